@@ -1,0 +1,1 @@
+"""Bayesian adaptive enrichment trials with free-knot splines, on JAX."""

@@ -1,0 +1,21 @@
+"""What fkjax raises and warns with, and the wording that its messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The user's data or settings cannot be used. The message names the cause and the remedy."""
+
+
+class FkjaxWarning(UserWarning):
+    """A result was computed, but the user should know something before trusting it."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest match or the choices."""
+    choices = [str(choice) for choice in known]
+    if close := difflib.get_close_matches(name, choices, n=1):
+        return InputError(f"unknown {kind} {name!r}. Did you mean {close[0]!r}?")
+    listed = ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")
+    return InputError(f"unknown {kind} {name!r}. Choose from: {listed or '(none)'}.")
