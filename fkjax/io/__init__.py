@@ -1,0 +1,1 @@
+"""Reading the user's files and frames, and writing results."""

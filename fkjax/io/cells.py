@@ -1,0 +1,70 @@
+"""What one cell says: missing, broken, or a label."""
+
+import datetime
+import re
+import unicodedata
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+UNCALCULATED = "#UNCALCULATED"  # stands for an Excel formula that has no saved result
+
+# "None", "null" and "-" are absent on purpose: they name arms, genotypes and test results.
+_MISSING = re.compile(r"(?i:|n/?a|n\.a\.|-?nan|<na>|#n/?a|#nv|\.[a-z_]?)|NULL|NaT|\\N")
+_EXCEL_ERROR = re.compile(r"#(DIV/0!|[A-Z]{3,}[!?])|#{3,}")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+
+
+def trim(text: str) -> str:
+    """`text` without padding or invisible marks, and with accents in one Unicode form."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return text.strip()
+
+
+def fold(name: object) -> str:
+    """What is left of a name when stray spaces and letter case are ignored."""
+    return " ".join(trim(str(name)).casefold().split())
+
+
+def is_blank(cell: object) -> bool:
+    """Whether nothing at all is written in a cell of a file."""
+    return cell is None or (isinstance(cell, str) and not trim(cell))
+
+
+def is_missing(cell: Any) -> bool:
+    """Whether a cell is blank or holds one of the usual marks for a missing value."""
+    if isinstance(cell, str):
+        return _MISSING.fullmatch(trim(cell)) is not None
+    return pd.isna(cell) is True or cell is np.ma.masked
+
+
+def breakage(text: str) -> str | None:
+    """What to tell the user about a cell that a spreadsheet failed to compute."""
+    if text == UNCALCULATED:
+        return "this formula has no saved result. Open the file in Excel, recalculate and save it."
+    if _EXCEL_ERROR.fullmatch(text):
+        return f"{text!r} is a spreadsheet error. Correct it, or clear the cell if it is missing."
+    return None
+
+
+def label(cell: Any, decimal: str = ".") -> str | None:
+    """The canonical text of a cell, which is the same for 1, 1.0 and " 1"; None if missing."""
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="backslashreplace")
+    if is_missing(cell):
+        return None
+    if isinstance(cell, float | np.floating | Decimal):
+        number = float(str(cell))
+        return str(int(number)) if number.is_integer() and abs(number) < 1e16 else str(number)
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    text = trim(str(cell))
+    if text.lower() in ("true", "false"):
+        return text.capitalize()
+    whole, mark, fraction = text.partition(decimal)
+    if mark and fraction.isdecimal() and whole.removeprefix("-").isdecimal():
+        return f"{whole}.{fraction}".rstrip("0").removesuffix(".")
+    return text

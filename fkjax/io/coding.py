@@ -1,0 +1,149 @@
+"""Coding arms and binary biomarkers as 0 and 1."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fkjax.errors import InputError
+from fkjax.io import cells, numerals
+from fkjax.io.table import Table
+
+Level = str | int | float | bool
+
+_NEGATIVE = {"no", "n", "none", "neg", "negative", "absent", "-", "nein", "non"}
+_TREATED, _CONTROL = "treated= / --treated", "control= / --control"
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The labels that are coded 0 and 1. For arms, they are control and treated."""
+
+    zero: str
+    one: str
+
+
+def code_arms(
+    table: Table, column: str, *, treated: Level | None = None, control: Level | None = None
+) -> tuple[NDArray[np.float64], Levels, NDArray[np.bool_]]:
+    """Treated as 1 and control as 0, their labels, and which rows belong to other arms.
+
+    Other arms and missing values are NaN. Only 0/1 and booleans are coded without being told.
+    """
+    arms = _Groups(table, column)
+    if len(arms.names) < 2:
+        raise arms.error(f"has only one arm ({arms.listing}). A comparison needs two.")
+    one, zero = arms.require(treated, _TREATED), arms.require(control, _CONTROL)
+    if one is None or zero is None:
+        if len(arms.names) > 2:
+            raise arms.error(
+                f"has {len(arms.names)} arms: {arms.listing}. "
+                f"Name the two to compare ({_TREATED} and {_CONTROL})."
+            )
+        if one is None and zero is None:
+            if [_key(name) for name in arms.names] != [0, 1]:
+                raise arms.error(f"has the arms {arms.listing}. Say which is treated ({_TREATED}).")
+            zero = arms.names[0]
+        rest = next(name for name in arms.names if name not in (zero, one))
+        zero, one = zero or rest, one or rest
+    if zero == one:
+        raise arms.error(f"cannot have {one!r} as both arms. Change {_TREATED} or {_CONTROL}.")
+    codes, other = arms.code(zero, one)
+    return codes, Levels(zero, one), other
+
+
+def code_binary(
+    table: Table, column: str, *, levels: Levels | None = None
+) -> tuple[NDArray[np.float64], Levels]:
+    """A two-valued column as 0, 1 and NaN, by `levels` or else in an order that rows cannot move."""
+    groups = _Groups(table, column, levels)
+    if levels is None:
+        if len(groups.names) != 2:
+            raise groups.error(
+                f"must have exactly two values to be binary, but has {len(groups.names)}: "
+                f"{groups.listing}. Recode it, or leave it out."
+            )
+        return groups.code(*groups.names)[0], Levels(*groups.names)
+    zero, one = groups.find(levels.zero), groups.find(levels.one)
+    if zero is not None and zero == one:
+        raise groups.error(f"cannot tell the levels {levels.zero!r} and {levels.one!r} apart.")
+    codes, other = groups.code(zero, one)
+    if other.any():
+        row = int(other.argmax())
+        raise table.refusal(
+            column,
+            row,
+            f"{groups.labels[row]!r} is neither {levels.zero!r} nor {levels.one!r}. "
+            "Correct it, or leave the cell blank if it is missing.",
+        )
+    return codes, levels
+
+
+def _key(label: str) -> float | str:
+    """What the spellings of one level share: "Yes" and "yes", or "1", "01" and "True"."""
+    text = cells.fold(label)
+    number = numerals.parse({"true": "1", "false": "0"}.get(text, text), ".")
+    return text if number is None else number
+
+
+def _order(label: str) -> tuple[int, float | str, str]:
+    """A "no" comes first, then numbers by size, then text by the alphabet."""
+    key = _key(label)
+    return 0 if key in _NEGATIVE else 2 if isinstance(key, str) else 1, key, label
+
+
+class _Groups:
+    """The levels of a column, each under its commonest spelling."""
+
+    def __init__(self, table: Table, column: str, levels: Levels | None = None) -> None:
+        self.table, self.column = table, table.column(column)
+        self.labels = table.labels(column)
+        counts = Counter(label for label in self.labels if label is not None)
+        if not counts and levels is None:
+            raise self.error("has no values: every cell is missing.")
+        # Letter case counts where it is all that tells the two levels apart, as in A and a.
+        pair = list(counts) if levels is None else [str(levels.zero), str(levels.one)]
+        self.exact = len(pair) == 2 and cells.fold(pair[0]) == cells.fold(pair[1])
+        spellings: dict[float | str, list[str]] = {}
+        for label in sorted(counts, key=lambda label: (-counts[label], label)):
+            spellings.setdefault(self._identity(label), []).append(label)
+        for same in spellings.values():
+            if len(same) > 1:
+                table.note(column, f"{' and '.join(map(repr, same))} were read as one value")
+        self.by_identity = {identity: same[0] for identity, same in spellings.items()}
+        self.spelling = {label: same[0] for same in spellings.values() for label in same}
+        self.names = sorted(self.by_identity.values(), key=_order)
+        sizes = {same[0]: sum(counts[label] for label in same) for same in spellings.values()}
+        shown = [f"{x!r} ({sizes[x]} row{'s' * (sizes[x] > 1)})" for x in self.names[:10]]
+        self.listing = ", ".join(shown) + (", ..." if len(self.names) > 10 else "")
+
+    def _identity(self, label: str) -> float | str:
+        return label if self.exact else _key(label)
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.table.name}: column {self.column!r} {problem}")
+
+    def find(self, level: Level) -> str | None:
+        """The level that the user means: a label, or failing that a Stata or SPSS code."""
+        text = cells.label(level) or str(level)
+        named = self.table.value_labels(self.column)
+        if text in named and _key(text) not in map(_key, named.values()):
+            text = named[text]
+        return self.by_identity.get(self._identity(text))
+
+    def require(self, level: Level | None, option: str) -> str | None:
+        """Like `find`, but a level that was given must be there."""
+        if level is None:
+            return None
+        if (found := self.find(level)) is None:
+            raise self.error(f"has no arm {level!r} ({option}). Its arms are {self.listing}.")
+        return found
+
+    def code(
+        self, zero: str | None, one: str | None
+    ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+        """The codes, and which rows have a value that is neither level."""
+        code = {x: float(name == one) for x, name in self.spelling.items() if name in (zero, one)}
+        codes = np.array([code.get(label, np.nan) for label in self.labels])
+        return codes, np.isnan(codes) & np.array([label is not None for label in self.labels])

@@ -1,0 +1,54 @@
+"""What every format's reader hands back, and how it calls on its library."""
+
+import importlib
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import pandas as pd
+
+from fkjax.errors import InputError
+
+
+@dataclass
+class Source:
+    """A table's cells, and where they came from."""
+
+    name: str
+    frame: pd.DataFrame
+    positions: Sequence[Any]  # of each row, as the user would look it up
+    wording: str = "row {}"  # of a position
+    notes: list[str] = field(default_factory=list)
+    separator: str | None = None  # of a text file
+    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)  # by column, then code
+
+
+def require(module: str, name: str) -> ModuleType:
+    """Import a library of the `formats` extra, which the file `name` needs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"reading {name} needs {module.partition('.')[0]}. "
+            "Install it with: pip install 'fkjax[formats]'"
+        ) from None
+
+
+@contextmanager
+def reading(name: str, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into one message."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it drops
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = str(error).partition("\n")[0][:200] or type(error).__name__
+        raise InputError(
+            f"cannot read {name} as {kind} ({cause}). "
+            "It may be damaged or protected by a password: export it again, or as CSV."
+        ) from error
