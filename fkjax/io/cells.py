@@ -26,7 +26,7 @@ def trim(text: str) -> str:
 
 def fold(name: object) -> str:
     """What is left of a name when stray spaces and letter case are ignored."""
-    return " ".join(trim(str(name)).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", trim(str(name))).casefold().split())
 
 
 def is_blank(cell: object) -> bool:

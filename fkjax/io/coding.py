@@ -56,7 +56,7 @@ def code_arms(
 def code_binary(
     table: Table, column: str, *, levels: Levels | None = None
 ) -> tuple[NDArray[np.float64], Levels]:
-    """A two-valued column as 0, 1 and NaN, by `levels` or else in an order that rows cannot move."""
+    """A two-valued column as 0, 1 and NaN, by `levels` or else in a fixed order of labels."""
     groups = _Groups(table, column, levels)
     if levels is None:
         if len(groups.names) != 2:

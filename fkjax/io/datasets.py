@@ -1,5 +1,6 @@
 """Formats that store typed columns: SAS, Stata, SPSS and Parquet."""
 
+import codecs
 import io
 import os
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from fkjax.errors import InputError
 from fkjax.io import limits
 from fkjax.io.source import Source, reading, require
+from fkjax.io.text import assumed
 
 _KINDS = {
     "xport": "a SAS transport file",
@@ -33,13 +35,10 @@ def read_dataset(data: bytes, name: str, kind: str, encoding: str | None) -> Sou
     notes = []
     with reading(name, _KINDS[kind]):
         try:
-            frame, meta = load(encoding)
+            frame, meta = load(encoding and codecs.lookup(encoding).name)
         except UnicodeDecodeError:
             frame, meta = load("WINDOWS-1252")
-            notes.append(
-                f"{name} was read as cp1252. "
-                "If letters look wrong, name its encoding (encoding= / --encoding)."
-            )
+            notes.append(assumed(name))
     single = [column for column, kept in meta.readstat_variable_types.items() if kept == "float"]
     frame = frame.astype({x: "float32" for x in single if frame[x].dtype.kind == "f"})
     positions = range(1, len(frame) + 1)

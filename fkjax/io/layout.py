@@ -55,10 +55,13 @@ class _Layout:
     def build(self, rows: Iterable[Row]) -> Source:
         body = map(self._keep, self._without_footer(self._without_repeats(rows)))
         size = max(1, _BATCH_CELLS // len(self.names))
+        blank, dtype = ("", str) if self.separator else (None, object)
         frames = []
         while batch := list(islice(body, size)):
-            limits.check_shape(self.name, len(self.numbers), max(map(len, batch)))
-            frames.append(pd.DataFrame(batch, dtype=str if self.separator else object))
+            width = max(len(self.names), *map(len, batch))
+            limits.check_shape(self.name, len(self.numbers), width)
+            padded = [[*row, *[blank] * (width - len(row))] for row in batch]
+            frames.append(pd.DataFrame(padded, dtype=dtype))
         if not frames:
             raise InputError(f"{self.name} has a header but no rows of data.")
         if self.separator:
@@ -105,7 +108,7 @@ class _Layout:
         prose = len(text.split()) > 2 or any(sign in text for sign in ":#(*")
         return not cells.is_missing(text) and (set_apart or prose)
 
-    def _keep(self, row: Row) -> list[object]:
+    def _keep(self, row: Row) -> Sequence[object]:
         width, length = len(self.names), len(row.cells)
         if self.separator and (length < self.extent or (length > width and row.extent() > width)):
             raise self._ragged(row.number, length, width)
@@ -114,7 +117,7 @@ class _Layout:
             self.summaries.append((len(self.numbers), column))
         self.numbers.append(row.number)
         self.lengths.append(length)
-        return [*row.cells, *["" if self.separator else None] * (width - length)]
+        return row.cells
 
     def _check_lengths(self) -> None:
         """Spare separators at the ends of lines are harmless only if every line has as many."""
@@ -143,6 +146,9 @@ class _Layout:
             rows = [row for row, j in self.summaries if j == column]
             if not _is_category(frame, rows, column):
                 totals += [(row, column) for row in rows]
+            elif rows == [len(frame) - 1]:
+                word = frame.iat[rows[0], column]
+                self.note(f"{self.unit} {self.numbers[-1]} ({word!r}) was read as a patient")
         if not totals:
             return frame
         row, column = min(totals)

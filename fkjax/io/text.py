@@ -16,7 +16,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_OTHER_ALPHABETS = [f"cp{page}" for page in (1251, 1253, 1255, 1256, 874, 932, 936, 949, 950)]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1b]")
 _SAMPLE = 100_000  # bytes that a guess looks at
 _REMEDY = "Save it as UTF-8, or name its encoding (encoding= / --encoding)."
@@ -63,11 +62,9 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, li
         codec = "utf-8"
         if not _is_utf8(data):
             _refuse_binary(data[:_SAMPLE].decode("latin-1"), name)
-            codec = _code_page(data, name)
-            notes.append(
-                f"{name} is not UTF-8 and was read as {codec}. "
-                "If letters look wrong, name its encoding (encoding= / --encoding)."
-            )
+            _check_western(data, name)
+            codec = "cp1252"
+            notes.append(assumed(name))
     try:
         text = data.decode(codec)
     except UnicodeDecodeError as error:
@@ -79,6 +76,14 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, li
         ) from None
     _refuse_binary(text, name)
     return text.strip("\ufeff\x1a").replace("\r\n", "\n").replace("\r", "\n"), notes
+
+
+def assumed(name: str) -> str:
+    """The note for a file that was taken to be in the Western Windows code page."""
+    return (
+        f"{name} is not UTF-8 and was read as cp1252. "
+        "If letters look wrong, name its encoding (encoding= / --encoding)."
+    )
 
 
 def _refuse_binary(text: str, name: str) -> None:
@@ -105,17 +110,16 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return "utf-16-le" if odd > even else "utf-16-be"
 
 
-def _code_page(data: bytes, name: str) -> str:
-    """The likeliest Windows code page. Digits and separators are the same in all of them."""
+def _check_western(data: bytes, name: str) -> None:
+    """Refuse what is plainly not cp1252. Detectors mistake the other code pages in short files."""
     lines = [line for line in data.splitlines() if not line.isascii()]
     sample = b"\n".join(lines[:1000])
     in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
     if 2 * in_runs > len(re.findall(rb"[\x80-\xff]", sample)):  # whole words, not lone accents
-        from charset_normalizer import from_bytes
-
-        if best := from_bytes(sample, cp_isolation=_OTHER_ALPHABETS).best():
-            return best.encoding
-    if any(map(_is_utf8, lines)):  # one label would get two spellings
+        raise InputError(
+            f"{name} is in an unknown code page, such as cp1251 (Cyrillic), cp932 (Japanese) "
+            f"or gbk (Chinese). {_REMEDY}"
+        )
+    if any(map(_is_utf8, lines)) or re.search(rb"\xc3[\xa0-\xbf]", data):  # a UTF-8 accent
         line = data[: data.index(next(x for x in lines if not _is_utf8(x)))].count(b"\n") + 1
         raise InputError(f"{name} mixes UTF-8 with another encoding, from line {line}. {_REMEDY}")
-    return "cp1252"
