@@ -1,0 +1,68 @@
+"""Decoding text files."""
+
+import pytest
+
+from fkjax.errors import InputError
+from fkjax.io.table import read_table
+from fkjax.io.text import read_text
+
+STUDY = 'name = "Zürich"\nlooks = [100, 200]\n'
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_files_from_any_editor(tmp_path, encoding, newline):
+    (tmp_path / "a").write_bytes(STUDY.replace("\n", newline).encode(encoding))
+    assert read_text(tmp_path / "a") == STUDY
+
+
+def test_an_assumed_code_page_is_noted_and_can_be_named(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_bytes("site,y\nŁódź,1\n".encode("cp1250"))
+    assert "read as cp1252" in read_table(path).notes[0]
+    table = read_table(path, encoding="cp1250")
+    assert (table.labels("site").tolist(), table.notes) == (["Łódź"], [])
+
+
+def test_another_alphabet_needs_its_encoding(tmp_path):
+    text = "группа;возраст\nплацебо;54\nпрепарат;61\n"
+    (tmp_path / "a").write_bytes(text.encode("cp1251"))
+    with pytest.raises(InputError, match="--encoding"):
+        read_text(tmp_path / "a")
+    assert read_text(tmp_path / "a", encoding="cp1251") == text
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (bytes(range(256)) * 4, {}, "not a text file"),
+        (b"a,b\n1,2\n" * 20 + bytes(50), {}, "not a text file"),
+        (b"a\n" * 10, {"max_bytes": 19}, "larger than the limit"),
+        (b"a\n\xe9\n", {"encoding": "utf-8"}, "line 2: this is not utf-8"),
+        (b"a\n", {"encoding": "klingon"}, "unknown encoding"),
+        ("arm\nTémoin\n".encode() + "Témoin\n".encode("cp1252"), {}, "mixes UTF-8.*line 3"),
+        ("Témoin ".encode() + b"\xe9", {}, "mixes UTF-8.*line 1"),
+    ],
+    ids=["junk", "zeroed", "large", "wrong", "unknown", "mixed", "stray"],
+)
+def test_refusals(tmp_path, data, options, message):
+    (tmp_path / "a").write_bytes(data)
+    with pytest.raises(InputError, match=message):
+        read_text(tmp_path / "a", **options)
+
+
+def test_paths_that_cannot_be_read(tmp_path, monkeypatch):
+    with pytest.raises(InputError, match="does not exist"):
+        read_text(tmp_path / "absent")
+    with pytest.raises(InputError, match="is a folder"):
+        read_text(tmp_path)
+
+    def deny(*_):
+        raise PermissionError
+
+    (tmp_path / "a").write_text("a")
+    monkeypatch.setattr("pathlib.Path.open", deny)
+    with pytest.raises(InputError, match="no permission"):
+        read_text(tmp_path / "a")
