@@ -1,0 +1,138 @@
+"""Draw each term exactly given the others, by scoring every knot set and the term's absence.
+
+The Gram matrix of each of these states is diagonalised once, so that a score is a few products
+whatever the noise. The small axes are unrolled, and each operation runs across all the sets.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from fkjax.kernels import gaussian
+from fkjax.kernels.choice import pick
+from fkjax.kernels.gaussian import Bands
+from fkjax.kernels.state import MoveCounts, State, put_block
+from fkjax.model import spline
+from fkjax.model.layout import ANCHORS, Layout
+from fkjax.model.prior import Structure, StructurePrior, inclusion_log_prior
+from fkjax.model.target import Target
+
+MAX_CANDIDATES = 5  # beyond this, proposing moves is cheaper than scoring all the sets
+
+
+class Enumeration(NamedTuple):
+    """A term's state is a number: the bits of its knot set, or `sets` if it is absent."""
+
+    layout: Layout
+    prior: StructurePrior
+    set_prior: Float[Array, "terms sets"]
+    band_table: Float[Array, "states width augmented"]
+    values: Float[Array, "terms states block"]
+    vectors: Float[Array, "terms states block block"]
+    set_values: Float[Array, "terms block sets"]  # the same again, with the sets last
+    set_vectors: Float[Array, "terms block block sets"]
+    anchor_gram: Float[Array, " terms"]
+    residual_rows: Float[Array, "terms block augmented"]  # give a block's X'(y - other terms)
+
+    @property
+    def sets(self) -> int:
+        return 2**self.layout.candidates
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        return (self.layout.terms,)
+
+    def update(
+        self, u: Float[Array, " terms"], z: Float[Array, "terms block"], state: State
+    ) -> tuple[State, Bands, MoveCounts]:
+        layout, precision = self.layout, 1 / state.variance
+
+        def update_term(term: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            numbers, augmented = carry
+            shift = self.residual_rows[term] @ augmented * precision
+            number = self._draw_state(u[term], term, numbers < self.sets, shift, precision)
+            block = self._draw_block(z[term], term, number, shift, precision)
+            numbers = jnp.where(np.arange(layout.terms) == term, number, numbers)
+            return numbers, put_block(layout, augmented, term, block)
+
+        included, knots = state.structure
+        numbers = jnp.sum(knots << np.arange(layout.candidates), axis=1)
+        start = jnp.where(included, numbers, self.sets), jnp.append(state.coef, -1.0)
+        numbers, augmented = lax.fori_loop(0, layout.terms, update_term, start)
+
+        owner = np.clip((np.arange(len(augmented)) - ANCHORS) // layout.width, 0, layout.terms - 1)
+        bands = jnp.take_along_axis(
+            self.band_table, numbers[owner][None, None], axis=0, mode="promise_in_bounds"
+        )
+        structure = Structure(numbers < self.sets, _knots(layout, numbers))
+        return State(structure, augmented[:-1], state.variance), bands[0], MoveCounts.zero()
+
+    def _draw_state(
+        self, u: Array, term: Array, included: Array, shift: Array, precision: Array
+    ) -> Int[Array, ""]:
+        def across_sets(table: Array, *index: int) -> Array:
+            sizes = (1,) * (table.ndim - 1) + (self.sets,)
+            return lax.dynamic_slice(table, (term, *index, 0), sizes).ravel()
+
+        axes = range(len(shift))
+        pivots = [across_sets(self.set_values, i) * precision + 1 for i in axes]
+        rotated = [sum(across_sets(self.set_vectors, k, i) * shift[k] for k in axes) for i in axes]
+        prior = across_sets(self.set_prior)
+        fit = jnp.where(prior > 0, sum(rotated[i] ** 2 / pivots[i] for i in axes) / 2, -jnp.inf)
+        best = jnp.max(fit)
+        weights = prior * jnp.exp(fit - best) * lax.rsqrt(math.prod(pivots))
+
+        log_absent, log_present = inclusion_log_prior(self.layout, self.prior, included, term)
+        pivot = self.anchor_gram[term] * precision + 1
+        absent_fit = shift[0] ** 2 / pivot / 2 + log_absent - log_present
+        return pick(u, weights, beyond=jnp.exp(absent_fit - best) * lax.rsqrt(pivot))
+
+    def _draw_block(
+        self, z: Array, term: Array, number: Array, shift: Array, precision: Array
+    ) -> Float[Array, " block"]:
+        vectors = self.vectors.at[term, number].get(mode="promise_in_bounds")
+        variances = 1 / (self.values.at[term, number].get(mode="promise_in_bounds") * precision + 1)
+        axes = range(len(shift))
+        rotated = sum(vectors[k] * shift[k] for k in axes) * variances + z * jnp.sqrt(variances)
+        return sum(vectors[:, i] * rotated[i] for i in axes)
+
+
+def tabulate(layout: Layout, target: Target) -> Enumeration:
+    prior, blocks, gram = target.structure_prior, layout.blocks, target.statistics.gram
+    sets = 2**layout.candidates
+    states = np.arange(sets + 1)
+    knots = _knots(layout, states)
+    embed = jax.vmap(jax.vmap(partial(spline.embedding, layout), (None, 0)), (0, None))
+    embeddings = embed(target.basis.knots, jnp.asarray(knots))[layout.term_variable]
+    embeddings *= (states < sets)[:, None, None]
+
+    anchor = np.diag(np.arange(layout.width + 1) == 0)
+    anchored = jnp.pad(embeddings, ((0, 0), (0, 0), (1, 0), (1, 0))) + anchor
+    own_gram = gram[blocks[:, :, None], blocks[:, None]]
+    values, vectors = jnp.linalg.eigh(anchored.mT @ own_gram[:, None] @ anchored)
+    values, vectors = jnp.maximum(values, 0), anchored @ vectors
+
+    others = np.all(blocks[:, :, None] != np.arange(len(gram)), axis=1)
+    fits = jnp.all(prior.usable[:, None] | ~knots[:-1], axis=2)
+    return Enumeration(
+        layout,
+        prior,
+        set_prior=fits * jnp.exp(prior.knot_set[:, knots[:-1].sum(axis=1)]),
+        band_table=jax.vmap(gaussian.to_bands, (1, None))(embeddings, ANCHORS),
+        values=values,
+        vectors=vectors,
+        set_values=jnp.moveaxis(values[:, :-1], 1, -1),
+        set_vectors=jnp.moveaxis(vectors[:, :-1], 1, -1),
+        anchor_gram=own_gram[:, 0, 0],
+        residual_rows=-gram[blocks] * others[:, None],
+    )
+
+
+def _knots(layout: Layout, numbers: Any) -> Any:
+    return (numbers[:, None] >> np.arange(layout.candidates)) & 1 == 1

@@ -1,0 +1,74 @@
+"""Gaussian algebra given the noise: integrate the active coefficients out, or draw them.
+
+An embedding A maps active coefficients to the all-candidates basis. It is block diagonal and
+lower triangular, so it is held by its diagonals, and its products are sums of shifted slices.
+The response rides along as the last row and column of every matrix.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+Bands = Float[Array, "width augmented"]  # [s, j] is A[j + s, j]
+PaddedGram = Float[Array, "padded padded"]  # with room for the shifted slices
+
+
+class Factor(NamedTuple):
+    """The Cholesky factor of A' gram A / variance + I."""
+
+    bands: Bands
+    root: Float[Array, "augmented augmented"]
+
+    @property
+    def log_evidence(self) -> Float[Array, ""]:
+        """Inactive slots have zero columns in A, so they keep their prior and add nothing."""
+        pivots = jnp.diagonal(self.root)
+        return -(pivots[-1] ** 2) / 2 - jnp.sum(jnp.log(pivots[:-1]))
+
+
+def pad_gram(gram: Float[Array, "augmented augmented"], width: int) -> PaddedGram:
+    return jnp.pad(gram, (0, width - 1))
+
+
+def to_bands(embeddings: Float[Array, "terms width width"], anchors: int) -> Bands:
+    """The terms go between the anchors and the response, each of which maps to itself."""
+    width = embeddings.shape[1]
+    shift, column = np.indices((width, width))
+    diagonals = jnp.pad(embeddings, ((0, 0), (0, width), (0, 0)))[:, shift + column, column]
+    bands = jnp.pad(jnp.swapaxes(diagonals, 0, 1).reshape(width, -1), ((0, 0), (anchors, 1)))
+    identity = np.zeros(bands.shape)
+    identity[0, :anchors] = identity[0, -1] = 1
+    return bands + identity
+
+
+def factorise(gram: PaddedGram, variance: Float[Array, ""], bands: Bands) -> Factor:
+    width, size = bands.shape
+    columns = _once(lambda: bands, bands.shape)
+    half = _once(
+        lambda: sum(gram[:, s : s + size] * columns[s] for s in range(width)), (len(gram), size)
+    )
+    whole = sum(half[s : s + size] * columns[s, :, None] for s in range(width))
+    precision = whole * (1 / variance) + np.eye(size)
+    # The transpose changes no value, and is the memory order that LAPACK wants.
+    return Factor(columns, lax.linalg.cholesky(precision.T, symmetrize_input=False))
+
+
+def draw(factor: Factor, z: Float[Array, "draws augmented"]) -> Float[Array, "draws size"]:
+    """Posterior draws in the all-candidates basis. The last column of `z` is not used."""
+    width, size = factor.bands.shape
+    # Solving for -1 in the response's place adds the posterior mean.
+    right = jnp.where(np.arange(size) == size - 1, -factor.root[-1, -1], z)
+    active = lax.linalg.triangular_solve(
+        factor.root, right.T, left_side=True, lower=True, transpose_a=True
+    ).T
+    shifted = (jnp.pad(active * factor.bands[s], ((0, 0), (s, 0))) for s in range(width))
+    return sum(part[:, : size - 1] for part in shifted)
+
+
+def _once(compute: Callable[[], Array], shape: tuple[int, ...]) -> Array:
+    """Keep XLA from fusing `compute` into its users, which would repeat it for every band."""
+    return lax.cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros(shape))

@@ -1,0 +1,124 @@
+"""The one sampler. A sweep updates each term, jumps, draws all coefficients, then the noise."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from fkjax.kernels import enumeration, gaussian, jump, noise, term_moves, variates
+from fkjax.kernels.enumeration import Enumeration
+from fkjax.kernels.gaussian import Factor, PaddedGram
+from fkjax.kernels.state import MoveCounts, State
+from fkjax.kernels.walk import Walk
+from fkjax.model.layout import Layout
+from fkjax.model.prior import Structure
+from fkjax.model.target import Target, require_float64
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Schedule:
+    sweeps: int = 1
+    jumps: int = 0  # in each sweep
+    draws: int = 1  # of the coefficients in each sweep; more cost no further factorisation
+
+
+class Trace(NamedTuple):
+    """What each sweep drew. The chain goes on from the first draw of the coefficients."""
+
+    structure: Structure
+    coef: Float[Array, "*sweeps draws columns"]
+    coef_mean: Float[Array, "*sweeps columns"]  # given the structure and the noise
+    variance: Float[Array, "*sweeps"]
+
+
+class Sampler(NamedTuple):
+    """All that stays fixed while one posterior is sampled. Chains share it."""
+
+    layout: Layout
+    target: Target
+    gram: PaddedGram
+    terms: Enumeration | Walk | None
+
+    def run(self, key: Array, state: State, schedule: Schedule) -> tuple[State, Trace, MoveCounts]:
+        layout = self.layout
+        uniform_shapes = [
+            self.terms.uniform_shape if self.terms else (0,),
+            (schedule.jumps, jump.uniforms_needed(layout)),
+            (),
+        ]
+        normal_shapes = [layout.blocks.shape, (schedule.draws, layout.columns + 1), ()]
+        shapes = [(variates.count(uniform_shapes),), (variates.count(normal_shapes),)]
+
+        def sweep(
+            carry: tuple[State, MoveCounts], numbers: tuple[Array, Array]
+        ) -> tuple[tuple[State, MoveCounts], Trace]:
+            u, z = map(variates.deal, numbers, (uniform_shapes, normal_shapes))
+            state, trace, counts = self._sweep(u, z, carry[0])
+            return (state, jax.tree.map(jnp.add, carry[1], counts)), trace
+
+        words = variates.random_words(key, schedule.sweeps, shapes)
+        u, z = jax.vmap(partial(variates.deal, shapes=shapes))(words)
+        numbers = variates.uniform(u), variates.normal(z)
+        (state, counts), trace = lax.scan(sweep, (state, MoveCounts.zero()), numbers)
+        return state, trace, counts
+
+    def _sweep(self, u: list[Array], z: list[Array], state: State) -> tuple[State, Trace, MoveCounts]:
+        layout, target, variance = self.layout, self.target, state.variance
+        (u_terms, u_jumps, u_noise), (z_terms, z_coef, z_noise) = u, z
+
+        def factorise(structure: Structure) -> Factor:
+            return gaussian.factorise(self.gram, variance, jump.bands_of(layout, target, structure))
+
+        def one_jump(
+            carry: tuple[jump.Collapsed, MoveCounts], u: Array
+        ) -> tuple[tuple[jump.Collapsed, MoveCounts], None]:
+            return jump.jump(u, *carry, layout, target.structure_prior, factorise), None
+
+        if self.terms is None:
+            structure, factor, counts = state.structure, factorise(state.structure), MoveCounts.zero()
+        else:
+            state, bands, counts = self.terms.update(u_terms, z_terms, state)
+            current = jump.Collapsed(state.structure, gaussian.factorise(self.gram, variance, bands))
+            if len(u_jumps):
+                (current, counts), _ = lax.scan(one_jump, (current, counts), u_jumps)
+            structure, factor = current
+
+        drawn = gaussian.draw(factor, jnp.pad(z_coef, ((0, 1), (0, 0))))
+        state = State(structure, drawn[0], variance)
+        state = state._replace(variance=noise.draw_variance(u_noise, z_noise, state, target))
+        return state, Trace(structure, drawn[:-1], drawn[-1], state.variance), counts
+
+
+def build_sampler(layout: Layout, target: Target, tabulate: bool = True) -> Sampler:
+    """Tables pay only if the target stays the same for many sweeps."""
+    require_float64(target.statistics.gram)
+    terms: Enumeration | Walk | None
+    if layout.fixed:
+        terms = None
+    elif tabulate and layout.candidates <= enumeration.MAX_CANDIDATES:
+        terms = enumeration.tabulate(layout, target)
+    else:
+        terms = Walk(layout, target)
+    return Sampler(layout, target, gaussian.pad_gram(target.statistics.gram, layout.width), terms)
+
+
+def initial_state(key: Array, layout: Layout, target: Target) -> State:
+    """Every term present with knots from their prior, and the outcome all noise."""
+    u = jax.random.uniform(key, (layout.terms, layout.candidates + 1))
+    knots = jnp.zeros((layout.terms, layout.candidates), bool)
+    if layout.candidates:
+        from_prior = jax.vmap(term_moves.knots_from_prior, (0, None, 0))
+        knots = from_prior(u, target.structure_prior, jnp.arange(layout.terms))
+    gram, count = target.statistics
+    variance = (target.noise_rate + gram[-1, -1] / 2) / (target.noise_shape + count / 2)
+    return State(Structure(jnp.ones(layout.terms, bool), knots), jnp.zeros(layout.columns), variance)
+
+
+def thorough_jumps(layout: Layout) -> int:
+    """Jumps for each sweep that keep a chain moving under collinearity or a strong signal."""
+    return 0 if layout.fixed else min(layout.terms, 4)

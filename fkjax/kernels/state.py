@@ -1,0 +1,52 @@
+"""What a chain carries from step to step, and what a step reports."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from fkjax.model.layout import ANCHORS, Layout
+from fkjax.model.prior import Structure
+
+
+class State(NamedTuple):
+    structure: Structure
+    coef: Float[Array, " columns"]  # in the all-candidates basis, in prior standard deviations
+    variance: Float[Array, ""]
+
+
+def put_block(layout: Layout, coef: Array, term: Array, block: Float[Array, " block"]) -> Array:
+    """Write one of the `layout.blocks` into the coefficients."""
+    anchor = (term >= len(layout.variables)).astype(term.dtype)
+    coef = lax.dynamic_update_slice(coef, block[:1], (anchor,))
+    return lax.dynamic_update_slice(coef, block[1:], (ANCHORS + term * layout.width,))
+
+
+class Move(IntEnum):
+    KNOT_BIRTH = 0
+    KNOT_DEATH = 1
+    KNOT_RELOCATION = 2
+    TERM_BIRTH = 3
+    TERM_DEATH = 4
+    TERM_SWAP = 5
+
+
+MOVE_NAMES = tuple(move.name.lower() for move in Move)
+
+
+class MoveCounts(NamedTuple):
+    proposed: Int[Array, " moves"]
+    accepted: Int[Array, " moves"]
+
+    @classmethod
+    def zero(cls) -> "MoveCounts":
+        return cls(jnp.zeros(len(Move), int), jnp.zeros(len(Move), int))
+
+    def record(
+        self, move: Int[Array, ""], possible: Bool[Array, ""], accepted: Bool[Array, ""]
+    ) -> "MoveCounts":
+        tried = (np.arange(len(Move)) == move) & possible
+        return MoveCounts(self.proposed + tried, self.accepted + (tried & accepted))

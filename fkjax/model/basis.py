@@ -1,0 +1,79 @@
+"""From biomarkers to the columns of the all-candidates design matrix."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from fkjax.model import spline
+from fkjax.model.layout import Layout, Variable
+
+_TIE = 1e-12  # knots closer than this share of the range differ by rounding only
+
+
+class Basis(NamedTuple):
+    """Each variable's boundary knots, and its candidate knots as shares of that range."""
+
+    lower: Float[Array, " variables"]
+    upper: Float[Array, " variables"]
+    knots: Float[Array, "variables candidates"]  # ascending; 1 marks a slot lost to ties
+
+
+def variable_values(layout: Layout, x: Float[Array, "n biomarkers"]) -> Float[Array, "variables n"]:
+    def value(variable: Variable) -> Array:
+        factors = x[:, np.array(variable.factors)]
+        if variable.cutoffs:
+            return jnp.all(factors > np.array(variable.cutoffs), axis=1)
+        return jnp.prod(factors, axis=1)
+
+    values = [value(variable) for variable in layout.variables]
+    return jnp.array(values, x.dtype).reshape(-1, len(x))
+
+
+def place_knots(layout: Layout, x: Float[Array, "n biomarkers"], used: Bool[Array, " n"]) -> Basis:
+    """Boundaries at the extremes, and candidates at the quantiles, of the rows that are `used`."""
+    binary = np.array([variable.binary for variable in layout.variables], bool)
+    if binary.all():
+        return Basis(jnp.zeros(len(binary)), jnp.ones(len(binary)), jnp.ones((len(binary), 0)))
+    ordered = jnp.sort(jnp.where(used, variable_values(layout, x), jnp.inf), axis=1, stable=False)
+    last = jnp.maximum(jnp.sum(used) - 1, 0)
+    lower, upper = jnp.where(binary, 0, ordered[:, 0]), jnp.where(binary, 1, ordered[:, last])
+
+    parts = layout.candidates + 1
+    index, remainder = jnp.divmod(np.arange(1, parts) * last, parts)
+    below, above = ordered[:, index], ordered[:, jnp.minimum(index + 1, last)]
+    knots = _to_unit(below + (above - below) * remainder / parts, lower, upper)
+    distinct = (jnp.diff(knots, axis=1, prepend=0.0) > _TIE) & (knots < 1 - _TIE)
+    return Basis(lower, upper, jnp.sort(jnp.where(distinct & ~binary[:, None], knots, 1), axis=1))
+
+
+def design_matrix(
+    layout: Layout, basis: Basis, x: Float[Array, "n biomarkers"], arm: Float[Array, " n"]
+) -> Float[Array, "columns n"]:
+    """One row for each coefficient and one column for each patient."""
+    splines = _splines(layout, basis, x)
+    prognostic = splines.reshape(-1, len(x))
+    predictive = splines[layout.predictive].reshape(-1, len(x)) * arm
+    return jnp.concatenate([jnp.ones((1, len(x))), arm[None], prognostic, predictive])
+
+
+def effect_matrix(
+    layout: Layout, basis: Basis, x: Float[Array, "n biomarkers"]
+) -> Float[Array, "effect_columns n"]:
+    """What multiplies the `layout.effect_columns` to give each patient's treatment effect."""
+    predictive = _splines(layout, basis, x)[layout.predictive].reshape(-1, len(x))
+    return jnp.concatenate([jnp.ones((1, len(x))), predictive])
+
+
+def _splines(layout: Layout, basis: Basis, x: Array) -> Float[Array, "variables width n"]:
+    unit = _to_unit(variable_values(layout, x), basis.lower, basis.upper)
+    return jax.vmap(partial(spline.evaluate, layout))(basis.knots, unit)
+
+
+def _to_unit(values: Array, lower: Array, upper: Array) -> Array:
+    """Clipping makes every term constant beyond its boundaries."""
+    span = jnp.where(upper > lower, upper - lower, jnp.inf)
+    return jnp.clip((values - lower[:, None]) / span[:, None], 0, 1)

@@ -1,0 +1,82 @@
+"""The base of all settings objects: frozen, validated, and plain-spoken about mistakes."""
+
+import contextvars
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    Strict,
+    ValidationError,
+    model_validator,
+)
+
+from fkjax.errors import InputError, unknown
+
+
+def _python_scalar(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _sequence(value: Any) -> Any:
+    if isinstance(value, set | frozenset):
+        raise ValueError("use a list: a set has no order")
+    return (value,) if isinstance(value, str) else value
+
+
+# Strict, so that `true` or "3" never passes for a number.
+Number = Annotated[float, Strict(), Field(allow_inf_nan=False), BeforeValidator(_python_scalar)]
+Integer = Annotated[int, Strict(), BeforeValidator(_python_scalar)]
+Flag = Annotated[bool, Strict(), BeforeValidator(_python_scalar)]
+Positive = Annotated[Number, Field(gt=0)]
+Share = Annotated[Number, Field(gt=0, lt=1)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_sequence)]
+
+# Nested settings leave the wording to the outermost, which knows the whole path.
+_nested = contextvars.ContextVar("nested", default=False)
+
+
+class Settings(BaseModel):
+    """Keyword settings that raise `InputError` when they are wrong and never change."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    def __init__(self, /, **settings: Any) -> None:
+        outermost, token = not _nested.get(), _nested.set(True)
+        try:
+            super().__init__(**settings)
+        except ValidationError as error:
+            if outermost:
+                raise InputError(_explain(error)) from None
+            raise
+        finally:
+            _nested.reset(token)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_typos(cls, settings: Any) -> Any:
+        for name in settings if isinstance(settings, dict) else ():
+            if name not in cls.model_fields:
+                raise unknown("setting", name, cls.model_fields)
+        return settings
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some settings changed."""
+        given = {name: getattr(self, name) for name in self.model_fields_set}
+        return type(self)(**(given | changes))
+
+
+def _explain(error: ValidationError) -> str:
+    first = error.errors()[0]
+    place = ".".join(str(part) for part in first["loc"])
+    if first["type"] == "missing":
+        return f"the setting {place!r} is missing."
+    if first["type"] == "value_error":
+        cause = str(first["ctx"]["error"])
+    else:
+        cause = f"{first['msg'].replace('Input should', 'should')}, not {first['input']!r:.60}."
+        cause = cause.replace("valid tuple", "list").replace("valid dictionary", "table")
+    return f"{place}: {cause}" if place else cause
