@@ -1,7 +1,11 @@
 """What fkjax raises and warns with, and the wording that its messages share."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
+
+_OURS = ("fkjax", "contextlib", "functools")
 
 
 class InputError(ValueError):
@@ -19,3 +23,11 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
         return InputError(f"unknown {kind} {name!r}. Did you mean {close[0]!r}?")
     listed = ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")
     return InputError(f"unknown {kind} {name!r}. Choose from: {listed or '(none)'}.")
+
+
+def warn(message: str) -> None:
+    """Warn from the first line that is the user's own."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FkjaxWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Simulation studies: populations, scenarios, the batched engine, stored runs and calibration."""

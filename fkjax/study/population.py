@@ -1,0 +1,200 @@
+"""Who walks through the door: biomarker distributions joined by a Gaussian copula, or a pilot
+cohort that is resampled. Both turn independent normal scores into patients."""
+
+import os
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float
+from pydantic import Field, field_validator, model_validator
+
+from fkjax.errors import InputError, unknown
+from fkjax.settings import Integer, Names, Number, Positive, Settings, Share
+
+MAX_BIOMARKERS = 100
+_SCORES = np.linspace(-6, 6, 4097)  # the normal scores at which quantiles are tabulated
+
+_PARAMETERS = {
+    "normal": ("mean", "sd"),
+    "student-t": ("df", "location", "scale"),
+    "lognormal": ("meanlog", "sdlog"),
+    "uniform": ("lower", "upper"),
+    "exponential": ("mean",),
+    "gamma": ("shape", "scale"),
+    "beta": ("a", "b"),
+    "bernoulli": ("probability",),
+}
+
+
+class Biomarker(Settings):
+    """One biomarker's distribution. `lower` and `upper` truncate it."""
+
+    distribution: Literal[
+        "normal", "student-t", "lognormal", "uniform", "exponential", "gamma", "beta", "bernoulli"
+    ]
+    mean: Number | None = None
+    sd: Positive | None = None
+    df: Positive | None = None
+    location: Number | None = None
+    scale: Positive | None = None
+    meanlog: Number | None = None
+    sdlog: Positive | None = None
+    shape: Positive | None = None
+    a: Positive | None = None
+    b: Positive | None = None
+    probability: Share | None = None
+    lower: Number | None = None
+    upper: Number | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        needed = _PARAMETERS[self.distribution]
+        given = {name for name, value in self if value is not None} - {"distribution"}
+        optional = set() if self.distribution == "bernoulli" else {"lower", "upper"}
+        if not set(needed) <= given <= set(needed) | optional:
+            raise InputError(
+                f"the {self.distribution} distribution takes {', '.join(needed)}, "
+                f"but was given {', '.join(sorted(given)) or 'nothing'}."
+            )
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise InputError("lower must be below upper.")
+        if self.distribution == "exponential" and not (self.mean or 0) > 0:
+            raise InputError("an exponential distribution's mean must be positive.")
+        return self
+
+    def _quantiles(self, name: str) -> np.ndarray:
+        from scipy import special, stats
+
+        if self.distribution == "bernoulli":
+            return _SCORES + special.ndtri(self.probability)  # a latent value, cut at zero
+        p: Any = self
+        law = {
+            "normal": lambda: stats.norm(p.mean, p.sd),
+            "student-t": lambda: stats.t(p.df, p.location, p.scale),
+            "lognormal": lambda: stats.lognorm(p.sdlog, scale=np.exp(p.meanlog)),
+            "uniform": lambda: stats.uniform(p.lower, p.upper - p.lower),
+            "exponential": lambda: stats.expon(scale=p.mean),
+            "gamma": lambda: stats.gamma(p.shape, scale=p.scale),
+            "beta": lambda: stats.beta(p.a, p.b),
+        }[self.distribution]()
+        lower = -np.inf if self.lower is None else self.lower
+        upper = np.inf if self.upper is None else self.upper
+        with np.errstate(all="ignore"):
+            below, mass = law.cdf(lower), law.cdf(upper) - law.cdf(lower)
+            quantiles = np.clip(law.ppf(below + mass * special.ndtr(_SCORES)), lower, upper)
+        if not (mass > 1e-6 and np.isfinite(quantiles).all()):
+            raise InputError(
+                f"the biomarker {name!r} has next to no probability between lower and upper, or "
+                "overflows. Check its parameters and their units."
+            )
+        return quantiles
+
+
+class Pilot(Settings):
+    """A file or data frame of patients to resample, and its columns to use."""
+
+    data: Any
+    continuous: Names = ()
+    binary: Names = ()
+    sheet: str | Integer | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+    @field_validator("data")
+    @classmethod
+    def _path_as_text(cls, data: Any) -> Any:
+        return os.fspath(data) if isinstance(data, os.PathLike) else data
+
+
+class Copula(NamedTuple):
+    mixing: Float[Array, "biomarkers biomarkers"]
+    quantiles: Float[Array, "biomarkers scores"]
+    binary: Array
+
+    def draw(self, scores: Float[Array, "n biomarkers"]) -> Float[Array, "n biomarkers"]:
+        steps = len(_SCORES) - 1
+        position = jnp.clip((scores @ self.mixing.T - _SCORES[0]) / np.ptp(_SCORES), 0, 1) * steps
+        index = jnp.minimum(position.astype(int), steps - 1)
+        table, column = jnp.asarray(self.quantiles), np.arange(len(self.quantiles))
+        below, above = table[column, index], table[column, index + 1]
+        values = below + (above - below) * (position - index)
+        return jnp.where(self.binary, values > 0, values)
+
+    def cdf(self, column: int, x: Array) -> Array:
+        at = jnp.where(self.binary[column], jnp.where(x > 0, jnp.inf, 0), x)
+        return ndtr(jnp.interp(at, self.quantiles[column], _SCORES))
+
+
+class Resampler(NamedTuple):
+    patients: Float[Array, "pilot biomarkers"]
+    ordered: Float[Array, "biomarkers pilot"]
+
+    def draw(self, scores: Float[Array, "n biomarkers"]) -> Float[Array, "n biomarkers"]:
+        index = (ndtr(scores[:, 0]) * len(self.patients)).astype(int)
+        return jnp.asarray(self.patients).at[index].get(mode="clip")
+
+    def cdf(self, column: int, x: Array) -> Array:
+        rank = jnp.searchsorted(self.ordered[column], x, side="right")
+        return rank.astype(float) / len(self.patients)
+
+
+Source = Copula | Resampler
+Correlation = tuple[str, str, Annotated[Number, Field(gt=-1, lt=1)]]
+
+
+class Population(Settings):
+    """Either `biomarkers` with their `correlations`, or a `pilot` cohort."""
+
+    biomarkers: dict[str, Biomarker] = Field(default_factory=dict)
+    correlations: tuple[Correlation, ...] = ()
+    pilot: Pilot | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.pilot.continuous + self.pilot.binary if self.pilot else tuple(self.biomarkers)
+
+    @property
+    def binary(self) -> tuple[str, ...]:
+        if self.pilot:
+            return self.pilot.binary
+        return tuple(n for n, b in self.biomarkers.items() if b.distribution == "bernoulli")
+
+    def _copula(self) -> Copula:
+        quantiles = [biomarker._quantiles(name) for name, biomarker in self.biomarkers.items()]
+        arrays: Any = self._mixing(), np.array(quantiles), np.isin(self.names, self.binary)
+        return Copula(*arrays)
+
+    def _mixing(self) -> np.ndarray:
+        matrix, seen = np.eye(len(self.names)), set()
+        for *pair, value in self.correlations:
+            for name in pair:
+                if name not in self.names:
+                    raise unknown("biomarker in correlations", name, self.names)
+            i, j = sorted(self.names.index(name) for name in pair)
+            if i == j or (i, j) in seen:
+                raise InputError(f"correlations: give {pair} once, as two different biomarkers.")
+            seen.add((i, j))
+            matrix[i, j] = matrix[j, i] = value
+        try:
+            return np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "the correlations contradict each other (their matrix is not positive definite). "
+                "Pairs that are not listed count as 0."
+            ) from None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.pilot and (self.biomarkers or self.correlations):
+            raise InputError("give either biomarkers with correlations or a pilot cohort, not both.")
+        if not 1 <= len(self.names) <= MAX_BIOMARKERS:
+            raise InputError(f"a population has 1 to {MAX_BIOMARKERS} biomarkers.")
+        for name in self.names:
+            if self.names.count(name) > 1:
+                raise InputError(f"the biomarker {name!r} is given twice.")
+            if not name or name != name.strip() or set(name) & set("*`"):
+                raise InputError(f"{name!r} cannot name a biomarker: leave out *, ` and padding.")
+        self._mixing()
+        return self

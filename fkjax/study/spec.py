@@ -1,0 +1,157 @@
+"""A study as a user states it: a population, scenarios, methods and a design."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from fkjax.errors import InputError, unknown
+from fkjax.model.spec import Model
+from fkjax.settings import Flag, Names, Positive, Settings
+from fkjax.study.formula import Formula
+from fkjax.study.population import Population
+from fkjax.trial.design import Design
+
+MAX_SCENARIOS = 200
+
+
+def _expression(value: Any) -> Any:
+    if isinstance(value, bool) or not (isinstance(value, str | int | float) or callable(value)):
+        raise ValueError(f"should be a formula in quotes or a number, not {value!r:.60}.")
+    return value if callable(value) else str(value)
+
+
+def _label(value: Any) -> Any:
+    return str(value) if isinstance(value, int | float) else value
+
+
+# A formula, or a JAX function of a mapping from biomarker names to arrays.
+Expression = Annotated[str | Callable[..., Any], BeforeValidator(_expression)]
+Label = Annotated[str, BeforeValidator(_label)]
+
+
+class Outcome(Settings):
+    """outcome = baseline + treated * effect + normal noise."""
+
+    sd: Positive
+    baseline: Expression = "0"
+    lower_is_better: Flag = False
+
+
+class Scenario(Settings):
+    """A true effect (treated minus control), and any departure from the study's outcome."""
+
+    effect: Expression
+    baseline: Expression | None = None
+    sd: Positive | None = None
+    predictive: Names | None = None
+    description: str = ""
+
+
+class Method(Model):
+    """A model, and any settings of the study's design that differ for it."""
+
+    design: dict[str, Any] = Field(default_factory=dict)
+
+    __hash__ = Model.__hash__
+
+    @property
+    def model(self) -> Model:
+        return Model(**self.model_dump(exclude={"design"}, exclude_unset=True))
+
+
+class DataColumns(Settings):
+    """How the real trial's files are laid out."""
+
+    outcome: str = "outcome"
+    treatment: str = "treatment"
+    treated: Label | None = None
+    control: Label | None = None
+    columns: dict[str, str] = Field(default_factory=dict)
+    levels: dict[str, tuple[Label, Label]] = Field(default_factory=dict)
+
+
+class Study(Settings):
+    """All that a simulation needs. `docs/studies.md` explains each setting."""
+
+    name: str = "study"
+    description: str = ""
+    population: Population
+    outcome: Outcome
+    design: Design
+    scenarios: Annotated[dict[Label, Scenario], Field(min_length=1, max_length=MAX_SCENARIOS)]
+    methods: Annotated[dict[Label, Method], Field(min_length=1)]
+    data: DataColumns = DataColumns()
+
+    def _design_of(self, method: str) -> Design:
+        design = self.design.replace(**self._method(method).design)
+        if self.methods[method].method == "all-comers":  # whose subspace is everyone or no one
+            return design.replace(small_subspace="widen", enrichment=False)
+        return design
+
+    def _method(self, name: str) -> Method:
+        if name not in self.methods:
+            raise unknown("method", name, self.methods)
+        return self.methods[name]
+
+    def vary(self, method: str, **settings: Any) -> Self:
+        """A copy in which one method has other settings, of its model or of its design."""
+        old = self._method(method)
+        for name in settings:
+            if name not in Model.model_fields and name not in Design.model_fields:
+                raise unknown("setting", name, [*Model.model_fields, *Design.model_fields])
+        design = {name: settings.pop(name) for name in Design.model_fields if name in settings}
+        new = old.replace(**settings, design=old.design | design)
+        return self.replace(methods=self.methods | {method: new})
+
+    @field_validator("methods", mode="before")
+    @classmethod
+    def _models_as_methods(cls, methods: Any) -> Any:
+        if not isinstance(methods, dict):
+            return methods
+        return {
+            name: each.model_dump(exclude_unset=True) if isinstance(each, Model) else each
+            for name, each in methods.items()
+        }
+
+    @model_validator(mode="after")
+    def _check_scenarios(self) -> Self:
+        names = self.population.names
+        formulas = {"outcome.baseline": self.outcome.baseline}
+        for label, scenario in self.scenarios.items():
+            formulas[f"scenarios.{label}.effect"] = scenario.effect
+            formulas[f"scenarios.{label}.baseline"] = scenario.baseline or "0"
+            for variable in scenario.predictive or ():
+                self._require(f"scenarios.{label}.predictive", map(str.strip, variable.split("*")))
+        for place, formula in formulas.items():
+            try:
+                if isinstance(formula, str):
+                    Formula(formula, names)
+            except InputError as error:
+                raise InputError(f"{place}: {error}") from None
+        return self
+
+    @model_validator(mode="after")
+    def _check_methods(self) -> Self:
+        binary = self.population.binary
+        for label, method in self.methods.items():
+            self._require(f"methods.{label}", method.biomarkers)
+            for name in method.biomarkers:
+                if name in method.binary_biomarkers and name not in binary:
+                    raise InputError(f"methods.{label}: {name!r} is not a binary biomarker.")
+                if name in binary and (name in method.splines or name in method.cutoffs):
+                    raise InputError(f"methods.{label}: {name!r} is binary. List it in binaries.")
+            try:
+                self._design_of(label)
+            except InputError as error:
+                raise InputError(f"methods.{label}.design: {error}") from None
+        self._require("data.columns", self.data.columns)
+        for name in self.data.levels:
+            if name not in binary:
+                raise unknown("binary biomarker in data.levels", name, binary)
+        return self
+
+    def _require(self, place: str, biomarkers: Any) -> None:
+        for name in biomarkers:
+            if name not in self.population.names:
+                raise InputError(f"{place}: {unknown('biomarker', name, self.population.names)}")

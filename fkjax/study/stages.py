@@ -1,0 +1,262 @@
+"""The compiled stages of a batch of trials. Each skips the trials that are not `active`.
+
+They compile apart, so that the sampler, by far the dearest, depends on the model's layout alone.
+Thresholds, rates, seeds and the choice of scenario are all traced.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from fkjax.model.basis import Basis, effect_matrix
+from fkjax.model.layout import Layout
+from fkjax.model.prior import Prior
+from fkjax.model.target import Patients, Target, build_target
+from fkjax.study import chains, enrolment
+from fkjax.study.batching import Mask, map_active
+from fkjax.study.chains import Effort, Sampled
+from fkjax.study.enrolment import Criterion, Intake, Lots, Roster
+from fkjax.study.population import Source
+from fkjax.study.world import Truth
+from fkjax.trial.decision import Action, decide
+from fkjax.trial.design import Rules
+from fkjax.trial.subspace import Benefit, benefit_probability, screened_members
+from fkjax.trial.weights import Cohort, population_weights
+
+SHOWN_PATIENTS = 512  # of the outside patients, whose recommendations are kept for pictures
+_LOTS, _CANDIDATES, _CHAINS = range(3)  # the streams of one trial
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Lanes:
+    """Trials that are computed side by side."""
+
+    sampling: int
+    screening: int  # in loops whose length differs from trial to trial
+
+
+class Look(NamedTuple):
+    """What one analysis found. Effects are amounts of benefit."""
+
+    action: Array
+    enrolled: Array
+    observed: Array
+    screened: Array
+    time: Array
+    prevalence: Array
+    widened: Array
+    prob_efficacy: Array
+    prob_futility: Array
+    estimate: Array
+    lower: Array
+    upper: Array
+    inclusion: Array
+    ess: Array
+    r_hat: Array
+    sweeps: Array
+
+
+class Score(NamedTuple):
+    """The last analysis, held against the truth on the outside patients."""
+
+    accuracy: Array
+    sensitivity: Array
+    specificity: Array
+    true_prevalence: Array  # of the subspace, before any widening
+    true_benefit: Array  # in the subspace that was tested
+    recommended: Array  # packed bits
+
+
+@partial(jax.jit, static_argnames=("capacity", "block_size"))
+def open_trials(
+    stream: Int[Array, " words"],
+    numbers: Int[Array, " trials"],
+    treated_share: ArrayLike,
+    dropout: ArrayLike,
+    capacity: int,
+    block_size: int | None,
+) -> tuple[Array, Lots]:
+    root = jax.random.wrap_key_data(stream, impl="threefry2x32")
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(root, numbers)
+
+    def lots(key: Array) -> Lots:
+        return enrolment.draw_lots(_key(key, _LOTS, 0), capacity, block_size, treated_share, dropout)
+
+    return keys, jax.vmap(lots)(keys)
+
+
+@jax.jit
+def enrol(
+    lanes: Lanes,
+    active: Mask,
+    look: ArrayLike,
+    keys: Array,
+    rosters: Roster,
+    criteria: Criterion,
+    intake: Intake,
+    source: Source,
+    columns: Array,
+) -> Roster:
+    def one(key: Array, roster: Roster, criterion: Criterion) -> Roster:
+        key = _key(key, _CANDIDATES, look)
+        return enrolment.enrol(key, roster, criterion, intake, source, columns)
+
+    return map_active(one, active, lanes.screening, keys, rosters, criteria, into=rosters)
+
+
+@jax.jit
+def observe(
+    truth: Truth, scenario: ArrayLike, sd: ArrayLike, source: Source, x: Array, lots: Lots
+) -> Float[Array, "trials capacity"]:
+    values = truth(jnp.asarray(scenario), source, x.reshape(-1, x.shape[-1]))
+    baseline, effect = values.reshape(2, *lots.arm.shape)
+    return baseline + lots.arm * effect + sd * lots.noise
+
+
+@jax.jit
+def reduce(
+    lanes: Lanes,
+    active: Mask,
+    layout: Layout,
+    prior: Prior,
+    columns: Array,
+    due: ArrayLike,
+    x: Array,
+    lots: Lots,
+    outcomes: Array,
+) -> tuple[Target, Array]:
+    """Each trial's data as a target, and the effect rows of its first patients."""
+
+    def one(x: Array, lots: Lots, outcome: Array) -> tuple[Target, Array]:
+        x, used = x[:, columns], lots.stays & (np.arange(len(x)) < due)
+        target = build_target(layout, prior, Patients(x, lots.arm, outcome, used))
+        return target, effect_matrix(layout, target.basis, x[np.arange(chains.PROBES) % due])
+
+    return map_active(one, active, lanes.screening, x, lots, outcomes)
+
+
+@jax.jit
+def sample(
+    lanes: Lanes,
+    active: Mask,
+    layout: Layout,
+    effort: Effort,
+    look: ArrayLike,
+    keys: Array,
+    targets: Target,
+    probes: Array,
+    sign: ArrayLike,
+) -> Sampled:
+    keys = jax.vmap(_key, (0, None, None))(keys, _CHAINS, look)
+    sampled = chains.sample(layout, effort, lanes.sampling, active, keys, targets, probes)
+    return sampled._replace(draws=sampled.draws * jnp.asarray(sign, jnp.float32))
+
+
+@jax.jit
+def admitted(
+    lanes: Lanes, active: Mask, rules: Rules, columns: Array, criteria: Criterion, x: Array
+) -> Array:
+    """Which of each trial's patients meet an earlier criterion."""
+
+    def one(criterion: Criterion, x: Array) -> Array:
+        return criterion.admits(x[:, columns], rules.margin, rules.alpha)
+
+    return map_active(one, active, lanes.screening, criteria, x)
+
+
+@jax.jit
+def weigh(cohorts: list[Cohort]) -> Array:
+    return jax.vmap(population_weights)(cohorts)
+
+
+@jax.jit
+def judge(
+    lanes: Lanes,
+    active: Mask,
+    layout: Layout,
+    rules: Rules,
+    columns: Array,
+    due: ArrayLike,
+    rosters: Roster,
+    lots: Lots,
+    weights: Array,
+    bases: Basis,
+    sampled: Sampled,
+) -> Look:
+    def one(roster: Roster, lots: Lots, weights: Array, basis: Basis, sampled: Sampled) -> Look:
+        place = np.arange(len(weights))
+        inside = place < roster.enrolled
+        x = jnp.where(inside[:, None], roster.x[:, columns], 0)
+        rows = Benefit(layout, basis, sampled.draws).rows(x)
+        probability = benefit_probability(sampled.draws, rows, rules.margin)
+        verdict = decide(rules, sampled.draws, rows, probability, jnp.where(inside, weights, 0))
+        tail = round(0.025 * len(verdict.delta))
+        lowest, highest = lax.top_k(np.float32([[-1], [1]]) * verdict.delta.astype("f"), tail)[0]
+        return Look(
+            jnp.where(jnp.isfinite(roster.time), verdict.action, int(Action.FAILED)),
+            roster.enrolled,
+            jnp.sum(lots.stays & (place < due)),
+            roster.screened,
+            roster.time,
+            verdict.prevalence,
+            verdict.widened,
+            verdict.prob_efficacy,
+            verdict.prob_futility,
+            jnp.mean(verdict.delta),
+            -lowest[-1].astype(float),
+            highest[-1].astype(float),
+            *sampled[1:],
+        )
+
+    return map_active(one, active, lanes.screening, rosters, lots, weights, bases, sampled)
+
+
+@jax.jit
+def score(
+    lanes: Lanes,
+    active: Mask,
+    rules: Rules,
+    outside: Array,
+    true_benefit: Array,
+    benefits: Benefit,
+    looks: Look,
+    scores: Score | None,
+) -> Score:
+    benefits_truly = true_benefit > rules.margin
+
+    def share(event: Array, among: Array) -> Array:
+        return jnp.sum(event & among, dtype=float) / jnp.sum(among, dtype=float)
+
+    def one(benefit: Benefit, look: Look) -> Score:
+        rows, succeeded = benefit.rows(outside), look.action == Action.EFFICACY
+        alphas = jnp.array([rules.alpha, rules.recommendation_alpha])
+
+        def level(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            new = screened_members(benefit.draws, rows, rules.margin, alphas[i])
+            return jnp.where(i == 0, new, found[0]), new
+
+        levels = 1 + (succeeded & (alphas[0] != alphas[1]))
+        members, recommended = lax.fori_loop(0, levels, level, (benefits_truly, benefits_truly))
+        tested = members | look.widened
+        return Score(
+            jnp.mean(recommended == benefits_truly, dtype=float),
+            share(recommended, benefits_truly),
+            share(~recommended, ~benefits_truly),
+            jnp.mean(members, dtype=float),
+            jnp.where(jnp.isnan(look.estimate), jnp.nan, jnp.mean(true_benefit, where=tested)),
+            jnp.packbits(recommended[:SHOWN_PATIENTS]),
+        )
+
+    return map_active(one, active, lanes.screening, benefits, looks, into=scores)
+
+
+def _key(key: Array, stream: int, look: ArrayLike) -> Array:
+    return jax.random.fold_in(key, 3 * jnp.asarray(look) + stream)

@@ -1,0 +1,164 @@
+"""A study's population and scenarios, ready to be computed with."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from fkjax.errors import InputError, warn
+from fkjax.study.formula import Formula
+from fkjax.study.population import Resampler, Source
+from fkjax.study.spec import Study
+
+OUTSIDE_PATIENTS = 10_000
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Truth:
+    """Every scenario's baseline and effect. One compiled function switches between them."""
+
+    biomarkers: tuple[str, ...]
+    scenarios: tuple[tuple[Callable[..., Any], Callable[..., Any]], ...]
+
+    def __call__(
+        self, scenario: Array, source: Source, x: Float[Array, "n biomarkers"]
+    ) -> Float[Array, "2 n"]:
+        columns = dict(zip(self.biomarkers, x.T, strict=True))
+
+        def cdf(name: str, values: Array) -> Array:
+            return source.cdf(self.biomarkers.index(name), values)
+
+        def evaluate(pair: tuple[Callable[..., Any], ...]) -> Array:
+            values = [f(columns, cdf) if isinstance(f, Formula) else f(columns) for f in pair]
+            return jnp.array([jnp.broadcast_to(value, len(x)) for value in values], float)
+
+        return lax.switch(scenario, [partial(evaluate, pair) for pair in self.scenarios])
+
+
+class Known(NamedTuple):
+    """What is true of the outside patients in one scenario."""
+
+    baseline: np.ndarray
+    effect: np.ndarray
+    benefit: np.ndarray
+    predictive: frozenset[str]
+
+
+@jax.jit
+def _evaluate(truth: Truth, scenario: Array, source: Source, x: Array) -> Array:
+    return truth(scenario, source, x)
+
+
+class World:
+    def __init__(self, study: Study) -> None:
+        self.study, self.names = study, study.population.names
+        self.sign = -1.0 if study.outcome.lower_is_better else 1.0
+        self.source: Source = _resampler(study) if study.population.pilot else study.population._copula()
+        self._known: dict[str, Known] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Small, for workers: the rest is derived again."""
+        kept = {name: vars(self)[name] for name in ("study", "names", "sign", "source")}
+        return kept | {"_known": {}}
+
+    @cached_property
+    def truth(self) -> Truth:
+        def compiled(expression: Any) -> Any:
+            return Formula(expression, self.names) if isinstance(expression, str) else expression
+
+        baseline, scenarios = self.study.outcome.baseline, self.study.scenarios.values()
+        pairs = ((compiled(s.baseline or baseline), compiled(s.effect)) for s in scenarios)
+        return Truth(self.names, tuple(pairs))
+
+    @cached_property
+    def outside(self) -> np.ndarray:
+        """The patients on whom trials are scored: a Sobol sample, so more even than a random one."""
+        from scipy import special, stats
+
+        bits = OUTSIDE_PATIENTS.bit_length()
+        points = stats.qmc.Sobol(len(self.names), scramble=False).random_base2(bits)
+        scores = special.ndtri(points[:OUTSIDE_PATIENTS] + 0.5**(bits + 1))
+        with jax.enable_x64(True):
+            return np.asarray(jax.jit(type(self.source).draw)(self.source, scores))
+
+    def index(self, scenario: str) -> int:
+        return list(self.study.scenarios).index(scenario)
+
+    def evaluate(self, scenario: str, x: np.ndarray) -> np.ndarray:
+        """The baseline and the effect of some patients."""
+        try:
+            with jax.enable_x64(True):
+                return np.asarray(_evaluate(self.truth, self.index(scenario), self.source, x))
+        except (TypeError, ValueError, KeyError, AttributeError) as error:
+            raise InputError(
+                "a scenario's function failed. It gets a mapping from biomarker names to arrays, "
+                "and must return one number for each patient, using jax.numpy and no `if`. "
+                f"{type(error).__name__}: {str(error).splitlines()[0]}"
+            ) from error
+
+    def known(self, scenario: str) -> Known:
+        if scenario not in self._known:
+            baseline, effect = values = self.evaluate(scenario, self.outside)
+            for part, wrong in zip(("baseline", "effect"), ~np.isfinite(values), strict=True):
+                if wrong.any():
+                    patient = zip(self.names, self.outside[wrong.argmax()], strict=True)
+                    raise InputError(
+                        f"the {part} of scenario {scenario!r} is undefined or infinite at "
+                        + ", ".join(f"{name} = {value:.4g}" for name, value in patient)
+                        + ". Truncate the biomarker or change the formula."
+                    )
+            predictive = self._predictive(scenario, effect)
+            self._known[scenario] = Known(baseline, effect, self.sign * effect, predictive)
+        return self._known[scenario]
+
+    def is_null(self, scenario: str, method: str) -> bool:
+        """Whether any claim of efficacy is false, because nobody benefits by the margin."""
+        margin = self.study._design_of(method).efficacy_margin
+        return bool(self.known(scenario).benefit.max() <= margin)
+
+    def _predictive(self, scenario: str, effect: np.ndarray) -> frozenset[str]:
+        if (stated := self.study.scenarios[scenario].predictive) is not None:
+            return frozenset(map(product_name, stated))
+
+        def matters(column: int) -> bool:
+            shuffled = self.outside.copy()
+            shuffled[:, column] = np.roll(shuffled[:, column], 1)
+            return not np.array_equal(self.evaluate(scenario, shuffled)[1], effect)
+
+        return frozenset(name for column, name in enumerate(self.names) if matters(column))
+
+
+def product_name(variable: str) -> str:
+    return "*".join(sorted(factor.strip() for factor in variable.split("*")))
+
+
+def _resampler(study: Study) -> Resampler:
+    from fkjax.io.biomarkers import read_biomarkers
+    from fkjax.io.coding import Levels
+    from fkjax.io.table import read_table
+
+    pilot, names = study.population.pilot, study.population.names
+    assert pilot is not None
+    options = pilot.model_dump(include={"sheet", "encoding", "decimal"})
+    table = read_table(pilot.data, columns=names, **options)
+    stated = {name: Levels(*pair) for name, pair in study.data.levels.items()}
+    x, levels = read_biomarkers(table, names, pilot.binary, stated)
+    for name, column in zip(names, x.T, strict=True):
+        if missing := np.isnan(column).sum():
+            table.note(name, f"{missing} rows without a value are left out of the pilot cohort")
+        if name in levels and name not in stated and levels[name].one != "1":
+            table.note(name, f"{levels[name].one!r} is 1 and {levels[name].zero!r} is 0")
+    x = x[~np.isnan(x).any(axis=1)]
+    if len(x) < 20:
+        raise InputError(f"the pilot cohort has {len(x)} complete rows. It needs at least 20.")
+    for note in table.notes:
+        warn(note)
+    arrays: Any = x, np.sort(x.T, axis=1)
+    return Resampler(*arrays)

@@ -1,0 +1,1 @@
+"""A design, and one analysis under it: subspace, weights and decision."""

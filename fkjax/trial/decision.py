@@ -1,0 +1,68 @@
+"""The one decision rule, for simulated and for real trials."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from fkjax.trial.design import Rules
+from fkjax.trial.subspace import Draws, Rows, is_member
+
+
+class Action(IntEnum):
+    CONTINUE = 0
+    ENRICH = 1
+    EFFICACY = 2
+    FUTILITY = 3
+    NO_EFFICACY = 4  # at the last look
+    FAILED = 5  # the numbers are not finite, or the next cohort could not be found
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", "-")
+
+
+class Verdict(NamedTuple):
+    action: Int[Array, ""]
+    prevalence: Float[Array, ""]  # of the subspace, before any widening
+    widened: Bool[Array, ""]
+    prob_efficacy: Float[Array, ""]  # NaN if the subspace is too small to be tested
+    prob_futility: Float[Array, ""]
+    tested: Float[Array, " n"]  # each patient's share in `delta`
+    delta: Float[Array, " draws"]  # the mean benefit of the patients in the tested subspace
+
+
+def decide(
+    rules: Rules,
+    draws: Draws,
+    rows: Rows,
+    probability: Float[Array, " n"],
+    weights: Float[Array, " n"],
+) -> Verdict:
+    """`probability` is each patient's probability of benefit. Padding has zero weight."""
+    members = is_member(probability, rules.alpha)
+    # Rounded so that a share of exactly 0.05 is not lifted over the limit by the last bit.
+    prevalence = jnp.round(jnp.sum(weights * members) / jnp.sum(weights), 12)
+    small = prevalence <= rules.min_prevalence
+    widened = (small | (prevalence >= rules.max_prevalence)) & rules.widens
+    abandoned = small & ~widened
+
+    tested = weights * (members | widened)
+    tested = jnp.where(abandoned, jnp.nan, tested / jnp.sum(tested))
+    delta = draws.astype(float) @ (rows.astype(float) @ tested)
+
+    def share(event: Array) -> Array:
+        return jnp.where(abandoned, jnp.nan, jnp.mean(event, dtype=float))
+
+    prob_efficacy = share(delta > rules.efficacy_margin)
+    prob_futility = share(delta < rules.futility_margin)
+    outcomes = [
+        (~(jnp.all(jnp.isfinite(draws)) & jnp.isfinite(prevalence)), Action.FAILED),
+        (prob_efficacy > rules.efficacy, Action.EFFICACY),
+        (rules.last, Action.NO_EFFICACY),
+        (abandoned | (prob_futility > rules.futility), Action.FUTILITY),
+        (~widened & rules.enriches, Action.ENRICH),
+    ]
+    action = jnp.select([when for when, _ in outcomes], [int(then) for _, then in outcomes])
+    return Verdict(action, prevalence, widened, prob_efficacy, prob_futility, tested, delta)

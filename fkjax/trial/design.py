@@ -1,0 +1,121 @@
+"""The design as a user states it, and as the traced values that the rules read."""
+
+from itertools import pairwise
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from jax.typing import ArrayLike
+from pydantic import BeforeValidator, Field, model_validator
+
+from fkjax.errors import InputError
+from fkjax.settings import Flag, Integer, Number, Positive, Settings, Share
+
+MAX_LOOKS = 100
+MAX_PATIENTS = 100_000
+
+
+def _listed(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return tuple(value) if isinstance(value, list | tuple | range) else (value,)
+
+
+Threshold = Annotated[Number, Field(ge=0.5, le=1)]
+Thresholds = Annotated[tuple[Threshold, ...], BeforeValidator(_listed)]
+Size = Annotated[Integer, Field(ge=10, le=MAX_PATIENTS)]
+
+
+class Rules(NamedTuple):
+    """The rules of one look. Margins are amounts of benefit."""
+
+    margin: ArrayLike
+    alpha: ArrayLike
+    recommendation_alpha: ArrayLike
+    widens: ArrayLike
+    min_prevalence: ArrayLike
+    max_prevalence: ArrayLike
+    efficacy: ArrayLike
+    efficacy_margin: ArrayLike
+    futility: ArrayLike
+    futility_margin: ArrayLike
+    enriches: ArrayLike
+    last: ArrayLike
+
+
+class Design(Settings):
+    """Looks, stopping rules and enrolment. `docs/studies.md` explains each setting."""
+
+    looks: Annotated[
+        tuple[Size, ...], BeforeValidator(_listed), Field(min_length=1, max_length=MAX_LOOKS)
+    ]
+    efficacy: Thresholds = (0.98,)
+    futility: Thresholds = (0.8,)
+    type1: Annotated[Number, Field(gt=0, le=0.5)] = 0.05
+    alpha: Share = 0.05
+    recommendation_alpha: Share | None = None
+    margin: Number = 0.0
+    efficacy_margin: Number = 0.0
+    futility_margin: Number = 0.0
+    small_subspace: Literal["widen", "stop"] = "widen"
+    min_prevalence: Annotated[Number, Field(ge=0, lt=1)] | None = None
+    max_prevalence: Annotated[Number, Field(gt=0, le=1)] = 0.95
+    enrichment: Flag = True
+    weights: Literal["population", "sample"] = "population"
+    allocation: Annotated[Number, Field(ge=0.01, le=100)] = 1.0
+    block_size: Annotated[Integer, Field(ge=2, le=1000)] | None = None
+    accrual_rate: Positive | None = None
+    outcome_delay: Annotated[Number, Field(ge=0)] = 0.0
+    dropout: Annotated[Number, Field(ge=0, le=0.9)] = 0.0
+
+    @property
+    def treated_share(self) -> float:
+        return self.allocation / (1 + self.allocation)
+
+    @property
+    def smallest_prevalence(self) -> float:
+        if self.min_prevalence is not None:
+            return self.min_prevalence
+        return 0.05 if self.small_subspace == "widen" else 0.1
+
+    @property
+    def efficacy_by_look(self) -> tuple[float, ...]:
+        return self.efficacy * len(self.looks) if len(self.efficacy) == 1 else self.efficacy
+
+    def rules(self, look: int) -> Rules:
+        """For a look counted from 0."""
+        last = look == len(self.looks) - 1
+        return Rules(
+            margin=self.margin,
+            alpha=self.alpha,
+            recommendation_alpha=self.recommendation_alpha or self.alpha,
+            widens=self.small_subspace == "widen",
+            min_prevalence=self.smallest_prevalence,
+            max_prevalence=self.max_prevalence,
+            efficacy=self.efficacy_by_look[look],
+            efficacy_margin=self.efficacy_margin,
+            futility=1.0 if last else self.futility[min(look, len(self.futility) - 1)],
+            futility_margin=self.futility_margin,
+            enriches=self.enrichment,
+            last=last,
+        )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        looks = len(self.looks)
+        if any(later <= earlier for earlier, later in pairwise(self.looks)):
+            raise InputError(f"looks are total numbers of patients and must rise: {self.looks}.")
+        if len(self.efficacy) not in (1, looks):
+            raise InputError(f"efficacy needs one threshold, or one for each of the {looks} looks.")
+        if len(self.futility) not in (1, max(looks - 1, 1)):
+            raise InputError(
+                f"futility needs one threshold, or one for each look before the last ({looks - 1})."
+            )
+        if self.smallest_prevalence >= self.max_prevalence:
+            raise InputError("min_prevalence must be below max_prevalence.")
+        if self.outcome_delay and self.accrual_rate is None:
+            raise InputError("outcome_delay needs accrual_rate, in the same unit of time.")
+        if self.block_size:
+            treated = self.block_size * self.treated_share
+            if abs(treated - round(treated)) > 0.01 or not 0 < round(treated) < self.block_size:
+                raise InputError(
+                    f"a block_size of {self.block_size} cannot be split {self.allocation:g}:1."
+                )
+        return self
