@@ -1,6 +1,7 @@
 """The base of all settings objects: frozen, validated, and plain-spoken about mistakes."""
 
 import contextvars
+import numbers
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -33,6 +34,7 @@ Integer = Annotated[int, Strict(), BeforeValidator(_python_scalar)]
 Flag = Annotated[bool, Strict(), BeforeValidator(_python_scalar)]
 Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(gt=0, lt=1)]
+Seed = Annotated[Integer, Field(ge=0, lt=2**63)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_sequence)]
 
 # Nested settings leave the wording to the outermost, which knows the whole path.
@@ -80,3 +82,9 @@ def _explain(error: ValidationError) -> str:
         cause = f"{first['msg'].replace('Input should', 'should')}, not {first['input']!r:.60}."
         cause = cause.replace("valid tuple", "list").replace("valid dictionary", "table")
     return f"{place}: {cause}" if place else cause
+
+
+def require_share(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} should be a number between 0 and 1, not {value!r:.60}.")
+    return float(value)

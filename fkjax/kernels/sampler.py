@@ -34,6 +34,7 @@ class Trace(NamedTuple):
     coef: Float[Array, "*sweeps draws columns"]
     coef_mean: Float[Array, "*sweeps columns"]  # given the structure and the noise
     variance: Float[Array, "*sweeps"]
+    moves: MoveCounts
 
 
 class Sampler(NamedTuple):
@@ -45,6 +46,7 @@ class Sampler(NamedTuple):
     terms: Enumeration | Walk | None
 
     def run(self, key: Array, state: State, schedule: Schedule) -> tuple[State, Trace, MoveCounts]:
+        require_float64(state.coef)
         layout = self.layout
         uniform_shapes = [
             self.terms.uniform_shape if self.terms else (0,),
@@ -91,7 +93,7 @@ class Sampler(NamedTuple):
         drawn = gaussian.draw(factor, jnp.pad(z_coef, ((0, 1), (0, 0))))
         state = State(structure, drawn[0], variance)
         state = state._replace(variance=noise.draw_variance(u_noise, z_noise, state, target))
-        return state, Trace(structure, drawn[:-1], drawn[-1], state.variance), counts
+        return state, Trace(structure, drawn[:-1], drawn[-1], state.variance, counts), counts
 
 
 def build_sampler(layout: Layout, target: Target, tabulate: bool = True) -> Sampler:
@@ -109,6 +111,7 @@ def build_sampler(layout: Layout, target: Target, tabulate: bool = True) -> Samp
 
 def initial_state(key: Array, layout: Layout, target: Target) -> State:
     """Every term present with knots from their prior, and the outcome all noise."""
+    require_float64(target.statistics.gram)
     u = jax.random.uniform(key, (layout.terms, layout.candidates + 1))
     knots = jnp.zeros((layout.terms, layout.candidates), bool)
     if layout.candidates:

@@ -1,7 +1,7 @@
 """The model as a user states it."""
 
 import itertools
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -46,6 +46,12 @@ class Model(Settings):
     @property
     def binary_biomarkers(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(factor for name in self.binaries for factor in _factors(name)))
+
+    @property
+    def predictive_biomarkers(self) -> tuple[str, ...]:
+        """Those on which the treatment effect may depend."""
+        used = {factor for v in self.layout.variables if v.predictive for factor in v.factors}
+        return tuple(self.biomarkers[factor] for factor in sorted(used))
 
     @property
     def layout(self) -> Layout:
@@ -93,6 +99,12 @@ class Model(Settings):
                 factors = tuple(self.biomarkers.index(name) for name in names)
                 variables.append(Variable("*".join(labels), factors, True, True, cuts))
         return variables
+
+    @model_validator(mode="before")
+    @classmethod
+    def _cutoffs_imply_their_method(cls, settings: Any) -> Any:
+        implied = isinstance(settings, dict) and settings.get("cutoffs")
+        return {"method": "cutoff"} | settings if implied else settings
 
     @model_validator(mode="after")
     def _check_variables(self) -> Self:

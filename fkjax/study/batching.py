@@ -29,7 +29,9 @@ def for_active(
     return lax.fori_loop(0, -(-jnp.sum(active) // lanes), group, carry)
 
 
-def map_active(f: Callable[..., T], active: Mask, lanes: int, *args: Any, into: T | None = None) -> T:
+def map_active(
+    f: Callable[..., T], active: Mask, lanes: int, *args: Any, into: T | None = None
+) -> T:
     """`vmap(f)(*args)` for the active trials. The others keep `into`, or get zeros."""
     f = jax.jit(f)  # so that it is traced once
 

@@ -67,7 +67,9 @@ def settled_batch(world: World, cell: Cell, first: int, places: np.ndarray) -> B
     return batch
 
 
-def simulate_batch(world: World, cell: Cell, numbers: Any, active: Any, thorough: bool = False) -> Batch:
+def simulate_batch(
+    world: World, cell: Cell, numbers: Any, active: Any, thorough: bool = False
+) -> Batch:
     """No value comes back to Python in between, so this also traces as one function."""
     study, source, trials = world.study, world.source, len(numbers)
     model, design = study.methods[cell.method], study._design_of(cell.method)
@@ -87,19 +89,35 @@ def simulate_batch(world: World, cell: Cell, numbers: Any, active: Any, thorough
         rules = design.rules(number)
         pace = design.accrual_rate or 1.0, design.outcome_delay
         intake = Intake(due, design.looks[-1], *pace, design.margin, design.alpha)
-        roster = stages.enrol(lanes, active, number, keys, roster, criteria[-1], intake, source, columns)
+        roster = stages.enrol(
+            lanes, active, number, keys, roster, criteria[-1], intake, source, columns
+        )
         outcomes = stages.observe(world.truth, scenario, sd, source, roster.x, lots)
         targets, probes = stages.reduce(
             lanes, active, layout, model.prior, columns, due, roster.x, lots, outcomes
         )
-        sampled = stages.sample(lanes, active, layout, effort, number, keys, targets, probes, world.sign)
+        sampled = stages.sample(
+            lanes, active, layout, effort, number, keys, targets, probes, world.sign
+        )
 
         weights: Any = np.ones((trials, capacity))
         if design.weights == "population" and design.enrichment and looks:
-            eligible = [stages.admitted(lanes, active, rules, columns, c, roster.x) for c in criteria]
+            eligible = [
+                stages.admitted(lanes, active, rules, columns, c, roster.x) for c in criteria
+            ]
             weights = stages.weigh(_cohorts(looks, roster, eligible))
         look = stages.judge(
-            lanes, active, layout, rules, columns, due, roster, lots, weights, targets.basis, sampled
+            lanes,
+            active,
+            layout,
+            rules,
+            columns,
+            due,
+            roster,
+            lots,
+            weights,
+            targets.basis,
+            sampled,
         )
         benefit = Benefit(layout, targets.basis, sampled.draws)
         going_on, ended, everyone = _branch(active, look.action)

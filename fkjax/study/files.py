@@ -81,8 +81,12 @@ def study_settings(study: Study) -> dict[str, Any]:
     for name, method in study.methods.items():
         stated, design = method.design, study.design.replace(**method.design)
         if stated:  # an override of None must outlive the trip, and TOML has no word for it
-            off = [key for key, value in stated.items() if value is None and getattr(study.design, key)]
-            settings["methods"][name]["design"] = design.model_dump(include=set(stated)) | dict.fromkeys(off, "none")
+            off = [
+                key for key, value in stated.items() if value is None and getattr(study.design, key)
+            ]
+            settings["methods"][name]["design"] = design.model_dump(
+                include=set(stated)
+            ) | dict.fromkeys(off, "none")
     return {"format": FORMAT} | plain(settings)
 
 

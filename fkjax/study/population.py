@@ -188,7 +188,9 @@ class Population(Settings):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.pilot and (self.biomarkers or self.correlations):
-            raise InputError("give either biomarkers with correlations or a pilot cohort, not both.")
+            raise InputError(
+                "give either biomarkers with correlations or a pilot cohort, not both."
+            )
         if not 1 <= len(self.names) <= MAX_BIOMARKERS:
             raise InputError(f"a population has 1 to {MAX_BIOMARKERS} biomarkers.")
         for name in self.names:

@@ -88,7 +88,9 @@ def open_trials(
     keys = jax.vmap(jax.random.fold_in, (None, 0))(root, numbers)
 
     def lots(key: Array) -> Lots:
-        return enrolment.draw_lots(_key(key, _LOTS, 0), capacity, block_size, treated_share, dropout)
+        return enrolment.draw_lots(
+            _key(key, _LOTS, 0), capacity, block_size, treated_share, dropout
+        )
 
     return keys, jax.vmap(lots)(keys)
 

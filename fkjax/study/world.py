@@ -60,7 +60,9 @@ class World:
     def __init__(self, study: Study) -> None:
         self.study, self.names = study, study.population.names
         self.sign = -1.0 if study.outcome.lower_is_better else 1.0
-        self.source: Source = _resampler(study) if study.population.pilot else study.population._copula()
+        self.source: Source = (
+            _resampler(study) if study.population.pilot else study.population._copula()
+        )
         self._known: dict[str, Known] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -84,7 +86,7 @@ class World:
 
         bits = OUTSIDE_PATIENTS.bit_length()
         points = stats.qmc.Sobol(len(self.names), scramble=False).random_base2(bits)
-        scores = special.ndtri(points[:OUTSIDE_PATIENTS] + 0.5**(bits + 1))
+        scores = special.ndtri(points[:OUTSIDE_PATIENTS] + 0.5 ** (bits + 1))
         with jax.enable_x64(True):
             return np.asarray(jax.jit(type(self.source).draw)(self.source, scores))
 

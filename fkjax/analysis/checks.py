@@ -1,0 +1,120 @@
+"""Data that a fit cannot use, or that would mislead without a word of warning."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from fkjax.analysis.data import Data
+from fkjax.errors import InputError
+from fkjax.model.spec import Model
+
+_SMALL_ARM = 10
+_COLLINEAR = 0.995
+_HUGE = 1e30
+
+
+def check_data(data: Data, model: Model, locate: Callable[[int], str]) -> list[str]:
+    """Raise if the data cannot be fitted, else list the cautions. `locate` names a patient's row."""
+    _refuse(data, model)
+    return [
+        *_arms(data),
+        *_outcome(data, model),
+        *_biomarkers(data, model),
+        *_outliers(data, model, locate),
+        *_size(data, model),
+    ]
+
+
+def _refuse(data: Data, model: Model) -> None:
+    coding = data.coding
+    for code, label in enumerate([coding.arms.zero, coding.arms.one]):
+        if (size := np.sum(data.arm == code)) < 2:
+            raise InputError(
+                f"the arm {label!r} of {coding.treatment!r} has {size} complete "
+                f"row{'s' * int(size != 1)}. A comparison needs at least 2 in each arm."
+            )
+    for name, values in _columns(data, model):
+        if values.min() == values.max():
+            remedy = "Check the column." if name == coding.outcome else "Leave it out of the model."
+            raise InputError(f"{name!r} is constant among the patients analysed. {remedy}")
+        if not 1 / _HUGE < np.abs(values).max() < _HUGE:
+            raise InputError(
+                f"{name!r} reaches {np.abs(values).max():.3g}, too extreme to compute with. "
+                "Change its unit, or blank the codes that stand for missing values."
+            )
+    for name, cutoff in model.cutoffs.items():
+        values = data.x[:, model.biomarkers.index(name)]
+        if not values.min() <= cutoff < values.max():
+            raise InputError(
+                f"the cutoff {cutoff:g} does not split {name!r}, which runs from "
+                f"{values.min():g} to {values.max():g}."
+            )
+
+
+def _arms(data: Data) -> Iterator[str]:
+    for code, label in enumerate([data.coding.arms.zero, data.coding.arms.one]):
+        if (size := np.sum(data.arm == code)) < _SMALL_ARM:
+            yield f"The arm {label!r} has only {size} patients, so the effects rest on the prior."
+
+
+def _outcome(data: Data, model: Model) -> Iterator[str]:
+    name, y = data.coding.outcome, data.outcome
+    if len(np.unique(y)) == 2:
+        yield (
+            f"The outcome {name!r} has two values, but the model is Gaussian: effects are rough "
+            "differences in means and their probabilities are not exact. For a logistic model, "
+            "compose one with fkjax.numpyro."
+        )
+    if model.coef_variance and (size := np.sqrt(np.mean(y**2))) > 5 * model.coef_variance**0.5:
+        yield (
+            f"A coefficient variance of {model.coef_variance:g} is far too tight for {name!r}, "
+            f"whose values are about {size:.3g} in size, and pulls every estimate to zero. "
+            "Leave it out to scale the prior to the data."
+        )
+
+
+def _biomarkers(data: Data, model: Model) -> Iterator[str]:
+    names, x = model.biomarkers, data.x
+    for name in set(model.splines) & set(names):
+        if len(np.unique(x[:, names.index(name)])) == 2:
+            yield f"The spline variable {name!r} has only two values. Give it as binary instead."
+    labels = [*names, data.coding.treatment]
+    correlation = np.atleast_2d(np.corrcoef(np.column_stack([x, data.arm]), rowvar=False))
+    for i, j in zip(*np.nonzero(np.triu(np.abs(correlation) > _COLLINEAR, 1)), strict=True):
+        yield (
+            f"{labels[i]!r} and {labels[j]!r} are nearly identical (correlation "
+            f"{correlation[i, j]:.3f}), so the data cannot tell their terms apart. Drop one."
+        )
+
+
+def _outliers(data: Data, model: Model, locate: Callable[[int], str]) -> Iterator[str]:
+    """Measured against the central 90%, which skew and a mass at zero leave meaningful."""
+    for name, values in _columns(data, model):
+        low = np.quantile(values, 0.05, method="higher")
+        high = np.quantile(values, 0.95, method="lower")
+        distance = np.maximum(values - high, low - values)
+        is_outcome = name == data.coding.outcome
+        if high > low and distance.max() > (1.5 if is_outcome else 4) * (high - low):
+            worst = int(distance.argmax())
+            harm = (
+                "can dominate a Gaussian fit" if is_outcome else "stretches its curve's last piece"
+            )
+            yield (
+                f"{name!r} is {values[worst]:g} at {locate(worst)}, far from the rest (90% lie "
+                f"between {low:g} and {high:g}). It was used as it is, and {harm}. Check it."
+            )
+
+
+def _size(data: Data, model: Model) -> Iterator[str]:
+    layout = model.layout
+    binary = [layout.variables[index].binary for index in layout.term_variable]
+    coefficients = layout.columns - sum(binary) * (layout.candidates + layout.degree - 1)
+    if coefficients > len(data.x):
+        yield (
+            f"The model has up to {coefficients} coefficients for {len(data.x)} patients, so the "
+            "prior shapes the answer. Use fewer variables or candidate knots."
+        )
+
+
+def _columns(data: Data, model: Model) -> list[tuple[str, np.ndarray]]:
+    return [(data.coding.outcome, data.outcome), *zip(model.biomarkers, data.x.T, strict=True)]

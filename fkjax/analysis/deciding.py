@@ -1,0 +1,139 @@
+"""The design's rules applied to a real posterior, with the Monte Carlo error of the result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from fkjax.analysis.draws import Curves
+from fkjax.analysis.sampling import pad_rows, padded_size
+from fkjax.errors import InputError
+from fkjax.trial.decision import Action, Verdict, decide
+from fkjax.trial.design import Design, Rules
+from fkjax.trial.subspace import benefit_probability, is_member
+from fkjax.trial.weights import Cohort, population_weights
+
+if TYPE_CHECKING:
+    from fkjax.analysis.posterior import Posterior
+
+WITHHELD = "withheld"
+_GROUPS, _REPLICATES = 40, 200  # stretches of the chains, and resamplings of them
+
+
+@dataclass(frozen=True)
+class Decision:
+    """`action` is "efficacy", "futility", "continue", "enrich", "no-efficacy" (at the last look)
+    or "withheld" (the chains have not converged). Each `_se` is a Monte Carlo error."""
+
+    action: str
+    look: int
+    settled: bool  # whether Monte Carlo error is too small to change the action
+    prob_efficacy: float
+    prob_efficacy_se: float
+    prob_futility: float
+    prob_futility_se: float
+    prevalence: float  # of the subspace, before any widening
+    prevalence_se: float
+    widened: bool
+    effect: float  # treated minus control, averaged over the subspace that was tested
+    effect_lower: float
+    effect_upper: float
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Who could enter after an earlier look."""
+
+    enrolled: int  # at that look
+    prevalence: float
+    curves: Curves | None = None  # None if everyone could
+    benefit: np.ndarray | None = None  # draws of the coefficients
+
+    def admits(self, x: np.ndarray, design: Design) -> np.ndarray:
+        if self.curves is None or self.benefit is None:
+            return np.ones(len(x), bool)
+        blocks = self.curves.effects(self.benefit, x)
+        probability = np.concatenate([np.mean(block > design.margin, axis=0) for block in blocks])
+        return np.asarray(is_member(probability, design.alpha))
+
+
+def check_look(design: Design, look: Any) -> None:
+    if isinstance(look, bool) or look not in range(1, len(design.looks) + 1):
+        raise InputError(f"look should be from 1 to {len(design.looks)}, not {look!r}.")
+
+
+def benefit_draws(posterior: "Posterior") -> np.ndarray:
+    coef = posterior._effect_coef
+    return posterior._data.coding.sign * coef.reshape(-1, coef.shape[-1])
+
+
+def decide_on(
+    posterior: "Posterior", design: Design, look: int, earlier: Sequence[Criterion]
+) -> Decision:
+    check_look(design, look)
+    x, rules, draws = posterior._data.enrolled, design.rules(look - 1), benefit_draws(posterior)
+    size, groups = padded_size(len(x)), min(_GROUPS, len(draws))
+    rows = pad_rows(posterior._curves.effect_rows(x).T, size).T
+    grouped = draws[: len(draws) // groups * groups].reshape(groups, -1, draws.shape[1])
+    picks = np.random.default_rng(posterior.seed).integers(groups, size=(_REPLICATES, groups))
+    with jax.enable_x64(True):
+        weights = pad_rows(_weights(x, design, earlier), size)
+        verdict, spread = jax.device_get(_decide(rules, draws, grouped, rows, weights, picks))
+
+    action = Action(int(verdict.action))
+    tests = [(verdict.prob_efficacy, rules.efficacy), (verdict.prob_futility, rules.futility)]
+    # Resampling sees no error when every draw agrees, so the binomial error is a floor.
+    close = any(
+        abs(probability - level) < 3 * np.sqrt(level * (1 - level) / len(draws))
+        for probability, level in tests[: 1 if action == Action.EFFICACY else 2]
+    )
+    effect = posterior._data.coding.sign * verdict.delta
+    return Decision(
+        WITHHELD if posterior._convergence.problem else action.label,
+        int(look),
+        bool(np.all(spread.action == action) and not close),
+        *_with_error(verdict.prob_efficacy, spread.prob_efficacy),
+        *_with_error(verdict.prob_futility, spread.prob_futility),
+        *_with_error(verdict.prevalence, spread.prevalence),
+        bool(verdict.widened),
+        float(effect.mean()),
+        *np.quantile(effect, [0.025, 0.975]).tolist(),
+    )
+
+
+@jax.jit
+def _decide(
+    rules: Rules, draws: Array, grouped: Array, rows: Array, weights: Array, picks: Array
+) -> tuple[Verdict, Verdict]:
+    """The verdict, and the verdicts of resampled chains, each with a subspace of its own."""
+    by_group = lax.map(lambda group: benefit_probability(group, rows, rules.margin), grouped)
+
+    def replicate(pick: Array) -> Verdict:
+        resampled = grouped[pick].reshape(-1, len(rows))
+        verdict = decide(rules, resampled, rows, jnp.mean(by_group[pick], axis=0), weights)
+        return verdict._replace(tested=verdict.tested[:0], delta=verdict.delta[:0])
+
+    verdict = decide(rules, draws, rows, benefit_probability(draws, rows, rules.margin), weights)
+    return verdict, lax.map(replicate, picks)
+
+
+def _weights(x: np.ndarray, design: Design, earlier: Sequence[Criterion]) -> np.ndarray:
+    if design.weights == "sample" or not earlier:
+        return np.ones(len(x))
+    criteria = [Criterion(0, 1.0), *earlier]
+    sizes = np.diff([*(each.enrolled for each in criteria), len(x)]).clip(0)
+    cohorts = [
+        Cohort(size, jnp.asarray(each.admits(x, design)), each.prevalence)
+        for size, each in zip(sizes, criteria, strict=True)
+    ]
+    return np.asarray(population_weights(cohorts))
+
+
+def _with_error(value: Any, replicates: np.ndarray) -> tuple[float, float]:
+    finite = replicates[np.isfinite(replicates)]
+    return float(value), float(finite.std()) if np.isfinite(value) and len(finite) else np.nan

@@ -1,0 +1,120 @@
+"""Chains for one data set, run for longer and thinned until they converge."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from fkjax.analysis.convergence import assess
+from fkjax.analysis.data import Data
+from fkjax.analysis.draws import Curves, Draws
+from fkjax.errors import InputError
+from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state, thorough_jumps
+from fkjax.kernels.state import State
+from fkjax.model.layout import Layout
+from fkjax.model.prior import Prior
+from fkjax.model.spec import Model
+from fkjax.model.target import Patients, build_target
+
+_BLOCK = 250  # sweeps in one compiled call, and the shortest warm-up
+_MOST_THINNING = 16
+_R_HAT, _ESS_SHARE = 1.006, 0.15  # stricter than the warning, as not every patient is watched
+
+
+def sample_posterior(
+    model: Model, data: Data, chains: int, draws: int, seed: int
+) -> tuple[Curves, Draws]:
+    warmup = max(_BLOCK, draws // 4)
+    length = warmup + draws + (warmup + draws) % 2
+    with jax.enable_x64(True):
+        run = _Run(model, data, chains, seed)
+        history, thinning = run.extend(length, 1), 1
+        curves = Curves(model.layout, jax.device_get(run.sampler.target.basis))
+        while True:
+            kept = Draws(**{name: values[:, -draws:] for name, values in history.items()})
+            if not (np.isfinite(kept.coef).all() and np.isfinite(history["sigma"]).all()):
+                raise InputError(
+                    "the fit failed numerically: the outcome may be an exact function of the "
+                    "biomarkers, or the prior may be far from the data's scale."
+                )
+            if thinning == _MOST_THINNING or _converged(curves, kept, data.x):
+                return curves, kept
+            thinning *= 2
+            old, new = _thin(history, 2), run.extend(length // 2, thinning)
+            history = {name: np.concatenate([old[name], new[name]], axis=1) for name in old}
+
+
+class _Run:
+    def __init__(self, model: Model, data: Data, chains: int, seed: int) -> None:
+        n = len(data.x)
+        columns = data.x, data.arm, data.outcome, np.ones(n, bool)
+        patients = Patients(*(pad_rows(values, padded_size(n)) for values in columns))
+        self.words, self.blocks = np.random.SeedSequence(seed).generate_state(2), 0
+        self.sampler, self.states = _start(model.layout, model.prior, patients, self.words, chains)
+
+    def extend(self, draws: int, thinning: int) -> dict[str, np.ndarray]:
+        parts = []
+        for _ in range(-(-draws // _BLOCK)):
+            pieces = []
+            for _ in range(thinning):
+                self.blocks += 1
+                self.states, piece = _advance(self.sampler, self.states, self.words, self.blocks)
+                pieces.append(piece)
+            parts.append(_thin(_join(pieces), thinning))
+        return {name: values[:, :draws] for name, values in _join(parts).items()}
+
+
+def padded_size(patients: int) -> int:
+    """So that trials of a similar size compile once."""
+    return max(512, 1 << (patients - 1).bit_length())
+
+
+def pad_rows(values: np.ndarray, size: int) -> Any:
+    return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1))
+
+
+@partial(jax.jit, static_argnames="chains")
+def _start(
+    layout: Layout, prior: Prior, patients: Patients, words: Array, chains: int
+) -> tuple[Sampler, State]:
+    target = build_target(layout, prior, patients)
+    states = jax.vmap(initial_state, (0, None, None))(_keys(words, 0, chains), layout, target)
+    return build_sampler(layout, target), states
+
+
+@jax.jit
+def _advance(
+    sampler: Sampler, states: State, words: Array, block: Array
+) -> tuple[State, dict[str, Array]]:
+    keys = _keys(words, block, len(states.variance))
+    schedule = Schedule(_BLOCK, thorough_jumps(sampler.layout))
+    states, trace, _ = jax.vmap(sampler.run, (0, 0, None))(keys, states, schedule)
+    coef = sampler.target.in_outcome_units(trace.coef[:, :, 0])
+    fields = trace.structure._asdict() | trace.moves._asdict()
+    return states, fields | {"coef": coef, "sigma": jnp.sqrt(trace.variance)}
+
+
+def _keys(words: Array, block: Any, chains: int) -> Array:
+    root = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.split(jax.random.fold_in(root, block), chains)
+
+
+def _join(pieces: list[Any]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([each[name] for each in pieces], axis=1) for name in pieces[0]}
+
+
+def _thin(history: dict[str, np.ndarray], step: int) -> dict[str, np.ndarray]:
+    """Keep the last draw of every `step`, and add up the counts of moves."""
+    thinned = {name: values[:, step - 1 :: step].copy() for name, values in history.items()}
+    for name in ("proposed", "accepted"):
+        thinned[name] = sum(history[name][:, offset::step] for offset in range(step))  # type: ignore[assignment]
+    return thinned
+
+
+def _converged(curves: Curves, draws: Draws, x: np.ndarray) -> bool:
+    (chains, length), (r_hat, ess) = draws.coef.shape[:2], assess(curves, draws, x)
+    noise = 6 / length  # of R-hat itself, which no thinning can lower
+    return r_hat < max(_R_HAT, 1 + noise) and ess > _ESS_SHARE * chains * length

@@ -1,0 +1,127 @@
+"""A posterior's main figures: for the terminal, for a notebook, and as plain values."""
+
+import html
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fkjax.analysis.diagnostics import ess_and_r_hat
+from fkjax.analysis.subspace import Subspace, rounded
+
+if TYPE_CHECKING:
+    from fkjax.analysis.posterior import Posterior
+
+METHOD_NAMES = {"fk": "FK", "fk-bma": "FK-BMA", "cutoff": "Cutoff", "all-comers": "All-comers"}
+Part = str | pd.DataFrame
+
+
+def as_text(posterior: "Posterior") -> str:
+    return render_text(parts(posterior))
+
+
+def as_html(posterior: "Posterior") -> str:
+    return "\n".join(
+        f"<p>{html.escape(part).replace(chr(10), '<br>')}</p>"
+        if isinstance(part, str)
+        else part.to_html(index=False, border=0)
+        for part in parts(posterior)
+    )
+
+
+def render_text(parts: list[Part]) -> str:
+    return "\n\n".join(p if isinstance(p, str) else p.to_string(index=False) for p in parts)
+
+
+def as_dict(posterior: "Posterior", at: Any) -> dict[str, Any]:
+    def describe(draws: np.ndarray) -> pd.DataFrame:
+        ess, r_hat = ess_and_r_hat(draws)
+        moments = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1), ddof=1)}
+        benefit = {"prob_benefit": posterior._benefit(draws, 0)}
+        return pd.DataFrame(moments | benefit | {"ess": ess, "r_hat": r_hat})
+
+    coding, sigma = posterior._data.coding, posterior._draws.sigma
+    return plain(
+        {
+            "n": posterior.n,
+            "treated": coding.arms.one,
+            "control": coding.arms.zero,
+            "inclusion": posterior.inclusion().to_dict(),
+            "mean_knots": _mean_knots(posterior).to_dict(),
+            "sigma": None if sigma is None else sigma.mean(),
+            "average_effect": posterior.average_effect().to_dict(),
+            "effect": posterior._by_patient(at, describe).to_dict("list"),
+            "notes": posterior.notes,
+        }
+    )
+
+
+def plain(value: Any) -> Any:
+    """As JSON can hold it: NaN becomes None."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def parts(posterior: "Posterior") -> list[Part]:
+    data, subspace = posterior._data, posterior.subspace()
+    treated, average = int(data.arm.sum()), posterior.average_effect()
+    mean, lower, upper = (
+        rounded(average[k], average["sd"] / 20) for k in ("mean", "lower", "upper")
+    )
+    head = (
+        f"{METHOD_NAMES[posterior.model.method]} fit of {posterior.n:,} patients "
+        f"({treated:,} treated, {posterior.n - treated:,} control).\n{data.coding.describe()}"
+    )
+    effect = (
+        f"Average effect, treated minus control: {mean} (95% interval {lower} to {upper}); "
+        f"probability of benefit {average['prob_benefit']:.3f}.\n"
+        f"Effective subspace (probability of benefit above 0.95), {subspace.prevalence:.0%} of "
+        f"patients: {subspace}."
+    )
+    found: list[Part] = [head, effect, *threshold_parts(posterior, subspace)]
+    if len(posterior._terms):
+        found.append(terms_table(posterior))
+    return [*found, "\n".join([*model_notes(posterior), *posterior.notes])]
+
+
+def threshold_parts(posterior: "Posterior", subspace: Subspace) -> list[Part]:
+    rows = []
+    for edge in subspace.thresholds().itertuples():
+        step = np.ptp(posterior._data.x[:, posterior.model.biomarkers.index(edge.biomarker)]) / 500
+        at, crossing, lower, upper = (rounded(value, step) for value in edge[3:7])
+        crossing = crossing if edge.prob_crossing > 0.5 else "probably never"
+        interval, ends = f"{lower} to {upper}", f"{edge.prob_crossing:.2f}"
+        rows.append([edge.biomarker, edge.when, at, crossing, interval, ends])
+    names = ["biomarker", "when", "subspace edge", "benefit ends at", "95% interval", "P(it ends)"]
+    table = pd.DataFrame(rows, columns=names)
+    return [table if table["when"].any() else table.drop(columns="when")] if rows else []
+
+
+def terms_table(posterior: "Posterior") -> pd.DataFrame:
+    table = pd.DataFrame({"inclusion": posterior.inclusion(), "mean knots": _mean_knots(posterior)})
+    return table.map("{:.2f}".format).reset_index()
+
+
+def model_notes(posterior: "Posterior") -> list[str]:
+    layout, draws, convergence = posterior._curves.layout, posterior._draws, posterior._convergence
+    notes = [] if draws.sigma is None else [f"Noise SD: {draws.sigma.mean():.4g}."]
+    for name, levels in posterior._data.coding.levels.items():
+        if name in layout.biomarkers and (levels.zero, levels.one) != ("0", "1"):
+            notes.append(f"{name} is coded 1 for {levels.one} and 0 for {levels.zero}.")
+    for variable, knots in zip(layout.variables, posterior._curves.knot_values, strict=True):
+        if not variable.binary and (left := np.sum(~np.isnan(knots))) < layout.candidates:
+            notes.append(
+                f"Tied values leave {variable.name} {left} of {layout.candidates} candidate knots."
+            )
+    chains, length = draws.coef.shape[:2]
+    health = f"R-hat is at most {convergence.r_hat:.3f} and ESS at least {convergence.ess:,.0f}."
+    return [*notes, f"{chains} chains of {length:,} draws. {convergence.problem or health}"]
+
+
+def _mean_knots(posterior: "Posterior") -> pd.Series:
+    return pd.Series(posterior._draws.knots.sum(axis=-1).mean(axis=(0, 1)), posterior._terms)
