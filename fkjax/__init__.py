@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from fkjax.study.population import Biomarker, Population
     from fkjax.study.spec import Outcome, Scenario, Study
     from fkjax.trial.design import Design
-    from fkjax.workflows import calibrate, interim, search, simulate
+    from fkjax.workflows.designing import calibrate, search, simulate
+    from fkjax.workflows.monitoring import interim
 
 __version__ = "0.1.0"
 __all__ = [
@@ -57,7 +58,8 @@ _HOMES = {
     "study.population": ["Biomarker", "Population"],
     "study.spec": ["Outcome", "Scenario", "Study"],
     "trial.design": ["Design"],
-    "workflows": ["calibrate", "interim", "search", "simulate"],
+    "workflows.designing": ["calibrate", "search", "simulate"],
+    "workflows.monitoring": ["interim"],
 }
 
 

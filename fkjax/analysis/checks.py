@@ -65,7 +65,7 @@ def _outcome(data: Data, model: Model) -> Iterator[str]:
             "differences in means and their probabilities are not exact. For a logistic model, "
             "compose one with fkjax.numpyro."
         )
-    if model.coef_variance and (size := np.sqrt(np.mean(y**2))) > 5 * model.coef_variance**0.5:
+    if model._too_tight_for(size := np.sqrt(np.mean(y**2))):
         yield (
             f"A coefficient variance of {model.coef_variance:g} is far too tight for {name!r}, "
             f"whose values are about {size:.3g} in size, and pulls every estimate to zero. "

@@ -40,9 +40,9 @@ class Decision:
     prevalence: float  # of the subspace, before any widening
     prevalence_se: float
     widened: bool
-    effect: float  # treated minus control, averaged over the subspace that was tested
-    effect_lower: float
-    effect_upper: float
+    delta: float  # the effect, treated minus control, averaged over the subspace that was tested
+    delta_lower: float
+    delta_upper: float
 
 
 @dataclass(frozen=True)
@@ -50,16 +50,19 @@ class Criterion:
     """Who could enter after an earlier look."""
 
     enrolled: int  # at that look
-    prevalence: float
+    eligible: int = 0  # of those
+    prevalence: float = 1.0
+    alpha: float = 0.05
+    margin: float = 0.0
     curves: Curves | None = None  # None if everyone could
     benefit: np.ndarray | None = None  # draws of the coefficients
 
-    def admits(self, x: np.ndarray, design: Design) -> np.ndarray:
+    def admits(self, x: np.ndarray) -> np.ndarray:
         if self.curves is None or self.benefit is None:
             return np.ones(len(x), bool)
         blocks = self.curves.effects(self.benefit, x)
-        probability = np.concatenate([np.mean(block > design.margin, axis=0) for block in blocks])
-        return np.asarray(is_member(probability, design.alpha))
+        probability = np.concatenate([np.mean(block > self.margin, axis=0) for block in blocks])
+        return np.asarray(is_member(probability, self.alpha))
 
 
 def check_look(design: Design, look: Any) -> None:
@@ -125,10 +128,10 @@ def _decide(
 def _weights(x: np.ndarray, design: Design, earlier: Sequence[Criterion]) -> np.ndarray:
     if design.weights == "sample" or not earlier:
         return np.ones(len(x))
-    criteria = [Criterion(0, 1.0), *earlier]
-    sizes = np.diff([*(each.enrolled for each in criteria), len(x)]).clip(0)
+    criteria = [Criterion(0), *earlier]
+    sizes = np.diff([*(each.enrolled for each in criteria), len(x)])
     cohorts = [
-        Cohort(size, jnp.asarray(each.admits(x, design)), each.prevalence)
+        Cohort(size, jnp.asarray(each.admits(x)), each.prevalence)
         for size, each in zip(sizes, criteria, strict=True)
     ]
     return np.asarray(population_weights(cohorts))

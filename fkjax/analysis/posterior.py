@@ -14,6 +14,7 @@ from fkjax.analysis.deciding import Decision, decide_on
 from fkjax.analysis.diagnostics import ess_and_r_hat
 from fkjax.analysis.draws import Curves, Draws, blocks
 from fkjax.analysis.subspace import Subspace
+from fkjax.analysis.summary import Part
 from fkjax.errors import InputError, unknown, warn
 from fkjax.io.coding import Levels, code_binary
 from fkjax.io.files import PathLike
@@ -34,6 +35,8 @@ class Posterior:
     Without it, the method describes the patients who were analysed.
     """
 
+    _alpha, _margin = 0.05, 0.0
+
     def __init__(self, model: Model, data: Data, curves: Curves, draws: Draws, seed: int) -> None:
         self.model, self.seed = model, seed
         self._data, self._curves, self._draws = data, curves, draws
@@ -49,12 +52,12 @@ class Posterior:
         return self._data.notes
 
     def summary(self) -> str:
-        return summary.as_text(self)
+        return summary.as_text([*self._parts(), *self.notes])
 
     __repr__ = summary
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self)
+        return summary.as_html([*self._parts(), *self.notes])
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """On the basis of all candidate knots. `at` is where in its variable each one acts."""
@@ -95,9 +98,8 @@ class Posterior:
 
     def effect(self, at: Any = None, *, level: float = 0.95, margin: float = 0.0) -> pd.DataFrame:
         """Each patient's effect, and the probability that they benefit by more than `margin`."""
-        return self._by_patient(
-            at, lambda d: _describe(d, level).assign(prob_benefit=self._benefit(d, margin))
-        )
+        x, _, index = self._patients(at)
+        return self._effects(x, level, margin).set_index(index)
 
     def diagnostics(self, at: Any = None) -> pd.DataFrame:
         """Bulk ESS and R-hat of each patient's effect."""
@@ -126,9 +128,13 @@ class Posterior:
         x, arm, _ = self._patients(at, outcome=quantity != "effect")
         return self._blocks(quantity, x, arm, seed)
 
-    def subspace(self, alpha: float = 0.05, margin: float = 0.0) -> Subspace:
-        """The patients who benefit by more than `margin` with probability above 1 - `alpha`."""
-        return Subspace(self, require_share("alpha", alpha), margin)
+    def subspace(self, alpha: float | None = None, margin: float | None = None) -> Subspace:
+        """The patients who benefit by more than `margin` with probability above 1 - `alpha`.
+
+        They default to 0.05 and 0, or in an interim analysis to the design's values.
+        """
+        alpha = self._alpha if alpha is None else require_share("alpha", alpha)
+        return Subspace(self, alpha, self._margin if margin is None else margin)
 
     def credible_band(
         self, at: Any = None, *, level: float = 0.95, margin: float = 0.0
@@ -166,7 +172,7 @@ class Posterior:
 
     def to_dict(self, at: Any = None) -> dict[str, Any]:
         """The main figures as plain Python values, as `fkjax fit --json` prints them."""
-        return summary.as_dict(self, at)
+        return summary.plain(summary.overall(self) | {"effect": summary.effects(self, at)})
 
     def to_arviz(self, at: Any = None, *, pointwise: bool = True) -> Any:
         """An `xarray.DataTree` for ArviZ 1, or an `InferenceData` for ArviZ 0.
@@ -183,6 +189,9 @@ class Posterior:
         from fkjax.analysis.saved import save
 
         save(self, path, overwrite)
+
+    def _parts(self) -> list[Part]:
+        return summary.parts(self)
 
     @cached_property
     def _effect_coef(self) -> np.ndarray:
@@ -202,6 +211,12 @@ class Posterior:
 
     def _probability(self, x: np.ndarray, margin: float) -> np.ndarray:
         return np.concatenate([self._benefit(d, margin) for d in self._blocks("effect", x)])
+
+    def _effects(self, x: np.ndarray, level: float, margin: float) -> pd.DataFrame:
+        return pd.concat(
+            _describe(draws, level).assign(prob_benefit=self._benefit(draws, margin))
+            for draws in self._blocks("effect", x)
+        )
 
     def _by_patient(self, at: Any, describe: Any) -> pd.DataFrame:
         x, _, index = self._patients(at)

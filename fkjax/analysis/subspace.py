@@ -72,6 +72,11 @@ class Subspace:
         ]
         return pd.DataFrame(rows, columns=_THRESHOLDS)
 
+    @property
+    def _criterion(self) -> str:
+        by = f" by more than {self.margin:g}" if self.margin else ""
+        return f"probability of benefit{by} above {1 - self.alpha:g}"
+
     def _members(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(is_member(self._posterior._probability(x, self.margin), self.alpha))
 

@@ -17,44 +17,41 @@ METHOD_NAMES = {"fk": "FK", "fk-bma": "FK-BMA", "cutoff": "Cutoff", "all-comers"
 Part = str | pd.DataFrame
 
 
-def as_text(posterior: "Posterior") -> str:
-    return render_text(parts(posterior))
+def as_text(parts: list[Part]) -> str:
+    return "\n\n".join(p if isinstance(p, str) else p.to_string(index=False) for p in parts)
 
 
-def as_html(posterior: "Posterior") -> str:
+def as_html(parts: list[Part]) -> str:
     return "\n".join(
         f"<p>{html.escape(part).replace(chr(10), '<br>')}</p>"
         if isinstance(part, str)
         else part.to_html(index=False, border=0)
-        for part in parts(posterior)
+        for part in parts
     )
 
 
-def render_text(parts: list[Part]) -> str:
-    return "\n\n".join(p if isinstance(p, str) else p.to_string(index=False) for p in parts)
+def overall(posterior: "Posterior") -> dict[str, Any]:
+    coding, sigma = posterior._data.coding, posterior._draws.sigma
+    return {
+        "n": posterior.n,
+        "treated": coding.arms.one,
+        "control": coding.arms.zero,
+        "inclusion": posterior.inclusion().to_dict(),
+        "mean_knots": _mean_knots(posterior).to_dict(),
+        "sigma": None if sigma is None else sigma.mean(),
+        "average_effect": posterior.average_effect().to_dict(),
+        "notes": posterior.notes,
+    }
 
 
-def as_dict(posterior: "Posterior", at: Any) -> dict[str, Any]:
+def effects(posterior: "Posterior", at: Any) -> Any:
     def describe(draws: np.ndarray) -> pd.DataFrame:
         ess, r_hat = ess_and_r_hat(draws)
         moments = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1), ddof=1)}
         benefit = {"prob_benefit": posterior._benefit(draws, 0)}
         return pd.DataFrame(moments | benefit | {"ess": ess, "r_hat": r_hat})
 
-    coding, sigma = posterior._data.coding, posterior._draws.sigma
-    return plain(
-        {
-            "n": posterior.n,
-            "treated": coding.arms.one,
-            "control": coding.arms.zero,
-            "inclusion": posterior.inclusion().to_dict(),
-            "mean_knots": _mean_knots(posterior).to_dict(),
-            "sigma": None if sigma is None else sigma.mean(),
-            "average_effect": posterior.average_effect().to_dict(),
-            "effect": posterior._by_patient(at, describe).to_dict("list"),
-            "notes": posterior.notes,
-        }
-    )
+    return posterior._by_patient(at, describe).to_dict("list")
 
 
 def plain(value: Any) -> Any:
@@ -68,25 +65,33 @@ def plain(value: Any) -> Any:
 
 
 def parts(posterior: "Posterior") -> list[Part]:
-    data, subspace = posterior._data, posterior.subspace()
-    treated, average = int(data.arm.sum()), posterior.average_effect()
-    mean, lower, upper = (
-        rounded(average[k], average["sd"] / 20) for k in ("mean", "lower", "upper")
-    )
-    head = (
-        f"{METHOD_NAMES[posterior.model.method]} fit of {posterior.n:,} patients "
-        f"({treated:,} treated, {posterior.n - treated:,} control).\n{data.coding.describe()}"
-    )
+    subspace, average = posterior.subspace(), posterior.average_effect()
     effect = (
-        f"Average effect, treated minus control: {mean} (95% interval {lower} to {upper}); "
+        f"Average effect, treated minus control: {interval(*average[['mean', 'lower', 'upper']])}; "
         f"probability of benefit {average['prob_benefit']:.3f}.\n"
-        f"Effective subspace (probability of benefit above 0.95), {subspace.prevalence:.0%} of "
-        f"patients: {subspace}."
+        f"Effective subspace ({subspace._criterion}), {subspace.prevalence:.0%} of patients: "
+        f"{subspace}."
     )
-    found: list[Part] = [head, effect, *threshold_parts(posterior, subspace)]
-    if len(posterior._terms):
-        found.append(terms_table(posterior))
-    return [*found, "\n".join([*model_notes(posterior), *posterior.notes])]
+    return [heading(posterior), effect, *details(posterior, subspace)]
+
+
+def heading(posterior: "Posterior") -> str:
+    treated = int(posterior._data.arm.sum())
+    return (
+        f"{METHOD_NAMES[posterior.model.method]} fit of {posterior.n:,} patients ({treated:,} "
+        f"treated, {posterior.n - treated:,} control).\n{posterior._data.coding.describe()}"
+    )
+
+
+def interval(mean: float, lower: float, upper: float) -> str:
+    step = (upper - lower) / 80
+    return f"{rounded(mean, step)} (95% interval {rounded(lower, step)} to {rounded(upper, step)})"
+
+
+def details(posterior: "Posterior", subspace: Subspace) -> list[Part]:
+    terms = [terms_table(posterior)] if len(posterior._terms) else []
+    notes = "\n".join(model_notes(posterior))
+    return [*threshold_parts(posterior, subspace), *terms, notes]
 
 
 def threshold_parts(posterior: "Posterior", subspace: Subspace) -> list[Part]:

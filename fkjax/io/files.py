@@ -8,9 +8,12 @@ import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fkjax.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 PathLike = str | os.PathLike[str]
 
@@ -26,6 +29,33 @@ def make_folder(folder: PathLike) -> Path:
     except OSError as error:
         raise InputError(f"cannot create the folder {path}: {error.strerror}.") from None
     return path
+
+
+def refuse_to_replace(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(
+            f"{path} exists already. Choose another place, or replace it on purpose "
+            "(overwrite=True / --overwrite)."
+        )
+
+
+@contextmanager
+def locked(folder: PathLike) -> Iterator[Path]:
+    """The operating system drops the lock if its holder is killed."""
+    from filelock import FileLock, Timeout
+
+    path = make_folder(folder)
+    lock = FileLock(path / ".lock", timeout=0, is_singleton=True)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"another run is using {path}. Wait for it, or use another folder."
+        ) from None
+    try:
+        yield path
+    finally:
+        lock.release()
 
 
 @contextmanager
@@ -52,6 +82,14 @@ def write_csv(
     """Floats keep `digits` significant digits, or all of them."""
     with replacing(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
         write_rows(file, header, rows, digits)
+
+
+def write_frame(path: Path, frame: "pd.DataFrame", digits: int | None = 6) -> None:
+    write_csv(path, [str(name) for name in frame.columns], frame_rows(frame), digits)
+
+
+def frame_rows(frame: "pd.DataFrame") -> Iterable[Iterable[Any]]:
+    return frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
 
 
 def write_rows(

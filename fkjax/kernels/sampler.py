@@ -25,6 +25,7 @@ class Schedule:
     sweeps: int = 1
     jumps: int = 0  # in each sweep
     draws: int = 1  # of the coefficients in each sweep; more cost no further factorisation
+    noise: bool = True  # otherwise the variance stays as it is given
 
 
 class Trace(NamedTuple):
@@ -60,7 +61,7 @@ class Sampler(NamedTuple):
             carry: tuple[State, MoveCounts], numbers: tuple[Array, Array]
         ) -> tuple[tuple[State, MoveCounts], Trace]:
             u, z = map(variates.deal, numbers, (uniform_shapes, normal_shapes))
-            state, trace, counts = self._sweep(u, z, carry[0])
+            state, trace, counts = self._sweep(u, z, carry[0], schedule)
             return (state, jax.tree.map(jnp.add, carry[1], counts)), trace
 
         words = variates.random_words(key, schedule.sweeps, shapes)
@@ -69,7 +70,7 @@ class Sampler(NamedTuple):
         (state, counts), trace = lax.scan(sweep, (state, MoveCounts.zero()), numbers)
         return state, trace, counts
 
-    def _sweep(self, u: list[Array], z: list[Array], state: State) -> tuple[State, Trace, MoveCounts]:
+    def _sweep(self, u: list[Array], z: list[Array], state: State, schedule: Schedule) -> tuple[State, Trace, MoveCounts]:
         layout, target, variance = self.layout, self.target, state.variance
         (u_terms, u_jumps, u_noise), (z_terms, z_coef, z_noise) = u, z
 
@@ -92,7 +93,8 @@ class Sampler(NamedTuple):
 
         drawn = gaussian.draw(factor, jnp.pad(z_coef, ((0, 1), (0, 0))))
         state = State(structure, drawn[0], variance)
-        state = state._replace(variance=noise.draw_variance(u_noise, z_noise, state, target))
+        if schedule.noise:
+            state = state._replace(variance=noise.draw_variance(u_noise, z_noise, state, target))
         return state, Trace(structure, drawn[:-1], drawn[-1], state.variance, counts), counts
 
 

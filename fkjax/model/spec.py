@@ -76,6 +76,9 @@ class Model(Settings):
             noise_rate=self.noise_rate,
         )
 
+    def _too_tight_for(self, outcome_size: float) -> bool:
+        return self.coef_variance is not None and outcome_size > 5 * self.coef_variance**0.5
+
     def _variable(self, name: str) -> Variable:
         factors = _factors(name)
         prognostic_only = sorted(factors) in [sorted(_factors(n)) for n in self.prognostic_only]

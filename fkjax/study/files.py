@@ -8,9 +8,9 @@ from typing import Any
 
 import tomli_w
 
-from fkjax.errors import InputError, unknown, warn
+from fkjax.errors import InputError, unknown
 from fkjax.io.files import PathLike
-from fkjax.io.text import decode, read_bytes
+from fkjax.io.text import read_text
 from fkjax.study.spec import Study
 
 FORMAT = 1
@@ -43,10 +43,7 @@ def load_study(study: PathLike | Study) -> Study:
         path = BUNDLED / f"{study}.toml"
     elif not path.exists() and not path.suffix and len(path.parts) == 1:
         raise unknown("study (neither a file nor a bundled name)", str(study), bundled_names())
-    text, notes = decode(read_bytes(path, MAX_BYTES), str(path), None)
-    for note in notes:
-        warn(note.replace("name its encoding (encoding= / --encoding)", "save it as UTF-8"))
-    return parse_study(text, path)
+    return parse_study(read_text(path, max_bytes=MAX_BYTES), path)
 
 
 def parse_study(text: str, path: Path) -> Study:
@@ -67,52 +64,35 @@ def parse_study(text: str, path: Path) -> Study:
     return _with_pilot(study, (path.parent / pilot.data).resolve()) if pilot else study
 
 
-def study_settings(study: Study) -> dict[str, Any]:
-    """What was stated, as nested tables. Functions and data frames are left as they are."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items() if item is not None}
-        if isinstance(value, list | tuple | range):
-            return [plain(item) for item in value]
-        return value.tolist() if type(value).__module__ == "numpy" else value
-
-    settings = study.model_dump(exclude_unset=True)
-    for name, method in study.methods.items():
-        stated, design = method.design, study.design.replace(**method.design)
-        if stated:  # an override of None must outlive the trip, and TOML has no word for it
-            off = [
-                key for key, value in stated.items() if value is None and getattr(study.design, key)
-            ]
-            settings["methods"][name]["design"] = design.model_dump(
-                include=set(stated)
-            ) | dict.fromkeys(off, "none")
-    return {"format": FORMAT} | plain(settings)
-
-
 def study_text(study: Study, folder: Path | None = None) -> str:
-    """The study as a file in `folder`. What a file cannot hold is described instead."""
-    if (pilot := study.population.pilot) and folder:
-        if isinstance(pilot.data, str):
-            study = _with_pilot(study, _relative(pilot.data, folder))
-    return tomli_w.dumps(_described(study_settings(study)))
+    """The study as a file in `folder`. A function or a data frame is only described."""
+    pilot = study.population.pilot
+    if pilot and not isinstance(pilot.data, str):
+        study = _with_pilot(study, Path("<a data frame>"))
+    elif pilot and folder:
+        study = _with_pilot(study, _relative(pilot.data, folder))
+    settings = study.model_dump(exclude_unset=True)
+    for method in settings["methods"].values():
+        # TOML has no None with which a method could switch off a setting of the design.
+        design = method.get("design", {})
+        design |= {name: False for name, value in design.items() if value is None}
+    return tomli_w.dumps({"format": FORMAT} | _plain(settings))
 
 
 def fits_in_a_file(study: Study) -> bool:
-    settings = study_settings(study)
-    return not (study.population.pilot and not isinstance(study.population.pilot.data, str)) and (
-        _described(settings) == settings
-    )
+    pilot, scenarios = study.population.pilot, study.scenarios.values()
+    expressions = [study.outcome.baseline, *(e for s in scenarios for e in (s.effect, s.baseline))]
+    return not any(map(callable, expressions)) and (not pilot or isinstance(pilot.data, str))
 
 
-def _described(value: Any, key: str = "") -> Any:
-    if isinstance(value, dict) and not (key == "pilot" and not isinstance(value["data"], str)):
-        return {name: _described(item, name) for name, item in value.items()}
+def _plain(value: Any) -> Any:
     if isinstance(value, dict):
-        return value | {"data": "<a data frame>"}
+        return {key: _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
     if callable(value):
         return f"<the Python function {getattr(value, '__name__', type(value).__name__)}>"
-    return value
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _relative(path: str, folder: Path) -> Path:

@@ -13,6 +13,7 @@ from fkjax.study.population import Population
 from fkjax.trial.design import Design
 
 MAX_SCENARIOS = 200
+_OPTIONAL = [name for name, field in Design.model_fields.items() if field.default is None]
 
 
 def _expression(value: Any) -> Any:
@@ -70,6 +71,12 @@ class DataColumns(Settings):
     columns: dict[str, str] = Field(default_factory=dict)
     levels: dict[str, tuple[Label, Label]] = Field(default_factory=dict)
 
+    def _arms(self) -> tuple[Any, Any]:
+        """Labels for simulated control and treated patients."""
+        if self.treated is None and self.control is None:
+            return 0, 1
+        return self.control or "control", self.treated or "treated"
+
 
 class Study(Settings):
     """All that a simulation needs. `docs/studies.md` explains each setting."""
@@ -84,7 +91,9 @@ class Study(Settings):
     data: DataColumns = DataColumns()
 
     def _design_of(self, method: str) -> Design:
-        design = self.design.replace(**self._method(method).design)
+        changes = self._method(method).design
+        off = [name for name in _OPTIONAL if changes.get(name) is False]
+        design = self.design.replace(**changes | dict.fromkeys(off))
         if self.methods[method].method == "all-comers":  # whose subspace is everyone or no one
             return design.replace(small_subspace="widen", enrichment=False)
         return design
@@ -146,6 +155,15 @@ class Study(Settings):
             except InputError as error:
                 raise InputError(f"methods.{label}.design: {error}") from None
         self._require("data.columns", self.data.columns)
+        data = self.data
+        columns = [
+            data.outcome,
+            data.treatment,
+            *(data.columns.get(n, n) for n in self.population.names),
+        ]
+        for name in columns:
+            if columns.count(name) > 1:
+                raise InputError(f"data: two of the trial's columns would be named {name!r}.")
         for name in self.data.levels:
             if name not in binary:
                 raise unknown("binary biomarker in data.levels", name, binary)

@@ -48,7 +48,7 @@ class Known(NamedTuple):
     baseline: np.ndarray
     effect: np.ndarray
     benefit: np.ndarray
-    predictive: frozenset[str]
+    drivers: tuple[str, ...]  # the biomarkers that the effect depends on, strongest first
 
 
 @jax.jit
@@ -90,6 +90,32 @@ class World:
         with jax.enable_x64(True):
             return np.asarray(jax.jit(type(self.source).draw)(self.source, scores))
 
+    def with_study(self, study: Study) -> "World":
+        """For a study that differs only in its methods."""
+        world = object.__new__(World)
+        vars(world).update(vars(self), study=study)
+        return world
+
+    def check(self) -> None:
+        """Refuse what could only be found by looking at the population, and warn of the rest."""
+        for label, model in self.study.methods.items():
+            for name, cutoff in model.cutoffs.items():
+                values = self.outside[:, self.names.index(name)]
+                if not values.min() <= cutoff < values.max():
+                    raise InputError(
+                        f"methods.{label}: the cutoff {cutoff:g} does not split {name!r}, which "
+                        f"runs from {values.min():.4g} to {values.max():.4g}."
+                    )
+        for name, scenario in self.study.scenarios.items():
+            noise = scenario.sd or self.study.outcome.sd
+            size = np.sqrt(np.mean(self.known(name).baseline ** 2) + noise**2)
+            for label, model in self.study.methods.items():
+                if model._too_tight_for(size):
+                    warn(
+                        f"The coef_variance of method {label!r} is far too tight for this outcome, "
+                        "and pulls every estimate to zero. Leave it out to scale the prior."
+                    )
+
     def index(self, scenario: str) -> int:
         return list(self.study.scenarios).index(scenario)
 
@@ -116,8 +142,8 @@ class World:
                         + ", ".join(f"{name} = {value:.4g}" for name, value in patient)
                         + ". Truncate the biomarker or change the formula."
                     )
-            predictive = self._predictive(scenario, effect)
-            self._known[scenario] = Known(baseline, effect, self.sign * effect, predictive)
+            drivers = self._drivers(scenario, effect)
+            self._known[scenario] = Known(baseline, effect, self.sign * effect, drivers)
         return self._known[scenario]
 
     def is_null(self, scenario: str, method: str) -> bool:
@@ -125,16 +151,20 @@ class World:
         margin = self.study._design_of(method).efficacy_margin
         return bool(self.known(scenario).benefit.max() <= margin)
 
-    def _predictive(self, scenario: str, effect: np.ndarray) -> frozenset[str]:
-        if (stated := self.study.scenarios[scenario].predictive) is not None:
-            return frozenset(map(product_name, stated))
+    def predictive(self, scenario: str) -> frozenset[str]:
+        """The variables that detection should find."""
+        stated = self.study.scenarios[scenario].predictive
+        return frozenset(
+            self.known(scenario).drivers if stated is None else map(product_name, stated)
+        )
 
-        def matters(column: int) -> bool:
+    def _drivers(self, scenario: str, effect: np.ndarray) -> tuple[str, ...]:
+        changes = {}
+        for column, name in enumerate(self.names):
             shuffled = self.outside.copy()
-            shuffled[:, column] = np.roll(shuffled[:, column], 1)
-            return not np.array_equal(self.evaluate(scenario, shuffled)[1], effect)
-
-        return frozenset(name for column, name in enumerate(self.names) if matters(column))
+            shuffled[:, column] = np.random.default_rng(0).permutation(shuffled[:, column])
+            changes[name] = np.nanmean(np.abs(self.evaluate(scenario, shuffled)[1] - effect))
+        return tuple(sorted(filter(changes.get, changes), key=lambda name: -changes[name]))
 
 
 def product_name(variable: str) -> str:

@@ -1,0 +1,95 @@
+"""Screening candidates against an analysis."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from fkjax.analysis.deciding import WITHHELD
+from fkjax.analysis.interim import ACTIONS, STOPS, Interim
+from fkjax.analysis.posterior import Posterior
+from fkjax.analysis.saved import load
+from fkjax.errors import InputError, warn
+from fkjax.io.files import PathLike
+from fkjax.io.table import read_table
+from fkjax.model.basis import variable_values
+from fkjax.trial.subspace import is_member
+
+
+def screen(
+    analysis: Posterior | PathLike,
+    candidates: Any,
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """The candidates' own columns, followed by what the analysis says of each.
+
+    `eligible` follows the interim decision: everyone, those `in_subspace`, or after a stop no one.
+    After a plain fit it is `in_subspace`. Both are missing where a missing biomarker leaves them
+    open. `outside_range` flags a patient beyond those fitted, where the curves are held constant.
+    """
+    posterior = analysis if isinstance(analysis, Posterior) else load(analysis)
+    action, alpha, margin = _policy(posterior)
+    needed = [
+        posterior._data.coding.columns.get(n, n) for n in posterior.model.predictive_biomarkers
+    ]
+    table = read_table(candidates, sheet=sheet, encoding=encoding, decimal=decimal, columns=needed)
+    x = posterior._patients(table)[0]
+    effect = posterior._effects(x, 0.95, margin)
+
+    probability, missing = effect["prob_benefit"].to_numpy(), np.isnan(x).any(axis=1)
+    members = pd.arrays.BooleanArray(np.asarray(is_member(probability, alpha)), missing)
+    error = np.sqrt(alpha * (1 - alpha) / posterior._convergence.ess)
+    found = {
+        "eligible": members.copy() if action == "enrich" else np.full(len(x), action == "continue"),
+        "in_subspace": members,
+        "prob_benefit": probability,
+        "effect": effect["mean"].to_numpy(),
+        "effect_lower": effect["lower"].to_numpy(),
+        "effect_upper": effect["upper"].to_numpy(),
+        "borderline": np.abs(probability - (1 - alpha)) < 2 * error,
+        "outside_range": _outside_range(posterior, x),
+    }
+    prefix = ""
+    while any(table.has(prefix + name) for name in found):
+        prefix += "fkjax_"
+    if prefix:
+        warn(f"{table.name} has a column named like a result, so the results start with {prefix}.")
+    results = pd.DataFrame(found, table.frame.index).add_prefix(prefix)
+    return pd.concat([table.frame, results], axis=1)
+
+
+def _policy(posterior: Posterior) -> tuple[str, float, float]:
+    alpha, margin = posterior._alpha, posterior._margin
+    if not isinstance(posterior, Interim):
+        if problem := posterior._convergence.problem:
+            warn(problem)
+        return "enrich", alpha, margin
+    action = posterior.decision.action
+    if action == WITHHELD:
+        raise InputError("this look's decision was withheld. Run it again with more draws.")
+    if action in STOPS:
+        warn(f"This look said: {ACTIONS[action].lower()}. So no one is eligible to enrol.")
+    if action == "efficacy":
+        alpha = posterior.design.recommendation_alpha or alpha
+    return action, alpha, margin
+
+
+def _outside_range(posterior: Posterior, x: np.ndarray) -> np.ndarray:
+    """In a biomarker that the effect depends on, or in a product of them."""
+    layout, fitted, names = posterior._curves.layout, posterior._data.x, posterior.model.biomarkers
+    columns = [names.index(name) for name in posterior.model.predictive_biomarkers]
+
+    def watched(x: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.vstack(
+                [x.T[columns], np.asarray(variable_values(layout, x))[layout.predictive]]
+            )
+
+    seen, values = watched(fitted), watched(x)
+    return np.any(
+        (values < seen.min(axis=1)[:, None]) | (values > seen.max(axis=1)[:, None]), axis=0
+    )

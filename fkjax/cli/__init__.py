@@ -1,0 +1,78 @@
+"""The `fkjax` command. Its modules import JAX only once a command runs."""
+
+import io
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import fkjax
+from fkjax import runtime
+from fkjax.cli import designing, running
+from fkjax.errors import FkjaxWarning, InputError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    designing.init,
+    designing.check,
+    designing.simulate,
+    designing.calibrate,
+    designing.search,
+    designing.replay,
+    running.fit,
+    running.interim,
+    running.screen,
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"fkjax {fkjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback(help="Design, simulate and run Bayesian adaptive enrichment trials.")
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    for name, value in (runtime.ONE_THREAD | runtime.compilation_cache()).items():
+        os.environ.setdefault(name, value)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    run(sys.argv[1:])
+
+
+def run(arguments: list[str]) -> None:
+    """Bad input ends in one line and status 2, never in a traceback."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="fkjax")
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2)
+        except OSError as error:
+            print(
+                f"error: {error.filename or 'a file'}: {error.strerror or error}.", file=sys.stderr
+            )
+            sys.exit(1)
+
+
+def _show_warning(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+    source = "" if issubclass(category, FkjaxWarning) else f" ({category.__name__})"
+    print(f"warning{source}: {message}", file=sys.stderr)

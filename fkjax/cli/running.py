@@ -1,0 +1,206 @@
+"""Commands for a real trial's data."""
+
+import json
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import fkjax
+from fkjax.cli.options import (
+    Control,
+    DataFile,
+    Decimal,
+    Encoding,
+    Folder,
+    Json,
+    Method,
+    Overwrite,
+    Seed,
+    Sheet,
+    StudyName,
+    Treated,
+)
+from fkjax.errors import InputError
+from fkjax.io import files
+
+if TYPE_CHECKING:
+    from fkjax.analysis.posterior import Posterior
+
+WITHHELD_STATUS = 3
+Draws = Annotated[int, Option(help="Draws to keep from each chain.")]
+
+
+def _columns(help: str, metavar: str = "COL") -> Any:
+    return Option(metavar=metavar, help=f"{help} May be repeated.")
+
+
+def fit(
+    data: DataFile,
+    outcome: Annotated[str, Option(metavar="COL")],
+    treatment: Annotated[str, Option(metavar="COL")],
+    spline: Annotated[list[str] | None, _columns("A continuous biomarker, or 'a*b'.")] = None,
+    binary: Annotated[list[str] | None, _columns("A two-valued biomarker.")] = None,
+    cutoff: Annotated[list[str] | None, _columns("A biomarker's cutoff.", "COL=VALUE")] = None,
+    prognostic_only: Annotated[
+        list[str] | None, _columns("One of those, to adjust for only.")
+    ] = None,
+    method: Annotated[
+        str | None, Option(help="fk-bma (the default), fk, cutoff or all-comers.")
+    ] = None,
+    degree: Annotated[int | None, Option(help="Of the splines: 1 (the default) to 3.")] = None,
+    candidate_knots: Annotated[int | None, Option(help="For each spline. Default: 5.")] = None,
+    term_rate: Annotated[float | None, Option(help="Prior rate of terms. Default: 3.")] = None,
+    knot_rate: Annotated[float | None, Option(help="Prior rate of knots. Default: 3.")] = None,
+    coef_variance: Annotated[
+        float | None,
+        Option(help="A prior variance in the outcome's units. Default: scaled to the data."),
+    ] = None,
+    treated: Treated = None,
+    control: Control = None,
+    lower_is_better: Annotated[bool, Option("--lower-is-better", help="Of the outcome.")] = False,
+    chains: int = 4,
+    draws: Draws = 1000,
+    seed: Seed = 0,
+    at: Annotated[Path | None, Option(metavar="FILE", help="Patients to give effects for.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Save the fit and its plots.")] = None,
+    overwrite: Overwrite = False,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    as_json: Json = False,
+) -> None:
+    """Fit one trial's data, and say who benefits."""
+    from fkjax.io.table import read_table
+
+    given = {
+        "splines": spline,
+        "binaries": binary,
+        "cutoffs": cutoff and _cutoffs(cutoff),
+        "prognostic_only": prognostic_only,
+        "method": method,
+        "degree": degree,
+        "candidate_knots": candidate_knots,
+        "term_rate": term_rate,
+        "knot_rate": knot_rate,
+        "coef_variance": coef_variance,
+    }
+    model = fkjax.Model(**{name: value for name, value in given.items() if value is not None})
+    needed = model.predictive_biomarkers
+    patients = read_table(at, encoding=encoding, decimal=decimal, columns=needed) if at else None
+    if out:
+        files.refuse_to_replace(files.make_folder(out) / "analysis.nc", overwrite)
+    options: dict[str, Any] = {
+        "treated": treated,
+        "control": control,
+        "lower_is_better": lower_is_better,
+    }
+    options |= {"chains": chains, "draws": draws, "seed": seed}
+    options |= {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+    posterior = fkjax.fit(data, outcome=outcome, treatment=treatment, model=model, **options)
+    if out:
+        _save(posterior, out, overwrite)
+    _show(posterior, as_json, patients)
+
+
+def interim(
+    study: StudyName,
+    data: DataFile,
+    method: Method,
+    look: Annotated[int, Option(help="Which of the design's looks this is, from 1.")],
+    out: Folder,
+    previous: Annotated[Path | None, Option(metavar="DIR", help="The look before.")] = None,
+    outcome: Annotated[str | None, Option(metavar="COL", help="Default: the study's.")] = None,
+    treatment: Annotated[str | None, Option(metavar="COL", help="Default: the study's.")] = None,
+    treated: Treated = None,
+    control: Control = None,
+    draws: Draws = 2000,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    as_json: Json = False,
+) -> None:
+    """Apply a study's model and rules to the patients so far. Status 3 means no decision."""
+    options: dict[str, Any] = {"outcome": outcome, "treatment": treatment}
+    options |= {"treated": treated, "control": control, "draws": draws, "seed": seed}
+    options |= {"sheet": sheet, "encoding": encoding, "decimal": decimal, "overwrite": overwrite}
+    result = fkjax.interim(
+        study, data, method=method, look=look, out=out, previous=previous, **options
+    )
+    _show(result, as_json, None)
+    print(f"\nSee {out / 'report.html'}.", file=sys.stderr)
+    if result.decision.action == "withheld":
+        raise typer.Exit(WITHHELD_STATUS)
+
+
+def screen(
+    analysis: Annotated[Path, Argument(metavar="DIR", help="A folder that interim or fit wrote.")],
+    candidates: Annotated[Path, Argument(metavar="CANDIDATES", help="One row for each candidate.")],
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write here, not to the screen.")
+    ] = None,
+    overwrite: Overwrite = False,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+) -> None:
+    """Give each candidate's eligibility, probability of benefit and expected effect, as CSV."""
+    if out:
+        files.refuse_to_replace(out, overwrite)
+    posterior = fkjax.load(analysis)
+    table = fkjax.screen(posterior, candidates, sheet=sheet, encoding=encoding, decimal=decimal)
+    for name in table.columns[-6:-2]:  # the estimates; the candidates' own figures stay whole
+        table[name] = table[name].map(lambda value: float(f"{value:.5g}"))
+    if out:
+        files.make_folder(out.parent)
+        files.write_frame(out, table, digits=None)
+    else:
+        files.write_rows(sys.stdout, list(table.columns), files.frame_rows(table), None)
+    eligible, outside = table.iloc[:, -8].sum(), table.iloc[:, -1].sum()
+    counts = (
+        f"{eligible:,} of {len(table):,} are eligible; {outside:,} are outside the fitted range."
+    )
+    print(posterior._data.coding.describe(), counts, file=sys.stderr)
+
+
+def _cutoffs(texts: list[str]) -> dict[str, float]:
+    cutoffs = {}
+    for text in texts:
+        name, _, value = text.rpartition("=")
+        if not (
+            name.strip() and re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", value)
+        ):
+            raise InputError(f"cannot read --cutoff {text!r}. Write it as in hb=60 or hb=7.5.")
+        if name.strip() in cutoffs:
+            raise InputError(f"--cutoff names {name.strip()!r} twice. A biomarker has one cutoff.")
+        cutoffs[name.strip()] = float(value)
+    return cutoffs
+
+
+def _show(posterior: "Posterior", as_json: bool, at: Any) -> None:
+    from fkjax.analysis.summary import as_text
+
+    if as_json:
+        print(posterior._data.coding.describe(), file=sys.stderr)
+        print(json.dumps(posterior.to_dict(at)))
+        return
+    print(as_text(posterior._parts()))
+    if at is not None:
+        effects = posterior.effect(at).set_axis([at.row_label(row) for row in range(len(at))])
+        print(f"\nEffects at {at.name}:\n{effects.to_string(float_format='{:.4g}'.format)}")
+
+
+def _save(posterior: "Posterior", out: Path, overwrite: bool) -> None:
+    from fkjax.report.interim import all_figures
+
+    posterior.save(out, overwrite=overwrite)
+    files.write_text(out / "summary.txt", posterior.summary() + "\n")
+    for name, figure in all_figures(posterior):
+        with files.replacing(out / (re.sub(r"[^\w.-]", "_", name) + ".png")) as partial:
+            figure.savefig(partial, format="png", dpi=150)
+    print(f"Saved the fit and its plots in {out}.", file=sys.stderr)

@@ -1,0 +1,7 @@
+"""Plots of posteriors and of studies. Each function returns a matplotlib figure."""
+
+from fkjax.plots.effects import benefit_map, effect
+from fkjax.plots.populations import biomarkers, scenarios
+from fkjax.plots.sampling import inclusion, knots, traces
+
+__all__ = ["benefit_map", "biomarkers", "effect", "inclusion", "knots", "scenarios", "traces"]

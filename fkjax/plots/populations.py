@@ -1,0 +1,107 @@
+"""What a study assumes: its biomarkers and its true effects."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fkjax.analysis.posterior import Posterior
+from fkjax.io.files import PathLike
+from fkjax.plots.style import BLUE, literal, panels
+from fkjax.study.files import load_study
+from fkjax.study.spec import Study
+from fkjax.study.world import World
+
+_DOTS = 2048
+
+
+def scenarios(study: Study | PathLike) -> Figure:
+    """Each scenario's true effect, over the one or two biomarkers that it depends on."""
+    world = World(load_study(study))
+    return draw_scenarios(world, list(world.study.scenarios))
+
+
+def biomarkers(source: Study | PathLike | Posterior) -> Figure:
+    """Histograms of a study's population, or of the patients in a fit."""
+    if isinstance(source, Posterior):
+        labels = {n: (each.zero, each.one) for n, each in source._data.coding.levels.items()}
+        return _histograms(source.model.biomarkers, source._data.x, labels)
+    return draw_population(World(load_study(source)))
+
+
+def draw_population(world: World) -> Figure:
+    labels = dict.fromkeys(world.study.population.binary, ("0", "1")) | world.study.data.levels
+    return _histograms(world.names, world.outside, labels)
+
+
+def draw_scenarios(world: World, names: list[str]) -> Figure:
+    figure, axes = panels(len(names), size=(3.4, 2.5))
+    effects = [world.known(name).effect for name in names]
+    low, high = min(0, np.min(effects)), max(0, np.max(effects))
+    pad = 0.08 * (high - low) or 1.0
+    for ax, name, effect in zip(axes, names, effects, strict=True):
+        columns = driving_columns(world, name)
+        if len(columns) > 1:
+            limit = np.abs(effect).max()
+            palette = "BrBG" if world.sign > 0 else "BrBG_r"
+            x = spread(world, columns[:2], _DOTS)
+            dots = ax.scatter(
+                *x, 7, effect[:_DOTS], cmap=palette, vmin=-limit, vmax=limit, lw=0.15, ec="grey"
+            )
+            figure.colorbar(dots, label="Effect")
+            label_axes(ax, world, columns[:2])
+        else:
+            column = (columns or [0])[0]
+            order, binary = (
+                np.argsort(world.outside[:, column]),
+                world.names[column] in world.study.population.binary,
+            )
+            ax.axhline(0, color="black", lw=0.6)
+            order = order[[0, -1]] if binary else order
+            ax.plot(
+                world.outside[order, column],
+                effect[order],
+                "o" if binary else "-",
+                color=BLUE,
+                lw=2,
+            )
+            ax.set(ylabel="Effect", ylim=(low - pad, high + pad))
+            label_axes(ax, world, [column])
+        description = world.study.scenarios[name].description
+        ax.set_title(literal(f"{name}: {description}" if description else name, 38), fontsize=9)
+    figure.suptitle("True effect, treated minus control", fontsize=11)
+    return figure
+
+
+def driving_columns(world: World, scenario: str) -> list[int]:
+    return [world.names.index(name) for name in world.known(scenario).drivers]
+
+
+def spread(world: World, columns: list[int], count: int) -> np.ndarray:
+    """The first outside patients' biomarkers, with binary ones jittered so that they show."""
+    binary = np.isin(world.names, world.study.population.binary)[columns, None]
+    jitter = np.random.default_rng(0).uniform(-0.3, 0.3, (len(columns), count))
+    return world.outside[:count, columns].T + binary * jitter
+
+
+def label_axes(ax: Axes, world: World, columns: list[int]) -> None:
+    for axis, column in zip((ax.xaxis, ax.yaxis), columns, strict=False):
+        name = world.names[column]
+        axis.set_label_text(literal(name, 30))
+        if name in world.study.population.binary:
+            axis.set_ticks([0, 1], map(literal, world.study.data.levels.get(name, "01")))
+
+
+def _histograms(
+    names: tuple[str, ...], x: np.ndarray, labels: dict[str, tuple[str, str]]
+) -> Figure:
+    figure, axes = panels(max(len(names), 1), size=(3.4, 2.2))
+    for ax, name, values in zip(axes, names, x.T, strict=False):
+        if name in labels:
+            shares = 100 * np.array([1 - values.mean(), values.mean()])
+            ax.bar([0, 1], shares, 0.6, color=BLUE, tick_label=[literal(v) for v in labels[name]])
+        else:
+            bins = min(30, len(np.unique(values)))
+            ax.hist(values, bins, weights=np.full(len(values), 100 / len(values)), color=BLUE)
+        ax.set(xlabel=literal(name, 40), ylabel="% of patients")
+    figure.suptitle("Biomarkers", fontsize=11)
+    return figure

@@ -1,0 +1,53 @@
+"""The look that all plots share. Colours stay apart for colour-blind readers and in print."""
+
+import io
+import textwrap
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
+SERIES = (BLUE, ORANGE, GREEN, RED, "#CC79A7", "#56B4E9", "#000000", "#999999")
+MARKERS = "osD^vP*X"
+
+
+class Plot(Figure):
+    """A figure that shows itself in a notebook, and that pyplot does not keep alive."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
+def panels(
+    count: int, columns: int = 3, size: tuple[float, float] = (3.4, 2.7), **shared: Any
+) -> tuple[Plot, list[Axes]]:
+    rows = -(-count // columns)
+    columns = -(-count // rows)
+    figure = Plot(figsize=(max(6.4, size[0] * columns), size[1] * rows + 0.7), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
+    for spare in axes[count:]:
+        spare.remove()
+    for ax in axes[:count]:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=9, labelbottom=True)
+    return figure, axes[:count]
+
+
+def legend(figure: Figure, entries: dict[str, Any], columns: int = 4) -> None:
+    labels = [literal(label) for label in entries]
+    figure.legend(
+        entries.values(),
+        labels,
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+    )
+
+
+def literal(text: Any, width: int = 90) -> str:
+    """A user's words, wrapped, and safe from being read as mathematics."""
+    return textwrap.fill(str(text), width).replace("$", r"\$")

@@ -1,0 +1,135 @@
+"""Where batches run: in this process, on every core, on every device, or on the user's executor."""
+
+import os
+import pickle
+import queue
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+from contextlib import contextmanager
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import cloudpickle
+import jax
+import loky
+
+from fkjax import runtime
+from fkjax.errors import InputError
+from fkjax.study.engine import Cell, Record, run_batch
+from fkjax.study.world import World
+
+_LOSSES = 2  # pools of workers that may die before the run gives up
+_REMOTE_QUEUE = 2000
+
+
+class Task(NamedTuple):
+    cell: Cell
+    first: int
+    count: int  # type: ignore[assignment]
+
+
+Submit = Callable[[Task], "futures.Future[Record]"]
+
+
+def run_tasks(
+    world: World, tasks: Sequence[Task], workers: int | None, executor: futures.Executor | None
+) -> Iterator[tuple[Task, Record]]:
+    """Each task with its result, as it finishes."""
+    left = dict.fromkeys(tasks)
+    for losses in range(_LOSSES + 1):
+        try:
+            with _submitter(world, len(tasks), workers, executor) as (submit, depth):
+                for task, record in _stream(submit, list(left), depth):
+                    del left[task]
+                    yield task, record
+            return
+        except loky.BrokenProcessPool as error:
+            if executor or losses == _LOSSES:
+                raise InputError(
+                    "worker processes keep dying, perhaps for lack of memory. Finished batches "
+                    "are kept: run again with fewer workers (workers= / --workers)."
+                ) from error
+
+
+def _stream(submit: Submit, tasks: list[Task], depth: int) -> Iterator[tuple[Task, Record]]:
+    waiting, running = deque(tasks), dict[futures.Future[Record], Task]()
+    try:
+        while waiting or running:
+            while waiting and len(running) < depth:
+                running[submit(waiting[0])] = waiting[0]
+                waiting.popleft()
+            for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
+    finally:
+        for future in running:
+            future.cancel()
+
+
+@contextmanager
+def _submitter(
+    world: World, tasks: int, workers: int | None, executor: futures.Executor | None
+) -> Iterator[tuple[Submit, int]]:
+    if executor is not None:
+        yield partial(executor.submit, _run_packed, cloudpickle.dumps(world)), _REMOTE_QUEUE
+        return
+    devices = jax.local_devices()
+    cores = workers or loky.cpu_count()
+    if len(devices) > 1 or devices[0].platform != "cpu":
+        idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for device in devices:
+            idle.put(device)
+        with futures.ThreadPoolExecutor(len(devices)) as threads:
+            yield partial(threads.submit, _run_on_device, world, idle), len(devices)
+    elif cores == 1 or tasks <= 1:
+        yield partial(_run_here, world), 1
+    else:
+        environment = runtime.ONE_THREAD | runtime.KEEP_MEMORY | runtime.compilation_cache()
+        pool = loky.get_reusable_executor(
+            cores, timeout=300, env=environment, initializer=_follow, initargs=(os.getpid(),)
+        )
+        try:
+            yield partial(pool.submit, _run_packed, cloudpickle.dumps(world)), 2 * cores
+        except BaseException:
+            pool.shutdown(wait=False, kill_workers=True)
+            raise
+
+
+def _run_here(world: World, task: Task) -> "futures.Future[Record]":
+    future: futures.Future[Record] = futures.Future()
+    future.set_result(run_batch(world, *task))
+    return future
+
+
+def _run_on_device(world: World, idle: "queue.SimpleQueue[Any]", task: Task) -> Record:
+    device = idle.get()
+    try:
+        with jax.default_device(device):
+            return run_batch(world, *task)
+    finally:
+        idle.put(device)
+
+
+def _run_packed(packed: bytes, task: Task) -> Record:
+    return run_batch(_unpack(packed), *task)
+
+
+@lru_cache(maxsize=4)
+def _unpack(packed: bytes) -> World:
+    """Once for each worker, so that scenario functions keep their identity and compile once."""
+    world: World = pickle.loads(packed)
+    return world
+
+
+def _follow(parent: int) -> None:
+    """Leave when the parent is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix" and os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,247 @@
+"""Designing a trial: simulate it, calibrate it, and search among its variants."""
+
+import json
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fkjax.errors import warn
+from fkjax.io.files import PathLike, locked, write_frame, write_text
+from fkjax.settings import require_share
+from fkjax.study import calibration, store
+from fkjax.study.calibration import Calibration, Threshold, Unreachable
+from fkjax.study.engine import Cell
+from fkjax.study.files import fits_in_a_file, load_study, study_text
+from fkjax.study.running import Runner, Workspace, choose
+from fkjax.study.search import Search, grid_points, mean_measures, varied
+from fkjax.study.simulation import Simulation
+from fkjax.study.spec import Study
+from fkjax.study.world import World
+from fkjax.workflows.progress import progress_bar
+
+_CONFIRMING = 1000  # trials of each scenario that is not null
+
+
+def simulate(
+    study: Study | PathLike,
+    *,
+    out: PathLike | None = None,
+    trials: int = 1000,
+    scenarios: Sequence[str] | None = None,
+    methods: Sequence[str] | None = None,
+    seed: int = 0,
+    draws: int = 1000,
+    workers: int | None = None,
+    executor: Executor | None = None,
+) -> Simulation:
+    """Simulate `trials` trials of each scenario under each method.
+
+    With `out`, the run is kept in that folder, with its tables and report; calling again resumes
+    or extends it. Each analysis is as precise as `draws` independent posterior draws.
+    """
+    runner, world = _runner(trials, seed, draws, workers, executor), _world(study)
+    wanted = {
+        runner.cell(scenario, method): runner.trials
+        for method in choose("method", methods, world.study.methods)
+        for scenario in choose("scenario", scenarios, world.study.scenarios)
+    }
+    workspace = Workspace(out)
+    with locked(workspace.path):
+        simulation = _run(runner, world, wanted, workspace.path, workspace, "Trials")
+        if out is not None:
+            from fkjax.report.simulation import write_report
+
+            simulation._write()
+            write_report(workspace.path, simulation)
+    simulation._warn()
+    return simulation
+
+
+def calibrate(
+    study: Study | PathLike,
+    *,
+    method: str,
+    type1: float | None = None,
+    out: PathLike | None = None,
+    trials: int = 10_000,
+    seed: int = 0,
+    draws: int = 1000,
+    workers: int | None = None,
+    executor: Executor | None = None,
+) -> Calibration:
+    """Find the efficacy threshold that holds the type I error at `type1` in every null scenario.
+
+    `trials` trials of each null scenario choose it, and as many fresh ones confirm it. Without
+    `type1`, the target is the design's.
+    """
+    runner, world = _runner(trials, seed, draws, workers, executor), _world(study)
+    target, workspace = _target(world.study, method, type1), Workspace(out)
+    with locked(workspace.path) as folder:
+        _claim(folder, "calibration.json", ("study.toml", "report.html"), world, method, runner)
+        world, threshold = _calibrated(runner, world, method, target, folder)
+        fresh = runner.replace(seed=calibration.derived_seed(runner.seed, "confirmation"))
+        wanted = {
+            fresh.cell(name, method): trials
+            if world.is_null(name, method)
+            else min(trials, _CONFIRMING)
+            for name in world.study.scenarios
+        }
+        place = _place(folder, "confirmation", world, fresh)
+        simulation = _run(fresh, world, wanted, place, workspace, "Fresh trials")
+        errors = calibration.confirmed_errors(simulation, method)
+        result = Calibration(
+            world.study, method, target, threshold.efficacy, errors, simulation, threshold
+        )
+        if out is not None:
+            from fkjax.report.simulation import write_report
+
+            simulation._write()
+            _write_study(folder / "study.toml", world.study)
+            write_report(folder, simulation, result)
+    simulation._warn()
+    return result
+
+
+def search(
+    study: Study | PathLike,
+    *,
+    method: str,
+    grid: Mapping[str, Sequence[Any]],
+    power: float | None = None,
+    type1: float | None = None,
+    out: PathLike | None = None,
+    trials: int = 500,
+    null_trials: int = 4000,
+    seed: int = 0,
+    draws: int = 1000,
+    workers: int | None = None,
+    executor: Executor | None = None,
+) -> Search:
+    """Calibrate and simulate every combination of the settings in `grid`.
+
+    A grid may vary any setting of the method's model or design, and `sample_size`, which moves
+    all the looks in proportion. With `power`, the result names the smallest design to reach it.
+    """
+    runner, world = _runner(trials, seed, draws, workers, executor), _world(study)
+    target, points = _target(world.study, method, type1), grid_points(grid)
+    power = None if power is None else require_share("power", power)
+    variants = [varied(world.study, method, point) for point in points]
+    sizes = [variant._design_of(method).looks[-1] for variant in variants]
+    runner, workspace = runner.replace(room=max(sizes)), Workspace(out)
+    nulls = runner.replace(trials=null_trials)
+    calibration.allowed_errors(target, nulls.trials)
+
+    rows, studies = [], []
+    with locked(workspace.path) as folder:
+        _claim(folder, "search.json", ("search.csv", "study.toml"), world, method, runner)
+        for number, (point, variant) in enumerate(zip(points, variants, strict=True)):
+            row: dict[str, Any] = point | {"sample_size": sizes[number]}
+            try:
+                tuned, threshold = _calibrated(
+                    nulls, world.with_study(variant), method, target, folder
+                )
+            except Unreachable as problem:
+                rows.append(
+                    row | {"efficacy": ""} | mean_measures(None) | {"problem": str(problem)}
+                )
+                studies.append(None)
+                continue
+            wanted = {runner.cell(name, method): runner.trials for name in variant.scenarios}
+            place, title = (
+                _place(folder, "design", tuned, runner),
+                f"Design {number + 1} of {len(points)}",
+            )
+            simulation = _run(runner, tuned, wanted, place, workspace, title)
+            failed = simulation.summary["failed"].sum()
+            row["efficacy"] = ", ".join(f"{value:g}" for value in threshold.efficacy)
+            rows.append(
+                row
+                | mean_measures(simulation)
+                | {"problem": f"{failed} trials failed" * bool(failed)}
+            )
+            studies.append(tuned.study)
+        result = Search(pd.DataFrame(rows).rename_axis("design"), tuple(studies), power)
+        if out is not None:
+            _write_search(folder, result)
+    return result
+
+
+def _runner(trials: int, seed: int, draws: int, workers: Any, executor: Any) -> Runner:
+    where = {"workers": workers, "executor": executor, "progress": progress_bar}
+    return Runner(trials=trials, seed=seed, draws=draws, **where)
+
+
+def _world(study: Study | PathLike) -> World:
+    world = World(load_study(study))
+    world.check()
+    return world
+
+
+def _target(study: Study, method: str, type1: float | None) -> float:
+    design = study._design_of(method)
+    return design.type1 if type1 is None else design.replace(type1=type1).type1
+
+
+def _run(
+    runner: Runner,
+    world: World,
+    wanted: dict[Cell, int],
+    folder: Path,
+    keeper: Workspace,
+    title: str,
+) -> Simulation:
+    with store.open_store(folder, world, runner.seed, runner.draws) as run:
+        runner.fill(run, world, wanted, title)
+        return Simulation(world, run, keeper)
+
+
+def _calibrated(
+    runner: Runner, world: World, method: str, target: float, folder: Path
+) -> tuple[World, Threshold]:
+    unstopped = world.with_study(calibration.unstopped(world.study, method))
+    runner = runner.replace(seed=calibration.derived_seed(runner.seed, "calibration"))
+    place, design = _place(folder, "paths", unstopped, runner), world.study._design_of(method)
+    threshold = calibration.find_threshold(
+        unstopped, method, design.efficacy, target, runner, place
+    )
+    study = world.study.vary(method, efficacy=list(threshold.efficacy), type1=target)
+    return world.with_study(study), threshold
+
+
+def _place(folder: Path, purpose: str, world: World, runner: Runner) -> Path:
+    """Runs are filed by what they hold, so that a change of plan reuses all that it can."""
+    return (
+        folder / f"{purpose}-{store.digest(store.identity(world, runner.seed, runner.draws))[:10]}"
+    )
+
+
+def _claim(
+    folder: Path, marker: str, outputs: tuple[str, ...], world: World, method: str, runner: Runner
+) -> None:
+    """Keep a folder for one study and method, so that no other's results are written over."""
+    identity = store.identity(world, runner.seed, runner.draws) | {"method": method}
+    if not (folder / marker).exists():
+        store.refuse_to_overwrite(folder, outputs)
+        write_text(folder / marker, json.dumps({"format": store.FORMAT, "identity": identity}))
+    store.require_same(folder, store.read_header(folder / marker)["identity"], identity)
+
+
+def _write_study(path: Path, study: Study) -> None:
+    if fits_in_a_file(study):
+        write_text(path, study_text(study, path.parent))
+    else:
+        warn(f"{path} was not written: a file cannot hold Python functions or a data frame.")
+
+
+def _write_search(folder: Path, result: Search) -> None:
+    write_frame(folder / "search.csv", result.table.reset_index())
+    for stale in [*folder.glob("design-*.toml"), folder / "study.toml"]:
+        stale.unlink(missing_ok=True)
+    for number, study in enumerate(result.studies):
+        if study is not None:
+            _write_study(folder / f"design-{number}.toml", study)
+    if result.smallest is not None:
+        _write_study(folder / "study.toml", result.smallest)

@@ -1,0 +1,96 @@
+"""Monitoring a real trial with the rules that it was simulated under."""
+
+import json
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from fkjax.analysis import saved
+from fkjax.analysis.deciding import check_look
+from fkjax.analysis.fit import checked_data
+from fkjax.analysis.interim import Interim, Plan, analyse, earlier_criteria
+from fkjax.analysis.posterior import Posterior
+from fkjax.errors import InputError
+from fkjax.io.coding import Level, Levels
+from fkjax.io.files import PathLike, locked, refuse_to_replace, write_text
+from fkjax.io.table import read_table
+from fkjax.study.files import load_study
+from fkjax.study.spec import Study
+
+_OUTPUTS = (saved.FILE_NAME, "decision.json", "report.html")
+
+
+def interim(
+    study: Study | PathLike,
+    data: Any,
+    *,
+    method: str,
+    look: int,
+    out: PathLike | None = None,
+    previous: Posterior | PathLike | None = None,
+    outcome: str | None = None,
+    treatment: str | None = None,
+    treated: Level | None = None,
+    control: Level | None = None,
+    draws: int = 2000,
+    seed: int = 0,
+    overwrite: bool = False,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Interim:
+    """Apply a method's model and rules to all the patients so far, at a look counted from 1.
+
+    `previous` is the look before, or its folder. The columns and arms default to the study's
+    `data` settings. With `out`, the analysis, the decision and a report are saved there.
+    """
+    study = load_study(study)
+    model, design, layout = study._method(method).model, study._design_of(method), study.data
+    check_look(design, look)
+    if isinstance(previous, str | Path) and out and Path(previous).resolve() == Path(out).resolve():
+        raise InputError("each look needs a folder of its own, but out and previous are the same.")
+    before = (
+        previous if previous is None or isinstance(previous, Posterior) else saved.load(previous)
+    )
+    plan = Plan(study.name, method, design, earlier_criteria(before, model, design, look))
+
+    outcome, treatment = outcome or layout.outcome, treatment or layout.treatment
+    if treated is None and control is None:
+        treated, control = layout.treated, layout.control
+    levels = dict(before._data.coding.levels) if before else {}
+    levels |= {name: Levels(*pair) for name, pair in layout.levels.items()}
+    names = [outcome, treatment, *(layout.columns.get(name, name) for name in model.biomarkers)]
+    table = read_table(data, sheet=sheet, encoding=encoding, decimal=decimal, columns=names)
+    for role, name in (("outcome", outcome), ("treatment", treatment)):
+        if name == role and not table.has(name):
+            raise InputError(
+                f"{table.name} has no column {name!r}. Name the {role} column in the study's "
+                f"[data] table, or with {role}= / --{role}."
+            )
+    coding = outcome, treatment, treated, control, study.outcome.lower_is_better
+    patients = checked_data(table, model, *coding, levels=levels, columns=layout.columns)
+    if before:
+        _require_same_coding(before._data.coding, patients.coding)
+
+    with nullcontext() if out is None else locked(out) as folder:
+        for name in _OUTPUTS if folder else ():
+            refuse_to_replace(Path(str(folder), name), overwrite)
+        result = analyse(model, patients, plan, look, draws, seed)
+        if folder:
+            from fkjax.report.interim import render_report
+
+            report, decision = render_report(result, table.name), result.to_dict()
+            result.save(folder / saved.FILE_NAME, overwrite=overwrite)
+            write_text(folder / "decision.json", json.dumps(decision, indent=1))
+            write_text(folder / "report.html", report)
+    return result
+
+
+def _require_same_coding(before: Any, now: Any) -> None:
+    swapped = before.arms.one == now.arms.zero or before.arms.zero == now.arms.one
+    if swapped or before.lower_is_better != now.lower_is_better:
+        raise InputError(
+            f"this look reverses the previous one. Then: {before.describe()} Now: {now.describe()}"
+        )
+    if before.levels != now.levels:
+        raise InputError("the binary biomarkers are coded differently from the previous look.")
