@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from fkjax.analysis.draws import Curves
 from fkjax.analysis.sampling import pad_rows, padded_size
+from fkjax.compiling import quick_jit
 from fkjax.errors import InputError
 from fkjax.trial.decision import Action, Verdict, decide
 from fkjax.trial.design import Design, Rules
@@ -109,7 +110,7 @@ def decide_on(
     )
 
 
-@jax.jit
+@quick_jit
 def _decide(
     rules: Rules, draws: Array, grouped: Array, rows: Array, weights: Array, picks: Array
 ) -> tuple[Verdict, Verdict]:

@@ -9,13 +9,14 @@ import jax
 import numpy as np
 import pandas as pd
 
+from fkjax.compiling import quick_jit
 from fkjax.model.basis import Basis, design_matrix
 from fkjax.model.layout import ANCHORS, Layout
 
 _ROWS = 1024  # patients in one call of the compiled basis
 _HELD = 2_000_000  # draws times patients
 
-_design_matrix = jax.jit(design_matrix)
+_design_matrix = quick_jit(design_matrix)
 
 
 @dataclass(frozen=True)

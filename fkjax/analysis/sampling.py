@@ -1,6 +1,5 @@
 """Chains for one data set, run for longer and thinned until they converge."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jaxtyping import Array
 from fkjax.analysis.convergence import assess
 from fkjax.analysis.data import Data
 from fkjax.analysis.draws import Curves, Draws
+from fkjax.compiling import quick_jit
 from fkjax.errors import InputError
 from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state, thorough_jumps
 from fkjax.kernels.state import State
@@ -52,16 +52,18 @@ class _Run:
         n = len(data.x)
         columns = data.x, data.arm, data.outcome, np.ones(n, bool)
         patients = Patients(*(pad_rows(values, padded_size(n)) for values in columns))
-        self.words, self.blocks = np.random.SeedSequence(seed).generate_state(2), 0
-        self.sampler, self.states = _start(model.layout, model.prior, patients, self.words, chains)
+        self.seeds, self.chains = np.random.default_rng(seed), chains
+        self.sampler, self.states = _start(model.layout, model.prior, patients, self.fresh_keys())
+
+    def fresh_keys(self) -> Any:
+        return self.seeds.integers(2**32, size=(self.chains, 2), dtype=np.uint32)
 
     def extend(self, draws: int, thinning: int) -> dict[str, np.ndarray]:
         parts = []
         for _ in range(-(-draws // _BLOCK)):
             pieces = []
             for _ in range(thinning):
-                self.blocks += 1
-                self.states, piece = _advance(self.sampler, self.states, self.words, self.blocks)
+                self.states, piece = _advance(self.sampler, self.states, self.fresh_keys())
                 pieces.append(piece)
             parts.append(_thin(_join(pieces), thinning))
         return {name: values[:, :draws] for name, values in _join(parts).items()}
@@ -76,30 +78,24 @@ def pad_rows(values: np.ndarray, size: int) -> Any:
     return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1))
 
 
-@partial(jax.jit, static_argnames="chains")
-def _start(
-    layout: Layout, prior: Prior, patients: Patients, words: Array, chains: int
-) -> tuple[Sampler, State]:
+@quick_jit
+def _start(layout: Layout, prior: Prior, patients: Patients, words: Array) -> tuple[Sampler, State]:
     target = build_target(layout, prior, patients)
-    states = jax.vmap(initial_state, (0, None, None))(_keys(words, 0, chains), layout, target)
+    states = jax.vmap(initial_state, (0, None, None))(_keys(words), layout, target)
     return build_sampler(layout, target), states
 
 
-@jax.jit
-def _advance(
-    sampler: Sampler, states: State, words: Array, block: Array
-) -> tuple[State, dict[str, Array]]:
-    keys = _keys(words, block, len(states.variance))
+@quick_jit
+def _advance(sampler: Sampler, states: State, words: Array) -> tuple[State, dict[str, Array]]:
     schedule = Schedule(_BLOCK, thorough_jumps(sampler.layout))
-    states, trace, _ = jax.vmap(sampler.run, (0, 0, None))(keys, states, schedule)
+    states, trace = jax.vmap(sampler.run, (0, 0, None))(_keys(words), states, schedule)
     coef = sampler.target.in_outcome_units(trace.coef[:, :, 0])
     fields = trace.structure._asdict() | trace.moves._asdict()
     return states, fields | {"coef": coef, "sigma": jnp.sqrt(trace.variance)}
 
 
-def _keys(words: Array, block: Any, chains: int) -> Array:
-    root = jax.random.wrap_key_data(words, impl="threefry2x32")
-    return jax.random.split(jax.random.fold_in(root, block), chains)
+def _keys(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def _join(pieces: list[Any]) -> dict[str, np.ndarray]:

@@ -1,5 +1,6 @@
 """The `fkjax` command. Its modules import JAX only once a command runs."""
 
+import gc
 import io
 import os
 import sys
@@ -54,7 +55,11 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    run(sys.argv[1:])
+    gc.set_threshold(200_000)  # imports and tracing make many objects and little garbage
+    try:
+        run(sys.argv[1:])
+    finally:
+        gc.freeze()  # or they would all be visited once more on the way out
 
 
 def run(arguments: list[str]) -> None:

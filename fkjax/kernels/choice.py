@@ -10,14 +10,18 @@ from jaxtyping import Array, Bool, Float, Int
 T = TypeVar("T")
 
 
-def pick(u: Float[Array, ""], weights: Array, beyond: Array | float = 0.0) -> Int[Array, ""]:
-    """An index with probability proportional to its weight, or `len(weights)` with weight `beyond`.
+def pick(u: Float[Array, ""], weights: Array) -> Int[Array, ""]:
+    """An index with probability proportional to its weight.
 
     A mask gives a uniform choice; an empty mask gives `len(weights)`.
     """
-    size = len(weights)
-    cumulative = weights.astype(u.dtype) @ np.triu(np.ones((size, size)))
-    return jnp.sum(cumulative <= u * (cumulative[-1] + beyond))
+    totals = running_totals(weights.astype(u.dtype))
+    return jnp.sum(totals <= u * totals[-1])
+
+
+def running_totals(weights: Float[Array, " n"]) -> Float[Array, " n"]:
+    """As a product, which for a short axis is much faster than `cumsum`."""
+    return weights @ np.triu(np.ones((len(weights), len(weights))))
 
 
 def metropolis(u: Float[Array, ""], log_ratio: Float[Array, ""]) -> Bool[Array, ""]:

@@ -5,13 +5,15 @@ lower triangular, so it is held by its diagonals, and its products are sums of s
 The response rides along as the last row and column of every matrix.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+
+from fkjax.compiling import once
 
 Bands = Float[Array, "width augmented"]  # [s, j] is A[j + s, j]
 PaddedGram = Float[Array, "padded padded"]  # with room for the shifted slices
@@ -45,10 +47,11 @@ def to_bands(embeddings: Float[Array, "terms width width"], anchors: int) -> Ban
     return bands + identity
 
 
+@jax.jit  # so that it is traced once for all its uses
 def factorise(gram: PaddedGram, variance: Float[Array, ""], bands: Bands) -> Factor:
     width, size = bands.shape
-    columns = _once(lambda: bands, bands.shape)
-    half = _once(
+    columns = once(lambda: bands, bands.shape)
+    half = once(
         lambda: sum(gram[:, s : s + size] * columns[s] for s in range(width)), (len(gram), size)
     )
     whole = sum(half[s : s + size] * columns[s, :, None] for s in range(width))
@@ -67,8 +70,3 @@ def draw(factor: Factor, z: Float[Array, "draws augmented"]) -> Float[Array, "dr
     ).T
     shifted = (jnp.pad(active * factor.bands[s], ((0, 0), (s, 0))) for s in range(width))
     return sum(part[:, : size - 1] for part in shifted)
-
-
-def _once(compute: Callable[[], Array], shape: tuple[int, ...]) -> Array:
-    """Keep XLA from fusing `compute` into its users, which would repeat it for every band."""
-    return lax.cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros(shape))

@@ -1,8 +1,8 @@
-"""The one sampler. A sweep updates each term, jumps, draws all coefficients, then the noise."""
+"""The one sampler. A sweep jumps, draws all coefficients and the noise, then updates each term."""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ class Schedule:
 
 
 class Trace(NamedTuple):
-    """What each sweep drew. The chain goes on from the first draw of the coefficients."""
+    """Each sweep's state before its terms are updated. The chain goes on from the first draw."""
 
     structure: Structure
     coef: Float[Array, "*sweeps draws columns"]
@@ -46,7 +46,7 @@ class Sampler(NamedTuple):
     gram: PaddedGram
     terms: Enumeration | Walk | None
 
-    def run(self, key: Array, state: State, schedule: Schedule) -> tuple[State, Trace, MoveCounts]:
+    def run(self, key: Array, state: State, schedule: Schedule) -> tuple[State, Trace]:
         require_float64(state.coef)
         layout = self.layout
         uniform_shapes = [
@@ -57,45 +57,43 @@ class Sampler(NamedTuple):
         normal_shapes = [layout.blocks.shape, (schedule.draws, layout.columns + 1), ()]
         shapes = [(variates.count(uniform_shapes),), (variates.count(normal_shapes),)]
 
-        def sweep(
-            carry: tuple[State, MoveCounts], numbers: tuple[Array, Array]
-        ) -> tuple[tuple[State, MoveCounts], Trace]:
+        def sweep(state: State, numbers: tuple[Array, Array]) -> tuple[State, Trace]:
             u, z = map(variates.deal, numbers, (uniform_shapes, normal_shapes))
-            state, trace, counts = self._sweep(u, z, carry[0], schedule)
-            return (state, jax.tree.map(jnp.add, carry[1], counts)), trace
+            return self._sweep(u, z, state, schedule.noise)
 
         words = variates.random_words(key, schedule.sweeps, shapes)
         u, z = jax.vmap(partial(variates.deal, shapes=shapes))(words)
-        numbers = variates.uniform(u), variates.normal(z)
-        (state, counts), trace = lax.scan(sweep, (state, MoveCounts.zero()), numbers)
-        return state, trace, counts
+        return lax.scan(sweep, state, (variates.uniform(u), variates.normal(z)))
 
-    def _sweep(self, u: list[Array], z: list[Array], state: State, schedule: Schedule) -> tuple[State, Trace, MoveCounts]:
-        layout, target, variance = self.layout, self.target, state.variance
+    def _sweep(
+        self, u: list[Array], z: list[Array], state: State, draws_noise: bool
+    ) -> tuple[State, Trace]:
         (u_terms, u_jumps, u_noise), (z_terms, z_coef, z_noise) = u, z
+        (structure, factor), counts = self._jump(u_jumps, state)
+        drawn = gaussian.draw(factor, jnp.pad(z_coef, ((0, 1), (0, 0))))
+        state = State(structure, drawn[0], state.variance)
+        if draws_noise:
+            variance = noise.draw_variance(u_noise, z_noise, state, self.target)
+            state = state._replace(variance=variance)
+        if self.terms:
+            state, counts = self.terms.update(u_terms, z_terms, state, counts)
+        return state, Trace(structure, drawn[:-1], drawn[-1], state.variance, counts)
+
+    def _jump(self, u: Array, state: State) -> tuple[jump.Collapsed, MoveCounts]:
+        layout, target, terms = self.layout, self.target, self.terms
 
         def factorise(structure: Structure) -> Factor:
-            return gaussian.factorise(self.gram, variance, jump.bands_of(layout, target, structure))
+            tabulated = isinstance(terms, Enumeration)
+            bands = (
+                terms.bands(structure) if tabulated else jump.bands_of(layout, target, structure)
+            )
+            return gaussian.factorise(self.gram, state.variance, bands)
 
-        def one_jump(
-            carry: tuple[jump.Collapsed, MoveCounts], u: Array
-        ) -> tuple[tuple[jump.Collapsed, MoveCounts], None]:
+        def step(carry: tuple[jump.Collapsed, MoveCounts], u: Array) -> tuple[Any, None]:
             return jump.jump(u, *carry, layout, target.structure_prior, factorise), None
 
-        if self.terms is None:
-            structure, factor, counts = state.structure, factorise(state.structure), MoveCounts.zero()
-        else:
-            state, bands, counts = self.terms.update(u_terms, z_terms, state)
-            current = jump.Collapsed(state.structure, gaussian.factorise(self.gram, variance, bands))
-            if len(u_jumps):
-                (current, counts), _ = lax.scan(one_jump, (current, counts), u_jumps)
-            structure, factor = current
-
-        drawn = gaussian.draw(factor, jnp.pad(z_coef, ((0, 1), (0, 0))))
-        state = State(structure, drawn[0], variance)
-        if schedule.noise:
-            state = state._replace(variance=noise.draw_variance(u_noise, z_noise, state, target))
-        return state, Trace(structure, drawn[:-1], drawn[-1], state.variance, counts), counts
+        start = jump.Collapsed(state.structure, factorise(state.structure)), MoveCounts.zero()
+        return lax.scan(step, start, u)[0] if terms and len(u) else start
 
 
 def build_sampler(layout: Layout, target: Target, tabulate: bool = True) -> Sampler:
@@ -121,7 +119,9 @@ def initial_state(key: Array, layout: Layout, target: Target) -> State:
         knots = from_prior(u, target.structure_prior, jnp.arange(layout.terms))
     gram, count = target.statistics
     variance = (target.noise_rate + gram[-1, -1] / 2) / (target.noise_shape + count / 2)
-    return State(Structure(jnp.ones(layout.terms, bool), knots), jnp.zeros(layout.columns), variance)
+    return State(
+        Structure(jnp.ones(layout.terms, bool), knots), jnp.zeros(layout.columns), variance
+    )
 
 
 def thorough_jumps(layout: Layout) -> int:

@@ -39,6 +39,7 @@ def swap(u: Uniforms, layout: Layout, structure: Structure, term: Int[Array, ""]
     index = np.arange(layout.terms)
     predictive, partner = jnp.asarray(layout.is_predictive), jnp.asarray(layout.partner)
     other = pick(u[0], (predictive == predictive[term]) & (index != term))
+    other = jnp.where(other < layout.terms, other, term)  # if it is the only one of its kind
 
     def exchange(order: Array, a: Array, b: Array) -> Array:
         return jnp.where(index == a, b, jnp.where(index == b, a, order))

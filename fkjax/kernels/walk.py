@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from fkjax.kernels import gaussian, jump, proposal
+from fkjax.kernels import gaussian, proposal
 from fkjax.kernels.choice import metropolis, select
-from fkjax.kernels.gaussian import Bands, Factor, PaddedGram
+from fkjax.kernels.gaussian import Factor, PaddedGram
 from fkjax.kernels.knot_moves import Knots
 from fkjax.kernels.state import MoveCounts, State, put_block
 from fkjax.model import spline
@@ -36,13 +36,12 @@ class Walk(NamedTuple):
         return (self.layout.terms, MOVES, 1 + proposal.uniforms_needed(self.layout))
 
     def update(
-        self, u: Float[Array, "terms moves uniforms"], z: Float[Array, "terms block"], state: State
-    ) -> tuple[State, Bands, MoveCounts]:
+        self, u: Array, z: Float[Array, "terms block"], state: State, counts: MoveCounts
+    ) -> tuple[State, MoveCounts]:
         def update_term(term: Array, carry: tuple[State, MoveCounts]) -> tuple[State, MoveCounts]:
             return self._update_term(u[term], z[term], term, *carry)
 
-        state, counts = lax.fori_loop(0, self.layout.terms, update_term, (state, MoveCounts.zero()))
-        return state, jump.bands_of(self.layout, self.target, state.structure), counts
+        return lax.fori_loop(0, self.layout.terms, update_term, (state, counts))
 
     def _update_term(
         self, u: Array, z: Array, term: Array, state: State, counts: MoveCounts

@@ -1,6 +1,7 @@
 """From biomarkers to the columns of the all-candidates design matrix."""
 
-from functools import partial
+import operator
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from fkjax.compiling import once
 from fkjax.model import spline
 from fkjax.model.layout import Layout, Variable
 
@@ -24,10 +26,10 @@ class Basis(NamedTuple):
 
 def variable_values(layout: Layout, x: Float[Array, "n biomarkers"]) -> Float[Array, "variables n"]:
     def value(variable: Variable) -> Array:
-        factors = x[:, np.array(variable.factors)]
+        factors = [x[:, column] for column in variable.factors]
         if variable.cutoffs:
-            return jnp.all(factors > np.array(variable.cutoffs), axis=1)
-        return jnp.prod(factors, axis=1)
+            factors = [each > cut for each, cut in zip(factors, variable.cutoffs, strict=True)]
+        return reduce(operator.mul, factors)
 
     values = [value(variable) for variable in layout.variables]
     return jnp.array(values, x.dtype).reshape(-1, len(x))
@@ -56,21 +58,22 @@ def design_matrix(
     """One row for each coefficient and one column for each patient."""
     splines = _splines(layout, basis, x)
     prognostic = splines.reshape(-1, len(x))
-    predictive = splines[layout.predictive].reshape(-1, len(x)) * arm
-    return jnp.concatenate([jnp.ones((1, len(x))), arm[None], prognostic, predictive])
+    predictive = [splines[variable] * arm for variable in layout.predictive]
+    return jnp.concatenate([jnp.ones((1, len(x))), arm[None], prognostic, *predictive])
 
 
 def effect_matrix(
     layout: Layout, basis: Basis, x: Float[Array, "n biomarkers"]
 ) -> Float[Array, "effect_columns n"]:
     """What multiplies the `layout.effect_columns` to give each patient's treatment effect."""
-    predictive = _splines(layout, basis, x)[layout.predictive].reshape(-1, len(x))
-    return jnp.concatenate([jnp.ones((1, len(x))), predictive])
+    splines = _splines(layout, basis, x)
+    return jnp.concatenate([jnp.ones((1, len(x))), *(splines[each] for each in layout.predictive)])
 
 
 def _splines(layout: Layout, basis: Basis, x: Array) -> Float[Array, "variables width n"]:
-    unit = _to_unit(variable_values(layout, x), basis.lower, basis.upper)
-    return jax.vmap(partial(spline.evaluate, layout))(basis.knots, unit)
+    variables, evaluate = len(layout.variables), jax.vmap(partial(spline.evaluate, layout))
+    unit = once(lambda: _to_unit(variable_values(layout, x), *basis[:2]), (variables, len(x)))
+    return once(lambda: evaluate(basis.knots, unit), (variables, layout.width, len(x)))
 
 
 def _to_unit(values: Array, lower: Array, upper: Array) -> Array:

@@ -81,6 +81,11 @@ class Layout:
         first = ANCHORS + len(self.variables) * self.width
         return np.concatenate([[1], np.arange(first, self.columns)])
 
+    def effect_part(self, coef: jax.Array) -> jax.Array:
+        """`coef[..., effect_columns]` from two slices, which is faster."""
+        first = ANCHORS + len(self.variables) * self.width
+        return jax.numpy.concatenate([coef[..., 1:2], coef[..., first:]], axis=-1)
+
     def term_names(self, treatment: str) -> list[str]:
         names = [variable.name for variable in self.variables]
         return names + [f"{names[index]}:{treatment}" for index in self.predictive]

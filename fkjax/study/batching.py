@@ -6,44 +6,33 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 T = TypeVar("T")
 Mask = Bool[Array, " trials"]
 
 
-def for_active(
-    step: Callable[[Int[Array, " lanes"], T], T], active: Mask, lanes: int, carry: T
-) -> T:
-    """Pack the active trials into groups of `lanes`, and call `step` with each group's indices.
-
-    A CPU wants groups that fit its cache, and a GPU wants the whole batch. The last group is
-    filled up with an index past the end, which `take` clips and `put` drops.
-    """
-    size = len(active)
-    (queue,) = jnp.nonzero(active, size=size + lanes, fill_value=size)
-
-    def group(number: Array, carry: T) -> T:
-        return step(lax.dynamic_slice(queue, (number * lanes,), (lanes,)), carry)
-
-    return lax.fori_loop(0, -(-jnp.sum(active) // lanes), group, carry)
-
-
 def map_active(
     f: Callable[..., T], active: Mask, lanes: int, *args: Any, into: T | None = None
 ) -> T:
-    """`vmap(f)(*args)` for the active trials. The others keep `into`, or get zeros."""
-    f = jax.jit(f)  # so that it is traced once
+    """`vmap(f)(*args)` for the active trials. The others keep `into`, or get zeros.
 
-    def step(index: Array, results: T) -> T:
+    They are packed into groups of `lanes`: a CPU wants groups that fit its cache, and a GPU wants
+    the whole batch. The last group is filled up with an index that `take` clips and `put` drops.
+    """
+    f, size = jax.jit(f), len(active)  # jitted so that it is traced once
+    (queue,) = jnp.nonzero(active, size=size + lanes, fill_value=size)
+
+    def group(number: Array, results: T) -> T:
         if lanes == 1:  # without vmap, loops and branches stop as soon as this trial allows
-            return put(results, index[0], f(*take(args, index[0])))
+            return put(results, queue[number], f(*take(args, queue[number])))
+        index = lax.dynamic_slice(queue, (number * lanes,), (lanes,))
         return put(results, index, jax.vmap(f)(*take(args, index)))
 
     if into is None:
         shapes = jax.eval_shape(lambda: f(*take(args, 0)))
-        into = jax.tree.map(lambda a: jnp.zeros((len(active), *a.shape), a.dtype), shapes)
-    return for_active(step, active, lanes, into)
+        into = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), shapes)
+    return lax.fori_loop(0, -(-jnp.sum(active) // lanes), group, into)
 
 
 def take(tree: T, index: Any) -> T:

@@ -1,4 +1,8 @@
-"""Sampling a batch of posteriors, each for as long as it needs to reach a stated precision."""
+"""Sampling a batch of posteriors, each for as long as it needs to reach a stated precision.
+
+Chains run in blocks of sweeps, of which the first is warm-up. Each step gives a block to the
+analyses that have furthest to go, so the slow ones do not leave the other lanes idle.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,35 +18,29 @@ from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_stat
 from fkjax.kernels.state import State
 from fkjax.model.layout import Layout
 from fkjax.model.target import Target
-from fkjax.study.batching import Mask, for_active, map_active, put, take
+from fkjax.study.batching import Mask, map_active, put, take
 
 CHAINS = 4
 PAIRS = 2  # of coefficient draws in each sweep, mirrored about their conditional mean
-PROBES = 16  # patients at whom precision is measured
-_LEAST, _MOST = 7, 28  # blocks of sweeps; the first sixth, at least one, is warm-up
+PROBES = 12  # patients at whom precision is measured
+_FEWEST, _MOST = 6, 128  # blocks after warm-up
+_LAGS = 12
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Effort:
     draws: int  # each analysis is to be as precise as this many independent draws
-    thorough: bool  # longer blocks with joint jumps, for the posteriors that mix slowly
+    thorough: bool = False  # add joint jumps, for a posterior that would not mix without them
 
     @property
     def sweeps(self) -> int:
-        """Kept from each block. The fewest blocks give half as many draws again as `draws`."""
-        return max(8, math.ceil(1.5 * self.draws / ((_LEAST - 1) * CHAINS * PAIRS * 2)))
+        """In a block. The fewest blocks give half as many draws again as `draws`."""
+        return max(8, math.ceil(1.5 * self.draws / (_FEWEST * CHAINS * PAIRS * 2)))
 
     @property
     def kept(self) -> int:
-        return (_LEAST - 1) * CHAINS * self.sweeps * PAIRS * 2
-
-    @property
-    def thinning(self) -> int:
-        return 4 if self.thorough else 1
-
-    def floats_held(self, layout: Layout) -> int:
-        return _MOST * CHAINS * self.sweeps * (PAIRS + 1) * len(layout.effect_columns)
+        return _FEWEST * CHAINS * self.sweeps * PAIRS * 2
 
 
 class Sampled(NamedTuple):
@@ -53,18 +51,16 @@ class Sampled(NamedTuple):
     sweeps: Int[Array, "*trials"]
 
 
-class _Block(NamedTuple):
-    coef: Float[Array, "*blocks chains sweeps pairs_and_mean effect_columns"]
-    inclusion: Float[Array, "*blocks terms"]
-    probe_mean: Float[Array, "*blocks chains probes"]
-    probe_variance: Float[Array, "*blocks chains probes"]
+class _Run(NamedTuple):
+    """One analysis so far. Sums are over the blocks after warm-up."""
 
-
-class _Progress(NamedTuple):
     states: State
-    blocks: _Block
-    count: Int[Array, " trials"]
-    ess: Float[Array, " trials"]
+    blocks: Int[Array, "*trials"]  # after warm-up; -1 at the start
+    inclusion_sum: Float[Array, "*trials terms"]
+    variance_sum: Float[Array, "*trials probes"]  # within blocks
+    means: Float[Array, "*trials blocks chains probes"]
+    ess: Float[Array, "*trials"]
+    r_hat: Float[Array, "*trials"]
 
 
 def sample(
@@ -76,103 +72,85 @@ def sample(
     targets: Target,
     probes: Float[Array, "trials effect_columns probes"],
 ) -> Sampled:
-    def start(key: Array, target: Target) -> tuple[Sampler, State]:
-        chain_keys = jax.random.split(jax.random.fold_in(key, _MOST), CHAINS)
+    def start(key: Array, target: Target) -> tuple[Sampler, _Run]:
+        chain_keys = jax.random.split(jax.random.fold_in(key, _MOST + 1), CHAINS)
         states = jax.vmap(initial_state, (0, None, None))(chain_keys, layout, target)
-        return build_sampler(layout, target), states
+        sums = map(jnp.zeros, [layout.terms, PROBES, (_MOST, CHAINS, PROBES), (), ()])
+        return build_sampler(layout, target), _Run(states, jnp.array(-1, int), *sums)
 
-    samplers, states = map_active(start, active, lanes, keys, targets)
-
-    def needy(progress: _Progress) -> Mask:
-        short = (progress.count < _LEAST) | (progress.ess < effort.draws)
-        return active & short & (progress.count < _MOST)
-
-    def advance(index: Array, progress: _Progress) -> _Progress:
-        count = take(progress.count, index)
-        inputs = take((samplers, progress.states, keys, probes), index)
-        states, block = jax.vmap(_run_block, (None, 0, 0, 0, 0, 0))(effort, count, *inputs)
-        return progress._replace(
-            states=put(progress.states, index, states),
-            blocks=put(progress.blocks, (index, count), block),
-            count=put(progress.count, index, count + 1),
+    def blocks_to_go(runs: _Run) -> Array:
+        expected = jnp.where(
+            runs.blocks < _FEWEST, _FEWEST, runs.blocks * (effort.draws / runs.ess - 1)
         )
+        return jnp.where(active & (runs.blocks < _MOST) & (expected > 0), expected, 0)
 
-    def one_round(progress: _Progress) -> _Progress:
-        running = needy(progress)
-        progress = for_active(advance, running, lanes, progress)
-        moments = progress.count, progress.blocks.probe_mean, progress.blocks.probe_variance
-        due = running & (progress.count >= _LEAST)
-        ess = map_active(lambda *a: _precision(*a)[0], due, lanes, *moments, into=progress.ess)
-        return progress._replace(ess=ess)
+    def step(carry: tuple[_Run, Array]) -> tuple[_Run, Array]:
+        runs, pool = carry
+        need, index = lax.top_k(blocks_to_go(runs).astype(jnp.float32), lanes)
+        inputs = take((samplers, runs, keys, probes), index)
+        run, pairs = jax.vmap(_advance, (None, 0, 0, 0, 0))(effort, *inputs)
+        index = jnp.where(need > 0, index, len(active))
+        places = index[:, None], take(slots, run.blocks), np.arange(slots.shape[1])
+        return put(runs, index, run), put(pool, places, pairs)
 
-    trials, columns = len(active), len(layout.effect_columns)
-    blocks = _Block(
-        jnp.zeros((trials, _MOST, CHAINS, effort.sweeps, PAIRS + 1, columns), jnp.float32),
-        jnp.zeros((trials, _MOST, layout.terms)),
-        *jnp.zeros((2, trials, _MOST, CHAINS, probes.shape[-1])),
+    samplers, runs = map_active(start, active, lanes, keys, targets)
+    slots, columns = _reservoir(CHAINS * effort.sweeps * PAIRS), len(layout.effect_columns)
+    pool = jnp.zeros((len(active), _FEWEST, slots.shape[1], 2, columns), jnp.float32)
+    runs, pool = lax.while_loop(lambda c: jnp.any(blocks_to_go(c[0]) > 0), step, (runs, pool))
+    return Sampled(
+        jnp.moveaxis(pool, 3, 1).reshape(len(active), effort.kept, columns),
+        runs.inclusion_sum / runs.blocks[:, None],
+        jnp.minimum(runs.ess, effort.kept),
+        runs.r_hat,
+        (runs.blocks + 1) * CHAINS * effort.sweeps,
     )
-    progress = _Progress(states, blocks, jnp.zeros(trials, int), jnp.zeros(trials))
-    progress = lax.while_loop(lambda p: jnp.any(needy(p)), one_round, progress)
-    return jax.vmap(_collect, (None, 0, 0))(effort, progress.count, progress.blocks)
 
 
-def _run_block(
-    effort: Effort, number: Array, sampler: Sampler, states: State, key: Array, probes: Array
-) -> tuple[State, _Block]:
-    layout = sampler.layout
-    jumps = thorough_jumps(layout) if effort.thorough else 0
-    schedule = Schedule(effort.sweeps * effort.thinning, jumps, PAIRS)
-    keys = jax.random.split(jax.random.fold_in(key, number), CHAINS)
-    states, trace, _ = jax.vmap(sampler.run, (0, 0, None))(keys, states, schedule)
-    trace = jax.tree.map(lambda a: a[:, :: effort.thinning], trace)
+def _reservoir(pairs: int) -> np.ndarray:
+    """For each block and pair, its row in a pool that stays an even sample of the whole run.
+
+    A row past the end drops the pair. Warm-up, block 0, is overwritten by block 1.
+    """
+    block = np.arange(_MOST + 1)[:, None]
+    lot = (np.arange(pairs) * 0.6180339887 + block**2 * 0.4142135624) % 1
+    return np.where(block <= _FEWEST, np.maximum(block - 1, 0), (lot * block).astype(int))
+
+
+def _advance(
+    effort: Effort, sampler: Sampler, run: _Run, key: Array, probes: Array
+) -> tuple[_Run, Float[Array, "pairs 2 effect_columns"]]:
+    layout, blocks = sampler.layout, run.blocks + 1
+    schedule = Schedule(effort.sweeps, thorough_jumps(layout) if effort.thorough else 0, PAIRS)
+    keys = jax.random.split(jax.random.fold_in(key, blocks), CHAINS)
+    states, trace = jax.vmap(sampler.run, (0, 0, None))(keys, run.states, schedule)
 
     scale = sampler.target.coef_sd[1]
-    mean = trace.coef_mean[:, :, None, layout.effect_columns] * scale
-    deviation = trace.coef[..., layout.effect_columns] * scale - mean
-    coef = jnp.concatenate([mean, deviation], axis=2)
-    at_probes = coef @ probes
-    variance = jnp.var(at_probes[:, :, 0], axis=1) + jnp.mean(at_probes[:, :, 1:] ** 2, axis=(1, 2))
-    inclusion = jnp.mean(trace.structure.included, axis=(0, 1), dtype=float)
-    return states, _Block(
-        coef.astype(jnp.float32), inclusion, jnp.mean(at_probes[:, :, 0], axis=1), variance
-    )
+    mean = layout.effect_part(trace.coef_mean)[:, :, None] * scale
+    drawn = layout.effect_part(trace.coef) * scale
+    pairs = jnp.stack([drawn, 2 * mean - drawn], axis=3)
+    effects = pairs.reshape(CHAINS, -1, len(probes)) @ probes
+
+    def add(total: Array, values: Array) -> Array:
+        return jnp.where(blocks > 0, total + values, 0)
+
+    inclusion = add(run.inclusion_sum, jnp.mean(trace.structure.included, (0, 1), dtype=float))
+    variance = add(run.variance_sum, jnp.mean(jnp.var(effects, axis=1), axis=0))
+    means = run.means.at[jnp.maximum(blocks - 1, 0)].set(jnp.mean(effects, axis=1), mode="drop")
+    run = _Run(states, blocks, inclusion, variance, means, *_precision(blocks, means, variance))
+    return run, pairs.reshape(-1, *pairs.shape[3:]).astype(jnp.float32)
 
 
-def _kept(count: Array) -> tuple[Array, Array]:
-    """The first block after warm-up, and a mask of the blocks from there on."""
-    first = jnp.maximum(count // 6, 1)
-    return first, (np.arange(_MOST) >= first) & (np.arange(_MOST) < count)
-
-
-def _precision(count: Array, means: Array, variances: Array) -> tuple[Array, Array]:
+def _precision(blocks: Array, means: Array, variance_sum: Array) -> tuple[Array, Array]:
     """ESS (the harmonic mean over the probes) and R-hat (their worst), from the block means."""
-    kept = _kept(count)[1][:, None, None]
-    blocks = jnp.sum(kept) * CHAINS
-    offsets = jnp.where(kept, means - jnp.sum(means * kept, axis=(0, 1)) / blocks, 0)
-    total = jnp.sum(variances * kept + offsets**2, axis=(0, 1)) / blocks
-    scaled = offsets / jnp.sqrt(total)
+    count, filled = blocks * CHAINS, (np.arange(_MOST) < blocks)[:, None, None]
+    offsets = jnp.where(filled, means - jnp.sum(means, axis=(0, 1)) / count, 0)
+    scaled = offsets * lax.rsqrt(variance_sum / blocks + jnp.sum(offsets**2, axis=(0, 1)) / count)
+    between = jnp.sum((jnp.sum(scaled, axis=0) / blocks) ** 2, axis=0) / (CHAINS - 1)
 
+    # Autocovariances count up to the first that is negative. If none is, the chains may be stuck.
     flat = scaled.reshape(_MOST, -1)
-    lag = np.abs(np.subtract.outer(np.arange(_MOST), np.arange(_MOST)))
-    by_lag = jnp.zeros(_MOST).at[lag].add(flat @ flat.T) / len(total)
-    error = jnp.sum(by_lag * jnp.cumprod(by_lag > 0)) / (blocks * (blocks - 1))
-    between = jnp.sum((jnp.sum(scaled, axis=0) / jnp.sum(kept)) ** 2, axis=0) / (CHAINS - 1)
+    lagged = jnp.stack([jnp.vdot(flat[lag:], flat[: _MOST - lag]) for lag in range(_LAGS)])
+    counted = jnp.cumprod(lagged > 0)
+    error = (2 * lagged @ counted - lagged[0]) / (PROBES * count * (count - 1))
+    error = jnp.maximum(error, counted[-1] * jnp.mean(between) / CHAINS)
     return 1 / error, jnp.sqrt(1 + jnp.max(between))
-
-
-def _collect(effort: Effort, count: Array, blocks: _Block) -> Sampled:
-    """The same number of draws from every analysis, spread evenly over its run."""
-    first, kept = _kept(count)
-    per_block = CHAINS * effort.sweeps * PAIRS
-    pair = first * per_block + np.arange(effort.kept // 2) * (count - first) // (_LEAST - 1)
-    rows = blocks.coef.reshape(-1, blocks.coef.shape[-1])
-    mean_row = pair // PAIRS * (PAIRS + 1)
-    mean, deviation = take(rows, mean_row), take(rows, mean_row + 1 + pair % PAIRS)
-    ess, r_hat = _precision(count, blocks.probe_mean, blocks.probe_variance)
-    return Sampled(
-        jnp.concatenate([mean + deviation, mean - deviation]),
-        kept.astype(float) @ blocks.inclusion / jnp.sum(kept),
-        jnp.minimum(ess, effort.kept),
-        r_hat,
-        count * CHAINS * effort.sweeps * effort.thinning,
-    )

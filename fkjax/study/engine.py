@@ -51,7 +51,7 @@ class Batch(NamedTuple):
 
 
 def run_batch(world: World, cell: Cell, first: int, count: int) -> Record:
-    """Simulate the trials numbered from `first`. The few that mix slowly are run again."""
+    """Simulate the trials numbered from `first`. Any that would not mix are run again."""
     return _record(settled_batch(world, cell, first, np.arange(count)), count)
 
 
@@ -61,7 +61,7 @@ def settled_batch(world: World, cell: Cell, first: int, places: np.ndarray) -> B
     with jax.enable_x64(True):
         batch = jax.device_get(simulate_batch(world, cell, numbers, active))
         ess = np.where(batch.reached, [look.ess for look in batch.looks], np.inf)
-        if (slow := ess.min(axis=0) < cell.draws / 4).any():
+        if (slow := ess.min(axis=0) < cell.draws).any():
             again = jax.device_get(simulate_batch(world, cell, numbers, slow, thorough=True))
             batch = jax.tree.map(lambda a, b: np.where(slow, a.T, b.T).T, again, batch)
     return batch
@@ -138,7 +138,7 @@ def batch_size(world: World, cell: Cell) -> int:
     states = 2**layout.candidates + 1 if layout.candidates <= enumeration.MAX_CANDIDATES else 0
     tables = 3 * states * layout.terms * (layout.width + 1) ** 2 + 5 * layout.columns**2
     patients = _capacity(world, cell) * (2 * len(world.names) + looks + 8)
-    draws = Effort(cell.draws, False).floats_held(layout) * (1 + looks / 4)
+    draws = Effort(cell.draws).kept * len(layout.effect_columns) * (looks + 3)
     fitting = _BATCH_BYTES / (8 * (tables + patients) + 4 * draws)
     return min(_LARGEST_BATCH, 2 ** int(np.log2(max(fitting, 1))))
 

@@ -200,8 +200,6 @@ def judge(
         rows = Benefit(layout, basis, sampled.draws).rows(x)
         probability = benefit_probability(sampled.draws, rows, rules.margin)
         verdict = decide(rules, sampled.draws, rows, probability, jnp.where(inside, weights, 0))
-        tail = round(0.025 * len(verdict.delta))
-        lowest, highest = lax.top_k(np.float32([[-1], [1]]) * verdict.delta.astype("f"), tail)[0]
         return Look(
             jnp.where(jnp.isfinite(roster.time), verdict.action, int(Action.FAILED)),
             roster.enrolled,
@@ -213,8 +211,7 @@ def judge(
             verdict.prob_efficacy,
             verdict.prob_futility,
             jnp.mean(verdict.delta),
-            -lowest[-1].astype(float),
-            highest[-1].astype(float),
+            *_interval(verdict.delta),
             *sampled[1:],
         )
 
@@ -258,6 +255,17 @@ def score(
         )
 
     return map_active(one, active, lanes.screening, benefits, looks, into=scores)
+
+
+def _interval(draws: Array) -> Array:
+    """The central 95%, by bisection: sorting would cost more than the decision."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        short = jnp.mean(draws <= middle[:, None], axis=1) < np.array([0.025, 0.975])
+        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+
+    return lax.fori_loop(0, 16, halve, (jnp.full(2, draws.min()), jnp.full(2, draws.max())))[1]
 
 
 def _key(key: Array, stream: int, look: ArrayLike) -> Array:

@@ -6,6 +6,7 @@ Benefit is the treatment effect, with its sign turned if lower outcomes are bett
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
@@ -53,8 +54,8 @@ def screened_members(
     n, patients = rows.shape[1], rows.T
     counts, seen, unsure = jnp.zeros(n, jnp.int32), 0, jnp.ones(n, bool)
     probability = jnp.zeros(n)
-    phase = jnp.arange(len(draws)) % _PILOTS[0]
-    ordered = draws[jnp.argsort(phase % _PILOTS[1] * _PILOTS[0] + phase, stable=True)]
+    phase = np.arange(len(draws)) % _PILOTS[0]
+    ordered = draws[np.argsort(phase % _PILOTS[1] * _PILOTS[0] + phase, stable=True)]
     for size in (*(len(draws) // fraction for fraction in _PILOTS), len(draws)):
         counts += _count_for(unsure, ordered[seen:size], patients, margin)
         seen, probability = size, jnp.where(unsure, counts.astype(float) / size, probability)

@@ -50,7 +50,7 @@ def fresh_program(compiler_options=None):
     """A block of sweeps that is traced anew, and so sees what has been monkeypatched."""
 
     def block(sampler, key, state, schedule):
-        state, trace, _ = sampler.run(jax.random.wrap_key_data(key), state, schedule)
+        state, trace = sampler.run(jax.random.wrap_key_data(key), state, schedule)
         coef = sampler.target.in_outcome_units(trace.coef[:, 0])
         return state, oracle.Draws(*trace.structure, coef, trace.variance)
 

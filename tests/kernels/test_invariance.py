@@ -103,7 +103,7 @@ def jump_then_draw(target, u, z, state):
 
 @across_chains
 def update_terms(terms, u, z, state):
-    return terms.update(u, z, state)
+    return terms.update(u, z, state, MoveCounts.zero())[0]
 
 
 @across_chains
@@ -142,10 +142,14 @@ def test_update_of_the_terms(start, rng, build):
     for _ in range(3):
         u = rng.random((CHAINS, *terms.uniform_shape))
         z = rng.normal(size=(CHAINS, *LAYOUT.blocks.shape))
-        state, bands, _ = update_terms(terms, u, z, state)
+        state = update_terms(terms, u, z, state)
     assert start.restructured(state) > CHAINS / 4
     assert not start.discrepancies(state)
-    np.testing.assert_allclose(bands, bands_of(start.target, state.structure), atol=1e-12)
+
+
+def test_tabulated_embeddings(start):
+    tabulated = jax.vmap(jax.jit(tabulate)(LAYOUT, start.target).bands)(start.state.structure)
+    np.testing.assert_allclose(tabulated, bands_of(start.target, start.state.structure), atol=1e-12)
 
 
 def test_coefficient_draw(start, rng):
