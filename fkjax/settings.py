@@ -68,7 +68,7 @@ class Settings(BaseModel):
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some settings changed."""
         given = {name: getattr(self, name) for name in self.model_fields_set}
-        return type(self)(**(given | changes))
+        return contextvars.Context().run(lambda: type(self)(**(given | changes)))  # never nested
 
 
 def _explain(error: ValidationError) -> str:

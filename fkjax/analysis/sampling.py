@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fkjax.analysis.convergence import assess
+from fkjax.analysis.convergence import MIN_ESS, assess
 from fkjax.analysis.data import Data
 from fkjax.analysis.draws import Curves, Draws
 from fkjax.compiling import quick_jit
@@ -111,6 +111,7 @@ def _thin(history: dict[str, np.ndarray], step: int) -> dict[str, np.ndarray]:
 
 
 def _converged(curves: Curves, draws: Draws, x: np.ndarray) -> bool:
-    (chains, length), (r_hat, ess) = draws.coef.shape[:2], assess(curves, draws, x)
-    noise = 6 / length  # of R-hat itself, which no thinning can lower
-    return r_hat < max(_R_HAT, 1 + noise) and ess > _ESS_SHARE * chains * length
+    """With few draws, no thinning could reach the usual limits, so they give way."""
+    total, (r_hat, ess) = draws.coef[..., 0].size, assess(curves, draws, x)
+    enough = max(_ESS_SHARE * total, min(MIN_ESS, total / 2))
+    return r_hat < max(_R_HAT, 1 + 10 / total) and ess > enough

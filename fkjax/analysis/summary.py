@@ -99,10 +99,17 @@ def threshold_parts(posterior: "Posterior", subspace: Subspace) -> list[Part]:
     for edge in subspace.thresholds().itertuples():
         step = np.ptp(posterior._data.x[:, posterior.model.biomarkers.index(edge.biomarker)]) / 500
         at, crossing, lower, upper = (rounded(value, step) for value in edge[3:7])
-        crossing = crossing if edge.prob_crossing > 0.5 else "probably never"
+        crossing = crossing if edge.prob_crossing > 0.5 else "probably none"
         interval, ends = f"{lower} to {upper}", f"{edge.prob_crossing:.2f}"
         rows.append([edge.biomarker, edge.when, at, crossing, interval, ends])
-    names = ["biomarker", "when", "subspace edge", "benefit ends at", "95% interval", "P(it ends)"]
+    names = [
+        "biomarker",
+        "when",
+        "subspace edge",
+        "true threshold",
+        "95% interval",
+        "P(there is one)",
+    ]
     table = pd.DataFrame(rows, columns=names)
     return [table if table["when"].any() else table.drop(columns="when")] if rows else []
 

@@ -31,9 +31,10 @@ def inclusion(posterior: Posterior) -> Figure:
     ax.set(xlim=(0, 1.08), xlabel="Probability that the term is in the model")
     ax.invert_yaxis()
     entries: dict[str, Any] = {role: Patch(color=colour) for role, colour in _ROLES.items()}
-    if posterior.model.method == "fk-bma":
+    if averaged := posterior.model.method == "fk-bma":
         entries["Pruning level"] = ax.axvline(0.1, color=GREY, ls=":", zorder=0)
-    figure.suptitle("Which variables matter", fontsize=11)
+    title = "Which variables matter" if averaged else "This method keeps every term by design"
+    figure.suptitle(title, fontsize=11)
     legend(figure, entries)
     return figure
 

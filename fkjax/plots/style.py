@@ -4,6 +4,7 @@ import io
 import textwrap
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -36,13 +37,19 @@ def panels(
     return figure, axes[:count]
 
 
-def legend(figure: Figure, entries: dict[str, Any], columns: int = 4) -> None:
+def legend(figure: Figure, entries: dict[str, Any]) -> None:
     labels = [literal(label) for label in entries]
+    inches = 0.65 + 0.068 * np.array([len(label) for label in labels])
+    columns = (
+        len(labels)
+        if inches.sum() < figure.get_figwidth()
+        else int(figure.get_figwidth() / inches.max())
+    )
     figure.legend(
         entries.values(),
         labels,
         loc="outside lower center",
-        ncols=columns,
+        ncols=max(columns, 1),
         frameon=False,
         fontsize=9,
     )

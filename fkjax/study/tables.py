@@ -46,7 +46,8 @@ def measures(summary: pd.DataFrame, titles: Mapping[str, str]) -> pd.DataFrame:
 
 def with_errors(values: pd.Series, errors: pd.Series) -> list[str]:
     size = np.nanmax(np.abs(values.to_numpy(float)), initial=0)
-    digits = int(np.clip(3 - np.floor(np.log10(size)), 0, 3 if size > 0.01 else 9)) if size else 3
+    most = 9 if values.name in ("bias", "bias_if_efficacy", "rmse") and size < 0.1 else 3
+    digits = int(np.clip(3 - np.floor(np.log10(size or 1)), 0, most))
 
     def cell(value: float, error: float) -> str:
         if np.isnan(value):

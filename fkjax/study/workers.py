@@ -87,6 +87,7 @@ def _submitter(
         yield partial(_run_here, world), 1
     else:
         environment = runtime.ONE_THREAD | runtime.KEEP_MEMORY | runtime.compilation_cache()
+        environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "3e9"  # or compiled code passes for a leak
         pool = loky.get_reusable_executor(
             cores, timeout=300, env=environment, initializer=_follow, initargs=(os.getpid(),)
         )

@@ -1,0 +1,57 @@
+"""The small study and data that most tests share."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import fkjax
+
+DATA = Path(__file__).parent / "data"
+Z = 4.9  # standard errors: a false alarm once in a million comparisons
+
+MODEL = {"splines": ["x"], "binaries": ["z"], "candidate_knots": 3}
+ROLES = {"outcome": "y", "treatment": "arm"}
+STUDY = fkjax.Study(
+    name="small",
+    population={
+        "biomarkers": {
+            "x": {"distribution": "uniform", "lower": 0, "upper": 1},
+            "z": {"distribution": "bernoulli", "probability": 0.4},
+        }
+    },
+    outcome={"sd": 1, "baseline": "x + z"},
+    design={"looks": [100, 200, 300]},
+    scenarios={
+        "null": {"effect": "0"},
+        "flat": {"effect": "0.3", "baseline": "0"},
+        "step": {"effect": "1.2 * (x > 0.6) - 0.4"},
+        "sharp": {"effect": "where(x > 0.7, 6, -6)"},
+        "noisy null": {"effect": "-0.05 * x", "sd": 2},
+    },
+    methods={
+        "bma": MODEL,
+        "cutoff": {"cutoffs": {"x": 0.7}},
+        "all": {"method": "all-comers", "design": {"looks": [300], "efficacy": 0.975}},
+    },
+    data=ROLES | {"treated": "drug", "control": "placebo", "levels": {"z": ["M", "F"]}},
+)
+
+
+def trial(effect=lambda x, z: 2 * (x > 0.5) - 0.5, n=300, seed=0, sd=1.0):
+    rng = np.random.default_rng(seed)
+    x, z, arm = rng.random(n), rng.integers(2, size=n), rng.integers(2, size=n)
+    y = x + z + arm * effect(x, z) + sd * rng.normal(size=n)
+    return pd.DataFrame({"x": x, "z": np.array(["M", "F"])[z], "arm": arm, "y": y})
+
+
+def fit(data, **options):
+    return fkjax.fit(data, **ROLES | MODEL | options)
+
+
+def simulate(study=STUDY, **options):
+    return fkjax.simulate(study, **{"workers": 1} | options)
+
+
+def binomial_error(share, trials):
+    return np.sqrt(share * (1 - share) / trials)
