@@ -1,0 +1,81 @@
+"""Patients from a table, which is checked as `fit` checks it, or from arrays that JAX traces."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from fkjax.analysis.checks import check_data
+from fkjax.analysis.data import Coding, Data, read_data
+from fkjax.errors import InputError, unknown, warn
+from fkjax.io.coding import Level, Levels, code_binary
+from fkjax.io.table import read_table
+from fkjax.model.spec import Model
+
+
+def is_traced(data: Any, names: Sequence[str]) -> bool:
+    return isinstance(data, Mapping) and any(
+        isinstance(data.get(name), jax.core.Tracer) for name in names
+    )
+
+
+def read_trial(
+    data: Any, model: Model, coding: Coding, treated: Level | None, control: Level | None
+) -> Data:
+    names = [coding.outcome, coding.treatment, *model.biomarkers]
+    table = read_table(_on_host(data, names), columns=names)
+    trial, kept = read_data(
+        table, model, coding.outcome, coding.treatment, treated, control, coding.lower_is_better
+    )
+    if len(kept) < len(table):
+        raise InputError(
+            f"{len(table) - len(kept):,} of the {len(table):,} rows have missing values or belong "
+            "to other arms. Remove them first, so that the terms line up with your other arrays."
+        )
+    trial = replace(trial, notes=(*trial.notes, *check_data(trial, model, table.row_label)))
+    for note in for_any_likelihood(trial.notes):
+        warn(note)
+    return trial
+
+
+def for_any_likelihood(notes: Sequence[str]) -> tuple[str, ...]:
+    """Without the advice to compose a model."""
+    return tuple(note for note in notes if "fkjax.numpyro" not in note)
+
+
+def read_patients(at: Any, model: Model, coding: Coding) -> tuple[Any, Any]:
+    """Further patients' biomarkers and arms, coded as the trial's were."""
+    names = [coding.treatment, *model.biomarkers]
+    if is_traced(at, names):
+        columns = stack(at, names, [coding.treatment, *model.binary_biomarkers])
+        return columns[:, 1:], columns[:, 0]
+    table = read_table(_on_host(at, names), columns=names)
+    x = coding.read(table, model.biomarkers, model.biomarkers)
+    arm = code_binary(table, coding.treatment, levels=Levels(coding.arms.zero, coding.arms.one))[0]
+    if missing := np.sum(np.isnan(x).any(axis=1) | np.isnan(arm)):
+        raise InputError(f"{missing:,} of the rows of `at` have missing values. Remove them first.")
+    return x, arm
+
+
+def stack(data: Mapping[str, Any], names: Sequence[str], binary: Sequence[str]) -> Array:
+    """Traced values cannot be refused, so a single bad one turns them all into NaN."""
+    for name in names:
+        if name not in data:
+            raise unknown("column", name, data)
+    shapes = {name: np.shape(data[name]) for name in names}
+    if len(set(shapes.values())) > 1 or len(shapes[names[0]]) != 1:
+        raise InputError(f"each column needs one value for each patient, not the shapes {shapes}.")
+    columns = jnp.column_stack([jnp.asarray(data[name], float) for name in names])
+    coded = (columns == 0) | (columns == 1) | ~np.isin(names, binary)
+    return jnp.where(jnp.all(coded & jnp.isfinite(columns)), columns, jnp.nan)
+
+
+def _on_host(data: Any, names: Sequence[str]) -> Any:
+    """A mapping may hold the rest of the user's arguments too, of any shape."""
+    if not isinstance(data, Mapping) or not all(name in data for name in names):
+        return data
+    return {name: jax.device_get(data[name]) for name in names}

@@ -1,0 +1,117 @@
+"""The priors of term sets and knot sets, as normalised numpyro distributions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from numpyro.distributions import Distribution, constraints
+from scipy.stats import binom
+
+from fkjax.model.layout import Layout
+from fkjax.model.prior import StructurePrior
+
+
+class Indicators(Distribution):
+    """Zeros and ones that depend on each other. Samplers may flip them one at a time."""
+
+    has_enumerate_support = True
+    pytree_data_fields = ("prior",)
+    pytree_aux_fields = ("layout",)
+
+    def __init__(self, layout: Layout, prior: StructurePrior, shape: tuple[int, ...]) -> None:
+        self.layout, self.prior = layout, prior
+        super().__init__(event_shape=shape)
+
+    def enumerate_support(self, expand: bool = True) -> Array:
+        """The values of one indicator, which is what `DiscreteGibbs` asks for."""
+        if expand:
+            raise NotImplementedError("term sets and knot sets are too many to enumerate.")
+        return jnp.arange(2).reshape(2, *(1 for _ in self.event_shape))
+
+
+class TermSet(Indicators):
+    support = constraints.independent(constraints.boolean, 1)
+
+    def __init__(self, layout: Layout, prior: StructurePrior) -> None:
+        super().__init__(layout, prior, (layout.terms,))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return _draw_terms(key, self.layout, self.prior, sample_shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        return _terms_log_prob(self.layout, self.prior, value)
+
+
+class KnotSets(Indicators):
+    """Every term has knots here. Those of an absent term act on nothing."""
+
+    support = constraints.independent(constraints.boolean, 2)
+
+    def __init__(self, layout: Layout, prior: StructurePrior) -> None:
+        super().__init__(layout, prior, (layout.terms, layout.candidates))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return _draw_knots(key, self.prior, sample_shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        return _knots_log_prob(self.prior, value)
+
+
+@jax.jit(static_argnums=3)
+def _draw_terms(key: Array, layout: Layout, prior: StructurePrior, shape: tuple[int, ...]) -> Array:
+    weights, variables = _size_weights(layout, prior), len(layout.variables)
+    u = jax.random.uniform(key, (*shape, variables + 1))
+    sizes = jnp.unravel_index(_pick(u[..., 0], weights.ravel())[..., None], weights.shape)
+    paired, lots = np.isin(np.arange(variables), layout.predictive), u[..., 1:]
+    prognostic = _lowest(lots, paired, sizes[0]) | _lowest(lots, ~paired, sizes[2])
+    predictive = _lowest(lots, paired, sizes[1])[..., layout.predictive]
+    return jnp.concatenate([prognostic, predictive], axis=-1).astype(int)
+
+
+@jax.jit
+def _terms_log_prob(layout: Layout, prior: StructurePrior, value: Array) -> Array:
+    included = value == 1
+    orphans = included & layout.is_predictive & ~included[..., layout.partner]
+    weight = prior.term_set[included.sum(axis=-1)] - jax.nn.logsumexp(_size_weights(layout, prior))
+    return jnp.where(orphans.any(axis=-1), -jnp.inf, weight)
+
+
+@jax.jit(static_argnums=2)
+def _draw_knots(key: Array, prior: StructurePrior, shape: tuple[int, ...]) -> Array:
+    u = jax.random.uniform(key, (*shape, *prior.knot_count.shape))
+    count = _pick(u[..., 0], prior.knot_count)
+    return _lowest(u[..., 1:], prior.usable, count[..., None]).astype(int)
+
+
+@jax.jit
+def _knots_log_prob(prior: StructurePrior, value: Array) -> Array:
+    knots = value == 1
+    weights = prior.knot_set[np.arange(len(prior.usable)), knots.sum(axis=-1)]
+    return jnp.where(jnp.any(knots & ~prior.usable, axis=(-1, -2)), -jnp.inf, weights.sum(axis=-1))
+
+
+def _size_weights(layout: Layout, prior: StructurePrior) -> Float[Array, "a b c"]:
+    """The log weight of all the sets with `a` prognostic terms that have partners, `b` of those
+    partners, and `c` prognostic-only terms."""
+
+    def log_choose(n: Any, k: Any) -> Any:
+        return binom.logpmf(k, n, 0.5) + n * np.log(2)
+
+    paired = len(layout.predictive)
+    single = len(layout.variables) - paired
+    a, b, c = np.ogrid[: paired + 1, : paired + 1, : single + 1]
+    sets = log_choose(paired, a) + log_choose(a, b) + log_choose(single, c)
+    return prior.term_set[a + b + c] + sets
+
+
+def _pick(u: Array, log_weights: Array) -> Array:
+    totals = jnp.cumsum(jax.nn.softmax(log_weights), axis=-1)
+    return jnp.sum(totals <= u[..., None] * totals[..., -1:], axis=-1)
+
+
+def _lowest(lots: Array, among: Any, count: Array) -> Bool[Array, "..."]:
+    """A uniform choice of `count` places `among` some."""
+    ranks = jnp.sum(among[..., None, :] & (lots[..., None, :] < lots[..., None]), axis=-1)
+    return among & (ranks < count)
