@@ -116,24 +116,31 @@ def _reservoir(pairs: int) -> np.ndarray:
     return np.where(block <= _FEWEST, np.maximum(block - 1, 0), (lot * block).astype(int))
 
 
-def _advance(
-    effort: Effort, sampler: Sampler, run: _Run, key: Array, probes: Array
-) -> tuple[_Run, Float[Array, "pairs 2 effect_columns"]]:
-    layout, blocks = sampler.layout, run.blocks + 1
+def run_block(
+    effort: Effort, sampler: Sampler, states: State, key: Array
+) -> tuple[State, Float[Array, "chains sweeps pairs 2 effect_columns"], Array]:
+    """The chains' new states, their draws of the effect's coefficients, and the terms present."""
+    layout = sampler.layout
     schedule = Schedule(effort.sweeps, thorough_jumps(layout) if effort.thorough else 0, PAIRS)
-    keys = jax.random.split(jax.random.fold_in(key, blocks), CHAINS)
-    states, trace = jax.vmap(sampler.run, (0, 0, None))(keys, run.states, schedule)
-
+    keys = jax.random.split(key, CHAINS)
+    states, trace = jax.vmap(sampler.run, (0, 0, None))(keys, states, schedule)
     scale = sampler.target.coef_sd[1]
     mean = layout.effect_part(trace.coef_mean)[:, :, None] * scale
     drawn = layout.effect_part(trace.coef) * scale
-    pairs = jnp.stack([drawn, 2 * mean - drawn], axis=3)
+    return states, jnp.stack([drawn, 2 * mean - drawn], axis=3), trace.structure.included
+
+
+def _advance(
+    effort: Effort, sampler: Sampler, run: _Run, key: Array, probes: Array
+) -> tuple[_Run, Float[Array, "pairs 2 effect_columns"]]:
+    blocks = run.blocks + 1
+    states, pairs, included = run_block(effort, sampler, run.states, jax.random.fold_in(key, blocks))
     effects = pairs.reshape(CHAINS, -1, len(probes)) @ probes
 
     def add(total: Array, values: Array) -> Array:
         return jnp.where(blocks > 0, total + values, 0)
 
-    inclusion = add(run.inclusion_sum, jnp.mean(trace.structure.included, (0, 1), dtype=float))
+    inclusion = add(run.inclusion_sum, jnp.mean(included, (0, 1), dtype=float))
     variance = add(run.variance_sum, jnp.mean(jnp.var(effects, axis=1), axis=0))
     means = run.means.at[jnp.maximum(blocks - 1, 0)].set(jnp.mean(effects, axis=1), mode="drop")
     run = _Run(states, blocks, inclusion, variance, means, *_precision(blocks, means, variance))

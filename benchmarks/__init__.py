@@ -1,0 +1,11 @@
+"""Speed and memory, as ratios within one run. `docs/performance.md` has the commands and figures.
+
+Importing this package confines JAX and BLAS to one thread, as in fkjax's own workers.
+"""
+
+import os
+
+from fkjax import runtime
+
+for _name, _value in runtime.ONE_THREAD.items():
+    os.environ.setdefault(_name, _value)

@@ -1,0 +1,80 @@
+"""The simulator's sampler on a batch of data sets, timed, with its draws kept in order."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from benchmarks.yardstick import Meter
+from fkjax import Model
+from fkjax.analysis.diagnostics import ess_and_r_hat
+from fkjax.kernels.sampler import build_sampler, initial_state
+from fkjax.model.basis import effect_matrix
+from fkjax.model.target import Patients, build_target
+from fkjax.study.chains import CHAINS, Effort, run_block
+
+WATCHED = 100  # patients of each data set whose ESS is measured
+_EFFORT, _BLOCKS_PER_CALL = Effort(1000), 8
+
+
+class Batch(NamedTuple):
+    coef: np.ndarray  # trial, chain, sweep, pair, mirror image, effect column
+    included: np.ndarray  # trial, chain, sweep, term
+    rows: np.ndarray  # trial, effect column, patient
+    meter: Meter  # with reducing the data and warm-up, without compilation
+
+    def effects(self, trial: int, patients: Any = slice(WATCHED), mirrored: bool = True) -> Any:
+        """Draws shaped (chain, draw, patient)."""
+        coef = self.coef[trial] if mirrored else self.coef[trial, ..., :1, :]
+        return coef.reshape(CHAINS, -1, coef.shape[-1]) @ self.rows[trial][:, patients]
+
+    def cost_per_effective_draw(self) -> float:
+        return self.meter.cost / sum(np.median(ess(self.effects(i))) for i in range(len(self.coef)))
+
+
+def sample(model: Model, data: list[pd.DataFrame], calls: int = 4) -> Batch:
+    """Each call adds 128 sweeps to each chain. The first block of 16 is warm-up."""
+    columns = [list(model.biomarkers), "treatment", "outcome"]
+    x, arm, outcome = (np.array([each[name] for each in data], float) for name in columns)
+    patients: Any = Patients(x, arm, outcome, np.ones(arm.shape, bool))  # type: ignore[arg-type]
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(0), (calls + 1, len(data)))
+        _advance(*_start(model.layout, model.prior, patients, keys[0])[:2], keys[0])  # compiles
+        meter, parts = Meter(), []
+        samplers, states, rows = meter.run(_start, model.layout, model.prior, patients, keys[0])
+        for call in range(calls):
+            states, part = meter.run(_advance, samplers, states, keys[call + 1])
+            parts.append(part)
+
+    def joined(blocks: Any) -> np.ndarray:
+        by_chain = np.moveaxis(np.concatenate(blocks)[1:], 0, 2)
+        return by_chain.reshape(len(data), CHAINS, -1, *by_chain.shape[4:])
+
+    coef, included = map(joined, zip(*parts, strict=True))
+    return Batch(coef, included, np.asarray(rows), meter)
+
+
+def ess(draws: np.ndarray) -> np.ndarray:
+    """Bulk ESS, of draws shaped (chain, draw, quantity)."""
+    return ess_and_r_hat(draws.astype(float))[0]
+
+
+@jax.jit
+def _start(layout: Any, prior: Any, patients: Patients, keys: jax.Array) -> Any:
+    def one(patients: Patients, key: jax.Array) -> Any:
+        target, keys = build_target(layout, prior, patients), jax.random.split(key, CHAINS)
+        states = jax.vmap(initial_state, (0, None, None))(keys, layout, target)
+        return build_sampler(layout, target), states, effect_matrix(layout, target.basis, patients.x)
+
+    return jax.vmap(one)(patients, keys)
+
+
+@jax.jit
+def _advance(samplers: Any, states: Any, keys: jax.Array) -> Any:
+    def block(states: Any, keys: jax.Array) -> Any:
+        states, *drawn = jax.vmap(run_block, (None, 0, 0, 0))(_EFFORT, samplers, states, keys)
+        return states, drawn
+
+    split = jax.vmap(jax.random.split, (0, None), 1)(keys, _BLOCKS_PER_CALL)
+    return jax.lax.scan(block, states, split)
