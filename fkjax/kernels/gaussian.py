@@ -38,10 +38,11 @@ def pad_gram(gram: Float[Array, "augmented augmented"], width: int) -> PaddedGra
 
 def to_bands(embeddings: Float[Array, "terms width width"], anchors: int) -> Bands:
     """The terms go between the anchors and the response, each of which maps to itself."""
-    width = embeddings.shape[1]
-    shift, column = np.indices((width, width))
-    diagonals = jnp.pad(embeddings, ((0, 0), (0, width), (0, 0)))[:, shift + column, column]
-    bands = jnp.pad(jnp.swapaxes(diagonals, 0, 1).reshape(width, -1), ((0, 0), (anchors, 1)))
+    terms, width, _ = embeddings.shape
+    # Reading the columns back one place longer shifts each by one more than the last.
+    flat = jnp.pad(embeddings.mT.reshape(terms, -1), ((0, 0), (0, width)))
+    diagonals = flat.reshape(terms * width, width + 1)[:, :width].T
+    bands = jnp.pad(diagonals, ((0, 0), (anchors, 1)))
     identity = np.zeros(bands.shape)
     identity[0, :anchors] = identity[0, -1] = 1
     return bands + identity

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from fkjax.compiling import once
 from fkjax.model.layout import Layout
 
 _JUST_BELOW_ONE = np.nextafter(1.0, 0.0)
@@ -34,7 +35,7 @@ def embedding(
     knots = jnp.min(jnp.where(placed, candidates, 1.0), axis=1, initial=1.0)
     fine, first = _clamp(layout, candidates), int(layout.pinned)
     start, *points = (fine[first + r : first + r + layout.width] for r in range(layout.degree + 1))
-    return _blossom(layout, knots, start, points).T
+    return once(lambda: _blossom(layout, knots, start, points), (layout.width,) * 2).T
 
 
 def _clamp(layout: Layout, knots: Array) -> Array:

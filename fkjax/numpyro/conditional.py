@@ -55,7 +55,10 @@ class Conditional:
         self.design, self.predictor = found["design"], found["value"]
         self.sites = {site: trace[site]["value"] for site in self.terms.sites}
         self._call, self._trace = call, trace
-        self._reached, self.gaussian = self._analyse()
+        self._reached, degrees = self._analyse()
+        self.gaussian = all(degree in (Degree.UNIFORM, Degree.AFFINE) for degree in degrees)
+        # With the trial's own patients and one noise level, only the response ever changes.
+        self.uniform = degrees == [Degree.UNIFORM] and found["own_patients"]
 
     def log_density(self, predictor: Float[Array, " n"]) -> Float[Array, ""]:
         """Up to a constant, and without the terms' own prior."""
@@ -75,8 +78,8 @@ class Conditional:
                 "to the outcome. Give the Model a coef_variance on the scale of the link."
             )
 
-    def _analyse(self) -> tuple[list[str], bool]:
-        """The sites that the predictor reaches, and whether they are all linear and Gaussian."""
+    def _analyse(self) -> tuple[list[str], list[Degree]]:
+        """The sites that the predictor reaches, and how their residuals depend on it."""
         others = self._call.kwargs.get(GIBBS_SITES_KWARG, {})
         program = Dependence(self._replay, predictor=self.predictor, own=self.sites, others=others)
         for site in others:
@@ -95,8 +98,7 @@ class Conditional:
                 )
         degrees = program.on("predictor")
         reached = [site for site, degree in degrees["densities"].items() if degree]
-        linear = (degrees["residuals"].get(site) == Degree.AFFINE for site in reached)
-        return reached, all(linear)
+        return reached, [degrees["residuals"].get(site, Degree.OTHER) for site in reached]
 
     def _replay(self, predictor: Array, own: Any = None, others: Any = None) -> dict[str, Any]:
         model, args, kwargs = self._call

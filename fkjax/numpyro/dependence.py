@@ -14,8 +14,9 @@ from jax.extend.core import Literal
 
 class Degree(IntEnum):
     CONSTANT = 0
-    AFFINE = 1
-    OTHER = 2
+    UNIFORM = 1  # the argument times one number, plus a constant
+    AFFINE = 2
+    OTHER = 3
 
 
 _ALL = slice(None)
@@ -29,6 +30,8 @@ _LINEAR = {
     "scatter-add": slice(0, 3, 2),
 }
 _PRODUCTS = ("mul", "dot_general")
+_SCALING = ("mul", "div")
+_ELEMENTWISE = ("add", "add_any", "sub", "neg", "copy", "convert_element_type", *_SCALING)
 
 
 class Dependence:
@@ -71,7 +74,18 @@ def _degree(equation: Any, operands: list[Degree]) -> Degree:
     if any(getattr(result.aval, "dtype", None) != np.float64 for result in equation.outvars):
         return Degree.OTHER  # rounding is not linear
     if name in _PRODUCTS:
-        return Degree(min(sum(operands), Degree.OTHER))
-    if name in _LINEAR and sum(operands[_LINEAR[name]]) == sum(operands):
-        return max(operands)
-    return Degree.OTHER
+        linear = not all(operands)
+    else:
+        linear = name in _LINEAR and sum(operands[_LINEAR[name]]) == sum(operands)
+    if not linear:
+        return Degree.OTHER
+    return max(*operands, Degree.UNIFORM if _is_uniform(equation, operands) else Degree.AFFINE)
+
+
+def _is_uniform(equation: Any, operands: list[Degree]) -> bool:
+    """Whether a linear operation keeps each element in its place, and scales them all alike."""
+    name, shape = equation.primitive.name, equation.outvars[0].aval.shape
+    return name in _ELEMENTWISE and all(
+        variable.aval.shape == shape if degree else name not in _SCALING or variable.aval.size == 1
+        for variable, degree in zip(equation.invars, operands, strict=True)
+    )

@@ -1,4 +1,4 @@
-"""The step for a model that is linear and Gaussian in the predictor: one sweep of the sampler."""
+"""Steps for a model that is linear and Gaussian in the predictor: one sweep of the sampler."""
 
 from collections.abc import Callable
 
@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from fkjax.kernels.sampler import Schedule, build_sampler, thorough_jumps
+from fkjax.kernels.enumeration import Enumeration
+from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, thorough_jumps
 from fkjax.kernels.state import MoveCounts, State
 from fkjax.model.layout import Layout
 from fkjax.model.target import Target, sufficient_statistics
 from fkjax.numpyro.sites import Values, to_coef, to_values
+
+_FLAT = 1e-100
 
 
 def step(
@@ -25,13 +28,36 @@ def step(
     response, slope = jax.linearize(residuals, target.centre * design[0])
     whitened = -jax.vmap(slope)(design * target.coef_sd[:, None])
     statistics = sufficient_statistics(whitened, response, jnp.ones(len(response)))
-    return _sweep(key, layout, target._replace(statistics=statistics), values)
+    sampler = build_sampler(layout, target._replace(statistics=statistics), tabulate=False)
+    return _sweep(key, sampler, jnp.ones(()), values)
+
+
+def uniform_step(
+    key: Array,
+    sampler: Sampler,
+    design: Float[Array, "columns n"],
+    residuals: Callable[[Array], Array],
+    values: Values,
+) -> tuple[Values, MoveCounts]:
+    """Where all rows have the same noise, the trial's own Gram matrix and tables still serve."""
+    layout, target = sampler.layout, sampler.target
+    response, slopes = jax.jvp(residuals, (target.centre * design[0],), (design[0],))
+    # A slope of zero hides the data. The floor does so too, without dividing by zero.
+    slope = jnp.where(jnp.abs(slopes[0]) < _FLAT, _FLAT, slopes[0])
+    response *= jnp.where(slope == _FLAT, 0, -1 / slope)
+    last = jnp.append(target.coef_sd * (design @ response), response @ response)
+    gram = target.statistics.gram.at[-1].set(last).at[:, -1].set(last)
+    fresh = build_sampler(layout, target._replace(statistics=target.statistics._replace(gram=gram)))
+    if isinstance(fresh.terms, Enumeration) and isinstance(sampler.terms, Enumeration):
+        # Only these rows hold the response. The compiler drops the rest of the fresh tables.
+        fresh = fresh._replace(terms=sampler.terms._replace(residual_rows=fresh.terms.residual_rows))
+    return _sweep(key, fresh, slope**-2, values)
 
 
 @jax.jit  # so that models share its trace
-def _sweep(key: Array, layout: Layout, target: Target, values: Values) -> tuple[Values, MoveCounts]:
-    sampler, keys = build_sampler(layout, target, tabulate=False), jax.random.split(key)
-    state = State(values.structure, to_coef(layout, target, values), jnp.ones(()))
+def _sweep(key: Array, sampler: Sampler, variance: Array, values: Values) -> tuple[Values, MoveCounts]:
+    layout, target, keys = sampler.layout, sampler.target, jax.random.split(key)
+    state = State(values.structure, to_coef(layout, target, values), variance)
     schedule = Schedule(1, thorough_jumps(layout), noise=False)
     state, trace = sampler.run(keys[0], state, schedule)[:2]
     values = to_values(keys[1], layout, target, state.structure, state.coef)

@@ -136,7 +136,9 @@ def _step(key: Array, call: Call, state: FreeKnotState) -> tuple[Any, MoveCounts
     terms, region = model.terms, state.region
     sampler, values = terms._arrays.sampler, terms._values(state.z)
     shared = key, sampler.layout, sampler.target, model.design
-    if model.gaussian:
+    if model.uniform:
+        values, moves = exact.uniform_step(key, sampler, model.design, model.residuals, values)
+    elif model.gaussian:
         values, moves = exact.step(*shared, model.residuals, values)
     elif region is None or region.mean.shape != model.predictor.shape:
         raise InputError("the model or its number of patients has changed. Run the warm-up again.")

@@ -14,8 +14,9 @@ from fkjax.analysis.fit import warn_if_unconverged
 from fkjax.analysis.posterior import Posterior
 from fkjax.errors import InputError
 from fkjax.numpyro.columns import for_any_likelihood
-from fkjax.numpyro.standard import noise_site
-from fkjax.numpyro.terms import Terms
+from fkjax.numpyro.sites import Values
+from fkjax.numpyro.standard import noise_site, standard_model
+from fkjax.numpyro.terms import Terms, evaluate
 
 _FEWEST_DRAWS = 20
 
@@ -40,7 +41,8 @@ def to_posterior(terms: Terms, mcmc: Any) -> Posterior:
             "some draws are NaN: the data have missing or miscoded values, or the chain found no "
             "point where the model's density is finite. Check the data, or give init_params."
         )
-    sigma = samples.get(noise_site(terms))
+    _check_origin(terms, found, coef)
+    sigma = samples[noise_site(terms)] if _is_standard(terms, mcmc, needed) else None
     draws = Draws(
         coef,
         *map(np.asarray, terms._values(found).structure),
@@ -62,6 +64,24 @@ def _collected(mcmc: Any) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
     if not isinstance(mcmc, MCMC) or mcmc.last_state is None:
         raise InputError("give an MCMC that has been run, or its get_samples(group_by_chain=True).")
     return mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)
+
+
+def _check_origin(terms: Terms, found: Mapping[str, np.ndarray], coef: np.ndarray) -> None:
+    """Terms of other data have other knots and scales, on which these draws would mislead."""
+    (_, design, sampler), values = terms._arrays, terms._values(found)
+    for draw in np.linspace(0, coef.shape[1] - 1, _FEWEST_DRAWS).astype(int):
+        with jax.enable_x64(True):
+            one = Values(*(each[0, draw] for each in values))
+            again = np.asarray(evaluate(sampler.layout, sampler.target, one, design)[0])
+        if np.abs(again - coef[0, draw]).max() > 1e-6 * np.abs(again).max():
+            raise InputError("these samples are from terms with other data or another prior.")
+
+
+def _is_standard(terms: Terms, mcmc: Any, own: tuple[str, ...]) -> bool:
+    """A site of the user's may share the name of the standard model's noise."""
+    if isinstance(mcmc, Mapping):
+        return set(mcmc) == {*own, noise_site(terms)}
+    return getattr(mcmc.sampler, "model", None) is standard_model
 
 
 def _counts(fields: Mapping[str, Any], name: str) -> np.ndarray | None:

@@ -108,10 +108,10 @@ class Terms:
                     f"{priors[field].event_shape}. Call Terms.sample outside every plate, with "
                     "values from the same model."
                 )
-        coef, predictor = _evaluate(layout, target, self._values(drawn), design)
+        coef, predictor = evaluate(layout, target, self._values(drawn), design)
         numpyro.deterministic(f"{self.name}_coef", coef)
         message = {"type": PREDICTOR, "value": predictor, "terms": self, "design": design}
-        return apply_stack(message)["value"]
+        return apply_stack(message | {"own_patients": at is None})["value"]
 
     def posterior(self, mcmc: Any) -> Posterior:
         """What `fkjax.fit` returns, from a finished `MCMC` or its samples grouped by chain.
@@ -199,6 +199,6 @@ def _prepare(layout: Any, prior: Prior, table: Array) -> _Arrays:
 
 
 @jax.jit
-def _evaluate(layout: Any, target: Any, values: Values, design: Array) -> tuple[Array, Array]:
+def evaluate(layout: Any, target: Any, values: Values, design: Array) -> tuple[Array, Array]:
     coef = target.in_outcome_units(to_coef(layout, target, values))
     return coef, coef @ design
