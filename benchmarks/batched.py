@@ -65,7 +65,11 @@ def _start(layout: Any, prior: Any, patients: Patients, keys: jax.Array) -> Any:
     def one(patients: Patients, key: jax.Array) -> Any:
         target, keys = build_target(layout, prior, patients), jax.random.split(key, CHAINS)
         states = jax.vmap(initial_state, (0, None, None))(keys, layout, target)
-        return build_sampler(layout, target), states, effect_matrix(layout, target.basis, patients.x)
+        return (
+            build_sampler(layout, target),
+            states,
+            effect_matrix(layout, target.basis, patients.x),
+        )
 
     return jax.vmap(one)(patients, keys)
 

@@ -23,7 +23,9 @@ def data_set(study: str, scenario: str, seed: int, n: int = 500) -> pd.DataFrame
     baseline, effect = world(study).evaluate(scenario, x)
     arm = rng.integers(2, size=n)
     outcome = baseline + arm * effect + world(study).study.outcome.sd * rng.normal(size=n)
-    return pd.DataFrame(x, columns=list(names)).assign(treatment=arm, outcome=outcome, effect=effect)
+    return pd.DataFrame(x, columns=list(names)).assign(
+        treatment=arm, outcome=outcome, effect=effect
+    )
 
 
 def data_sets(study: str, count: int, n: int = 500) -> list[pd.DataFrame]:

@@ -20,7 +20,7 @@ def once(compute: Callable[[], Array], shape: tuple[int, ...]) -> Array:
 
 
 def quick_jit(function: F) -> F:
-    """For what runs briefly: half the time to compile, a tenth more to run. Not for use in a jit."""
+    """For what runs briefly: half the time to compile, a tenth more to run. Not within a jit."""
     compiled = cache(lambda: jax.jit(function, compiler_options=_quick_options()))
     return wraps(function)(lambda *args: compiled()(*args))  # type: ignore[return-value]
 

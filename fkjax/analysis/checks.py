@@ -14,7 +14,7 @@ _HUGE = 1e30
 
 
 def check_data(data: Data, model: Model, locate: Callable[[int], str]) -> list[str]:
-    """Raise if the data cannot be fitted, else list the cautions. `locate` names a patient's row."""
+    """Raise if the data cannot be fitted, else list the cautions. `locate` names a row."""
     _refuse(data, model)
     return [
         *_arms(data),

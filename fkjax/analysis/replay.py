@@ -110,9 +110,7 @@ def replay(run: Simulation | PathLike, *, scenario: str, method: str, trial: int
         for row in np.flatnonzero(record["trial"] == trial):
             stored = record["prevalence"][row, : record["looks"][row]]
             if not np.array_equal(stored, result.looks["prevalence"], equal_nan=True):
-                warn(
-                    "The replay differs from the stored trial, which another version or machine ran."
-                )
+                warn("The replay differs from the stored trial: another version or machine ran it.")
     return result
 
 

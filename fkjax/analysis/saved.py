@@ -17,6 +17,7 @@ from fkjax.analysis.posterior import Posterior
 from fkjax.errors import InputError
 from fkjax.io.coding import Levels
 from fkjax.io.files import PathLike, make_folder, refuse_to_replace, replacing
+from fkjax.kernels.state import MOVE_NAMES
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
 from fkjax.model.spec import Model
@@ -103,7 +104,7 @@ def _restore(tree: Any, record: dict[str, Any]) -> Posterior:
     coef = np.zeros((*stored.shape[:2], model.layout.columns))
     coef[..., curves.slots(coding.treatment)["column"]] = stored
     structure = (array("fkjax", name).astype(bool) for name in ("included", "knots"))
-    moves = (array("sample_stats", name) for name in ("proposed", "accepted"))
+    moves = _moves(tree["sample_stats"].to_dataset())
     draws = Draws(coef, *structure, array("posterior", "sigma"), *moves)  # type: ignore[call-arg]
     posterior = Posterior(model, data, curves, draws, record["seed"])
     if "decision" not in record:
@@ -116,6 +117,12 @@ def _restore(tree: Any, record: dict[str, Any]) -> Posterior:
             earlier[index] = replace(criterion, **rule)
     plan = Plan(record["study"], record["method"], Design(**record["design"]), tuple(earlier))
     return Interim(posterior, plan, Decision(**record["decision"]))
+
+
+def _moves(statistics: xr.Dataset) -> list[Any]:
+    """By name, so that a file outlives a change in the sampler's set of moves."""
+    counts = statistics.reindex(move=list(MOVE_NAMES), fill_value=0)
+    return [counts[n].to_numpy() if n in counts else None for n in ("proposed", "accepted")]
 
 
 def _curves_group(curves: Curves) -> xr.Dataset:

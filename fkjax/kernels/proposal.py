@@ -34,17 +34,18 @@ def propose(
     term: Int[Array, ""],
 ) -> Proposal:
     """The choice of move never depends on the state, so it drops out of the ratio."""
-    usable, move, rest = prior.usable[term], jnp.floor(3 * u[1]).astype(int), u[2:]
-    moved, log_hastings = select(
-        move == Move.KNOT_BIRTH,
-        knot_moves.birth(rest, knots, usable),
-        select(
-            move == Move.KNOT_DEATH,
-            knot_moves.death(rest, knots, usable),
-            knot_moves.relocation(rest, knots, usable),
-        ),
-    )
-    of_knots = Proposal(included, moved, jnp.where(included, log_hastings, -jnp.inf), move)
+    usable, rest = prior.usable[term], u[2:]
+    move = jnp.minimum(jnp.floor(6 * u[1]).astype(int), int(Move.KNOT_REDRAW))  # redraws get half
+    offer = knot_moves.redraw(rest, knots, prior, term)
+    for kind, local in (
+        (Move.KNOT_BIRTH, knot_moves.birth),
+        (Move.KNOT_DEATH, knot_moves.death),
+        (Move.KNOT_RELOCATION, knot_moves.relocation),
+    ):
+        offer = select(move == kind, local(rest, knots, usable), offer)
+    moved, log_hastings = offer
+    changes = included & jnp.any(moved != knots)
+    of_knots = Proposal(included, moved, jnp.where(changes, log_hastings, -jnp.inf), move)
     of_term = Proposal(
         ~included,
         *term_moves.birth_or_death(rest, included, knots, prior, term),

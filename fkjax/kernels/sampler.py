@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from fkjax.kernels import enumeration, gaussian, jump, noise, term_moves, variates
+from fkjax.kernels import enumeration, gaussian, jump, knot_moves, noise, variates
 from fkjax.kernels.enumeration import Enumeration
 from fkjax.kernels.gaussian import Factor, PaddedGram
 from fkjax.kernels.state import MoveCounts, State
@@ -115,7 +115,7 @@ def initial_state(key: Array, layout: Layout, target: Target) -> State:
     u = jax.random.uniform(key, (layout.terms, layout.candidates + 1))
     knots = jnp.zeros((layout.terms, layout.candidates), bool)
     if layout.candidates:
-        from_prior = jax.vmap(term_moves.knots_from_prior, (0, None, 0))
+        from_prior = jax.vmap(knot_moves.from_prior, (0, None, 0))
         knots = from_prior(u, target.structure_prior, jnp.arange(layout.terms))
     gram, count = target.statistics
     variance = (target.noise_rate + gram[-1, -1] / 2) / (target.noise_shape + count / 2)

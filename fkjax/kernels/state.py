@@ -29,9 +29,10 @@ class Move(IntEnum):
     KNOT_BIRTH = 0
     KNOT_DEATH = 1
     KNOT_RELOCATION = 2
-    TERM_BIRTH = 3
-    TERM_DEATH = 4
-    TERM_SWAP = 5
+    KNOT_REDRAW = 3
+    TERM_BIRTH = 4
+    TERM_DEATH = 5
+    TERM_SWAP = 6
 
 
 MOVE_NAMES = tuple(move.name.lower() for move in Move)

@@ -5,17 +5,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from fkjax.kernels.choice import pick
-from fkjax.kernels.knot_moves import Knots, Uniforms
+from fkjax.kernels.knot_moves import Knots, Uniforms, from_prior
 from fkjax.model.layout import Layout
 from fkjax.model.prior import Structure, StructurePrior
-
-
-def knots_from_prior(u: Uniforms, prior: StructurePrior, term: Int[Array, ""]) -> Knots:
-    """Uses one uniform for the count and one for each candidate."""
-    usable = prior.usable[term]
-    count = pick(u[0], jnp.exp(prior.knot_count[term]))
-    lots = u[1 : len(usable) + 1]
-    return usable & (jnp.sum(usable & (lots < lots[:, None]), axis=1) < count)
 
 
 def birth_or_death(
@@ -26,7 +18,7 @@ def birth_or_death(
     term: Int[Array, ""],
 ) -> tuple[Knots, Float[Array, ""]]:
     """Flip one term; a newborn draws its knots from their prior. Returns them and the log ratio."""
-    born = knots_from_prior(u, prior, term) & ~included
+    born = from_prior(u, prior, term) & ~included
     log_density = prior.knot_set[term, jnp.sum(born | knots)]
     return born, jnp.where(included, log_density, -log_density)
 

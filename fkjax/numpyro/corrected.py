@@ -92,7 +92,9 @@ def step(
                 (current, ratio, counts.accepted),
             )
             counts = MoveCounts(tried.proposed, accepted)
-        scores, ratio = _slice(u_slice, scores, other, ratio, lambda s: log_ratio(current.factor, s))
+        scores, ratio = _slice(
+            u_slice, scores, other, ratio, lambda s: log_ratio(current.factor, s)
+        )
         return (current, scores, ratio, counts), None
 
     keys, rounds = jax.random.split(key, 3), np.clip(2 * layout.terms, _FEWEST_ROUNDS, _MOST_ROUNDS)

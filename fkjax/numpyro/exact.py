@@ -50,12 +50,16 @@ def uniform_step(
     fresh = build_sampler(layout, target._replace(statistics=target.statistics._replace(gram=gram)))
     if isinstance(fresh.terms, Enumeration) and isinstance(sampler.terms, Enumeration):
         # Only these rows hold the response. The compiler drops the rest of the fresh tables.
-        fresh = fresh._replace(terms=sampler.terms._replace(residual_rows=fresh.terms.residual_rows))
+        fresh = fresh._replace(
+            terms=sampler.terms._replace(residual_rows=fresh.terms.residual_rows)
+        )
     return _sweep(key, fresh, slope**-2, values)
 
 
 @jax.jit  # so that models share its trace
-def _sweep(key: Array, sampler: Sampler, variance: Array, values: Values) -> tuple[Values, MoveCounts]:
+def _sweep(
+    key: Array, sampler: Sampler, variance: Array, values: Values
+) -> tuple[Values, MoveCounts]:
     layout, target, keys = sampler.layout, sampler.target, jax.random.split(key)
     state = State(values.structure, to_coef(layout, target, values), variance)
     schedule = Schedule(1, thorough_jumps(layout), noise=False)

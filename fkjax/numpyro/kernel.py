@@ -163,5 +163,7 @@ def _override(z: dict[str, Array], given: Mapping[str, Any]) -> dict[str, Array]
         if site not in z:
             raise unknown("site in init_params", site, z)
         if jnp.shape(value) != z[site].shape:
-            raise InputError(f"init_params[{site!r}] needs the shape {z[site].shape} in each chain.")
+            raise InputError(
+                f"init_params[{site!r}] needs the shape {z[site].shape} in each chain."
+            )
     return z | {site: jnp.asarray(value, z[site].dtype) for site, value in given.items()}

@@ -7,16 +7,19 @@ from fkjax.trial.design import Design
 
 
 def design_rows(design: Design) -> dict[str, str]:
-    small = f"{design.smallest_prevalence:g}"
+    small, large = f"{design.smallest_prevalence:g}", f"{design.max_prevalence:g}"
     if design.small_subspace == "widen":
-        limits = f"Widened to everyone unless its prevalence is between {small} and {design.max_prevalence:g}"
+        limits = f"Widened to everyone unless its prevalence is between {small} and {large}"
     else:
         limits = f"The trial stops for futility if its prevalence is at most {small}"
     rows = {
         "Looks": f"When the outcomes of {_listed(design.looks)} patients are due",
-        "Effective subspace": f"Patients with P(benefit > {design.margin:g}) > {1 - design.alpha:g}. {limits}",
-        "Efficacy": f"P(mean benefit in the subspace > {design.efficacy_margin:g}) > {_listed(design.efficacy)}",
-        "Futility": f"P(mean benefit in the subspace < {design.futility_margin:g}) > {_listed(design.futility)}, before the last look",
+        "Effective subspace": f"Patients with P(benefit > {design.margin:g}) > {1 - design.alpha:g}. "
+        + limits,
+        "Efficacy": f"P(mean benefit in the subspace > {design.efficacy_margin:g}) > "
+        + _listed(design.efficacy),
+        "Futility": f"P(mean benefit in the subspace < {design.futility_margin:g}) > "
+        f"{_listed(design.futility)}, before the last look",
         "Enrichment": "Later cohorts come from the subspace" if design.enrichment else "None",
         "Means and prevalences": "Weighted back to the population"
         if design.weights == "population"

@@ -134,7 +134,9 @@ def _advance(
     effort: Effort, sampler: Sampler, run: _Run, key: Array, probes: Array
 ) -> tuple[_Run, Float[Array, "pairs 2 effect_columns"]]:
     blocks = run.blocks + 1
-    states, pairs, included = run_block(effort, sampler, run.states, jax.random.fold_in(key, blocks))
+    states, pairs, included = run_block(
+        effort, sampler, run.states, jax.random.fold_in(key, blocks)
+    )
     effects = pairs.reshape(CHAINS, -1, len(probes)) @ probes
 
     def add(total: Array, values: Array) -> Array:

@@ -81,7 +81,7 @@ class World:
 
     @cached_property
     def outside(self) -> np.ndarray:
-        """The patients on whom trials are scored: a Sobol sample, so more even than a random one."""
+        """The patients on whom trials are scored: a Sobol sample, which is more even."""
         from scipy import special, stats
 
         bits = OUTSIDE_PATIENTS.bit_length()

@@ -24,8 +24,9 @@ LAYOUT = Model(**cases.MIXED).layout
 CHOICES = slice(2, 5)
 ANY, NO_SWAP = (0, 1), (jump.SWAP_SHARE, 1)
 JUMPS = {
-    "knot birth and death": ([NO_SWAP, ANY, (0, 2 / 3)], {Move.KNOT_BIRTH, Move.KNOT_DEATH}),
-    "knot relocation": ([NO_SWAP, ANY, (2 / 3, 1)], {Move.KNOT_RELOCATION}),
+    "knot birth and death": ([NO_SWAP, ANY, (0, 1 / 3)], {Move.KNOT_BIRTH, Move.KNOT_DEATH}),
+    "knot relocation": ([NO_SWAP, ANY, (1 / 3, 1 / 2)], {Move.KNOT_RELOCATION}),
+    "knot redraw": ([NO_SWAP, ANY, (1 / 2, 1)], {Move.KNOT_REDRAW}),
     "term birth and death": (
         [NO_SWAP, (0, proposal.TERM_MOVE_SHARE), ANY],
         {Move.TERM_BIRTH, Move.TERM_DEATH},

@@ -1,0 +1,67 @@
+"""The manual's code runs as written, each page in an empty folder. Select these with `-m docs`."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def code(page, language):
+    return "\n".join(
+        re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    )
+
+
+def run(command, folder):
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    environment = os.environ | {"PATH": path, "MPLBACKEND": "agg"}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.docs
+def test_the_walkthrough(tmp_path):
+    output = run(["bash", "-e", "-c", code(ROOT / "docs" / "walkthrough.md", "sh")], tmp_path)
+    assert "Look 1 of 2. Continue, enrolling only from the effective subspace." in output
+    assert "Look 2 of 2. Stop for efficacy." in output
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize("page", [p for p in PAGES if code(p, "python")], ids=lambda p: p.name)
+def test_python_blocks(page, tmp_path):
+    (tmp_path / "page.py").write_text(code(page, "python"), "utf-8")
+    assert run([sys.executable, "page.py"], tmp_path)
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_notebooks(path, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    def figures():
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    notebook = nbformat.read(path, as_version=4)
+    stored = figures()
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    nbclient.execute(notebook, cwd=tmp_path)
+    assert figures() == stored > 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles]
