@@ -17,13 +17,15 @@ class Meter:
 
     def __init__(self) -> None:
         self.cost, self.seconds = 0.0, 0.0
+        self.overhead = 0.0  # the seconds spent measuring C
 
     def run(self, work: Callable[..., T], *args: Any, **options: Any) -> T:
-        before, start = yardstick(), time.process_time()
+        entered, before, start = time.process_time(), yardstick(), time.process_time()
         result: T = jax.block_until_ready(work(*args, **options))
         seconds = time.process_time() - start
         self.cost += seconds / ((before + yardstick()) / 2)
         self.seconds += seconds
+        self.overhead += time.process_time() - entered - seconds
         return result
 
     @property

@@ -12,10 +12,10 @@ def design_rows(design: Design) -> dict[str, str]:
         limits = f"Widened to everyone unless its prevalence is between {small} and {large}"
     else:
         limits = f"The trial stops for futility if its prevalence is at most {small}"
+    member = f"P(benefit > {design.margin:g}) > {1 - design.alpha:g}"
     rows = {
         "Looks": f"When the outcomes of {_listed(design.looks)} patients are due",
-        "Effective subspace": f"Patients with P(benefit > {design.margin:g}) > {1 - design.alpha:g}. "
-        + limits,
+        "Effective subspace": f"Patients with {member}. {limits}",
         "Efficacy": f"P(mean benefit in the subspace > {design.efficacy_margin:g}) > "
         + _listed(design.efficacy),
         "Futility": f"P(mean benefit in the subspace < {design.futility_margin:g}) > "

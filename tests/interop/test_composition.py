@@ -73,12 +73,12 @@ def logistic(terms, y):
 
 
 @quick_jit
-def fit_logistic(terms, y, warmup):
-    """By the kernel's own methods, so that the length of the warm-up is traced."""
+def fit_logistic(terms, y, warmup, thinning):
+    """By the kernel's own methods, so that the warm-up and the thinning are traced."""
     kernel = FreeKnotKernel(logistic)
 
     def advance(state, _):
-        state = kernel.sample(state, (terms, y), {})
+        state = jax.lax.fori_loop(0, thinning, lambda _, s: kernel.sample(s, (terms, y), {}), state)
         return state, kernel.postprocess_fn((terms, y), {})(state.z)
 
     start = kernel.init(KEY, warmup, None, (terms, y), {})
@@ -94,11 +94,11 @@ def logistic_case():
     return cases.terms_of(trial, coef_variance=9), trial.y.to_numpy(), right
 
 
-@pytest.mark.parametrize("warmup", [300, 0], ids=["fitted", "poor"])
-def test_logistic_matches_importance_sampling_whatever_the_approximation(logistic_case, warmup):
+@pytest.mark.parametrize("run", [(300, 1), (0, 4)], ids=["fitted", "poor"])
+def test_logistic_matches_importance_sampling_whatever_the_approximation(logistic_case, run):
     """The answer rests on 80 times as many draws as the chain has, so it counts as exact."""
     terms, y, right = logistic_case
-    posterior = terms.posterior(fit_logistic(terms, y, warmup))
+    posterior = terms.posterior(fit_logistic(terms, y, *run))
     assert cases.disagreements(cases.comparisons(posterior, cases.AT, right)) == []
     assert "Gaussian" not in posterior.summary()
 

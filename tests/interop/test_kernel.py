@@ -148,13 +148,16 @@ def test_jit_and_vmap_fit_each_data_set_and_spoil_only_a_bad_one():
 
 
 def test_fifty_fits_compile_once_and_hold_no_memory(compilations):
-    options = {"progress_bar": False, "jit_model_args": True}
-    mcmc = MCMC(FreeKnotKernel(), num_warmup=20, num_samples=200, **options)
+    @quick_jit
+    def fit(key, terms):
+        mcmc = MCMC(FreeKnotKernel(), num_warmup=20, num_samples=200, progress_bar=False)
+        mcmc.run(key, terms)
+        return mcmc.get_samples()
 
     def held(seeds):
         for seed in seeds:
-            mcmc.run(jax.random.key(seed), cases.terms_of(cases.trial(seed=seed)))
-            means.add(float(np.mean(np.asarray(mcmc.get_samples()["fk_sigma"]))))
+            samples = fit(jax.random.key(seed), cases.terms_of(cases.trial(seed=seed)))
+            means.add(float(np.mean(np.asarray(samples["fk_sigma"]))))
         gc.collect()
         return tracemalloc.get_traced_memory()[0], len(jax.live_arrays())
 
@@ -168,4 +171,4 @@ def test_fifty_fits_compile_once_and_hold_no_memory(compilations):
     assert len(means) == 50
     assert compilations == []
     assert after[1] == before[1]
-    assert after[0] - before[0] < mcmc.get_samples()["fk_coef"].nbytes
+    assert after[0] - before[0] < fit(KEY, cases.terms_of(cases.trial()))["fk_coef"].nbytes

@@ -3,6 +3,7 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from fkjax.kernels.sampler import Schedule, build_sampler, initial_state, thorough_jumps
@@ -55,6 +56,14 @@ def fresh_program(compiler_options=None):
         return state, oracle.Draws(*trace.structure, coef, trace.variance)
 
     return jax.jit(jax.vmap(block, (0, 0, 0, None)), compiler_options=compiler_options)
+
+
+def without_hastings_ratio(move):
+    def wrong(*arguments):
+        knots, log_hastings = move(*arguments)
+        return knots, jnp.where(jnp.isfinite(log_hastings), 0.0, log_hastings)
+
+    return wrong
 
 
 _PROGRAM = fresh_program()

@@ -1,6 +1,5 @@
 """The whole sampler, from its initial state: prior recovery, calibration and hard posteriors."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -45,13 +44,8 @@ def test_simulation_based_calibration(name):
 
 
 def test_a_wrong_acceptance_ratio_fails_both(monkeypatch):
-    birth = knot_moves.birth
-
-    def birth_without_its_hastings_ratio(*arguments):
-        knots, log_hastings = birth(*arguments)
-        return knots, jnp.where(jnp.isfinite(log_hastings), 0.0, log_hastings)
-
-    monkeypatch.setattr(knot_moves, "birth", birth_without_its_hastings_ratio)
+    """Redraws would hide a fault in a rarer move, which is why each is also tested alone."""
+    monkeypatch.setattr(knot_moves, "redraw", chains.without_hastings_ratio(knot_moves.redraw))
     program = chains.fresh_program()
     assert "knots" in departures_from_the_prior(*cases.walked(), jumps=0, program=program)
     assert "knots" in miscalibrations(*cases.walked(), jumps=0, program=program)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from fkjax.kernels import gaussian, jump, noise, proposal
+from fkjax.kernels import gaussian, jump, knot_moves, noise, proposal
 from fkjax.kernels.enumeration import tabulate
 from fkjax.kernels.state import Move, MoveCounts, State
 from fkjax.kernels.walk import Walk
@@ -90,7 +90,6 @@ def factoriser(target, variance):
     return lambda s: gaussian.factorise(gram, variance, jump.bands_of(LAYOUT, target, s))
 
 
-@across_chains
 def jump_then_draw(target, u, z, state):
     factorise = factoriser(target, state.variance)
 
@@ -123,18 +122,28 @@ def draw_noise(target, u, z, state):
     return state._replace(variance=noise.draw_variance(u, z, state, target))
 
 
-@pytest.mark.parametrize("name", JUMPS)
-def test_jump(start, rng, name):
+def jumped(start, rng, name, program=across_chains(jump_then_draw)):  # noqa: B008
     ranges, moves = JUMPS[name]
     u = rng.random((CHAINS, 10, jump.uniforms_needed(LAYOUT)))
     u[..., CHOICES] = rng.uniform(*np.transpose(ranges), u[..., CHOICES].shape)
     # `averaged` only steers the proposals. Without it, even a binary term gets no term move.
     prior = start.target.structure_prior._replace(averaged=jnp.asarray(Move.TERM_BIRTH in moves))
     z = rng.normal(size=(CHAINS, 1, LAYOUT.columns + 1))
-    state, counts = jump_then_draw(start.target._replace(structure_prior=prior), u, z, start.state)
+    state, counts = program(start.target._replace(structure_prior=prior), u, z, start.state)
     assert set(np.flatnonzero(np.sum(np.asarray(counts.accepted), axis=0))) == moves
     assert start.restructured(state) > CHAINS / 100
-    assert not start.discrepancies(state)
+    return state
+
+
+@pytest.mark.parametrize("name", JUMPS)
+def test_jump(start, rng, name):
+    assert not start.discrepancies(jumped(start, rng, name))
+
+
+def test_a_wrong_birth_ratio_is_caught(rng, monkeypatch):
+    monkeypatch.setattr(knot_moves, "birth", chains.without_hastings_ratio(knot_moves.birth))
+    start, program = cached_start("weak"), across_chains(jump_then_draw)
+    assert "knots" in start.discrepancies(jumped(start, rng, "knot birth and death", program))
 
 
 @pytest.mark.parametrize("build", [jax.jit(tabulate), Walk], ids=["enumeration", "walk"])

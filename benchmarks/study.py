@@ -1,0 +1,121 @@
+"""The whole osa study: CPU time per analysis, where it goes, scaling, and peak memory."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import jax
+import pandas as pd
+
+import fkjax
+from benchmarks.processes import command
+from benchmarks.yardstick import Meter, against
+from fkjax import runtime
+from fkjax.study import stages
+
+_BATCH = 128
+_STAGES = ("enrol", "reduce", "sample", "judge", "score")
+
+
+class Metered(Executor):
+    """Runs each batch here and now, so that C is measured beside it."""
+
+    def __init__(self) -> None:
+        self.meters: dict[str, Meter] = defaultdict(Meter)
+
+    def submit(self, work: Callable[..., Any], /, *args: Any) -> "Future[Any]":  # type: ignore[override]
+        future: Future[Any] = Future()
+        future.set_result(self.meters[args[-1].cell.method].run(work, *args))
+        return future
+
+
+def cost() -> None:
+    """A batch of every cell. The first run compiles, and the second has another seed."""
+    executor, seconds, compiled = Metered(), dict.fromkeys(_STAGES, 0.0), []
+
+    def timed(name: str, stage: Any, *args: Any) -> Any:
+        start = time.process_time()
+        result = jax.block_until_ready(stage(*jax.block_until_ready(args)))
+        seconds[name] += time.process_time() - start
+        return result
+
+    fkjax.simulate("osa", trials=1, scenarios=["1"], executor=Metered())
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **details: compiled.append(event.endswith("to_mlir_module_duration"))
+    )
+    with ExitStack() as patches:
+        for name in _STAGES:
+            stage = partial(timed, name, getattr(stages, name))
+            patches.enter_context(mock.patch.object(stages, name, stage))
+        start = time.process_time()
+        trials = fkjax.simulate("osa", trials=_BATCH, seed=1, executor=executor).trials
+        total = time.process_time() - start - sum(m.overhead for m in executor.meters.values())
+
+    analyses = trials.groupby("method")["looks"].sum()
+    costs = pd.Series({name: meter.cost for name, meter in executor.meters.items()})
+    metered = sum(meter.seconds for meter in executor.meters.values())
+    print(f"C for each analysis (C = {1e6 * metered / costs.sum():.1f} µs):")
+    print((costs / analyses).round().to_string())
+    print("The study:", against(costs.sum() * total / metered / analyses.sum(), 2500, " C"))
+    print("Shares:", {name: f"{part / total:.0%}" for name, part in seconds.items()})
+    print(f"Compilations for other scenarios and another seed: {sum(compiled)}")
+
+
+def scaling() -> None:
+    """Workers are started and warmed first. One-core runs flank the other, against drift."""
+    script = """
+import sys, time, fkjax
+options = dict(scenarios=["4"], methods=["fk"], workers=int(sys.argv[1]))
+fkjax.simulate("osa", trials=512, **options)
+print(flush=True)
+for line in sys.stdin:
+    start = time.perf_counter()
+    fkjax.simulate("osa", trials=int(line), seed=1, **options)
+    print(time.perf_counter() - start, flush=True)
+"""
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with ExitStack() as running:
+        runs: dict[int, Any] = {}
+        for cores in (1, 2):
+            arguments = [sys.executable, "-c", script, str(cores)]
+            environment = os.environ | runtime.KEEP_MEMORY | runtime.compilation_cache()
+            runs[cores] = running.enter_context(
+                subprocess.Popen(arguments, env=environment, **pipes)
+            )
+            runs[cores].stdout.readline()
+
+        def seconds(cores: int, trials: int) -> float:
+            print(trials, file=runs[cores].stdin, flush=True)
+            return float(runs[cores].stdout.readline())
+
+        times = [seconds(cores, 2048) for cores in (1, 2, 2, 1)]
+        speedup = (times[0] + times[3]) / (times[1] + times[2])
+        print("Two cores against one:", against(speedup, 1.8, "x", at_least=True))
+        times = [seconds(2, trials) for trials in (512, 5120, 512)]
+        print("Ten times the trials:", against(2 * times[1] / (times[0] + times[2]), 11, "x"))
+
+
+def memory() -> None:
+    """Of the command and its two workers together, with an empty compilation cache."""
+    cell = ["--scenario", "4", "--method", "cutoff", "--trials"]
+    cases = {name: [name, "--trials", "128"] for name in ("osa", "osa-vcb", "osa-tuned")}
+    cases |= {f"osa, one cell of {n} trials": ["osa", *cell, n] for n in ("2000", "20000")}
+    for name, arguments in cases.items():
+        with tempfile.TemporaryDirectory() as folder:
+            run = command("simulate", *arguments, "--workers", "2", "--out", folder, cache=folder)
+        print(f"Peak memory of {name}: {against(run.gigabytes, 1.5, ' GB')}", flush=True)
+
+
+if __name__ == "__main__":
+    for part in (cost, scaling, memory):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
