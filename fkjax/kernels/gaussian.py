@@ -40,7 +40,7 @@ def to_bands(embeddings: Float[Array, "terms width width"], anchors: int) -> Ban
     """The terms go between the anchors and the response, each of which maps to itself."""
     terms, width, _ = embeddings.shape
     # Reading the columns back one place longer shifts each by one more than the last.
-    flat = jnp.pad(embeddings.mT.reshape(terms, -1), ((0, 0), (0, width)))
+    flat = jnp.pad(embeddings.mT.reshape(terms, width**2), ((0, 0), (0, width)))
     diagonals = flat.reshape(terms * width, width + 1)[:, :width].T
     bands = jnp.pad(diagonals, ((0, 0), (anchors, 1)))
     identity = np.zeros(bands.shape)

@@ -143,7 +143,7 @@ def test_jump(start, rng, name):
 def test_a_wrong_birth_ratio_is_caught(rng, monkeypatch):
     monkeypatch.setattr(knot_moves, "birth", chains.without_hastings_ratio(knot_moves.birth))
     start, program = cached_start("weak"), across_chains(jump_then_draw)
-    assert "knots" in start.discrepancies(jumped(start, rng, "knot birth and death", program))
+    assert "x knots" in start.discrepancies(jumped(start, rng, "knot birth and death", program))
 
 
 @pytest.mark.parametrize("build", [jax.jit(tabulate), Walk], ids=["enumeration", "walk"])
