@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
@@ -14,13 +15,16 @@ from typing import Any
 from unittest import mock
 
 import jax
+import numpy as np
 import pandas as pd
 
 import fkjax
 from benchmarks.processes import command
+from benchmarks.trials import world
 from benchmarks.yardstick import Meter, against
 from fkjax import runtime
 from fkjax.study import stages
+from fkjax.study.engine import Cell, simulate_batch
 
 _BATCH = 128
 _STAGES = ("enrol", "reduce", "sample", "judge", "score")
@@ -49,6 +53,10 @@ def cost() -> None:
         return result
 
     fkjax.simulate("osa", trials=1, scenarios=["1"], executor=Metered())
+    with jax.enable_x64(True):  # and the sampler for trials that would not mix
+        simulate_batch(
+            world("osa"), Cell("1", "fk", 0, 1000), np.arange(_BATCH), np.zeros(_BATCH, bool), True
+        )
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **details: compiled.append(event.endswith("to_mlir_module_duration"))
     )
@@ -116,6 +124,7 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", fkjax.FkjaxWarning)
     for part in (cost, scaling, memory):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -24,6 +24,7 @@ CHAINS = 4
 PAIRS = 2  # of coefficient draws in each sweep, mirrored about their conditional mean
 PROBES = 12  # patients at whom precision is measured
 _FEWEST, _MOST = 6, 128  # blocks after warm-up
+_UNKNOWN = 30  # blocks to allow an analysis not yet measured, so that slow ones are found early
 _LAGS = 12
 
 
@@ -80,7 +81,7 @@ def sample(
 
     def blocks_to_go(runs: _Run) -> Array:
         expected = jnp.where(
-            runs.blocks < _FEWEST, _FEWEST, runs.blocks * (effort.draws / runs.ess - 1)
+            runs.blocks < _FEWEST, _UNKNOWN, runs.blocks * (effort.draws / runs.ess - 1)
         )
         return jnp.where(active & (runs.blocks < _MOST) & (expected > 0), expected, 0)
 

@@ -121,12 +121,4 @@ def test_real_trials_converge_and_agree_with_least_squares(name):
     design = np.column_stack([data.arm, np.ones(posterior.n), data.x - data.x.mean(axis=0)])
     coef, (squares,), *_ = np.linalg.lstsq(design, data.outcome)
     error = np.sqrt(squares / (posterior.n - len(coef)) * np.linalg.inv(design.T @ design)[0, 0])
-    print(
-        name,
-        posterior.n,
-        posterior.average_effect()["mean"],
-        coef[0],
-        error,
-        posterior.diagnostics()["r_hat"].max(),
-    )
     assert abs(posterior.average_effect()["mean"] - coef[0]) < error

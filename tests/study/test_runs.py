@@ -60,20 +60,26 @@ def once_started(folder, act):
     return len(batches(folder))
 
 
-def test_two_cores_and_a_lost_worker(tmp_path, reference):
+def test_two_cores_and_a_lost_worker(tmp_path, reference, monkeypatch):
+    pools, make = [], loky.get_reusable_executor
+
+    def watched(*arguments, **options):
+        pools.append(make(*arguments, **options))
+        return pools[-1]
+
+    monkeypatch.setattr(loky, "get_reusable_executor", watched)
     simulate(out=tmp_path / "two", workers=2, **CELL)
     assert same(tmp_path / "two", reference)
 
-    victim = next(iter(loky.reusable_executor._executor._processes))
+    victim = next(iter(pools[0]._processes))
     kill = threading.Thread(
         target=once_started, args=(tmp_path / "lost", lambda: os.kill(victim, signal.SIGKILL))
     )
     kill.start()
     simulate(out=tmp_path / "lost", workers=2, **CELL)
     kill.join()
-    pool = loky.reusable_executor._executor
-    assert victim not in pool._processes
-    pool.shutdown()
+    assert pools[-1] is not pools[0]
+    pools[-1].shutdown()
     assert same(tmp_path / "lost", reference)
 
 
