@@ -109,7 +109,7 @@ def read_data(
     if not used.any():
         raise InputError(f"{table.name} has no complete row. {notes[-1]}")
 
-    coding = Coding(*names[:2], arms, levels, dict(columns or {}), lower_is_better)
+    coding = Coding(names[0], names[1], arms, levels, dict(columns or {}), lower_is_better)
     waiting = x[enrolled & ~used]
     data = Data(
         coding,

@@ -23,6 +23,7 @@ def refit_pruned(posterior: Posterior, threshold: float) -> Posterior:
     )
     columns = [model.biomarkers.index(name) for name in smaller.biomarkers]
     data = replace(data, x=data.x[:, columns], waiting=data.waiting[:, columns])
-    refit = fit_data(smaller, data, *posterior._draws.coef.shape[:2], posterior.seed)
+    chains, draws, _ = posterior._draws.coef.shape
+    refit = fit_data(smaller, data, chains, draws, posterior.seed)
     warn_if_unconverged(refit)
     return refit

@@ -42,7 +42,7 @@ class Replay:
         ]
         columns = {name: [getattr(look, name)[place] for look in looks] for name in _SHOWN}
         self.looks = pd.DataFrame(
-            {"action": [Action(look.action[place]).label for look in looks]}
+            {"action": [Action(int(look.action[place])).label for look in looks]}
             | columns
             | {"delta": [world.sign * look.estimate[place] for look in looks]},
             pd.RangeIndex(1, len(looks) + 1, name="look"),

@@ -64,7 +64,8 @@ def best_rule(
 
 def _shapes(x: np.ndarray, members: np.ndarray, continuous: Sequence[int]) -> Iterator[list[Box]]:
     """No one, everyone, ranges of one biomarker, and "and" or "or" of two."""
-    yield from ([], [()])
+    yield []
+    yield [()]
     errors = {}
     for column in continuous:
         for count in (1, 2, 3):

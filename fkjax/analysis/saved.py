@@ -97,7 +97,7 @@ def _restore(tree: Any, record: dict[str, Any]) -> Posterior:
     coding = Coding(**coding | {"arms": Levels(**coding["arms"]), "levels": levels})
     patients = array("constant_data", "x"), array("constant_data", "treated")
     outcome, rows = array("observed_data", "outcome"), array("observed_data", "patient")
-    rest = array("fkjax", "waiting"), tuple(record["notes"]), record["checksum"]
+    rest: Any = array("fkjax", "waiting"), tuple(record["notes"]), record["checksum"]
     data = Data(coding, *patients, outcome, rows, *rest)
 
     curves, stored = _curves(model.layout, tree["fkjax"]), array("posterior", "coef")

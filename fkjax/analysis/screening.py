@@ -83,7 +83,7 @@ def _outside_range(posterior: Posterior, x: np.ndarray) -> np.ndarray:
     layout, fitted, names = posterior._curves.layout, posterior._data.x, posterior.model.biomarkers
     columns = [names.index(name) for name in posterior.model.predictive_biomarkers]
 
-    def watched(x: np.ndarray) -> np.ndarray:
+    def watched(x: Any) -> np.ndarray:
         with jax.enable_x64(True):
             return np.vstack(
                 [x.T[columns], np.asarray(variable_values(layout, x))[layout.predictive]]

@@ -2,7 +2,7 @@
 
 import html
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from fkjax.analysis.posterior import Posterior
 
 METHOD_NAMES = {"fk": "FK", "fk-bma": "FK-BMA", "cutoff": "Cutoff", "all-comers": "All-comers"}
-Part = str | pd.DataFrame
+Part: TypeAlias = str | pd.DataFrame
 
 
 def as_text(parts: list[Part]) -> str:

@@ -85,7 +85,7 @@ class Enumeration(NamedTuple):
             return lax.dynamic_slice(table, (term, *index, 0), sizes).ravel()
 
         # The fit is a sum of fractions. Over their common denominator it takes one division.
-        axes, numerator, determinant = range(len(shift)), 0.0, 1.0
+        axes, numerator, determinant = range(len(shift)), jnp.zeros(()), jnp.ones(())
         for i in axes:
             pivot = across_sets(self.set_values, i) * precision + 1
             rotated = sum(across_sets(self.set_vectors, k, i) * shift[k] for k in axes)
@@ -113,7 +113,7 @@ class Enumeration(NamedTuple):
         variances = 1 / (self.values.at[term, number].get(mode="promise_in_bounds") * precision + 1)
         axes = range(len(shift))
         rotated = sum(vectors[k] * shift[k] for k in axes) * variances + z * jnp.sqrt(variances)
-        return sum(vectors[:, i] * rotated[i] for i in axes)
+        return jnp.asarray(sum(vectors[:, i] * rotated[i] for i in axes))
 
 
 def tabulate(layout: Layout, target: Target) -> Enumeration:

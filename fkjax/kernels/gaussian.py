@@ -70,4 +70,4 @@ def draw(factor: Factor, z: Float[Array, "draws augmented"]) -> Float[Array, "dr
         factor.root, right.T, left_side=True, lower=True, transpose_a=True
     ).T
     shifted = (jnp.pad(active * factor.bands[s], ((0, 0), (s, 0))) for s in range(width))
-    return sum(part[:, : size - 1] for part in shifted)
+    return jnp.asarray(sum(part[:, : size - 1] for part in shifted))

@@ -83,10 +83,10 @@ class Sampler(NamedTuple):
         layout, target, terms = self.layout, self.target, self.terms
 
         def factorise(structure: Structure) -> Factor:
-            tabulated = isinstance(terms, Enumeration)
-            bands = (
-                terms.bands(structure) if tabulated else jump.bands_of(layout, target, structure)
-            )
+            if isinstance(terms, Enumeration):
+                bands = terms.bands(structure)
+            else:
+                bands = jump.bands_of(layout, target, structure)
             return gaussian.factorise(self.gram, state.variance, bands)
 
         def step(carry: tuple[jump.Collapsed, MoveCounts], u: Array) -> tuple[Any, None]:

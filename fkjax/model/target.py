@@ -28,7 +28,7 @@ class Statistics(NamedTuple):
     """With Z = [X y], the Gram matrix Z'WZ. Its quadratic form at [b, -1] is the residual sum."""
 
     gram: Float[Array, "augmented augmented"]
-    count: Float[Array, ""]
+    patients: Float[Array, ""]
 
 
 class Target(NamedTuple):
@@ -75,7 +75,7 @@ def build_target(layout: Layout, prior: Prior, patients: Patients) -> Target:
         basis,
         structure_prior(layout, prior, basis.knots),
         jnp.asarray(prior.noise_shape, float),
-        prior.noise_rate * unit**2,
+        unit**2 * prior.noise_rate,
         coef_sd,
         centre,
     )

@@ -152,6 +152,6 @@ def _slice(
         following = lower + (upper - lower) * u[2 + tries]
         return tries + 1, following, lower, upper, point, log_ratio(point)
 
-    start = 0, first, first - 2 * np.pi, first, scores, -jnp.inf
+    start: Any = 0, first, first - 2 * np.pi, first, scores, -jnp.inf
     *_, point, found = lax.while_loop(searching, shrink, start)
     return select(found > level, (point, found), (scores, ratio))

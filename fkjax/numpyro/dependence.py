@@ -47,7 +47,7 @@ class Dependence:
     def on(self, *path: str) -> Any:
         """The degree of each result in one argument, or in one entry of that argument."""
         inputs = [Degree(each[: len(path)] == path) for each in self._paths]
-        return self._results.unflatten(_propagate(self._program.jaxpr, inputs))
+        return jax.tree.unflatten(self._results, _propagate(self._program.jaxpr, inputs))
 
 
 def _propagate(program: Any, inputs: Sequence[Degree]) -> list[Degree]:

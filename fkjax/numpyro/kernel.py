@@ -131,7 +131,8 @@ def _start(key: Array, call: Call, given: Mapping[str, Any]) -> tuple[Any, Regio
 
 def _step(key: Array, call: Call, state: FreeKnotState) -> tuple[Any, MoveCounts, Region | None]:
     if call.model is standard_model:
-        return *standard.step(key, _standard_terms(call), state.z), None
+        z, moves = standard.step(key, _standard_terms(call), state.z)
+        return z, moves, None
     model = Conditional(call, state.z, key)
     terms, region = model.terms, state.region
     sampler, values = terms._arrays.sampler, terms._values(state.z)

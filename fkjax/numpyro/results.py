@@ -43,9 +43,11 @@ def to_posterior(terms: Terms, mcmc: Any) -> Posterior:
         )
     _check_origin(terms, found, coef)
     sigma = samples[noise_site(terms)] if _is_standard(terms, mcmc, needed) else None
+    included, knots = map(np.asarray, terms._values(found).structure)
     draws = Draws(
         coef,
-        *map(np.asarray, terms._values(found).structure),
+        included,
+        knots,
         None if sigma is None else np.asarray(sigma),
         *(_counts(fields, name) for name in ("proposed", "accepted")),
     )

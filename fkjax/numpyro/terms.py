@@ -159,7 +159,10 @@ class Terms:
     def _values(self, sites: Mapping[str, Any]) -> Values:
         layout, found = self._arrays.sampler.layout, {f: sites[s] for f, s in self._names.items()}
         shape = (*np.shape(found["raw"])[:-1], layout.terms)
-        fixed = {"included": np.ones(shape, int), "knots": np.zeros((*shape, 0), int)}
+        fixed: dict[str, Any] = {
+            "included": np.ones(shape, int),
+            "knots": np.zeros((*shape, 0), int),
+        }
         return Values(**(fixed | found))
 
     def _sites(self, values: Values) -> dict[str, Array]:

@@ -43,9 +43,9 @@ def draw_scenarios(world: World, names: list[str]) -> Figure:
         if len(columns) > 1:
             limit = np.abs(effect).max()
             palette = "BrBG" if world.sign > 0 else "BrBG_r"
-            x = spread(world, columns[:2], _DOTS)
+            x, y = spread(world, columns[:2], _DOTS)
             dots = ax.scatter(
-                *x, 7, effect[:_DOTS], cmap=palette, vmin=-limit, vmax=limit, lw=0.15, ec="grey"
+                x, y, 7, effect[:_DOTS], cmap=palette, vmin=-limit, vmax=limit, lw=0.15, ec="grey"
             )
             figure.colorbar(dots, label="Effect")
             label_axes(ax, world, columns[:2])

@@ -160,7 +160,7 @@ def _branch(active: Mask, action: Array) -> tuple[Mask, Mask, Mask]:
 
 
 def _cohorts(looks: list[Look], roster: Roster, eligible: list[Array]) -> list[Cohort]:
-    totals = [0, *(look.enrolled for look in looks), roster.enrolled]
+    totals: list[Any] = [0, *(look.enrolled for look in looks), roster.enrolled]
     shares = [jnp.where(look.action == Action.ENRICH, look.prevalence, 1) for look in looks]
     return [
         Cohort(totals[k + 1] - totals[k], eligible[k], share)

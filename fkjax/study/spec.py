@@ -103,7 +103,7 @@ class Study(Settings):
             raise unknown("method", name, self.methods)
         return self.methods[name]
 
-    def vary(self, method: str, **settings: Any) -> Self:
+    def vary(self, method: str, /, **settings: Any) -> Self:
         """A copy in which one method has other settings, of its model or of its design."""
         old = self._method(method)
         for name in settings:

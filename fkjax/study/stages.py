@@ -130,7 +130,7 @@ def reduce(
     layout: Layout,
     prior: Prior,
     columns: Array,
-    due: ArrayLike,
+    due: Array,
     x: Array,
     lots: Lots,
     outcomes: Array,
@@ -200,6 +200,7 @@ def judge(
         rows = Benefit(layout, basis, sampled.draws).rows(x)
         probability = benefit_probability(sampled.draws, rows, rules.margin)
         verdict = decide(rules, sampled.draws, rows, probability, jnp.where(inside, weights, 0))
+        lower, upper = _interval(verdict.delta)
         return Look(
             jnp.where(jnp.isfinite(roster.time), verdict.action, int(Action.FAILED)),
             roster.enrolled,
@@ -211,7 +212,8 @@ def judge(
             verdict.prob_efficacy,
             verdict.prob_futility,
             jnp.mean(verdict.delta),
-            *_interval(verdict.delta),
+            lower,
+            upper,
             *sampled[1:],
         )
 

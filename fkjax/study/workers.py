@@ -73,7 +73,7 @@ def _submitter(
     world: World, tasks: int, workers: int | None, executor: futures.Executor | None
 ) -> Iterator[tuple[Submit, int]]:
     if executor is not None:
-        yield partial(executor.submit, _run_packed, cloudpickle.dumps(world)), _REMOTE_QUEUE
+        yield _submit_to(executor, _run_packed, cloudpickle.dumps(world)), _REMOTE_QUEUE
         return
     devices = jax.local_devices()
     cores = workers or loky.cpu_count()
@@ -82,7 +82,7 @@ def _submitter(
         for device in devices:
             idle.put(device)
         with futures.ThreadPoolExecutor(len(devices)) as threads:
-            yield partial(threads.submit, _run_on_device, world, idle), len(devices)
+            yield _submit_to(threads, _run_on_device, world, idle), len(devices)
     elif cores == 1 or tasks <= 1:
         yield partial(_run_here, world), 1
     else:
@@ -92,10 +92,14 @@ def _submitter(
             cores, timeout=300, env=environment, initializer=_follow, initargs=(os.getpid(),)
         )
         try:
-            yield partial(pool.submit, _run_packed, cloudpickle.dumps(world)), 2 * cores
+            yield _submit_to(pool, _run_packed, cloudpickle.dumps(world)), 2 * cores
         except BaseException:
             pool.shutdown(wait=False, kill_workers=True)
             raise
+
+
+def _submit_to(executor: futures.Executor, run: Callable[..., Record], *shared: Any) -> Submit:
+    return lambda task: executor.submit(run, *shared, task)
 
 
 def _run_here(world: World, task: Task) -> "futures.Future[Record]":

@@ -134,7 +134,7 @@ def search(
     nulls = runner.replace(trials=null_trials)
     calibration.allowed_errors(target, nulls.trials)
 
-    rows, studies = [], []
+    rows, studies = [], list[Study | None]()
     with locked(workspace.path) as folder:
         _claim(folder, "search.json", ("search.csv", "study.toml"), world, method, runner)
         for number, (point, variant) in enumerate(zip(points, variants, strict=True)):

@@ -23,4 +23,4 @@ def test_statistics_add_up_over_blocks_and_ignore_unused_rows():
     augmented = np.column_stack([design * prior_sd, kept.y - kept.y.mean()])
     np.testing.assert_allclose(target.statistics.gram, augmented.T @ augmented, atol=1e-9)
     np.testing.assert_allclose(target.noise_rate, 0.01 * kept.y.var())
-    assert target.statistics.count == len(kept)
+    assert target.statistics.patients == len(kept)

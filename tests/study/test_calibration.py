@@ -4,6 +4,7 @@ from scipy import stats
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
+from fkjax.study.search import varied
 from tests.examples import STUDY, Z, binomial_error, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The type I error")
@@ -92,3 +93,7 @@ def test_search_finds_the_textbook_sample_size(tmp_path, compilations):
     assert "at most 330 patients" in repr(result)
     with pytest.raises(InputError, match="Did you mean 'alpha'"):
         fkjax.search(study, grid={"alfa": [0.1]}, **options)
+
+
+def test_a_grid_can_vary_the_kind_of_model():
+    assert varied(STUDY, "bma", {"method": "fk"}).methods["bma"].method == "fk"
