@@ -51,7 +51,9 @@ def parse_study(text: str, path: Path) -> Study:
     try:
         settings = _parse_toml(text)
         version = settings.pop("format", FORMAT)
-        if type(version) is not int or version != FORMAT:
+        if type(version) is not int:
+            raise InputError(f"format: should be a whole number without quotes, not {version!r}.")
+        if version != FORMAT:
             raise InputError(
                 f"its format is {version!r}, and this fkjax reads format {FORMAT}. Upgrade fkjax."
             )

@@ -74,6 +74,7 @@ def test_format_1_still_opens():
         ('"lognormal"', '"lognorm"', "distribution"),
         ('"age", 0.3]]', '"age", 0.9], ["marker", "smoker", 0.9]]', "contradict"),
         ("format = 1", "format = 2", "Upgrade fkjax"),
+        ("format = 1", 'format = "1"', "without quotes"),
         ("format = 1", "format = " + "[" * 5000, "nested"),
         ("format = 1", "#" * 1_100_000, "limit|at most|larger"),
     ],
