@@ -1,9 +1,11 @@
 """The software that fkjax runs on, and settings for its own processes: the command and workers."""
 
+import ctypes
 import hashlib
 import os
 import platform
 import re
+import sys
 from importlib import metadata
 from pathlib import Path
 
@@ -33,6 +35,12 @@ def compilation_cache() -> dict[str, str]:
         if os.access(folder, os.W_OK):
             settings["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     return {name: os.environ.get(name, value) for name, value in settings.items()}
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system, where the C library would keep it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def versions() -> dict[str, str]:

@@ -24,7 +24,7 @@ from fkjax.trial.subspace import Benefit
 from fkjax.trial.weights import Cohort
 
 _LARGEST_BATCH = 128
-_BATCH_BYTES = 300e6
+_BATCH_BYTES = 150e6
 
 Record = dict[str, np.ndarray]  # the fields of `Look` (trials by looks) and `Score`, and "looks"
 

@@ -73,7 +73,7 @@ def _submitter(
     world: World, tasks: int, workers: int | None, executor: futures.Executor | None
 ) -> Iterator[tuple[Submit, int]]:
     if executor is not None:
-        yield _submit_to(executor, _run_packed, cloudpickle.dumps(world)), _REMOTE_QUEUE
+        yield _submit_to(executor, _run_packed, cloudpickle.dumps((world, {}))), _REMOTE_QUEUE
         return
     devices = jax.local_devices()
     cores = workers or loky.cpu_count()
@@ -88,11 +88,14 @@ def _submitter(
     else:
         environment = runtime.ONE_THREAD | runtime.KEEP_MEMORY | runtime.compilation_cache()
         environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "3e9"  # or compiled code passes for a leak
+        runtime.release_memory()
         pool = loky.get_reusable_executor(
-            cores, timeout=300, env=environment, initializer=_follow, initargs=(os.getpid(),)
+            cores, timeout=300, env=environment, initializer=_start_worker, initargs=(os.getpid(),)
         )
         try:
-            yield _submit_to(pool, _run_packed, cloudpickle.dumps(world)), 2 * cores
+            # The outside patients go along, which spares each worker the import of SciPy.
+            packed = cloudpickle.dumps((world, {"outside": world.outside}))
+            yield _submit_to(pool, _run_packed, packed), 2 * cores
         except BaseException:
             pool.shutdown(wait=False, kill_workers=True)
             raise
@@ -124,17 +127,26 @@ def _run_packed(packed: bytes, task: Task) -> Record:
 @lru_cache(maxsize=4)
 def _unpack(packed: bytes) -> World:
     """Once for each worker, so that scenario functions keep their identity and compile once."""
-    world: World = pickle.loads(packed)
+    world, derived = pickle.loads(packed)
+    vars(world).update(derived)
     return world
 
 
-def _follow(parent: int) -> None:
-    """Leave when the parent is killed."""
+def _start_worker(parent: int) -> None:
+    """Leave when the parent is killed. Release memory when idle, and around each compilation."""
 
     def watch() -> None:
         while os.getppid() == parent:
-            time.sleep(1)
+            start = time.process_time()
+            time.sleep(0.5)
+            if time.process_time() - start < 0.01:
+                runtime.release_memory()
         os._exit(1)
 
+    def on_event(event: str, duration_secs: float, **details: Any) -> None:
+        if event.endswith(("to_mlir_module_duration", "backend_compile_duration")):
+            runtime.release_memory()
+
+    jax.monitoring.register_event_duration_secs_listener(on_event)
     if os.name == "posix" and os.getppid() == parent:
         threading.Thread(target=watch, daemon=True).start()

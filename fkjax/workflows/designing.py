@@ -80,7 +80,14 @@ def calibrate(
     runner, world = _runner(trials, seed, draws, workers, executor), _world(study)
     target, workspace = _target(world.study, method, type1), Workspace(out)
     with locked(workspace.path) as folder:
-        _claim(folder, "calibration.json", ("study.toml", "report.html"), world, method, runner)
+        _claim(
+            folder,
+            "calibration.json",
+            ("study.toml", "summary.csv", "report.html"),
+            world,
+            method,
+            runner,
+        )
         world, threshold = _calibrated(runner, world, method, target, folder)
         fresh = runner.replace(seed=calibration.derived_seed(runner.seed, "confirmation"))
         wanted = {
@@ -99,6 +106,7 @@ def calibrate(
             from fkjax.report.simulation import write_report
 
             simulation._write()
+            write_frame(folder / "summary.csv", simulation.summary)
             _write_study(folder / "study.toml", world.study)
             write_report(folder, simulation, result)
     simulation._warn()

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -47,6 +48,7 @@ def test_the_paths_give_the_errors_that_real_stopping_gives(tmp_path):
     lower = written.vary("cutoff", efficacy=[1, second - 1e-4, last - 4e-4])
     looser = simulate(lower, seed=chosen.seed, **same_trials).summary["power"]
     assert stats.binom.cdf(round(500 * looser.max()), 500, 0.05) > 0.05
+    assert list(pd.read_csv(tmp_path / "summary.csv")["trials"]) == [500] * 5
     assert result.confirmation.seed not in (chosen.seed, 0)
     assert "Calibration" in (tmp_path / "report.html").read_text(encoding="utf-8")
     with pytest.raises(InputError, match="method differs"):
