@@ -106,7 +106,7 @@ def threshold_parts(posterior: "Posterior", subspace: Subspace) -> list[Part]:
         "biomarker",
         "when",
         "subspace edge",
-        "true threshold",
+        "benefit ends at",
         "95% interval",
         "P(there is one)",
     ]
