@@ -106,6 +106,11 @@ def read_data(
         notes.append(
             f"{_rows(missing.any(axis=1).sum())} with missing values left out ({listing})."
         )
+    if repeats := _repeated_rows(table.frame, names):
+        notes.append(
+            f"{_rows(len(repeats))} repeated in every column, first at "
+            f"{table.row_label(repeats[0])}, counted as further patients. Check for duplicates."
+        )
     if not used.any():
         raise InputError(f"{table.name} has no complete row. {notes[-1]}")
 
@@ -122,6 +127,19 @@ def read_data(
         table.checksum(),
     )
     return data, np.flatnonzero(used)
+
+
+def _repeated_rows(frame: pd.DataFrame, analysed: list[str]) -> list[int]:
+    """Unless chance could explain them, because no column otherwise tells all patients apart."""
+    read = [str(name) in analysed for name in frame.columns]
+    suspects = frame.loc[:, read].duplicated(keep=False).to_numpy()
+    repeated = np.zeros(len(frame), bool)
+    if suspects.any():
+        repeated[suspects] = frame[suspects].astype(str).duplicated()
+    columns = (values.dropna().astype(str) for _, values in frame[~repeated].items())
+    if repeated.any() and any(c.is_unique and len(c) > (~repeated).sum() / 2 for c in columns):
+        return np.flatnonzero(repeated).tolist()
+    return []
 
 
 def _labels(frame: pd.DataFrame) -> np.ndarray:

@@ -100,12 +100,12 @@ class Interim(Posterior):
             (
                 f"P(mean benefit > {rules.efficacy_margin:g})",
                 "prob_efficacy",
-                f"efficacy if above {rules.efficacy:g}",
+                _rule("efficacy", rules.efficacy),
             ),
             (
                 f"P(mean benefit < {rules.futility_margin:g})",
                 "prob_futility",
-                "last look" if rules.last else f"futility if above {rules.futility:g}",
+                _rule("futility", rules.futility),
             ),
             (
                 f"Prevalence{' (weighted for enrichment)' * weighted}",
@@ -183,6 +183,10 @@ def earlier_criteria(
     if design.weights == "population" and len(previous._plan.earlier) != look - 2:
         raise InputError("the previous look was itself run without the look before it.")
     return (*previous._plan.earlier, previous._next_criterion())
+
+
+def _rule(reason: str, threshold: Any) -> str:
+    return f"{reason} if above {threshold:g}" if threshold < 1 else "not used at this look"
 
 
 def _cautions(data: Data, plan: Plan, look: int) -> Iterator[str]:

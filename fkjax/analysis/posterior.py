@@ -172,7 +172,8 @@ class Posterior:
 
     def to_dict(self, at: Any = None) -> dict[str, Any]:
         """The main figures as plain Python values, as `fkjax fit --json` prints them."""
-        return summary.plain(summary.overall(self) | {"effect": summary.effects(self, at)})
+        found = {"subspace": str(self.subspace()), "effect": summary.effects(self, at)}
+        return summary.plain(summary.overall(self) | found)
 
     def to_arviz(self, at: Any = None, *, pointwise: bool = True) -> Any:
         """An `xarray.DataTree` for ArviZ 1, or an `InferenceData` for ArviZ 0.

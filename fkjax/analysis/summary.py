@@ -48,7 +48,8 @@ def effects(posterior: "Posterior", at: Any) -> Any:
     def describe(draws: np.ndarray) -> pd.DataFrame:
         ess, r_hat = ess_and_r_hat(draws)
         moments = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1), ddof=1)}
-        benefit = {"prob_benefit": posterior._benefit(draws, 0)}
+        lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+        benefit = {"lower": lower, "upper": upper, "prob_benefit": posterior._benefit(draws, 0)}
         return pd.DataFrame(moments | benefit | {"ess": ess, "r_hat": r_hat})
 
     return posterior._by_patient(at, describe).to_dict("list")

@@ -22,7 +22,7 @@ from fkjax.cli.options import (
     Type1,
     Workers,
 )
-from fkjax.errors import InputError
+from fkjax.errors import InputError, warn
 from fkjax.io.files import make_folder, refuse_to_replace, write_frame, write_text
 
 Trials = Annotated[int, Option(help="Trials of each scenario under each method.")]
@@ -55,6 +55,8 @@ def check(
     runner, world = Runner(trials=trials), World(fkjax.load_study(study))
     world.check()
     print(f"{study} is valid.\n\n{tables.truths(world).to_string(index=False)}", flush=True)
+    if all(world.known(name).benefit.max() <= 0 for name in world.study.scenarios):
+        warn("No one benefits in any scenario. Check the effects' signs, and lower_is_better.")
     if timing:
         print("\nCompiling and timing a few trials of each method...", flush=True)
         print(expected_time(world, runner))

@@ -151,6 +151,8 @@ def screen(
 ) -> None:
     """Give each candidate's eligibility, probability of benefit and expected effect, as CSV."""
     if out:
+        if out.suffix.lower() not in ("", ".csv", ".txt"):
+            raise InputError(f"screen writes CSV, not {out.suffix}. Name the file {out.stem}.csv.")
         files.refuse_to_replace(out, overwrite)
     posterior = fkjax.load(analysis)
     table = fkjax.screen(posterior, candidates, sheet=sheet, encoding=encoding, decimal=decimal)
@@ -162,9 +164,7 @@ def screen(
     else:
         files.write_rows(sys.stdout, list(table.columns), files.frame_rows(table), None)
     eligible, outside = table.iloc[:, -8].sum(), table.iloc[:, -1].sum()
-    counts = (
-        f"{eligible:,} of {len(table):,} are eligible; {outside:,} are outside the fitted range."
-    )
+    counts = f"Eligible: {eligible:,} of {len(table):,}. Outside the fitted range: {outside:,}."
     print(posterior._data.coding.describe(), counts, file=sys.stderr)
 
 

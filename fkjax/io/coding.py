@@ -39,7 +39,7 @@ def code_arms(
         if len(arms.names) > 2:
             raise arms.error(
                 f"has {len(arms.names)} arms: {arms.listing}. "
-                f"Name the two to compare ({_TREATED} and {_CONTROL})."
+                f"Correct any misspelling, or name the two to compare ({_TREATED} and {_CONTROL})."
             )
         if one is None and zero is None:
             if [_key(name) for name in arms.names] != [0, 1]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from fkjax.trial.design import Rules
-from fkjax.trial.subspace import Draws, Rows, is_member
+from fkjax.trial.subspace import Draws, Rows, exceeds, is_member
 
 
 class Action(IntEnum):
@@ -59,9 +59,9 @@ def decide(
     prob_futility = share(delta < rules.futility_margin)
     outcomes = [
         (~(jnp.all(jnp.isfinite(draws)) & jnp.isfinite(prevalence)), Action.FAILED),
-        (prob_efficacy > rules.efficacy, Action.EFFICACY),
+        (exceeds(prob_efficacy, rules.efficacy), Action.EFFICACY),
         (rules.last, Action.NO_EFFICACY),
-        (abandoned | (prob_futility > rules.futility), Action.FUTILITY),
+        (abandoned | exceeds(prob_futility, rules.futility), Action.FUTILITY),
         (~widened & rules.enriches, Action.ENRICH),
     ]
     action = jnp.select([when for when, _ in outcomes], [int(then) for _, then in outcomes])

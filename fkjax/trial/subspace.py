@@ -3,7 +3,7 @@
 Benefit is the treatment effect, with its sign turned if lower outcomes are better.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,8 +40,13 @@ def benefit_probability(draws: Draws, rows: Rows, margin: ArrayLike) -> Float[Ar
     return counts.ravel()[:n].astype(float) / len(draws)
 
 
-def is_member(probability: ArrayLike, alpha: ArrayLike) -> Bool[Array, " n"]:
-    return probability > 1 - alpha  # type: ignore[operator, return-value]
+def exceeds(share: Any, level: Any) -> Array:
+    """A share of the draws that equals the level must not be lifted over it by rounding."""
+    return share > level + 1e-12
+
+
+def is_member(probability: Any, alpha: Any) -> Bool[Array, " n"]:
+    return exceeds(probability, 1 - alpha)
 
 
 def screened_members(

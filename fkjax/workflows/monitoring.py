@@ -15,7 +15,7 @@ from fkjax.io.coding import Level, Levels
 from fkjax.io.files import PathLike, locked, refuse_to_replace, write_text
 from fkjax.io.table import read_table
 from fkjax.study.files import load_study
-from fkjax.study.spec import Study
+from fkjax.study.spec import DataColumns, Study
 
 _OUTPUTS = (saved.FILE_NAME, "decision.json", "report.html")
 
@@ -69,8 +69,13 @@ def interim(
             )
     coding = outcome, treatment, treated, control, study.outcome.lower_is_better
     patients = checked_data(table, model, *coding, levels=levels, columns=layout.columns)
+    _require_planned_arms(layout, patients.coding)
     if before:
         _require_same_coding(before._data.coding, patients.coding)
+        if before._data.checksum == patients.checksum:
+            raise InputError(
+                f"{table.name} is the very data of look {look - 1}. Give the new export."
+            )
 
     with nullcontext() if out is None else locked(out) as folder:
         for name in _OUTPUTS if folder else ():
@@ -84,6 +89,15 @@ def interim(
             write_text(folder / "decision.json", json.dumps(decision, indent=1))
             write_text(folder / "report.html", report)
     return result
+
+
+def _require_planned_arms(planned: DataColumns, coding: Any) -> None:
+    pairs = (planned.treated, coding.arms.zero), (planned.control, coding.arms.one)
+    if any(label and label.casefold() == found.casefold() for label, found in pairs):
+        raise InputError(
+            f"these arms reverse those of the study's [data] table. {coding.describe()} "
+            "Correct the one that is wrong."
+        )
 
 
 def _require_same_coding(before: Any, now: Any) -> None:

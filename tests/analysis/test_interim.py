@@ -145,6 +145,11 @@ def test_looks_that_do_not_fit_the_plan():
     with pytest.warns(FkjaxWarning, match="100 patients have entered"):
         look(pd.concat([trial(n=100), trial(n=100, seed=1)]), 2, study, previous=first)
     for options, message in [
+        ({"number": 2, "previous": first, "data": trial(n=100)}, "very data of look 1"),
+        (
+            {"data": trial(n=100).assign(arm=["drug", "placebo"] * 50), "treated": "placebo"},
+            "reverse those of the study",
+        ),
         ({"number": 4}, "from 1 to 3"),
         ({"number": 2}, "needs the folder of look 1"),
         ({"number": 3, "previous": first}, "cannot follow look 1"),

@@ -1,6 +1,7 @@
 """Data that would mislead get a clear message, and a sound answer where there is one."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import fkjax
@@ -84,3 +85,14 @@ def test_a_biomarker_that_is_mostly_zero_just_works(data):
     assert "Tied values leave x" in posterior.summary()
     effects = posterior.effect({"x": [0, 0.8], "z": ["F", "F"]})
     assert (abs(effects["mean"] - [-0.5, 1.5]) < 4 * effects["sd"]).all()
+
+
+def test_duplicated_rows_are_noticed_unless_chance_explains_them(data):
+    with pytest.warns(FkjaxWarning, match="3 rows repeated in every column"):
+        check(pd.concat([data, data[:3]], ignore_index=True))
+    assert not check(data.round({"x": 1, "y": 0})).notes
+
+
+def test_columns_may_be_numbered(data):
+    table = read_table(data.rename(columns={"y": 7}))
+    assert np.array_equal(checked_data(table, fkjax.Model(), "7", "arm").outcome, data["y"])

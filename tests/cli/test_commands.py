@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -40,6 +41,7 @@ def _files(tmp_path):
         ),
         (["replay", ".", "--scenario", "1", "--method", "fk", "--trial", "0"], "holds no run"),
         (["screen", ".", "data.csv"], "no saved analysis"),
+        (["screen", ".", "data.csv", "--out", "list.xlsx"], "writes CSV"),
         (["init", "small.toml"], "exists already"),
     ],
 )
@@ -56,6 +58,9 @@ def test_init_then_check(command):
     status, output, _ = command("check", "study.toml", "--no-timing")
     assert status == 0
     assert "0.427" in output  # P(marker > 22) for the starter's truncated lognormal
+    path = Path("study.toml")
+    path.write_text(path.read_text().replace("lower_is_better = true", "").replace("0.5 - 4", "-4"))
+    assert "No one benefits" in command("check", "study.toml", "--no-timing")[2]
 
 
 def test_simulate_then_replay(command):

@@ -105,3 +105,12 @@ def test_screening_in_float32_finds_the_members_of_a_full_count_in_float64(alpha
 def test_bad_designs(settings, message):
     with pytest.raises(InputError, match=message):
         Design(**{"looks": [100, 200]} | settings)
+
+
+@pytest.mark.parametrize(("above", "action"), [(2388, Action.CONTINUE), (2389, Action.EFFICACY)])
+def test_a_probability_equal_to_its_threshold_does_not_pass_it(above, action):
+    """Compiled, the mean of 2,388 in 2,400 comes out one bit above 0.995."""
+    draws = np.where(np.arange(2400) < above, 1.0, -1.0)[:, None]
+    rules = Design(looks=[50, 100], efficacy=0.995).rules(0)
+    assert judge(rules, draws, np.ones((1, 10)), np.ones(10)).action == action
+    assert not is_member(93 / 100, 0.07)
