@@ -1,7 +1,6 @@
 """How the cost of an effective draw grows with patients, variables, knots and batch size."""
 
 import numpy as np
-import pandas as pd
 
 from benchmarks import batched
 from benchmarks.trials import data_sets, world
@@ -29,8 +28,8 @@ def cost(patients: int, variables: int, knots: int, batch: int) -> float:
 
 def main() -> None:
     cases = [_OSA, *(_OSA | {name: v} for name, values in _CHANGES.items() for v in values)]
-    table = pd.DataFrame([case | {"C per effective draw": cost(**case)} for case in cases])
-    print(table.to_string(index=False, float_format="{:.2f}".format))
+    for case in cases:
+        print(f"{case}: {cost(**case):.2f} C for each effective draw", flush=True)
 
 
 if __name__ == "__main__":

@@ -79,7 +79,7 @@ def measures(fit: Fit, trial: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def main(count: int = 32) -> None:
+def main(count: int = 24) -> None:
     if missing := [name for name in ("stochtree", "pyBASS") if not find_spec(name)]:
         sys.exit(f"Missing {' and '.join(missing)}. Install the peers: pip install -e '.[peers]'")
     data, osa = data_sets("osa", count), world("osa").study.methods
