@@ -12,7 +12,7 @@ from fkjax.analysis.posterior import Posterior
 from fkjax.analysis.saved import load
 from fkjax.errors import InputError, warn
 from fkjax.io.files import PathLike
-from fkjax.io.table import read_table
+from fkjax.io.table import Table, read_table
 from fkjax.model.basis import variable_values
 from fkjax.trial.subspace import is_member
 
@@ -33,16 +33,14 @@ def screen(
     """
     posterior = analysis if isinstance(analysis, Posterior) else load(analysis)
     action, alpha, margin = _policy(posterior)
-    needed = [
-        posterior._data.coding.columns.get(n, n) for n in posterior.model.predictive_biomarkers
-    ]
-    table = read_table(candidates, sheet=sheet, encoding=encoding, decimal=decimal, columns=needed)
+    table = read_candidates(posterior, candidates, sheet=sheet, encoding=encoding, decimal=decimal)
     x = posterior._patients(table)[0]
     effect = posterior._effects(x, 0.95, margin)
 
     probability, missing = effect["prob_benefit"].to_numpy(), np.isnan(x).any(axis=1)
     members = pd.arrays.BooleanArray(np.asarray(is_member(probability, alpha)), missing)
     error = np.sqrt(alpha * (1 - alpha) / posterior._convergence.ess)
+    borderline = np.abs(probability - (1 - alpha)) < 2 * error
     found = {
         "eligible": members.copy() if action == "enrich" else np.full(len(x), action == "continue"),
         "in_subspace": members,
@@ -50,7 +48,7 @@ def screen(
         "effect": effect["mean"].to_numpy(),
         "effect_lower": effect["lower"].to_numpy(),
         "effect_upper": effect["upper"].to_numpy(),
-        "borderline": np.abs(probability - (1 - alpha)) < 2 * error,
+        "borderline": pd.arrays.BooleanArray(borderline, missing.copy()),
         "outside_range": _outside_range(posterior, x),
     }
     prefix = ""
@@ -60,6 +58,12 @@ def screen(
         warn(f"{table.name} has a column named like a result, so the results start with {prefix}.")
     results = pd.DataFrame(found, table.frame.index).add_prefix(prefix)
     return pd.concat([table.frame, results], axis=1)
+
+
+def read_candidates(posterior: Posterior, candidates: Any, **options: Any) -> Table:
+    renamed = posterior._data.coding.columns
+    needed = [renamed.get(name, name) for name in posterior.model.predictive_biomarkers]
+    return read_table(candidates, columns=needed, **options)
 
 
 def _policy(posterior: Posterior) -> tuple[str, float, float]:

@@ -150,20 +150,22 @@ def screen(
     decimal: Decimal = None,
 ) -> None:
     """Give each candidate's eligibility, probability of benefit and expected effect, as CSV."""
+    from fkjax.analysis.screening import read_candidates
+
     if out:
         if out.suffix.lower() not in ("", ".csv", ".txt"):
             raise InputError(f"screen writes CSV, not {out.suffix}. Name the file {out.stem}.csv.")
         files.refuse_to_replace(out, overwrite)
     posterior = fkjax.load(analysis)
-    table = fkjax.screen(posterior, candidates, sheet=sheet, encoding=encoding, decimal=decimal)
-    for name in table.columns[-6:-2]:  # the estimates; the candidates' own figures stay whole
-        table[name] = table[name].map(lambda value: float(f"{value:.5g}"))
+    given = read_candidates(posterior, candidates, sheet=sheet, encoding=encoding, decimal=decimal)
+    table = fkjax.screen(posterior, given)
+    results = table.iloc[:, given.frame.shape[1] :]
+    for name in results.select_dtypes(float):  # the candidates' own figures stay whole
+        table[name] = results[name].map(lambda value: float(f"{value:.5g}"))
     if out:
         files.make_folder(out.parent)
-        files.write_frame(out, table, digits=None)
-    else:
-        files.write_rows(sys.stdout, list(table.columns), files.frame_rows(table), None)
-    eligible, outside = table.iloc[:, -8].sum(), table.iloc[:, -1].sum()
+    files.write_frame(out or sys.stdout, table, None, "," if given.has_decimal_commas() else ".")
+    eligible, outside = (results.filter(like=n).sum().item() for n in ("eligible", "outside_range"))
     counts = f"Eligible: {eligible:,} of {len(table):,}. Outside the fitted range: {outside:,}."
     print(posterior._data.coding.describe(), counts, file=sys.stderr)
 

@@ -6,9 +6,10 @@ import os
 import re
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 from fkjax.errors import InputError
 
@@ -77,34 +78,33 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_csv(
-    path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]], digits: int | None = 6
+    to: Path | TextIO,
+    header: Sequence[str],
+    rows: Iterable[Iterable[Any]],
+    digits: int | None = 6,
+    decimal: str = ".",
 ) -> None:
-    """Floats keep `digits` significant digits, or all of them."""
-    with replacing(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
-        write_rows(file, header, rows, digits)
+    """Floats keep `digits` significant digits, or all. Decimal commas go with semicolons."""
+    with ExitStack() as stack:
+        if isinstance(to, Path):
+            partial = stack.enter_context(replacing(to))
+            to = stack.enter_context(open(partial, "w", encoding="utf-8", newline=""))
+        writer = csv.writer(to, delimiter=";" if decimal == "," else ",", lineterminator="\n")
+        writer.writerows([_cell(x, digits, decimal) for x in row] for row in chain([header], rows))
 
 
-def write_frame(path: Path, frame: "pd.DataFrame", digits: int | None = 6) -> None:
-    write_csv(path, [str(name) for name in frame.columns], frame_rows(frame), digits)
-
-
-def frame_rows(frame: "pd.DataFrame") -> Iterable[Iterable[Any]]:
-    return frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
-
-
-def write_rows(
-    file: Any, header: Sequence[str], rows: Iterable[Iterable[Any]], digits: int | None
+def write_frame(
+    to: Path | TextIO, frame: "pd.DataFrame", digits: int | None = 6, decimal: str = "."
 ) -> None:
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(_cell(name, digits) for name in header)
-    writer.writerows([_cell(value, digits) for value in row] for row in rows)
+    rows = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
+    write_csv(to, [str(name) for name in frame.columns], rows, digits, decimal)
 
 
-def _cell(value: Any, digits: int | None) -> Any:
+def _cell(value: Any, digits: int | None, decimal: str) -> Any:
     if isinstance(value, float):
         if math.isnan(value):
             return ""
-        return f"{value:.{digits}g}" if digits else repr(float(value))
+        return (f"{value:.{digits}g}" if digits else repr(float(value))).replace(".", decimal)
     if isinstance(value, str):
         text = value.strip()
         if text[:1] in tuple("=+-@") and not _SIGNED_NUMBER.fullmatch(text):

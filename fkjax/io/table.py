@@ -118,6 +118,10 @@ class Table:
             self._digest = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
         return self._digest
 
+    def has_decimal_commas(self) -> bool:
+        """Whether the numbers that are written as text use decimal commas, and no other mark."""
+        return ({self._decimal} if self._decimal else numeric.marks_in(self.frame)) == {","}
+
     def refusal(self, name: str, i: int, problem: str) -> InputError:
         """The error for row `i` of a column."""
         where = f"{self.name}, column {self.column(name)!r}, {self.row_label(i)}"

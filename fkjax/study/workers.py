@@ -1,7 +1,6 @@
 """Where batches run: in this process, on every core, on every device, or on the user's executor."""
 
 import os
-import pickle
 import queue
 import threading
 import time
@@ -9,10 +8,9 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
-import cloudpickle
 import jax
 import loky
 
@@ -73,7 +71,7 @@ def _submitter(
     world: World, tasks: int, workers: int | None, executor: futures.Executor | None
 ) -> Iterator[tuple[Submit, int]]:
     if executor is not None:
-        yield _submit_to(executor, _run_packed, cloudpickle.dumps((world, {}))), _REMOTE_QUEUE
+        yield _submit_to(executor, _run_packed, world.pack(with_outside=False)), _REMOTE_QUEUE
         return
     devices = jax.local_devices()
     cores = workers or loky.cpu_count()
@@ -93,9 +91,7 @@ def _submitter(
             cores, timeout=300, env=environment, initializer=_start_worker, initargs=(os.getpid(),)
         )
         try:
-            # The outside patients go along, which spares each worker the import of SciPy.
-            packed = cloudpickle.dumps((world, {"outside": world.outside}))
-            yield _submit_to(pool, _run_packed, packed), 2 * cores
+            yield _submit_to(pool, _run_packed, world.pack(with_outside=True)), 2 * cores
         except BaseException:
             pool.shutdown(wait=False, kill_workers=True)
             raise
@@ -121,15 +117,7 @@ def _run_on_device(world: World, idle: "queue.SimpleQueue[Any]", task: Task) -> 
 
 
 def _run_packed(packed: bytes, task: Task) -> Record:
-    return run_batch(_unpack(packed), *task)
-
-
-@lru_cache(maxsize=4)
-def _unpack(packed: bytes) -> World:
-    """Once for each worker, so that scenario functions keep their identity and compile once."""
-    world, derived = pickle.loads(packed)
-    vars(world).update(derived)
-    return world
+    return run_batch(World.unpack(packed), *task)
 
 
 def _start_worker(parent: int) -> None:

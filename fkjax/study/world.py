@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,9 +67,22 @@ class World:
         self._known: dict[str, Known] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        """Small, for workers: the rest is derived again."""
+        """Small: the rest is derived again."""
         kept = {name: vars(self)[name] for name in ("study", "names", "sign", "source")}
         return kept | {"_known": {}}
+
+    def pack(self, with_outside: bool) -> bytes:
+        """For a worker. The outside patients spare it the import of SciPy."""
+        derived = {"outside": self.outside} if with_outside else {}
+        return cloudpickle.dumps(self.__getstate__() | derived)
+
+    @staticmethod
+    @lru_cache(maxsize=4)
+    def unpack(packed: bytes) -> "World":
+        """Once in each worker, so that scenario functions keep their identity and compile once."""
+        world = object.__new__(World)
+        vars(world).update(cloudpickle.loads(packed))
+        return world
 
     @cached_property
     def truth(self) -> Truth:

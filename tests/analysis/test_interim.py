@@ -1,5 +1,6 @@
 """Real looks: the simulator's decisions, from exported files."""
 
+import io
 import json
 
 import numpy as np
@@ -100,6 +101,14 @@ def test_the_commands(command, tmp_path):
     assert table["note"][0] == "'=1+1"
     assert table["eligible"].tolist() == ["False", "True", "True", ""]
     assert table["outside_range"].tolist() == ["False", "False", "True", "False"]
+    assert table["borderline"].tolist() == ["False", "False", "False", ""]
+
+    (tmp_path / "neu.csv").write_text("id;x;z\n007;0,1;F\n008;0,95;M\n")
+    status, output, errors = command("screen", "look-1", "neu.csv")
+    assert "Eligible: 1 of 2. Outside the fitted range: 0." in errors
+    local = pd.read_csv(io.StringIO(output), sep=";", decimal=",")
+    assert local["x"].tolist() == [0.1, 0.95]
+    assert local["effect"].tolist() == table["effect"][:2].astype(float).tolist()
 
 
 def test_a_close_call_samples_more_and_says_so():
