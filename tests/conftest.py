@@ -6,11 +6,13 @@ import shutil
 import tempfile
 from importlib import metadata
 
+from fkjax import runtime
+
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="fkjax-tests-")
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.update(runtime.ONE_THREAD | runtime.KEEP_MEMORY | dict(os.environ))
 # These halve the time to compile. The manual's pages run without them, as users do.
 os.environ.setdefault(
     "XLA_FLAGS",

@@ -84,7 +84,7 @@ def simulate_batch(
     roster = _empty_roster(trials, capacity, len(world.names))
     criteria = [_everyone(layout, effort, trials)]
     looks: list[Look] = []
-    reached, score = [], None
+    reached, score = [], Score.empty(trials) if cell.scored else None
     for number, due in enumerate(design.looks):
         rules = design.rules(number)
         pace = design.accrual_rate or 1.0, design.outcome_delay
@@ -121,7 +121,7 @@ def simulate_batch(
         )
         benefit = Benefit(layout, targets.basis, sampled.draws)
         going_on, ended, everyone = _branch(active, look.action)
-        if cell.scored:
+        if score is not None:
             truth = world.outside[:, columns], world.known(cell.scenario).benefit
             score = stages.score(lanes, ended, rules, *truth, benefit, look, score)
         criteria.append(Criterion(everyone, benefit))

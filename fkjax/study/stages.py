@@ -74,6 +74,10 @@ class Score(NamedTuple):
     true_benefit: Array  # in the subspace that was tested
     recommended: Array  # packed bits
 
+    @classmethod
+    def empty(cls, trials: int) -> "Score":
+        return cls(*np.zeros((5, trials)), np.zeros((trials, SHOWN_PATIENTS // 8), np.uint8))  # type: ignore[call-arg]
+
 
 @partial(jax.jit, static_argnames=("capacity", "block_size"))
 def open_trials(
@@ -229,7 +233,7 @@ def score(
     true_benefit: Array,
     benefits: Benefit,
     looks: Look,
-    scores: Score | None,
+    scores: Score,
 ) -> Score:
     benefits_truly = true_benefit > rules.margin
 

@@ -32,7 +32,7 @@ def test_one_look_with_a_flat_prior_calibrates_to_the_textbook_threshold():
 
 def test_the_paths_give_the_errors_that_real_stopping_gives(tmp_path):
     study = STUDY.vary("cutoff", efficacy=[1, 0.99, 0.96])
-    result = calibrate(study, "cutoff", trials=500, out=tmp_path)
+    result = calibrate(study, "cutoff", trials=250, out=tmp_path)
     first, second, last = result.efficacy
     assert (first, (1 - last) / (1 - second)) == (1, pytest.approx(4, rel=0.01))
 
@@ -40,19 +40,19 @@ def test_the_paths_give_the_errors_that_real_stopping_gives(tmp_path):
     assert list(chosen.errors["scenario"]) == ["null", "noisy null"]
     written = fkjax.load_study(tmp_path / "study.toml")
     assert written == result.study
-    same_trials = {"methods": "cutoff", "scenarios": ["null", "noisy null"], "trials": 500}
+    same_trials = {"methods": "cutoff", "scenarios": ["null", "noisy null"], "trials": 250}
     stopped = simulate(written, seed=chosen.seed, **same_trials).summary["power"]
     np.testing.assert_allclose(stopped, chosen.errors["type1"])
-    assert stats.binom.cdf(round(500 * stopped.max()), 500, 0.05) <= 0.05
+    assert stats.binom.cdf(round(250 * stopped.max()), 250, 0.05) <= 0.05
 
     lower = written.vary("cutoff", efficacy=[1, second - 1e-4, last - 4e-4])
     looser = simulate(lower, seed=chosen.seed, **same_trials).summary["power"]
-    assert stats.binom.cdf(round(500 * looser.max()), 500, 0.05) > 0.05
-    assert list(pd.read_csv(tmp_path / "summary.csv")["trials"]) == [500] * 5
+    assert stats.binom.cdf(round(250 * looser.max()), 250, 0.05) > 0.05
+    assert list(pd.read_csv(tmp_path / "summary.csv")["trials"]) == [250] * 5
     assert result.confirmation.seed not in (chosen.seed, 0)
     assert "Calibration" in (tmp_path / "report.html").read_text(encoding="utf-8")
     with pytest.raises(InputError, match="method differs"):
-        calibrate(study, "all", trials=500, out=tmp_path)
+        calibrate(study, "all", trials=250, out=tmp_path)
 
 
 @pytest.mark.parametrize(

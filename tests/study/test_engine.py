@@ -13,6 +13,7 @@ from fkjax.study import engine, stages
 from fkjax.study.files import BUNDLED
 from fkjax.study.world import World
 from tests.examples import STUDY, Z, binomial_error, simulate
+from tests.study.plain_trial import null_trials
 
 pytestmark = pytest.mark.filterwarnings("ignore:The type I error")
 
@@ -35,6 +36,18 @@ def test_cutoff_matches_the_paper():
     for measure in ("power", "accuracy", "expected_n"):
         limit = Z * np.sqrt(2) * ours[f"{measure}_se"] + 0.005  # both ran 1,000; the paper rounds
         assert (abs(ours[measure] - paper[measure]) < limit).all(), measure
+
+
+def test_three_cutoffs_match_a_plain_simulation():
+    biomarkers = [(stats.t(5, 15, 50), 0, 60, 265), (stats.t(5, 8, 3), 2, 8, 20)]
+    tails = [
+        each.sf(points) for each, *points in [*biomarkers, (stats.norm(20, 13), 0, 20, np.inf)]
+    ]
+    shares = [(cutoff - upper) / (lower - upper) for lower, cutoff, upper in tails]
+    plain = null_trials(shares, 10_000, np.random.default_rng(0))
+    ours = simulate("osa-vcb", methods="cutoff", scenarios="1", trials=2000).trials
+    for found, right in zip((ours["efficacy"], ours["n"]), plain, strict=True):
+        assert abs(found.mean() - right.mean()) < Z * np.hypot(stats.sem(found), stats.sem(right))
 
 
 @pytest.mark.parametrize(("allocation", "block"), [(1, None), (3, 4)])

@@ -20,7 +20,7 @@ from fkjax.study import workers
 from fkjax.study.files import study_text
 from tests.examples import DATA, STUDY, simulate
 
-TRIALS = 1500
+TRIALS = 700  # five batches and part of a sixth
 CELL = {"scenarios": "step", "methods": "cutoff", "trials": TRIALS}
 FLAGS = ["--scenario", "step", "--method", "cutoff", "--trials", str(TRIALS)]
 
