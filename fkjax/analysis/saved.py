@@ -29,7 +29,7 @@ FILE_NAME = "analysis.nc"
 
 
 def save(posterior: Posterior, path: PathLike, overwrite: bool) -> None:
-    path = _file(path)
+    path = file_of(path)
     refuse_to_replace(path, overwrite)
     data, draws, found = posterior._data, posterior._draws, groups(posterior)
     record: dict[str, Any] = {
@@ -71,7 +71,7 @@ def save(posterior: Posterior, path: PathLike, overwrite: bool) -> None:
 
 def load(path: PathLike) -> Posterior:
     """A saved posterior, from its file or from the folder that `fit` or `interim` wrote."""
-    path = _file(path)
+    path = file_of(path)
     if not path.exists():
         raise InputError(f"there is no saved analysis at {path}. `fit` and `interim` write one.")
     try:
@@ -135,6 +135,6 @@ def _curves(layout: Layout, group: Any) -> Curves:
     return Curves(layout, Basis(*(group[n].to_numpy() for n in ("lower", "upper", "candidates"))))
 
 
-def _file(path: PathLike) -> Path:
+def file_of(path: PathLike) -> Path:
     path = Path(path).expanduser()
     return path / FILE_NAME if path.is_dir() else path

@@ -33,7 +33,7 @@ def make_folder(folder: PathLike) -> Path:
 
 
 def refuse_to_replace(path: Path, overwrite: bool) -> None:
-    if path.exists() and not overwrite:
+    if path.expanduser().exists() and not overwrite:
         raise InputError(
             f"{path} exists already. Choose another place, or replace it on purpose "
             "(overwrite=True / --overwrite)."
@@ -62,6 +62,7 @@ def locked(folder: PathLike) -> Iterator[Path]:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Write to the path that this yields. It becomes `path` if all goes well."""
+    path = path.expanduser()
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         yield partial

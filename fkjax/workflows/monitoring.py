@@ -47,11 +47,7 @@ def interim(
     study = load_study(study)
     model, design, layout = study._method(method).model, study._design_of(method), study.data
     check_look(design, look)
-    if isinstance(previous, str | Path) and out and Path(previous).resolve() == Path(out).resolve():
-        raise InputError("each look needs a folder of its own, but out and previous are the same.")
-    before = (
-        previous if previous is None or isinstance(previous, Posterior) else saved.load(previous)
-    )
+    before = _previous_look(previous, out)
     plan = Plan(study.name, method, design, earlier_criteria(before, model, design, look))
 
     outcome, treatment = outcome or layout.outcome, treatment or layout.treatment
@@ -89,6 +85,14 @@ def interim(
             write_text(folder / "decision.json", json.dumps(decision, indent=1))
             write_text(folder / "report.html", report)
     return result
+
+
+def _previous_look(previous: Posterior | PathLike | None, out: PathLike | None) -> Posterior | None:
+    if previous is None or isinstance(previous, Posterior):
+        return previous
+    if out and saved.file_of(previous).resolve() == saved.file_of(out).resolve():
+        raise InputError("each look needs a folder of its own, but out and previous are the same.")
+    return saved.load(previous)
 
 
 def _require_planned_arms(planned: DataColumns, coding: Any) -> None:

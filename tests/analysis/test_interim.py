@@ -75,7 +75,9 @@ def test_prevalence_is_weighted_for_earlier_enrichment(tmp_path):
     assert replayed.posterior(3).n == 300
 
 
-def test_the_commands(command, tmp_path):
+def test_the_commands(command, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
     (tmp_path / "s.toml").write_text(study_text(STUDY.vary("bma", efficacy=1)))
     data = trial(n=100, sd=0.3).assign(arm=lambda d: np.where(d["arm"], "Drug", "Placebo"))
     data.to_csv("data.csv", index=False, sep=";", decimal=",")
@@ -90,12 +92,14 @@ def test_the_commands(command, tmp_path):
     saved = (tmp_path / "look-1" / "analysis.nc").read_bytes()
     status, _, errors = command(*arguments)
     assert (status, "--overwrite" in errors) == (2, True)
+    onto_itself = "--look", 2, "--previous", "~/look-1/analysis.nc", "--overwrite"
+    assert "a folder of its own" in command(*arguments, *onto_itself)[2]
     assert (tmp_path / "look-1" / "analysis.nc").read_bytes() == saved
 
     (tmp_path / "new.csv").write_text(
         "id,X ,z,note\n007,0.1,F,=1+1\n008,0.95,m,\n009,7,F,b\n010,,F,c\n"
     )
-    assert command("screen", "look-1", "new.csv", "--out", "screened.csv")[0] == 0
+    assert command("screen", "look-1", "new.csv", "--out", "~/screened.csv")[0] == 0
     table = pd.read_csv("screened.csv", dtype=str, keep_default_na=False)
     assert table["id"].tolist() == ["007", "008", "009", "010"]
     assert table["note"][0] == "'=1+1"
