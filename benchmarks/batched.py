@@ -40,9 +40,9 @@ def sample(model: Model, data: list[pd.DataFrame], calls: int = 4) -> Batch:
     patients: Any = Patients(x, arm, outcome, np.ones(arm.shape, bool))  # type: ignore[arg-type]
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(0), (calls + 1, len(data)))
-        _advance(*_start(model.layout, model.prior, patients, keys[0])[:2], keys[0])  # compiles
+        _advance(*_start(model._layout, model._prior, patients, keys[0])[:2], keys[0])  # compiles
         meter, parts = Meter(), []
-        samplers, states, rows = meter.run(_start, model.layout, model.prior, patients, keys[0])
+        samplers, states, rows = meter.run(_start, model._layout, model._prior, patients, keys[0])
         for call in range(calls):
             states, part = meter.run(_advance, samplers, states, keys[call + 1])
             parts.append(part)

@@ -36,8 +36,8 @@ def with_terms(trial: pd.DataFrame, ours: bool) -> Timed:
             kernel = DiscreteHMCGibbs(NUTS(model), modified=True)
         coef, *seconds = numpyro_models.time_chains(kernel, "fk_coef", CHAINS, WARMUP, DRAWS, 0)
         patients, _, sampler = terms._arrays
-        rows = np.asarray(effect_matrix(MODEL.layout, sampler.target.basis, patients.x))
-    return Timed(coef[..., MODEL.layout.effect_columns] @ rows, *seconds)
+        rows = np.asarray(effect_matrix(MODEL._layout, sampler.target.basis, patients.x))
+    return Timed(coef[..., MODEL._layout.effect_columns] @ rows, *seconds)
 
 
 def describe(run: Timed, ours: Timed) -> dict[str, float]:

@@ -106,7 +106,7 @@ def _outliers(data: Data, model: Model, locate: Callable[[int], str]) -> Iterato
 
 
 def _size(data: Data, model: Model) -> Iterator[str]:
-    layout = model.layout
+    layout = model._layout
     binary = [layout.variables[index].binary for index in layout.term_variable]
     coefficients = layout.columns - sum(binary) * (layout.candidates + layout.degree - 1)
     if coefficients > len(data.x):

@@ -80,7 +80,7 @@ def decide_on(
     posterior: "Posterior", design: Design, look: int, earlier: Sequence[Criterion]
 ) -> Decision:
     check_look(design, look)
-    x, rules, draws = posterior._data.enrolled, design.rules(look - 1), benefit_draws(posterior)
+    x, rules, draws = posterior._data.enrolled, design._rules(look - 1), benefit_draws(posterior)
     size, groups = padded_size(len(x)), min(_GROUPS, len(draws))
     rows = pad_rows(posterior._curves.effect_rows(x).T, size).T
     grouped = draws[: len(draws) // groups * groups].reshape(groups, -1, draws.shape[1])

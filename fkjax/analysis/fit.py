@@ -74,8 +74,8 @@ def checked_data(table: Table, model: Model, *coding: Any, **options: Any) -> Da
 
 def fit_data(model: Model, data: Data, chains: int, draws: int, seed: int) -> Posterior:
     _Options(chains=chains, draws=draws, seed=seed)
-    if chains * draws * model.layout.columns > MAX_DRAWS_HELD:
-        most = MAX_DRAWS_HELD // (chains * model.layout.columns)
+    if chains * draws * model._layout.columns > MAX_DRAWS_HELD:
+        most = MAX_DRAWS_HELD // (chains * model._layout.columns)
         raise InputError(f"{draws:,} draws are too many to hold. Ask for at most {most:,}.")
     return Posterior(model, data, *sample_posterior(model, data, chains, draws, seed), int(seed))
 

@@ -79,7 +79,7 @@ class Interim(Posterior):
 
     def _reasons(self) -> list[Part]:
         decision, design, subspace = self.decision, self.design, self.subspace()
-        rules = design.rules(decision.look - 1)
+        rules = design._rules(decision.look - 1)
         weighted = design.weights == "population" and any(c.curves for c in self._plan.earlier)
         lines = [f"Effective subspace ({subspace._criterion}): {subspace}."]
         if decision.widened:
@@ -131,7 +131,7 @@ def analyse(model: Model, data: Data, plan: Plan, look: int, draws: int, seed: i
     for extension in range(_EXTENSIONS + 1):
         posterior = fit_data(model, data, CHAINS, draws, seed)
         decision = decide_on(posterior, plan.design, look, plan.earlier)
-        too_many = CHAINS * draws * _GROWTH * model.layout.columns > MAX_DRAWS_HELD
+        too_many = CHAINS * draws * _GROWTH * model._layout.columns > MAX_DRAWS_HELD
         if (
             (decision.settled and decision.action != WITHHELD)
             or extension == _EXTENSIONS

@@ -8,7 +8,7 @@ from fkjax.errors import InputError
 
 
 def refit_pruned(posterior: Posterior, threshold: float) -> Posterior:
-    model, data, layout = posterior.model, posterior._data, posterior.model.layout
+    model, data, layout = posterior.model, posterior._data, posterior.model._layout
     posterior._sigma("refits")
     if model.method != "fk-bma":
         raise InputError(f"pruning needs the method 'fk-bma': {model.method!r} keeps every term.")

@@ -32,7 +32,7 @@ def sample_posterior(
     with jax.enable_x64(True):
         run = _Run(model, data, chains, seed)
         history, thinning = run.extend(length, 1), 1
-        curves = Curves(model.layout, jax.device_get(run.sampler.target.basis))
+        curves = Curves(model._layout, jax.device_get(run.sampler.target.basis))
         while True:
             kept = Draws(**{name: values[:, -draws:] for name, values in history.items()})
             if not (np.isfinite(kept.coef).all() and np.isfinite(history["sigma"]).all()):
@@ -53,7 +53,7 @@ class _Run:
         columns = data.x, data.arm, data.outcome, np.ones(n, bool)
         patients = Patients(*(pad_rows(values, padded_size(n)) for values in columns))
         self.seeds, self.chains = np.random.default_rng(seed), chains
-        self.sampler, self.states = _start(model.layout, model.prior, patients, self.fresh_keys())
+        self.sampler, self.states = _start(model._layout, model._prior, patients, self.fresh_keys())
 
     def fresh_keys(self) -> Any:
         return self.seeds.integers(2**32, size=(self.chains, 2), dtype=np.uint32)

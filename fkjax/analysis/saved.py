@@ -100,8 +100,8 @@ def _restore(tree: Any, record: dict[str, Any]) -> Posterior:
     rest: Any = array("fkjax", "waiting"), tuple(record["notes"]), record["checksum"]
     data = Data(coding, *patients, outcome, rows, *rest)
 
-    curves, stored = _curves(model.layout, tree["fkjax"]), array("posterior", "coef")
-    coef = np.zeros((*stored.shape[:2], model.layout.columns))
+    curves, stored = _curves(model._layout, tree["fkjax"]), array("posterior", "coef")
+    coef = np.zeros((*stored.shape[:2], model._layout.columns))
     coef[..., curves.slots(coding.treatment)["column"]] = stored
     structure = (array("fkjax", name).astype(bool) for name in ("included", "knots"))
     moves = _moves(tree["sample_stats"].to_dataset())
@@ -113,7 +113,7 @@ def _restore(tree: Any, record: dict[str, Any]) -> Posterior:
     earlier = [Criterion(**each) for each in record["earlier"]]
     for index, criterion in enumerate(earlier):
         if (name := f"fkjax_look_{index + 1}") in tree.children:
-            rule = {"curves": _curves(model.layout, tree[name]), "benefit": array(name, "benefit")}
+            rule = {"curves": _curves(model._layout, tree[name]), "benefit": array(name, "benefit")}
             earlier[index] = replace(criterion, **rule)
     plan = Plan(record["study"], record["method"], Design(**record["design"]), tuple(earlier))
     return Interim(posterior, plan, Decision(**record["decision"]))

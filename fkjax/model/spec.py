@@ -50,11 +50,11 @@ class Model(Settings):
     @property
     def predictive_biomarkers(self) -> tuple[str, ...]:
         """Those on which the treatment effect may depend."""
-        used = {factor for v in self.layout.variables if v.predictive for factor in v.factors}
+        used = {factor for v in self._layout.variables if v.predictive for factor in v.factors}
         return tuple(self.biomarkers[factor] for factor in sorted(used))
 
     @property
-    def layout(self) -> Layout:
+    def _layout(self) -> Layout:
         variables = [self._variable(name) for name in self.splines + self.binaries]
         if self.method == "cutoff":
             variables = self._subgroups() + [v for v in variables if not v.predictive]
@@ -63,7 +63,7 @@ class Model(Settings):
         return Layout(self.biomarkers, tuple(variables), degree, candidates, self.pinned, fixed)
 
     @property
-    def prior(self) -> Prior:
+    def _prior(self) -> Prior:
         raw_sd = self.coef_variance and self.coef_variance**0.5
         return Prior(
             knot_rate=self.knot_rate,
@@ -142,7 +142,7 @@ class Model(Settings):
                 "give either coef_variance (in the outcome's units) or prognostic_scale and "
                 "predictive_scale (in standard deviations of the outcome), not both."
             )
-        if (columns := self.layout.columns) > MAX_COEFFICIENTS:
+        if (columns := self._layout.columns) > MAX_COEFFICIENTS:
             raise InputError(
                 f"the model has {columns:,} coefficients and the limit is {MAX_COEFFICIENTS:,}. "
                 "Use fewer variables or candidate knots."

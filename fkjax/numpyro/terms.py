@@ -74,7 +74,7 @@ class Terms:
             self._data = trial = columns.read_trial(data, model, coding, treated, control)
             coding, table = trial.coding, np.column_stack([trial.outcome, trial.arm, trial.x])
         self.model, self.name, self._coding = model, name, coding
-        self._arrays = _prepare(model.layout, model.prior, table)
+        self._arrays = _prepare(model._layout, model._prior, table)
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -124,7 +124,7 @@ class Terms:
         return to_posterior(self, mcmc)
 
     def __repr__(self) -> str:
-        terms = ", ".join(self.model.layout.term_names(self._coding.treatment))
+        terms = ", ".join(self.model._layout.term_names(self._coding.treatment))
         return f"<Terms {self.name!r}, {self.model.method}: {terms}>"
 
     # MCMC finds compiled code by its arguments, with each array replaced by the array's id.

@@ -7,7 +7,7 @@ from fkjax.trial.design import Design
 
 
 def design_rows(design: Design) -> dict[str, str]:
-    small, large = f"{design.smallest_prevalence:g}", f"{design.max_prevalence:g}"
+    small, large = f"{design._smallest_prevalence:g}", f"{design.max_prevalence:g}"
     if design.small_subspace == "widen":
         limits = f"Widened to everyone unless its prevalence is between {small} and {large}"
     else:
@@ -44,7 +44,7 @@ def design_rows(design: Design) -> dict[str, str]:
 
 
 def model_rows(model: Model) -> dict[str, str]:
-    layout, prior = model.layout, model.prior
+    layout, prior = model._layout, model._prior
     names = [v.name + ("" if v.predictive else " (prognostic only)") for v in layout.variables]
     rows = {"Model": METHOD_NAMES[model.method], "Variables": ", ".join(names) or "None"}
     if model.splines:

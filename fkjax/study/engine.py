@@ -73,20 +73,20 @@ def simulate_batch(
     """No value comes back to Python in between, so this also traces as one function."""
     study, source, trials = world.study, world.source, len(numbers)
     model, design = study.methods[cell.method], study._design_of(cell.method)
-    layout, effort, capacity = model.layout, Effort(cell.draws, thorough), _capacity(world, cell)
+    layout, effort, capacity = model._layout, Effort(cell.draws, thorough), _capacity(world, cell)
     lanes = Lanes(min(8, trials), 1) if jax.default_backend() == "cpu" else Lanes(trials, trials)
     columns = np.array([world.names.index(name) for name in layout.biomarkers], int)
     scenario, sd = world.index(cell.scenario), study.scenarios[cell.scenario].sd or study.outcome.sd
 
     keys, lots = stages.open_trials(
-        _stream(cell), numbers, design.treated_share, design.dropout, capacity, design.block_size
+        _stream(cell), numbers, design._treated_share, design.dropout, capacity, design.block_size
     )
     roster = _empty_roster(trials, capacity, len(world.names))
     criteria = [_everyone(layout, effort, trials)]
     looks: list[Look] = []
     reached, score = [], Score.empty(trials) if cell.scored else None
     for number, due in enumerate(design.looks):
-        rules = design.rules(number)
+        rules = design._rules(number)
         pace = design.accrual_rate or 1.0, design.outcome_delay
         intake = Intake(due, design.looks[-1], *pace, design.margin, design.alpha)
         roster = stages.enrol(
@@ -94,7 +94,7 @@ def simulate_batch(
         )
         outcomes = stages.observe(world.truth, scenario, sd, source, roster.x, lots)
         targets, probes = stages.reduce(
-            lanes, active, layout, model.prior, columns, due, roster.x, lots, outcomes
+            lanes, active, layout, model._prior, columns, due, roster.x, lots, outcomes
         )
         sampled = stages.sample(
             lanes, active, layout, effort, number, keys, targets, probes, world.sign
@@ -133,7 +133,7 @@ def simulate_batch(
 
 def batch_size(world: World, cell: Cell) -> int:
     """As many trials as fit the memory allowed. The machine plays no part, so runs can move."""
-    layout = world.study.methods[cell.method].layout
+    layout = world.study.methods[cell.method]._layout
     looks = len(world.study._design_of(cell.method).looks)
     states = 2**layout.candidates + 1 if layout.candidates <= enumeration.MAX_CANDIDATES else 0
     tables = 3 * states * layout.terms * (layout.width + 1) ** 2 + 5 * layout.columns**2

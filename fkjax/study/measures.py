@@ -63,7 +63,7 @@ def _detection(world: World, cell: Cell, inclusion: np.ndarray) -> tuple[np.ndar
     model = world.study.methods[cell.method]
     if model.method != "fk-bma":
         return np.full(len(inclusion), "", object), *np.full((2, len(inclusion)), np.nan)
-    layout, truth = model.layout, world.predictive(cell.scenario)
+    layout, truth = model._layout, world.predictive(cell.scenario)
     names = np.array([layout.variables[index].name for index in layout.predictive], object)
     found = inclusion[:, layout.is_predictive] > PRUNING
     true = np.array([product_name(name) in truth for name in names], bool)

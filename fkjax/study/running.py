@@ -48,7 +48,7 @@ class Runner(Settings):
             task for cell, count in wanted.items() for task in _lacking(store, world, cell, count)
         ]
         # Each layout's first task goes ahead, so that workers share out the compiling.
-        leaders = {world.study.methods[task.cell.method].layout: task for task in reversed(tasks)}
+        leaders = {world.study.methods[task.cell.method]._layout: task for task in reversed(tasks)}
         tasks = list(dict.fromkeys([*reversed(leaders.values()), *tasks]))
         if not tasks:
             return

@@ -130,7 +130,8 @@ def identity(world: World, seed: int, draws: int) -> Any:
         )
         for part in ("baseline", "effect"):
             if callable(stated.get(part)):
-                stated[part] = digest(getattr(known, part).astype(np.float32).round(5).tolist())
+                in_sds = getattr(known, part) / stated["sd"]
+                stated[part] = digest(in_sds.astype(np.float32).round(5).tolist())
         return stated
 
     population = dump(study.population, "pilot") | {"names": world.names}

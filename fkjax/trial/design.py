@@ -66,20 +66,20 @@ class Design(Settings):
     dropout: Annotated[Number, Field(ge=0, le=0.9)] = 0.0
 
     @property
-    def treated_share(self) -> float:
+    def _treated_share(self) -> float:
         return self.allocation / (1 + self.allocation)
 
     @property
-    def smallest_prevalence(self) -> float:
+    def _smallest_prevalence(self) -> float:
         if self.min_prevalence is not None:
             return self.min_prevalence
         return 0.05 if self.small_subspace == "widen" else 0.1
 
     @property
-    def efficacy_by_look(self) -> tuple[float, ...]:
+    def _efficacy_by_look(self) -> tuple[float, ...]:
         return self.efficacy * len(self.looks) if len(self.efficacy) == 1 else self.efficacy
 
-    def rules(self, look: int) -> Rules:
+    def _rules(self, look: int) -> Rules:
         """For a look counted from 0."""
         last = look == len(self.looks) - 1
         return Rules(
@@ -87,9 +87,9 @@ class Design(Settings):
             alpha=self.alpha,
             recommendation_alpha=self.recommendation_alpha or self.alpha,
             widens=self.small_subspace == "widen",
-            min_prevalence=self.smallest_prevalence,
+            min_prevalence=self._smallest_prevalence,
             max_prevalence=self.max_prevalence,
-            efficacy=self.efficacy_by_look[look],
+            efficacy=self._efficacy_by_look[look],
             efficacy_margin=self.efficacy_margin,
             futility=1.0 if last else self.futility[min(look, len(self.futility) - 1)],
             futility_margin=self.futility_margin,
@@ -108,12 +108,12 @@ class Design(Settings):
             raise InputError(
                 f"futility needs one threshold, or one for each look before the last ({looks - 1})."
             )
-        if self.smallest_prevalence >= self.max_prevalence:
+        if self._smallest_prevalence >= self.max_prevalence:
             raise InputError("min_prevalence must be below max_prevalence.")
         if self.outcome_delay and self.accrual_rate is None:
             raise InputError("outcome_delay needs accrual_rate, in the same unit of time.")
         if self.block_size:
-            treated = self.block_size * self.treated_share
+            treated = self.block_size * self._treated_share
             if abs(treated - round(treated)) > 0.01 or not 0 < round(treated) < self.block_size:
                 raise InputError(
                     f"a block_size of {self.block_size} cannot be split {self.allocation:g}:1."

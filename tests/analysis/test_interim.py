@@ -34,7 +34,7 @@ def test_replayed_trials_get_the_simulators_decisions(tmp_path):
                 assert (screened["prob_benefit"] > 0.95 - Z * np.sqrt(0.95 * 0.05 / 1000)).all()
                 assert screened["eligible"].mean() > 0.8
             previous = fkjax.interim(SLOW, path, method="bma", look=index, previous=previous)
-            real, rules = previous.decision, previous.design.rules(index - 1)
+            real, rules = previous.decision, previous.design._rules(index - 1)
             ratio = np.sqrt(1 + previous._draws.sigma.size / 1000)  # to the simulator's error
             limits = {
                 "prevalence": [rules.min_prevalence, rules.max_prevalence],

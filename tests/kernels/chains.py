@@ -84,14 +84,14 @@ def sample(
     """Draws by chain and sweep from `initial_state` on. Each chain may have its own outcomes."""
     size = min(chains, BATCH)
     assert chains % size == sweeps % SWEEPS == 0
-    layout, patients, rng = model.layout, patients_of(model, trial), np.random.default_rng(1)
+    layout, patients, rng = model._layout, patients_of(model, trial), np.random.default_rng(1)
     schedule = Schedule(SWEEPS, thorough_jumps(layout) if jumps is None else jumps)
     if outcomes is None:
         outcomes = np.tile(patients.outcome, (chains, 1))
     batches = []
     for batch in np.split(outcomes, chains // size):
         first, *keys = rng.integers(2**32, size=(1 + sweeps // SWEEPS, size, 2), dtype=np.uint32)
-        sampler, state = _start(tabulate, layout, model.prior, patients, batch, first, likelihood)
+        sampler, state = _start(tabulate, layout, model._prior, patients, batch, first, likelihood)
         blocks = []
         for key in keys:
             state, draws = program(sampler, key, state, schedule)
@@ -103,4 +103,4 @@ def sample(
 def final_draws(model, truth, chains, sweeps, **options):
     """Each chain's last draw, as the oracle would hold it."""
     draws = sample(model, truth.trial, chains, sweeps, **options)
-    return as_draws(oracle.Draws(*(part[:, -1] for part in draws)), model.layout, truth)
+    return as_draws(oracle.Draws(*(part[:, -1] for part in draws)), model._layout, truth)

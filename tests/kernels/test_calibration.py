@@ -27,7 +27,7 @@ def miscalibrations(settings, truth, **options):
     sweeps = WARMUP + THIN * (RANKED - 1)
     draws = chains.sample(model, trial, count, sweeps, outcomes=outcomes, **options)
     thinned = oracle.Draws(*(part[:, WARMUP - 1 :: THIN] for part in draws))
-    thinned = chains.as_draws(thinned, model.layout, truth)
+    thinned = chains.as_draws(thinned, model._layout, truth)
     return checks.miscalibrations(thinned, true, truth, outcomes, rng)
 
 

@@ -18,7 +18,7 @@ from tests import oracle
 from tests.kernels import cases, chains, checks
 
 CHAINS = 3000
-LAYOUT = Model(**cases.MIXED).layout
+LAYOUT = Model(**cases.MIXED)._layout
 
 # The ranges of the uniforms by which a jump chooses a swap, a term move, and a knot move.
 CHOICES = slice(2, 5)
@@ -43,7 +43,7 @@ class Start:
         model = Model(**settings)
         patients = chains.patients_of(model, self.truth.trial)
         self.target = jax.jit(build_target, compiler_options=chains.QUICK)(
-            LAYOUT, model.prior, patients
+            LAYOUT, model._prior, patients
         )
         self.draws = self.truth.posterior_draws(np.random.default_rng(2), CHAINS)
         self.sd = settings["coef_variance"] ** 0.5

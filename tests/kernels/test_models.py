@@ -81,13 +81,13 @@ def test_float32_data_are_refused(x64):
     patients = chains.patients_of(CUTOFF, cases.trial("weak"))
     patients = patients._replace(x=patients.x.astype(np.float32))
     with jax.enable_x64(x64), pytest.raises(TypeError, match=r"float64.*jax\.enable_x64"):
-        build_target(CUTOFF.layout, CUTOFF.prior, patients)
+        build_target(CUTOFF._layout, CUTOFF._prior, patients)
 
 
 def test_kernels_refuse_to_run_outside_float64():
-    layout, key = CUTOFF.layout, jax.random.key(0)
+    layout, key = CUTOFF._layout, jax.random.key(0)
     patients = chains.patients_of(CUTOFF, cases.trial("weak"))
-    target = jax.jit(build_target, compiler_options=chains.QUICK)(layout, CUTOFF.prior, patients)
+    target = jax.jit(build_target, compiler_options=chains.QUICK)(layout, CUTOFF._prior, patients)
     sampler, state = build_sampler(layout, target), jax.jit(initial_state)(key, layout, target)
     calls = [
         lambda: build_sampler(layout, target),

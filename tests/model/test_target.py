@@ -16,7 +16,7 @@ def test_statistics_add_up_over_blocks_and_ignore_unused_rows():
     trial, used = pd.DataFrame({"x": x, "trt": rng.integers(2, size=5000), "y": y + 9}), chance < 1
     model, kept = Model(**settings), trial[used]
     patients = patients_of(model, kept.reindex(trial.index))._replace(used=used)
-    target = jax.jit(build_target, compiler_options=QUICK)(model.layout, model.prior, patients)
+    target = jax.jit(build_target, compiler_options=QUICK)(model._layout, model._prior, patients)
 
     design = oracle.Oracle(settings, kept).design(kept, kept.trt.to_numpy())
     prior_sd = kept.y.std() * np.array([2, 1, 2, 2, 2, 1, 1, 1])

@@ -20,14 +20,14 @@ def analyses(data, at):
     model = fkjax.Model(**MODEL)
     x = np.column_stack([data["x"], data["z"] == "M"])
     patients = Patients(x, data["arm"].to_numpy(float), data["y"].to_numpy(), np.ones(len(x), bool))
-    target = jax.jit(build_target)(model.layout, model.prior, patients)
-    rows = jax.jit(effect_matrix)(model.layout, target.basis, np.vstack([x[:PROBES], at]))
+    target = jax.jit(build_target)(model._layout, model._prior, patients)
+    rows = jax.jit(effect_matrix)(model._layout, target.basis, np.vstack([x[:PROBES], at]))
     copies = jax.tree.map(
         lambda a: np.repeat(np.array(a)[None], COPIES, 0), (target, rows[:, :PROBES])
     )
     keys, lanes = jax.random.split(jax.random.key(0), COPIES), stages.Lanes(8, 1)
     everyone = np.ones(COPIES, bool)
-    sampled = stages.sample(lanes, everyone, model.layout, Effort(1000), 0, keys, *copies, 1.0)
+    sampled = stages.sample(lanes, everyone, model._layout, Effort(1000), 0, keys, *copies, 1.0)
     return np.asarray(sampled.draws) @ np.asarray(rows[:, PROBES:]), sampled
 
 

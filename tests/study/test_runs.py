@@ -150,10 +150,13 @@ def test_another_study_is_refused(reference, changes, place):
     assert (reference / "trials.csv").read_bytes() == before
 
 
-def test_functions_are_told_apart_by_their_values(tmp_path):
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_functions_are_told_apart_by_their_values(tmp_path, unit):
     def run(size):
-        study = STUDY.replace(scenarios={"step": {"effect": lambda patient: size * patient["x"]}})
-        return simulate(study, out=tmp_path, **CELL | {"trials": 2})
+        step = {"effect": lambda patient: unit * size * patient["x"], "sd": unit}
+        return simulate(
+            STUDY.replace(scenarios={"step": step}), out=tmp_path, **CELL | {"trials": 2}
+        )
 
     run(1.0), run(1.0)
     with pytest.raises(InputError, match=r"scenarios\.step\.effect differs"):
