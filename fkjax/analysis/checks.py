@@ -25,6 +25,17 @@ def check_data(data: Data, model: Model, locate: Callable[[int], str]) -> list[s
     ]
 
 
+def require_reachable_level(data: Data, model: Model) -> None:
+    """What the intercept's prior cannot reach, the treatment's terms take up as an effect."""
+    if model._too_tight_for(abs(level := data.outcome.mean())):
+        raise InputError(
+            f"{data.coding.outcome!r} averages {level:.3g}, which a coef_variance of "
+            f"{model.coef_variance:g} puts out of the prior's reach, so a decision could rest on a "
+            "false effect. Give the outcome as the study simulated it, such as a change from "
+            "baseline, or leave coef_variance out."
+        )
+
+
 def _refuse(data: Data, model: Model) -> None:
     coding = data.coding
     for code, label in enumerate([coding.arms.zero, coding.arms.one]):
@@ -68,8 +79,8 @@ def _outcome(data: Data, model: Model) -> Iterator[str]:
     if model._too_tight_for(size := np.sqrt(np.mean(y**2))):
         yield (
             f"A coefficient variance of {model.coef_variance:g} is far too tight for {name!r}, "
-            f"whose values are about {size:.3g} in size, and pulls every estimate to zero. "
-            "Leave it out to scale the prior to the data."
+            f"whose values are about {size:.3g} in size. It can hide an effect, or show one where "
+            "there is none. Leave it out to scale the prior to the data."
         )
 
 
@@ -88,21 +99,33 @@ def _biomarkers(data: Data, model: Model) -> Iterator[str]:
 
 
 def _outliers(data: Data, model: Model, locate: Callable[[int], str]) -> Iterator[str]:
-    """Measured against the central 90%, which skew and a mass at zero leave meaningful."""
     for name, values in _columns(data, model):
-        low = np.quantile(values, 0.05, method="higher")
-        high = np.quantile(values, 0.95, method="lower")
+        low, high = _bulk(values)
         distance = np.maximum(values - high, low - values)
         is_outcome = name == data.coding.outcome
-        if high > low and distance.max() > (1.5 if is_outcome else 4) * (high - low):
+        far = np.sum(distance > (1.5 if is_outcome else 4) * (high - low))
+        if high > low and far:
             worst = int(distance.argmax())
-            harm = (
-                "can dominate a Gaussian fit" if is_outcome else "stretches its curve's last piece"
-            )
+            more = f" and as wild in {far - 1:,} more row{'s' * int(far > 2)}" * int(far > 1)
+            harm = "dominate a Gaussian fit" if is_outcome else "stretch its curve's last piece"
             yield (
-                f"{name!r} is {values[worst]:g} at {locate(worst)}, far from the rest (90% lie "
-                f"between {low:g} and {high:g}). It was used as it is, and {harm}. Check it."
+                f"{name!r} is {values[worst]:g} at {locate(worst)}{more}, while "
+                f"{np.mean(distance <= 0):.0%} of its values lie between {low:g} and {high:g}. "
+                f"Such values are used as they are, and can {harm}. Check them."
             )
+
+
+def _bulk(values: np.ndarray) -> tuple[float, float]:
+    """The majority's range if a gulf parts it from the rest, as from a code for missing values.
+
+    Otherwise the central 90%, which skew and a mass at zero leave meaningful.
+    """
+    ordered = np.sort(values)
+    gap = np.diff(ordered).argmax()
+    most = max(np.split(ordered, [gap + 1]), key=len)
+    if len(np.unique(most)) > 2 and ordered[gap + 1] - ordered[gap] > 4 * np.ptp(most):
+        return most[0], most[-1]
+    return np.quantile(values, 0.05, method="higher"), np.quantile(values, 0.95, method="lower")
 
 
 def _size(data: Data, model: Model) -> Iterator[str]:

@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fkjax.errors import InputError
+from fkjax.errors import InputError, warn
 from fkjax.io.biomarkers import read_biomarkers
 from fkjax.io.coding import Level, Levels, code_arms
 from fkjax.io.table import Table
@@ -65,6 +65,12 @@ class Data:
     @property
     def enrolled(self) -> np.ndarray:
         return np.concatenate([self.x, self.waiting])
+
+    def cautioned(self, cautions: Sequence[str]) -> "Data":
+        """Warn of each caution, and keep it among the notes."""
+        for caution in cautions:
+            warn(caution)
+        return replace(self, notes=(*self.notes, *cautions))
 
 
 def read_data(

@@ -67,8 +67,9 @@ class Criterion:
 
 
 def check_look(design: Design, look: Any) -> None:
-    if isinstance(look, bool) or look not in range(1, len(design.looks) + 1):
-        raise InputError(f"look should be from 1 to {len(design.looks)}, not {look!r}.")
+    last = len(design.looks)
+    if isinstance(look, bool) or not (isinstance(look, int | np.integer) and 1 <= look <= last):
+        raise InputError(f"look should be an integer from 1 to {last}, not {look!r}.")
 
 
 def benefit_draws(posterior: "Posterior") -> np.ndarray:
@@ -85,8 +86,8 @@ def decide_on(
     rows = pad_rows(posterior._curves.effect_rows(x).T, size).T
     grouped = draws[: len(draws) // groups * groups].reshape(groups, -1, draws.shape[1])
     picks = np.random.default_rng(posterior.seed).integers(groups, size=(_REPLICATES, groups))
+    weights = pad_rows(enrolment_weights(x, design, earlier), size)
     with jax.enable_x64(True):
-        weights = pad_rows(_weights(x, design, earlier), size)
         verdict, spread = jax.device_get(_decide(rules, draws, grouped, rows, weights, picks))
 
     action = Action(int(verdict.action))
@@ -126,16 +127,17 @@ def _decide(
     return verdict, lax.map(replicate, picks)
 
 
-def _weights(x: np.ndarray, design: Design, earlier: Sequence[Criterion]) -> np.ndarray:
+def enrolment_weights(x: np.ndarray, design: Design, earlier: Sequence[Criterion]) -> np.ndarray:
     if design.weights == "sample" or not earlier:
         return np.ones(len(x))
     criteria = [Criterion(0), *earlier]
     sizes = np.diff([*(each.enrolled for each in criteria), len(x)])
-    cohorts = [
-        Cohort(size, jnp.asarray(each.admits(x)), each.prevalence)
-        for size, each in zip(sizes, criteria, strict=True)
-    ]
-    return np.asarray(population_weights(cohorts))
+    with jax.enable_x64(True):
+        cohorts = [
+            Cohort(size, jnp.asarray(each.admits(x)), each.prevalence)
+            for size, each in zip(sizes, criteria, strict=True)
+        ]
+        return np.asarray(population_weights(cohorts))
 
 
 def _with_error(value: Any, replicates: np.ndarray) -> tuple[float, float]:

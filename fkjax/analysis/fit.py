@@ -1,6 +1,5 @@
 """Fitting one data set."""
 
-from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -66,10 +65,9 @@ def checked_data(table: Table, model: Model, *coding: Any, **options: Any) -> Da
     """Read the data, refuse what cannot be fitted, and warn of the rest."""
     data, positions = read_data(table, model, *coding, **options)
     cautions = check_data(data, model, lambda patient: table.row_label(positions[patient]))
-    data = replace(data, notes=(*data.notes, *cautions))
     for note in data.notes:
         warn(note)
-    return data
+    return data.cautioned(cautions)
 
 
 def fit_data(model: Model, data: Data, chains: int, draws: int, seed: int) -> Posterior:

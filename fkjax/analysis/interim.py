@@ -1,7 +1,7 @@
 """One look at a real trial."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,14 @@ import pandas as pd
 
 from fkjax.analysis import summary
 from fkjax.analysis.data import Data
-from fkjax.analysis.deciding import WITHHELD, Criterion, Decision, benefit_draws, decide_on
+from fkjax.analysis.deciding import (
+    WITHHELD,
+    Criterion,
+    Decision,
+    benefit_draws,
+    decide_on,
+    enrolment_weights,
+)
 from fkjax.analysis.fit import MAX_DRAWS_HELD, fit_data
 from fkjax.analysis.posterior import Posterior
 from fkjax.analysis.summary import Part
@@ -60,6 +67,14 @@ class Interim(Posterior):
         return summary.plain(
             figures | ({} if at is None else {"effect": summary.effects(self, at)})
         )
+
+    def decide(self, design: Design, look: int = 1) -> Decision:
+        """What a design's rules say at a look (from 1), weighted for this trial's enrichment."""
+        return decide_on(self, design, look, self._plan.earlier)
+
+    def _population(self) -> tuple[np.ndarray, np.ndarray]:
+        x = self._data.enrolled
+        return x, enrolment_weights(x, self.design, self._plan.earlier)
 
     def _next_criterion(self) -> Criterion:
         """Should a committee carry on past a stop, the design's enrichment is taken to hold."""
@@ -146,9 +161,7 @@ def analyse(model: Model, data: Data, plan: Plan, look: int, draws: int, seed: i
             f"Too close to call: even with {CHAINS * draws:,} draws, Monte Carlo error could "
             "change this decision. Ask for more draws, or treat the result as on the threshold."
         )
-    for note in notes:
-        warn(note)
-    posterior._data = replace(data, notes=(*data.notes, *notes))
+    posterior._data = data.cautioned(notes)
     return Interim(posterior, plan, decision)
 
 
@@ -201,12 +214,7 @@ def _cautions(data: Data, plan: Plan, look: int) -> Iterator[str]:
         )
     if plan.earlier:
         last = plan.earlier[-1]
-        if len(x) < last.enrolled:
-            raise InputError(
-                f"the data have {len(x):,} patients, fewer than the {last.enrolled:,} of the "
-                "previous look. Give all the patients so far, not just the new ones."
-            )
-        entered, gained = len(x) - last.enrolled, int(last.admits(x).sum()) - last.eligible
+        entered, gained = len(x) - last.enrolled, max(last.admits(x).sum() - last.eligible, 0)
         if last.curves and gained < 0.9 * entered:
             yield (
                 f"{entered:,} patients have entered since the previous look, but only {gained:,} "

@@ -194,6 +194,10 @@ class Posterior:
     def _parts(self) -> list[Part]:
         return summary.parts(self)
 
+    def _population(self) -> tuple[np.ndarray, np.ndarray]:
+        """The patients who stand for the population, and their weights."""
+        return self._data.x, np.ones(self.n)
+
     @cached_property
     def _effect_coef(self) -> np.ndarray:
         return np.ascontiguousarray(self._draws.coef[..., self._curves.layout.effect_columns])

@@ -57,13 +57,22 @@ def screen(
     if prefix:
         warn(f"{table.name} has a column named like a result, so the results start with {prefix}.")
     results = pd.DataFrame(found, table.frame.index).add_prefix(prefix)
-    return pd.concat([table.frame, results], axis=1)
+    return pd.concat([table.labelled(), results], axis=1)
 
 
 def read_candidates(posterior: Posterior, candidates: Any, **options: Any) -> Table:
+    return read_table(candidates, columns=_needed(posterior), **options)
+
+
+def decimal_mark(posterior: Posterior, candidates: Table) -> str:
+    """The one in which the candidates' biomarkers are written."""
+    names = [*_needed(posterior), *posterior.model.predictive_biomarkers]
+    return "," if candidates.has_decimal_commas(list(filter(candidates.has, names))) else "."
+
+
+def _needed(posterior: Posterior) -> list[str]:
     renamed = posterior._data.coding.columns
-    needed = [renamed.get(name, name) for name in posterior.model.predictive_biomarkers]
-    return read_table(candidates, columns=needed, **options)
+    return [renamed.get(name, name) for name in posterior.model.predictive_biomarkers]
 
 
 def _policy(posterior: Posterior) -> tuple[str, float, float]:

@@ -36,14 +36,15 @@ class Subspace:
 
     @cached_property
     def prevalence(self) -> float:
-        """The share of the patients analysed."""
-        return float(self.contains().mean())
+        """The share of the patients analysed or, at an interim look, as its decision weighs it."""
+        x, weights = self._posterior._population()
+        return float(np.average(self._members(x), weights=weights))
 
     def __str__(self) -> str:
-        clauses, misplaced = self._rule
-        if self.prevalence == 0:
+        (clauses, misplaced), members = self._rule, self.contains()
+        if not members.any():
             return "no one"
-        if self.prevalence == 1:
+        if members.all():
             return "everyone"
         if not clauses:
             names = ", ".join(self._model.predictive_biomarkers)

@@ -24,13 +24,16 @@ from fkjax.cli.options import (
     StudyName,
     Treated,
 )
-from fkjax.errors import InputError
+from fkjax.errors import InputError, warn
 from fkjax.io import files
 
 if TYPE_CHECKING:
     from fkjax.analysis.posterior import Posterior
+    from fkjax.io.table import Table
+    from fkjax.model.spec import Model
 
 WITHHELD_STATUS = 3
+_PLOTS = ("effect-*", "benefit-map", "biomarkers", "inclusion", "knots", "traces")
 Draws = Annotated[int, Option(help="Draws to keep from each chain.")]
 
 
@@ -74,8 +77,6 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Fit one trial's data, and say who benefits."""
-    from fkjax.io.table import read_table
-
     given = {
         "splines": spline,
         "binaries": binary,
@@ -89,10 +90,9 @@ def fit(
         "coef_variance": coef_variance,
     }
     model = fkjax.Model(**{name: value for name, value in given.items() if value is not None})
-    needed = model.predictive_biomarkers
-    patients = read_table(at, encoding=encoding, decimal=decimal, columns=needed) if at else None
+    patients = _read_patients(at, model, encoding=encoding, decimal=decimal) if at else None
     if out:
-        files.refuse_to_replace(files.make_folder(out) / "analysis.nc", overwrite)
+        _claim(out, overwrite)
     options: dict[str, Any] = {
         "treated": treated,
         "control": control,
@@ -150,7 +150,7 @@ def screen(
     decimal: Decimal = None,
 ) -> None:
     """Give each candidate's eligibility, probability of benefit and expected effect, as CSV."""
-    from fkjax.analysis.screening import read_candidates
+    from fkjax.analysis.screening import decimal_mark, read_candidates
 
     if out:
         if out.suffix.lower() not in ("", ".csv", ".txt"):
@@ -164,7 +164,7 @@ def screen(
         table[name] = results[name].map(lambda value: float(f"{value:.5g}"))
     if out:
         files.make_folder(out.parent)
-    files.write_frame(out or sys.stdout, table, None, "," if given.has_decimal_commas() else ".")
+    files.write_frame(out or sys.stdout, table, None, decimal_mark(posterior, given))
     eligible, outside = (results.filter(like=n).sum().item() for n in ("eligible", "outside_range"))
     counts = f"Eligible: {eligible:,} of {len(table):,}. Outside the fitted range: {outside:,}."
     print(posterior._data.coding.describe(), counts, file=sys.stderr)
@@ -184,6 +184,16 @@ def _cutoffs(texts: list[str]) -> dict[str, float]:
     return cutoffs
 
 
+def _read_patients(path: Path, model: "Model", **options: Any) -> "Table":
+    """Checked as far as can be, so that a fault costs no fit."""
+    from fkjax.io.table import read_table
+
+    table = read_table(path, columns=model.predictive_biomarkers, **options)
+    for name in model.predictive_biomarkers:
+        (table.labels if name in model.binary_biomarkers else table.numbers)(name)
+    return table
+
+
 def _show(posterior: "Posterior", as_json: bool, at: Any) -> None:
     from fkjax.analysis.summary import as_text
 
@@ -197,12 +207,29 @@ def _show(posterior: "Posterior", as_json: bool, at: Any) -> None:
         print(f"\nEffects at {at.name}:\n{effects.to_string(float_format='{:.4g}'.format)}")
 
 
+def _claim(out: Path, overwrite: bool) -> None:
+    folder = files.make_folder(out)
+    if (folder / "decision.json").exists():
+        raise InputError(f"{out} holds an interim decision. Give the fit a folder of its own.")
+    for path in (folder / "analysis.nc", folder / "summary.txt", *_plots_in(folder)):
+        files.refuse_to_replace(path, overwrite)
+
+
+def _plots_in(folder: Path) -> list[Path]:
+    return sorted(path for name in _PLOTS for path in folder.expanduser().glob(f"{name}.png"))
+
+
 def _save(posterior: "Posterior", out: Path, overwrite: bool) -> None:
     from fkjax.report.interim import all_figures
 
     posterior.save(out, overwrite=overwrite)
     files.write_text(out / "summary.txt", posterior.summary() + "\n")
+    stale = {path.name for path in _plots_in(out)}
     for name, figure in all_figures(posterior):
-        with files.replacing(out / (re.sub(r"[^\w.-]", "_", name) + ".png")) as partial:
+        path = out / (re.sub(r"[^\w.-]", "_", name) + ".png")
+        with files.replacing(path) as partial:
             figure.savefig(partial, format="png", dpi=150)
+        stale.discard(path.name)
+    if stale:
+        warn(f"{out} also holds plots that are not of this fit: {', '.join(sorted(stale))}.")
     print(f"Saved the fit and its plots in {out}.", file=sys.stderr)

@@ -23,6 +23,12 @@ class Levels:
     zero: str
     one: str
 
+    def reverses(self, zero: str | None, one: str | None) -> bool:
+        """Whether either label is this pair's other level, however it is spelled."""
+        key = str if cells.fold(self.zero) == cells.fold(self.one) else _key
+        pairs = (zero, self.one), (one, self.zero)
+        return any(label is not None and key(label) == key(own) for label, own in pairs)
+
 
 def code_arms(
     table: Table, column: str, *, treated: Level | None = None, control: Level | None = None

@@ -33,6 +33,8 @@ def make_folder(folder: PathLike) -> Path:
 
 
 def refuse_to_replace(path: Path, overwrite: bool) -> None:
+    if path.expanduser().is_dir():
+        raise InputError(f"{path} is a folder, but a file is to be written. Name the file.")
     if path.expanduser().exists() and not overwrite:
         raise InputError(
             f"{path} exists already. Choose another place, or replace it on purpose "
@@ -97,7 +99,10 @@ def write_csv(
 def write_frame(
     to: Path | TextIO, frame: "pd.DataFrame", digits: int | None = 6, decimal: str = "."
 ) -> None:
-    rows = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
+    from fkjax.io.numeric import values
+
+    columns = (zip(values(column), column.isna(), strict=True) for _, column in frame.items())
+    rows = ([None if absent else x for x, absent in row] for row in zip(*columns, strict=True))
     write_csv(to, [str(name) for name in frame.columns], rows, digits, decimal)
 
 
@@ -105,7 +110,8 @@ def _cell(value: Any, digits: int | None, decimal: str) -> Any:
     if isinstance(value, float):
         if math.isnan(value):
             return ""
-        return (f"{value:.{digits}g}" if digits else repr(float(value))).replace(".", decimal)
+        text = f"{value:.{digits}g}" if digits else repr(float(value)).removesuffix(".0")
+        return text.replace(".", decimal)
     if isinstance(value, str):
         text = value.strip()
         if text[:1] in tuple("=+-@") and not _SIGNED_NUMBER.fullmatch(text):

@@ -14,6 +14,7 @@ class Row(NamedTuple):
 
     number: int
     cells: Sequence[Any]
+    lines: int = 1
 
     def filled(self) -> list[Any]:
         return [cell for cell in self.cells if not cells.is_blank(cell)]

@@ -13,9 +13,10 @@ from fkjax.io import cells, limits, numerals
 from fkjax.io.header import HEAD, Row, find_header
 from fkjax.io.source import Source
 
+# Max and Min are also names, and SD and N are also categories.
 _SUMMARY = re.compile(
-    r"\W*((grand |sub-?)?totals?|sum|mean|average|median|summe|gesamt|mittelwert|moyenne)"
-    r"\s*(\(.*\))?\W*",
+    r"\W*((grand |sub-?)?totals?|sum|mean|average|median|summe|gesamt|mittelwert|moyenne"
+    r"|minimum|maximum|(?P<unsure>min|max|sd|std|st(d|\.|d\.)? ?dev|n|count))\s*(\(.*\))?\W*",
     re.IGNORECASE,
 )
 _BATCH_CELLS = 200_000  # held as Python lists at a time
@@ -48,12 +49,14 @@ class _Layout:
         self.numbers: list[int] = []  # of the rows that were kept
         self.lengths: list[int] = []
         self.summaries: list[tuple[int, int]] = []  # row and column of words like "Total"
+        self.blanks: list[int] = []  # the first row of each blank stretch under a filled one
 
     def note(self, text: str) -> None:
         self.notes.append(f"{self.name}: {text}.")
 
     def build(self, rows: Iterable[Row]) -> Source:
-        body = map(self._keep, self._without_footer(self._without_repeats(rows)))
+        rows = self._without_footer(self._without_repeats(self._noting_blanks(rows)))
+        body = map(self._keep, rows)
         size = max(1, _BATCH_CELLS // len(self.names))
         blank, dtype = ("", str) if self.separator else (None, object)
         frames = []
@@ -68,7 +71,17 @@ class _Layout:
             self._check_lengths()
         frame = self._named(self._without_totals(pd.concat(frames, ignore_index=True)))
         positions = self.numbers[: len(frame)]
+        if among := [number for number in self.blanks if positions[0] < number < positions[-1]]:
+            self.note(f"skipped blank {self.unit}s among the data, first at {self.unit} {among[0]}")
         return Source(self.name, frame, positions, self.unit + " {}", self.notes, self.separator)
+
+    def _noting_blanks(self, rows: Iterable[Row]) -> Iterator[Row]:
+        end = self.header.number + self.header.lines
+        for row in rows:
+            if row.number > end:
+                self.blanks.append(end)
+            end = row.number + row.lines
+            yield row
 
     def _without_repeats(self, rows: Iterable[Row]) -> Iterator[Row]:
         names = [cells.fold(x) for x in self.header.cells[: self.extent]]
@@ -87,15 +100,15 @@ class _Layout:
     def _without_footer(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Lone remarks are held back, and are a footer if no patient follows them."""
         held: list[Row] = []
-        last = self.header.number
+        end = self.header.number + self.header.lines
         several_columns = len(self.header.filled()) > 1
         for row in rows:
-            if several_columns and self._is_remark(row, set_apart=row.number > last + 1):
+            if several_columns and self._is_remark(row, set_apart=row.number > end):
                 held.append(row)
                 continue
             yield from held
             yield row
-            held, last = [], row.number
+            held, end = [], row.number + row.lines
         if held:
             text = str(held[0].filled()[0])[:60]
             self.note(f"skipped the footer from {self.unit} {held[0].number} ({text!r})")
@@ -144,7 +157,10 @@ class _Layout:
         totals: list[tuple[int, int]] = []
         for column in {column for _, column in self.summaries}:
             rows = [row for row, j in self.summaries if j == column]
-            if not _is_category(frame, rows, column):
+            others = frame[column].drop(rows)
+            if not (coded := _are_codes(others)):
+                rows = [row for row in rows if not _is_unsure(frame.iat[row, column])]
+            if (coded and others.is_unique) or not _is_category(frame, rows, column):
                 totals += [(row, column) for row in rows]
             elif rows == [len(frame) - 1]:
                 word = frame.iat[rows[0], column]
@@ -170,6 +186,17 @@ class _Layout:
             if names.get(j) or not all(map(cells.is_blank, frame[j].dropna()))
         ]
         return frame[kept].set_axis([names.get(j) or f"column {j + 1}" for j in kept], axis=1)
+
+
+def _is_unsure(word: object) -> bool:
+    match = _SUMMARY.fullmatch(str(word))
+    return bool(match and match["unsure"])
+
+
+def _are_codes(column: pd.Series) -> bool:
+    """Whether a column holds numbers or identifiers, among which no word is a patient's value."""
+    present = [str(cell) for cell in column.head(HEAD) if not cells.is_missing(cell)]
+    return bool(present) and all(re.search(r"\d", text) for text in present)
 
 
 def _is_category(frame: pd.DataFrame, rows: list[int], column: int) -> bool:

@@ -93,7 +93,9 @@ def _settle_mark(texts: dict[int, str], usual: Callable[[], str | None], refuse:
     if unsure := {row: text for row, text in texts.items() if numerals.reads_two_ways(text)}:
         if mark and numerals.evidence(x for x in texts.values() if numerals.OTHER_MARK[mark] in x):
             return mark
-        mark = mark or usual()
+        # Whole hundreds beside values that all have three decimals look like 999 and 1.485.
+        hundreds = {text for text in texts.values() if len(text) == 3 and text.isdecimal()}
+        mark = mark or (usual() if len(hundreds) < 2 else None)
         for row, text in unsure.items():
             if mark is None or mark not in text:
                 raise refuse(

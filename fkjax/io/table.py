@@ -118,9 +118,19 @@ class Table:
             self._digest = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
         return self._digest
 
-    def has_decimal_commas(self) -> bool:
-        """Whether the numbers that are written as text use decimal commas, and no other mark."""
-        return ({self._decimal} if self._decimal else numeric.marks_in(self.frame)) == {","}
+    def labelled(self) -> pd.DataFrame:
+        """The frame, with Stata's and SPSS's value labels in place of their codes."""
+        frame = self.frame.copy()
+        for name, labels in self._source.value_labels.items():
+            frame[name] = frame[name].astype(object).replace(labels)
+        return frame
+
+    def has_decimal_commas(self, names: Sequence[str]) -> bool:
+        """Whether these columns use decimal commas or, if they show no mark, the others do."""
+        if self._decimal:
+            return self._decimal == ","
+        own = numeric.marks_in(pd.DataFrame({name: self._series(name) for name in names}))
+        return (own or numeric.marks_in(self.frame)) == {","}
 
     def refusal(self, name: str, i: int, problem: str) -> InputError:
         """The error for row `i` of a column."""

@@ -43,8 +43,12 @@ def read_trial(
 
 
 def for_any_likelihood(notes: Sequence[str]) -> tuple[str, ...]:
-    """Without the advice to compose a model."""
-    return tuple(note for note in notes if "fkjax.numpyro" not in note)
+    """Without the advice to compose a model, and allowing for a prior on another scale."""
+    return tuple(
+        note + " With a link function, ignore this." * ("far too tight" in note)
+        for note in notes
+        if "fkjax.numpyro" not in note
+    )
 
 
 def read_patients(at: Any, model: Model, coding: Coding) -> tuple[Any, Any]:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpyro import distributions, handlers
+from numpyro.distributions import constraints
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG, latent_sample_sites, subsample_plate_sizes
 from numpyro.infer.util import compute_log_probs
 from numpyro.primitives import Messenger
@@ -20,6 +21,7 @@ from fkjax.numpyro.dependence import Degree, Dependence
 from fkjax.numpyro.priors import Indicators
 from fkjax.numpyro.terms import PREDICTOR, Terms
 
+_LINEAR = (Degree.UNIFORM, Degree.AFFINE)
 _REMEDY = "Gibbs([(FreeKnotKernel(model), terms.sites), (NUTS(model), None)])"
 
 
@@ -55,8 +57,9 @@ class Conditional:
         self.design, self.predictor = found["design"], found["value"]
         self.sites = {site: trace[site]["value"] for site in self.terms.sites}
         self._call, self._trace = call, trace
-        self._reached, degrees = self._analyse()
-        self.gaussian = all(degree in (Degree.UNIFORM, Degree.AFFINE) for degree in degrees)
+        self._reached = self._analyse()
+        degrees = list(self._reached.values())
+        self.gaussian = all(degree in _LINEAR for degree in degrees)
         # With the trial's own patients and one noise level, only the response ever changes.
         self.uniform = degrees == [Degree.UNIFORM] and found["own_patients"]
 
@@ -71,14 +74,24 @@ class Conditional:
         return jnp.concatenate([jnp.zeros(0), *(residuals[site].ravel() for site in self._reached)])
 
     def warn_of_units(self) -> None:
-        counts = [site for site in self._reached if self._trace[site]["fn"].support.is_discrete]
-        if counts and self.terms.model.coef_variance is None:
+        if self.terms.model.coef_variance is not None:
+            return
+        if linked := [site for site in self._reached if self._suggests_link(site)]:
             warn(
-                f"The site {counts[0]!r} is discrete, but the terms' prior is centred and scaled "
-                "to the outcome. Give the Model a coef_variance on the scale of the link."
+                f"The site {linked[0]!r} seems to take the terms through a link function, but "
+                "their prior is centred and scaled to the outcome, which can hide any effect. "
+                "Give the Model a coef_variance on the scale of the link."
             )
 
-    def _analyse(self) -> tuple[list[str], list[Degree]]:
+    def _suggests_link(self, site: str) -> bool:
+        """A discrete or bounded outcome, or a normal one whose mean is not linear in the terms."""
+        support = self._trace[site]["fn"].support
+        while isinstance(support, constraints.independent):
+            support = support.base_constraint
+        normal = _site_residuals(self._trace[site]) is not None
+        return support != constraints.real or (normal and self._reached[site] not in _LINEAR)
+
+    def _analyse(self) -> dict[str, Degree]:
         """The sites that the predictor reaches, and how their residuals depend on it."""
         others = self._call.kwargs.get(GIBBS_SITES_KWARG, {})
         program = Dependence(self._replay, predictor=self.predictor, own=self.sites, others=others)
@@ -98,7 +111,7 @@ class Conditional:
                 )
         degrees = program.on("predictor")
         reached = [site for site, degree in degrees["densities"].items() if degree]
-        return reached, [degrees["residuals"].get(site, Degree.OTHER) for site in reached]
+        return {site: degrees["residuals"].get(site, Degree.OTHER) for site in reached}
 
     def _replay(self, predictor: Array, own: Any = None, others: Any = None) -> dict[str, Any]:
         model, args, kwargs = self._call

@@ -1,6 +1,6 @@
 """From numpyro's samples to a posterior object."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +22,7 @@ _FEWEST_DRAWS = 20
 
 
 def to_posterior(terms: Terms, mcmc: Any) -> Posterior:
-    samples, fields = _collected(mcmc)
+    samples, fields = _collected(mcmc, terms)
     sampler, coef_site = terms._arrays.sampler, f"{terms.name}_coef"
     needed = (*terms.sites, coef_site)
     if missing := [site for site in needed if site not in samples]:
@@ -60,12 +60,22 @@ def to_posterior(terms: Terms, mcmc: Any) -> Posterior:
     return posterior
 
 
-def _collected(mcmc: Any) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
+def _collected(mcmc: Any, terms: Terms) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
     if isinstance(mcmc, Mapping):
         return mcmc, {}
     if not isinstance(mcmc, MCMC) or mcmc.last_state is None:
         raise InputError("give an MCMC that has been run, or its get_samples(group_by_chain=True).")
-    return mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)
+    fields, block = mcmc.get_extra_fields(group_by_chain=True), _block_of(terms, mcmc.sampler)
+    own = {name: values for name, values in fields.items() if name.startswith(block)}
+    return mcmc.get_samples(group_by_chain=True), own
+
+
+def _block_of(terms: Terms, kernel: Any) -> str:
+    """How the fields start that belong to these terms' block of Gibbs, not to another's."""
+    specs = [spec for _, spec in getattr(kernel, "blocks", ())]
+    named = [i for i, s in enumerate(specs) if isinstance(s, Collection) and terms.sites[0] in s]
+    owners = named or [i for i, spec in enumerate(specs) if spec is None]
+    return f"block_states.{owners[0]}." if owners else ""
 
 
 def _check_origin(terms: Terms, found: Mapping[str, np.ndarray], coef: np.ndarray) -> None:

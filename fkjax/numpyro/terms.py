@@ -101,7 +101,7 @@ class Terms:
         drawn: dict[str, Any] = {}
         for field, site in self._names.items():
             infer = None if field == "raw" else {"enumerate": _NO_ENUMERATION}
-            drawn[site] = numpyro.sample(site, priors[field], infer=infer)
+            drawn[site] = _declare(site, priors[field], infer)
             if jnp.shape(drawn[site]) != priors[field].event_shape:
                 raise InputError(
                     f"the site {site!r} has the shape {jnp.shape(drawn[site])}, not "
@@ -188,6 +188,18 @@ def require_x64() -> None:
             "fkjax.numpyro needs float64. Call numpyro.enable_x64() at the start of the program, "
             "or work inside `with jax.enable_x64(True):`, outside any jit."
         )
+
+
+def _declare(site: str, prior: Any, infer: Any) -> Any:
+    try:
+        return numpyro.sample(site, prior, infer=infer)
+    except AssertionError as error:
+        if "unique names" not in str(error):
+            raise
+        raise InputError(
+            f"the site {site!r} is declared twice. A model calls terms.sample once: give a second "
+            "Terms its own name=, and predict with a second model that calls terms.sample(at=...)."
+        ) from None
 
 
 _design_matrix = jax.jit(design_matrix)

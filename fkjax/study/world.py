@@ -127,7 +127,7 @@ class World:
                 if model._too_tight_for(size):
                     warn(
                         f"The coef_variance of method {label!r} is far too tight for this outcome, "
-                        "and pulls every estimate to zero. Leave it out to scale the prior."
+                        "and can hide an effect or show a false one. Leave it out."
                     )
 
     def index(self, scenario: str) -> int:

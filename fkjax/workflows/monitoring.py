@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from fkjax.analysis import saved
+from fkjax.analysis.checks import require_reachable_level
+from fkjax.analysis.continuity import check_sequel, require_planned_arms
 from fkjax.analysis.deciding import check_look
 from fkjax.analysis.fit import checked_data
 from fkjax.analysis.interim import Interim, Plan, analyse, earlier_criteria
@@ -15,7 +17,7 @@ from fkjax.io.coding import Level, Levels
 from fkjax.io.files import PathLike, locked, refuse_to_replace, write_text
 from fkjax.io.table import read_table
 from fkjax.study.files import load_study
-from fkjax.study.spec import DataColumns, Study
+from fkjax.study.spec import Study
 
 _OUTPUTS = (saved.FILE_NAME, "decision.json", "report.html")
 
@@ -65,13 +67,10 @@ def interim(
             )
     coding = outcome, treatment, treated, control, study.outcome.lower_is_better
     patients = checked_data(table, model, *coding, levels=levels, columns=layout.columns)
-    _require_planned_arms(layout, patients.coding)
+    require_planned_arms(patients.coding, layout.control, layout.treated)
+    require_reachable_level(patients, model)
     if before:
-        _require_same_coding(before._data.coding, patients.coding)
-        if before._data.checksum == patients.checksum:
-            raise InputError(
-                f"{table.name} is the very data of look {look - 1}. Give the new export."
-            )
+        patients = patients.cautioned(check_sequel(before._data, patients))
 
     with nullcontext() if out is None else locked(out) as folder:
         for name in _OUTPUTS if folder else ():
@@ -93,22 +92,3 @@ def _previous_look(previous: Posterior | PathLike | None, out: PathLike | None) 
     if out and saved.file_of(previous).resolve() == saved.file_of(out).resolve():
         raise InputError("each look needs a folder of its own, but out and previous are the same.")
     return saved.load(previous)
-
-
-def _require_planned_arms(planned: DataColumns, coding: Any) -> None:
-    pairs = (planned.treated, coding.arms.zero), (planned.control, coding.arms.one)
-    if any(label and label.casefold() == found.casefold() for label, found in pairs):
-        raise InputError(
-            f"these arms reverse those of the study's [data] table. {coding.describe()} "
-            "Correct the one that is wrong."
-        )
-
-
-def _require_same_coding(before: Any, now: Any) -> None:
-    swapped = before.arms.one == now.arms.zero or before.arms.zero == now.arms.one
-    if swapped or before.lower_is_better != now.lower_is_better:
-        raise InputError(
-            f"this look reverses the previous one. Then: {before.describe()} Now: {now.describe()}"
-        )
-    if before.levels != now.levels:
-        raise InputError("the binary biomarkers are coded differently from the previous look.")

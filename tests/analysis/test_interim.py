@@ -9,10 +9,16 @@ import pytest
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
+from fkjax.analysis.continuity import check_sequel
+from fkjax.analysis.data import read_data
+from fkjax.io.coding import Levels
+from fkjax.io.table import read_table
 from fkjax.study.files import study_text
-from tests.examples import DATA, STUDY, Z, simulate, trial
+from tests.examples import DATA, MODEL, STUDY, Z, simulate, trial
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(missing values|Too close|no one is eligible)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(missing values|Too close|too tight|no one is eligible)"
+)
 
 SLOW = STUDY.vary("bma", efficacy=[1, 0.97, 0.9], accrual_rate=10, outcome_delay=2, dropout=0.1)
 
@@ -70,6 +76,8 @@ def test_prevalence_is_weighted_for_earlier_enrichment(tmp_path):
     first_cohort = np.mean(replayed.data(1)["x"] > 0.7)
     assert result.decision.prevalence == pytest.approx(first_cohort)
     assert replayed.looks["prevalence"][3] == pytest.approx(first_cohort)
+    assert fkjax.load(previous).subspace().prevalence == pytest.approx(first_cohort)
+    assert result.decide(result.design, 3) == result.decision
     assert fkjax.load(previous).summary() == result.summary()
     assert "weighted for enrichment" in result.summary()
     assert replayed.posterior(3).n == 300
@@ -96,6 +104,9 @@ def test_the_commands(command, tmp_path, monkeypatch):
     assert "a folder of its own" in command(*arguments, *onto_itself)[2]
     assert (tmp_path / "look-1" / "analysis.nc").read_bytes() == saved
 
+    refit = "fit", "data.csv", "--outcome", "y", "--treatment", "arm", "--overwrite"
+    assert "holds an interim decision" in command(*refit, "--out", "look-1")[2]
+
     (tmp_path / "new.csv").write_text(
         "id,X ,z,note\n007,0.1,F,=1+1\n008,0.95,m,\n009,7,F,b\n010,,F,c\n"
     )
@@ -107,7 +118,7 @@ def test_the_commands(command, tmp_path, monkeypatch):
     assert table["outside_range"].tolist() == ["False", "False", "True", "False"]
     assert table["borderline"].tolist() == ["False", "False", "False", ""]
 
-    (tmp_path / "neu.csv").write_text("id;x;z\n007;0,1;F\n008;0,95;M\n")
+    (tmp_path / "neu.csv").write_text("id;x;z;form\n007;0,1;F;1.5\n008;0,95;M;1.5\n")
     status, output, errors = command("screen", "look-1", "neu.csv")
     assert "Eligible: 1 of 2. Outside the fitted range: 0." in errors
     local = pd.read_csv(io.StringIO(output), sep=";", decimal=",")
@@ -158,10 +169,22 @@ def test_looks_that_do_not_fit_the_plan():
     with pytest.warns(FkjaxWarning, match="100 patients have entered"):
         look(pd.concat([trial(n=100), trial(n=100, seed=1)]), 2, study, previous=first)
     for options, message in [
-        ({"number": 2, "previous": first, "data": trial(n=100)}, "very data of look 1"),
+        (
+            {"number": 2, "previous": first, "data": trial(n=100)[::-1]},
+            "very patients and outcomes",
+        ),
         (
             {"data": trial(n=100).assign(arm=["drug", "placebo"] * 50), "treated": "placebo"},
             "reverse those of the study",
+        ),
+        (
+            {"data": trial(n=100).assign(arm=["DRUG", "pbo"] * 50), "treated": "pbo"},
+            "reverse those of the study",
+        ),
+        ({"number": 1.0}, "an integer"),
+        (
+            {"study": study.vary("bma", coef_variance=1), "data": trial().eval("y = y + 140")},
+            "could rest on a false effect",
         ),
         ({"number": 4}, "from 1 to 3"),
         ({"number": 2}, "needs the folder of look 1"),
@@ -171,6 +194,26 @@ def test_looks_that_do_not_fit_the_plan():
     ]:
         with pytest.raises(InputError, match=message):
             look(**{"data": trial(n=200), "study": study} | options)
+
+
+def test_what_changed_between_looks_is_noticed():
+    def read(frame, outcome="y", **options):
+        return read_data(read_table(frame), fkjax.Model(**MODEL), outcome, "arm", **options)[0]
+
+    data = trial(n=200)
+    before = read(data[:100])
+    assert check_sequel(before, read(data[::-1].astype({"x": "float32"}))) == []
+    assert "100 are absent" in check_sequel(before, read(data.assign(arm=1 - data["arm"])))[0]
+    assert "7 are absent" in check_sequel(before, read(data[7:]))[0]
+    assert "it was 'y'" in check_sequel(before, read(data.rename(columns={"y": "w"}), "w"))[0]
+    spelled_out = data.replace({"z": {"F": "Female", "M": "Male"}})
+    assert check_sequel(before, read(spelled_out, levels={"z": Levels("Female", "Male")})) == []
+    with pytest.raises(InputError, match="coded 'z' as 0 for 'F'"):
+        check_sequel(before, read(data, levels={"z": Levels("m", "f")}))
+    with pytest.raises(InputError, match="reverses the previous"):
+        check_sequel(before, read(data.assign(arm="0" + data["arm"].astype(str)), treated=0))
+    by_case = data.assign(arm=np.where(data["arm"], "A", "a"))
+    assert check_sequel(read(by_case[:100], treated="A"), read(by_case, treated="A")) == []
 
 
 def test_format_1_still_opens():

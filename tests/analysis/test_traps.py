@@ -1,5 +1,7 @@
 """Data that would mislead get a clear message, and a sound answer where there is one."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,18 +50,22 @@ def test_refusals(data, spoil, message):
         (lambda d: d.assign(z=d["arm"]), "'z' and 'arm' are nearly identical"),
         (lambda d: first(d, "y", -999), "'y' is -999 at the row with index 0"),
         (lambda d: first(d, "x", 9999), "'x' is 9999 at the row with index 0"),
+        (lambda d: d.assign(y=d["y"].mask(d.index < 60, -999)), "-999 .* in 59 more rows.* 80% of"),
+        (lambda d: first(d.assign(x=d["x"] * (d["x"] > 0.97)), "x", 9999), "'x' is 9999"),
         (lambda d: d[:10], "12 coefficients for 10 patients"),
     ],
 )
 def test_cautions(data, spoil, message):
     with pytest.warns(FkjaxWarning) as caught:
         notes = check(spoil(data)).notes
-    assert any(message in note for note in notes)
+    assert any(re.search(message, note) for note in notes)
     assert tuple(str(each.message) for each in caught) == notes
 
 
 def test_clean_data_raise_no_caution(data):
     assert check(data).notes == ()
+    assert check(data.assign(x=data["x"] * (data["x"] > 0.97))).notes == ()
+    assert check(data.assign(y=data["y"] + 12 * data["arm"])).notes == ()
 
 
 def test_a_third_arm_is_left_out_by_name(data):

@@ -42,6 +42,11 @@ def _files(tmp_path):
         (["replay", ".", "--scenario", "1", "--method", "fk", "--trial", "0"], "holds no run"),
         (["screen", ".", "data.csv"], "no saved analysis"),
         (["screen", ".", "data.csv", "--out", "list.xlsx"], "writes CSV"),
+        (["screen", ".", "data.csv", "--out", ".", "--overwrite"], "is a folder"),
+        (
+            [*FIT, "--spline", "z", "--at", "data.csv", "--draws", "0"],
+            "line 2: 'F' is not a number",
+        ),
         (["init", "small.toml"], "exists already"),
     ],
 )
@@ -91,7 +96,12 @@ def test_fit_saves_itself_and_its_plots(command, tmp_path):
     assert output.strip() == fkjax.load("fit").summary()
     pictures = {path.stem for path in (tmp_path / "fit").glob("*.png")}
     assert pictures == {"effect-x", "effect-z", "biomarkers", "inclusion", "knots", "traces"}
-    assert command(*FIT, *model, "--out", "fit")[0] == 2
+    for name in ("analysis.nc", "summary.txt", "biomarkers.png"):
+        assert f"{name} exists already" in command(*FIT, *model, "--out", "fit")[2]
+        (tmp_path / "fit" / name).unlink()
+    (tmp_path / "fit" / "effect-age.png").touch()
+    status, _, errors = command(*FIT, *model, "--out", "fit", "--overwrite")
+    assert (status, "not of this fit: effect-age.png." in errors) == (0, True)
 
 
 def test_the_real_process_survives_an_ascii_terminal(tmp_path):

@@ -12,6 +12,7 @@ from numpyro.infer import MCMC, NUTS, Gibbs
 from fkjax import FkjaxWarning, InputError
 from fkjax.numpyro import FreeKnotKernel
 from fkjax.numpyro.conditional import Call, Conditional
+from fkjax.numpyro.results import _block_of
 from tests.interop import cases
 
 KEY = jax.random.key(0)
@@ -56,9 +57,11 @@ OTHER = {
 
 
 @pytest.mark.parametrize("name", [*LINEAR, *OTHER])
-def test_only_linear_gaussian_models_get_the_exact_step(terms, name):
+def test_only_linear_gaussian_models_get_the_exact_step(terms, name, recwarn):
     kernel = FreeKnotKernel(lambda: (LINEAR | OTHER)[name](terms.sample()))
     assert start(kernel).exact == (name in LINEAR)
+    warned = any("link function" in str(each.message) for each in recwarn)
+    assert warned == (name not in (*LINEAR, "heavy tails", "correlated", "further factor"))
 
 
 @pytest.mark.parametrize("name", LINEAR)
@@ -132,17 +135,25 @@ def test_blocks_that_would_be_sampled_wrongly_are_refused(terms):
         start(Gibbs([(FreeKnotKernel(plain), terms.sites[:2]), (NUTS(plain), None)]), terms)
 
 
+def test_each_terms_get_their_own_blocks_moves(terms):
+    other = cases.terms_of(TRIAL, name="noise")
+    kernel = Gibbs([(FreeKnotKernel(plain), other.sites), (FreeKnotKernel(plain), None)])
+    assert _block_of(other, kernel) == "block_states.0."
+    assert _block_of(terms, kernel) == "block_states.1."
+
+
 def test_nuts_alone_names_the_remedy(terms):
     with pytest.raises(RuntimeError, match="FreeKnotKernel"):
         start(NUTS(plain), terms)
 
 
-def test_a_prior_scaled_to_a_binary_outcome_is_warned_of():
+@pytest.mark.parametrize("family", ["BernoulliLogits", "LogNormal"])
+def test_a_prior_scaled_to_the_outcome_is_warned_of_under_a_link(family):
     trial = cases.trial("logistic")
-    terms, y = cases.terms_of(trial), trial.y.to_numpy()
+    terms, y = cases.terms_of(trial), trial.y.to_numpy() + (family == "LogNormal")
 
     def model():
-        numpyro.sample("y", numpyro.distributions.BernoulliLogits(terms.sample()), obs=y)
+        numpyro.sample("y", getattr(numpyro.distributions, family)(terms.sample()), obs=y)
 
     with pytest.warns(FkjaxWarning, match="coef_variance"):
         start(FreeKnotKernel(model))
@@ -159,5 +170,7 @@ def test_misuse_names_the_remedy(terms):
         start(FreeKnotKernel(), TRIAL)
     with pytest.raises(InputError, match="needs the shape"):
         start(FreeKnotKernel(), terms, given={"fk_raw": np.zeros(3)})
+    with pytest.raises(InputError, match="declared twice"):
+        start(FreeKnotKernel(lambda: (plain(terms), terms.sample(at=TRIAL))))
     with pytest.raises(InputError, match="has been run"):
         terms.posterior(MCMC(FreeKnotKernel(), num_warmup=1, num_samples=1))

@@ -31,7 +31,8 @@ def read(tmp_path):
         ('id,arm,y\n1,T,"1,5"\n2,C,2\n', None),
         ("sep=|\nid|arm|y\n1|T|1.5\n2|C|2\n", None),
         ("id  arm   y\n 1  T   1.5\n 2  C   2\n", None),
-        (' id , ARM , Y \n1, "T" , 1.5\n\n,,\n2,C\u00a0,2\n', None),
+        (' id , ARM , Y \n1, "T" , 1.5\n\n,,\n2,C\u00a0,2\n', "first at line 3"),
+        ("id,arm,y\n\n1,T,1.5\n2,C,2\n\n,,\n", None),
         ("id,arm,y\n1,T,1.5,\n2,C,2,\n", None),
         ("id,arm,y,,\n1,T,1.5,,\n2,C,2,,\n", None),
         (",arm,y\n0,T,1.5\n1,C,2\n", None),
@@ -43,6 +44,9 @@ def read(tmp_path):
         ("id,arm,y\n1,T,1.5\n2,C,2\n(2 rows)\n", "footer from line 4"),
         ("id,arm,y\n1,T,1.5\n2,C,2\nTotal,,3.5\nMean,,1.75\n\nEnd,,\n", "2 summary row"),
         ("id,arm,y\nP1,T,1.5\nP2,C,2\nTotal:,,3.5\n", "1 summary row"),
+        ("id,arm,y\nP1,T,1.5\nP2,C,2\nSD,,0.35\nMin,C,1.5\nMax,T,2\n", "3 summary row"),
+        ("name,arm,y\nMin,T,1.5\nMax,C,2\n", None),
+        ("name,arm,y\nAnn,T,1.5\nMax,C,2\n", None),
         ("surgery,arm,y\nPartial,T,1.5\nTotal,C,2\n", "read as a patient"),
     ],
 )
@@ -83,6 +87,10 @@ def test_the_hint_finds_a_header_under_a_row_of_descriptions(read):
 
 def test_a_single_column(read):
     assert read("body weight\n70,5\n81,25\n").numbers("body weight").tolist() == [70.5, 81.25]
+
+
+def test_a_missing_value_in_a_single_column_is_not_dropped_in_silence(read):
+    assert "first at line 3" in read('x\n0.5\n""\n0.7\n').notes[0]
 
 
 def test_column_names(read):
@@ -146,7 +154,14 @@ def test_bad_numbers_name_the_column_line_and_value(read, value, message):
 
 
 @pytest.mark.parametrize(
-    "text", ["x;y\n0,5;1.234\n", "x;y\n1;1.234\n", "x;y\n1;1,234\n", 'x,y\n"1,2","1,234"\n']
+    "text",
+    [
+        "x;y\n0,5;1.234\n",
+        "x;y\n1;1.234\n",
+        "x;y\n1;1,234\n",
+        'x,y\n"1,2","1,234"\n',
+        "x\ty\n1\t999\n2\t1.485\n3\t870\n",
+    ],
 )
 def test_a_mark_that_could_group_thousands_is_not_guessed(read, text):
     with pytest.raises(InputError, match="--decimal"):

@@ -17,6 +17,7 @@ from numpy.testing import assert_array_equal
 
 from fkjax.errors import InputError
 from fkjax.io.coding import Levels, code_arms, code_binary
+from fkjax.io.files import write_frame
 from fkjax.io.table import read_table
 
 FRAME = pd.DataFrame({"arm": ["T", "C", "T"], "y": [0.0, nan, 1.1]})
@@ -153,6 +154,14 @@ def test_value_labels(tmp_path):
     assert code_binary(table, "factor", levels=Levels("0", "1"))[0].tolist() == [0, 1, 0]
     table.numbers("y")
     assert "999 (Unknown)" in table.notes[-1]
+    assert table.labelled()["y"].tolist() == [5, "Unknown", 7]
+    assert table.labelled()["arm"][:2].tolist() == ["Drug", "Placebo"]
+
+
+def test_a_frame_is_written_as_its_software_shows_it(tmp_path):
+    frame = pd.DataFrame({"id": [7.0, nan], "x": np.float32([30.1, 2]), "n": [10**17 + 1, 0]})
+    write_frame(tmp_path / "a.csv", frame, digits=None)
+    assert (tmp_path / "a.csv").read_text() == f"id,x,n\n7,30.1,{10**17 + 1}\n,2,0\n"
 
 
 @pytest.mark.parametrize(
