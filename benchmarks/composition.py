@@ -11,33 +11,31 @@ from numpyro.infer import NUTS, DiscreteHMCGibbs, Gibbs
 
 import fkjax
 from benchmarks import numpyro_models
-from benchmarks.numpyro_models import Timed
+from benchmarks.numpyro_timing import Contender, Timed, time_in_turn
 from fkjax.analysis.diagnostics import ess_and_r_hat
 from fkjax.model.basis import effect_matrix
 from fkjax.numpyro import FreeKnotKernel, Terms
 
 TARGET = 20
-CHAINS, WARMUP, DRAWS = 4, 300, 1500
+CHAINS, WARMUP, DRAWS = 24, 300, 1500
 MODEL = fkjax.Model(
     method="fk", splines=("hb", "dhr", "hb*dhr"), coef_variance=numpyro_models.COEF_VARIANCE
 )
 
 
-def with_terms(trial: pd.DataFrame, ours: bool) -> Timed:
-    with jax.enable_x64(True):
-        terms = Terms(MODEL, trial, outcome="y", treatment="trt")
+def with_terms(trial: pd.DataFrame, ours: bool) -> Contender:
+    terms = Terms(MODEL, trial, outcome="y", treatment="trt")
 
-        def model() -> None:
-            numpyro_models.observe(terms.sample(), *(trial[n].to_numpy() for n in ("y", "centre")))
+    def model() -> None:
+        numpyro_models.observe(terms.sample(), *(trial[n].to_numpy() for n in ("y", "centre")))
 
-        if ours:
-            kernel = Gibbs([(FreeKnotKernel(model), terms.sites), (NUTS(model), None)])
-        else:
-            kernel = DiscreteHMCGibbs(NUTS(model), modified=True)
-        coef, *seconds = numpyro_models.time_chains(kernel, "fk_coef", CHAINS, WARMUP, DRAWS, 0)
-        patients, _, sampler = terms._arrays
-        rows = np.asarray(effect_matrix(MODEL._layout, sampler.target.basis, patients.x))
-    return Timed(coef[..., MODEL._layout.effect_columns] @ rows, *seconds)
+    if ours:
+        kernel = Gibbs([(FreeKnotKernel(model), terms.sites), (NUTS(model), None)])
+    else:
+        kernel = DiscreteHMCGibbs(NUTS(model), modified=True)
+    patients, _, sampler = terms._arrays
+    rows = np.asarray(effect_matrix(MODEL._layout, sampler.target.basis, patients.x))
+    return Contender(kernel, "fk_coef", lambda coef: coef[..., MODEL._layout.effect_columns] @ rows)
 
 
 def describe(run: Timed, ours: Timed) -> dict[str, float]:
@@ -55,14 +53,14 @@ def describe(run: Timed, ours: Timed) -> dict[str, float]:
 
 def main() -> None:
     trial = numpyro_models.osa_trial(centre_sd=3)
-    ours = with_terms(trial, ours=True)
-    peers = {
-        "DiscreteHMCGibbs, same function": with_terms(trial, ours=False),
-        "DiscreteHMCGibbs, rewritten": numpyro_models.discrete_hmc_gibbs(
-            trial, centres=True, chains=CHAINS, warmup=WARMUP, draws=DRAWS
-        ),
-    }
-    runs = {"FreeKnotKernel": ours} | peers
+    with jax.enable_x64(True):
+        peers = {
+            "DiscreteHMCGibbs, same function": with_terms(trial, ours=False),
+            "DiscreteHMCGibbs, rewritten": numpyro_models.discrete_hmc_gibbs(trial, centres=True),
+        }
+        contenders = [with_terms(trial, ours=True), *peers.values()]
+        ours, *others = time_in_turn(contenders, CHAINS, WARMUP, DRAWS)
+    runs = {"FreeKnotKernel": ours} | dict(zip(peers, others, strict=True))
     table = pd.DataFrame({name: describe(run, ours) for name, run in runs.items()}).T
     print(f"{len(trial)} patients; {CHAINS} chains of {WARMUP} warm-up and {DRAWS} kept draws.")
     print(table.round(3).to_string())

@@ -4,29 +4,22 @@ A linear B-spline's coefficients are its heights at its knots. Each candidate kn
 its own, so that flipping one knot leaves the rest of the curve where it is.
 """
 
-import time
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
 from jax import Array
 from numpyro import distributions
-from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
+from numpyro.infer import NUTS, DiscreteHMCGibbs
 from scipy import special, stats
+
+from benchmarks.numpyro_timing import Contender
 
 CANDIDATES, KNOT_RATE, COEF_VARIANCE, NOISE_PRIOR = 5, 3, 20, (0.01, 0.01)
 CENTRES = 10
-
-
-class Timed(NamedTuple):
-    effects: np.ndarray  # (chains, draws, patients)
-    seconds: float  # of all the chains, one after another, with warm-up and without compilation
-    compile_seconds: float
 
 
 def osa_trial(patients: int = 500, seed: int = 0, centre_sd: float = 0.0) -> pd.DataFrame:
@@ -55,15 +48,7 @@ def observe(mean: Array, y: np.ndarray, centre: np.ndarray | None) -> None:
     numpyro.sample("y", distributions.Normal(mean, jnp.sqrt(variance)).to_event(1), obs=y)
 
 
-def discrete_hmc_gibbs(
-    trial: pd.DataFrame,
-    *,
-    centres: bool = False,
-    chains: int = 4,
-    warmup: int = 500,
-    draws: int = 1000,
-    seed: int = 0,
-) -> Timed:
+def discrete_hmc_gibbs(trial: pd.DataFrame, *, centres: bool = False) -> Contender:
     """`trial` has the columns of `osa_trial`, and needs `centre` only if `centres`."""
     variables = np.array([trial["hb"], trial["dhr"], trial["hb"] * trial["dhr"]])
     grids = np.quantile(variables, np.linspace(0, 1, CANDIDATES + 2), axis=1).T
@@ -76,27 +61,8 @@ def discrete_hmc_gibbs(
     design = np.vstack([rows, rows * trial["trt"].to_numpy()])
     centre = trial["centre"].to_numpy() if centres else None
     model = partial(_model, grids, design, trial["y"].to_numpy(), centre)
-    with jax.enable_x64(True):
-        kernel = DiscreteHMCGibbs(NUTS(model), modified=True)
-        coef, *seconds = time_chains(kernel, "effect_coef", chains, warmup, draws, seed)
-    return Timed(coef @ rows, *seconds)
-
-
-def time_chains(
-    kernel: Any, site: str, chains: int, warmup: int, draws: int, seed: int
-) -> tuple[np.ndarray, float, float]:
-    """One site's draws by chain, the seconds to sample them, and the seconds to compile."""
-
-    def chain(key: Array) -> Array:
-        mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
-        mcmc.run(key)
-        return mcmc.get_samples()[site]
-
-    keys, start = list(jax.random.split(jax.random.key(seed), chains)), time.perf_counter()
-    compiled: Callable[[Array], Array] = jax.jit(chain).lower(keys[0]).compile()
-    ready = time.perf_counter()
-    found = np.array([np.asarray(compiled(key)) for key in keys])
-    return found, time.perf_counter() - ready, ready - start
+    kernel = DiscreteHMCGibbs(NUTS(model), modified=True)
+    return Contender(kernel, "effect_coef", lambda coef: coef @ rows)
 
 
 def _model(grids: np.ndarray, design: np.ndarray, y: np.ndarray, centre: np.ndarray | None) -> None:

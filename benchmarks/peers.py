@@ -7,11 +7,13 @@ import sys
 import time
 from importlib.util import find_spec
 
+import jax
 import numpy as np
 import pandas as pd
 
 from benchmarks import batched, numpyro_models
 from benchmarks.batched import WATCHED, ess
+from benchmarks.numpyro_timing import time_in_turn
 from benchmarks.trials import data_sets, world
 from benchmarks.yardstick import against
 from fkjax import Model
@@ -28,7 +30,9 @@ def fkjax(model: Model, data: list[pd.DataFrame]) -> list[Fit]:
 
 def discrete_hmc_gibbs(trial: pd.DataFrame) -> Fit:
     renamed = trial.rename(columns={"treatment": "trt", "outcome": "y"})
-    return numpyro_models.discrete_hmc_gibbs(renamed, chains=1, warmup=500, draws=1000)[:2]
+    with jax.enable_x64(True):
+        contender = numpyro_models.discrete_hmc_gibbs(renamed)
+        return time_in_turn([contender], chains=1, warmup=500, draws=1000)[0][:2]
 
 
 def causal_forest(trial: pd.DataFrame) -> Fit:
