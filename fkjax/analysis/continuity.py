@@ -26,11 +26,12 @@ def check_sequel(before: Data, now: Data) -> list[str]:
             f"{len(before.enrolled):,} of the previous look. Give all the patients so far, not "
             "just the new ones."
         )
-    if _patients(before) == _patients(now):
+    earlier, current = _patients(before), _patients(now)
+    if earlier == current:
         raise InputError(
             "these are the very patients and outcomes of the previous look. Give the new export."
         )
-    return list(_cautions(before, now))
+    return list(_cautions(before, now, lost=(earlier - current).total()))
 
 
 def _require_same_coding(before: Coding, now: Coding) -> None:
@@ -46,13 +47,13 @@ def _require_same_coding(before: Coding, now: Coding) -> None:
             )
 
 
-def _cautions(before: Data, now: Data) -> Iterator[str]:
+def _cautions(before: Data, now: Data, lost: int) -> Iterator[str]:
     if before.coding.outcome.casefold() != now.coding.outcome.casefold():
         yield (
             f"The outcome is {now.coding.outcome!r}, but at the previous look it was "
             f"{before.coding.outcome!r}."
         )
-    if lost := (_patients(before) - _patients(now)).total():
+    if lost:
         yield (
             f"Of the {len(before.x):,} patients analysed at the previous look, {lost:,} are absent "
             "or have another arm, outcome or biomarker now. Check that these are corrections."

@@ -195,7 +195,7 @@ class Posterior:
         return summary.parts(self)
 
     def _population(self) -> tuple[np.ndarray, np.ndarray]:
-        """The patients who stand for the population, and their weights."""
+        """The patients who stand for the population, the analysed first, and their weights."""
         return self._data.x, np.ones(self.n)
 
     @cached_property

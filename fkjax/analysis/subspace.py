@@ -34,14 +34,15 @@ class Subspace:
         """For each patient. One with a missing biomarker is not contained."""
         return self._members(self._posterior._patients(at)[0])
 
-    @cached_property
+    @property
     def prevalence(self) -> float:
         """The share of the patients analysed or, at an interim look, as its decision weighs it."""
-        x, weights = self._posterior._population()
-        return float(np.average(self._members(x), weights=weights))
+        members, weights = self._population
+        return float(np.average(members, weights=weights))
 
     def __str__(self) -> str:
-        (clauses, misplaced), members = self._rule, self.contains()
+        clauses, misplaced = self._rule
+        members = self._population[0][: len(self._x)]
         if not members.any():
             return "no one"
         if members.all():
@@ -80,6 +81,12 @@ class Subspace:
 
     def _members(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(is_member(self._posterior._probability(x, self.margin), self.alpha))
+
+    @cached_property
+    def _population(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which of the posterior's population are members, and their weights."""
+        x, weights = self._posterior._population()
+        return self._members(x), weights
 
     @cached_property
     def _rule(self) -> tuple[list[Clause], float]:

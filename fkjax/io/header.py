@@ -16,6 +16,11 @@ class Row(NamedTuple):
     cells: Sequence[Any]
     lines: int = 1
 
+    @property
+    def end(self) -> int:
+        """The number that the row directly below would have."""
+        return self.number + self.lines
+
     def filled(self) -> list[Any]:
         return [cell for cell in self.cells if not cells.is_blank(cell)]
 

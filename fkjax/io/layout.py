@@ -76,11 +76,11 @@ class _Layout:
         return Source(self.name, frame, positions, self.unit + " {}", self.notes, self.separator)
 
     def _noting_blanks(self, rows: Iterable[Row]) -> Iterator[Row]:
-        end = self.header.number + self.header.lines
+        end = self.header.end
         for row in rows:
             if row.number > end:
                 self.blanks.append(end)
-            end = row.number + row.lines
+            end = row.end
             yield row
 
     def _without_repeats(self, rows: Iterable[Row]) -> Iterator[Row]:
@@ -100,7 +100,7 @@ class _Layout:
     def _without_footer(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Lone remarks are held back, and are a footer if no patient follows them."""
         held: list[Row] = []
-        end = self.header.number + self.header.lines
+        end = self.header.end
         several_columns = len(self.header.filled()) > 1
         for row in rows:
             if several_columns and self._is_remark(row, set_apart=row.number > end):
@@ -108,7 +108,7 @@ class _Layout:
                 continue
             yield from held
             yield row
-            held, end = [], row.number + row.lines
+            held, end = [], row.end
         if held:
             text = str(held[0].filled()[0])[:60]
             self.note(f"skipped the footer from {self.unit} {held[0].number} ({text!r})")
