@@ -1,0 +1,52 @@
+"""Record the installed release: its interface, and a small sample of all that it stores."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import fkjax
+from tests.compatibility import interface
+from tests.examples import DATA, trial
+
+BATCH = 128  # a batch that is only partly filled would be run again
+CELL = {"scenarios": "step", "methods": "cutoff", "workers": 1}
+CALIBRATION = {"method": "all", "trials": BATCH, "workers": 1}
+
+
+def record(folder):
+    with tempfile.TemporaryDirectory() as scratch:
+        text = interface.as_text(interface.describe(Path(scratch)))
+    folder.mkdir()  # what was recorded is never replaced
+    (folder / "interface.json").write_text(text, encoding="utf-8")
+
+    study = shutil.copy(Path(__file__).with_name("study.toml"), folder)
+    fkjax.simulate(study, out=folder / "run", trials=BATCH, **CELL)
+    fkjax.calibrate(study, out=folder / "calibration", **CALIBRATION)
+    _enriched_trial(study, folder)
+    for bulky in ("**/report.html", "**/.lock", "calibration/*/*.csv"):
+        for path in list(folder.glob(bulky)):
+            path.unlink()
+
+
+def _enriched_trial(study, folder):
+    """Two looks with few draws, and the patients of all three."""
+
+    def candidates(n, seed):
+        data = trial(lambda x, z: 2 * (x > 0.7) - 0.5, n=n, seed=seed, sd=0.3).round(4)
+        return data.assign(arm=np.where(data["arm"], "drug", "placebo"))
+
+    patients, previous = candidates(100, 0), None
+    for look in (1, 2):
+        options = {"previous": previous, "draws": 200, "out": folder / f"look-{look}"}
+        previous = fkjax.interim(study, patients, method="unstopped", look=look, **options)
+        assert previous.decision.action == "enrich"
+        new = candidates(500, look)
+        patients = pd.concat([patients, new[fkjax.screen(previous, new)["eligible"]][:100]])
+    patients.to_csv(folder / "patients.csv", index=False)
+
+
+if __name__ == "__main__":
+    record(DATA / "formats" / f"release-{fkjax.__version__}")
