@@ -8,11 +8,13 @@ import pandas as pd
 
 from benchmarks.yardstick import Meter
 from fkjax import Model
-from fkjax.analysis.diagnostics import ess_and_r_hat
+from fkjax.engine.chains import CHAINS, Effort, run_block
+from fkjax.families.gaussian import GAUSSIAN
 from fkjax.kernels.sampler import build_sampler, initial_state
 from fkjax.model.basis import effect_matrix
-from fkjax.model.target import Patients, build_target
-from fkjax.study.chains import CHAINS, Effort, run_block
+from fkjax.model.spec import layout_of, prior_of
+from fkjax.model.target import Patients
+from fkjax.posterior.diagnostics import ess_and_r_hat
 
 WATCHED = 100  # patients of each data set whose ESS is measured
 _EFFORT, _BLOCKS_PER_CALL = Effort(1000), 8
@@ -40,9 +42,13 @@ def sample(model: Model, data: list[pd.DataFrame], calls: int = 4) -> Batch:
     patients: Any = Patients(x, arm, outcome, np.ones(arm.shape, bool))  # type: ignore[arg-type]
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(0), (calls + 1, len(data)))
-        _advance(*_start(model._layout, model._prior, patients, keys[0])[:2], keys[0])  # compiles
+        _advance(
+            *_start(layout_of(model), prior_of(model), patients, keys[0])[:2], keys[0]
+        )  # compiles
         meter, parts = Meter(), []
-        samplers, states, rows = meter.run(_start, model._layout, model._prior, patients, keys[0])
+        samplers, states, rows = meter.run(
+            _start, layout_of(model), prior_of(model), patients, keys[0]
+        )
         for call in range(calls):
             states, part = meter.run(_advance, samplers, states, keys[call + 1])
             parts.append(part)
@@ -63,7 +69,7 @@ def ess(draws: np.ndarray) -> np.ndarray:
 @jax.jit
 def _start(layout: Any, prior: Any, patients: Patients, keys: jax.Array) -> Any:
     def one(patients: Patients, key: jax.Array) -> Any:
-        target, keys = build_target(layout, prior, patients), jax.random.split(key, CHAINS)
+        target, keys = GAUSSIAN.target(layout, prior, patients), jax.random.split(key, CHAINS)
         states = jax.vmap(initial_state, (0, None, None))(keys, layout, target)
         return (
             build_sampler(layout, target),

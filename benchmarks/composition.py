@@ -12,9 +12,11 @@ from numpyro.infer import NUTS, DiscreteHMCGibbs, Gibbs
 import fkjax
 from benchmarks import numpyro_models
 from benchmarks.numpyro_timing import Contender, Timed, time_in_turn
-from fkjax.analysis.diagnostics import ess_and_r_hat
 from fkjax.model.basis import effect_matrix
+from fkjax.model.spec import layout_of
 from fkjax.numpyro import FreeKnotKernel, Terms
+from fkjax.numpyro.terms import block_of
+from fkjax.posterior.diagnostics import ess_and_r_hat
 
 TARGET = 20
 CHAINS, WARMUP, DRAWS = 24, 300, 1500
@@ -33,9 +35,11 @@ def with_terms(trial: pd.DataFrame, ours: bool) -> Contender:
         kernel = Gibbs([(FreeKnotKernel(model), terms.sites), (NUTS(model), None)])
     else:
         kernel = DiscreteHMCGibbs(NUTS(model), modified=True)
-    patients, _, sampler = terms._arrays
-    rows = np.asarray(effect_matrix(MODEL._layout, sampler.target.basis, patients.x))
-    return Contender(kernel, "fk_coef", lambda coef: coef[..., MODEL._layout.effect_columns] @ rows)
+    patients, sampler = block_of(terms).patients, block_of(terms).sampler
+    rows = np.asarray(effect_matrix(layout_of(MODEL), sampler.target.basis, patients.x))
+    return Contender(
+        kernel, "fk_coef", lambda coef: coef[..., layout_of(MODEL).effect_columns] @ rows
+    )
 
 
 def describe(run: Timed, ours: Timed) -> dict[str, float]:

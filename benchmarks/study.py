@@ -23,8 +23,8 @@ from benchmarks.processes import command
 from benchmarks.trials import world
 from benchmarks.yardstick import Meter, against
 from fkjax import runtime
-from fkjax.study import stages
-from fkjax.study.engine import Cell, simulate_batch
+from fkjax.engine import stages
+from fkjax.engine.batch import Cell, simulate_batch
 
 _BATCH = 128
 _STAGES = ("enrol", "reduce", "sample", "judge", "score")

@@ -5,54 +5,37 @@ interface. They are imported when first used, so `import fkjax` is quick and cha
 """
 
 from importlib import import_module
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
-from fkjax.errors import FkjaxWarning, InputError
+from fkjax.errors import FkjaxWarning as FkjaxWarning, InputError as InputError
+from fkjax.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from fkjax import numpyro, plots  # noqa: F401
-    from fkjax.analysis.fit import fit
-    from fkjax.analysis.posterior import Posterior
-    from fkjax.analysis.replay import replay
-    from fkjax.analysis.saved import load
-    from fkjax.analysis.screening import screen
-    from fkjax.model.spec import Model
-    from fkjax.study.files import load_study
-    from fkjax.study.population import Biomarker, Population
-    from fkjax.study.spec import Outcome, Scenario, Study
-    from fkjax.trial.design import Design
-    from fkjax.workflows.designing import calibrate, search, simulate
-    from fkjax.workflows.monitoring import interim
-
-__version__ = "0.1.0"
-__all__ = [
-    "Biomarker",
-    "Design",
-    "FkjaxWarning",
-    "InputError",
-    "Model",
-    "Outcome",
-    "Population",
-    "Posterior",
-    "Scenario",
-    "Study",
-    "calibrate",
-    "fit",
-    "interim",
-    "load",
-    "load_study",
-    "replay",
-    "screen",
-    "search",
-    "simulate",
-]
+    from fkjax import numpyro as numpyro, plots as plots
+    from fkjax.model.spec import Model as Model
+    from fkjax.monitoring.loading import load as load
+    from fkjax.monitoring.replay import replay as replay
+    from fkjax.monitoring.screening import screen as screen
+    from fkjax.posterior.fit import fit as fit
+    from fkjax.posterior.posterior import Posterior as Posterior
+    from fkjax.study.files import load_study as load_study
+    from fkjax.study.population import Biomarker as Biomarker, Population as Population
+    from fkjax.study.spec import Outcome as Outcome, Scenario as Scenario, Study as Study
+    from fkjax.trial.design import Design as Design
+    from fkjax.workflows.designing import (
+        calibrate as calibrate,
+        search as search,
+        simulate as simulate,
+    )
+    from fkjax.workflows.monitoring import interim as interim
 
 _HOMES = {
-    "analysis.fit": ["fit"],
-    "analysis.posterior": ["Posterior"],
-    "analysis.replay": ["replay"],
-    "analysis.saved": ["load"],
-    "analysis.screening": ["screen"],
+    "posterior.fit": ["fit"],
+    "posterior.posterior": ["Posterior"],
+    "monitoring.replay": ["replay"],
+    "monitoring.loading": ["load"],
+    "monitoring.screening": ["screen"],
     "model.spec": ["Model"],
     "study.files": ["load_study"],
     "study.population": ["Biomarker", "Population"],
@@ -61,6 +44,7 @@ _HOMES = {
     "workflows.designing": ["calibrate", "search", "simulate"],
     "workflows.monitoring": ["interim"],
 }
+__all__ = sorted(["FkjaxWarning", "InputError", *chain(*_HOMES.values())])
 
 
 def __getattr__(name: str) -> Any:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import platformdirs
 
-import fkjax
+from fkjax.version import __version__
 
 # A sweep is thousands of tiny operations, which thread pools slow down.
 ONE_THREAD = {"PJRT_NPROC": "1", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
@@ -45,7 +45,7 @@ def release_memory() -> None:
 
 def versions() -> dict[str, str]:
     libraries = ("jax", "numpy", "numpyro", "scipy")
-    return {"fkjax": fkjax.__version__} | {name: metadata.version(name) for name in libraries}
+    return {"fkjax": __version__} | {name: metadata.version(name) for name in libraries}
 
 
 def _processor() -> str:

@@ -24,8 +24,20 @@ import jax
 import pytest
 from hypothesis import settings
 
+from tests import examples
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    return examples.trial()
+
+
+@pytest.fixture(scope="session")
+def posterior(data):
+    return examples.fit(data)
 
 
 @pytest.fixture

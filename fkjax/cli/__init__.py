@@ -9,10 +9,10 @@ from typing import Annotated, Any
 
 import typer
 
-import fkjax
 from fkjax import runtime
 from fkjax.cli import designing, running
 from fkjax.errors import FkjaxWarning, InputError
+from fkjax.version import __version__
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -36,7 +36,7 @@ for command in (
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"fkjax {fkjax.__version__}")
+        print(f"fkjax {__version__}")
         raise typer.Exit
 
 

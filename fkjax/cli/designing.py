@@ -47,9 +47,9 @@ def check(
     timing: Annotated[bool, Option(help="Time a few trials of each method.")] = True,
 ) -> None:
     """Validate a study, and show what its scenarios mean and how long it will take."""
-    from fkjax.study import tables
-    from fkjax.study.running import Runner
-    from fkjax.study.timing import expected_time
+    from fkjax.runs import tables
+    from fkjax.runs.running import Runner
+    from fkjax.runs.timing import expected_time
     from fkjax.study.world import World
 
     runner, world = Runner(trials=trials), World(fkjax.load_study(study))

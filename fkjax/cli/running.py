@@ -24,16 +24,15 @@ from fkjax.cli.options import (
     StudyName,
     Treated,
 )
-from fkjax.errors import InputError, warn
+from fkjax.errors import InputError
 from fkjax.io import files
 
 if TYPE_CHECKING:
-    from fkjax.analysis.posterior import Posterior
     from fkjax.io.table import Table
     from fkjax.model.spec import Model
+    from fkjax.posterior.posterior import Posterior
 
 WITHHELD_STATUS = 3
-_PLOTS = ("effect-*", "benefit-map", "biomarkers", "inclusion", "knots", "traces")
 Draws = Annotated[int, Option(help="Draws to keep from each chain.")]
 
 
@@ -92,17 +91,16 @@ def fit(
     model = fkjax.Model(**{name: value for name, value in given.items() if value is not None})
     patients = _read_patients(at, model, encoding=encoding, decimal=decimal) if at else None
     if out:
-        _claim(out, overwrite)
-    options: dict[str, Any] = {
-        "treated": treated,
-        "control": control,
-        "lower_is_better": lower_is_better,
-    }
-    options |= {"chains": chains, "draws": draws, "seed": seed}
+        from fkjax.workflows.fitting import claim_folder, write_folder
+
+        claim_folder(out, overwrite)
+    options: dict[str, Any] = {"treated": treated, "control": control, "seed": seed}
+    options |= {"lower_is_better": lower_is_better, "chains": chains, "draws": draws}
     options |= {"sheet": sheet, "encoding": encoding, "decimal": decimal}
     posterior = fkjax.fit(data, outcome=outcome, treatment=treatment, model=model, **options)
     if out:
-        _save(posterior, out, overwrite)
+        write_folder(posterior, out, overwrite)
+        print(f"Saved the fit and its plots in {out}.", file=sys.stderr)
     _show(posterior, as_json, patients)
 
 
@@ -150,24 +148,26 @@ def screen(
     decimal: Decimal = None,
 ) -> None:
     """Give each candidate's eligibility, probability of benefit and expected effect, as CSV."""
-    from fkjax.analysis.screening import decimal_mark, read_candidates
+    from fkjax.monitoring.screening import decimal_mark, read_candidates
+    from fkjax.posterior.posterior import fit_of
 
     if out:
         if out.suffix.lower() not in ("", ".csv", ".txt"):
             raise InputError(f"screen writes CSV, not {out.suffix}. Name the file {out.stem}.csv.")
         files.refuse_to_replace(out, overwrite)
     posterior = fkjax.load(analysis)
-    given = read_candidates(posterior, candidates, sheet=sheet, encoding=encoding, decimal=decimal)
+    fit = fit_of(posterior)
+    given = read_candidates(fit, candidates, sheet=sheet, encoding=encoding, decimal=decimal)
     table = fkjax.screen(posterior, given)
     results = table.iloc[:, given.frame.shape[1] :]
     for name in results.select_dtypes(float):  # the candidates' own figures stay whole
         table[name] = results[name].map(lambda value: float(f"{value:.5g}"))
     if out:
         files.make_folder(out.parent)
-    files.write_frame(out or sys.stdout, table, None, decimal_mark(posterior, given))
+    files.write_frame(out or sys.stdout, table, None, decimal_mark(fit, given))
     eligible, outside = (results.filter(like=n).sum().item() for n in ("eligible", "outside_range"))
     counts = f"Eligible: {eligible:,} of {len(table):,}. Outside the fitted range: {outside:,}."
-    print(posterior._data.coding.describe(), counts, file=sys.stderr)
+    print(fit.data.coding.describe(), counts, file=sys.stderr)
 
 
 def _cutoffs(texts: list[str]) -> dict[str, float]:
@@ -195,41 +195,14 @@ def _read_patients(path: Path, model: "Model", **options: Any) -> "Table":
 
 
 def _show(posterior: "Posterior", as_json: bool, at: Any) -> None:
-    from fkjax.analysis.summary import as_text
+    from fkjax.posterior.posterior import fit_of
 
     if as_json:
-        print(posterior._data.coding.describe(), file=sys.stderr)
+        print(fit_of(posterior).data.coding.describe(), file=sys.stderr)
         print(json.dumps(posterior.to_dict(at)))
         return
-    print(as_text(posterior._parts()))
+    notes = "".join(f"\n\n{note}" for note in posterior.notes)  # these were shown as warnings
+    print(posterior.summary().removesuffix(notes))
     if at is not None:
         effects = posterior.effect(at).set_axis([at.row_label(row) for row in range(len(at))])
         print(f"\nEffects at {at.name}:\n{effects.to_string(float_format='{:.4g}'.format)}")
-
-
-def _claim(out: Path, overwrite: bool) -> None:
-    folder = files.make_folder(out)
-    if (folder / "decision.json").exists():
-        raise InputError(f"{out} holds an interim decision. Give the fit a folder of its own.")
-    for path in (folder / "analysis.nc", folder / "summary.txt", *_plots_in(folder)):
-        files.refuse_to_replace(path, overwrite)
-
-
-def _plots_in(folder: Path) -> list[Path]:
-    return sorted(path for name in _PLOTS for path in folder.expanduser().glob(f"{name}.png"))
-
-
-def _save(posterior: "Posterior", out: Path, overwrite: bool) -> None:
-    from fkjax.report.interim import all_figures
-
-    posterior.save(out, overwrite=overwrite)
-    files.write_text(out / "summary.txt", posterior.summary() + "\n")
-    stale = {path.name for path in _plots_in(out)}
-    for name, figure in all_figures(posterior):
-        path = out / (re.sub(r"[^\w.-]", "_", name) + ".png")
-        with files.replacing(path) as partial:
-            figure.savefig(partial, format="png", dpi=150)
-        stale.discard(path.name)
-    if stale:
-        warn(f"{out} also holds plots that are not of this fit: {', '.join(sorted(stale))}.")
-    print(f"Saved the fit and its plots in {out}.", file=sys.stderr)

@@ -36,10 +36,14 @@ def uniforms_needed(layout: Layout) -> int:
     return _OWN_UNIFORMS + proposal.uniforms_needed(layout)
 
 
-def bands_of(layout: Layout, target: Target, structure: Structure) -> Bands:
+def embeddings_of(layout: Layout, target: Target, structure: Structure) -> Array:
     candidates = target.basis.knots[layout.term_variable]
     embeddings = jax.vmap(partial(spline.embedding, layout))(candidates, structure.knots)
-    return gaussian.to_bands(embeddings * structure.included[:, None, None], ANCHORS)
+    return embeddings * structure.included[:, None, None]
+
+
+def bands_of(layout: Layout, target: Target, structure: Structure) -> Bands:
+    return gaussian.to_bands(embeddings_of(layout, target, structure), ANCHORS)
 
 
 def jump(

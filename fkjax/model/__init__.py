@@ -1,1 +1,1 @@
-"""What is assumed: variables, terms, spline bases and priors; data as sufficient statistics."""
+"""What is assumed: variables, terms, spline bases and priors."""

@@ -50,58 +50,8 @@ class Model(Settings):
     @property
     def predictive_biomarkers(self) -> tuple[str, ...]:
         """Those on which the treatment effect may depend."""
-        used = {factor for v in self._layout.variables if v.predictive for factor in v.factors}
+        used = {factor for v in layout_of(self).variables if v.predictive for factor in v.factors}
         return tuple(self.biomarkers[factor] for factor in sorted(used))
-
-    @property
-    def _layout(self) -> Layout:
-        variables = [self._variable(name) for name in self.splines + self.binaries]
-        if self.method == "cutoff":
-            variables = self._subgroups() + [v for v in variables if not v.predictive]
-        degree, candidates = (self.degree, self.candidate_knots) if self.splines else (1, 0)
-        fixed = not variables or (candidates == 0 and self.method != "fk-bma")
-        return Layout(self.biomarkers, tuple(variables), degree, candidates, self.pinned, fixed)
-
-    @property
-    def _prior(self) -> Prior:
-        raw_sd = self.coef_variance and self.coef_variance**0.5
-        return Prior(
-            knot_rate=self.knot_rate,
-            term_rate=self.term_rate,
-            averaged=self.method == "fk-bma",
-            adaptive=raw_sd is None,
-            prognostic_sd=raw_sd or self.prognostic_scale or 2.0,
-            predictive_sd=raw_sd or self.predictive_scale or 1.0,
-            noise_shape=self.noise_shape,
-            noise_rate=self.noise_rate,
-        )
-
-    def _too_tight_for(self, outcome_size: float) -> bool:
-        return self.coef_variance is not None and outcome_size > 5 * self.coef_variance**0.5
-
-    def _variable(self, name: str) -> Variable:
-        factors = _factors(name)
-        prognostic_only = sorted(factors) in [sorted(_factors(n)) for n in self.prognostic_only]
-        return Variable(
-            name="*".join(factors),
-            factors=tuple(self.biomarkers.index(factor) for factor in factors),
-            binary=name in self.binaries,
-            predictive=self.method != "all-comers" and not prognostic_only,
-        )
-
-    def _subgroups(self) -> list[Variable]:
-        """The full factorial of the cutoff indicators and the binary biomarkers."""
-        indicators = [(f"{name}>{cut:.15g}", name, cut) for name, cut in self.cutoffs.items()]
-        indicators += [(n, n, 0.5) for n in self.binaries if self._variable(n).predictive]
-        if len(indicators) > MAX_SUBGROUP_FACTORS:
-            raise InputError(f"a cutoff model crosses at most {MAX_SUBGROUP_FACTORS} biomarkers.")
-        variables = []
-        for size in range(1, len(indicators) + 1):
-            for crossed in itertools.combinations(indicators, size):
-                labels, names, cuts = zip(*crossed, strict=True)
-                factors = tuple(self.biomarkers.index(name) for name in names)
-                variables.append(Variable("*".join(labels), factors, True, True, cuts))
-        return variables
 
     @model_validator(mode="before")
     @classmethod
@@ -132,7 +82,7 @@ class Model(Settings):
             if not (self.cutoffs or self.binaries):
                 raise InputError("the method 'cutoff' needs at least one cutoff.")
             for name in self.splines + tuple(n for n in self.binaries if "*" in n):
-                if self._variable(name).predictive:
+                if _variable(self, name).predictive:
                     raise InputError(
                         f"the method 'cutoff' crosses cutoffs and binary biomarkers; it has no "
                         f"term for {name!r}. Give it a cutoff, make it prognostic-only or drop it."
@@ -142,12 +92,61 @@ class Model(Settings):
                 "give either coef_variance (in the outcome's units) or prognostic_scale and "
                 "predictive_scale (in standard deviations of the outcome), not both."
             )
-        if (columns := self._layout.columns) > MAX_COEFFICIENTS:
+        if (columns := layout_of(self).columns) > MAX_COEFFICIENTS:
             raise InputError(
                 f"the model has {columns:,} coefficients and the limit is {MAX_COEFFICIENTS:,}. "
                 "Use fewer variables or candidate knots."
             )
         return self
+
+
+def layout_of(model: Model) -> Layout:
+    variables = [_variable(model, name) for name in model.splines + model.binaries]
+    if model.method == "cutoff":
+        variables = _subgroups(model) + [v for v in variables if not v.predictive]
+    degree, candidates = (model.degree, model.candidate_knots) if model.splines else (1, 0)
+    fixed = not variables or (candidates == 0 and model.method != "fk-bma")
+    return Layout(model.biomarkers, tuple(variables), degree, candidates, model.pinned, fixed)
+
+
+def prior_of(model: Model) -> Prior:
+    raw_sd = model.coef_variance and model.coef_variance**0.5
+    return Prior(
+        knot_rate=model.knot_rate,
+        term_rate=model.term_rate,
+        averaged=model.method == "fk-bma",
+        adaptive=raw_sd is None,
+        prognostic_sd=raw_sd or model.prognostic_scale or 2.0,
+        predictive_sd=raw_sd or model.predictive_scale or 1.0,
+        noise_shape=model.noise_shape,
+        noise_rate=model.noise_rate,
+    )
+
+
+def _variable(model: Model, name: str) -> Variable:
+    factors = _factors(name)
+    prognostic_only = sorted(factors) in [sorted(_factors(n)) for n in model.prognostic_only]
+    return Variable(
+        name="*".join(factors),
+        factors=tuple(model.biomarkers.index(factor) for factor in factors),
+        binary=name in model.binaries,
+        predictive=model.method != "all-comers" and not prognostic_only,
+    )
+
+
+def _subgroups(model: Model) -> list[Variable]:
+    """The full factorial of the cutoff indicators and the binary biomarkers."""
+    indicators = [(f"{name}>{cut:.15g}", name, cut) for name, cut in model.cutoffs.items()]
+    indicators += [(n, n, 0.5) for n in model.binaries if _variable(model, n).predictive]
+    if len(indicators) > MAX_SUBGROUP_FACTORS:
+        raise InputError(f"a cutoff model crosses at most {MAX_SUBGROUP_FACTORS} biomarkers.")
+    variables = []
+    for size in range(1, len(indicators) + 1):
+        for crossed in itertools.combinations(indicators, size):
+            labels, names, cuts = zip(*crossed, strict=True)
+            factors = tuple(model.biomarkers.index(name) for name in names)
+            variables.append(Variable("*".join(labels), factors, True, True, cuts))
+    return variables
 
 
 def _factors(variable: str) -> list[str]:

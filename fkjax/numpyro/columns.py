@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fkjax.analysis.checks import check_data
-from fkjax.analysis.data import Coding, Data, read_data
 from fkjax.errors import InputError, unknown, warn
-from fkjax.io.coding import Level, Levels, code_binary
 from fkjax.io.table import read_table
 from fkjax.model.spec import Model
+from fkjax.notes import Kind, Note
+from fkjax.posterior.checks import check_data
+from fkjax.posterior.data import Coding, Data
+from fkjax.posterior.reading import Request, read_data
 
 
 def is_traced(data: Any, names: Sequence[str]) -> bool:
@@ -23,14 +24,10 @@ def is_traced(data: Any, names: Sequence[str]) -> bool:
     )
 
 
-def read_trial(
-    data: Any, model: Model, coding: Coding, treated: Level | None, control: Level | None
-) -> Data:
-    names = [coding.outcome, coding.treatment, *model.biomarkers]
+def read_trial(data: Any, model: Model, request: Request) -> Data:
+    names = request.names(model)
     table = read_table(_on_host(data, names), columns=names)
-    trial, kept = read_data(
-        table, model, coding.outcome, coding.treatment, treated, control, coding.lower_is_better
-    )
+    trial, kept = read_data(table, model, request)
     if len(kept) < len(table):
         raise InputError(
             f"{len(table) - len(kept):,} of the {len(table):,} rows have missing values or belong "
@@ -38,16 +35,16 @@ def read_trial(
         )
     trial = replace(trial, notes=(*trial.notes, *check_data(trial, model, table.row_label)))
     for note in for_any_likelihood(trial.notes):
-        warn(note)
+        warn(note.text)
     return trial
 
 
-def for_any_likelihood(notes: Sequence[str]) -> tuple[str, ...]:
-    """Without the advice to compose a model, and allowing for a prior on another scale."""
+def for_any_likelihood(notes: Sequence[Note]) -> tuple[Note, ...]:
+    """Without the doubts about the family, and allowing for a prior on another scale."""
     return tuple(
-        note + " With a link function, ignore this." * ("far too tight" in note)
-        for note in notes
-        if "fkjax.numpyro" not in note
+        Note(kind, text + " With a link function, ignore this." * (kind is Kind.PRIOR_SCALE))
+        for kind, text in notes
+        if kind is not Kind.LIKELIHOOD
     )
 
 
@@ -59,7 +56,7 @@ def read_patients(at: Any, model: Model, coding: Coding) -> tuple[Any, Any]:
         return columns[:, 1:], columns[:, 0]
     table = read_table(_on_host(at, names), columns=names)
     x = coding.read(table, model.biomarkers, model.biomarkers)
-    arm = code_binary(table, coding.treatment, levels=Levels(coding.arms.zero, coding.arms.one))[0]
+    arm = coding.read_arms(table)
     if missing := np.sum(np.isnan(x).any(axis=1) | np.isnan(arm)):
         raise InputError(f"{missing:,} of the rows of `at` have missing values. Remove them first.")
     return x, arm

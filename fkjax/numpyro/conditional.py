@@ -19,7 +19,7 @@ from numpyro.primitives import Messenger
 from fkjax.errors import InputError, warn
 from fkjax.numpyro.dependence import Degree, Dependence
 from fkjax.numpyro.priors import Indicators
-from fkjax.numpyro.terms import PREDICTOR, Terms
+from fkjax.numpyro.terms import PREDICTOR, block_of
 
 _LINEAR = (Degree.UNIFORM, Degree.AFFINE)
 _REMEDY = "Gibbs([(FreeKnotKernel(model), terms.sites), (NUTS(model), None)])"
@@ -53,9 +53,9 @@ class Conditional:
         tap = _Tap(handlers.substitute(handlers.seed(call.model, key), dict(values)))
         trace = handlers.trace(tap).get_trace(*call.args, **call.kwargs)
         found = _own_call(tap.calls, trace)
-        self.terms: Terms = found["terms"]
+        self.block = block_of(found["terms"])
         self.design, self.predictor = found["design"], found["value"]
-        self.sites = {site: trace[site]["value"] for site in self.terms.sites}
+        self.sites = {site: trace[site]["value"] for site in self.block.names.values()}
         self._call, self._trace = call, trace
         self._reached = self._analyse()
         degrees = list(self._reached.values())
@@ -74,7 +74,7 @@ class Conditional:
         return jnp.concatenate([jnp.zeros(0), *(residuals[site].ravel() for site in self._reached)])
 
     def warn_of_units(self) -> None:
-        if self.terms.model.coef_variance is not None:
+        if self.block.model.coef_variance is not None:
             return
         if linked := [site for site in self._reached if self._suggests_link(site)]:
             warn(
@@ -117,11 +117,11 @@ class Conditional:
         model, args, kwargs = self._call
         if others:
             kwargs = {**kwargs, GIBBS_SITES_KWARG: others}
-        tap = _Tap(model, {self.terms.name: predictor})
+        tap = _Tap(model, {self.block.name: predictor})
         densities, trace = compute_log_probs(tap, args, dict(kwargs), own or self.sites)
         rest = [site for site in densities if site not in self.sites]
         residuals = {site: _site_residuals(trace[site]) for site in rest}
-        call = tap.calls[self.terms.name]
+        call = tap.calls[self.block.name]
         return {
             "densities": {site: densities[site] for site in rest},
             "residuals": {site: each for site, each in residuals.items() if each is not None},
@@ -190,7 +190,8 @@ def _residuals(distribution: Any, value: Any) -> Array | None:
     if residuals is None:
         return None
     if masked:
-        residuals = jnp.where(_by_event(distribution._mask, distribution), residuals, 0)
+        mask = distribution._mask  # noqa: SLF001  (numpyro gives it no public name)
+        residuals = jnp.where(_by_event(mask, distribution), residuals, 0)
     return residuals + jnp.zeros(distribution.shape())
 
 

@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 from fkjax.kernels import gaussian, jump
 from fkjax.kernels.choice import metropolis, select
 from fkjax.kernels.gaussian import Factor
+from fkjax.kernels.sampler import Sampler
 from fkjax.kernels.state import MoveCounts
 from fkjax.model.layout import Layout
 from fkjax.model.prior import Structure
@@ -51,15 +52,15 @@ class Region(NamedTuple):
 
 def step(
     key: Array,
-    layout: Layout,
-    target: Target,
+    sampler: Sampler,
     design: Float[Array, "columns n"],
     log_density: Callable[[Array], Array],
     values: Values,
     region: Region,
-    steps: Array,
-    warmup: Array,
+    clock: tuple[Array, Array],
 ) -> tuple[Values, MoveCounts, Region]:
+    """The `clock` has the steps taken so far, and the steps of warm-up."""
+    layout, target, (steps, warmup) = sampler.layout, sampler.target, clock
     scaled, offset = design * target.coef_sd[:, None], target.centre * design[0]
     gram = _approximate(layout, scaled, offset, log_density, region)
     padded = gaussian.pad_gram(gram, layout.width)

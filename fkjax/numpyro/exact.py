@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from fkjax.families.gram import sufficient_statistics
 from fkjax.kernels.enumeration import Enumeration
 from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, thorough_jumps
 from fkjax.kernels.state import MoveCounts, State
-from fkjax.model.layout import Layout
-from fkjax.model.target import Target, sufficient_statistics
 from fkjax.numpyro.sites import Values, to_coef, to_values
 
 _FLAT = 1e-100
@@ -18,13 +17,13 @@ _FLAT = 1e-100
 
 def step(
     key: Array,
-    layout: Layout,
-    target: Target,
+    sampler: Sampler,
     design: Float[Array, "columns n"],
     residuals: Callable[[Array], Array],
     values: Values,
 ) -> tuple[Values, MoveCounts]:
     """Offsets, weights and noise are all in the standardised residuals, so the variance is one."""
+    layout, target = sampler.layout, sampler.target
     response, slope = jax.linearize(residuals, target.centre * design[0])
     whitened = -jax.vmap(slope)(design * target.coef_sd[:, None])
     statistics = sufficient_statistics(whitened, response, jnp.ones(len(response)))

@@ -13,10 +13,10 @@ from numpyro.util import identity, is_prng_key
 from fkjax.errors import InputError, unknown
 from fkjax.kernels.state import MOVE_NAMES, MoveCounts
 from fkjax.numpyro import corrected, exact, standard
+from fkjax.numpyro.block import Block
 from fkjax.numpyro.conditional import Call, Conditional
 from fkjax.numpyro.corrected import Region
-from fkjax.numpyro.standard import standard_model
-from fkjax.numpyro.terms import Terms, require_x64
+from fkjax.numpyro.terms import Terms, block_of, require_x64, standard_model
 
 
 class FreeKnotState(NamedTuple):
@@ -119,10 +119,10 @@ class FreeKnotKernel(MCMCKernel):
 
 def _start(key: Array, call: Call, given: Mapping[str, Any]) -> tuple[Any, Region | None]:
     if call.model is standard_model:
-        return _override(standard.start(key, _standard_terms(call)), given), None
+        return _override(standard.start(key, _standard_block(call)), given), None
     model = Conditional(call, given, key)
     model.warn_of_units()
-    raw, target = model.terms._names["raw"], model.terms._arrays.sampler.target
+    raw, target = model.block.names["raw"], model.block.sampler.target
     z = {site: jnp.asarray(value, int) for site, value in model.sites.items()}
     z = _override(z | {raw: jnp.zeros(z[raw].shape)}, given)
     predictor = model.predictor if raw in given else target.centre * model.design[0]
@@ -131,32 +131,33 @@ def _start(key: Array, call: Call, given: Mapping[str, Any]) -> tuple[Any, Regio
 
 def _step(key: Array, call: Call, state: FreeKnotState) -> tuple[Any, MoveCounts, Region | None]:
     if call.model is standard_model:
-        z, moves = standard.step(key, _standard_terms(call), state.z)
+        z, moves = standard.step(key, _standard_block(call), state.z)
         return z, moves, None
     model = Conditional(call, state.z, key)
-    terms, region = model.terms, state.region
-    sampler, values = terms._arrays.sampler, terms._values(state.z)
-    shared = key, sampler.layout, sampler.target, model.design
+    block, region = model.block, state.region
+    sampler, values = block.sampler, block.values(state.z)
+    shared = key, sampler, model.design
     if model.uniform:
-        values, moves = exact.uniform_step(key, sampler, model.design, model.residuals, values)
+        values, moves = exact.uniform_step(*shared, model.residuals, values)
     elif model.gaussian:
         values, moves = exact.step(*shared, model.residuals, values)
     elif region is None or region.mean.shape != model.predictor.shape:
         raise InputError("the model or its number of patients has changed. Run the warm-up again.")
     else:
         clock = state.steps, state.warmup
-        values, moves, region = corrected.step(*shared, model.log_density, values, region, *clock)
-    return terms._sites(values), moves, region
+        values, moves, region = corrected.step(*shared, model.log_density, values, region, clock)
+    return block.site_values(values), moves, region
 
 
-def _standard_terms(call: Call) -> Terms:
+def _standard_block(call: Call) -> Block:
     given = [*call.args, *call.kwargs.values()]
     if len(given) != 1 or not isinstance(given[0], Terms):
         raise InputError(
             "the standard model takes one argument: mcmc.run(key, Terms(model, data, ...))."
         )
-    given[0]._check()
-    return given[0]
+    block = block_of(given[0])
+    block.check()
+    return block
 
 
 def _override(z: dict[str, Array], given: Mapping[str, Any]) -> dict[str, Array]:

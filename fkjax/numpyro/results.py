@@ -8,23 +8,23 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC
 
-from fkjax.analysis.data import Data
-from fkjax.analysis.draws import Curves, Draws
-from fkjax.analysis.fit import warn_if_unconverged
-from fkjax.analysis.posterior import Posterior
 from fkjax.errors import InputError
+from fkjax.numpyro.block import Block, evaluate
 from fkjax.numpyro.columns import for_any_likelihood
 from fkjax.numpyro.sites import Values
-from fkjax.numpyro.standard import noise_site, standard_model
-from fkjax.numpyro.terms import Terms, evaluate
+from fkjax.posterior.data import Data
+from fkjax.posterior.draws import Curves, Draws
+from fkjax.posterior.posterior import Posterior, posterior_of
+from fkjax.posterior.record import Fit
 
 _FEWEST_DRAWS = 20
 
 
-def to_posterior(terms: Terms, mcmc: Any) -> Posterior:
-    samples, fields = _collected(mcmc, terms)
-    sampler, coef_site = terms._arrays.sampler, f"{terms.name}_coef"
-    needed = (*terms.sites, coef_site)
+def to_posterior(block: Block, data: Data | None, mcmc: Any, standard_model: Any) -> Posterior:
+    """`data` is None if the terms were built or passed under a JAX transformation."""
+    samples, fields = _collected(mcmc, block)
+    sampler, coef_site = block.sampler, f"{block.name}_coef"
+    needed = (*block.names.values(), coef_site)
     if missing := [site for site in needed if site not in samples]:
         raise InputError(f"the samples lack the sites {missing}. Are they from these terms?")
     found = {site: np.asarray(samples[site]) for site in needed}
@@ -41,46 +41,40 @@ def to_posterior(terms: Terms, mcmc: Any) -> Posterior:
             "some draws are NaN: the data have missing or miscoded values, or the chain found no "
             "point where the model's density is finite. Check the data, or give init_params."
         )
-    _check_origin(terms, found, coef)
-    sigma = samples[noise_site(terms)] if _is_standard(terms, mcmc, needed) else None
-    included, knots = map(np.asarray, terms._values(found).structure)
-    draws = Draws(
-        coef,
-        included,
-        knots,
-        None if sigma is None else np.asarray(sigma),
-        *(_counts(fields, name) for name in ("proposed", "accepted")),
-    )
-    data = terms._data or _unlabelled(terms)
+    _check_origin(block, found, coef)
+    sigma = samples[block.noise_site] if _is_standard(block, mcmc, needed, standard_model) else None
+    included, knots = map(np.asarray, block.values(found).structure)
+    moves = _counts(fields, "proposed"), _counts(fields, "accepted")
+    draws = Draws(coef, included, knots, None if sigma is None else np.asarray(sigma), *moves)
+    data = data or _unlabelled(block)
     if sigma is None:
         data = replace(data, notes=for_any_likelihood(data.notes))
     curves = Curves(layout, jax.device_get(sampler.target.basis))
-    posterior = Posterior(terms.model, data, curves, draws, 0)
-    warn_if_unconverged(posterior)
-    return posterior
+    return posterior_of(Fit(block.model, data, curves, draws, 0))
 
 
-def _collected(mcmc: Any, terms: Terms) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
+def _collected(mcmc: Any, block: Block) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
     if isinstance(mcmc, Mapping):
         return mcmc, {}
     if not isinstance(mcmc, MCMC) or mcmc.last_state is None:
         raise InputError("give an MCMC that has been run, or its get_samples(group_by_chain=True).")
-    fields, block = mcmc.get_extra_fields(group_by_chain=True), _block_of(terms, mcmc.sampler)
-    own = {name: values for name, values in fields.items() if name.startswith(block)}
+    fields, prefix = mcmc.get_extra_fields(group_by_chain=True), _field_prefix(block, mcmc.sampler)
+    own = {name: values for name, values in fields.items() if name.startswith(prefix)}
     return mcmc.get_samples(group_by_chain=True), own
 
 
-def _block_of(terms: Terms, kernel: Any) -> str:
+def _field_prefix(block: Block, kernel: Any) -> str:
     """How the fields start that belong to these terms' block of Gibbs, not to another's."""
+    site = next(iter(block.names.values()))
     specs = [spec for _, spec in getattr(kernel, "blocks", ())]
-    named = [i for i, s in enumerate(specs) if isinstance(s, Collection) and terms.sites[0] in s]
+    named = [i for i, s in enumerate(specs) if isinstance(s, Collection) and site in s]
     owners = named or [i for i, spec in enumerate(specs) if spec is None]
     return f"block_states.{owners[0]}." if owners else ""
 
 
-def _check_origin(terms: Terms, found: Mapping[str, np.ndarray], coef: np.ndarray) -> None:
+def _check_origin(block: Block, found: Mapping[str, np.ndarray], coef: np.ndarray) -> None:
     """Terms of other data have other knots and scales, on which these draws would mislead."""
-    (_, design, sampler), values = terms._arrays, terms._values(found)
+    design, sampler, values = block.design, block.sampler, block.values(found)
     for draw in np.linspace(0, coef.shape[1] - 1, _FEWEST_DRAWS).astype(int):
         with jax.enable_x64(True):
             one = Values(*(each[0, draw] for each in values))
@@ -89,10 +83,10 @@ def _check_origin(terms: Terms, found: Mapping[str, np.ndarray], coef: np.ndarra
             raise InputError("these samples are from terms with other data or another prior.")
 
 
-def _is_standard(terms: Terms, mcmc: Any, own: tuple[str, ...]) -> bool:
+def _is_standard(block: Block, mcmc: Any, own: tuple[str, ...], standard_model: Any) -> bool:
     """A site of the user's may share the name of the standard model's noise."""
     if isinstance(mcmc, Mapping):
-        return set(mcmc) == {*own, noise_site(terms)}
+        return set(mcmc) == {*own, block.noise_site}
     return getattr(mcmc.sampler, "model", None) is standard_model
 
 
@@ -102,6 +96,6 @@ def _counts(fields: Mapping[str, Any], name: str) -> np.ndarray | None:
     return np.diff(totals[0], axis=1, prepend=totals[0][:, :1]) if len(totals) == 1 else None
 
 
-def _unlabelled(terms: Terms) -> Data:
-    x, arm, outcome, _ = map(np.asarray, terms._arrays.patients)
-    return Data(terms._coding, x, arm, outcome, np.arange(len(x)), x[:0])
+def _unlabelled(block: Block) -> Data:
+    x, arm, outcome, _ = map(np.asarray, block.patients)
+    return Data(block.coding, x, arm, outcome, np.arange(len(x)), x[:0])

@@ -4,7 +4,6 @@
 Slots that are not in use, and the knots of absent terms, follow their priors and act on nothing.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from fkjax.model import spline
+from fkjax.kernels.jump import embeddings_of
 from fkjax.model.layout import ANCHORS, Layout
 from fkjax.model.prior import Structure
 from fkjax.model.target import Target
@@ -35,7 +34,7 @@ class Values(NamedTuple):
 def to_coef(layout: Layout, target: Target, values: Values) -> Float[Array, " columns"]:
     """In the all-candidates basis, in prior standard deviations."""
     own = values.raw[ANCHORS:].reshape(layout.terms, 1, layout.width)
-    terms = jnp.sum(_embeddings(layout, target, values.structure) * own, axis=-1)
+    terms = jnp.sum(embeddings_of(layout, target, values.structure) * own, axis=-1)
     return jnp.concatenate([values.raw[:ANCHORS], terms.ravel()])
 
 
@@ -44,7 +43,7 @@ def to_values(
 ) -> Values:
     """The inverse of `to_coef`, with fresh draws of all that the state leaves open."""
     knot_key, slot_key = jax.random.split(key)
-    embeddings = _embeddings(layout, target, structure)
+    embeddings = embeddings_of(layout, target, structure)
     unused = jnp.all(embeddings == 0, axis=1)[..., None]
     terms = coef[ANCHORS:].reshape(unused.shape)
     right = embeddings.mT @ terms + unused * jax.random.normal(slot_key, unused.shape)
@@ -56,11 +55,3 @@ def to_values(
         jnp.where(structure.included[:, None], structure.knots, spare),
         jnp.concatenate([coef[:ANCHORS], raw.ravel()]),
     )
-
-
-def _embeddings(
-    layout: Layout, target: Target, structure: Structure
-) -> Float[Array, "terms width width"]:
-    candidates = target.basis.knots[layout.term_variable]
-    embeddings = jax.vmap(partial(spline.embedding, layout))(candidates, structure.knots)
-    return embeddings * structure.included[:, None, None]

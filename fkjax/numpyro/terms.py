@@ -1,7 +1,6 @@
 """The building block that puts a model's terms into a numpyro model."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,28 +10,21 @@ from jaxtyping import Array, Float
 from numpyro import distributions
 from numpyro.primitives import apply_stack
 
-from fkjax.analysis.data import Coding, Data
-from fkjax.analysis.posterior import Posterior
 from fkjax.errors import InputError
 from fkjax.io.coding import Level
-from fkjax.kernels.sampler import Sampler, build_sampler
 from fkjax.model.basis import design_matrix
-from fkjax.model.prior import Prior
-from fkjax.model.spec import Model
-from fkjax.model.target import Patients, build_target
+from fkjax.model.spec import Model, layout_of
 from fkjax.numpyro import columns
+from fkjax.numpyro.block import Block, build_block, evaluate
 from fkjax.numpyro.priors import KnotSets, TermSet
-from fkjax.numpyro.sites import Values, to_coef
+from fkjax.numpyro.results import to_posterior
+from fkjax.posterior.data import Coding, Data
+from fkjax.posterior.posterior import Posterior
+from fkjax.posterior.reading import Request
 
 PREDICTOR = "fkjax_predictor"  # the type of the message by which the kernel finds the terms
 # NUTS alone would try to sum the indicators out. This makes it stop, and quote the remedy.
 _NO_ENUMERATION = "not enumerable: sample it with fkjax.numpyro.FreeKnotKernel"
-
-
-class _Arrays(NamedTuple):
-    patients: Patients
-    design: Float[Array, "columns n"]
-    sampler: Sampler
 
 
 @jax.tree_util.register_pytree_node_class
@@ -63,23 +55,23 @@ class Terms:
             raise InputError(f"model should be a fkjax.Model, not {model!r:.60}.")
         if not (isinstance(name, str) and name):
             raise InputError(f"name should be some text, such as 'fk', not {name!r:.60}.")
-        coding = Coding(outcome, treatment, lower_is_better=bool(lower_is_better))
-        names = [outcome, treatment, *model.biomarkers]
+        request = Request(outcome, treatment, treated, control, bool(lower_is_better))
+        names = request.names(model)
         table: Any
         if columns.is_traced(data, names):
             if treated not in (None, 1) or control not in (None, 0):
                 raise InputError("under jit or vmap, code the treated as 1 and controls as 0.")
+            coding = Coding(outcome, treatment, lower_is_better=request.lower_is_better)
             table = columns.stack(data, names, [treatment, *model.binary_biomarkers])
         else:
-            self._data = trial = columns.read_trial(data, model, coding, treated, control)
+            self._data = trial = columns.read_trial(data, model, request)
             coding, table = trial.coding, np.column_stack([trial.outcome, trial.arm, trial.x])
-        self.model, self.name, self._coding = model, name, coding
-        self._arrays = _prepare(model._layout, model._prior, table)
+        self.model, self.name, self._block = model, name, build_block(model, name, coding, table)
 
     @property
     def sites(self) -> tuple[str, ...]:
         """The names of the latent sites, which `Gibbs` must give to the `FreeKnotKernel`."""
-        return tuple(self._names.values())
+        return tuple(self._block.names.values())
 
     def sample(self, at: Any = None) -> Float[Array, " n"]:
         """Inside a numpyro model: declare the sites, and return each patient's linear predictor.
@@ -87,11 +79,11 @@ class Terms:
         The patients are the trial's, or those of `at`, which needs the treatment column too.
         """
         require_x64()
-        self._check()
-        sampler, design = self._arrays.sampler, self._arrays.design
+        self._block.check()
+        sampler, design = self._block.sampler, self._block.design
         layout, target = sampler.layout, sampler.target
         if at is not None:
-            patients = columns.read_patients(at, self.model, self._coding)
+            patients = columns.read_patients(at, self.model, self._block.coding)
             design = _design_matrix(layout, target.basis, *patients)
         priors = {
             "included": TermSet(layout, target.structure_prior),
@@ -99,7 +91,7 @@ class Terms:
             "raw": distributions.Normal().expand([layout.columns]).to_event(1),
         }
         drawn: dict[str, Any] = {}
-        for field, site in self._names.items():
+        for field, site in self._block.names.items():
             infer = None if field == "raw" else {"enumerate": _NO_ENUMERATION}
             drawn[site] = _declare(site, priors[field], infer)
             if jnp.shape(drawn[site]) != priors[field].event_shape:
@@ -108,7 +100,7 @@ class Terms:
                     f"{priors[field].event_shape}. Call Terms.sample outside every plate, with "
                     "values from the same model."
                 )
-        coef, predictor = evaluate(layout, target, self._values(drawn), design)
+        coef, predictor = evaluate(layout, target, self._block.values(drawn), design)
         numpyro.deterministic(f"{self.name}_coef", coef)
         message = {"type": PREDICTOR, "value": predictor, "terms": self, "design": design}
         return apply_stack(message | {"own_patients": at is None})["value"]
@@ -118,13 +110,11 @@ class Terms:
 
         Effects are on the scale of the linear predictor.
         """
-        from fkjax.numpyro.results import to_posterior
-
-        self._check()
-        return to_posterior(self, mcmc)
+        self._block.check()
+        return to_posterior(self._block, self._data, mcmc, standard_model)
 
     def __repr__(self) -> str:
-        terms = ", ".join(self.model._layout.term_names(self._coding.treatment))
+        terms = ", ".join(layout_of(self.model).term_names(self._block.coding.treatment))
         return f"<Terms {self.name!r}, {self.model.method}: {terms}>"
 
     # MCMC finds compiled code by its arguments, with each array replaced by the array's id.
@@ -135,51 +125,30 @@ class Terms:
         return isinstance(other, Terms) and self._identity() == other._identity()
 
     def _identity(self) -> tuple[Any, ...]:
-        leaves = jax.tree.leaves(self._arrays)
+        leaves = jax.tree.leaves(self._block)
         ids = (leaf if isinstance(leaf, int) else id(leaf) for leaf in leaves)
         return (self.model, self.name, *ids)
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        return (self._arrays,), (self.model, self.name, self._coding)
+        return (self._block,), None
 
     @classmethod
     def tree_unflatten(cls, fixed: Any, children: Any) -> "Terms":
         terms = object.__new__(cls)
-        (terms.model, terms.name, terms._coding), (terms._arrays,) = fixed, children
+        (block,) = children
+        vars(terms).update(model=block.model, name=block.name, _block=block)
         return terms
 
-    @property
-    def _names(self) -> dict[str, str]:
-        """The site of each of the `Values` that can vary."""
-        layout = self._arrays.sampler.layout
-        varies = layout.terms and self.model.method == "fk-bma", layout.candidates, True
-        fields = zip(Values._fields, varies, strict=True)
-        return {field: f"{self.name}_{field}" for field, wanted in fields if wanted}
 
-    def _values(self, sites: Mapping[str, Any]) -> Values:
-        layout, found = self._arrays.sampler.layout, {f: sites[s] for f, s in self._names.items()}
-        shape = (*np.shape(found["raw"])[:-1], layout.terms)
-        fixed: dict[str, Any] = {
-            "included": np.ones(shape, int),
-            "knots": np.zeros((*shape, 0), int),
-        }
-        return Values(**(fixed | found))
+def block_of(terms: Terms) -> Block:
+    return terms._block  # noqa: SLF001
 
-    def _sites(self, values: Values) -> dict[str, Array]:
-        return {site: getattr(values, field) for field, site in self._names.items()}
 
-    def _check(self) -> None:
-        design = self._arrays.design
-        if design.dtype != np.float64:
-            raise InputError(
-                "these terms have been rounded to float32. Call numpyro.enable_x64() before "
-                "unpickling or transforming them."
-            )
-        if design.ndim != 2:
-            raise InputError(
-                "these terms hold a batch of data sets. Map over them with jax.vmap, or take one "
-                "with jax.tree.map(lambda array: array[0], terms)."
-            )
+def standard_model(terms: Terms, at: Any = None) -> None:
+    """The model of `fkjax.fit`: the trial's outcomes, or new ones for the patients `at`."""
+    predictor, block = terms.sample(at), block_of(terms)
+    observed = block.patients.outcome if at is None else None
+    block.coding.family.observe(predictor, block.sampler.target, block.noise_site, observed)
 
 
 def require_x64() -> None:
@@ -203,17 +172,3 @@ def _declare(site: str, prior: Any, infer: Any) -> Any:
 
 
 _design_matrix = jax.jit(design_matrix)
-
-
-@jax.jit
-def _prepare(layout: Any, prior: Prior, table: Array) -> _Arrays:
-    patients = Patients(table[:, 2:], table[:, 1], table[:, 0], jnp.ones(len(table), bool))
-    target = build_target(layout, prior, patients)
-    design = design_matrix(layout, target.basis, patients.x, patients.arm)
-    return _Arrays(patients, design, build_sampler(layout, target))
-
-
-@jax.jit
-def evaluate(layout: Any, target: Any, values: Values, design: Array) -> tuple[Array, Array]:
-    coef = target.in_outcome_units(to_coef(layout, target, values))
-    return coef, coef @ design

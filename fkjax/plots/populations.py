@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fkjax.analysis.posterior import Posterior
 from fkjax.io.files import PathLike
 from fkjax.plots.style import BLUE, literal, panels
+from fkjax.posterior.posterior import Posterior, fit_of
 from fkjax.study.files import load_study
 from fkjax.study.spec import Study
 from fkjax.study.world import World
@@ -23,8 +23,9 @@ def scenarios(study: Study | PathLike) -> Figure:
 def biomarkers(source: Study | PathLike | Posterior) -> Figure:
     """Histograms of a study's population, or of the patients in a fit."""
     if isinstance(source, Posterior):
-        labels = {n: (each.zero, each.one) for n, each in source._data.coding.levels.items()}
-        return _histograms(source.model.biomarkers, source._data.x, labels)
+        data = fit_of(source).data
+        labels = {n: (each.zero, each.one) for n, each in data.coding.levels.items()}
+        return _histograms(source.model.biomarkers, data.x, labels)
     return draw_population(World(load_study(source)))
 
 
@@ -51,24 +52,17 @@ def draw_scenarios(world: World, names: list[str]) -> Figure:
             label_axes(ax, world, columns[:2])
         else:
             column = (columns or [0])[0]
-            order, binary = (
-                np.argsort(world.outside[:, column]),
-                world.names[column] in world.study.population.binary,
-            )
+            order = np.argsort(world.outside[:, column])
+            binary = world.names[column] in world.study.population.binary
             ax.axhline(0, color="black", lw=0.6)
             order = order[[0, -1]] if binary else order
-            ax.plot(
-                world.outside[order, column],
-                effect[order],
-                "o" if binary else "-",
-                color=BLUE,
-                lw=2,
-            )
+            values = world.outside[order, column]
+            ax.plot(values, effect[order], "o" if binary else "-", color=BLUE, lw=2)
             ax.set(ylabel="Effect", ylim=(low - pad, high + pad))
             label_axes(ax, world, [column])
         description = world.study.scenarios[name].description
         ax.set_title(literal(f"{name}: {description}" if description else name, 38), fontsize=9)
-    figure.suptitle("True effect, treated minus control", fontsize=11)
+    figure.suptitle(f"True effect, {world.family.wording.contrast}", fontsize=11)
     return figure
 
 

@@ -6,23 +6,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from fkjax.engine.batch import Cell, Record
+from fkjax.engine.stages import SHOWN_PATIENTS
+from fkjax.plots import style
 from fkjax.plots.populations import driving_columns, label_axes, spread
-from fkjax.plots.style import (
-    BLUE,
-    GREEN,
-    GREY,
-    MARKERS,
-    ORANGE,
-    RED,
-    SERIES,
-    legend,
-    literal,
-    panels,
-)
-from fkjax.study.calibration import Calibration
-from fkjax.study.engine import Cell, Record
-from fkjax.study.simulation import Simulation
-from fkjax.study.stages import SHOWN_PATIENTS
+from fkjax.plots.style import BLUE, GREEN, GREY, ORANGE, RED, legend, literal, panels
+from fkjax.runs.calibration import Calibration, threshold_of
+from fkjax.runs.simulation import Simulation
+from fkjax.study.spec import design_of
 from fkjax.study.world import World
 
 _MEASURES = {
@@ -47,17 +38,11 @@ def comparison(simulation: Simulation) -> Figure:
     for ax, (measure, title) in zip(axes, _MEASURES.items(), strict=True):
         for number, method in enumerate(methods):
             rows = summary[summary["method"] == method]
-            place = rows["scenario"].map(scenarios.index) + 0.7 * (
-                (number + 0.5) / len(methods) - 0.5
-            )
-            style: Any = {
-                "color": SERIES[number % 8],
-                "fmt": MARKERS[number % 8],
-                "ms": 4.5,
-                "lw": 1,
-            }
+            shift = 0.7 * ((number + 0.5) / len(methods) - 0.5)
+            place, error = rows["scenario"].map(scenarios.index) + shift, rows[f"{measure}_se"]
+            marks: Any = {"color": style.SERIES[number % 8], "fmt": style.MARKERS[number % 8]}
             entries[method] = ax.errorbar(
-                rows[measure], place, xerr=1.96 * rows[f"{measure}_se"], **style
+                rows[measure], place, None, 1.96 * error, ms=4.5, lw=1, **marks
             )
         for stripe in range(0, len(scenarios), 2):
             ax.axhspan(stripe - 0.5, stripe + 0.5, color="#f1f1f1", zorder=0)
@@ -92,10 +77,10 @@ def endings(simulation: Simulation) -> Figure:
 
 
 def error_curve(calibration: Calibration) -> Figure:
-    curve, (figure, (ax,)) = calibration._threshold.curve, panels(1, size=(6.4, 3))
+    curve, (figure, (ax,)) = threshold_of(calibration).curve, panels(1, size=(6.4, 3))
     entries = {}
     for number, name in enumerate(curve):
-        (entries[f"Scenario {name}"],) = ax.plot(curve.index, curve[name], color=SERIES[number % 8])
+        (entries[f"Scenario {name}"],) = ax.plot(curve[name], color=style.SERIES[number % 8])
     chosen = [value for value in calibration.efficacy if value < 1][-1]
     entries["Target"] = ax.axhline(calibration.type1, color=GREY, ls="--")
     entries[f"Chosen: {chosen:g}"] = ax.axvline(chosen, color=RED, ls=":")
@@ -108,17 +93,13 @@ def recommendations(world: World, examples: list[tuple[Cell, Record]]) -> Figure
     """Whom the first trial of each cell recommends, among some of the outside patients."""
     figure, axes = panels(len(examples), 4, (2.5, 2.3))
     for ax, (cell, record) in zip(axes, examples, strict=True):
-        known, margin = world.known(cell.scenario), world.study._design_of(cell.method).margin
+        known, margin = world.known(cell.scenario), design_of(world.study, cell.method).margin
         benefits = known.benefit[:SHOWN_PATIENTS] > margin
         recommended = np.unpackbits(record["recommended"][0]).astype(bool)
         colours = np.array(list(_ADVICE.values()))[2 * ~recommended + ~benefits]
-        columns = sorted(
-            [*dict.fromkeys([*driving_columns(world, cell.scenario), *range(len(world.names))])][:2]
-        )
-        x = [
-            *spread(world, columns, SHOWN_PATIENTS),
-            np.random.default_rng(0).random(SHOWN_PATIENTS),
-        ]
+        ranked = dict.fromkeys([*driving_columns(world, cell.scenario), *range(len(world.names))])
+        columns, jitter = sorted([*ranked][:2]), np.random.default_rng(0).random(SHOWN_PATIENTS)
+        x = [*spread(world, columns, SHOWN_PATIENTS), jitter]
         ax.scatter(x[0], x[1], s=7, c=colours, lw=0)
         ax.yaxis.set_visible(len(columns) > 1)
         label_axes(ax, world, columns)

@@ -40,19 +40,10 @@ def panels(
 def legend(figure: Figure, entries: dict[str, Any]) -> None:
     labels = [literal(label) for label in entries]
     inches = 0.65 + 0.068 * np.array([len(label) for label in labels])
-    columns = (
-        len(labels)
-        if inches.sum() < figure.get_figwidth()
-        else int(figure.get_figwidth() / inches.max())
-    )
-    figure.legend(
-        entries.values(),
-        labels,
-        loc="outside lower center",
-        ncols=max(columns, 1),
-        frameon=False,
-        fontsize=9,
-    )
+    fitting = max(int(figure.get_figwidth() / inches.max()), 1)
+    columns = len(labels) if inches.sum() < figure.get_figwidth() else fitting
+    place: Any = {"loc": "outside lower center", "ncols": columns}
+    figure.legend(entries.values(), labels, frameon=False, fontsize=9, **place)
 
 
 def literal(text: Any, width: int = 90) -> str:

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fkjax.engine.batch import Cell, Record
 from fkjax.io.files import write_text
 from fkjax.plots import populations, results
 from fkjax.report import wording
 from fkjax.report.pages import render
-from fkjax.study import tables
-from fkjax.study.calibration import Calibration
-from fkjax.study.engine import Cell, Record
+from fkjax.runs import tables
+from fkjax.runs.calibration import Calibration, threshold_of, verdict_of
+from fkjax.runs.simulation import Simulation, cautions_of, run_of
 from fkjax.study.files import study_text
-from fkjax.study.simulation import Simulation
+from fkjax.study.spec import design_of, family_of
 from fkjax.trial.decision import Action
 
 _MOST_DRAWN = 24
@@ -39,10 +40,10 @@ _TABLES = {
 def write_report(
     folder: Path, simulation: Simulation, calibration: Calibration | None = None
 ) -> None:
-    study, world, summary = simulation.study, simulation._world, simulation.summary
+    study, world, summary = simulation.study, run_of(simulation).world, simulation.summary
     scenarios, methods = (list(summary[name].unique()) for name in ("scenario", "method"))
     shared = wording.design_rows(
-        study._design_of(methods[0]) if len(methods) == 1 else study.design
+        design_of(study, methods[0]) if len(methods) == 1 else study.design
     )
     examples, truths = _examples(simulation), tables.truths(world)
     page = render(
@@ -50,7 +51,10 @@ def write_report(
         study=study,
         simulation=simulation,
         calibration=calibration,
-        cautions=list(simulation._cautions()),
+        verdict=calibration and verdict_of(calibration),
+        threshold=calibration and threshold_of(calibration),
+        wording=world.family.wording,
+        cautions=list(cautions_of(simulation)),
         design=shared,
         methods={name: _method_rows(simulation, name, shared) for name in methods},
         population=wording.population_rows(study.population),
@@ -71,15 +75,15 @@ def write_report(
             "errors": calibration and results.error_curve(calibration),
         },
         study_text=study_text(study, folder),
-        versions=simulation._store.header["versions"],
+        versions=run_of(simulation).store.header["versions"],
     )
     write_text(folder / "report.html", page)
 
 
 def _method_rows(simulation: Simulation, name: str, shared: dict[str, str]) -> dict[str, str]:
-    own = wording.design_rows(simulation.study._design_of(name))
+    own = wording.design_rows(design_of(simulation.study, name))
     changed = {key: own.get(key, "None") for key in shared | own if own.get(key) != shared.get(key)}
-    return wording.model_rows(simulation.study.methods[name]) | changed
+    return wording.model_rows(simulation.study.methods[name], family_of(simulation.study)) | changed
 
 
 def _outcomes(simulation: Simulation, names: list[str]) -> pd.DataFrame:
@@ -123,8 +127,8 @@ def _examples(simulation: Simulation) -> list[tuple[Cell, Record]]:
     examples = []
     for turn, (scenario, cells) in enumerate(simulation.summary.groupby("scenario", sort=False)):
         method = cells["method"].iloc[(-1 - turn) % len(cells)]
-        cell = Cell(str(scenario), method, simulation.seed, simulation.draws)
-        record = next(simulation._store.read(cell))
+        cell = run_of(simulation).cell(str(scenario), method)
+        record = next(run_of(simulation).store.read(cell))
         if record["action"][0, record["looks"][0] - 1] != Action.FAILED:
             examples.append((cell, record))
     return examples[:_MOST_DRAWN]

@@ -1,13 +1,14 @@
 """Designs, models and populations in a protocol's words."""
 
-from fkjax.analysis.summary import METHOD_NAMES
-from fkjax.model.spec import Model
+from fkjax.families.family import Family
+from fkjax.model.spec import Model, layout_of
+from fkjax.posterior.summary import METHOD_NAMES
 from fkjax.study.population import Population
-from fkjax.trial.design import Design
+from fkjax.trial.design import Design, smallest_prevalence
 
 
 def design_rows(design: Design) -> dict[str, str]:
-    small, large = f"{design._smallest_prevalence:g}", f"{design.max_prevalence:g}"
+    small, large = f"{smallest_prevalence(design):g}", f"{design.max_prevalence:g}"
     if design.small_subspace == "widen":
         limits = f"Widened to everyone unless its prevalence is between {small} and {large}"
     else:
@@ -43,8 +44,8 @@ def design_rows(design: Design) -> dict[str, str]:
     return rows
 
 
-def model_rows(model: Model) -> dict[str, str]:
-    layout, prior = model._layout, model._prior
+def model_rows(model: Model, family: Family) -> dict[str, str]:
+    layout = layout_of(model)
     names = [v.name + ("" if v.predictive else " (prognostic only)") for v in layout.variables]
     rows = {"Model": METHOD_NAMES[model.method], "Variables": ", ".join(names) or "None"}
     if model.splines:
@@ -55,17 +56,7 @@ def model_rows(model: Model) -> dict[str, str]:
         )
     if model.method == "fk-bma":
         rows["Terms"] = f"Poisson({model.term_rate:g}); a predictive term needs its prognostic one"
-    noise = f"Inverse-gamma({model.noise_shape:g}, {model.noise_rate:g})"
-    if model.coef_variance:
-        return rows | {
-            "Coefficients": f"Normal with variance {model.coef_variance:g}",
-            "Noise variance": noise,
-        }
-    return rows | {
-        "Coefficients": f"Normal, with SD {prior.prognostic_sd:g} (prognostic) and "
-        f"{prior.predictive_sd:g} (predictive) on the standardised outcome",
-        "Noise variance": f"{noise} on the standardised outcome",
-    }
+    return rows | family.describe_prior(model)
 
 
 def population_rows(population: Population) -> dict[str, str]:

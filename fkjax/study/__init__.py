@@ -1,1 +1,1 @@
-"""Simulation studies: populations, scenarios, the batched engine, stored runs and calibration."""
+"""What the user describes: populations, scenarios, formulas and study files."""

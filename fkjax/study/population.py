@@ -64,33 +64,6 @@ class Biomarker(Settings):
             raise InputError("an exponential distribution's mean must be positive.")
         return self
 
-    def _quantiles(self, name: str) -> np.ndarray:
-        from scipy import special, stats
-
-        if self.distribution == "bernoulli":
-            return _SCORES + special.ndtri(self.probability)  # a latent value, cut at zero
-        p: Any = self
-        law = {
-            "normal": lambda: stats.norm(p.mean, p.sd),
-            "student-t": lambda: stats.t(p.df, p.location, p.scale),
-            "lognormal": lambda: stats.lognorm(p.sdlog, scale=np.exp(p.meanlog)),
-            "uniform": lambda: stats.uniform(p.lower, p.upper - p.lower),
-            "exponential": lambda: stats.expon(scale=p.mean),
-            "gamma": lambda: stats.gamma(p.shape, scale=p.scale),
-            "beta": lambda: stats.beta(p.a, p.b),
-        }[self.distribution]()
-        lower = -np.inf if self.lower is None else self.lower
-        upper = np.inf if self.upper is None else self.upper
-        with np.errstate(all="ignore"):
-            below, mass = law.cdf(lower), law.cdf(upper) - law.cdf(lower)
-            quantiles = np.clip(law.ppf(below + mass * special.ndtr(_SCORES)), lower, upper)
-        if not (mass > 1e-6 and np.isfinite(quantiles).all()):
-            raise InputError(
-                f"the biomarker {name!r} has next to no probability between lower and upper, or "
-                "overflows. Check its parameters and their units."
-            )
-        return quantiles
-
 
 class Pilot(Settings):
     """A file or data frame of patients to resample, and its columns to use."""
@@ -161,30 +134,6 @@ class Population(Settings):
             return self.pilot.binary
         return tuple(n for n, b in self.biomarkers.items() if b.distribution == "bernoulli")
 
-    def _copula(self) -> Copula:
-        quantiles = [biomarker._quantiles(name) for name, biomarker in self.biomarkers.items()]
-        arrays: Any = self._mixing(), np.array(quantiles), np.isin(self.names, self.binary)
-        return Copula(*arrays)
-
-    def _mixing(self) -> np.ndarray:
-        matrix, seen = np.eye(len(self.names)), set()
-        for *pair, value in self.correlations:
-            for name in pair:
-                if name not in self.names:
-                    raise unknown("biomarker in correlations", name, self.names)
-            i, j = sorted(self.names.index(name) for name in pair)
-            if i == j or (i, j) in seen:
-                raise InputError(f"correlations: give {pair} once, as two different biomarkers.")
-            seen.add((i, j))
-            matrix[i, j] = matrix[j, i] = value
-        try:
-            return np.linalg.cholesky(matrix)
-        except np.linalg.LinAlgError:
-            raise InputError(
-                "the correlations contradict each other (their matrix is not positive definite). "
-                "Pairs that are not listed count as 0."
-            ) from None
-
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.pilot and (self.biomarkers or self.correlations):
@@ -198,5 +147,60 @@ class Population(Settings):
                 raise InputError(f"the biomarker {name!r} is given twice.")
             if not name or name != name.strip() or set(name) & set("*`"):
                 raise InputError(f"{name!r} cannot name a biomarker: leave out *, ` and padding.")
-        self._mixing()
+        _mixing(self)
         return self
+
+
+def copula_of(population: Population) -> Copula:
+    quantiles = np.array([_quantiles(each, name) for name, each in population.biomarkers.items()])
+    arrays: Any = _mixing(population), quantiles, np.isin(population.names, population.binary)
+    return Copula(*arrays)
+
+
+def _mixing(population: Population) -> np.ndarray:
+    names = population.names
+    matrix, seen = np.eye(len(names)), set()
+    for *pair, value in population.correlations:
+        for name in pair:
+            if name not in names:
+                raise unknown("biomarker in correlations", name, names)
+        i, j = sorted(names.index(name) for name in pair)
+        if i == j or (i, j) in seen:
+            raise InputError(f"correlations: give {pair} once, as two different biomarkers.")
+        seen.add((i, j))
+        matrix[i, j] = matrix[j, i] = value
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "the correlations contradict each other (their matrix is not positive definite). "
+            "Pairs that are not listed count as 0."
+        ) from None
+
+
+def _quantiles(biomarker: Biomarker, name: str) -> np.ndarray:
+    from scipy import special, stats
+
+    if biomarker.distribution == "bernoulli":
+        return _SCORES + special.ndtri(biomarker.probability)  # a latent value, cut at zero
+    p: Any = biomarker
+    law = {
+        "normal": lambda: stats.norm(p.mean, p.sd),
+        "student-t": lambda: stats.t(p.df, p.location, p.scale),
+        "lognormal": lambda: stats.lognorm(p.sdlog, scale=np.exp(p.meanlog)),
+        "uniform": lambda: stats.uniform(p.lower, p.upper - p.lower),
+        "exponential": lambda: stats.expon(scale=p.mean),
+        "gamma": lambda: stats.gamma(p.shape, scale=p.scale),
+        "beta": lambda: stats.beta(p.a, p.b),
+    }[biomarker.distribution]()
+    lower = -np.inf if biomarker.lower is None else biomarker.lower
+    upper = np.inf if biomarker.upper is None else biomarker.upper
+    with np.errstate(all="ignore"):
+        below, mass = law.cdf(lower), law.cdf(upper) - law.cdf(lower)
+        quantiles = np.clip(law.ppf(below + mass * special.ndtr(_SCORES)), lower, upper)
+    if not (mass > 1e-6 and np.isfinite(quantiles).all()):
+        raise InputError(
+            f"the biomarker {name!r} has next to no probability between lower and upper, or "
+            "overflows. Check its parameters and their units."
+        )
+    return quantiles

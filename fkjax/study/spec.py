@@ -6,6 +6,8 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from fkjax.errors import InputError, unknown
+from fkjax.families.family import Family
+from fkjax.families.gaussian import GAUSSIAN
 from fkjax.model.spec import Model
 from fkjax.settings import Flag, Names, Positive, Settings
 from fkjax.study.formula import Formula
@@ -71,12 +73,6 @@ class DataColumns(Settings):
     columns: dict[str, str] = Field(default_factory=dict)
     levels: dict[str, tuple[Label, Label]] = Field(default_factory=dict)
 
-    def _arms(self) -> tuple[Any, Any]:
-        """Labels for simulated control and treated patients."""
-        if self.treated is None and self.control is None:
-            return 0, 1
-        return self.control or "control", self.treated or "treated"
-
 
 class Study(Settings):
     """All that a simulation needs. `docs/studies.md` explains each setting."""
@@ -90,22 +86,9 @@ class Study(Settings):
     methods: Annotated[dict[Label, Method], Field(min_length=1)]
     data: DataColumns = DataColumns()
 
-    def _design_of(self, method: str) -> Design:
-        changes = self._method(method).design
-        off = [name for name in _OPTIONAL if changes.get(name) is False]
-        design = self.design.replace(**changes | dict.fromkeys(off))
-        if self.methods[method].method == "all-comers":  # whose subspace is everyone or no one
-            return design.replace(small_subspace="widen", enrichment=False)
-        return design
-
-    def _method(self, name: str) -> Method:
-        if name not in self.methods:
-            raise unknown("method", name, self.methods)
-        return self.methods[name]
-
     def vary(self, method: str, /, **settings: Any) -> Self:
         """A copy in which one method has other settings, of its model or of its design."""
-        old = self._method(method)
+        old = method_of(self, method)
         for name in settings:
             if name not in Model.model_fields and name not in Design.model_fields:
                 raise unknown("setting", name, [*Model.model_fields, *Design.model_fields])
@@ -151,16 +134,12 @@ class Study(Settings):
                 if name in binary and (name in method.splines or name in method.cutoffs):
                     raise InputError(f"methods.{label}: {name!r} is binary. List it in binaries.")
             try:
-                self._design_of(label)
+                design_of(self, label)
             except InputError as error:
                 raise InputError(f"methods.{label}.design: {error}") from None
         self._require("data.columns", self.data.columns)
-        data = self.data
-        columns = [
-            data.outcome,
-            data.treatment,
-            *(data.columns.get(n, n) for n in self.population.names),
-        ]
+        data, names = self.data, self.population.names
+        columns = [data.outcome, data.treatment, *(data.columns.get(n, n) for n in names)]
         for name in columns:
             if columns.count(name) > 1:
                 raise InputError(f"data: two of the trial's columns would be named {name!r}.")
@@ -173,3 +152,29 @@ class Study(Settings):
         for name in biomarkers:
             if name not in self.population.names:
                 raise InputError(f"{place}: {unknown('biomarker', name, self.population.names)}")
+
+
+def design_of(study: Study, method: str) -> Design:
+    changes = method_of(study, method).design
+    off = [name for name in _OPTIONAL if changes.get(name) is False]
+    design = study.design.replace(**changes | dict.fromkeys(off))
+    if study.methods[method].method == "all-comers":  # whose subspace is everyone or no one
+        return design.replace(small_subspace="widen", enrichment=False)
+    return design
+
+
+def method_of(study: Study, name: str) -> Method:
+    if name not in study.methods:
+        raise unknown("method", name, study.methods)
+    return study.methods[name]
+
+
+def arm_labels(data: DataColumns) -> tuple[Any, Any]:
+    """Labels for simulated control and treated patients."""
+    if data.treated is None and data.control is None:
+        return 0, 1
+    return data.control or "control", data.treated or "treated"
+
+
+def family_of(study: Study) -> Family:
+    return GAUSSIAN

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 
 from fkjax.errors import InputError, warn
 from fkjax.study.formula import Formula
-from fkjax.study.population import Resampler, Source
-from fkjax.study.spec import Study
+from fkjax.study.population import Source, copula_of
+from fkjax.study.spec import Study, design_of, family_of
 
 OUTSIDE_PATIENTS = 10_000
 
@@ -61,14 +61,12 @@ class World:
     def __init__(self, study: Study) -> None:
         self.study, self.names = study, study.population.names
         self.sign = -1.0 if study.outcome.lower_is_better else 1.0
-        self.source: Source = (
-            _resampler(study) if study.population.pilot else study.population._copula()
-        )
+        self.family, self.source = family_of(study), _source(study)
         self._known: dict[str, Known] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Small: the rest is derived again."""
-        kept = {name: vars(self)[name] for name in ("study", "names", "sign", "source")}
+        kept = {name: vars(self)[name] for name in ("study", "names", "sign", "family", "source")}
         return kept | {"_known": {}}
 
     def pack(self, with_outside: bool) -> bytes:
@@ -120,11 +118,10 @@ class World:
                         f"methods.{label}: the cutoff {cutoff:g} does not split {name!r}, which "
                         f"runs from {values.min():.4g} to {values.max():.4g}."
                     )
-        for name, scenario in self.study.scenarios.items():
-            noise = scenario.sd or self.study.outcome.sd
-            size = np.sqrt(np.mean(self.known(name).baseline ** 2) + noise**2)
+        for name in self.study.scenarios:
+            size = self.family.typical_size(self.known(name).baseline, self.noise(name))
             for label, model in self.study.methods.items():
-                if model._too_tight_for(size):
+                if self.family.prior_too_tight(model, size):
                     warn(
                         f"The coef_variance of method {label!r} is far too tight for this outcome, "
                         "and can hide an effect or show a false one. Leave it out."
@@ -132,6 +129,9 @@ class World:
 
     def index(self, scenario: str) -> int:
         return list(self.study.scenarios).index(scenario)
+
+    def noise(self, scenario: str) -> float:
+        return self.study.scenarios[scenario].sd or self.study.outcome.sd
 
     def evaluate(self, scenario: str, x: np.ndarray) -> np.ndarray:
         """The baseline and the effect of some patients."""
@@ -162,7 +162,7 @@ class World:
 
     def is_null(self, scenario: str, method: str) -> bool:
         """Whether any claim of efficacy is false, because nobody benefits by the margin."""
-        margin = self.study._design_of(method).efficacy_margin
+        margin = design_of(self.study, method).efficacy_margin
         return bool(self.known(scenario).benefit.max() <= margin)
 
     def predictive(self, scenario: str) -> frozenset[str]:
@@ -185,26 +185,9 @@ def product_name(variable: str) -> str:
     return "*".join(sorted(factor.strip() for factor in variable.split("*")))
 
 
-def _resampler(study: Study) -> Resampler:
-    from fkjax.io.biomarkers import read_biomarkers
-    from fkjax.io.coding import Levels
-    from fkjax.io.table import read_table
+def _source(study: Study) -> Source:
+    if not study.population.pilot:
+        return copula_of(study.population)
+    from fkjax.study.pilot import read_pilot  # which needs pandas
 
-    pilot, names = study.population.pilot, study.population.names
-    assert pilot is not None
-    options = pilot.model_dump(include={"sheet", "encoding", "decimal"})
-    table = read_table(pilot.data, columns=names, **options)
-    stated = {name: Levels(*pair) for name, pair in study.data.levels.items()}
-    x, levels = read_biomarkers(table, names, pilot.binary, stated)
-    for name, column in zip(names, x.T, strict=True):
-        if missing := np.isnan(column).sum():
-            table.note(name, f"{missing} rows without a value are left out of the pilot cohort")
-        if name in levels and name not in stated and levels[name].one != "1":
-            table.note(name, f"{levels[name].one!r} is 1 and {levels[name].zero!r} is 0")
-    x = x[~np.isnan(x).any(axis=1)]
-    if len(x) < 20:
-        raise InputError(f"the pilot cohort has {len(x)} complete rows. It needs at least 20.")
-    for note in table.notes:
-        warn(note)
-    arrays: Any = x, np.sort(x.T, axis=1)
-    return Resampler(*arrays)
+    return read_pilot(study)

@@ -65,38 +65,6 @@ class Design(Settings):
     outcome_delay: Annotated[Number, Field(ge=0)] = 0.0
     dropout: Annotated[Number, Field(ge=0, le=0.9)] = 0.0
 
-    @property
-    def _treated_share(self) -> float:
-        return self.allocation / (1 + self.allocation)
-
-    @property
-    def _smallest_prevalence(self) -> float:
-        if self.min_prevalence is not None:
-            return self.min_prevalence
-        return 0.05 if self.small_subspace == "widen" else 0.1
-
-    @property
-    def _efficacy_by_look(self) -> tuple[float, ...]:
-        return self.efficacy * len(self.looks) if len(self.efficacy) == 1 else self.efficacy
-
-    def _rules(self, look: int) -> Rules:
-        """For a look counted from 0."""
-        last = look == len(self.looks) - 1
-        return Rules(
-            margin=self.margin,
-            alpha=self.alpha,
-            recommendation_alpha=self.recommendation_alpha or self.alpha,
-            widens=self.small_subspace == "widen",
-            min_prevalence=self._smallest_prevalence,
-            max_prevalence=self.max_prevalence,
-            efficacy=self._efficacy_by_look[look],
-            efficacy_margin=self.efficacy_margin,
-            futility=1.0 if last else self.futility[min(look, len(self.futility) - 1)],
-            futility_margin=self.futility_margin,
-            enriches=self.enrichment,
-            last=last,
-        )
-
     @model_validator(mode="after")
     def _check(self) -> Self:
         looks = len(self.looks)
@@ -108,14 +76,43 @@ class Design(Settings):
             raise InputError(
                 f"futility needs one threshold, or one for each look before the last ({looks - 1})."
             )
-        if self._smallest_prevalence >= self.max_prevalence:
+        if smallest_prevalence(self) >= self.max_prevalence:
             raise InputError("min_prevalence must be below max_prevalence.")
         if self.outcome_delay and self.accrual_rate is None:
             raise InputError("outcome_delay needs accrual_rate, in the same unit of time.")
         if self.block_size:
-            treated = self.block_size * self._treated_share
+            treated = self.block_size * treated_share(self)
             if abs(treated - round(treated)) > 0.01 or not 0 < round(treated) < self.block_size:
                 raise InputError(
                     f"a block_size of {self.block_size} cannot be split {self.allocation:g}:1."
                 )
         return self
+
+
+def treated_share(design: Design) -> float:
+    return design.allocation / (1 + design.allocation)
+
+
+def smallest_prevalence(design: Design) -> float:
+    if design.min_prevalence is not None:
+        return design.min_prevalence
+    return 0.05 if design.small_subspace == "widen" else 0.1
+
+
+def rules_at(design: Design, look: int) -> Rules:
+    """For a look counted from 0."""
+    last = look == len(design.looks) - 1
+    return Rules(
+        margin=design.margin,
+        alpha=design.alpha,
+        recommendation_alpha=design.recommendation_alpha or design.alpha,
+        widens=design.small_subspace == "widen",
+        min_prevalence=smallest_prevalence(design),
+        max_prevalence=design.max_prevalence,
+        efficacy=design.efficacy[min(look, len(design.efficacy) - 1)],
+        efficacy_margin=design.efficacy_margin,
+        futility=1.0 if last else design.futility[min(look, len(design.futility) - 1)],
+        futility_margin=design.futility_margin,
+        enriches=design.enrichment,
+        last=last,
+    )

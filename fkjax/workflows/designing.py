@@ -8,17 +8,17 @@ from typing import Any
 
 import pandas as pd
 
+from fkjax.engine.batch import Cell
 from fkjax.errors import warn
 from fkjax.io.files import PathLike, locked, write_frame, write_text
+from fkjax.runs import calibration, store
+from fkjax.runs.calibration import Calibration, Threshold, Unreachable
+from fkjax.runs.running import Runner, Workspace, choose
+from fkjax.runs.search import Search, grid_points, mean_measures, varied
+from fkjax.runs.simulation import Simulation, cautions_of, write_tables
 from fkjax.settings import require_share
-from fkjax.study import calibration, store
-from fkjax.study.calibration import Calibration, Threshold, Unreachable
-from fkjax.study.engine import Cell
 from fkjax.study.files import fits_in_a_file, load_study, study_text
-from fkjax.study.running import Runner, Workspace, choose
-from fkjax.study.search import Search, grid_points, mean_measures, varied
-from fkjax.study.simulation import Simulation
-from fkjax.study.spec import Study
+from fkjax.study.spec import Study, design_of
 from fkjax.study.world import World
 from fkjax.workflows.progress import progress_bar
 
@@ -54,9 +54,10 @@ def simulate(
         if out is not None:
             from fkjax.report.simulation import write_report
 
-            simulation._write()
+            write_tables(simulation)
             write_report(workspace.path, simulation)
-    simulation._warn()
+    for caution in cautions_of(simulation):
+        warn(caution)
     return simulation
 
 
@@ -80,22 +81,12 @@ def calibrate(
     runner, world = _runner(trials, seed, draws, workers, executor), _world(study)
     target, workspace = _target(world.study, method, type1), Workspace(out)
     with locked(workspace.path) as folder:
-        _claim(
-            folder,
-            "calibration.json",
-            ("study.toml", "summary.csv", "report.html"),
-            world,
-            method,
-            runner,
-        )
+        outputs = "study.toml", "summary.csv", "report.html"
+        _claim(folder, "calibration.json", outputs, world, method, runner)
         world, threshold = _calibrated(runner, world, method, target, folder)
         fresh = runner.replace(seed=calibration.derived_seed(runner.seed, "confirmation"))
-        wanted = {
-            fresh.cell(name, method): trials
-            if world.is_null(name, method)
-            else min(trials, _CONFIRMING)
-            for name in world.study.scenarios
-        }
+        wanted = {fresh.cell(s, method): min(trials, _CONFIRMING) for s in world.study.scenarios}
+        wanted |= {fresh.cell(s, method): trials for s in calibration.null_scenarios(world, method)}
         place = _place(folder, "confirmation", world, fresh)
         simulation = _run(fresh, world, wanted, place, workspace, "Fresh trials")
         errors = calibration.confirmed_errors(simulation, method)
@@ -105,11 +96,12 @@ def calibrate(
         if out is not None:
             from fkjax.report.simulation import write_report
 
-            simulation._write()
+            write_tables(simulation)
             write_frame(folder / "summary.csv", simulation.summary)
             _write_study(folder / "study.toml", world.study)
             write_report(folder, simulation, result)
-    simulation._warn()
+    for caution in cautions_of(simulation):
+        warn(caution)
     return result
 
 
@@ -137,7 +129,7 @@ def search(
     target, points = _target(world.study, method, type1), grid_points(grid)
     power = None if power is None else require_share("power", power)
     variants = [varied(world.study, method, point) for point in points]
-    sizes = [variant._design_of(method).looks[-1] for variant in variants]
+    sizes = [design_of(variant, method).looks[-1] for variant in variants]
     runner, workspace = runner.replace(room=max(sizes)), Workspace(out)
     nulls = runner.replace(trials=null_trials)
     calibration.allowed_errors(target, nulls.trials)
@@ -152,24 +144,18 @@ def search(
                     nulls, world.with_study(variant), method, target, folder
                 )
             except Unreachable as problem:
-                rows.append(
-                    row | {"efficacy": ""} | mean_measures(None) | {"problem": str(problem)}
-                )
+                row |= {"efficacy": ""} | mean_measures(None)
+                rows.append(row | {"problem": str(problem)})
                 studies.append(None)
                 continue
             wanted = {runner.cell(name, method): runner.trials for name in variant.scenarios}
-            place, title = (
-                _place(folder, "design", tuned, runner),
-                f"Design {number + 1} of {len(points)}",
-            )
+            place = _place(folder, "design", tuned, runner)
+            title = f"Design {number + 1} of {len(points)}"
             simulation = _run(runner, tuned, wanted, place, workspace, title)
             failed = simulation.summary["failed"].sum()
             row["efficacy"] = ", ".join(f"{value:g}" for value in threshold.efficacy)
-            rows.append(
-                row
-                | mean_measures(simulation)
-                | {"problem": f"{failed} trials failed" * bool(failed)}
-            )
+            row |= mean_measures(simulation)
+            rows.append(row | {"problem": f"{failed} trials failed" * bool(failed)})
             studies.append(tuned.study)
         result = Search(pd.DataFrame(rows).rename_axis("design"), tuple(studies), power)
         if out is not None:
@@ -189,7 +175,7 @@ def _world(study: Study | PathLike) -> World:
 
 
 def _target(study: Study, method: str, type1: float | None) -> float:
-    design = study._design_of(method)
+    design = design_of(study, method)
     return design.type1 if type1 is None else design.replace(type1=type1).type1
 
 
@@ -211,7 +197,7 @@ def _calibrated(
 ) -> tuple[World, Threshold]:
     unstopped = world.with_study(calibration.unstopped(world.study, method))
     runner = runner.replace(seed=calibration.derived_seed(runner.seed, "calibration"))
-    place, design = _place(folder, "paths", unstopped, runner), world.study._design_of(method)
+    place, design = _place(folder, "paths", unstopped, runner), design_of(world.study, method)
     threshold = calibration.find_threshold(
         unstopped, method, design.efficacy, target, runner, place
     )
@@ -221,9 +207,8 @@ def _calibrated(
 
 def _place(folder: Path, purpose: str, world: World, runner: Runner) -> Path:
     """Runs are filed by what they hold, so that a change of plan reuses all that it can."""
-    return (
-        folder / f"{purpose}-{store.digest(store.identity(world, runner.seed, runner.draws))[:10]}"
-    )
+    digest = store.digest(store.identity(world, runner.seed, runner.draws))
+    return folder / f"{purpose}-{digest[:10]}"
 
 
 def _claim(

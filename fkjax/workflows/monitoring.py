@@ -5,19 +5,20 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from fkjax.analysis import saved
-from fkjax.analysis.checks import require_reachable_level
-from fkjax.analysis.continuity import check_sequel, require_planned_arms
-from fkjax.analysis.deciding import check_look
-from fkjax.analysis.fit import checked_data
-from fkjax.analysis.interim import Interim, Plan, analyse, earlier_criteria
-from fkjax.analysis.posterior import Posterior
 from fkjax.errors import InputError
 from fkjax.io.coding import Level, Levels
 from fkjax.io.files import PathLike, locked, refuse_to_replace, write_text
 from fkjax.io.table import read_table
+from fkjax.monitoring.continuity import check_sequel, require_planned_arms
+from fkjax.monitoring.interim import Interim, look_of
+from fkjax.monitoring.loading import load
+from fkjax.monitoring.look import Look, Plan, analyse, earlier_criteria
+from fkjax.posterior import saved
+from fkjax.posterior.deciding import check_look
+from fkjax.posterior.posterior import Posterior
+from fkjax.posterior.reading import Request, checked_data
 from fkjax.study.files import load_study
-from fkjax.study.spec import Study
+from fkjax.study.spec import Study, design_of, family_of, method_of
 
 _OUTPUTS = (saved.FILE_NAME, "decision.json", "report.html")
 
@@ -47,7 +48,7 @@ def interim(
     `data` settings. With `out`, the analysis, the decision and a report are saved there.
     """
     study = load_study(study)
-    model, design, layout = study._method(method).model, study._design_of(method), study.data
+    model, design, layout = method_of(study, method).model, design_of(study, method), study.data
     check_look(design, look)
     before = _previous_look(previous, out)
     plan = Plan(study.name, method, design, earlier_criteria(before, model, design, look))
@@ -55,9 +56,11 @@ def interim(
     outcome, treatment = outcome or layout.outcome, treatment or layout.treatment
     if treated is None and control is None:
         treated, control = layout.treated, layout.control
-    levels = dict(before._data.coding.levels) if before else {}
+    levels = dict(before.fit.data.coding.levels) if before else {}
     levels |= {name: Levels(*pair) for name, pair in layout.levels.items()}
-    names = [outcome, treatment, *(layout.columns.get(name, name) for name in model.biomarkers)]
+    roles = outcome, treatment, treated, control, study.outcome.lower_is_better
+    request = Request(*roles, levels, layout.columns, family_of(study))
+    names = request.names(model)
     table = read_table(data, sheet=sheet, encoding=encoding, decimal=decimal, columns=names)
     for role, name in (("outcome", outcome), ("treatment", treatment)):
         if name == role and not table.has(name):
@@ -65,17 +68,16 @@ def interim(
                 f"{table.name} has no column {name!r}. Name the {role} column in the study's "
                 f"[data] table, or with {role}= / --{role}."
             )
-    coding = outcome, treatment, treated, control, study.outcome.lower_is_better
-    patients = checked_data(table, model, *coding, levels=levels, columns=layout.columns)
+    patients = checked_data(table, model, request)
     require_planned_arms(patients.coding, layout.control, layout.treated)
-    require_reachable_level(patients, model)
+    request.family.require_decidable(patients.coding.outcome, patients.outcome, model)
     if before:
-        patients = patients.cautioned(check_sequel(before._data, patients))
+        patients = patients.cautioned(check_sequel(before.fit.data, patients))
 
     with nullcontext() if out is None else locked(out) as folder:
         for name in _OUTPUTS if folder else ():
             refuse_to_replace(Path(str(folder), name), overwrite)
-        result = analyse(model, patients, plan, look, draws, seed)
+        result = Interim(analyse(model, patients, plan, look, draws, seed))
         if folder:
             from fkjax.report.interim import render_report
 
@@ -86,9 +88,17 @@ def interim(
     return result
 
 
-def _previous_look(previous: Posterior | PathLike | None, out: PathLike | None) -> Posterior | None:
-    if previous is None or isinstance(previous, Posterior):
-        return previous
-    if out and saved.file_of(previous).resolve() == saved.file_of(out).resolve():
-        raise InputError("each look needs a folder of its own, but out and previous are the same.")
-    return saved.load(previous)
+def _previous_look(previous: Posterior | PathLike | None, out: PathLike | None) -> Look | None:
+    if previous is None:
+        return None
+    if not isinstance(previous, Posterior):
+        if out and saved.file_of(previous).resolve() == saved.file_of(out).resolve():
+            raise InputError(
+                "each look needs a folder of its own, but out and previous are the same."
+            )
+        previous = load(previous)
+    if not isinstance(previous, Interim):
+        raise InputError(
+            "the previous analysis is a plain fit. Give the folder of an interim look."
+        )
+    return look_of(previous)

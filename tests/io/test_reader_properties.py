@@ -5,8 +5,7 @@ import io
 from contextlib import suppress
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy import nan
 from numpy.testing import assert_array_equal
 

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fkjax.families.gaussian import GAUSSIAN
 from fkjax.kernels.sampler import Schedule, build_sampler, initial_state, thorough_jumps
-from fkjax.model.target import Patients, build_target
+from fkjax.model.spec import layout_of, prior_of
+from fkjax.model.target import Patients
 from tests import oracle
 
 BATCH = 50
@@ -38,7 +40,7 @@ def as_draws(draws, layout, truth):
 @partial(jax.jit, static_argnums=0, compiler_options=QUICK)
 def _start(tabulate, layout, prior, patients, outcomes, keys, likelihood):
     def one(outcome, key):
-        target = build_target(layout, prior, patients._replace(outcome=outcome))
+        target = GAUSSIAN.target(layout, prior, patients._replace(outcome=outcome))
         statistics = jax.tree.map(lambda total: total * likelihood, target.statistics)
         target = target._replace(statistics=statistics)
         state = initial_state(jax.random.wrap_key_data(key), layout, target)
@@ -84,14 +86,16 @@ def sample(
     """Draws by chain and sweep from `initial_state` on. Each chain may have its own outcomes."""
     size = min(chains, BATCH)
     assert chains % size == sweeps % SWEEPS == 0
-    layout, patients, rng = model._layout, patients_of(model, trial), np.random.default_rng(1)
+    layout, patients, rng = layout_of(model), patients_of(model, trial), np.random.default_rng(1)
     schedule = Schedule(SWEEPS, thorough_jumps(layout) if jumps is None else jumps)
     if outcomes is None:
         outcomes = np.tile(patients.outcome, (chains, 1))
     batches = []
     for batch in np.split(outcomes, chains // size):
         first, *keys = rng.integers(2**32, size=(1 + sweeps // SWEEPS, size, 2), dtype=np.uint32)
-        sampler, state = _start(tabulate, layout, model._prior, patients, batch, first, likelihood)
+        sampler, state = _start(
+            tabulate, layout, prior_of(model), patients, batch, first, likelihood
+        )
         blocks = []
         for key in keys:
             state, draws = program(sampler, key, state, schedule)
@@ -103,4 +107,4 @@ def sample(
 def final_draws(model, truth, chains, sweeps, **options):
     """Each chain's last draw, as the oracle would hold it."""
     draws = sample(model, truth.trial, chains, sweeps, **options)
-    return as_draws(oracle.Draws(*(part[:, -1] for part in draws)), model._layout, truth)
+    return as_draws(oracle.Draws(*(part[:, -1] for part in draws)), layout_of(model), truth)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fkjax.kernels import knot_moves
-from fkjax.model.spec import Model
+from fkjax.model.spec import Model, layout_of
 from tests import oracle
 from tests.kernels import cases, chains, checks
 
@@ -27,7 +27,7 @@ def miscalibrations(settings, truth, **options):
     sweeps = WARMUP + THIN * (RANKED - 1)
     draws = chains.sample(model, trial, count, sweeps, outcomes=outcomes, **options)
     thinned = oracle.Draws(*(part[:, WARMUP - 1 :: THIN] for part in draws))
-    thinned = chains.as_draws(thinned, model._layout, truth)
+    thinned = chains.as_draws(thinned, layout_of(model), truth)
     return checks.miscalibrations(thinned, true, truth, outcomes, rng)
 
 

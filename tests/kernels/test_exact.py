@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fkjax.model.spec import Model
+from fkjax.model.spec import Model, layout_of
 from tests import oracle
 from tests.kernels import chains, checks
 
@@ -31,9 +31,9 @@ def test_sampler_reproduces_the_answers(case, tabulate):
     settings, trial, at, answers = oracle.exact_case(case)
     model, truth = Model(**settings), oracle.Oracle(settings, trial)
     draws = chains.sample(model, trial, CHAINS, WARMUP + SWEEPS, tabulate=tabulate, jumps=0)
-    draws = chains.as_draws(draws, model._layout, truth)
+    draws = chains.as_draws(draws, layout_of(model), truth)
     effect, exact = draws.coef @ truth.effect_design(at).T, answers["effect"]
-    names = model._layout.term_names("trt")
+    names = layout_of(model).term_names("trt")
     comparisons = {
         "inclusion": (draws.included, [answers["inclusion"][name] for name in names]),
         "knots": (draws.knots.sum(axis=-1), [answers["mean_knots"][name] for name in names]),

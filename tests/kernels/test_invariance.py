@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from fkjax.families.gaussian import GAUSSIAN
 from fkjax.kernels import gaussian, jump, knot_moves, noise, proposal
 from fkjax.kernels.enumeration import tabulate
 from fkjax.kernels.state import Move, MoveCounts, State
 from fkjax.kernels.walk import Walk
 from fkjax.model.prior import Structure
-from fkjax.model.spec import Model
-from fkjax.model.target import build_target
+from fkjax.model.spec import Model, layout_of, prior_of
 from tests import oracle
 from tests.kernels import cases, chains, checks
 
 CHAINS = 3000
-LAYOUT = Model(**cases.MIXED)._layout
+LAYOUT = layout_of(Model(**cases.MIXED))
 
 # The ranges of the uniforms by which a jump chooses a swap, a term move, and a knot move.
 CHOICES = slice(2, 5)
@@ -42,8 +42,8 @@ class Start:
         settings, self.truth = cases.mixed(name)
         model = Model(**settings)
         patients = chains.patients_of(model, self.truth.trial)
-        self.target = jax.jit(build_target, compiler_options=chains.QUICK)(
-            LAYOUT, model._prior, patients
+        self.target = jax.jit(GAUSSIAN.target, compiler_options=chains.QUICK)(
+            LAYOUT, prior_of(model), patients
         )
         self.draws = self.truth.posterior_draws(np.random.default_rng(2), CHAINS)
         self.sd = settings["coef_variance"] ** 0.5

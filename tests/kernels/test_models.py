@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from fkjax.families.gaussian import GAUSSIAN
 from fkjax.kernels.sampler import Schedule, build_sampler, initial_state
-from fkjax.model.spec import Model
-from fkjax.model.target import build_target
+from fkjax.model.spec import Model, layout_of, prior_of
 from tests import oracle
 from tests.kernels import cases, chains, checks
 
@@ -81,13 +81,15 @@ def test_float32_data_are_refused(x64):
     patients = chains.patients_of(CUTOFF, cases.trial("weak"))
     patients = patients._replace(x=patients.x.astype(np.float32))
     with jax.enable_x64(x64), pytest.raises(TypeError, match=r"float64.*jax\.enable_x64"):
-        build_target(CUTOFF._layout, CUTOFF._prior, patients)
+        GAUSSIAN.target(layout_of(CUTOFF), prior_of(CUTOFF), patients)
 
 
 def test_kernels_refuse_to_run_outside_float64():
-    layout, key = CUTOFF._layout, jax.random.key(0)
+    layout, key = layout_of(CUTOFF), jax.random.key(0)
     patients = chains.patients_of(CUTOFF, cases.trial("weak"))
-    target = jax.jit(build_target, compiler_options=chains.QUICK)(layout, CUTOFF._prior, patients)
+    target = jax.jit(GAUSSIAN.target, compiler_options=chains.QUICK)(
+        layout, prior_of(CUTOFF), patients
+    )
     sampler, state = build_sampler(layout, target), jax.jit(initial_state)(key, layout, target)
     calls = [
         lambda: build_sampler(layout, target),

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from fkjax.model.basis import place_knots
-from fkjax.model.spec import Model
+from fkjax.model.spec import Model, layout_of
 from tests import oracle
 
 ROWS = 60
@@ -26,7 +26,7 @@ place = jax.jit(place_knots)
 @pytest.mark.parametrize("candidates", [5, 20])
 @pytest.mark.parametrize("name", VALUES)
 def test_candidates_are_the_distinct_inner_quantiles_of_the_used_rows(name, candidates, used):
-    layout = Model(splines=("x",), binaries=("z",), candidate_knots=candidates)._layout
+    layout = layout_of(Model(splines=("x",), binaries=("z",), candidate_knots=candidates))
     mask = np.random.default_rng(1).permutation(ROWS) < used
     x = np.column_stack([np.where(mask, VALUES[name], -99), np.arange(ROWS) % 2])
     lower, upper, knots = jax.device_get(place(layout, x, mask))

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 from fkjax.model.prior import Structure, log_prior, structure_prior
-from fkjax.model.spec import Model
+from fkjax.model.spec import Model, layout_of, prior_of
 from tests import oracle
 from tests.kernels import cases
 
@@ -26,7 +26,9 @@ def test_every_mask_has_its_weight_and_the_impossible_have_none(method):
     candidates = np.array([[0.2, 0.5, 0.7], [0.3, 0.6, 1], [1, 1, 1]])  # as in that trial
     masks = np.array(list(itertools.product([False, True], repeat=4)))  # a term and its knots
     masks = masks[np.indices((16,) * 5).reshape(5, -1).T]
-    found = weigh(model._layout, model._prior, candidates, Structure(masks[..., 0], masks[..., 1:]))
+    found = weigh(
+        layout_of(model), prior_of(model), candidates, Structure(masks[..., 0], masks[..., 1:])
+    )
 
     listed = np.concatenate([truth.included[..., None], truth.knots], axis=2).reshape(-1, 20)
     positions, found = listed @ 2 ** np.arange(20)[::-1], np.asarray(found)

@@ -10,7 +10,7 @@ import pytest
 
 from fkjax.model import spline
 from fkjax.model.basis import design_matrix, effect_matrix, place_knots
-from fkjax.model.spec import Model
+from fkjax.model.spec import Model, layout_of
 from tests import oracle
 from tests.kernels.chains import QUICK, slots
 
@@ -40,7 +40,7 @@ def test_design_matrix(degree, pinned):
         "candidate_knots": 4,
         "pinned": pinned,
     }
-    layout, truth = Model(**settings)._layout, oracle.Oracle(settings, trial)
+    layout, truth = layout_of(Model(**settings)), oracle.Oracle(settings, trial)
     others = pd.DataFrame({"x": np.linspace(-6, 6, 25), "w": np.linspace(0, 6, 25), "z": 1})
     points, names = pd.concat([trial, others]), list(layout.biomarkers)
     arm = rng.integers(2, size=len(points)).astype(float)
@@ -54,7 +54,7 @@ def test_design_matrix(degree, pinned):
 
 
 def test_embedding_gives_the_basis_of_the_active_knots(degree, pinned):
-    layout = Model(splines=("x",), degree=degree, candidate_knots=5, pinned=pinned)._layout
+    layout = layout_of(Model(splines=("x",), degree=degree, candidate_knots=5, pinned=pinned))
     embed = jax.vmap(partial(spline.embedding, layout), (None, 0))
     embed, x = jax.jit(embed, compiler_options=QUICK), np.linspace(0, 1, 101)
     subsets = np.array(list(itertools.product([False, True], repeat=5)))

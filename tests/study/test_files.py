@@ -3,6 +3,7 @@ import pytest
 import fkjax
 from fkjax import InputError
 from fkjax.study.files import BUNDLED, bundled_names, study_text
+from fkjax.study.spec import design_of
 from tests.examples import DATA, STUDY
 
 STARTER = (BUNDLED / "starter.toml").read_text(encoding="utf-8")
@@ -22,8 +23,8 @@ def test_a_study_survives_being_written(tmp_path, name):
 def test_a_method_can_switch_a_setting_off(tmp_path):
     study = STUDY.replace(design=STUDY.design.replace(block_size=4)).vary("bma", block_size=None)
     again = load(tmp_path, study_text(study))
-    assert again._design_of("bma").block_size is None
-    assert again._design_of("cutoff").block_size == 4
+    assert design_of(again, "bma").block_size is None
+    assert design_of(again, "cutoff").block_size == 4
 
 
 def test_every_remark_in_the_starter_is_a_working_setting(tmp_path):
@@ -45,7 +46,7 @@ def test_files_from_windows_editors(tmp_path, encoding):
 def test_format_1_still_opens():
     study = fkjax.load_study(DATA / "formats" / "study-1.toml")
     assert study.design.looks == (250, 500)
-    assert study._design_of("all-comers").efficacy == (0.955,)
+    assert design_of(study, "all-comers").efficacy == (0.955,)
     assert study.population.biomarkers["age"].upper == 90
 
 

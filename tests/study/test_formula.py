@@ -4,8 +4,7 @@ import operator
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from fkjax import InputError
 from fkjax.study.formula import Formula

@@ -7,6 +7,7 @@ from scipy import stats
 
 from fkjax import Design, InputError
 from fkjax.trial.decision import Action, decide
+from fkjax.trial.design import rules_at
 from fkjax.trial.subspace import benefit_probability, is_member, screened_members
 from fkjax.trial.weights import Cohort, population_weights
 
@@ -23,7 +24,7 @@ def judge(rules, draws, rows, weights):
 def two_groups(means, size, look=0, weights=(1.0, 1.0), **design):
     """Of 100 patients, `size` have the first mean benefit. One standard normal moves them all."""
     first = np.arange(100) < size
-    rules = Design(looks=[50, 100], **design)._rules(look)
+    rules = rules_at(Design(looks=[50, 100], **design), look)
     draws, rows = np.add.outer(SCORES, means), np.array([first, ~first], float)
     return judge(rules, draws, rows, np.where(first, *weights))
 
@@ -111,6 +112,6 @@ def test_bad_designs(settings, message):
 def test_a_probability_equal_to_its_threshold_does_not_pass_it(above, action):
     """Compiled, the mean of 2,388 in 2,400 comes out one bit above 0.995."""
     draws = np.where(np.arange(2400) < above, 1.0, -1.0)[:, None]
-    rules = Design(looks=[50, 100], efficacy=0.995)._rules(0)
+    rules = rules_at(Design(looks=[50, 100], efficacy=0.995), 0)
     assert judge(rules, draws, np.ones((1, 10)), np.ones(10)).action == action
     assert not is_member(93 / 100, 0.07)

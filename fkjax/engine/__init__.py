@@ -1,0 +1,1 @@
+"""A batch of simulated trials, on one device. Pure JAX, and no files."""

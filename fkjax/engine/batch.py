@@ -1,0 +1,177 @@
+"""A batch of adaptive trials, from the first patient to the final score."""
+
+import hashlib
+import json
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from fkjax.engine import stages
+from fkjax.engine.batching import Lanes, Mask
+from fkjax.engine.chains import Effort
+from fkjax.engine.enrolment import Criterion, Intake, Lots, Roster
+from fkjax.engine.stages import Analyst, Look, Score, Trials
+from fkjax.kernels import enumeration
+from fkjax.model.basis import Basis
+from fkjax.model.layout import Layout
+from fkjax.model.spec import layout_of, prior_of
+from fkjax.study.spec import design_of
+from fkjax.study.world import World
+from fkjax.trial.decision import Action
+from fkjax.trial.design import rules_at, treated_share
+from fkjax.trial.subspace import Benefit
+from fkjax.trial.weights import Cohort
+
+_LARGEST_BATCH = 128
+_BATCH_BYTES = 150e6
+
+Record = dict[str, np.ndarray]  # the fields of `Look` (trials by looks) and `Score`, and "looks"
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One scenario under one method, and all else that decides its trials."""
+
+    scenario: str
+    method: str
+    seed: int
+    draws: int
+    scored: bool = True
+    room: int = 0  # patients to leave room for, so that designs of several sizes compile once
+
+
+class Batch(NamedTuple):
+    looks: list[Look]
+    reached: list[Mask]
+    score: Score | None
+    roster: Roster
+    lots: Lots
+    outcomes: Array
+
+
+def run_batch(world: World, cell: Cell, first: int, count: int) -> Record:
+    """Simulate the trials numbered from `first`. Any that would not mix are run again."""
+    return _record(settled_batch(world, cell, first, np.arange(count)), count)
+
+
+def settled_batch(world: World, cell: Cell, first: int, places: np.ndarray) -> Batch:
+    size = batch_size(world, cell)
+    numbers, active = first + np.arange(size), np.isin(np.arange(size), places)
+    with jax.enable_x64(True):
+        batch = jax.device_get(simulate_batch(world, cell, numbers, active))
+        ess = np.where(batch.reached, [look.ess for look in batch.looks], np.inf)
+        if (slow := ess.min(axis=0) < cell.draws).any():
+            again = jax.device_get(simulate_batch(world, cell, numbers, slow, thorough=True))
+            batch = jax.tree.map(lambda a, b: np.where(slow, a.T, b.T).T, again, batch)
+    return batch
+
+
+def simulate_batch(
+    world: World, cell: Cell, numbers: Any, active: Any, thorough: bool = False
+) -> Batch:
+    """No value comes back to Python in between, so this also traces as one function."""
+    design, analyst = design_of(world.study, cell.method), _analyst(world, cell)
+    effort, lanes = Effort(cell.draws, thorough), Lanes.for_device(active)
+    scenario = world.truth, world.index(cell.scenario), world.noise(cell.scenario), world.source
+
+    trials = _open(world, cell, numbers)
+    criteria = [_everyone(analyst.layout, effort, len(numbers))]
+    looks: list[Look] = []
+    reached, score = [], Score.empty(len(numbers)) if cell.scored else None
+    for number, due in enumerate(design.looks):
+        rules = rules_at(design, number)
+        pace = design.accrual_rate or 1.0, design.outcome_delay
+        intake = Intake(due, design.looks[-1], *pace, design.margin, design.alpha)
+        roster = stages.enrol(lanes, analyst, number, trials, criteria[-1], intake, world.source)
+        trials = trials._replace(roster=roster)
+        trials = trials._replace(outcomes=stages.observe(world.family, *scenario, trials))
+        reduced = stages.reduce(lanes, analyst, due, trials)
+        sampled = stages.sample(lanes, analyst, effort, number, trials.keys, reduced)
+
+        weights: Any = np.ones(roster.entry.shape)
+        if design.weights == "population" and design.enrichment and looks:
+            eligible = [stages.admitted(lanes, analyst, rules, c, roster.x) for c in criteria]
+            weights = stages.weigh(_cohorts(looks, roster, eligible))
+        basis = reduced.target.basis
+        look = stages.judge(lanes, analyst, rules, due, trials, weights, (basis, sampled))
+        benefit = Benefit(analyst.layout, basis, sampled.draws)
+        going_on, ended, everyone = _branch(lanes.active, look.action)
+        if score is not None:
+            truth = world.outside[:, analyst.columns], world.known(cell.scenario).benefit
+            score = stages.score(replace(lanes, active=ended), rules, *truth, benefit, look, score)
+        criteria.append(Criterion(everyone, benefit))
+        looks.append(look)
+        reached.append(lanes.active)
+        lanes = replace(lanes, active=going_on)
+    return Batch(looks, reached, score, trials.roster, trials.lots, trials.outcomes)
+
+
+def batch_size(world: World, cell: Cell) -> int:
+    """As many trials as fit the memory allowed. The machine plays no part, so runs can move."""
+    layout = layout_of(world.study.methods[cell.method])
+    looks = len(design_of(world.study, cell.method).looks)
+    states = 2**layout.candidates + 1 if layout.candidates <= enumeration.MAX_CANDIDATES else 0
+    tables = 3 * states * layout.terms * (layout.width + 1) ** 2 + 5 * layout.columns**2
+    patients = _capacity(world, cell) * (2 * len(world.names) + looks + 8)
+    draws = Effort(cell.draws).kept * len(layout.effect_columns) * (looks + 3)
+    fitting = _BATCH_BYTES / (8 * (tables + patients) + 4 * draws)
+    return min(_LARGEST_BATCH, 2 ** int(np.log2(max(fitting, 1))))
+
+
+def _capacity(world: World, cell: Cell) -> int:
+    most = max(design_of(world.study, cell.method).looks[-1], cell.room)
+    return max(512, most + -most % 2 ** max(most.bit_length() - 2, 0))
+
+
+def _stream(cell: Cell) -> np.ndarray:
+    digest = hashlib.sha256(json.dumps([cell.seed, cell.scenario]).encode()).digest()
+    return np.frombuffer(digest[:8], "<u4")
+
+
+@jax.jit
+def _branch(active: Mask, action: Array) -> tuple[Mask, Mask, Mask]:
+    going_on = active & (action <= Action.ENRICH)
+    return going_on, active & ~going_on & (action != Action.FAILED), action != Action.ENRICH
+
+
+def _cohorts(looks: list[Look], roster: Roster, eligible: list[Array]) -> list[Cohort]:
+    totals: list[Any] = [0, *(look.enrolled for look in looks), roster.enrolled]
+    shares = [jnp.where(look.action == Action.ENRICH, look.prevalence, 1) for look in looks]
+    return [
+        Cohort(totals[k + 1] - totals[k], eligible[k], share)
+        for k, share in enumerate([jnp.ones_like(shares[0]), *shares])
+    ]
+
+
+def _analyst(world: World, cell: Cell) -> Analyst:
+    model = world.study.methods[cell.method]
+    columns = np.array([world.names.index(name) for name in model.biomarkers], int)
+    return Analyst(world.family, layout_of(model), prior_of(model), columns, world.sign)
+
+
+def _open(world: World, cell: Cell, numbers: Any) -> Trials:
+    """Trials that have drawn their lots and enrolled no one."""
+    design, shape = design_of(world.study, cell.method), (len(numbers), _capacity(world, cell))
+    chances = treated_share(design), design.dropout
+    keys, lots = stages.open_trials(_stream(cell), numbers, *chances, shape[1], design.block_size)
+    places: Any = np.zeros((*shape, len(world.names))), np.zeros(shape)
+    counts: Any = *np.zeros((2, len(numbers)), int), np.zeros(len(numbers))
+    return Trials(keys, lots, Roster(*places, *counts), places[1])
+
+
+def _everyone(layout: Layout, effort: Effort, trials: int) -> Criterion:
+    ends: Any = np.zeros((trials, len(layout.variables)))
+    basis = Basis(ends, ends, np.zeros((*ends.shape, layout.candidates)))  # type: ignore[arg-type]
+    draws: Any = np.zeros((trials, effort.kept, len(layout.effect_columns)), np.float32)
+    return Criterion(np.ones(trials, bool), Benefit(layout, basis, draws))  # type: ignore[arg-type]
+
+
+def _record(batch: Batch, count: int) -> Record:
+    by_look = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *batch.looks)
+    fields = by_look._asdict() | (batch.score._asdict() if batch.score else {})
+    fields["looks"] = np.sum(batch.reached, axis=0)
+    return {name: np.array(values[:count]) for name, values in fields.items()}

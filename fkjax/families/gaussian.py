@@ -1,0 +1,118 @@
+"""A continuous outcome: the linear predictor plus normal noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from fkjax.errors import InputError
+from fkjax.families.family import Wording
+from fkjax.families.gram import gram_of
+from fkjax.model.basis import place_knots
+from fkjax.model.layout import Layout
+from fkjax.model.prior import Prior, coefficient_sd, structure_prior
+from fkjax.model.spec import Model, prior_of
+from fkjax.model.target import Patients, Target, require_float64
+from fkjax.notes import Kind, Note
+
+if TYPE_CHECKING:
+    from fkjax.io.table import Table
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Gaussian:
+    wording: ClassVar[Wording] = Wording(
+        contrast="treated minus control",
+        simulated="the baseline, plus the effect if treated, plus normal noise",
+        noise="Noise SD",
+        wild_values="dominate a Gaussian fit",
+    )
+
+    def read(self, table: "Table", column: str) -> np.ndarray:
+        return table.numbers(column)
+
+    def cautions(self, name: str, outcome: np.ndarray, model: Model) -> Iterator[Note]:
+        if len(np.unique(outcome)) == 2:
+            yield Note(
+                Kind.LIKELIHOOD,
+                f"The outcome {name!r} has two values, but the model is Gaussian: effects are "
+                "rough differences in means and their probabilities are not exact. For a logistic "
+                "model, compose one with fkjax.numpyro.",
+            )
+        if self.prior_too_tight(model, size := self.typical_size(outcome, 0)):
+            yield Note(
+                Kind.PRIOR_SCALE,
+                f"A coefficient variance of {model.coef_variance:g} is far too tight for {name!r}, "
+                f"whose values are about {size:.3g} in size. It can hide an effect, or show one "
+                "where there is none. Leave it out to scale the prior to the data.",
+            )
+
+    def require_decidable(self, name: str, outcome: np.ndarray, model: Model) -> None:
+        """What the intercept's prior cannot reach, the treatment's terms take up as an effect."""
+        if self.prior_too_tight(model, abs(level := outcome.mean())):
+            raise InputError(
+                f"{name!r} averages {level:.3g}, which a coef_variance of {model.coef_variance:g} "
+                "puts out of the prior's reach, so a decision could rest on a false effect. Give "
+                "the outcome as the study simulated it, such as a change from baseline, or leave "
+                "coef_variance out."
+            )
+
+    def typical_size(self, baseline: np.ndarray, noise: float) -> float:
+        return float(np.sqrt(np.mean(baseline**2) + noise**2))
+
+    def prior_too_tight(self, model: Model, size: float) -> bool:
+        return model.coef_variance is not None and size > 5 * model.coef_variance**0.5
+
+    def target(self, layout: Layout, prior: Prior, patients: Patients) -> Target:
+        require_float64(patients.x)
+        used = patients.used
+        x, arm = jnp.where(used[:, None], patients.x, 0), jnp.where(used, patients.arm, 0)
+        centre = jnp.where(prior.adaptive, jnp.mean(patients.outcome, where=used), 0)
+        unit = jnp.where(prior.adaptive, jnp.std(patients.outcome, where=used, ddof=1), 1)
+        basis, coef_sd = place_knots(layout, x, used), coefficient_sd(layout, prior) * unit
+        rows = Patients(x, arm, jnp.where(used, patients.outcome - centre, 0), used)
+        return Target(
+            gram_of(layout, basis, coef_sd, rows),
+            basis,
+            structure_prior(layout, prior, basis.knots),
+            jnp.asarray(prior.noise_shape, float),
+            unit**2 * prior.noise_rate,
+            coef_sd,
+            centre,
+        )
+
+    def simulate(self, predictor: Any, noise: Any, scores: Any) -> Any:
+        return predictor + noise * scores
+
+    def log_likelihood(self, outcome: np.ndarray, predictor: Any, noise: Any) -> np.ndarray:
+        return -(((outcome - predictor) / noise) ** 2) / 2 - np.log(noise * np.sqrt(2 * np.pi))
+
+    def observe(self, predictor: Array, target: Target, site: str, outcome: Array | None) -> None:
+        import numpyro
+        from numpyro import distributions
+
+        variance = distributions.InverseGamma(target.noise_shape, target.noise_rate)
+        root = distributions.transforms.PowerTransform(0.5)
+        sigma = numpyro.sample(site, distributions.TransformedDistribution(variance, root))
+        with numpyro.plate("patient", len(predictor)):
+            numpyro.sample("outcome", distributions.Normal(predictor, sigma), obs=outcome)
+
+    def describe_prior(self, model: Model) -> dict[str, str]:
+        prior = prior_of(model)
+        noise = f"Inverse-gamma({model.noise_shape:g}, {model.noise_rate:g})"
+        if model.coef_variance:
+            coefficients = f"Normal with variance {model.coef_variance:g}"
+            return {"Coefficients": coefficients, "Noise variance": noise}
+        return {
+            "Coefficients": f"Normal, with SD {prior.prognostic_sd:g} (prognostic) and "
+            f"{prior.predictive_sd:g} (predictive) on the standardised outcome",
+            "Noise variance": f"{noise} on the standardised outcome",
+        }
+
+
+GAUSSIAN = Gaussian()

@@ -1,0 +1,1 @@
+"""A trial under way: interim looks, screening and replay."""

@@ -1,0 +1,93 @@
+"""Whether a look's data are those that the study planned, and carry on from the look before."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fkjax.errors import InputError
+from fkjax.monitoring.enrichment import Criterion
+from fkjax.notes import Kind, Note, notes_of
+from fkjax.posterior.data import Coding, Data
+from fkjax.trial.design import Design
+
+_OFF_PLAN = 0.1
+
+
+def require_planned_arms(coding: Coding, control: str | None, treated: str | None) -> None:
+    if coding.arms.reverses(control, treated):
+        raise InputError(
+            f"these arms reverse those of the study's [data] table. {coding.describe()} "
+            "Correct the one that is wrong."
+        )
+
+
+def check_sequel(before: Data, now: Data) -> tuple[Note, ...]:
+    """Raise if `now` cannot follow `before`, else list the cautions."""
+    _require_same_coding(before.coding, now.coding)
+    if len(now.enrolled) < len(before.enrolled):
+        raise InputError(
+            f"the data have {len(now.enrolled):,} patients, fewer than the "
+            f"{len(before.enrolled):,} of the previous look. Give all the patients so far, not "
+            "just the new ones."
+        )
+    earlier, current = _patients(before), _patients(now)
+    if earlier == current:
+        raise InputError(
+            "these are the very patients and outcomes of the previous look. Give the new export."
+        )
+    return notes_of(Kind.PLAN, _cautions(before, now, lost=(earlier - current).total()))
+
+
+def departures(
+    data: Data, design: Design, earlier: Sequence[Criterion], look: int
+) -> Iterator[str]:
+    n, x = len(data.x), data.enrolled
+    expected = np.array(design.looks) * (1 - design.dropout)
+    if abs(n / expected[look - 1] - 1) > _OFF_PLAN:
+        nearest = int(np.abs(n - expected).argmin()) + 1
+        yield (
+            f"Look {look} was planned for about {expected[look - 1]:,.0f} outcomes, but the data "
+            f"have {n:,}, so the calibrated error rate may not hold."
+            + (f" Is this look {nearest}?" if nearest != look else "")
+        )
+    if earlier:
+        last = earlier[-1]
+        entered, gained = len(x) - last.enrolled, max(last.admits(x).sum() - last.eligible, 0)
+        if last.curves and gained < 0.9 * entered:
+            yield (
+                f"{entered:,} patients have entered since the previous look, but only {gained:,} "
+                "more meet its criterion. The design assumes that all of them were screened by it."
+            )
+
+
+def _require_same_coding(before: Coding, now: Coding) -> None:
+    if before.arms.reverses(now.arms.zero, now.arms.one) or before.sign != now.sign:
+        raise InputError(
+            f"this look reverses the previous one. Then: {before.describe()} Now: {now.describe()}"
+        )
+    for name, levels in before.levels.items():
+        if levels.reverses(now.levels[name].zero, now.levels[name].one):
+            raise InputError(
+                f"the previous look coded {name!r} as 0 for {levels.zero!r} and 1 for "
+                f"{levels.one!r}. Put its levels in that order in the study's [data] table."
+            )
+
+
+def _cautions(before: Data, now: Data, lost: int) -> Iterator[str]:
+    if before.coding.outcome.casefold() != now.coding.outcome.casefold():
+        yield (
+            f"The outcome is {now.coding.outcome!r}, but at the previous look it was "
+            f"{before.coding.outcome!r}."
+        )
+    if lost:
+        yield (
+            f"Of the {len(before.x):,} patients analysed at the previous look, {lost:,} are absent "
+            "or have another arm, outcome or biomarker now. Check that these are corrections."
+        )
+
+
+def _patients(data: Data) -> Counter[bytes]:
+    """To single precision, which a change of file format leaves alone."""
+    rows = np.column_stack([data.outcome, data.arm, data.x]).astype(np.float32) + 0
+    return Counter(row.tobytes() for row in rows)

@@ -1,0 +1,64 @@
+"""What `interim` returns."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+from fkjax.io.files import PathLike
+from fkjax.monitoring.enrichment import enrolment_weights
+from fkjax.monitoring.look import Look
+from fkjax.monitoring.summary import headline, reasons
+from fkjax.posterior import summary
+from fkjax.posterior.deciding import Decision, decide_on
+from fkjax.posterior.posterior import Posterior, fit_of
+from fkjax.posterior.subspace import Subspace
+from fkjax.posterior.summary import Part
+from fkjax.trial.design import Design
+
+
+class Interim(Posterior):
+    """What `interim` returns: a posterior, with the `decision` that its `design` led to."""
+
+    def __init__(self, look: Look) -> None:
+        fit = look.fit
+        super().__init__(fit.model, fit.data, fit.curves, fit.draws, fit.seed)
+        self.decision, self.design = look.decision, look.plan.design
+        self._look = replace(look, fit=fit_of(self))
+
+    def summary(self) -> str:
+        return summary.as_text(self._parts())
+
+    __repr__ = summary
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._parts())
+
+    def subspace(self, alpha: float | None = None, margin: float | None = None) -> Subspace:
+        """The patients who probably benefit. `alpha` and `margin` default to the design's."""
+        return self._look.subspace(alpha, margin)
+
+    def to_dict(self, at: Any = None) -> dict[str, Any]:
+        """The decision and what lies behind it, as `fkjax interim --json` prints them."""
+        fit, plan = self._look.fit, self._look.plan
+        found = {"subspace": str(self.subspace()), "enrolled": len(fit.data.enrolled)}
+        origin = {"study": plan.study, "method": plan.method, "seed": self.seed}
+        health = fit.convergence._asdict() | {"checksum": fit.data.checksum}
+        figures = asdict(self.decision) | found | summary.overall(fit) | origin | health
+        return summary.plain(figures | ({} if at is None else {"effect": summary.effects(fit, at)}))
+
+    def decide(self, design: Design, look: int = 1) -> Decision:
+        """What a design's rules say at a look (from 1), weighted for this trial's enrichment."""
+        fit, earlier = self._look.fit, self._look.plan.earlier
+        return decide_on(fit, design, look, enrolment_weights(fit.data.enrolled, design, earlier))
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a NetCDF file that `fkjax.load` and ArviZ open."""
+        from fkjax.monitoring.saved import save_look
+
+        save_look(self._look, path, overwrite)
+
+    def _parts(self) -> list[Part]:
+        return [headline(self._look), *reasons(self._look), *self.notes]
+
+
+def look_of(interim: Interim) -> Look:
+    return interim._look  # noqa: SLF001

@@ -1,0 +1,38 @@
+"""What a saved look holds beyond its fit: the plan, the decision, and the earlier criteria."""
+
+from dataclasses import asdict, replace
+
+from fkjax.io.files import PathLike
+from fkjax.monitoring.enrichment import Criterion
+from fkjax.monitoring.look import Look, Plan
+from fkjax.posterior.deciding import Decision
+from fkjax.posterior.record import Fit
+from fkjax.posterior.saved import Stored, curves_group, restore_curves, save
+from fkjax.trial.design import Design
+
+
+def save_look(look: Look, path: PathLike, overwrite: bool) -> None:
+    plan, groups = look.plan, {}
+    record = {
+        "earlier": [asdict(replace(each, curves=None, benefit=None)) for each in plan.earlier],
+        "study": plan.study,
+        "method": plan.method,
+        "design": plan.design.model_dump(),
+        "decision": asdict(look.decision),
+    }
+    for number, criterion in enumerate(plan.earlier, start=1):
+        if criterion.curves:
+            benefit = ("sample", "effect_coefficient"), criterion.benefit
+            groups[f"fkjax_look_{number}"] = curves_group(criterion.curves).assign(benefit=benefit)
+    save(look.fit, path, overwrite, Stored(record, groups))
+
+
+def restore_look(stored: Stored, fit: Fit) -> Look:
+    record, earlier = stored.record, []
+    for number, values in enumerate(record["earlier"], start=1):
+        if group := stored.groups.get(f"fkjax_look_{number}"):
+            curves, benefit = restore_curves(fit.curves.layout, group), group["benefit"].to_numpy()
+            values = values | {"curves": curves, "benefit": benefit}
+        earlier.append(Criterion(**values))
+    plan = Plan(record["study"], record["method"], Design(**record["design"]), tuple(earlier))
+    return Look(fit, plan, Decision(**record["decision"]))

@@ -1,0 +1,57 @@
+"""A look's decision and its reasons, for people to read."""
+
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+
+from fkjax.monitoring.look import ACTIONS, Look
+from fkjax.posterior import summary
+from fkjax.posterior.subspace import criterion_of
+from fkjax.posterior.summary import Part
+from fkjax.trial.design import rules_at
+
+
+def headline(look: Look) -> str:
+    decision = look.decision
+    return f"Look {decision.look} of {len(look.plan.design.looks)}. {ACTIONS[decision.action]}."
+
+
+def reasons(look: Look) -> list[Part]:
+    decision, design, subspace = look.decision, look.plan.design, look.subspace()
+    lines = [f"Effective subspace ({criterion_of(subspace)}): {subspace}."]
+    if decision.widened:
+        lines.append("Its prevalence is outside the design's limits, so everyone is tested.")
+    if np.isnan(decision.delta):
+        lines.append("It is too small to be tested.")
+    else:
+        effect = summary.interval(decision.delta, decision.delta_lower, decision.delta_upper)
+        contrast = look.fit.data.coding.family.wording.contrast
+        lines.append(f"Mean effect in those tested, {contrast}: {effect}.")
+        if not decision.widened:
+            lines.append("The same data chose the subspace, so this estimate is optimistic.")
+    if decision.action == "efficacy" and design.recommendation_alpha:
+        recommended = look.subspace(design.recommendation_alpha)
+        lines.append(f"Recommended for ({criterion_of(recommended)}): {recommended}.")
+
+    details = summary.heading(look.fit), *summary.details(look.fit, subspace)
+    return [_evidence(look), "\n".join(lines), *details]
+
+
+def _evidence(look: Look) -> pd.DataFrame:
+    design, figures, rows = look.plan.design, asdict(look.decision), []
+    rules = rules_at(design, look.decision.look - 1)
+
+    def add(title: str, name: str, rule: str) -> None:
+        if not np.isnan(figures[name]):
+            rows.append((title, f"{figures[name]:.4f}", f"{figures[name + '_se']:.4f}", rule))
+
+    for reason, sign in (("efficacy", ">"), ("futility", "<")):
+        margin, level = getattr(rules, f"{reason}_margin"), getattr(rules, reason)
+        rule = f"{reason} if above {level:g}" if level < 1 else "not used at this look"
+        add(f"P(mean benefit {sign} {margin:g})", f"prob_{reason}", rule)
+    weighted = design.weights == "population" and any(c.curves for c in look.plan.earlier)
+    limits = f"tested if above {rules.min_prevalence:g}"
+    limits += f" and below {rules.max_prevalence:g}" * bool(rules.widens)
+    add(f"Prevalence{' (weighted for enrichment)' * weighted}", "prevalence", limits)
+    return pd.DataFrame(rows, columns=["quantity", "value", "Monte Carlo error", "rule"])

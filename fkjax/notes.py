@@ -1,0 +1,25 @@
+"""What a user should know about an analysis. Code tells notes apart by kind, never by wording."""
+
+from collections.abc import Iterable
+from enum import Enum, auto
+from typing import NamedTuple
+
+
+class Kind(Enum):
+    READING = auto()  # how the file was read
+    ROWS = auto()  # that were left out, or counted twice
+    VALUES = auto()  # that could mislead
+    LIKELIHOOD = auto()  # the family does not suit the outcome
+    PRIOR_SCALE = auto()  # the prior does not suit the outcome
+    PLAN = auto()  # the trial departs from its design, or from the look before
+    PRECISION = auto()  # Monte Carlo error could change the result
+    SAVED = auto()  # from a saved analysis, which keeps the words alone
+
+
+class Note(NamedTuple):
+    kind: Kind
+    text: str
+
+
+def notes_of(kind: Kind, texts: Iterable[str]) -> tuple[Note, ...]:
+    return tuple(Note(kind, text) for text in texts)

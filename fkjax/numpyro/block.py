@@ -1,0 +1,92 @@
+"""What the public `Terms` stands in front of: one trial's arrays, and the sites that they have."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from fkjax.errors import InputError
+from fkjax.families.family import Family
+from fkjax.kernels.sampler import Sampler, build_sampler
+from fkjax.model.basis import design_matrix
+from fkjax.model.layout import Layout
+from fkjax.model.prior import Prior
+from fkjax.model.spec import Model, layout_of, prior_of
+from fkjax.model.target import Patients
+from fkjax.numpyro.sites import Values, to_coef
+from fkjax.posterior.data import Coding
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Block:
+    model: Model = field(metadata={"static": True})
+    name: str = field(metadata={"static": True})
+    coding: Coding = field(metadata={"static": True})
+    patients: Patients
+    design: Float[Array, "columns n"]
+    sampler: Sampler
+
+    @property
+    def noise_site(self) -> str:
+        """In the standard model."""
+        return f"{self.name}_sigma"
+
+    @property
+    def names(self) -> dict[str, str]:
+        """The site of each of the `Values` that can vary."""
+        layout = self.sampler.layout
+        varies = layout.terms and self.model.method == "fk-bma", layout.candidates, True
+        fields = zip(Values._fields, varies, strict=True)
+        return {part: f"{self.name}_{part}" for part, wanted in fields if wanted}
+
+    def values(self, sites: Mapping[str, Any]) -> Values:
+        layout, found = self.sampler.layout, {f: sites[s] for f, s in self.names.items()}
+        shape = (*np.shape(found["raw"])[:-1], layout.terms)
+        fixed: dict[str, Any] = {
+            "included": np.ones(shape, int),
+            "knots": np.zeros((*shape, 0), int),
+        }
+        return Values(**(fixed | found))
+
+    def site_values(self, values: Values) -> dict[str, Array]:
+        return {site: getattr(values, part) for part, site in self.names.items()}
+
+    def check(self) -> None:
+        design = self.design
+        if design.dtype != np.float64:
+            raise InputError(
+                "these terms have been rounded to float32. Call numpyro.enable_x64() before "
+                "unpickling or transforming them."
+            )
+        if design.ndim != 2:
+            raise InputError(
+                "these terms hold a batch of data sets. Map over them with jax.vmap, or take one "
+                "with jax.tree.map(lambda array: array[0], terms)."
+            )
+
+
+def build_block(model: Model, name: str, coding: Coding, table: Array) -> Block:
+    """The `table` has the outcome, the arm, and then the biomarkers."""
+    arrays = _prepare(coding.family, layout_of(model), prior_of(model), table)
+    return Block(model, name, coding, *arrays)
+
+
+@jax.jit
+def _prepare(
+    family: Family, layout: Layout, prior: Prior, table: Array
+) -> tuple[Patients, Array, Sampler]:
+    patients = Patients(table[:, 2:], table[:, 1], table[:, 0], jnp.ones(len(table), bool))
+    target = family.target(layout, prior, patients)
+    design = design_matrix(layout, target.basis, patients.x, patients.arm)
+    return patients, design, build_sampler(layout, target)
+
+
+@jax.jit
+def evaluate(layout: Any, target: Any, values: Values, design: Array) -> tuple[Array, Array]:
+    coef = target.in_outcome_units(to_coef(layout, target, values))
+    return coef, coef @ design

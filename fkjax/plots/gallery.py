@@ -1,0 +1,35 @@
+"""The standard pictures of any fit, by name."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from fkjax.plots import effects, populations, sampling
+from fkjax.posterior.posterior import Posterior, fit_of
+
+_Draw = Callable[[Posterior], Figure]
+# What draws each picture, and whether a fit has it.
+_OTHERS: dict[str, tuple[_Draw, Callable[[Posterior], Any]]] = {
+    "biomarkers": (populations.biomarkers, lambda posterior: posterior.model.biomarkers),
+    "inclusion": (sampling.inclusion, lambda posterior: posterior.model.biomarkers),
+    "knots": (sampling.knots, lambda posterior: len(posterior.knots())),
+    "traces": (sampling.traces, lambda posterior: True),
+}
+_CURVE, MAP = "effect-{}", "benefit-map"
+NAMES = (_CURVE.format("*"), MAP, *_OTHERS)  # as patterns
+
+
+def effect_figures(posterior: Posterior, most: int) -> Iterator[tuple[str, Figure]]:
+    """Curves for the `most` influential biomarkers, each by the strongest other, and the map."""
+    ranked = effects.ranked_biomarkers(fit_of(posterior))
+    for name in ranked[:most]:
+        by = next((other for other in ranked if other != name), None)
+        yield _CURVE.format(name), effects.effect(posterior, name, by=by)
+    if len(effects.ranked_biomarkers(fit_of(posterior), continuous=True)) > 1:
+        yield MAP, effects.benefit_map(posterior)
+
+
+def all_figures(posterior: Posterior) -> Iterator[tuple[str, Figure]]:
+    yield from effect_figures(posterior, most=12)
+    yield from ((name, draw(posterior)) for name, (draw, has) in _OTHERS.items() if has(posterior))

@@ -1,0 +1,1 @@
+"""One real data set: `fit`, the posterior object, ArviZ and saving."""

@@ -1,0 +1,76 @@
+"""A trial's table as numbers, and the coding that reads further patients in the same way."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fkjax.errors import warn
+from fkjax.families.family import Family
+from fkjax.families.gaussian import GAUSSIAN
+from fkjax.io.biomarkers import read_biomarkers
+from fkjax.io.coding import Levels, code_binary
+from fkjax.io.table import Table
+from fkjax.notes import Note
+
+
+@dataclass(frozen=True)
+class Coding:
+    outcome: str
+    treatment: str
+    arms: Levels = field(default_factory=lambda: Levels("0", "1"))
+    levels: Mapping[str, Levels] = field(default_factory=dict)  # of the binary biomarkers
+    columns: Mapping[str, str] = field(default_factory=dict)  # where not the biomarker's name
+    lower_is_better: bool = False
+    family: Family = GAUSSIAN
+
+    @property
+    def sign(self) -> float:
+        """What turns a treatment effect into a benefit."""
+        return -1.0 if self.lower_is_better else 1.0
+
+    def describe(self) -> str:
+        return (
+            f"Treated is {self.treatment} = {self.arms.one}; control is {self.treatment} = "
+            f"{self.arms.zero}. {'Lower' if self.lower_is_better else 'Higher'} {self.outcome} "
+            "is better."
+        )
+
+    def read_arms(self, table: Table) -> np.ndarray:
+        return code_binary(table, self.treatment, levels=self.arms)[0]
+
+    def read(self, table: Table, biomarkers: Sequence[str], needed: Sequence[str]) -> np.ndarray:
+        """New patients' biomarkers. Those that are not needed are left at zero."""
+        columns = {
+            name: column
+            for name, column in self.columns.items()
+            if table.has(column) or not table.has(name)
+        }
+        x = np.zeros((len(table), len(biomarkers)))
+        found, _ = read_biomarkers(table, needed, self.levels, self.levels, columns)
+        x[:, [biomarkers.index(name) for name in needed]] = found
+        return x
+
+
+@dataclass(frozen=True)
+class Data:
+    """The patients who are analysed."""
+
+    coding: Coding
+    x: np.ndarray
+    arm: np.ndarray
+    outcome: np.ndarray
+    rows: np.ndarray  # each patient's label in a pandas frame, else their position from 0
+    waiting: np.ndarray  # the biomarkers of patients who are enrolled but have no outcome
+    notes: tuple[Note, ...] = ()
+    checksum: str = ""
+
+    @property
+    def enrolled(self) -> np.ndarray:
+        return np.concatenate([self.x, self.waiting])
+
+    def cautioned(self, cautions: Sequence[Note]) -> "Data":
+        """Warn of each caution, and keep it among the notes."""
+        for caution in cautions:
+            warn(caution.text)
+        return replace(self, notes=(*self.notes, *cautions))

@@ -1,0 +1,183 @@
+"""The posterior of one data set, and all that can be asked of it."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from fkjax.errors import warn
+from fkjax.io.files import PathLike
+from fkjax.kernels.state import MOVE_NAMES
+from fkjax.model.spec import Model
+from fkjax.posterior import summary
+from fkjax.posterior.data import Data
+from fkjax.posterior.deciding import Decision, decide_on
+from fkjax.posterior.diagnostics import ess_and_r_hat
+from fkjax.posterior.draws import Curves, Draws
+from fkjax.posterior.pruning import refit_pruned
+from fkjax.posterior.record import Fit, describe
+from fkjax.posterior.subspace import ALPHA, Subspace
+from fkjax.settings import require_share
+from fkjax.trial.design import Design
+
+Quantity = Literal["effect", "fitted", "predictive"]
+
+
+class Posterior:
+    """What `fit` returns. Effects are treated minus control, in the outcome's units.
+
+    Wherever a method takes `at`, it is a data frame, mapping or file of patients' biomarkers.
+    Without it, the method describes the patients who were analysed.
+    """
+
+    def __init__(self, model: Model, data: Data, curves: Curves, draws: Draws, seed: int) -> None:
+        self.model, self.seed = model, seed
+        self._fit = Fit(model, data, curves, draws, seed)
+
+    @property
+    def n(self) -> int:
+        return len(self._fit.data.x)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was left out, assumed or found worrying in the data."""
+        return tuple(note.text for note in self._fit.data.notes)
+
+    def summary(self) -> str:
+        return summary.as_text([*summary.parts(self._fit), *self.notes])
+
+    __repr__ = summary
+
+    def _repr_html_(self) -> str:
+        return summary.as_html([*summary.parts(self._fit), *self.notes])
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """On the basis of all candidate knots. `at` is where in its variable each one acts."""
+        slots = self._fit.curves.slots(self._fit.data.coding.treatment)
+        table = describe(self._fit.draws.coef[..., slots["column"]], level).set_index(slots.index)
+        return slots[["term", "at"]].join(table)
+
+    def inclusion(self) -> pd.Series:
+        """The probability that each term is present."""
+        return self._fit.inclusion
+
+    def knots(self) -> pd.DataFrame:
+        """The probability of each candidate knot. An absent term has none."""
+        places = self._fit.curves.knot_values[self._fit.curves.layout.term_variable]
+        term, candidate = np.nonzero(~np.isnan(places))
+        probability = self._fit.draws.knots.mean(axis=(0, 1))[term, candidate]
+        columns = {"knot": places[term, candidate], "probability": probability}
+        return pd.DataFrame({"term": self._fit.terms[term]} | columns)
+
+    def acceptance(self) -> pd.DataFrame:
+        """Of the reversible-jump moves. The sampler's other steps are exact draws."""
+        proposed, accepted = (
+            np.zeros(len(MOVE_NAMES), int) if counts is None else counts.sum(axis=(0, 1))
+            for counts in (self._fit.draws.proposed, self._fit.draws.accepted)
+        )
+        table = pd.DataFrame({"proposed": proposed, "accepted": accepted}, list(MOVE_NAMES))
+        return table.assign(rate=table["accepted"] / table["proposed"]).rename_axis("move")
+
+    def average_effect(self, level: float = 0.95) -> pd.Series:
+        """The mean effect over the patients analysed."""
+        return self._fit.average(level)
+
+    def effect(self, at: Any = None, *, level: float = 0.95, margin: float = 0.0) -> pd.DataFrame:
+        """Each patient's effect, and the probability that they benefit by more than `margin`."""
+        x, _, index = self._fit.patients(at)
+        return self._fit.effects(x, level, margin).set_index(index)
+
+    def diagnostics(self, at: Any = None) -> pd.DataFrame:
+        """Bulk ESS and R-hat of each patient's effect."""
+        return self._fit.by_patient(
+            at, lambda d: pd.DataFrame(np.column_stack(ess_and_r_hat(d)), columns=["ess", "r_hat"])
+        )
+
+    def draws(self, quantity: Quantity = "effect", at: Any = None, *, seed: int = 0) -> np.ndarray:
+        """Draws shaped (chain, draw, patient). See `draw_blocks`."""
+        return self._fit.drawn(quantity, at, seed)
+
+    def draw_blocks(
+        self, quantity: Quantity = "effect", at: Any = None, *, seed: int = 0
+    ) -> Iterator[np.ndarray]:
+        """Draws for consecutive blocks of patients, so that memory stays bounded.
+
+        "fitted" is the mean outcome and "predictive" adds noise; for both, `at` needs the
+        treatment column too.
+        """
+        x, arm, _ = self._fit.patients(at, outcome=quantity != "effect")
+        return self._fit.draw_blocks(quantity, x, arm, seed)
+
+    def subspace(self, alpha: float | None = None, margin: float | None = None) -> Subspace:
+        """The patients who benefit by more than `margin` with probability above 1 - `alpha`.
+
+        They default to 0.05 and 0, or in an interim analysis to the design's values.
+        """
+        alpha = ALPHA if alpha is None else require_share("alpha", alpha)
+        return Subspace(self._fit, alpha, 0.0 if margin is None else margin)
+
+    def credible_band(
+        self, at: Any = None, *, level: float = 0.95, margin: float = 0.0
+    ) -> pd.DataFrame:
+        """Limits that hold for all these patients at once with probability `level`.
+
+        With that probability, all who `surely_benefit` do, and none who `surely_not` do.
+        """
+        x, _, index = self._fit.patients(at)
+        worst, moments = np.zeros(self._fit.draws.coef.shape[:2]), []
+        for draws in self._fit.draw_blocks("effect", x):
+            mean, sd = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
+            worst = np.fmax(worst, np.fmax.reduce(np.abs(draws - mean) / sd, axis=-1))
+            moments.append([mean, sd])
+        mean, sd = np.hstack(moments)
+        reach = np.quantile(worst, require_share("level", level), method="higher") * sd
+        benefit = self._fit.data.coding.sign * mean
+        band = {"mean": mean, "lower": mean - reach, "upper": mean + reach}
+        sure = {"surely_benefit": benefit - reach > margin, "surely_not": benefit + reach <= margin}
+        return pd.DataFrame(band | sure, index)
+
+    def decide(self, design: Design, look: int = 1) -> Decision:
+        """What the design's rules say at a look (from 1), for a sample that was not enriched."""
+        return decide_on(self._fit, design, look, np.ones(len(self._fit.data.enrolled)))
+
+    def refit_pruned(self, threshold: float = 0.1) -> "Posterior":
+        """Fit the same patients again, without the terms whose inclusion is at most `threshold`.
+
+        A pruned variable no longer affects who benefits. It stays as prognostic-only if its
+        prognostic term passes the threshold.
+        """
+        return posterior_of(refit_pruned(self._fit, require_share("threshold", threshold)))
+
+    def to_dict(self, at: Any = None) -> dict[str, Any]:
+        """The main figures as plain Python values, as `fkjax fit --json` prints them."""
+        found = {"subspace": str(self.subspace()), "effect": summary.effects(self._fit, at)}
+        return summary.plain(summary.overall(self._fit) | found)
+
+    def to_arviz(self, at: Any = None, *, pointwise: bool = True) -> Any:
+        """An `xarray.DataTree` for ArviZ 1, or an `InferenceData` for ArviZ 0.
+
+        `at` adds those patients' effects. `pointwise=False` leaves out the log-likelihood and the
+        posterior predictive, which grow with the number of patients.
+        """
+        from fkjax.posterior.datatree import to_arviz
+
+        return to_arviz(self._fit, at, pointwise)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a NetCDF file that `fkjax.load` and ArviZ open."""
+        from fkjax.posterior.saved import save
+
+        save(self._fit, path, overwrite)
+
+
+def fit_of(posterior: Posterior) -> Fit:
+    return posterior._fit  # noqa: SLF001
+
+
+def posterior_of(fit: Fit) -> Posterior:
+    """The front of a fresh fit, with a warning if its chains have not converged."""
+    posterior = Posterior(fit.model, fit.data, fit.curves, fit.draws, fit.seed)
+    if problem := fit_of(posterior).convergence.problem:
+        warn(f"{problem} Ask for more draws, or simplify the model.")
+    return posterior

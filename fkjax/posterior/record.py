@@ -1,0 +1,139 @@
+"""A fit as a plain record: all that the public `Posterior` stands in front of."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fkjax.errors import InputError, unknown, warn
+from fkjax.io.table import read_table
+from fkjax.model.spec import Model
+from fkjax.posterior.convergence import Convergence, assess
+from fkjax.posterior.data import Data
+from fkjax.posterior.draws import Curves, Draws, blocks
+from fkjax.settings import require_share
+from fkjax.trial.subspace import is_member
+
+MAX_DRAWN = 125_000_000  # values that are returned at once: 1 GB
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: Model
+    data: Data
+    curves: Curves
+    draws: Draws
+    seed: int
+
+    @cached_property
+    def terms(self) -> pd.Index:
+        return pd.Index(self.curves.layout.term_names(self.data.coding.treatment), name="term")
+
+    @property
+    def inclusion(self) -> pd.Series:
+        return pd.Series(self.draws.included.mean(axis=(0, 1)), self.terms, name="inclusion")
+
+    @property
+    def benefit_coef(self) -> np.ndarray:
+        """The draws of all chains, with the sign of a benefit."""
+        return self.data.coding.sign * self.effect_coef.reshape(-1, self.effect_coef.shape[-1])
+
+    @cached_property
+    def effect_coef(self) -> np.ndarray:
+        return np.ascontiguousarray(self.draws.coef[..., self.curves.layout.effect_columns])
+
+    @cached_property
+    def average_effect(self) -> np.ndarray:
+        return self.effect_coef @ self.curves.effect_rows(self.data.x).mean(axis=1)
+
+    @cached_property
+    def convergence(self) -> Convergence:
+        return assess(self.curves, self.draws, self.data.x)
+
+    def prob_benefit(self, effects: np.ndarray, margin: float) -> np.ndarray:
+        above = np.mean(self.data.coding.sign * effects > margin, axis=(0, 1))
+        return np.where(np.isnan(effects[0, 0]), np.nan, above)
+
+    def probability(self, x: np.ndarray, margin: float) -> np.ndarray:
+        return np.concatenate([self.prob_benefit(d, margin) for d in self.draw_blocks("effect", x)])
+
+    def effects(self, x: np.ndarray, level: float, margin: float) -> pd.DataFrame:
+        return pd.concat(
+            describe(draws, level).assign(prob_benefit=self.prob_benefit(draws, margin))
+            for draws in self.draw_blocks("effect", x)
+        )
+
+    def by_patient(self, at: Any, tabulate: Any) -> pd.DataFrame:
+        x, _, index = self.patients(at)
+        return pd.concat(map(tabulate, self.draw_blocks("effect", x))).set_index(index)
+
+    def patients(self, at: Any, outcome: bool = False) -> tuple[np.ndarray, Any, pd.Index]:
+        """Biomarkers, arms and labels. An effect needs only the predictive biomarkers."""
+        data, coding = self.data, self.data.coding
+        if at is None:
+            return data.x, data.arm, pd.Index(data.rows)
+        needed = self.model.biomarkers if outcome else self.model.predictive_biomarkers
+        table = read_table(at, columns=needed)
+        x, arm = coding.read(table, self.model.biomarkers, needed), np.ones(len(table))
+        if outcome:
+            arm = coding.read_arms(table)
+        for note in table.notes:
+            warn(note)
+        if missing := np.sum(np.isnan(x).any(axis=1) | np.isnan(arm)):
+            warn(f"{missing:,} of the rows of {table.name} have missing values, and get no result.")
+        return x, arm, table.frame.index
+
+    def draw_blocks(
+        self, quantity: str, x: np.ndarray, arm: Any = None, seed: int = 0
+    ) -> Iterator[np.ndarray]:
+        if quantity == "effect":
+            return self.curves.effects(self.effect_coef, x)
+        if quantity not in ("fitted", "predictive"):
+            raise unknown("quantity", str(quantity), ["effect", "fitted", "predictive"])
+        coef, sigma = self.draws.coef, self.require_noise(f"{quantity} outcomes")
+        generator = np.random.default_rng([seed, self.seed])
+
+        def outcomes(block: slice) -> np.ndarray:
+            mean = coef @ self.curves.design(x[block], arm[block])
+            if quantity == "fitted":
+                return mean
+            scores = generator.standard_normal(mean.shape)
+            return self.data.coding.family.simulate(mean, sigma[..., None], scores)
+
+        return map(outcomes, blocks(len(x), coef))
+
+    def require_noise(self, wanted: str) -> np.ndarray:
+        if self.draws.sigma is None:
+            raise InputError(
+                f"this posterior comes from your own numpyro model, so {wanted} depend on sites "
+                "that fkjax does not hold. Use numpyro on that model for them."
+            )
+        return self.draws.sigma
+
+    def members(self, x: np.ndarray, alpha: float, margin: float) -> np.ndarray:
+        return np.asarray(is_member(self.probability(x, margin), alpha))
+
+    def average(self, level: float = 0.95) -> pd.Series:
+        draws = self.average_effect[..., None]
+        table = describe(draws, level).assign(prob_benefit=self.prob_benefit(draws, 0))
+        return table.iloc[0].rename("average_effect")
+
+    def drawn(self, quantity: str, at: Any = None, seed: int = 0) -> np.ndarray:
+        x, arm, _ = self.patients(at, outcome=quantity != "effect")
+        if len(x) * np.prod(self.draws.coef.shape[:2]) > MAX_DRAWN:
+            raise InputError(
+                f"the draws of {len(x):,} patients would take over 1 GB. Use draw_blocks, which "
+                "gives them a block of patients at a time."
+            )
+        return np.concatenate(list(self.draw_blocks(quantity, x, arm, seed)), axis=-1)
+
+
+def describe(draws: np.ndarray, level: float) -> pd.DataFrame:
+    tail = (1 - require_share("level", level)) / 2
+    flat = np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]).T)
+    lower, upper = np.quantile(flat, [tail, 1 - tail], axis=1)
+    moments = {"mean": flat.mean(axis=1), "sd": flat.std(axis=1, ddof=1)}
+    return pd.DataFrame(moments | {"lower": lower, "upper": upper})

@@ -1,0 +1,132 @@
+"""Saved analyses: ArviZ's groups in a NetCDF file, and groups of fkjax's own for the rest."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from fkjax.errors import InputError
+from fkjax.io.coding import Levels
+from fkjax.io.files import PathLike, make_folder, refuse_to_replace, replacing
+from fkjax.kernels.state import MOVE_NAMES
+from fkjax.model.basis import Basis
+from fkjax.model.layout import Layout
+from fkjax.model.spec import Model, layout_of
+from fkjax.notes import Kind, notes_of
+from fkjax.posterior.data import Coding, Data
+from fkjax.posterior.datatree import groups
+from fkjax.posterior.draws import Curves, Draws
+from fkjax.posterior.record import Fit
+from fkjax.runtime import versions
+
+FORMAT = 1
+FILE_NAME = "analysis.nc"
+
+
+class Stored(NamedTuple):
+    """What a file holds: plain values, and groups of arrays."""
+
+    record: dict[str, Any]
+    groups: dict[str, xr.Dataset]
+
+
+def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) -> None:
+    path = file_of(path)
+    refuse_to_replace(path, overwrite)
+    data, draws, more = fit.data, fit.draws, more or Stored({}, {})
+    coding = asdict(data.coding)
+    del coding["family"]  # the format has just one
+    record = {
+        "versions": versions(),
+        "model": fit.model.model_dump(),
+        "coding": coding,
+        "notes": [note.text for note in data.notes],
+        "checksum": data.checksum,
+        "seed": fit.seed,
+    }
+    own = curves_group(fit.curves).assign(
+        included=(("chain", "draw", "term"), draws.included),
+        knots=(("chain", "draw", "term", "candidate"), draws.knots),
+        waiting=(("waiting_patient", "biomarker"), data.waiting),
+    )
+    own.attrs = {"format": FORMAT, "record": json.dumps(record | more.record)}
+    found = groups(fit) | {"fkjax": own} | more.groups
+
+    # Every array of numbers is compressed, and carries a checksum against silent damage.
+    packed = {"zlib": True, "complevel": 1, "fletcher32": True}
+    encoding = {
+        f"/{group}": {name: packed for name, array in dataset.data_vars.items() if array.size}
+        for group, dataset in found.items()
+    }
+    make_folder(path.parent)
+    with replacing(path) as partial:
+        xr.DataTree.from_dict(found).to_netcdf(partial, engine="h5netcdf", encoding=encoding)
+
+
+@contextmanager
+def opened(path: PathLike) -> Iterator[Stored]:
+    """A file's contents. Whatever is found missing in them means that it is damaged."""
+    path = file_of(path)
+    if not path.exists():
+        raise InputError(f"there is no saved analysis at {path}. `fit` and `interim` write one.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            found = {name: group.to_dataset() for name, group in tree.load().children.items()}
+        if (version := found["fkjax"].attrs["format"]) != FORMAT:
+            raise InputError(
+                f"{path} has format {version}, and this fkjax reads format {FORMAT}. Upgrade fkjax."
+            )
+        yield Stored(json.loads(found["fkjax"].attrs["record"]), found)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged, or is not an analysis saved by fkjax.") from error
+
+
+def restore(stored: Stored) -> Fit:
+    record, tree = stored
+
+    def array(group: str, name: str) -> Any:
+        return tree[group][name].to_numpy() if name in tree[group].variables else None
+
+    model, coding = Model(**record["model"]), record["coding"]
+    levels = {name: Levels(**each) for name, each in coding["levels"].items()}
+    coding = Coding(**coding | {"arms": Levels(**coding["arms"]), "levels": levels})
+    patients = array("constant_data", "x"), array("constant_data", "treated")
+    outcome, rows = array("observed_data", "outcome"), array("observed_data", "patient")
+    rest: Any = array("fkjax", "waiting"), notes_of(Kind.SAVED, record["notes"]), record["checksum"]
+    data = Data(coding, *patients, outcome, rows, *rest)
+
+    curves, kept = restore_curves(layout_of(model), tree["fkjax"]), array("posterior", "coef")
+    coef = np.zeros((*kept.shape[:2], layout_of(model).columns))
+    coef[..., curves.slots(coding.treatment)["column"]] = kept
+    structure = (array("fkjax", name).astype(bool) for name in ("included", "knots"))
+    moves = _moves(tree["sample_stats"])
+    draws = Draws(coef, *structure, array("posterior", "sigma"), *moves)  # type: ignore[call-arg]
+    return Fit(model, data, curves, draws, record["seed"])
+
+
+def _moves(statistics: xr.Dataset) -> list[Any]:
+    """By name, so that a file outlives a change in the sampler's set of moves."""
+    counts = statistics.reindex(move=list(MOVE_NAMES), fill_value=0)
+    return [counts[n].to_numpy() if n in counts else None for n in ("proposed", "accepted")]
+
+
+def curves_group(curves: Curves) -> xr.Dataset:
+    lower, upper, knots = curves.basis
+    ends = {"lower": ("variable", lower), "upper": ("variable", upper)}
+    return xr.Dataset(ends | {"candidates": (("variable", "candidate"), knots)})
+
+
+def restore_curves(layout: Layout, group: Any) -> Curves:
+    return Curves(layout, Basis(*(group[n].to_numpy() for n in ("lower", "upper", "candidates"))))
+
+
+def file_of(path: PathLike) -> Path:
+    path = Path(path).expanduser()
+    return path / FILE_NAME if path.is_dir() else path

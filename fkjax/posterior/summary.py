@@ -1,0 +1,133 @@
+"""A posterior's main figures: for the terminal, for a notebook, and as plain values."""
+
+import html
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from fkjax.posterior.diagnostics import ess_and_r_hat
+from fkjax.posterior.record import Fit
+from fkjax.posterior.subspace import ALPHA, Subspace, criterion_of, rounded
+
+METHOD_NAMES = {"fk": "FK", "fk-bma": "FK-BMA", "cutoff": "Cutoff", "all-comers": "All-comers"}
+Part: TypeAlias = str | pd.DataFrame
+
+
+def as_text(parts: list[Part]) -> str:
+    return "\n\n".join(p if isinstance(p, str) else p.to_string(index=False) for p in parts)
+
+
+def as_html(parts: list[Part]) -> str:
+    return "\n".join(
+        f"<p>{html.escape(part).replace(chr(10), '<br>')}</p>"
+        if isinstance(part, str)
+        else part.to_html(index=False, border=0)
+        for part in parts
+    )
+
+
+def overall(fit: Fit) -> dict[str, Any]:
+    coding, sigma = fit.data.coding, fit.draws.sigma
+    return {
+        "n": len(fit.data.x),
+        "treated": coding.arms.one,
+        "control": coding.arms.zero,
+        "inclusion": fit.inclusion.to_dict(),
+        "mean_knots": _mean_knots(fit).to_dict(),
+        "sigma": None if sigma is None else sigma.mean(),
+        "average_effect": fit.average().to_dict(),
+        "notes": [note.text for note in fit.data.notes],
+    }
+
+
+def effects(fit: Fit, at: Any) -> Any:
+    def describe(draws: np.ndarray) -> pd.DataFrame:
+        ess, r_hat = ess_and_r_hat(draws)
+        moments = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1), ddof=1)}
+        lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+        benefit = {"lower": lower, "upper": upper, "prob_benefit": fit.prob_benefit(draws, 0)}
+        return pd.DataFrame(moments | benefit | {"ess": ess, "r_hat": r_hat})
+
+    return fit.by_patient(at, describe).to_dict("list")
+
+
+def plain(value: Any) -> Any:
+    """As JSON can hold it: NaN becomes None."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def parts(fit: Fit) -> list[Part]:
+    subspace, average = Subspace(fit, ALPHA, 0.0), fit.average()
+    effect = (
+        f"Average effect, {fit.data.coding.family.wording.contrast}: "
+        f"{interval(*average[['mean', 'lower', 'upper']])}; "
+        f"probability of benefit {average['prob_benefit']:.3f}.\n"
+        f"Effective subspace ({criterion_of(subspace)}), {subspace.prevalence:.0%} of patients: "
+        f"{subspace}."
+    )
+    return [heading(fit), effect, *details(fit, subspace)]
+
+
+def heading(fit: Fit) -> str:
+    n, treated = len(fit.data.x), int(fit.data.arm.sum())
+    return (
+        f"{METHOD_NAMES[fit.model.method]} fit of {n:,} patients ({treated:,} "
+        f"treated, {n - treated:,} control).\n{fit.data.coding.describe()}"
+    )
+
+
+def interval(mean: float, lower: float, upper: float) -> str:
+    step = (upper - lower) / 80
+    return f"{rounded(mean, step)} (95% interval {rounded(lower, step)} to {rounded(upper, step)})"
+
+
+def details(fit: Fit, subspace: Subspace) -> list[Part]:
+    terms = [terms_table(fit)] if len(fit.terms) else []
+    notes = "\n".join(model_notes(fit))
+    return [*threshold_parts(fit, subspace), *terms, notes]
+
+
+def threshold_parts(fit: Fit, subspace: Subspace) -> list[Part]:
+    rows = []
+    for edge in subspace.thresholds().itertuples():
+        step = np.ptp(fit.data.x[:, fit.model.biomarkers.index(edge.biomarker)]) / 500
+        at, crossing, lower, upper = (rounded(value, step) for value in edge[3:7])
+        crossing = crossing if edge.prob_crossing > 0.5 else "probably none"
+        interval, ends = f"{lower} to {upper}", f"{edge.prob_crossing:.2f}"
+        rows.append([edge.biomarker, edge.when, at, crossing, interval, ends])
+    names = ["subspace edge", "benefit ends at", "95% interval", "P(there is one)"]
+    table = pd.DataFrame(rows, columns=["biomarker", "when", *names])
+    return [table if table["when"].any() else table.drop(columns="when")] if rows else []
+
+
+def terms_table(fit: Fit) -> pd.DataFrame:
+    table = pd.DataFrame({"inclusion": fit.inclusion, "mean knots": _mean_knots(fit)})
+    return table.map("{:.2f}".format).reset_index()
+
+
+def model_notes(fit: Fit) -> list[str]:
+    layout, draws, convergence = fit.curves.layout, fit.draws, fit.convergence
+    noise = fit.data.coding.family.wording.noise
+    notes = [] if draws.sigma is None else [f"{noise}: {draws.sigma.mean():.4g}."]
+    for name, levels in fit.data.coding.levels.items():
+        if name in layout.biomarkers and (levels.zero, levels.one) != ("0", "1"):
+            notes.append(f"{name} is coded 1 for {levels.one} and 0 for {levels.zero}.")
+    for variable, knots in zip(layout.variables, fit.curves.knot_values, strict=True):
+        if not variable.binary and (left := np.sum(~np.isnan(knots))) < layout.candidates:
+            notes.append(
+                f"Tied values leave {variable.name} {left} of {layout.candidates} candidate knots."
+            )
+    chains, length = draws.coef.shape[:2]
+    health = f"R-hat is at most {convergence.r_hat:.3f} and ESS at least {convergence.ess:,.0f}."
+    return [*notes, f"{chains} chains of {length:,} draws. {convergence.problem or health}"]
+
+
+def _mean_knots(fit: Fit) -> pd.Series:
+    return pd.Series(fit.draws.knots.sum(axis=-1).mean(axis=(0, 1)), fit.terms)

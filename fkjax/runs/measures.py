@@ -1,0 +1,163 @@
+"""Operating characteristics, tallied a batch at a time, each with its Monte Carlo error."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fkjax.engine.batch import Cell, Record
+from fkjax.model.spec import layout_of
+from fkjax.study.spec import design_of
+from fkjax.study.world import World, product_name
+from fkjax.trial.decision import Action
+
+PRUNING = 0.1
+
+Columns = dict[str, np.ndarray]
+
+
+def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
+    """A row for each trial. A failed trial has no figures. Effects are treated minus control."""
+    looks, count = record["looks"], len(record["looks"])
+    reached = np.arange(record["action"].shape[1]) < looks[:, None]
+
+    def last(name: str) -> np.ndarray:
+        return record[name][np.arange(count), looks - 1]
+
+    action = last("action")
+    limits = np.sort(world.sign * np.array([last("lower"), last("upper")]), axis=0)
+    timed = design_of(world.study, cell.method).accrual_rate is not None
+    detected, exact, inclusive = _detection(world, cell, last("inclusion"))
+    figures = {
+        "efficacy": action == Action.EFFICACY,
+        "n": last("enrolled"),
+        "observed": last("observed"),
+        "screened": last("screened"),
+        "duration": last("time") if timed else np.full(count, np.nan),
+        "enriched": np.any(reached & (record["action"] == Action.ENRICH), axis=1),
+        **{
+            name: last(name) for name in ("prob_efficacy", "prob_futility", "prevalence", "widened")
+        },
+        "effect": world.sign * last("estimate"),
+        "effect_lower": limits[0],
+        "effect_upper": limits[1],
+        "true_effect": world.sign * record["true_benefit"] + 0.0,
+        **{n: record[n] for n in ("true_prevalence", "accuracy", "sensitivity", "specificity")},
+        "exact_detection": exact,
+        "inclusive_detection": inclusive,
+        "ess": np.where(reached, record["ess"], np.inf).min(axis=1).round(),
+        "r_hat": np.where(reached, record["r_hat"], 0).max(axis=1).round(4),
+    }
+    failed = action == Action.FAILED
+    return {
+        "scenario": np.full(count, cell.scenario, object),
+        "method": np.full(count, cell.method, object),
+        "trial": record["trial"],
+        "result": np.array([each.label for each in Action], object)[action],
+        "looks": looks,
+        **{name: np.where(failed, np.nan, values) for name, values in figures.items()},
+        "detected": np.where(failed, "", detected),
+    }
+
+
+def _detection(world: World, cell: Cell, inclusion: np.ndarray) -> tuple[np.ndarray, ...]:
+    model = world.study.methods[cell.method]
+    if model.method != "fk-bma":
+        return np.full(len(inclusion), "", object), *np.full((2, len(inclusion)), np.nan)
+    layout, truth = layout_of(model), world.predictive(cell.scenario)
+    names = np.array([layout.variables[index].name for index in layout.predictive], object)
+    found = inclusion[:, layout.is_predictive] > PRUNING
+    true = np.array([product_name(name) in truth for name in names], bool)
+    inclusive = found[:, true].all(axis=1) & (true.sum() == len(truth))
+    listed = np.array(["; ".join(names[row]) for row in found], object)
+    return listed, inclusive & ~found[:, ~true].any(axis=1), inclusive
+
+
+class Tally:
+    """Running sums for one cell, so that memory does not grow with the number of trials."""
+
+    def __init__(self, world: World, cell: Cell) -> None:
+        self.world, self.cell, self.trials, self.failed = world, cell, 0, 0
+        self.sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(3))
+        self.endings: Counter[tuple[int, str]] = Counter()
+        self.sizes: Counter[int] = Counter()
+
+    def add(self, trials: Columns) -> None:
+        sound = trials["result"] != Action.FAILED.label
+        self.trials, self.failed = self.trials + len(sound), self.failed + int(np.sum(~sound))
+        trials = {name: values[sound] for name, values in trials.items()}
+        for name, values in self._measures(trials).items():
+            values = values[~np.isnan(values)].astype(float)
+            self.sums[name] += len(values), values.sum(), values @ values
+        self.endings.update(zip(trials["looks"].tolist(), trials["result"], strict=True))
+        self.sizes.update(trials["n"].astype(int).tolist())
+
+    def summary(self) -> dict[str, Any]:
+        null = self.world.is_null(self.cell.scenario, self.cell.method)
+        row = self._names() | {"trials": self.trials, "failed": self.failed, "null": null}
+        for name, sums in self.sums.items():
+            mean, error = _mean_and_error(*sums)
+            if name == "rmse":
+                mean, error = mean**0.5, error / (2 * mean**0.5) if mean else np.nan
+            row |= {name: mean, f"{name}_se": error}
+        return row
+
+    def stopping(self) -> Iterator[dict[str, Any]]:
+        looks = len(design_of(self.world.study, self.cell.method).looks)
+        for look in range(1, looks + 1):
+            otherwise = Action.FUTILITY if look < looks else Action.NO_EFFICACY
+            for reason in (Action.EFFICACY, otherwise):
+                count = self.endings[look, reason.label]
+                yield self._names() | {"look": look, "reason": reason.label} | self._share(count)
+
+    def size_distribution(self) -> Iterator[dict[str, Any]]:
+        for size, count in sorted(self.sizes.items()):
+            yield self._names() | {"n": size} | self._share(count)
+
+    def _measures(self, trials: Columns) -> Columns:
+        claims, truth = trials["efficacy"] == 1, trials["true_effect"]
+        error = trials["effect"] - truth
+        inside = (trials["effect_lower"] <= truth) & (truth <= trials["effect_upper"])
+        covered = np.where(np.isnan(error), np.nan, inside)
+        return {
+            "power": claims,
+            "accuracy": trials["accuracy"],
+            "expected_n": trials["n"],
+            "exact_detection": trials["exact_detection"],
+            "inclusive_detection": trials["inclusive_detection"],
+            "futility": trials["result"] == Action.FUTILITY.label,
+            "enrichment": trials["enriched"],
+            **{n: trials[n] for n in ("screened", "duration", "sensitivity", "specificity")},
+            "false_claims": claims & (self.world.sign * truth <= 0),
+            "bias": error,
+            "bias_if_efficacy": error[claims],
+            "rmse": error**2,
+            "coverage": covered,
+            "coverage_if_efficacy": covered[claims],
+            "ess": trials["ess"],
+            "r_hat": trials["r_hat"],
+            "imprecise": trials["ess"] < self.cell.draws,
+        }
+
+    def _names(self) -> dict[str, Any]:
+        return {"scenario": self.cell.scenario, "method": self.cell.method}
+
+    def _share(self, count: int) -> dict[str, float]:
+        share, error = _mean_and_error(self.trials - self.failed, count, count)
+        return {"share": share, "share_se": error}
+
+
+def _mean_and_error(count: float, total: float, squares: float) -> tuple[float, float]:
+    if count < 2:
+        return (total if count else np.nan), np.nan
+    mean = total / count
+    return mean, (max(squares / count - mean**2, 0) / (count - 1)) ** 0.5
+
+
+def binomial_limits(events: Any, trials: Any, tail: float = 0.025) -> tuple[Any, Any]:
+    """Clopper and Pearson's exact limits, each missing with probability at most `tail`."""
+    from scipy.special import betaincinv
+
+    lower = np.where(events > 0, betaincinv(events, trials - events + 1, tail), 0)
+    return lower, np.where(events < trials, betaincinv(events + 1, trials - events, 1 - tail), 1)

@@ -1,0 +1,116 @@
+"""The results of a run."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fkjax.engine.batch import Cell
+from fkjax.io.files import write_csv, write_frame
+from fkjax.runs import tables
+from fkjax.runs.measures import Columns, Tally, binomial_limits, trial_columns
+from fkjax.runs.store import Store
+from fkjax.study.spec import design_of
+from fkjax.study.world import World
+
+
+@dataclass(frozen=True)
+class Run:
+    """A study's stored trials."""
+
+    world: World
+    store: Store
+    workspace: Any = None  # keeps a temporary folder alive
+
+    def cell(self, scenario: str, method: str) -> Cell:
+        return Cell(scenario, method, self.store.header["seed"], self.store.header["draws"])
+
+    def cells(self) -> list[Cell]:
+        study = self.world.study
+        return [self.cell(name, method) for name in study.scenarios for method in study.methods]
+
+    def columns(self, cell: Cell) -> Iterator[Columns]:
+        return (trial_columns(self.world, cell, record) for record in self.store.read(cell))
+
+    def batches(self) -> Iterator[Columns]:
+        return (columns for cell in self.cells() for columns in self.columns(cell))
+
+
+class Simulation:
+    """What `simulate` returns: every trial in the run's folder.
+
+    `summary` has a row for each scenario and method, `stopping` one for each look and reason,
+    `sizes` one for each sample size, and `trials` one for each trial.
+    """
+
+    def __init__(self, world: World, store: Store, workspace: Any = None) -> None:
+        self.study, self.seed, self.draws = world.study, store.header["seed"], store.header["draws"]
+        self._run = run = Run(world, store, workspace)
+        tallies = []
+        for cell in run.cells():
+            tallies.append(tally := Tally(world, cell))
+            for columns in run.columns(cell):
+                tally.add(columns)
+        tallies = [tally for tally in tallies if tally.trials]
+        self.summary = pd.DataFrame([tally.summary() for tally in tallies])
+        self.stopping = pd.DataFrame([row for tally in tallies for row in tally.stopping()])
+        sizes = [row for tally in tallies for row in tally.size_distribution()]
+        self.sizes = pd.DataFrame(sizes, columns=["scenario", "method", "n", "share", "share_se"])
+
+    @cached_property
+    def trials(self) -> pd.DataFrame:
+        return pd.concat(map(pd.DataFrame, self._run.batches()), ignore_index=True)
+
+    def __repr__(self) -> str:
+        return (
+            f"{tables.headline(self.study, self.summary).to_string(index=False)}\n{tables.LEGEND}"
+        )
+
+    def _repr_html_(self) -> str:
+        table = tables.headline(self.study, self.summary).to_html(index=False, border=0)
+        return f"{table}<p>{tables.LEGEND}</p>"
+
+
+def run_of(simulation: Simulation) -> Run:
+    return simulation._run  # noqa: SLF001
+
+
+def write_tables(simulation: Simulation) -> None:
+    run = run_of(simulation)
+    for name in ("summary", "stopping", "sizes"):
+        write_frame(run.store.folder / f"{name}.csv", getattr(simulation, name))
+    parts = run.batches()
+    first = next(parts)
+    lists = ([values.tolist() for values in part.values()] for part in chain([first], parts))
+    rows = (row for columns in lists for row in zip(*columns, strict=True))
+    write_csv(run.store.folder / "trials.csv", list(first), rows)
+
+
+def cautions_of(simulation: Simulation) -> Iterator[str]:
+    row: Any
+    for row in simulation.summary.itertuples():
+        where = f"scenario {row.scenario!r}, method {row.method!r}"
+        sound = row.trials - row.failed
+        target = design_of(simulation.study, row.method).type1
+        if row.null and row.power > target:
+            lower, upper = binomial_limits(round(row.power * sound), sound)
+            advice = "Calibrate it before use." if lower > target else "More trials would tell."
+            yield (
+                f"The type I error of {where} is {row.power:.3f} (95% interval {lower:.3f} to "
+                f"{upper:.3f}), above the target of {target:g}. {advice}"
+            )
+        if row.failed:
+            yield (
+                f"{row.failed:,} of the {row.trials:,} trials of {where} failed: the numbers "
+                "were not finite, or no one could be found to enrol. They have no part in the "
+                "measures, which may be biased as a result."
+            )
+        if np.nan_to_num(row.imprecise) > 0.05:
+            yield (
+                f"{row.imprecise:.0%} of the trials of {where} had an analysis less precise "
+                f"than {simulation.draws:,} independent draws. Are some variables nearly collinear?"
+            )

@@ -1,0 +1,158 @@
+"""A run folder: finished batches, and the study that they belong to."""
+
+import hashlib
+import json
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fkjax.engine.batch import Cell, Record
+from fkjax.errors import InputError, warn
+from fkjax.io.files import PathLike, locked, make_folder, replacing, write_text
+from fkjax.runtime import versions
+from fkjax.study.files import study_text
+from fkjax.study.spec import design_of
+from fkjax.study.world import World
+
+FORMAT = 1
+RESULTS = ("summary.csv", "trials.csv", "stopping.csv", "sizes.csv", "report.html")
+
+
+class Store:
+    def __init__(self, folder: PathLike) -> None:
+        self.folder = Path(folder).expanduser()
+        self.header = read_header(self.folder / "run.json")
+
+    def held(self, cell: Cell) -> dict[int, int]:
+        """The size of each sound batch, by its first trial."""
+        sizes = {}
+        for path in sorted(self._cell_folder(cell).glob("[0-9]*.npz")):
+            try:
+                with np.load(path) as batch:
+                    if batch.zip.testzip():
+                        raise ValueError(path)
+                    sizes[int(path.stem)] = len(batch["looks"])
+            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+                warn(f"{path} is damaged. Its trials count as not run.")
+        return sizes
+
+    def read(self, cell: Cell) -> Iterator[Record]:
+        """Every stored trial once, in order, with its number as "trial"."""
+        following = 0
+        for first, count in self.held(cell).items():
+            with np.load(self._path(cell, first)) as batch:
+                record = dict(batch) | {"trial": first + np.arange(count)}
+            fresh, following = record["trial"] >= following, max(following, first + count)
+            if fresh.any():
+                yield {name: values[fresh] for name, values in record.items()}
+
+    def write(self, cell: Cell, first: int, record: Record) -> None:
+        make_folder(self._cell_folder(cell))
+        with replacing(self._path(cell, first)) as partial, open(partial, "wb") as file:
+            np.savez(file, allow_pickle=False, **record)
+
+    def check(self, world: World, seed: int, draws: int) -> None:
+        require_same(self.folder, self.header["identity"], identity(world, seed, draws))
+
+    def _cell_folder(self, cell: Cell) -> Path:
+        return self.folder / "batches" / digest([cell.scenario, cell.method])
+
+    def _path(self, cell: Cell, first: int) -> Path:
+        return self._cell_folder(cell) / f"{first:09d}.npz"
+
+
+@contextmanager
+def open_store(folder: PathLike, world: World, seed: int, draws: int) -> Iterator[Store]:
+    with locked(folder) as path:
+        if not (path / "run.json").exists():
+            refuse_to_overwrite(path, (*RESULTS, "batches"))
+            header = {
+                "format": FORMAT,
+                "seed": seed,
+                "draws": draws,
+                "versions": versions(),
+                "study": study_text(world.study, path),
+                "identity": identity(world, seed, draws),
+            }
+            write_text(path / "run.json", json.dumps(header, indent=1))
+        store = Store(path)
+        store.check(world, seed, draws)
+        for leftover in [*path.glob(".*.partial"), *path.glob("batches/*/.*.partial")]:
+            leftover.unlink()
+        yield store
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    try:
+        header = json.loads(path.read_text(encoding="utf-8"))
+        version = header["format"]
+    except FileNotFoundError:
+        raise InputError(f"{path.parent} holds no run: it has no {path.name}.") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged, or is not fkjax's. Choose another folder.") from None
+    if version != FORMAT:
+        raise InputError(
+            f"{path} has format {version!r}, and this fkjax reads format {FORMAT}. Upgrade fkjax."
+        )
+    return dict(header)
+
+
+def require_same(folder: Path, stored: Any, offered: Any) -> None:
+    if place := _difference(stored, offered):
+        raise InputError(
+            f"{folder} holds a run of a different study: {place} differs. "
+            "Choose another folder, or restore that setting to go on with this run."
+        )
+
+
+def refuse_to_overwrite(folder: Path, names: tuple[str, ...]) -> None:
+    for name in names:
+        if (folder / name).exists():
+            raise InputError(
+                f"{folder / name} exists and is not from this run. Choose another folder."
+            )
+
+
+def identity(world: World, seed: int, draws: int) -> Any:
+    """All that decides the trials. Defaults are left out, so that new settings change nothing."""
+    study, settings = world.study, {"exclude_defaults": True}
+
+    def dump(part: Any, *exclude: str) -> dict[str, Any]:
+        return dict(part.model_dump(exclude=set(exclude), **settings))
+
+    def scenario(name: str) -> dict[str, Any]:
+        stated = dump(study.outcome) | dump(study.scenarios[name], "description")
+        known = world.known(name)
+        for part in ("baseline", "effect"):
+            if callable(stated.get(part)):
+                in_sds = getattr(known, part) / stated["sd"]
+                stated[part] = digest(in_sds.astype(np.float32).round(5).tolist())
+        return stated
+
+    population = dump(study.population, "pilot") | {"names": world.names}
+    if study.population.pilot:
+        population["pilot"] = digest(np.asarray(world.source[0]).tolist())
+    methods = {
+        name: dump(method, "design")
+        | {"biomarkers": method.biomarkers, "design": dump(design_of(study, name), "type1")}
+        for name, method in study.methods.items()
+    }
+    scenarios = {name: scenario(name) for name in study.scenarios}
+    parts = {"population": population, "scenarios": scenarios, "methods": methods}
+    return json.loads(json.dumps({"seed": seed, "draws": draws} | parts))
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _difference(old: Any, new: Any, place: str = "") -> str | None:
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return None if old == new else place
+    keys = dict.fromkeys([*old, *new])
+    found = (_difference(old.get(k), new.get(k), f"{place}.{k}".lstrip(".")) for k in keys)
+    return next(filter(None, found), None)

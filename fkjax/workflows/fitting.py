@@ -1,0 +1,36 @@
+"""A fit's folder: the analysis, its summary and its plots."""
+
+import re
+from pathlib import Path
+
+from fkjax.errors import InputError, warn
+from fkjax.io import files
+from fkjax.plots import gallery
+from fkjax.posterior.posterior import Posterior
+
+
+def claim_folder(out: Path, overwrite: bool) -> None:
+    """Before the fit, so that a refusal costs none."""
+    folder = files.make_folder(out)
+    if (folder / "decision.json").exists():
+        raise InputError(f"{out} holds an interim decision. Give the fit a folder of its own.")
+    for path in (folder / "analysis.nc", folder / "summary.txt", *_plots_in(folder)):
+        files.refuse_to_replace(path, overwrite)
+
+
+def write_folder(posterior: Posterior, out: Path, overwrite: bool) -> None:
+    posterior.save(out, overwrite=overwrite)
+    files.write_text(out / "summary.txt", posterior.summary() + "\n")
+    stale = {path.name for path in _plots_in(out)}
+    for name, figure in gallery.all_figures(posterior):
+        path = out / (re.sub(r"[^\w.-]", "_", name) + ".png")
+        with files.replacing(path) as partial:
+            figure.savefig(partial, format="png", dpi=150)
+        stale.discard(path.name)
+    if stale:
+        warn(f"{out} also holds plots that are not of this fit: {', '.join(sorted(stale))}.")
+
+
+def _plots_in(folder: Path) -> list[Path]:
+    folder = folder.expanduser()
+    return sorted(path for name in gallery.NAMES for path in folder.glob(f"{name}.png"))

@@ -1,0 +1,103 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import fkjax
+from fkjax import FkjaxWarning, InputError
+from fkjax.runs.calibration import threshold_of
+from fkjax.runs.search import varied
+from fkjax.study.spec import design_of
+from tests.examples import STUDY, Z, binomial_error, simulate
+
+pytestmark = pytest.mark.filterwarnings("ignore:The type I error")
+
+
+def calibrate(study, method, **options):
+    return fkjax.calibrate(study, method=method, workers=1, **options)
+
+
+def only(*scenarios):
+    return STUDY.replace(scenarios={name: STUDY.scenarios[name] for name in scenarios})
+
+
+def test_one_look_with_a_flat_prior_calibrates_to_the_textbook_threshold():
+    result = calibrate(
+        only("null").vary("all", predictive_scale=100), "all", type1=0.1, trials=3000
+    )
+    error = binomial_error(0.1, 3000)
+    assert result.efficacy[0] == pytest.approx(0.9 + 1.645 * error, abs=Z * error)
+    row = result.errors.iloc[0]
+    exact = stats.binomtest(round(row["type1"] * 3000), 3000).proportion_ci()
+    assert (row["lower"], row["upper"]) == pytest.approx(tuple(exact))
+
+
+def test_the_paths_give_the_errors_that_real_stopping_gives(tmp_path):
+    study = STUDY.vary("cutoff", efficacy=[1, 0.99, 0.96])
+    result = calibrate(study, "cutoff", trials=250, out=tmp_path)
+    first, second, last = result.efficacy
+    assert (first, (1 - last) / (1 - second)) == (1, pytest.approx(4, rel=0.01))
+
+    chosen = threshold_of(result)
+    assert list(chosen.errors["scenario"]) == ["null", "noisy null"]
+    written = fkjax.load_study(tmp_path / "study.toml")
+    assert written == result.study
+    same_trials = {"methods": "cutoff", "scenarios": ["null", "noisy null"], "trials": 250}
+    stopped = simulate(written, seed=chosen.seed, **same_trials).summary["power"]
+    np.testing.assert_allclose(stopped, chosen.errors["type1"])
+    assert stats.binom.cdf(round(250 * stopped.max()), 250, 0.05) <= 0.05
+
+    lower = written.vary("cutoff", efficacy=[1, second - 1e-4, last - 4e-4])
+    looser = simulate(lower, seed=chosen.seed, **same_trials).summary["power"]
+    assert stats.binom.cdf(round(250 * looser.max()), 250, 0.05) > 0.05
+    assert list(pd.read_csv(tmp_path / "summary.csv")["trials"]) == [250] * 5
+    assert result.confirmation.seed not in (chosen.seed, 0)
+    assert "Calibration" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    with pytest.raises(InputError, match="method differs"):
+        calibrate(study, "all", trials=250, out=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("study", "options", "message"),
+    [
+        (only("step"), {}, "no null scenario"),
+        (STUDY, {"trials": 40}, "at least 59"),
+        (STUDY, {"type1": 5}, "type1"),
+        (STUDY.vary("cutoff", efficacy=1), {}, "no look tests efficacy"),
+    ],
+)
+def test_what_cannot_be_calibrated(study, options, message):
+    with pytest.raises(InputError, match=message):
+        calibrate(study, "cutoff", **options)
+
+
+def test_a_target_that_no_threshold_reaches(monkeypatch):
+    monkeypatch.setattr("fkjax.runs.calibration.null_scenarios", lambda *a: ["sharp"])
+    with pytest.raises(InputError, match=r"'sharp', 100\.0% of trials"):
+        calibrate(STUDY, "cutoff", trials=100)
+
+
+def test_simulate_warns_of_an_error_above_the_target():
+    with pytest.warns(FkjaxWarning, match="above the target of 0.05. Calibrate"):
+        simulate(STUDY.vary("all", efficacy=0.7), methods="all", scenarios="null", trials=128)
+
+
+def test_search_finds_the_textbook_sample_size(tmp_path, compilations):
+    study = only("null", "flat").vary("all", predictive_scale=100)
+    options = {"method": "all", "power": 0.62, "trials": 500, "null_trials": 1000, "workers": 1}
+    simulate(study, methods="all", trials=1)
+    compilations.clear()
+    result = fkjax.search(study, grid={"sample_size": [500, 90, 330]}, out=tmp_path, **options)
+    assert compilations == []
+    for _, row in result.table.iterrows():
+        shift = 0.3 * np.sqrt(row["sample_size"] / 4) - stats.norm.ppf(float(row["efficacy"]))
+        assert abs(row["power"] - stats.norm.cdf(shift)) < Z * row["power_se"]
+    assert design_of(result.smallest, "all").looks == (330,)
+    assert fkjax.load_study(tmp_path / "study.toml") == result.smallest
+    assert "at most 330 patients" in repr(result)
+    with pytest.raises(InputError, match="Did you mean 'alpha'"):
+        fkjax.search(study, grid={"alfa": [0.1]}, **options)
+
+
+def test_a_grid_can_vary_the_kind_of_model():
+    assert varied(STUDY, "bma", {"method": "fk"}).methods["bma"].method == "fk"

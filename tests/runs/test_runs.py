@@ -1,0 +1,211 @@
+"""Run folders: the same trials however they are run, and nothing lost."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import loky
+import pandas as pd
+import pytest
+
+import fkjax
+from fkjax import FkjaxWarning, InputError
+from fkjax.io.files import locked
+from fkjax.runs import workers
+from fkjax.study.files import study_text
+from tests.examples import DATA, STUDY, simulate
+
+TRIALS = 700  # five batches and part of a sixth
+CELL = {"scenarios": "step", "methods": "cutoff", "trials": TRIALS}
+FLAGS = ["--scenario", "step", "--method", "cutoff", "--trials", str(TRIALS)]
+
+
+@pytest.fixture(scope="module")
+def reference(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("one-core")
+    simulate(out=folder, **CELL)
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _no_pictures(request, monkeypatch):
+    if "report" not in request.node.name:
+        monkeypatch.setattr("fkjax.report.simulation.write_report", lambda *a: None)
+
+
+@pytest.fixture
+def study_file(tmp_path):
+    (tmp_path / "small.toml").write_text(study_text(STUDY))
+    return tmp_path / "small.toml"
+
+
+def same(folder, reference):
+    return (folder / "trials.csv").read_bytes() == (reference / "trials.csv").read_bytes()
+
+
+def batches(folder):
+    return sorted(folder.glob("batches/*/*.npz"))
+
+
+def once_started(folder, act):
+    deadline = time.monotonic() + 300
+    while not batches(folder) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    act()
+    return len(batches(folder))
+
+
+def test_two_cores_and_a_lost_worker(tmp_path, reference, monkeypatch):
+    pools, make = [], loky.get_reusable_executor
+
+    def watched(*arguments, **options):
+        pools.append(make(*arguments, **options))
+        return pools[-1]
+
+    monkeypatch.setattr(loky, "get_reusable_executor", watched)
+    simulate(out=tmp_path / "two", workers=2, **CELL)
+    assert same(tmp_path / "two", reference)
+
+    victim = next(iter(pools[0]._processes))
+    kill = threading.Thread(
+        target=once_started, args=(tmp_path / "lost", lambda: os.kill(victim, signal.SIGKILL))
+    )
+    kill.start()
+    simulate(out=tmp_path / "lost", workers=2, **CELL)
+    kill.join()
+    assert pools[-1] is not pools[0]
+    pools[-1].shutdown()
+    assert same(tmp_path / "lost", reference)
+
+
+def test_dask_with_a_lost_worker(command, tmp_path, reference, study_file):
+    from distributed import LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **options) as cluster:
+        victim, done = cluster.workers[0].pid, []
+        kill = threading.Thread(
+            target=lambda: done.append(
+                once_started(tmp_path / "run", lambda: os.kill(victim, signal.SIGKILL))
+            )
+        )
+        kill.start()
+        status, *_ = command(
+            "simulate", study_file, "--out", "run", *FLAGS, "--scheduler", cluster.scheduler_address
+        )
+        kill.join()
+    assert status == 0
+    assert done[0] < len(batches(reference))
+    assert same(tmp_path / "run", reference)
+
+
+def test_killed_on_two_devices_and_resumed(tmp_path, reference, study_file):
+    arguments = ["-m", "fkjax", "simulate", study_file, "--out", tmp_path / "run", *FLAGS]
+    run = subprocess.Popen(
+        [sys.executable, *arguments], env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    )
+    once_started(tmp_path / "run", run.kill)
+    run.wait()
+    kept = {path: path.stat().st_mtime_ns for path in batches(tmp_path / "run")}
+    assert 0 < len(kept) < len(batches(reference))
+    simulate(out=tmp_path / "run", **CELL)
+    assert same(tmp_path / "run", reference)
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+
+
+def test_a_run_extends_and_mends(tmp_path, reference):
+    first = simulate(out=tmp_path, **CELL | {"trials": 200}).trials
+    pd.testing.assert_frame_equal(simulate(out=tmp_path, **CELL).trials[:200], first)
+    assert same(tmp_path, reference)
+    batches(tmp_path)[3].write_bytes(batches(tmp_path)[3].read_bytes()[:-100])
+    with pytest.warns(FkjaxWarning, match="damaged"):
+        simulate(out=tmp_path, **CELL)
+    assert same(tmp_path, reference)
+
+
+def test_a_finished_run_is_not_run_again(reference, monkeypatch):
+    monkeypatch.setattr(workers, "run_batch", None)
+    reworded = STUDY.replace(description="New words.").vary("cutoff", alpha=0.05)
+    assert simulate(reworded, out=reference, **CELL | {"trials": 10}).summary["trials"][0] == TRIALS
+
+
+@pytest.mark.parametrize(
+    ("changes", "place"),
+    [
+        ({"seed": 1}, "seed"),
+        ({"draws": 500}, "draws"),
+        ({"study": STUDY.vary("cutoff", efficacy=0.99)}, "methods.cutoff.design.efficacy"),
+        ({"study": STUDY.replace(outcome={"sd": 2, "baseline": "x + z"})}, "scenarios.null.sd"),
+    ],
+)
+def test_another_study_is_refused(reference, changes, place):
+    before = (reference / "trials.csv").read_bytes()
+    with pytest.raises(InputError, match=f"different study: {place} differs"):
+        simulate(out=reference, **CELL | changes)
+    assert (reference / "trials.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_functions_are_told_apart_by_their_values(tmp_path, unit):
+    def run(size):
+        step = {"effect": lambda patient: unit * size * patient["x"], "sd": unit}
+        return simulate(
+            STUDY.replace(scenarios={"step": step}), out=tmp_path, **CELL | {"trials": 2}
+        )
+
+    run(1.0), run(1.0)
+    with pytest.raises(InputError, match=r"scenarios\.step\.effect differs"):
+        run(1.01)
+
+
+def test_a_folder_in_use_or_with_other_files_is_refused(tmp_path):
+    def second_run():
+        with pytest.raises(InputError, match="another run is using") as caught:
+            simulate(out=tmp_path, **CELL)
+        refusals.append(caught)
+
+    refusals = []
+    with locked(tmp_path):
+        thread = threading.Thread(target=second_run)
+        thread.start()
+        thread.join()
+    assert refusals
+    (tmp_path / "summary.csv").write_text("mine")
+    with pytest.raises(InputError, match="not from this run"):
+        simulate(out=tmp_path, **CELL)
+
+
+def test_format_1_still_opens(tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "run_batch", None)
+    folder = shutil.copytree(DATA / "formats" / "run-1", tmp_path / "run")
+    stored = pd.read_csv(folder / "trials.csv")
+    study = fkjax.load_study(DATA / "formats" / "study-1.toml")
+    simulate(study, out=folder, scenarios="threshold", methods="fk", trials=4)
+    pd.testing.assert_frame_equal(pd.read_csv(folder / "trials.csv")[stored.columns], stored)
+
+    header = json.loads((folder / "run.json").read_text())
+    (folder / "run.json").write_text(json.dumps(header | {"format": 99}))
+    with pytest.raises(InputError, match="Upgrade fkjax"):
+        simulate(study, out=folder)
+
+
+def test_labels_stay_text_in_the_report_and_the_tables(tmp_path):
+    scenario, method = "=SUM(A1)<script>alert(1)</script>", r"@$\frac$ <b>"
+    study = STUDY.replace(
+        name="<i>name",
+        scenarios={scenario if name == "step" else name: s for name, s in STUDY.scenarios.items()},
+        methods={method: STUDY.methods["cutoff"]},
+    )
+    simulate(study, out=tmp_path, scenarios=scenario, trials=4)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "&lt;script&gt;" in page
+    assert not any(mark in page for mark in ("<script", "<b>", "<i>", "http://", "https://"))
+    assert page.count('src="data:image/png') == 5
+    for name in ("summary", "trials", "stopping", "sizes"):
+        row = pd.read_csv(tmp_path / f"{name}.csv").iloc[0]
+        assert (row["scenario"], row["method"]) == (f"'{scenario}", f"'{method}")
