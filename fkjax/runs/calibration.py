@@ -80,8 +80,8 @@ def verdict_of(calibration: Calibration) -> str:
         outcome = "Fresh trials contradict it. Do not use it: calibrate with more trials."
     thresholds = ", ".join(f"{value:g}" for value in calibration.efficacy)
     return (
-        f"Method {calibration.method!r} needs efficacy = {thresholds} for a type I error of at most "
-        f"{calibration.type1:g}. {outcome}"
+        f"Method {calibration.method!r} needs efficacy = {thresholds} for a type I error of at "
+        f"most {calibration.type1:g}. {outcome}"
     )
 
 

@@ -1,0 +1,1 @@
+"""Many batches: workers, the run folder, measures, calibration and search."""
