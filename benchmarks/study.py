@@ -23,11 +23,12 @@ from benchmarks.processes import command
 from benchmarks.trials import world
 from benchmarks.yardstick import Meter, against
 from fkjax import runtime
-from fkjax.engine import stages
+from fkjax.engine import scoring, stages
 from fkjax.engine.batch import Cell, simulate_batch
 
 _BATCH = 128
-_STAGES = ("enrol", "reduce", "sample", "judge", "score")
+_STAGES = dict.fromkeys(("enrol", "reduce", "sample", "judge"), stages)
+_STAGES |= dict.fromkeys(("score", "estimate"), scoring)
 
 
 class Metered(Executor):
@@ -61,9 +62,9 @@ def cost() -> None:
         lambda event, *_, **details: compiled.append(event.endswith("to_mlir_module_duration"))
     )
     with ExitStack() as patches:
-        for name in _STAGES:
-            stage = partial(timed, name, getattr(stages, name))
-            patches.enter_context(mock.patch.object(stages, name, stage))
+        for name, module in _STAGES.items():
+            stage = partial(timed, name, getattr(module, name))
+            patches.enter_context(mock.patch.object(module, name, stage))
         start = time.process_time()
         trials = fkjax.simulate("osa", trials=_BATCH, seed=1, executor=executor).trials
         total = time.process_time() - start - sum(m.overhead for m in executor.meters.values())

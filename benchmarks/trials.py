@@ -20,9 +20,9 @@ def data_set(study: str, scenario: str, seed: int, n: int = 500) -> pd.DataFrame
     source, names, rng = world(study).source, world(study).names, np.random.default_rng(seed)
     with jax.enable_x64(True):
         x = np.asarray(source.draw(rng.normal(size=(n, len(names)))))  # type: ignore[arg-type]
-    baseline, effect = world(study).evaluate(scenario, x)
+    baseline, effect, sd = world(study).evaluate(scenario, x)
     arm = rng.integers(2, size=n)
-    outcome = baseline + arm * effect + world(study).study.outcome.sd * rng.normal(size=n)
+    outcome = baseline + arm * effect + sd * rng.normal(size=n)
     return pd.DataFrame(x, columns=list(names)).assign(
         treatment=arm, outcome=outcome, effect=effect
     )

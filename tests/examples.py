@@ -36,6 +36,7 @@ STUDY = fkjax.Study(
     },
     data=ROLES | {"treated": "drug", "control": "placebo", "levels": {"z": ["M", "F"]}},
 )
+RANDOMISED = STUDY.replace(design=STUDY.design.replace(test="randomisation"))
 
 
 def trial(effect=lambda x, z: 2 * (x > 0.5) - 0.5, n=300, seed=0, sd=1.0):

@@ -91,11 +91,11 @@ def calibrate(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Find the efficacy threshold that holds the type I error, and confirm it on fresh trials."""
+    """Confirm the type I error on fresh trials, after finding a posterior test's threshold."""
     with _executor(scheduler) as executor:
         options = _options(out, trials, seed, draws, workers, executor)
         print(fkjax.calibrate(study, method=method, type1=type1, **options))
-    print(f"\nThe calibrated study is {out / 'study.toml'}. See report.html beside it.")
+    print(f"\nThe study to use is {out / 'study.toml'}. See report.html beside it.")
 
 
 def search(
@@ -118,7 +118,7 @@ def search(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Calibrate and simulate every combination of some settings."""
+    """Simulate every combination of some settings, each at the same type I error."""
     grid = dict(map(_axis, vary))
     if len(grid) < len(vary):
         raise InputError("--vary names a setting twice. List its values together: alpha=0.05,0.1")

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 StudyName = Annotated[
-    str, Argument(metavar="STUDY", help="A study file, or a bundled name: osa, osa-vcb, osa-tuned.")
+    str, Argument(metavar="STUDY", help="A study file, or a bundled name such as osa-guaranteed.")
 ]
 DataFile = Annotated[Path, Argument(metavar="DATA", help="A file with one row for each patient.")]
 Folder = Annotated[Path, Option("--out", metavar="DIR", help="The folder for the results.")]
@@ -22,6 +22,12 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Da
 
 Treated = Annotated[str | None, Option(metavar="LEVEL", help="The label of the treated arm.")]
 Control = Annotated[str | None, Option(metavar="LEVEL", help="The label of the control arm.")]
+Strata = Annotated[
+    list[str] | None,
+    Option(
+        "--stratum", metavar="COL", help="What randomisation was stratified by. May be repeated."
+    ),
+]
 Sheet = Annotated[str | None, Option(help="The workbook's sheet, by name or number from 1.")]
 Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1250.")]
 Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: '.' or ','.")]

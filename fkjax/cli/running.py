@@ -21,6 +21,7 @@ from fkjax.cli.options import (
     Overwrite,
     Seed,
     Sheet,
+    Strata,
     StudyName,
     Treated,
 )
@@ -74,6 +75,7 @@ def fit(
     encoding: Encoding = None,
     decimal: Decimal = None,
     as_json: Json = False,
+    strata: Strata = None,
 ) -> None:
     """Fit one trial's data, and say who benefits."""
     given = {
@@ -97,7 +99,9 @@ def fit(
     options: dict[str, Any] = {"treated": treated, "control": control, "seed": seed}
     options |= {"lower_is_better": lower_is_better, "chains": chains, "draws": draws}
     options |= {"sheet": sheet, "encoding": encoding, "decimal": decimal}
-    posterior = fkjax.fit(data, outcome=outcome, treatment=treatment, model=model, **options)
+    posterior = fkjax.fit(
+        data, outcome=outcome, treatment=treatment, model=model, strata=strata or (), **options
+    )
     if out:
         write_folder(posterior, out, overwrite)
         print(f"Saved the fit and its plots in {out}.", file=sys.stderr)
@@ -122,13 +126,21 @@ def interim(
     encoding: Encoding = None,
     decimal: Decimal = None,
     as_json: Json = False,
+    strata: Strata = None,
 ) -> None:
     """Apply a study's model and rules to the patients so far. Status 3 means no decision."""
     options: dict[str, Any] = {"outcome": outcome, "treatment": treatment}
     options |= {"treated": treated, "control": control, "draws": draws, "seed": seed}
     options |= {"sheet": sheet, "encoding": encoding, "decimal": decimal, "overwrite": overwrite}
     result = fkjax.interim(
-        study, data, method=method, look=look, out=out, previous=previous, **options
+        study,
+        data,
+        method=method,
+        look=look,
+        out=out,
+        previous=previous,
+        strata=strata or None,
+        **options,
     )
     _show(result, as_json, None)
     print(f"\nSee {out / 'report.html'}.", file=sys.stderr)

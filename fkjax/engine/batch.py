@@ -10,17 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fkjax.engine import stages
+from fkjax.engine import scoring, stages
 from fkjax.engine.batching import Lanes, Mask
 from fkjax.engine.chains import Effort
 from fkjax.engine.enrolment import Criterion, Intake, Lots, Roster
-from fkjax.engine.stages import Analyst, Look, Score, Trials
+from fkjax.engine.scoring import Score
+from fkjax.engine.stages import Analyst, Look, Step, Tested, Trials
 from fkjax.kernels import enumeration
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
 from fkjax.model.spec import layout_of, prior_of
 from fkjax.study.spec import design_of
+from fkjax.study.truth import disturbance_of
 from fkjax.study.world import World
+from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import Action
 from fkjax.trial.design import rules_at, treated_share
 from fkjax.trial.subspace import Benefit
@@ -29,7 +32,9 @@ from fkjax.trial.weights import Cohort
 _LARGEST_BATCH = 128
 _BATCH_BYTES = 150e6
 
-Record = dict[str, np.ndarray]  # the fields of `Look` (trials by looks) and `Score`, and "looks"
+Record = dict[
+    str, np.ndarray
+]  # the fields of `Look` (by look), `Score` and `Adjusted`, and "looks"
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class Batch(NamedTuple):
     looks: list[Look]
     reached: list[Mask]
     score: Score | None
+    adjusted: Adjusted
     roster: Roster
     lots: Lots
     outcomes: Array
@@ -76,12 +82,18 @@ def simulate_batch(
     """No value comes back to Python in between, so this also traces as one function."""
     design, analyst = design_of(world.study, cell.method), _analyst(world, cell)
     effort, lanes = Effort(cell.draws, thorough), Lanes.for_device(active)
-    scenario = world.truth, world.index(cell.scenario), world.noise(cell.scenario), world.source
+    scenario = (
+        world.truth,
+        disturbance_of(world.study, cell.scenario),
+        world.source,
+        design.looks[-1],
+    )
 
     trials = _open(world, cell, numbers)
     criteria = [_everyone(analyst.layout, effort, len(numbers))]
     looks: list[Look] = []
     reached, score = [], Score.empty(len(numbers)) if cell.scored else None
+    adjusted: Any = Adjusted(*np.full((3, len(numbers)), np.nan))
     for number, due in enumerate(design.looks):
         rules = rules_at(design, number)
         pace = design.accrual_rate or 1.0, design.outcome_delay
@@ -97,17 +109,28 @@ def simulate_batch(
             eligible = [stages.admitted(lanes, analyst, rules, c, roster.x) for c in criteria]
             weights = stages.weigh(_cohorts(looks, roster, eligible))
         basis = reduced.target.basis
-        look = stages.judge(lanes, analyst, rules, due, trials, weights, (basis, sampled))
+        tested: Any = Tested(*np.full((2, len(numbers)), np.nan))
+        if design.test == "randomisation":
+            step = Step(number, due, (0, *design.looks)[number])
+            before = looks[-1].z if looks else np.zeros(len(numbers))
+            tested = stages.randomise(lanes, analyst, rules, step, trials, basis, before)
+        look, shares = stages.judge(
+            lanes, analyst, rules, due, trials, weights, (basis, sampled, tested)
+        )
         benefit = Benefit(analyst.layout, basis, sampled.draws)
         going_on, ended, everyone = _branch(lanes.active, look.action)
         if score is not None:
             truth = world.outside[:, analyst.columns], world.known(cell.scenario).benefit
-            score = stages.score(replace(lanes, active=ended), rules, *truth, benefit, look, score)
+            finished, fits = replace(lanes, active=ended), (reduced.target, benefit)
+            score = scoring.score(finished, rules, *truth, benefit, look, score)
+            adjusted = scoring.estimate(
+                finished, analyst, due, trials, fits, (weights, shares), adjusted
+            )
         criteria.append(Criterion(everyone, benefit))
         looks.append(look)
         reached.append(lanes.active)
         lanes = replace(lanes, active=going_on)
-    return Batch(looks, reached, score, trials.roster, trials.lots, trials.outcomes)
+    return Batch(looks, reached, score, adjusted, trials.roster, trials.lots, trials.outcomes)
 
 
 def batch_size(world: World, cell: Cell) -> int:
@@ -158,7 +181,7 @@ def _open(world: World, cell: Cell, numbers: Any) -> Trials:
     design, shape = design_of(world.study, cell.method), (len(numbers), _capacity(world, cell))
     chances = treated_share(design), design.dropout
     keys, lots = stages.open_trials(_stream(cell), numbers, *chances, shape[1], design.block_size)
-    places: Any = np.zeros((*shape, len(world.names))), np.zeros(shape)
+    places: Any = np.zeros((*shape, world.columns)), np.zeros(shape)
     counts: Any = *np.zeros((2, len(numbers)), int), np.zeros(len(numbers))
     return Trials(keys, lots, Roster(*places, *counts), places[1])
 
@@ -172,6 +195,8 @@ def _everyone(layout: Layout, effort: Effort, trials: int) -> Criterion:
 
 def _record(batch: Batch, count: int) -> Record:
     by_look = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *batch.looks)
-    fields = by_look._asdict() | (batch.score._asdict() if batch.score else {})
+    fields = by_look._asdict() | (
+        batch.score._asdict() | batch.adjusted._asdict() if batch.score else {}
+    )
     fields["looks"] = np.sum(batch.reached, axis=0)
     return {name: np.array(values[:count]) for name, values in fields.items()}

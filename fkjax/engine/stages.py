@@ -24,13 +24,13 @@ from fkjax.model.layout import Layout
 from fkjax.model.prior import Prior
 from fkjax.model.target import Patients, Target
 from fkjax.study.population import Source
-from fkjax.study.world import Truth
+from fkjax.study.truth import Disturbance, Truth
 from fkjax.trial.decision import Action, decide
 from fkjax.trial.design import Rules
-from fkjax.trial.subspace import Benefit, benefit_probability, screened_members
+from fkjax.trial.randomisation import blocks_for, combine, evidence_of, needed_p, p_value, stage_of
+from fkjax.trial.subspace import Benefit, benefit_probability
 from fkjax.trial.weights import Cohort, population_weights
 
-SHOWN_PATIENTS = 512  # of the outside patients, whose recommendations are kept for pictures
 _LOTS, _CANDIDATES, _CHAINS = range(3)  # the streams of one trial
 
 
@@ -51,6 +51,26 @@ class Trials(NamedTuple):
     lots: Lots
     roster: Roster
     outcomes: Float[Array, "*trials capacity"]
+
+    def patients(self, columns: Array, due: ArrayLike) -> Patients:
+        """Of one trial, when so many outcomes are due."""
+        used = self.lots.stays & (np.arange(len(self.outcomes)) < due)
+        return Patients(self.roster.x[:, columns], self.lots.arm, self.outcomes, used)
+
+
+class Step(NamedTuple):
+    """Where a look stands in the plan."""
+
+    look: ArrayLike  # from 0
+    due: ArrayLike  # outcomes
+    due_before: ArrayLike
+
+
+class Tested(NamedTuple):
+    """By the randomisation test. NaN under a design that has none."""
+
+    p_value: Array  # of this stage
+    z: Array  # of all the stages so far
 
 
 class Reduced(NamedTuple):
@@ -77,21 +97,8 @@ class Look(NamedTuple):
     ess: Array
     r_hat: Array
     sweeps: Array
-
-
-class Score(NamedTuple):
-    """The last analysis, held against the truth on the outside patients."""
-
-    accuracy: Array
-    sensitivity: Array
-    specificity: Array
-    true_prevalence: Array  # of the subspace, before any widening
-    true_benefit: Array  # in the subspace that was tested
-    recommended: Array  # packed bits
-
-    @classmethod
-    def empty(cls, trials: int) -> "Score":
-        return cls(*np.zeros((5, trials)), np.zeros((trials, SHOWN_PATIENTS // 8), np.uint8))  # type: ignore[call-arg]
+    p_value: Array
+    z: Array
 
 
 @partial(jax.jit, static_argnames=("capacity", "block_size"))
@@ -135,28 +142,30 @@ def enrol(
 def observe(
     family: Family,
     truth: Truth,
-    scenario: ArrayLike,
-    noise: ArrayLike,
+    disturbance: Disturbance,
     source: Source,
+    most: ArrayLike,
     trials: Trials,
 ) -> Float[Array, "trials capacity"]:
     x, lots = trials.roster.x, trials.lots
-    values = truth(jnp.asarray(scenario), source, x.reshape(-1, x.shape[-1]))
-    baseline, effect = values.reshape(2, *lots.arm.shape)
-    return family.simulate(baseline + lots.arm * effect, noise, lots.noise)
+    values = truth(disturbance.scenario, source, x.reshape(-1, x.shape[-1]), lots.arm.ravel())
+    baseline, effect, sd = values.reshape(3, *lots.arm.shape)
+    baseline += disturbance.drift * jnp.arange(x.shape[1]) / (jnp.asarray(most) - 1)
+    noise = disturbance.sd * sd, disturbance.noise(lots.noise)
+    return family.simulate(baseline + lots.arm * effect, *noise)
 
 
 @jax.jit
 def reduce(lanes: Lanes, analyst: Analyst, due: Array, trials: Trials) -> Reduced:
     family, layout, prior, columns, _ = analyst
 
-    def one(x: Array, lots: Lots, outcome: Array) -> Reduced:
-        x, used = x[:, columns], lots.stays & (np.arange(len(x)) < due)
-        target = family.target(layout, prior, Patients(x, lots.arm, outcome, used))
-        probes = x[np.arange(chains.PROBES) % due]
+    def one(trial: Trials) -> Reduced:
+        patients = trial.patients(columns, due)
+        target = family.target(layout, prior, patients)
+        probes = patients.x[np.arange(chains.PROBES) % due]
         return Reduced(target, effect_matrix(layout, target.basis, probes))
 
-    return lanes.map(one, trials.roster.x, trials.lots, trials.outcomes)
+    return lanes.map(one, trials)
 
 
 @jax.jit
@@ -166,6 +175,31 @@ def sample(
     keys = jax.vmap(_key, (0, None, None))(keys, _CHAINS, look)
     sampled = chains.sample(analyst.layout, effort, lanes, keys, *reduced)
     return sampled._replace(draws=sampled.draws * jnp.asarray(analyst.sign, jnp.float32))
+
+
+@jax.jit
+def randomise(
+    lanes: Lanes,
+    analyst: Analyst,
+    rules: Rules,
+    step: Step,
+    trials: Trials,
+    bases: Basis,
+    before: Array,
+) -> Tested:
+    """`before` has each trial's z at the previous look."""
+    family, layout, _, columns, sign = analyst
+
+    def one(trial: Trials, basis: Basis, before: Array) -> Tested:
+        patients = trial.patients(columns, step.due)
+        new = patients.used & ~trial.patients(columns, step.due_before).used
+        evidence = evidence_of(family, layout, basis, patients, new, sign, rules.efficacy_margin)
+        key = jax.random.fold_in(_key(trial.keys, _LOTS, 1), step.look)
+        most = blocks_for(needed_p(rules, before))
+        p, _ = p_value(key, stage_of(layout, evidence), 1, most, jnp.float32)
+        return Tested(p, combine(rules, before, p))
+
+    return lanes.map(one, trials, bases, before)
 
 
 @jax.jit
@@ -191,15 +225,21 @@ def judge(
     due: ArrayLike,
     trials: Trials,
     weights: Array,
-    posterior: tuple[Basis, Sampled],
-) -> Look:
-    def one(roster: Roster, lots: Lots, weights: Array, basis: Basis, sampled: Sampled) -> Look:
+    posterior: tuple[Basis, Sampled, Tested],
+) -> tuple[Look, Array]:
+    """With each patient's share in the subspace that was tested."""
+
+    def one(
+        roster: Roster, lots: Lots, weights: Array, basis: Basis, sampled: Sampled, tested: Tested
+    ) -> tuple[Look, Array]:
         place = np.arange(len(weights))
         inside = place < roster.enrolled
         x = jnp.where(inside[:, None], roster.x[:, analyst.columns], 0)
         rows = Benefit(analyst.layout, basis, sampled.draws).rows(x)
         probability = benefit_probability(sampled.draws, rows, rules.margin)
-        verdict = decide(rules, sampled.draws, rows, probability, jnp.where(inside, weights, 0))
+        verdict = decide(
+            rules, sampled.draws, rows, probability, jnp.where(inside, weights, 0), tested.z
+        )
         lower, upper = _interval(verdict.delta)
         return Look(
             jnp.where(jnp.isfinite(roster.time), verdict.action, int(Action.FAILED)),
@@ -215,47 +255,10 @@ def judge(
             lower,
             upper,
             *sampled[1:],
-        )
+            *tested,
+        ), verdict.tested
 
     return lanes.map(one, trials.roster, trials.lots, weights, *posterior)
-
-
-@jax.jit
-def score(
-    lanes: Lanes,
-    rules: Rules,
-    outside: Array,
-    true_benefit: Array,
-    benefits: Benefit,
-    looks: Look,
-    scores: Score,
-) -> Score:
-    benefits_truly = true_benefit > rules.margin
-
-    def share(event: Array, among: Array) -> Array:
-        return jnp.sum(event & among, dtype=float) / jnp.sum(among, dtype=float)
-
-    def one(benefit: Benefit, look: Look) -> Score:
-        rows, succeeded = benefit.rows(outside), look.action == Action.EFFICACY
-        alphas = jnp.array([rules.alpha, rules.recommendation_alpha])
-
-        def level(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            new = screened_members(benefit.draws, rows, rules.margin, alphas[i])
-            return jnp.where(i == 0, new, found[0]), new
-
-        levels = 1 + (succeeded & (alphas[0] != alphas[1]))
-        members, recommended = lax.fori_loop(0, levels, level, (benefits_truly, benefits_truly))
-        tested = members | look.widened
-        return Score(
-            jnp.mean(recommended == benefits_truly, dtype=float),
-            share(recommended, benefits_truly),
-            share(~recommended, ~benefits_truly),
-            jnp.mean(members, dtype=float),
-            jnp.where(jnp.isnan(look.estimate), jnp.nan, jnp.mean(true_benefit, where=tested)),
-            jnp.packbits(recommended[:SHOWN_PATIENTS]),
-        )
-
-    return lanes.map(one, benefits, looks, into=scores)
 
 
 def _interval(draws: Array) -> Array:

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Array
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
+from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
 from fkjax.model.prior import Prior
 from fkjax.model.spec import Model
@@ -23,6 +25,16 @@ class Wording(NamedTuple):
     wild_values: str  # what they can do to a fit
 
 
+class Smoothed(NamedTuple):
+    """The effect's coefficients by a fit with every term and knot, in their own units."""
+
+    coef: Float[Array, " effect_columns"]
+    covariance: Float[Array, "effect_columns effect_columns"]  # robust to uneven noise
+
+    def signed(self, sign: ArrayLike) -> "Smoothed":
+        return Smoothed(self.coef * sign, self.covariance)
+
+
 class Family(Protocol):
     """Hashable and registered as static, so that it passes through `jit` like a layout."""
 
@@ -37,7 +49,7 @@ class Family(Protocol):
     def require_decidable(self, name: str, outcome: np.ndarray, model: Model) -> None:
         """Refuse outcomes on which a fit may be explored, but no decision should rest."""
 
-    def typical_size(self, baseline: np.ndarray, noise: float) -> float:
+    def typical_size(self, baseline: np.ndarray, noise: Any) -> float:
         """Of a scenario's outcomes, on the scale of the coefficients."""
 
     def prior_too_tight(self, model: Model, size: float) -> bool:
@@ -46,8 +58,19 @@ class Family(Protocol):
     def target(self, layout: Layout, prior: Prior, patients: Patients) -> Target:
         """The likelihood and the prior, reduced to what the sampler needs."""
 
+    def smooth(self, layout: Layout, target: Target, patients: Patients) -> Smoothed:
+        """What tells the adjusted estimate how much of the fitted curve is noise."""
+
+    def scores(
+        self, layout: Layout, basis: Basis, patients: Patients, new: Array, shift: ArrayLike
+    ) -> tuple[Array, Array]:
+        """Residuals from a fit without the arms: those of earlier stages, and those of this one.
+
+        `shift` is the effect that the null hypothesis gives every treated patient.
+        """
+
     def simulate(self, predictor: Any, noise: Any, scores: Any) -> Any:
-        """Outcomes, from a standard normal score for each."""
+        """Outcomes, from a standardised random score for each."""
 
     def log_likelihood(self, outcome: np.ndarray, predictor: Any, noise: Any) -> np.ndarray:
         """Of each patient."""

@@ -7,20 +7,26 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from fkjax.errors import InputError
-from fkjax.families.family import Wording
-from fkjax.families.gram import gram_of
-from fkjax.model.basis import place_knots
+from fkjax.families.family import Smoothed, Wording
+from fkjax.families.gram import baseline_ridge, gram_of, ridge_inverse, sandwich
+from fkjax.model.basis import Basis, place_knots
 from fkjax.model.layout import Layout
 from fkjax.model.prior import Prior, coefficient_sd, structure_prior
 from fkjax.model.spec import Model, prior_of
-from fkjax.model.target import Patients, Target, require_float64
+from fkjax.model.target import Patients, Target, initial_variance, require_float64
 from fkjax.notes import Kind, Note
 
 if TYPE_CHECKING:
     from fkjax.io.table import Table
+
+_RIDGE = 8.0  # patients' worth of shrinkage
+_HUBER = 3.2  # mean absolute residuals, which is 2.5 standard deviations of normal noise
+_REFITS = 8
 
 
 @jax.tree_util.register_static
@@ -28,7 +34,7 @@ if TYPE_CHECKING:
 class Gaussian:
     wording: ClassVar[Wording] = Wording(
         contrast="treated minus control",
-        simulated="the baseline, plus the effect if treated, plus normal noise",
+        simulated="the baseline, plus the effect if treated, plus noise",
         noise="Noise SD",
         wild_values="dominate a Gaussian fit",
     )
@@ -62,8 +68,8 @@ class Gaussian:
                 "coef_variance out."
             )
 
-    def typical_size(self, baseline: np.ndarray, noise: float) -> float:
-        return float(np.sqrt(np.mean(baseline**2) + noise**2))
+    def typical_size(self, baseline: np.ndarray, noise: Any) -> float:
+        return float(np.sqrt(np.mean(baseline**2) + np.mean(np.square(noise))))
 
     def prior_too_tight(self, model: Model, size: float) -> bool:
         return model.coef_variance is not None and size > 5 * model.coef_variance**0.5
@@ -71,13 +77,11 @@ class Gaussian:
     def target(self, layout: Layout, prior: Prior, patients: Patients) -> Target:
         require_float64(patients.x)
         used = patients.used
-        x, arm = jnp.where(used[:, None], patients.x, 0), jnp.where(used, patients.arm, 0)
         centre = jnp.where(prior.adaptive, jnp.mean(patients.outcome, where=used), 0)
         unit = jnp.where(prior.adaptive, jnp.std(patients.outcome, where=used, ddof=1), 1)
-        basis, coef_sd = place_knots(layout, x, used), coefficient_sd(layout, prior) * unit
-        rows = Patients(x, arm, jnp.where(used, patients.outcome - centre, 0), used)
+        basis, coef_sd = place_knots(layout, patients.x, used), coefficient_sd(layout, prior) * unit
         return Target(
-            gram_of(layout, basis, coef_sd, rows),
+            gram_of(layout, basis, coef_sd, patients, lambda rows, _: (rows.outcome - centre, 1.0)),
             basis,
             structure_prior(layout, prior, basis.knots),
             jnp.asarray(prior.noise_shape, float),
@@ -85,6 +89,40 @@ class Gaussian:
             coef_sd,
             centre,
         )
+
+    def smooth(self, layout: Layout, target: Target, patients: Patients) -> Smoothed:
+        gram, count = target.statistics
+        variance = initial_variance(target)
+        for _ in range(2):
+            bread = ridge_inverse(gram[:-1, :-1] / variance) / variance
+            coef = bread @ gram[:-1, -1]
+            free = jnp.maximum(count - jnp.sum(bread * gram[:-1, :-1]), 1)
+            squares = jnp.append(coef, -1.0) @ gram @ jnp.append(coef, -1.0)
+            variance = (2 * target.noise_rate + jnp.maximum(squares, 0)) / free
+
+        def working(rows: Patients, design: Array) -> tuple[Array, Array]:
+            residuals = rows.outcome - target.centre - coef @ design
+            return residuals, residuals**2 * count / free
+
+        meat = gram_of(layout, target.basis, target.coef_sd, patients, working).gram[:-1, :-1]
+        return sandwich(layout, target, coef, bread, meat)
+
+    def scores(
+        self, layout: Layout, basis: Basis, patients: Patients, new: Array, shift: ArrayLike
+    ) -> tuple[Array, Array]:
+        """Of a ridge spline with Huber's loss, so that wild outcomes cost little power."""
+        used = patients.used
+        design, solve = baseline_ridge(layout, basis, patients, used, _RIDGE)
+        outcome = patients.outcome - shift * patients.arm
+        outcome = jnp.where(used, outcome - jnp.mean(outcome, where=used), 0)
+
+        def refit(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            fitted = solve(design @ (carry[0] + carry[1])) @ design
+            limit = _HUBER * jnp.mean(jnp.abs(carry[1]), where=used)
+            return fitted, jnp.where(used, jnp.clip(outcome - fitted, -limit, limit), 0)
+
+        residuals = lax.fori_loop(0, _REFITS, refit, (jnp.zeros(len(used)), outcome))[1]
+        return jnp.where(new, 0, residuals), jnp.where(new, residuals, 0)
 
     def simulate(self, predictor: Any, noise: Any, scores: Any) -> Any:
         return predictor + noise * scores

@@ -1,14 +1,22 @@
 """Patients reduced to a weighted Gram matrix of the design and a working response."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from fkjax.families.family import Smoothed
 from fkjax.model.basis import Basis, design_matrix
 from fkjax.model.layout import Layout
-from fkjax.model.target import Patients, Statistics
+from fkjax.model.target import Patients, Statistics, Target
 
 _BLOCK = 4096  # rows of the design matrix that are held at once
+
+Working = Callable[[Patients, Array], tuple[Array, ArrayLike]]
 
 
 def sufficient_statistics(
@@ -18,16 +26,44 @@ def sufficient_statistics(
     return Statistics((augmented * weight) @ augmented.T, jnp.sum(weight > 0, dtype=float))
 
 
-def gram_of(layout: Layout, basis: Basis, coef_sd: Array, rows: Patients) -> Statistics:
-    """The `rows` hold the working response as their outcome, and zeros where they are not used."""
+def gram_of(
+    layout: Layout, basis: Basis, coef_sd: Array, rows: Patients, working: Working
+) -> Statistics:
+    """`working` gives the response and the weight of some rows, from them and their design."""
 
     def add_block(total: Statistics, block: Patients) -> tuple[Statistics, None]:
-        design = design_matrix(layout, basis, block.x, block.arm) * coef_sd[:, None]
-        part = sufficient_statistics(design, block.outcome, block.used.astype(float))
-        return jax.tree.map(jnp.add, total, part), None
+        x, arm = jnp.where(block.used[:, None], block.x, 0), jnp.where(block.used, block.arm, 0)
+        design = design_matrix(layout, basis, x, arm) * coef_sd[:, None]
+        response, weight = (jnp.where(block.used, each, 0.0) for each in working(block, design))
+        return jax.tree.map(jnp.add, total, sufficient_statistics(design, response, weight)), None
 
     nothing = sufficient_statistics(jnp.zeros((layout.columns, 0)), jnp.zeros(0), jnp.zeros(0))
     return jax.lax.scan(add_block, nothing, jax.tree.map(_in_blocks, rows))[0]
+
+
+def ridge_inverse(information: Array) -> Float[Array, "columns columns"]:
+    """The posterior covariance with every term and knot present."""
+    identity = np.eye(len(information))
+    root = jax.scipy.linalg.cho_factor(information + identity, lower=True)
+    return jax.scipy.linalg.cho_solve(root, identity)
+
+
+def sandwich(layout: Layout, target: Target, coef: Array, bread: Array, meat: Array) -> Smoothed:
+    bread = (target.coef_sd[:, None] * bread)[layout.effect_columns]
+    return Smoothed(layout.effect_part(coef * target.coef_sd), bread @ meat @ bread.T)
+
+
+def baseline_ridge(
+    layout: Layout, basis: Basis, patients: Patients, weight: Array, penalty: float
+) -> tuple[Float[Array, "columns n"], Callable[[Array], Array]]:
+    """The columns that need no arm, and what solves their penalised normal equations."""
+    x = jnp.where(patients.used[:, None], patients.x, 0)
+    design = design_matrix(layout, basis, x, jnp.zeros(len(x)))
+    design = design[np.setdiff1d(np.arange(layout.columns), layout.effect_columns)]
+    design *= patients.used
+    precision = (design * weight) @ design.T + penalty * np.diag(np.arange(len(design)) > 0)
+    root = jax.scipy.linalg.cho_factor(precision, lower=True)
+    return design, partial(jax.scipy.linalg.cho_solve, root)
 
 
 def _in_blocks(rows: Array) -> Array:

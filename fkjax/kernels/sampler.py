@@ -16,7 +16,7 @@ from fkjax.kernels.state import MoveCounts, State
 from fkjax.kernels.walk import Walk
 from fkjax.model.layout import Layout
 from fkjax.model.prior import Structure
-from fkjax.model.target import Target, require_float64
+from fkjax.model.target import Target, initial_variance, require_float64
 
 
 @jax.tree_util.register_static
@@ -117,8 +117,7 @@ def initial_state(key: Array, layout: Layout, target: Target) -> State:
     if layout.candidates:
         from_prior = jax.vmap(knot_moves.from_prior, (0, None, 0))
         knots = from_prior(u, target.structure_prior, jnp.arange(layout.terms))
-    gram, count = target.statistics
-    variance = (target.noise_rate + gram[-1, -1] / 2) / (target.noise_shape + count / 2)
+    variance = initial_variance(target)
     return State(
         Structure(jnp.ones(layout.terms, bool), knots), jnp.zeros(layout.columns), variance
     )

@@ -42,6 +42,12 @@ class Target(NamedTuple):
         return (coef * self.coef_sd).at[..., 0].add(self.centre)
 
 
+def initial_variance(target: Target) -> Float[Array, ""]:
+    """As if the outcome were all noise."""
+    gram, count = target.statistics
+    return (target.noise_rate + gram[-1, -1] / 2) / (target.noise_shape + count / 2)
+
+
 def require_float64(array: Array) -> None:
     if not jax.config.jax_enable_x64 or array.dtype != jnp.float64:  # type: ignore[attr-defined]
         raise TypeError(

@@ -12,6 +12,10 @@ from fkjax.posterior.data import Coding, Data
 from fkjax.trial.design import Design
 
 _OFF_PLAN = 0.1
+_AT_RISK = {
+    "posterior": "the calibrated error rate may not hold",
+    "randomisation": "the power is not as planned, though the level holds",
+}
 
 
 def require_planned_arms(coding: Coding, control: str | None, treated: str | None) -> None:
@@ -48,7 +52,7 @@ def departures(
         nearest = int(np.abs(n - expected).argmin()) + 1
         yield (
             f"Look {look} was planned for about {expected[look - 1]:,.0f} outcomes, but the data "
-            f"have {n:,}, so the calibrated error rate may not hold."
+            f"have {n:,}, so {_AT_RISK[design.test]}."
             + (f" Is this look {nearest}?" if nearest != look else "")
         )
     if earlier:
@@ -80,6 +84,11 @@ def _cautions(before: Data, now: Data, lost: int) -> Iterator[str]:
             f"The outcome is {now.coding.outcome!r}, but at the previous look it was "
             f"{before.coding.outcome!r}."
         )
+    if len(before.coding.strata) != len(now.coding.strata):
+        yield (
+            f"The strata are {list(now.coding.strata)}, but at the previous look they were "
+            f"{list(before.coding.strata)}."
+        )
     if lost:
         yield (
             f"Of the {len(before.x):,} patients analysed at the previous look, {lost:,} are absent "
@@ -87,7 +96,10 @@ def _cautions(before: Data, now: Data, lost: int) -> Iterator[str]:
         )
 
 
-def _patients(data: Data) -> Counter[bytes]:
+def patient_rows(data: Data) -> np.ndarray:
     """To single precision, which a change of file format leaves alone."""
-    rows = np.column_stack([data.outcome, data.arm, data.x]).astype(np.float32) + 0
-    return Counter(row.tobytes() for row in rows)
+    return np.column_stack([data.outcome, data.arm, data.x]).astype(np.float32) + 0
+
+
+def _patients(data: Data) -> Counter[bytes]:
+    return Counter(row.tobytes() for row in patient_rows(data))

@@ -3,15 +3,18 @@
 from dataclasses import asdict, replace
 from typing import Any
 
+from fkjax.errors import InputError
 from fkjax.io.files import PathLike
 from fkjax.monitoring.enrichment import enrolment_weights
 from fkjax.monitoring.look import Look
-from fkjax.monitoring.summary import headline, reasons
+from fkjax.monitoring.stages import require_same_test
+from fkjax.monitoring.summary import estimate, headline, reasons
 from fkjax.posterior import summary
-from fkjax.posterior.deciding import Decision, decide_on
+from fkjax.posterior.deciding import Decision, Stages, decide_on, first_stage
 from fkjax.posterior.posterior import Posterior, fit_of
 from fkjax.posterior.subspace import Subspace
 from fkjax.posterior.summary import Part
+from fkjax.posterior.testing import StageTest
 from fkjax.trial.design import Design
 
 
@@ -23,6 +26,11 @@ class Interim(Posterior):
         super().__init__(fit.model, fit.data, fit.curves, fit.draws, fit.seed)
         self.decision, self.design = look.decision, look.plan.design
         self._look = replace(look, fit=fit_of(self))
+
+    @property
+    def p_value(self) -> float | None:
+        """That of this look's stage, as in `decision`. The trial is judged by `decision.z`."""
+        return self.decision.p_value
 
     def summary(self) -> str:
         return summary.as_text(self._parts())
@@ -40,15 +48,23 @@ class Interim(Posterior):
         """The decision and what lies behind it, as `fkjax interim --json` prints them."""
         fit, plan = self._look.fit, self._look.plan
         found = {"subspace": str(self.subspace()), "enrolled": len(fit.data.enrolled)}
-        origin = {"study": plan.study, "method": plan.method, "seed": self.seed}
+        origin: dict[str, Any] = {"study": plan.study, "method": plan.method, "seed": self.seed}
+        origin["earlier_p_values"] = plan.history.p_values
         health = fit.convergence._asdict() | {"checksum": fit.data.checksum}
         figures = asdict(self.decision) | found | summary.overall(fit) | origin | health
         return summary.plain(figures | ({} if at is None else {"effect": summary.effects(fit, at)}))
 
     def decide(self, design: Design, look: int = 1) -> Decision:
         """What a design's rules say at a look (from 1), weighted for this trial's enrichment."""
-        fit, earlier = self._look.fit, self._look.plan.earlier
-        return decide_on(fit, design, look, enrolment_weights(fit.data.enrolled, design, earlier))
+        fit, plan, own = self._look.fit, self._look.plan, self.decision
+        weights = enrolment_weights(fit.data.enrolled, design, plan.earlier)
+        if design.test == "posterior" or own.look == 1:
+            return decide_on(fit, design, look, weights, first_stage(fit, design, look))
+        require_same_test(plan.design, design)
+        if look != own.look or own.p_value is None:
+            raise InputError(f"these data were tested as look {own.look}, not as look {look!r}.")
+        latest = StageTest(own.p_value, own.arrangements or 0, own.settled)
+        return decide_on(fit, design, look, weights, Stages(plan.history.p_values, latest))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a NetCDF file that `fkjax.load` and ArviZ open."""
@@ -57,7 +73,11 @@ class Interim(Posterior):
         save_look(self._look, path, overwrite)
 
     def _parts(self) -> list[Part]:
-        return [headline(self._look), *reasons(self._look), *self.notes]
+        return [
+            "\n".join([headline(self._look), *estimate(self._look)]),
+            *reasons(self._look),
+            *self.notes,
+        ]
 
 
 def look_of(interim: Interim) -> Look:

@@ -13,4 +13,4 @@ def load(path: PathLike) -> Posterior:
         fit = restore(stored)
         if "decision" in stored.record:
             return Interim(restore_look(stored, fit))
-    return Posterior(fit.model, fit.data, fit.curves, fit.draws, fit.seed)
+    return Posterior(fit.model, fit.data, fit.curves, fit.draws, fit.seed, fit.known_p)

@@ -1,6 +1,6 @@
 """One look at a real trial, as a plain record, and the analysis that makes it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +9,14 @@ from fkjax.errors import InputError, warn
 from fkjax.model.spec import Model
 from fkjax.monitoring.continuity import departures
 from fkjax.monitoring.enrichment import Criterion, enrolment_weights
+from fkjax.monitoring.stages import History, find_new, require_same_test
 from fkjax.notes import Kind, notes_of
 from fkjax.posterior.data import Data
-from fkjax.posterior.deciding import WITHHELD, Decision, decide_on
+from fkjax.posterior.deciding import WITHHELD, Decision, decide_on, next_stage
 from fkjax.posterior.record import Fit
 from fkjax.posterior.sampling import fit_data, most_draws
 from fkjax.posterior.subspace import Subspace
+from fkjax.posterior.testing import strata_cautions
 from fkjax.settings import require_share
 from fkjax.trial.design import Design
 
@@ -40,6 +42,7 @@ class Plan:
     method: str
     design: Design
     earlier: tuple[Criterion, ...]
+    history: History = field(default_factory=History)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,19 +70,33 @@ class Look:
         return Criterion(len(x), eligible, decision.prevalence, *rule, fit.curves, fit.benefit_coef)
 
 
-def analyse(model: Model, data: Data, plan: Plan, look: int, draws: int, seed: int) -> Look:
+def analyse(
+    model: Model, data: Data, plan: Plan, previous: Look | None, look: int, draws: int, seed: int
+) -> Look:
     """Sample, and sample more while Monte Carlo error could change the decision."""
     cautions = notes_of(Kind.PLAN, departures(data, plan.design, plan.earlier, look))
     weights, doubts = enrolment_weights(data.enrolled, plan.design, plan.earlier), []
+    stages = None
+    if plan.design.test == "randomisation":
+        new, history = _new_patients(previous, data)
+        stages = next_stage(model, data, plan.design, history.p_values, new, seed)
+        plan, cautions = replace(plan, history=history), cautions + strata_cautions(data, new)
+    on_boundary = stages is not None and not stages.latest.settled  # which no draws would mend
     for extension in range(_EXTENSIONS + 1):
         fit = fit_data(model, data, CHAINS, draws, seed)
-        decision = decide_on(fit, plan.design, look, weights)
-        sure = decision.settled and decision.action != WITHHELD
+        decision = decide_on(fit, plan.design, look, weights, stages)
+        sure = (decision.settled or on_boundary) and decision.action != WITHHELD
         if sure or extension == _EXTENSIONS or draws * _GROWTH > most_draws(model, CHAINS):
             break
         draws *= _GROWTH
     if decision.action == WITHHELD:
         doubts.append("The decision is withheld. Ask for more draws, or simplify the model.")
+    elif on_boundary:
+        doubts.append(
+            f"Too close to call: even with {decision.arrangements:,} arrangements, Monte Carlo "
+            "error could put z on either side of the boundary. The decision is valid if the seed "
+            "was fixed beforehand. Do not try others."
+        )
     elif not decision.settled:
         doubts.append(
             f"Too close to call: even with {CHAINS * draws:,} draws, Monte Carlo error could "
@@ -89,10 +106,23 @@ def analyse(model: Model, data: Data, plan: Plan, look: int, draws: int, seed: i
     return Look(replace(fit, data=data), plan, decision)
 
 
+def _new_patients(previous: Look | None, data: Data) -> tuple[np.ndarray, History]:
+    if previous is None or previous.decision.p_value is None:
+        return np.ones(len(data.x), bool), History()
+    p_values, absent = previous.plan.history
+    new, absent = find_new(previous.fit.data, absent, data)
+    return new, History((*p_values, previous.decision.p_value), absent)
+
+
 def earlier_criteria(
     previous: Look | None, model: Model, design: Design, look: int
 ) -> tuple[Criterion, ...]:
     if previous is None:
+        if look > 1 and design.test == "randomisation":
+            raise InputError(
+                f"the randomisation test at look {look} needs to know whose outcomes are new, so "
+                f"it needs the folder of look {look - 1} (previous= / --previous)."
+            )
         if look > 1 and design.enrichment and design.weights == "population":
             raise InputError(
                 f"look {look} is weighted for any earlier enrichment, so it needs the folder of "
@@ -109,8 +139,10 @@ def earlier_criteria(
         raise InputError(
             f"the previous look used another model, of method {previous.plan.method!r}."
         )
+    require_same_test(previous.plan.design, design)
     if previous.plan.design != design:
-        warn("The design has changed since the previous look, so its calibration may not hold.")
+        risk = "its calibration" if design.test == "posterior" else "its simulated power"
+        warn(f"The design has changed since the previous look, so {risk} may not hold.")
     if previous.decision.action in STOPS:
         warn(f"The previous look said: {ACTIONS[previous.decision.action].lower()}.")
     if design.weights == "population" and len(previous.plan.earlier) != look - 2:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.engine.batch import Cell, batch_size, settled_batch
+from fkjax.engine.stages import Tested
 from fkjax.errors import InputError, warn
 from fkjax.io.files import PathLike
 from fkjax.posterior.deciding import check_look
@@ -21,6 +22,7 @@ from fkjax.study.files import parse_study
 from fkjax.study.spec import arm_labels, design_of
 from fkjax.study.world import World
 from fkjax.trial.decision import Action
+from fkjax.trial.design import boundaries
 
 _COUNTS = ("enrolled", "observed", "screened")
 _SHOWN = (*_COUNTS, "prevalence", "widened", "prob_efficacy", "prob_futility")
@@ -35,10 +37,15 @@ class Replay:
         batch = settled_batch(world, cell, trial - place, np.array([place]))
         looks = batch.looks[: sum(reached[place] for reached in batch.reached)]
         columns = {name: [getattr(look, name)[place] for look in looks] for name in _SHOWN}
+        design, tested = design_of(world.study, cell.method), {}
+        if design.test == "randomisation":
+            tested = {n: [getattr(look, n)[place] for look in looks] for n in Tested._fields}
+            tested["boundary"] = list(boundaries(design)[: len(looks)])
         self.looks = pd.DataFrame(
             {"action": [Action(int(look.action[place])).label for look in looks]}
             | columns
-            | {"delta": [world.sign * look.estimate[place] for look in looks]},
+            | {"delta": [world.sign * look.estimate[place] for look in looks]}
+            | tested,
             pd.RangeIndex(1, len(looks) + 1, name="look"),
         )
         self._x, self._arm = np.array(batch.roster.x[place]), np.array(batch.lots.arm[place])
@@ -56,7 +63,7 @@ class Replay:
             raise InputError(f"this trial ended at look {len(self.looks)}.")
         place = np.arange(self.looks["enrolled"][look])
         columns: dict[str, Any] = {}
-        for name, values in zip(self.study.population.names, self._x[place].T, strict=True):
+        for name, values in zip(self.study.population.names, self._x[place].T, strict=False):
             if name in self.study.population.binary:
                 values = np.array(layout.levels.get(name, (0, 1)))[values.astype(int)]
             columns[layout.columns.get(name, name)] = values

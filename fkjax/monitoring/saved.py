@@ -2,9 +2,12 @@
 
 from dataclasses import asdict, replace
 
+import xarray as xr
+
 from fkjax.io.files import PathLike
 from fkjax.monitoring.enrichment import Criterion
 from fkjax.monitoring.look import Look, Plan
+from fkjax.monitoring.stages import History
 from fkjax.posterior.deciding import Decision
 from fkjax.posterior.record import Fit
 from fkjax.posterior.saved import Stored, curves_group, restore_curves, save
@@ -19,7 +22,10 @@ def save_look(look: Look, path: PathLike, overwrite: bool) -> None:
         "method": plan.method,
         "design": plan.design.model_dump(),
         "decision": asdict(look.decision),
+        "p_values": plan.history.p_values,
     }
+    if (absent := plan.history.absent) is not None and len(absent):
+        groups["fkjax_absent"] = xr.Dataset({"rows": (("absent_patient", "value"), absent)})
     for number, criterion in enumerate(plan.earlier, start=1):
         if criterion.curves:
             benefit = ("sample", "effect_coefficient"), criterion.benefit
@@ -34,5 +40,10 @@ def restore_look(stored: Stored, fit: Fit) -> Look:
             curves, benefit = restore_curves(fit.curves.layout, group), group["benefit"].to_numpy()
             values = values | {"curves": curves, "benefit": benefit}
         earlier.append(Criterion(**values))
-    plan = Plan(record["study"], record["method"], Design(**record["design"]), tuple(earlier))
+    absent = stored.groups.get("fkjax_absent")
+    history = History(
+        tuple(record.get("p_values", ())), absent["rows"].to_numpy() if absent else None
+    )
+    design = Design(**record["design"])
+    plan = Plan(record["study"], record["method"], design, tuple(earlier), history)
     return Look(fit, plan, Decision(**record["decision"]))

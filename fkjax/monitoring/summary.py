@@ -6,15 +6,26 @@ import numpy as np
 import pandas as pd
 
 from fkjax.monitoring.look import ACTIONS, Look
-from fkjax.posterior import summary
+from fkjax.posterior import adjusting, summary
+from fkjax.posterior.deciding import WITHHELD, combined_z
 from fkjax.posterior.subspace import criterion_of
 from fkjax.posterior.summary import Part
-from fkjax.trial.design import rules_at
+from fkjax.trial.design import boundaries, errors_spent, rules_at
 
 
 def headline(look: Look) -> str:
     decision = look.decision
     return f"Look {decision.look} of {len(look.plan.design.looks)}. {ACTIONS[decision.action]}."
+
+
+def estimate(look: Look) -> list[str]:
+    """The sentence that a committee reads after the decision."""
+    decision, contrast = look.decision, look.fit.data.coding.family.wording.contrast
+    if decision.delta_adjusted is None:
+        return []
+    figures = summary.interval(*(getattr(decision, name) for name in adjusting.NAMES))
+    who = "all patients" if decision.widened else "the subspace, adjusted for its selection"
+    return [f"Mean effect ({contrast}) in {who}: {figures}."]
 
 
 def reasons(look: Look) -> list[Part]:
@@ -26,16 +37,39 @@ def reasons(look: Look) -> list[Part]:
         lines.append("It is too small to be tested.")
     else:
         effect = summary.interval(decision.delta, decision.delta_lower, decision.delta_upper)
-        contrast = look.fit.data.coding.family.wording.contrast
-        lines.append(f"Mean effect in those tested, {contrast}: {effect}.")
+        lines.append(f"Posterior mean effect in those tested, with no adjustment: {effect}.")
         if not decision.widened:
-            lines.append("The same data chose the subspace, so this estimate is optimistic.")
+            lines.append("The same data chose the subspace, so that figure is optimistic.")
     if decision.action == "efficacy" and design.recommendation_alpha:
         recommended = look.subspace(design.recommendation_alpha)
         lines.append(f"Recommended for ({criterion_of(recommended)}): {recommended}.")
-
     details = summary.heading(look.fit), *summary.details(look.fit, subspace)
-    return [_evidence(look), "\n".join(lines), *details]
+    return [*_stages(look), _evidence(look), "\n".join(lines), *details]
+
+
+def _stages(look: Look) -> list[Part]:
+    decision, design, strata = look.decision, look.plan.design, look.fit.data.coding.strata
+    if decision.p_value is None:
+        return []
+    p_values, limits = (*look.plan.history.p_values, decision.p_value), boundaries(design)
+    table = pd.DataFrame(
+        {
+            "look": k + 1,
+            "stage p-value": f"{p:.3g}",
+            "combined z": f"{combined_z(design, p_values[: k + 1]):.3f}",
+            "boundary": f"{limits[k]:.3f}".replace("inf", "none"),
+            "error spent": f"{errors_spent(design)[k]:.3g}",
+        }
+        for k, p in enumerate(p_values)
+    )
+    within = f" within {', '.join(strata)}" * bool(strata)
+    text = (
+        f"Randomisation test at one-sided {design.type1:g}, from {decision.arrangements:,} "
+        f"arrangements of the new patients' arms{within} (seed {look.fit.seed})."
+    )
+    if decision.action not in ("efficacy", WITHHELD) and decision.z >= decision.boundary:  # type: ignore[operator]
+        text += " z passes the boundary, but those tested show no benefit on average."
+    return [text, table]
 
 
 def _evidence(look: Look) -> pd.DataFrame:
@@ -49,7 +83,8 @@ def _evidence(look: Look) -> pd.DataFrame:
     for reason, sign in (("efficacy", ">"), ("futility", "<")):
         margin, level = getattr(rules, f"{reason}_margin"), getattr(rules, reason)
         rule = f"{reason} if above {level:g}" if level < 1 else "not used at this look"
-        add(f"P(mean benefit {sign} {margin:g})", f"prob_{reason}", rule)
+        if reason == "futility" or design.test == "posterior":
+            add(f"P(mean benefit {sign} {margin:g})", f"prob_{reason}", rule)
     weighted = design.weights == "population" and any(c.curves for c in look.plan.earlier)
     limits = f"tested if above {rules.min_prevalence:g}"
     limits += f" and below {rules.max_prevalence:g}" * bool(rules.widens)

@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from fkjax.engine.batch import Cell, Record
-from fkjax.engine.stages import SHOWN_PATIENTS
+from fkjax.engine.scoring import SHOWN_PATIENTS
 from fkjax.plots import style
 from fkjax.plots.populations import driving_columns, label_axes, spread
 from fkjax.plots.style import BLUE, GREEN, GREY, ORANGE, RED, legend, literal, panels
-from fkjax.runs.calibration import Calibration, threshold_of
+from fkjax.runs.calibration import Calibration, Threshold
 from fkjax.runs.simulation import Simulation
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
@@ -76,8 +76,8 @@ def endings(simulation: Simulation) -> Figure:
     return figure
 
 
-def error_curve(calibration: Calibration) -> Figure:
-    curve, (figure, (ax,)) = threshold_of(calibration).curve, panels(1, size=(6.4, 3))
+def error_curve(calibration: Calibration, threshold: Threshold) -> Figure:
+    curve, (figure, (ax,)) = threshold.curve, panels(1, size=(6.4, 3))
     entries = {}
     for number, name in enumerate(curve):
         (entries[f"Scenario {name}"],) = ax.plot(curve[name], color=style.SERIES[number % 8])

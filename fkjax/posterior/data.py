@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from fkjax.families.gaussian import GAUSSIAN
 from fkjax.io.biomarkers import read_biomarkers
 from fkjax.io.coding import Levels, code_binary
 from fkjax.io.table import Table
+from fkjax.model.target import Patients
 from fkjax.notes import Note
 
 
@@ -23,6 +25,7 @@ class Coding:
     columns: Mapping[str, str] = field(default_factory=dict)  # where not the biomarker's name
     lower_is_better: bool = False
     family: Family = GAUSSIAN
+    strata: tuple[str, ...] = ()
 
     @property
     def sign(self) -> float:
@@ -64,13 +67,27 @@ class Data:
     waiting: np.ndarray  # the biomarkers of patients who are enrolled but have no outcome
     notes: tuple[Note, ...] = ()
     checksum: str = ""
+    strata: np.ndarray | None = None  # a number for each patient, if randomisation was stratified
 
     @property
     def enrolled(self) -> np.ndarray:
         return np.concatenate([self.x, self.waiting])
+
+    def padded(self, order: Any = slice(None)) -> Patients:
+        columns = self.x, self.arm, self.outcome, np.ones(len(self.x), bool)
+        return Patients(*(pad_rows(values[order], padded_size(len(self.x))) for values in columns))
 
     def cautioned(self, cautions: Sequence[Note]) -> "Data":
         """Warn of each caution, and keep it among the notes."""
         for caution in cautions:
             warn(caution.text)
         return replace(self, notes=(*self.notes, *cautions))
+
+
+def padded_size(patients: int) -> int:
+    """So that trials of a similar size compile once."""
+    return max(512, 1 << (patients - 1).bit_length())
+
+
+def pad_rows(values: np.ndarray, size: int) -> Any:
+    return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1))

@@ -1,6 +1,9 @@
 """Fitting one data set."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from fkjax.errors import InputError
 from fkjax.io.coding import Level
@@ -9,6 +12,7 @@ from fkjax.model.spec import Model
 from fkjax.posterior.posterior import Posterior, posterior_of
 from fkjax.posterior.reading import Request, checked_data
 from fkjax.posterior.sampling import Options, fit_data
+from fkjax.posterior.testing import strata_cautions
 
 
 def fit(
@@ -20,6 +24,7 @@ def fit(
     treated: Level | None = None,
     control: Level | None = None,
     lower_is_better: bool = False,
+    strata: str | Sequence[str] = (),
     chains: int = 4,
     draws: int = 1000,
     seed: int = 0,
@@ -31,14 +36,21 @@ def fit(
     """The posterior of one trial's data, given as a data frame or a file.
 
     The model is `model`, changed by any further settings of `Model`, such as `splines=["hb"]`.
-    `draws` are kept from each chain. Warm-up and thinning look after themselves.
+    `draws` are kept from each chain. Warm-up and thinning look after themselves. The
+    randomisation test permutes within the columns `strata`.
     """
-    Options(chains=chains, draws=draws, seed=seed, lower_is_better=lower_is_better)
+    options = Options(
+        chains=chains, draws=draws, seed=seed, lower_is_better=lower_is_better, strata=strata
+    )
     if model is not None and not isinstance(model, Model):
         raise InputError(f"model should be a fkjax.Model, not {model!r:.60}. Did you mean method=?")
     stated = model.model_dump(include=set(Model.model_fields), exclude_unset=True) if model else {}
     model = Model(**(stated | settings))
-    request = Request(outcome, treatment, treated, control, bool(lower_is_better))
+    request = Request(
+        outcome, treatment, treated, control, bool(lower_is_better), strata=options.strata
+    )
     names = request.names(model)
     table = read_table(data, sheet=sheet, encoding=encoding, decimal=decimal, columns=names)
-    return posterior_of(fit_data(model, checked_data(table, model, request), chains, draws, seed))
+    patients = checked_data(table, model, request)
+    patients = patients.cautioned(strata_cautions(patients, np.ones(len(patients.x), bool)))
+    return posterior_of(fit_data(model, patients, chains, draws, seed))

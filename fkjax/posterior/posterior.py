@@ -12,7 +12,7 @@ from fkjax.kernels.state import MOVE_NAMES
 from fkjax.model.spec import Model
 from fkjax.posterior import summary
 from fkjax.posterior.data import Data
-from fkjax.posterior.deciding import Decision, decide_on
+from fkjax.posterior.deciding import Decision, decide_on, first_stage
 from fkjax.posterior.diagnostics import ess_and_r_hat
 from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.pruning import refit_pruned
@@ -31,9 +31,17 @@ class Posterior:
     Without it, the method describes the patients who were analysed.
     """
 
-    def __init__(self, model: Model, data: Data, curves: Curves, draws: Draws, seed: int) -> None:
+    def __init__(
+        self,
+        model: Model,
+        data: Data,
+        curves: Curves,
+        draws: Draws,
+        seed: int,
+        known_p: float | None = None,
+    ) -> None:
         self.model, self.seed = model, seed
-        self._fit = Fit(model, data, curves, draws, seed)
+        self._fit = Fit(model, data, curves, draws, seed, known_p)
 
     @property
     def n(self) -> int:
@@ -43,6 +51,11 @@ class Posterior:
     def notes(self) -> tuple[str, ...]:
         """What was left out, assumed or found worrying in the data."""
         return tuple(note.text for note in self._fit.data.notes)
+
+    @property
+    def p_value(self) -> float | None:
+        """The randomisation test's, one-sided, for "someone benefits". It assumes a single look."""
+        return self._fit.p_value
 
     def summary(self) -> str:
         return summary.as_text([*summary.parts(self._fit), *self.notes])
@@ -139,7 +152,9 @@ class Posterior:
 
     def decide(self, design: Design, look: int = 1) -> Decision:
         """What the design's rules say at a look (from 1), for a sample that was not enriched."""
-        return decide_on(self._fit, design, look, np.ones(len(self._fit.data.enrolled)))
+        fit = self._fit
+        tested = first_stage(fit, design, look)
+        return decide_on(fit, design, look, np.ones(len(fit.data.enrolled)), tested)
 
     def refit_pruned(self, threshold: float = 0.1) -> "Posterior":
         """Fit the same patients again, without the terms whose inclusion is at most `threshold`.
@@ -151,8 +166,10 @@ class Posterior:
 
     def to_dict(self, at: Any = None) -> dict[str, Any]:
         """The main figures as plain Python values, as `fkjax fit --json` prints them."""
-        found = {"subspace": str(self.subspace()), "effect": summary.effects(self._fit, at)}
-        return summary.plain(summary.overall(self._fit) | found)
+        subspace = self.subspace()
+        found = {"subspace": str(subspace), "effect": summary.effects(self._fit, at)}
+        tested = {"p_value": self.p_value, "p_value_assumes": "a single look"}
+        return summary.plain(summary.overall(self._fit) | found | tested | subspace.adjusted())
 
     def to_arviz(self, at: Any = None, *, pointwise: bool = True) -> Any:
         """An `xarray.DataTree` for ArviZ 1, or an `InferenceData` for ArviZ 0.
@@ -177,7 +194,7 @@ def fit_of(posterior: Posterior) -> Fit:
 
 def posterior_of(fit: Fit) -> Posterior:
     """The front of a fresh fit, with a warning if its chains have not converged."""
-    posterior = Posterior(fit.model, fit.data, fit.curves, fit.draws, fit.seed)
+    posterior = Posterior(fit.model, fit.data, fit.curves, fit.draws, fit.seed, fit.known_p)
     if problem := fit_of(posterior).convergence.problem:
         warn(f"{problem} Ask for more draws, or simplify the model.")
     return posterior

@@ -25,4 +25,5 @@ def refit_pruned(fit: Fit, threshold: float) -> Fit:
     columns = [model.biomarkers.index(name) for name in smaller.biomarkers]
     data = replace(data, x=data.x[:, columns], waiting=data.waiting[:, columns])
     chains, draws, _ = fit.draws.coef.shape
-    return fit_data(smaller, data, chains, draws, fit.seed)
+    # The arms chose the smaller model, so a test within it would overstate the evidence.
+    return replace(fit_data(smaller, data, chains, draws, fit.seed), known_p=fit.p_value)

@@ -1,7 +1,7 @@
 """From a table to the patients who are analysed."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,6 +32,7 @@ class Request:
     levels: Mapping[str, Levels] = field(default_factory=dict)  # that are settled already
     columns: Mapping[str, str] = field(default_factory=dict)
     family: Family = GAUSSIAN
+    strata: tuple[str, ...] = ()  # the columns by which randomisation was stratified
 
     def names(self, model: Model) -> list[str]:
         """The columns to read."""
@@ -75,12 +76,15 @@ def read_data(table: Table, model: Model, request: Request) -> tuple[Data, np.nd
     if not used.any():
         raise InputError(f"{table.name} has no complete row. {[*table.notes, *notes][-1]}")
 
+    strata = tuple(dict.fromkeys(map(table.column, request.strata)))
+    if own := set(strata) & set(names[:2]):
+        raise InputError(f"{own.pop()!r} cannot be a stratum: strata are known before the arm is.")
     coding = Coding(
-        names[0], names[1], arms, levels, columns, request.lower_is_better, request.family
+        names[0], names[1], arms, levels, columns, request.lower_is_better, request.family, strata
     )
     patients = x[used], arm[used], y[used], _labels(table.frame)[used], x[enrolled & ~used]
     noted = notes_of(Kind.READING, table.notes) + notes_of(Kind.ROWS, notes)
-    data = Data(coding, *patients, noted, table.checksum())
+    data = Data(coding, *patients, noted, table.checksum(), _strata(table, strata, used))
     return data, np.flatnonzero(used)
 
 
@@ -91,6 +95,18 @@ def checked_data(table: Table, model: Model, request: Request) -> Data:
     for note in data.notes:
         warn(note.text)
     return data.cautioned(cautions)
+
+
+def _strata(table: Table, columns: Sequence[str], used: np.ndarray) -> np.ndarray | None:
+    """Numbered in the order of their labels, so that the order of the rows plays no part."""
+    labels = [table.labels(column) for column in columns]
+    for column, values in zip(columns, labels, strict=True):
+        if (missing := used & pd.isna(values)).any():
+            problem = "the stratum is missing. Give the one in which the patient was randomised."
+            raise table.refusal(column, int(missing.argmax()), problem)
+    if not labels:
+        return None
+    return np.unique(np.array(labels, str)[:, used], axis=1, return_inverse=True)[1].ravel()
 
 
 def _repeated_rows(frame: pd.DataFrame, analysed: list[str]) -> list[int]:

@@ -14,6 +14,7 @@ from fkjax.model.spec import Model
 from fkjax.posterior.convergence import Convergence, assess
 from fkjax.posterior.data import Data
 from fkjax.posterior.draws import Curves, Draws, blocks
+from fkjax.posterior.testing import single_look_p
 from fkjax.settings import require_share
 from fkjax.trial.subspace import is_member
 
@@ -27,6 +28,14 @@ class Fit:
     curves: Curves
     draws: Draws
     seed: int
+    known_p: float | None = None  # saved with the fit, or that of the model before it was pruned
+
+    @cached_property
+    def p_value(self) -> float | None:
+        """None for a likelihood of the user's, whose trial may not be randomised by patient."""
+        if self.known_p is not None or self.draws.sigma is None:
+            return self.known_p
+        return single_look_p(self.model, self.data, self.seed)
 
     @cached_property
     def terms(self) -> pd.Index:

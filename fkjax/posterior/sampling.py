@@ -21,7 +21,7 @@ from fkjax.posterior.convergence import MIN_ESS, assess
 from fkjax.posterior.data import Data
 from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.record import Fit
-from fkjax.settings import Flag, Integer, Seed, Settings
+from fkjax.settings import Flag, Integer, Names, Seed, Settings
 
 _BLOCK = 250  # sweeps in one compiled call, and the shortest warm-up
 _MOST_THINNING = 16
@@ -34,6 +34,7 @@ class Options(Settings):
     draws: Annotated[Integer, Field(ge=20)]
     seed: Seed
     lower_is_better: Flag = False
+    strata: Names = ()
 
 
 def most_draws(model: Model, chains: int) -> int:
@@ -66,12 +67,9 @@ def fit_data(model: Model, data: Data, chains: int, draws: int, seed: int) -> Fi
 
 class _Run:
     def __init__(self, model: Model, data: Data, chains: int, seed: int) -> None:
-        n = len(data.x)
-        columns = data.x, data.arm, data.outcome, np.ones(n, bool)
-        patients = Patients(*(pad_rows(values, padded_size(n)) for values in columns))
         self.seeds, self.chains = np.random.default_rng(seed), chains
         assumed = data.coding.family, layout_of(model), prior_of(model)
-        self.sampler, self.states = _start(*assumed, patients, self.fresh_keys())
+        self.sampler, self.states = _start(*assumed, data.padded(), self.fresh_keys())
 
     def fresh_keys(self) -> Any:
         return self.seeds.integers(2**32, size=(self.chains, 2), dtype=np.uint32)
@@ -85,15 +83,6 @@ class _Run:
                 pieces.append(piece)
             parts.append(_thin(_join(pieces), thinning))
         return {name: values[:, :draws] for name, values in _join(parts).items()}
-
-
-def padded_size(patients: int) -> int:
-    """So that trials of a similar size compile once."""
-    return max(512, 1 << (patients - 1).bit_length())
-
-
-def pad_rows(values: np.ndarray, size: int) -> Any:
-    return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1))
 
 
 @quick_jit

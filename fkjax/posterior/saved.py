@@ -24,7 +24,7 @@ from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.record import Fit
 from fkjax.runtime import versions
 
-FORMAT = 1
+FORMAT = 2  # 1 lacks the strata and the tests, and reads as it is
 FILE_NAME = "analysis.nc"
 
 
@@ -48,12 +48,15 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
         "notes": [note.text for note in data.notes],
         "checksum": data.checksum,
         "seed": fit.seed,
+        "p_value": None if more.record else fit.p_value,
     }
     own = curves_group(fit.curves).assign(
         included=(("chain", "draw", "term"), draws.included),
         knots=(("chain", "draw", "term", "candidate"), draws.knots),
         waiting=(("waiting_patient", "biomarker"), data.waiting),
     )
+    if data.strata is not None:
+        own["stratum"] = "patient", data.strata
     own.attrs = {"format": FORMAT, "record": json.dumps(record | more.record)}
     found = groups(fit) | {"fkjax": own} | more.groups
 
@@ -77,9 +80,10 @@ def opened(path: PathLike) -> Iterator[Stored]:
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             found = {name: group.to_dataset() for name, group in tree.load().children.items()}
-        if (version := found["fkjax"].attrs["format"]) != FORMAT:
+        if (version := found["fkjax"].attrs["format"]) not in range(1, FORMAT + 1):
             raise InputError(
-                f"{path} has format {version}, and this fkjax reads format {FORMAT}. Upgrade fkjax."
+                f"{path} has format {version}, and this fkjax reads up to format {FORMAT}. Upgrade "
+                "fkjax."
             )
         yield Stored(json.loads(found["fkjax"].attrs["record"]), found)
     except InputError:
@@ -96,10 +100,14 @@ def restore(stored: Stored) -> Fit:
 
     model, coding = Model(**record["model"]), record["coding"]
     levels = {name: Levels(**each) for name, each in coding["levels"].items()}
-    coding = Coding(**coding | {"arms": Levels(**coding["arms"]), "levels": levels})
+    strata = tuple(coding.get("strata", ()))
+    coding = Coding(
+        **coding | {"arms": Levels(**coding["arms"]), "levels": levels, "strata": strata}
+    )
     patients = array("constant_data", "x"), array("constant_data", "treated")
     outcome, rows = array("observed_data", "outcome"), array("observed_data", "patient")
     rest: Any = array("fkjax", "waiting"), notes_of(Kind.SAVED, record["notes"]), record["checksum"]
+    rest += (array("fkjax", "stratum"),)
     data = Data(coding, *patients, outcome, rows, *rest)
 
     curves, kept = restore_curves(layout_of(model), tree["fkjax"]), array("posterior", "coef")
@@ -108,7 +116,7 @@ def restore(stored: Stored) -> Fit:
     structure = (array("fkjax", name).astype(bool) for name in ("included", "knots"))
     moves = _moves(tree["sample_stats"])
     draws = Draws(coef, *structure, array("posterior", "sigma"), *moves)  # type: ignore[call-arg]
-    return Fit(model, data, curves, draws, record["seed"])
+    return Fit(model, data, curves, draws, record["seed"], record.get("p_value"))
 
 
 def _moves(statistics: xr.Dataset) -> list[Any]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fkjax.posterior.adjusting import adjusted_effect
 from fkjax.posterior.record import Fit
 from fkjax.posterior.rules import Box, Clause, Range, best_rule, covered, inside
 
@@ -39,6 +40,15 @@ class Subspace:
     def prevalence(self) -> float:
         """The share of the patients analysed or, at an interim look, as its decision weighs it."""
         return float(np.average(self._population, weights=self._weights))
+
+    def adjusted(self) -> dict[str, float | None]:
+        """The mean effect in the subspace with its 95% interval, allowing for its selection.
+
+        The keys are `delta_adjusted`, `delta_adjusted_lower` and `delta_adjusted_upper`.
+        """
+        weights = np.ones(len(self._x)) if self._weights is None else self._weights
+        x = self._fit.data.enrolled[: len(weights)]
+        return adjusted_effect(self._fit, x, weights, self._population)
 
     def __str__(self) -> str:
         clauses, misplaced = self._rule

@@ -72,6 +72,14 @@ def parts(fit: Fit) -> list[Part]:
         f"Effective subspace ({criterion_of(subspace)}), {subspace.prevalence:.0%} of patients: "
         f"{subspace}."
     )
+    if (adjusted := list(subspace.adjusted().values()))[0] is not None:
+        effect += f"\nMean effect in it, adjusted for selection: {interval(*adjusted)}."
+    if fit.p_value is not None:
+        strata = f" within {', '.join(fit.data.coding.strata)}" * bool(fit.data.coding.strata)
+        effect += (
+            f"\nRandomisation test{strata} that someone benefits: one-sided p = {fit.p_value:.2g}. "
+            "This assumes a single look, and a model chosen beforehand."
+        )
     return [heading(fit), effect, *details(fit, subspace)]
 
 
@@ -83,7 +91,7 @@ def heading(fit: Fit) -> str:
     )
 
 
-def interval(mean: float, lower: float, upper: float) -> str:
+def interval(mean: Any, lower: Any, upper: Any) -> str:
     step = (upper - lower) / 80
     return f"{rounded(mean, step)} (95% interval {rounded(lower, step)} to {rounded(upper, step)})"
 

@@ -1,7 +1,7 @@
 """The report of one look."""
 
 from fkjax.monitoring.interim import Interim, look_of
-from fkjax.monitoring.summary import headline, reasons
+from fkjax.monitoring.summary import estimate, headline, reasons
 from fkjax.plots.gallery import MAP, effect_figures
 from fkjax.report import wording
 from fkjax.report.pages import render
@@ -14,6 +14,8 @@ def render_report(interim: Interim, source: str) -> str:
         interim=interim,
         look=look,
         headline=headline(look),
+        estimate=estimate(look),
+        test=wording.test_rows(interim.design),
         reasons=reasons(look),
         source=source,
         map=MAP,

@@ -12,10 +12,10 @@ from fkjax.plots import populations, results
 from fkjax.report import wording
 from fkjax.report.pages import render
 from fkjax.runs import tables
-from fkjax.runs.calibration import Calibration, threshold_of, verdict_of
+from fkjax.runs.calibration import Calibration, hard_verdict_of, threshold_of, verdict_of
 from fkjax.runs.simulation import Simulation, cautions_of, run_of
 from fkjax.study.files import study_text
-from fkjax.study.spec import design_of, family_of
+from fkjax.study.spec import Study, design_of, family_of, outcome_of
 from fkjax.trial.decision import Action
 
 _MOST_DRAWN = 24
@@ -23,9 +23,11 @@ _TABLES = {
     "enrolment": {"enrichment": "enriched", "screened": "screened", "duration": "duration"},
     "subspace": {
         "sensitivity": "sensitivity",
+        "sensitivity_if_efficacy": "sensitivity after efficacy",
         "specificity": "specificity",
         "false_claims": "false claims",
     },
+    "adjusted": {"adjusted_bias": "bias", "adjusted_rmse": "RMSE", "adjusted_coverage": "coverage"},
     "estimates": {
         "bias": "bias",
         "bias_if_efficacy": "bias after efficacy",
@@ -46,19 +48,22 @@ def write_report(
         design_of(study, methods[0]) if len(methods) == 1 else study.design
     )
     examples, truths = _examples(simulation), tables.truths(world)
+    threshold = threshold_of(calibration) if calibration else None
     page = render(
         "simulation.html",
         study=study,
         simulation=simulation,
         calibration=calibration,
         verdict=calibration and verdict_of(calibration),
-        threshold=calibration and threshold_of(calibration),
+        hard_verdict=calibration and hard_verdict_of(calibration),
+        threshold=threshold,
         wording=world.family.wording,
         cautions=list(cautions_of(simulation)),
         design=shared,
         methods={name: _method_rows(simulation, name, shared) for name in methods},
         population=wording.population_rows(study.population),
-        outcomes=_outcomes(simulation, scenarios),
+        outcomes=_outcomes(study, scenarios),
+        tests=_tests(study, methods),
         truths=truths[truths["scenario"].isin(scenarios)],
         headline=tables.headline(study, summary),
         beside_paper=tables.published(study) is not None,
@@ -72,7 +77,7 @@ def write_report(
             "comparison": results.comparison(simulation),
             "endings": results.endings(simulation),
             "examples": examples and results.recommendations(world, examples),
-            "errors": calibration and results.error_curve(calibration),
+            "errors": calibration and threshold and results.error_curve(calibration, threshold),
         },
         study_text=study_text(study, folder),
         versions=run_of(simulation).store.header["versions"],
@@ -86,18 +91,22 @@ def _method_rows(simulation: Simulation, name: str, shared: dict[str, str]) -> d
     return wording.model_rows(simulation.study.methods[name], family_of(simulation.study)) | changed
 
 
-def _outcomes(simulation: Simulation, names: list[str]) -> pd.DataFrame:
-    def text(expression: Any) -> str:
-        return expression if isinstance(expression, str) else "a Python function"
-
-    outcome, scenarios = simulation.study.outcome, [simulation.study.scenarios[n] for n in names]
-    rows = [
-        (text(s.effect), text(s.baseline or outcome.baseline), f"{s.sd or outcome.sd:g}")
-        for s in scenarios
-    ]
+def _outcomes(study: Study, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(
-        rows, pd.Index(names, name="scenario"), ["effect", "baseline", "noise SD"]
-    ).reset_index()
+        {
+            "scenario": name,
+            "effect": wording.formula_text(study.scenarios[name].effect),
+            "baseline": wording.baseline_text(outcome_of(study, name)),
+            "noise": wording.noise_text(outcome_of(study, name)),
+        }
+        for name in names
+    )
+
+
+def _tests(study: Study, methods: list[str]) -> dict[str, dict[str, str]]:
+    """Each test's meaning, under the names of the methods that have it."""
+    rows = {name: wording.test_rows(design_of(study, name)) for name in methods}
+    return {", ".join(n for n in rows if rows[n] == each): each for each in rows.values()}
 
 
 def _stopping(simulation: Simulation) -> pd.DataFrame:
@@ -140,6 +149,8 @@ def _example_table(examples: list[tuple[Cell, Record]]) -> pd.DataFrame:
         "prob_efficacy": "P(efficacy)",
         "prob_futility": "P(futility)",
     }
+    if examples and all("z" in record for _, record in examples):
+        figures |= {"z": "z"} if any(np.isfinite(r["z"][0, 0]) for _, r in examples) else {}
     return pd.DataFrame(
         {"scenario": cell.scenario, "method": cell.method, "trial": record["trial"][0]}
         | {"look": look + 1, "enrolled": record["enrolled"][0, look]}

@@ -1,10 +1,16 @@
 """Designs, models and populations in a protocol's words."""
 
+from typing import Any
+
 from fkjax.families.family import Family
 from fkjax.model.spec import Model, layout_of
 from fkjax.posterior.summary import METHOD_NAMES
+from fkjax.study.noise import parameters_of
 from fkjax.study.population import Population
-from fkjax.trial.design import Design, smallest_prevalence
+from fkjax.study.spec import Outcome
+from fkjax.trial.design import Design, boundaries, errors_spent, information, smallest_prevalence
+
+_SPENDING = {"obrien-fleming": "Lan-DeMets, O'Brien-Fleming", "pocock": "Lan-DeMets, Pocock"}
 
 
 def design_rows(design: Design) -> dict[str, str]:
@@ -29,6 +35,16 @@ def design_rows(design: Design) -> dict[str, str]:
         + (f"in permuted blocks of {design.block_size}" if design.block_size else "by coin"),
         "Type I error target": f"{design.type1:g}",
     }
+    if design.test == "randomisation":
+        spending = _SPENDING[design.spending] if isinstance(design.spending, str) else "As listed"
+        rows["Efficacy"] = (
+            f"The randomisation test's z reaches {_listed(boundaries(design), '.3f')}, and the "
+            f"subspace's posterior mean benefit is above {design.efficacy_margin:g}"
+        ).replace("inf", "no boundary")
+        rows["Futility"] += "; not binding"
+        rows["Type I error target"] += ", one-sided"
+        rows["Error spent"] = f"{spending}: {_listed(errors_spent(design), '.3g')}"
+        rows["Information"] = f"{_listed(information(design), '.3g')}, by the stages' weights"
     if design.recommendation_alpha:
         level = 1 - design.recommendation_alpha
         rows["Recommendation"] = (
@@ -42,6 +58,50 @@ def design_rows(design: Design) -> dict[str, str]:
     if design.dropout:
         rows["Dropout"] = f"{design.dropout:.1%}, at random"
     return rows
+
+
+def test_rows(design: Design) -> dict[str, str]:
+    """What a claim of efficacy rests on, and what it says."""
+    if design.test == "posterior":
+        return {
+            "Error control": "Efficacy is a posterior probability above a threshold. Its type I "
+            "error is known only by simulation, and only for the nulls that were simulated."
+        }
+    null, claim = "changes no one's outcome", "helps someone"
+    if margin := design.efficacy_margin:
+        null, claim = (
+            f"gives everyone a benefit of {margin:g}",
+            f"benefits someone by more than {margin:g}",
+        )
+    return {
+        "Null hypothesis": f"The treatment {null}, and does not change whether it is observed.",
+        "Error control": "At each look the arms of the patients with new outcomes are permuted. "
+        "The stages are combined with weights fixed by the plan. The level rests on the "
+        "randomisation, and holds whatever the outcomes' distribution, the model and the "
+        "enrichment.",
+        "A rejection means": f"The treatment {claim}.",
+        "It does not mean": "That everyone in the subspace benefits, or that no one outside does. "
+        "Who benefits, and by how much, is the posterior's claim, and depends on the model.",
+    }
+
+
+def noise_text(outcome: Outcome) -> str:
+    if outcome.sd is None:
+        return "none"
+    sd = f"{outcome.sd:g}" if isinstance(outcome.sd, float) else formula_text(outcome.sd)
+    shape = "".join(f", {name} {value:g}" for name, value in parameters_of(outcome.noise).items())
+    return f"{outcome.noise.distribution}{shape}; SD {sd}"
+
+
+def baseline_text(outcome: Outcome) -> str:
+    own = [f"the patient's own {outcome.pilot_column}"] * (outcome.pilot_column is not None)
+    drift = [f"a drift of {outcome.drift:g} over the trial"] * bool(outcome.drift)
+    stated = [formula_text(outcome.baseline)] * (outcome.baseline != "0" or not own)
+    return " + ".join(own + stated + drift)
+
+
+def formula_text(expression: Any) -> str:
+    return expression if isinstance(expression, str) else "a Python function"
 
 
 def model_rows(model: Model, family: Family) -> dict[str, str]:
@@ -71,5 +131,5 @@ def population_rows(population: Population) -> dict[str, str]:
     return rows | pairs
 
 
-def _listed(values: tuple[float, ...]) -> str:
-    return ", ".join(f"{value:g}" for value in values)
+def _listed(values: tuple[float, ...], style: str = "g") -> str:
+    return ", ".join(f"{value:{style}}" for value in values)

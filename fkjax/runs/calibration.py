@@ -43,7 +43,8 @@ class Calibration:
     """What `calibrate` returns. `study` is ready for `simulate`.
 
     `errors` has each null scenario's type I error on the fresh trials of `confirmation`, with its
-    exact 95% interval.
+    exact 95% interval, and `hard_nulls` has the same for some standard harder nulls. `efficacy` is
+    empty for a randomisation test, which has no threshold.
     """
 
     study: Study
@@ -52,23 +53,37 @@ class Calibration:
     efficacy: tuple[float, ...]
     errors: pd.DataFrame
     confirmation: Simulation
-    _threshold: Threshold
+    hard_nulls: pd.DataFrame
+    _threshold: Threshold | None
 
     @property
     def confirmed(self) -> bool:
-        """Whether the error on the fresh trials is within the target in every null scenario."""
-        return bool((self.errors["type1"] <= self.type1).all())
+        """Whether the error on the fresh trials is within the target in every null scenario.
+
+        A randomisation test aims at the target itself, so it is allowed Monte Carlo error.
+        """
+        return bool((self.errors["type1" if self.efficacy else "lower"] <= self.type1).all())
 
     def __repr__(self) -> str:
-        errors = self.errors.to_string(index=False, float_format="{:.4f}".format)
-        return f"{verdict_of(self)}\n\n{errors}\n\n{self.confirmation!r}"
+        errors, hard = (
+            table.to_string(index=False, float_format="{:.4f}".format)
+            for table in (self.errors, self.hard_nulls)
+        )
+        parts = verdict_of(self), errors, repr(self.confirmation), hard_verdict_of(self), hard
+        return "\n\n".join(parts)
 
 
-def threshold_of(calibration: Calibration) -> Threshold:
+def threshold_of(calibration: Calibration) -> Threshold | None:
     return calibration._threshold  # noqa: SLF001
 
 
 def verdict_of(calibration: Calibration) -> str:
+    if not calibration.efficacy:
+        outcome = "confirm that" if calibration.confirmed else "are above that: try another seed"
+        return (
+            f"Method {calibration.method!r} needs no calibration: its randomisation test holds the "
+            f"type I error at {calibration.type1:g} by construction. Fresh trials {outcome}."
+        )
     if calibration.confirmed:
         outcome = "Fresh trials confirm it."
     elif (calibration.errors["lower"] <= calibration.type1).all():
@@ -82,6 +97,19 @@ def verdict_of(calibration: Calibration) -> str:
     return (
         f"Method {calibration.method!r} needs efficacy = {thresholds} for a type I error of at "
         f"most {calibration.type1:g}. {outcome}"
+    )
+
+
+def hard_verdict_of(calibration: Calibration) -> str:
+    table, target = calibration.hard_nulls, calibration.type1
+    if (failed := table[~table["holds"]]).empty:
+        return f"On harder nulls too, the error is at most {target:g}, within Monte Carlo error."
+    listed = ", ".join(map("{} ({:.3f})".format, failed["scenario"], failed["type1"]))
+    if not calibration.efficacy:
+        return f"On harder nulls, the error was above {target:g} with: {listed}. Try another seed."
+    return (
+        f"The threshold fails on harder nulls, with a type I error above {target:g}: {listed}. "
+        'Unless you can rule these out, use test = "randomisation".'
     )
 
 

@@ -10,6 +10,7 @@ from fkjax.engine.batch import Cell, Record
 from fkjax.model.spec import layout_of
 from fkjax.study.spec import design_of
 from fkjax.study.world import World, product_name
+from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import Action
 
 PRUNING = 0.1
@@ -25,7 +26,11 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
     def last(name: str) -> np.ndarray:
         return record[name][np.arange(count), looks - 1]
 
+    # Batches that were stored before a figure existed do not have it.
+    absent = np.full(record["action"].shape, np.nan)
+    record = {"z": absent} | dict.fromkeys(Adjusted._fields, absent[:, 0]) | record
     action = last("action")
+    adjusted = np.sort(world.sign * np.array([record[n] for n in Adjusted._fields[1:]]), axis=0)
     limits = np.sort(world.sign * np.array([last("lower"), last("upper")]), axis=0)
     timed = design_of(world.study, cell.method).accrual_rate is not None
     detected, exact, inclusive = _detection(world, cell, last("inclusion"))
@@ -58,6 +63,10 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
         "looks": looks,
         **{name: np.where(failed, np.nan, values) for name, values in figures.items()},
         "detected": np.where(failed, "", detected),
+        "z": np.where(failed, np.nan, last("z")),
+        "effect_adjusted": world.sign * record["adjusted"],
+        "effect_adjusted_lower": adjusted[0],
+        "effect_adjusted_upper": adjusted[1],
     }
 
 
@@ -98,7 +107,7 @@ class Tally:
         row = self._names() | {"trials": self.trials, "failed": self.failed, "null": null}
         for name, sums in self.sums.items():
             mean, error = _mean_and_error(*sums)
-            if name == "rmse":
+            if name.endswith("rmse"):
                 mean, error = mean**0.5, error / (2 * mean**0.5) if mean else np.nan
             row |= {name: mean, f"{name}_se": error}
         return row
@@ -117,9 +126,13 @@ class Tally:
 
     def _measures(self, trials: Columns) -> Columns:
         claims, truth = trials["efficacy"] == 1, trials["true_effect"]
-        error = trials["effect"] - truth
-        inside = (trials["effect_lower"] <= truth) & (truth <= trials["effect_upper"])
-        covered = np.where(np.isnan(error), np.nan, inside)
+
+        def judged(name: str) -> tuple[np.ndarray, np.ndarray]:
+            inside = (trials[f"{name}_lower"] <= truth) & (truth <= trials[f"{name}_upper"])
+            return trials[name] - truth, np.where(np.isnan(trials[name] - truth), np.nan, inside)
+
+        error, covered = judged("effect")
+        adjusted_error, adjusted_covered = judged("effect_adjusted")
         return {
             "power": claims,
             "accuracy": trials["accuracy"],
@@ -138,6 +151,10 @@ class Tally:
             "ess": trials["ess"],
             "r_hat": trials["r_hat"],
             "imprecise": trials["ess"] < self.cell.draws,
+            "adjusted_bias": adjusted_error,
+            "adjusted_rmse": adjusted_error**2,
+            "adjusted_coverage": adjusted_covered,
+            "sensitivity_if_efficacy": trials["sensitivity"][claims],
         }
 
     def _names(self) -> dict[str, Any]:

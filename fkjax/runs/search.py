@@ -1,4 +1,4 @@
-"""Comparing designs on a grid, each calibrated to the same type I error."""
+"""Comparing designs on a grid, each held to the same type I error."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -39,7 +39,8 @@ class Search:
         shown = self.table.drop(columns=[f"{name}_se" for name in _MEASURES])
         for name in _MEASURES:
             shown[name] = tables.with_errors(self.table[name], self.table[f"{name}_se"])
-        shown = shown if shown["problem"].any() else shown.drop(columns="problem")
+        unused = [n for n in ("efficacy", "null_accuracy", "problem") if not shown[n].any()]
+        shown = shown.drop(columns=unused)
         text = shown.to_string()
         if self.power is None:
             return text

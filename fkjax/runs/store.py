@@ -127,18 +127,24 @@ def identity(world: World, seed: int, draws: int) -> Any:
     def scenario(name: str) -> dict[str, Any]:
         stated = dump(study.outcome) | dump(study.scenarios[name], "description")
         known = world.known(name)
-        for part in ("baseline", "effect"):
+        unit = stated["sd"] if isinstance(stated.get("sd"), float) else known.sd.mean() or 1
+        for part in ("baseline", "effect", "sd"):
             if callable(stated.get(part)):
-                in_sds = getattr(known, part) / stated["sd"]
-                stated[part] = digest(in_sds.astype(np.float32).round(5).tolist())
+                values = getattr(known, part) / unit
+                stated[part] = digest(values.astype(np.float32).round(5).tolist())
+                stated |= {"mean_sd": f"{unit:.5g}"} if part == "sd" else {}
         return stated
+
+    def design(method: str) -> dict[str, Any]:
+        """The level decides the trials of one test, and the threshold those of the other."""
+        stated = design_of(study, method)
+        return dump(stated, "type1" if stated.test == "posterior" else "efficacy")
 
     population = dump(study.population, "pilot") | {"names": world.names}
     if study.population.pilot:
         population["pilot"] = digest(np.asarray(world.source[0]).tolist())
     methods = {
-        name: dump(method, "design")
-        | {"biomarkers": method.biomarkers, "design": dump(design_of(study, name), "type1")}
+        name: dump(method, "design") | {"biomarkers": method.biomarkers, "design": design(name)}
         for name, method in study.methods.items()
     }
     scenarios = {name: scenario(name) for name in study.scenarios}

@@ -1,5 +1,6 @@
 """Results as tables for people to read, with the paper's figures beside the bundled studies."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -46,7 +47,7 @@ def measures(summary: pd.DataFrame, titles: Mapping[str, str]) -> pd.DataFrame:
 
 def with_errors(values: pd.Series, errors: pd.Series) -> list[str]:
     size = np.nanmax(np.abs(values.to_numpy(float)), initial=0)
-    most = 9 if values.name in ("bias", "bias_if_efficacy", "rmse") and size < 0.1 else 3
+    most = 9 if re.search("bias|rmse", str(values.name)) and size < 0.1 else 3
     digits = int(np.clip(3 - np.floor(np.log10(size or 1)), 0, most))
 
     def cell(value: float, error: float) -> str:

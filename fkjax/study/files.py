@@ -83,7 +83,7 @@ def study_text(study: Study, folder: Path | None = None) -> str:
 
 def fits_in_a_file(study: Study) -> bool:
     pilot, scenarios = study.population.pilot, study.scenarios.values()
-    expressions = [study.outcome.baseline, *(e for s in scenarios for e in (s.effect, s.baseline))]
+    expressions = [value for part in (study.outcome, *scenarios) for _, value in part]
     return not any(map(callable, expressions)) and (not pilot or isinstance(pilot.data, str))
 
 

@@ -48,6 +48,8 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Array], int]] = {
     "log": (jnp.log, 1),
     "sqrt": (jnp.sqrt, 1),
     "sin": (jnp.sin, 1),
+    "cos": (jnp.cos, 1),
+    "tanh": (jnp.tanh, 1),
     "logistic": (jax.nn.sigmoid, 1),
     "min": (jnp.minimum, 2),
     "max": (jnp.maximum, 2),
@@ -66,7 +68,7 @@ _SPELLINGS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or"}
 @dataclass(frozen=True)
 class Formula:
     text: str
-    biomarkers: tuple[str, ...]
+    biomarkers: tuple[str, ...]  # and any other names that it may use
     _root: _Node = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -106,6 +108,8 @@ class Formula:
             if name not in (*_FUNCTIONS, "cdf"):
                 raise unknown("function", name, (*_FUNCTIONS, "cdf"))
             return name + "("
+        if name == "pi" and name not in self.biomarkers:
+            return repr(math.pi)
         if name not in self.biomarkers:
             raise unknown("biomarker", name, self.biomarkers)
         return f"x{self.biomarkers.index(name)}"

@@ -13,10 +13,15 @@ from fkjax.study.spec import Study
 
 
 def read_pilot(study: Study) -> Resampler:
+    """Its patients have their biomarkers, and then any outcome of their own."""
     pilot, names = study.population.pilot, study.population.names
     assert pilot is not None
+    if study.outcome.pilot_column is not None:
+        names += (study.outcome.pilot_column,)
     options = pilot.model_dump(include={"sheet", "encoding", "decimal"})
     table = read_table(pilot.data, columns=names, **options)
+    if len(set(map(table.column, names))) < len(names):
+        raise InputError(f"{table.name}: two of {list(names)} name the same column.")
     stated = {name: Levels(*pair) for name, pair in study.data.levels.items()}
     x, levels = read_biomarkers(table, names, pilot.binary, stated)
     for name, column in zip(names, x.T, strict=True):
@@ -27,6 +32,8 @@ def read_pilot(study: Study) -> Resampler:
     x = x[~np.isnan(x).any(axis=1)]
     if len(x) < 20:
         raise InputError(f"the pilot cohort has {len(x)} complete rows. It needs at least 20.")
+    if study.outcome.pilot_column is not None and not np.ptp(x[:, -1]):
+        raise InputError(f"the pilot cohort's outcome {names[-1]!r} is constant.")
     for note in table.notes:
         warn(note)
     arrays: Any = x, np.sort(x.T, axis=1)

@@ -14,7 +14,7 @@ from fkjax.errors import InputError, unknown
 from fkjax.settings import Integer, Names, Number, Positive, Settings, Share
 
 MAX_BIOMARKERS = 100
-_SCORES = np.linspace(-6, 6, 4097)  # the normal scores at which quantiles are tabulated
+SCORES = np.linspace(-6, 6, 4097)  # the normal scores at which quantiles are tabulated
 
 _PARAMETERS = {
     "normal": ("mean", "sd"),
@@ -87,8 +87,8 @@ class Copula(NamedTuple):
     binary: Array
 
     def draw(self, scores: Float[Array, "n biomarkers"]) -> Float[Array, "n biomarkers"]:
-        steps = len(_SCORES) - 1
-        position = jnp.clip((scores @ self.mixing.T - _SCORES[0]) / np.ptp(_SCORES), 0, 1) * steps
+        steps = len(SCORES) - 1
+        position = jnp.clip((scores @ self.mixing.T - SCORES[0]) / np.ptp(SCORES), 0, 1) * steps
         index = jnp.minimum(position.astype(int), steps - 1)
         table, column = jnp.asarray(self.quantiles), np.arange(len(self.quantiles))
         below, above = table[column, index], table[column, index + 1]
@@ -97,7 +97,7 @@ class Copula(NamedTuple):
 
     def cdf(self, column: int, x: Array) -> Array:
         at = jnp.where(self.binary[column], jnp.where(x > 0, jnp.inf, 0), x)
-        return ndtr(jnp.interp(at, self.quantiles[column], _SCORES))
+        return ndtr(jnp.interp(at, self.quantiles[column], SCORES))
 
 
 class Resampler(NamedTuple):
@@ -182,7 +182,7 @@ def _quantiles(biomarker: Biomarker, name: str) -> np.ndarray:
     from scipy import special, stats
 
     if biomarker.distribution == "bernoulli":
-        return _SCORES + special.ndtri(biomarker.probability)  # a latent value, cut at zero
+        return SCORES + special.ndtri(biomarker.probability)  # a latent value, cut at zero
     p: Any = biomarker
     law = {
         "normal": lambda: stats.norm(p.mean, p.sd),
@@ -197,7 +197,7 @@ def _quantiles(biomarker: Biomarker, name: str) -> np.ndarray:
     upper = np.inf if biomarker.upper is None else biomarker.upper
     with np.errstate(all="ignore"):
         below, mass = law.cdf(lower), law.cdf(upper) - law.cdf(lower)
-        quantiles = np.clip(law.ppf(below + mass * special.ndtr(_SCORES)), lower, upper)
+        quantiles = np.clip(law.ppf(below + mass * special.ndtr(SCORES)), lower, upper)
     if not (mass > 1e-6 and np.isfinite(quantiles).all()):
         raise InputError(
             f"the biomarker {name!r} has next to no probability between lower and upper, or "

@@ -3,18 +3,21 @@
 from collections.abc import Callable
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from fkjax.errors import InputError, unknown
 from fkjax.families.family import Family
 from fkjax.families.gaussian import GAUSSIAN
 from fkjax.model.spec import Model
-from fkjax.settings import Flag, Names, Positive, Settings
+from fkjax.settings import Flag, Names, Number, Settings
 from fkjax.study.formula import Formula
+from fkjax.study.noise import NamedNoise, Noise
 from fkjax.study.population import Population
-from fkjax.trial.design import Design
+from fkjax.trial.design import TEST_SETTINGS, Design
 
 MAX_SCENARIOS = 200
+ARM_NAMES = ("treated", "arm")  # in a formula for the sd
 _OPTIONAL = [name for name, field in Design.model_fields.items() if field.default is None]
 
 
@@ -24,21 +27,40 @@ def _expression(value: Any) -> Any:
     return value if callable(value) else str(value)
 
 
+def _spread(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, str) or callable(value):
+        return value
+    if isinstance(value, bool) or not (isinstance(value, int | float) and 0 < value < np.inf):
+        raise ValueError(f"should be greater than 0, or a formula in quotes, not {value!r:.60}.")
+    return float(value)
+
+
 def _label(value: Any) -> Any:
     return str(value) if isinstance(value, int | float) else value
 
 
 # A formula, or a JAX function of a mapping from biomarker names to arrays.
 Expression = Annotated[str | Callable[..., Any], BeforeValidator(_expression)]
+Spread = Annotated[float | str | Callable[..., Any], BeforeValidator(_spread)]
 Label = Annotated[str, BeforeValidator(_label)]
 
 
 class Outcome(Settings):
-    """outcome = baseline + treated * effect + normal noise."""
+    """outcome = baseline + treated * effect + sd * noise, plus a pilot patient's own outcome."""
 
-    sd: Positive
+    sd: Spread | None = None
     baseline: Expression = "0"
     lower_is_better: Flag = False
+    noise: NamedNoise = Noise(distribution="normal")
+    pilot_column: str | None = None
+    drift: Number = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.sd is None and self.pilot_column is None:
+            raise InputError("the setting 'sd' is missing. Give it, or a pilot_column.")
+        return self
 
 
 class Scenario(Settings):
@@ -46,9 +68,11 @@ class Scenario(Settings):
 
     effect: Expression
     baseline: Expression | None = None
-    sd: Positive | None = None
+    sd: Spread | None = None
     predictive: Names | None = None
     description: str = ""
+    noise: NamedNoise | None = None
+    drift: Number | None = None
 
 
 class Method(Model):
@@ -72,6 +96,7 @@ class DataColumns(Settings):
     control: Label | None = None
     columns: dict[str, str] = Field(default_factory=dict)
     levels: dict[str, tuple[Label, Label]] = Field(default_factory=dict)
+    strata: Names = ()
 
 
 class Study(Settings):
@@ -109,18 +134,30 @@ class Study(Settings):
     @model_validator(mode="after")
     def _check_scenarios(self) -> Self:
         names = self.population.names
-        formulas = {"outcome.baseline": self.outcome.baseline}
+        formulas = {"outcome.baseline": self.outcome.baseline, "outcome.sd": self.outcome.sd}
         for label, scenario in self.scenarios.items():
             formulas[f"scenarios.{label}.effect"] = scenario.effect
             formulas[f"scenarios.{label}.baseline"] = scenario.baseline or "0"
+            formulas[f"scenarios.{label}.sd"] = scenario.sd
+            outcome = outcome_of(self, label)
+            if outcome.sd is None and outcome.noise.distribution != "normal":
+                raise InputError(f"scenario {label!r} has a noise, which needs an sd.")
             for variable in scenario.predictive or ():
                 self._require(f"scenarios.{label}.predictive", map(str.strip, variable.split("*")))
         for place, formula in formulas.items():
             try:
                 if isinstance(formula, str):
-                    Formula(formula, names)
+                    Formula(formula, names + ARM_NAMES * place.endswith(".sd"))
             except InputError as error:
                 raise InputError(f"{place}: {error}") from None
+        return self
+
+    @model_validator(mode="after")
+    def _check_pilot_column(self) -> Self:
+        if (column := self.outcome.pilot_column) is not None and not self.population.pilot:
+            raise InputError("outcome.pilot_column needs a pilot cohort, in population.pilot.")
+        if column in self.population.names:
+            raise InputError(f"outcome.pilot_column: {column!r} is a biomarker too.")
         return self
 
     @model_validator(mode="after")
@@ -157,10 +194,18 @@ class Study(Settings):
 def design_of(study: Study, method: str) -> Design:
     changes = method_of(study, method).design
     off = [name for name in _OPTIONAL if changes.get(name) is False]
+    if changes.get("test") == "posterior":  # which inherits none of the other test's settings
+        changes = {name: Design.model_fields[name].default for name in TEST_SETTINGS} | changes
     design = study.design.replace(**changes | dict.fromkeys(off))
     if study.methods[method].method == "all-comers":  # whose subspace is everyone or no one
         return design.replace(small_subspace="widen", enrichment=False)
     return design
+
+
+def outcome_of(study: Study, scenario: str) -> Outcome:
+    """With the scenario's own departures."""
+    own = {name: value for name, value in study.scenarios[scenario] if value not in (None, "")}
+    return study.outcome.model_copy(update={n: own[n] for n in Outcome.model_fields if n in own})
 
 
 def method_of(study: Study, name: str) -> Method:

@@ -1,46 +1,18 @@
 """A study's population and scenarios, ready to be computed with."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
 
 from fkjax.errors import InputError, warn
-from fkjax.study.formula import Formula
 from fkjax.study.population import Source, copula_of
 from fkjax.study.spec import Study, design_of, family_of
+from fkjax.study.truth import Truth, disturbance_of, truth_of
 
 OUTSIDE_PATIENTS = 10_000
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Truth:
-    """Every scenario's baseline and effect. One compiled function switches between them."""
-
-    biomarkers: tuple[str, ...]
-    scenarios: tuple[tuple[Callable[..., Any], Callable[..., Any]], ...]
-
-    def __call__(
-        self, scenario: Array, source: Source, x: Float[Array, "n biomarkers"]
-    ) -> Float[Array, "2 n"]:
-        columns = dict(zip(self.biomarkers, x.T, strict=True))
-
-        def cdf(name: str, values: Array) -> Array:
-            return source.cdf(self.biomarkers.index(name), values)
-
-        def evaluate(pair: tuple[Callable[..., Any], ...]) -> Array:
-            values = [f(columns, cdf) if isinstance(f, Formula) else f(columns) for f in pair]
-            return jnp.array([jnp.broadcast_to(value, len(x)) for value in values], float)
-
-        return lax.switch(scenario, [partial(evaluate, pair) for pair in self.scenarios])
 
 
 class Known(NamedTuple):
@@ -48,13 +20,12 @@ class Known(NamedTuple):
 
     baseline: np.ndarray
     effect: np.ndarray
+    sd: np.ndarray  # of the noise, in each arm
     benefit: np.ndarray
     drivers: tuple[str, ...]  # the biomarkers that the effect depends on, strongest first
 
 
-@jax.jit
-def _evaluate(truth: Truth, scenario: Array, source: Source, x: Array) -> Array:
-    return truth(scenario, source, x)
+_evaluate = jax.jit(Truth.__call__)
 
 
 class World:
@@ -84,12 +55,12 @@ class World:
 
     @cached_property
     def truth(self) -> Truth:
-        def compiled(expression: Any) -> Any:
-            return Formula(expression, self.names) if isinstance(expression, str) else expression
+        return truth_of(self.study)
 
-        baseline, scenarios = self.study.outcome.baseline, self.study.scenarios.values()
-        pairs = ((compiled(s.baseline or baseline), compiled(s.effect)) for s in scenarios)
-        return Truth(self.names, tuple(pairs))
+    @property
+    def columns(self) -> int:
+        """That a patient has: the biomarkers, and any outcome of their own."""
+        return len(self.names) + (self.study.outcome.pilot_column is not None)
 
     @cached_property
     def outside(self) -> np.ndarray:
@@ -119,7 +90,7 @@ class World:
                         f"runs from {values.min():.4g} to {values.max():.4g}."
                     )
         for name in self.study.scenarios:
-            size = self.family.typical_size(self.known(name).baseline, self.noise(name))
+            size = self.family.typical_size(self.known(name).baseline, self.known(name).sd)
             for label, model in self.study.methods.items():
                 if self.family.prior_too_tight(model, size):
                     warn(
@@ -127,37 +98,40 @@ class World:
                         "and can hide an effect or show a false one. Leave it out."
                     )
 
-    def index(self, scenario: str) -> int:
-        return list(self.study.scenarios).index(scenario)
-
-    def noise(self, scenario: str) -> float:
-        return self.study.scenarios[scenario].sd or self.study.outcome.sd
-
-    def evaluate(self, scenario: str, x: np.ndarray) -> np.ndarray:
-        """The baseline and the effect of some patients."""
+    def evaluate(self, scenario: str, x: np.ndarray, arm: float = 0) -> np.ndarray:
+        """The baseline, the effect and the noise's SD of some patients."""
+        index, sd, *_ = disturbance_of(self.study, scenario)
         try:
             with jax.enable_x64(True):
-                return np.asarray(_evaluate(self.truth, self.index(scenario), self.source, x))
+                values = _evaluate(self.truth, index, self.source, x, np.full(len(x), arm, float))
         except (TypeError, ValueError, KeyError, AttributeError) as error:
             raise InputError(
                 "a scenario's function failed. It gets a mapping from biomarker names to arrays, "
                 "and must return one number for each patient, using jax.numpy and no `if`. "
                 f"{type(error).__name__}: {str(error).splitlines()[0]}"
             ) from error
+        return np.asarray(values) * np.array([1, 1, sd])[:, None]
 
     def known(self, scenario: str) -> Known:
         if scenario not in self._known:
-            baseline, effect = values = self.evaluate(scenario, self.outside)
-            for part, wrong in zip(("baseline", "effect"), ~np.isfinite(values), strict=True):
+            baseline, effect, control = self.evaluate(scenario, self.outside)
+            sd = np.array([control, self.evaluate(scenario, self.outside, arm=1)[2]])
+            faults = {
+                "baseline of scenario {!r} is undefined or infinite": ~np.isfinite(baseline),
+                "effect of scenario {!r} is undefined or infinite": ~np.isfinite(effect),
+                "sd of scenario {!r} is undefined or infinite": ~np.isfinite(sd).all(axis=0),
+                "sd of scenario {!r} is negative": (sd < 0).any(axis=0),
+            }
+            for fault, wrong in faults.items():
                 if wrong.any():
-                    patient = zip(self.names, self.outside[wrong.argmax()], strict=True)
+                    patient = zip(self.names, self.outside[wrong.argmax()], strict=False)
                     raise InputError(
-                        f"the {part} of scenario {scenario!r} is undefined or infinite at "
+                        f"the {fault.format(scenario)} at "
                         + ", ".join(f"{name} = {value:.4g}" for name, value in patient)
                         + ". Truncate the biomarker or change the formula."
                     )
             drivers = self._drivers(scenario, effect)
-            self._known[scenario] = Known(baseline, effect, self.sign * effect, drivers)
+            self._known[scenario] = Known(baseline, effect, sd, self.sign * effect, drivers)
         return self._known[scenario]
 
     def is_null(self, scenario: str, method: str) -> bool:

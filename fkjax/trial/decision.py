@@ -4,6 +4,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from fkjax.trial.design import Rules
@@ -39,8 +40,12 @@ def decide(
     rows: Rows,
     probability: Float[Array, " n"],
     weights: Float[Array, " n"],
+    z: ArrayLike = jnp.nan,
 ) -> Verdict:
-    """`probability` is each patient's probability of benefit. Padding has zero weight."""
+    """`probability` is each patient's probability of benefit. Padding has zero weight.
+
+    `z` is the randomisation test's, if the design has that test.
+    """
     members = is_member(probability, rules.alpha)
     # Rounded so that a share of exactly 0.05 is not lifted over the limit by the last bit.
     prevalence = jnp.round(jnp.sum(weights * members) / jnp.sum(weights), 12)
@@ -57,9 +62,10 @@ def decide(
 
     prob_efficacy = share(delta > rules.efficacy_margin)
     prob_futility = share(delta < rules.futility_margin)
+    rejected = jnp.greater_equal(z, rules.boundary) & (jnp.mean(delta) > rules.efficacy_margin)
     outcomes = [
         (~(jnp.all(jnp.isfinite(draws)) & jnp.isfinite(prevalence)), Action.FAILED),
-        (exceeds(prob_efficacy, rules.efficacy), Action.EFFICACY),
+        (exceeds(prob_efficacy, rules.efficacy) | rejected, Action.EFFICACY),
         (rules.last, Action.NO_EFFICACY),
         (abandoned | exceeds(prob_futility, rules.futility), Action.FUTILITY),
         (~widened & rules.enriches, Action.ENRICH),

@@ -3,19 +3,36 @@
 from itertools import pairwise
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
+import numpy as np
 from jax.typing import ArrayLike
 from pydantic import BeforeValidator, Field, model_validator
 
-from fkjax.errors import InputError
+from fkjax.errors import InputError, unknown
 from fkjax.settings import Flag, Integer, Number, Positive, Settings, Share
+from fkjax.trial.boundaries import lan_demets, spending_boundaries
 
 MAX_LOOKS = 100
 MAX_PATIENTS = 100_000
+TEST_SETTINGS = ("spending", "stage_weights")  # that only the randomisation test has
+_SHAPES = ("obrien-fleming", "pocock")
+_LEAST_SHARE = 1e-4  # of the information, in one stage
 
 
 def _listed(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     return tuple(value) if isinstance(value, list | tuple | range) else (value,)
+
+
+def _spelling(value: Any) -> Any:
+    return "randomisation" if value == "randomization" else value
+
+
+def _spending(value: Any) -> Any:
+    if not isinstance(value, str):
+        return _listed(value)
+    if value not in _SHAPES:
+        raise unknown("spending function (or give a list of cumulative errors)", value, _SHAPES)
+    return value
 
 
 Threshold = Annotated[Number, Field(ge=0.5, le=1)]
@@ -38,6 +55,8 @@ class Rules(NamedTuple):
     futility_margin: ArrayLike
     enriches: ArrayLike
     last: ArrayLike
+    boundary: ArrayLike  # for the randomisation test's z; infinite if there is none
+    stage_share: ArrayLike  # of the information so far
 
 
 class Design(Settings):
@@ -64,13 +83,16 @@ class Design(Settings):
     accrual_rate: Positive | None = None
     outcome_delay: Annotated[Number, Field(ge=0)] = 0.0
     dropout: Annotated[Number, Field(ge=0, le=0.9)] = 0.0
+    test: Annotated[Literal["posterior", "randomisation"], BeforeValidator(_spelling)] = "posterior"
+    spending: Annotated[tuple[Number, ...] | str, BeforeValidator(_spending)] = "obrien-fleming"
+    stage_weights: Annotated[tuple[Positive, ...], BeforeValidator(_listed)] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         looks = len(self.looks)
         if any(later <= earlier for earlier, later in pairwise(self.looks)):
             raise InputError(f"looks are total numbers of patients and must rise: {self.looks}.")
-        if len(self.efficacy) not in (1, looks):
+        if len(self.efficacy) not in (1, looks) and self.test == "posterior":
             raise InputError(f"efficacy needs one threshold, or one for each of the {looks} looks.")
         if len(self.futility) not in (1, max(looks - 1, 1)):
             raise InputError(
@@ -88,6 +110,32 @@ class Design(Settings):
                 )
         return self
 
+    @model_validator(mode="after")
+    def _check_test(self) -> Self:
+        looks, spent = len(self.looks), self.spending
+        if self.test == "posterior":
+            for name in TEST_SETTINGS:
+                if getattr(self, name) != type(self).model_fields[name].default:
+                    raise InputError(f'{name} needs test = "randomisation".')
+            return self
+        if self.stage_weights and len(self.stage_weights) != looks:
+            raise InputError(f"stage_weights needs one weight for each of the {looks} looks.")
+        if np.diff(information(self), prepend=0).min() < _LEAST_SHARE:
+            raise InputError(
+                f"a stage has less than {_LEAST_SHARE:g} of the information. Drop its look, or "
+                "give it more in stage_weights."
+            )
+        if isinstance(spent, tuple) and not (
+            len(spent) == looks
+            and all(earlier <= later for earlier, later in pairwise((0, *spent)))
+            and np.isclose(spent[-1], self.type1, rtol=1e-6, atol=0)
+        ):
+            raise InputError(
+                f"spending lists the error spent up to each of the {looks} looks, so it never "
+                f"falls and ends at type1 ({self.type1:g}). It is {list(spent)}."
+            )
+        return self
+
 
 def treated_share(design: Design) -> float:
     return design.allocation / (1 + design.allocation)
@@ -99,9 +147,29 @@ def smallest_prevalence(design: Design) -> float:
     return 0.05 if design.small_subspace == "widen" else 0.1
 
 
+def information(design: Design) -> tuple[float, ...]:
+    """The share that each look has reached, by the stages' weights."""
+    weights = design.stage_weights
+    totals = np.cumsum(np.square(weights)) if weights else np.array(design.looks)
+    return tuple((totals / totals[-1]).tolist())
+
+
+def errors_spent(design: Design) -> tuple[float, ...]:
+    if isinstance(design.spending, str):
+        return lan_demets(design.spending, design.type1, information(design))
+    return design.spending
+
+
+def boundaries(design: Design) -> tuple[float, ...]:
+    if design.test == "posterior":
+        return (np.inf,) * len(design.looks)
+    return spending_boundaries(information(design), errors_spent(design))
+
+
 def rules_at(design: Design, look: int) -> Rules:
     """For a look counted from 0."""
-    last = look == len(design.looks) - 1
+    last, shares = look == len(design.looks) - 1, (0, *information(design))
+    threshold = design.efficacy[min(look, len(design.efficacy) - 1)]
     return Rules(
         margin=design.margin,
         alpha=design.alpha,
@@ -109,10 +177,12 @@ def rules_at(design: Design, look: int) -> Rules:
         widens=design.small_subspace == "widen",
         min_prevalence=smallest_prevalence(design),
         max_prevalence=design.max_prevalence,
-        efficacy=design.efficacy[min(look, len(design.efficacy) - 1)],
+        efficacy=threshold if design.test == "posterior" else 1.0,
         efficacy_margin=design.efficacy_margin,
         futility=1.0 if last else design.futility[min(look, len(design.futility) - 1)],
         futility_margin=design.futility_margin,
         enriches=design.enrichment,
         last=last,
+        boundary=boundaries(design)[look],
+        stage_share=1 - shares[look] / shares[look + 1],
     )

@@ -11,7 +11,7 @@ import pandas as pd
 from fkjax.engine.batch import Cell
 from fkjax.errors import warn
 from fkjax.io.files import PathLike, locked, write_frame, write_text
-from fkjax.runs import calibration, store
+from fkjax.runs import calibration, hard_nulls, store
 from fkjax.runs.calibration import Calibration, Threshold, Unreachable
 from fkjax.runs.running import Runner, Workspace, choose
 from fkjax.runs.search import Search, grid_points, mean_measures, varied
@@ -76,13 +76,15 @@ def calibrate(
     """Find the efficacy threshold that holds the type I error at `type1` in every null scenario.
 
     `trials` trials of each null scenario choose it, and as many fresh ones confirm it. Without
-    `type1`, the target is the design's.
+    `type1`, the target is the design's. The threshold is then tried on some harder nulls.
+    A randomisation test has no threshold to find, and its level is only confirmed.
     """
     runner, world = _runner(trials, seed, draws, workers, executor), _world(study)
     target, workspace = _target(world.study, method, type1), Workspace(out)
     with locked(workspace.path) as folder:
         outputs = "study.toml", "summary.csv", "report.html"
         _claim(folder, "calibration.json", outputs, world, method, runner)
+        calibration.null_scenarios(world, method)
         world, threshold = _calibrated(runner, world, method, target, folder)
         fresh = runner.replace(seed=calibration.derived_seed(runner.seed, "confirmation"))
         wanted = {fresh.cell(s, method): min(trials, _CONFIRMING) for s in world.study.scenarios}
@@ -90,8 +92,10 @@ def calibrate(
         place = _place(folder, "confirmation", world, fresh)
         simulation = _run(fresh, world, wanted, place, workspace, "Fresh trials")
         errors = calibration.confirmed_errors(simulation, method)
+        efficacy = threshold.efficacy if threshold else ()
+        hard = _try_hard_nulls(fresh, world, method, folder)
         result = Calibration(
-            world.study, method, target, threshold.efficacy, errors, simulation, threshold
+            world.study, method, target, efficacy, errors, simulation, hard, threshold
         )
         if out is not None:
             from fkjax.report.simulation import write_report
@@ -124,6 +128,7 @@ def search(
 
     A grid may vary any setting of the method's model or design, and `sample_size`, which moves
     all the looks in proportion. With `power`, the result names the smallest design to reach it.
+    A design with the randomisation test needs no null trials, and gets none.
     """
     runner, world = _runner(trials, seed, draws, workers, executor), _world(study)
     target, points = _target(world.study, method, type1), grid_points(grid)
@@ -132,7 +137,8 @@ def search(
     sizes = [design_of(variant, method).looks[-1] for variant in variants]
     runner, workspace = runner.replace(room=max(sizes)), Workspace(out)
     nulls = runner.replace(trials=null_trials)
-    calibration.allowed_errors(target, nulls.trials)
+    if any(design_of(variant, method).test == "posterior" for variant in variants):
+        calibration.allowed_errors(target, nulls.trials)
 
     rows, studies = [], list[Study | None]()
     with locked(workspace.path) as folder:
@@ -141,19 +147,26 @@ def search(
             row: dict[str, Any] = point | {"sample_size": sizes[number]}
             try:
                 tuned, threshold = _calibrated(
-                    nulls, world.with_study(variant), method, target, folder
+                    nulls, world.with_study(variant), method, point.get("type1", target), folder
                 )
             except Unreachable as problem:
                 row |= {"efficacy": ""} | mean_measures(None)
                 rows.append(row | {"problem": str(problem)})
                 studies.append(None)
                 continue
-            wanted = {runner.cell(name, method): runner.trials for name in variant.scenarios}
+            names = [
+                name for name in variant.scenarios if threshold or not tuned.is_null(name, method)
+            ]
+            wanted = {
+                runner.cell(name, method): runner.trials for name in names or variant.scenarios
+            }
             place = _place(folder, "design", tuned, runner)
             title = f"Design {number + 1} of {len(points)}"
             simulation = _run(runner, tuned, wanted, place, workspace, title)
             failed = simulation.summary["failed"].sum()
-            row["efficacy"] = ", ".join(f"{value:g}" for value in threshold.efficacy)
+            row["efficacy"] = (
+                ", ".join(f"{value:g}" for value in threshold.efficacy) if threshold else ""
+            )
             row |= mean_measures(simulation)
             rows.append(row | {"problem": f"{failed} trials failed" * bool(failed)})
             studies.append(tuned.study)
@@ -184,7 +197,7 @@ def _run(
     world: World,
     wanted: dict[Cell, int],
     folder: Path,
-    keeper: Workspace,
+    keeper: Workspace | None,
     title: str,
 ) -> Simulation:
     with store.open_store(folder, world, runner.seed, runner.draws) as run:
@@ -194,7 +207,9 @@ def _run(
 
 def _calibrated(
     runner: Runner, world: World, method: str, target: float, folder: Path
-) -> tuple[World, Threshold]:
+) -> tuple[World, Threshold | None]:
+    if design_of(world.study, method).test == "randomisation":
+        return world.with_study(world.study.vary(method, type1=target)), None
     unstopped = world.with_study(calibration.unstopped(world.study, method))
     runner = runner.replace(seed=calibration.derived_seed(runner.seed, "calibration"))
     place, design = _place(folder, "paths", unstopped, runner), design_of(world.study, method)
@@ -203,6 +218,17 @@ def _calibrated(
     )
     study = world.study.vary(method, efficacy=list(threshold.efficacy), type1=target)
     return world.with_study(study), threshold
+
+
+def _try_hard_nulls(runner: Runner, world: World, method: str, folder: Path) -> pd.DataFrame:
+    hard = World(hard_nulls.hard_nulls(world, method, calibration.null_scenarios(world, method)[0]))
+    trials = min(runner.trials, hard_nulls.TRIALS)
+    wanted = {runner.cell(name, method): trials for name in hard.study.scenarios}
+    place = _place(folder, "hard-nulls", hard, runner)
+    errors = calibration.confirmed_errors(
+        _run(runner, hard, wanted, place, None, "Hard nulls"), method
+    )
+    return errors.assign(holds=errors["lower"] <= design_of(world.study, method).type1)
 
 
 def _place(folder: Path, purpose: str, world: World, runner: Runner) -> Path:

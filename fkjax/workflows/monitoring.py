@@ -1,6 +1,7 @@
 """Monitoring a real trial with the rules that it was simulated under."""
 
 import json
+from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,7 @@ def interim(
     treatment: str | None = None,
     treated: Level | None = None,
     control: Level | None = None,
+    strata: str | Sequence[str] | None = None,
     draws: int = 2000,
     seed: int = 0,
     overwrite: bool = False,
@@ -44,12 +46,14 @@ def interim(
 ) -> Interim:
     """Apply a method's model and rules to all the patients so far, at a look counted from 1.
 
-    `previous` is the look before, or its folder. The columns and arms default to the study's
-    `data` settings. With `out`, the analysis, the decision and a report are saved there.
+    `previous` is the look before, or its folder. The columns, arms and randomisation `strata`
+    default to the study's `data` settings. With `out`, the analysis, the decision and a report
+    are saved there.
     """
     study = load_study(study)
     model, design, layout = method_of(study, method).model, design_of(study, method), study.data
     check_look(design, look)
+    layout = layout if strata is None else layout.replace(strata=strata)
     before = _previous_look(previous, out)
     plan = Plan(study.name, method, design, earlier_criteria(before, model, design, look))
 
@@ -59,7 +63,7 @@ def interim(
     levels = dict(before.fit.data.coding.levels) if before else {}
     levels |= {name: Levels(*pair) for name, pair in layout.levels.items()}
     roles = outcome, treatment, treated, control, study.outcome.lower_is_better
-    request = Request(*roles, levels, layout.columns, family_of(study))
+    request = Request(*roles, levels, layout.columns, family_of(study), layout.strata)
     names = request.names(model)
     table = read_table(data, sheet=sheet, encoding=encoding, decimal=decimal, columns=names)
     for role, name in (("outcome", outcome), ("treatment", treatment)):
@@ -77,7 +81,7 @@ def interim(
     with nullcontext() if out is None else locked(out) as folder:
         for name in _OUTPUTS if folder else ():
             refuse_to_replace(Path(str(folder), name), overwrite)
-        result = Interim(analyse(model, patients, plan, look, draws, seed))
+        result = Interim(analyse(model, patients, plan, before, look, draws, seed))
         if folder:
             from fkjax.report.interim import render_report
 

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from concurrent.futures import Executor
 
 import pandas as pd
 import pytest
@@ -19,11 +18,6 @@ pytestmark = pytest.mark.filterwarnings(
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
 def stored(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "stored")
-
-
-class Idle(Executor):
-    def submit(self, *arguments, **options):
-        pytest.fail("stored trials were run again")
 
 
 def assert_holds(found, recorded):
@@ -86,9 +80,12 @@ def test_a_run_is_extended_and_replayed(stored):
     assert {path: path.stat().st_mtime_ns for path in written} == written
 
 
-def test_a_calibration_resumes_with_nothing_to_run(stored):
+def test_a_calibration_resumes_without_running_its_trials_again(stored):
     folder = stored / "calibration"
     study, summary = fkjax.load_study(folder / "study.toml"), pd.read_csv(folder / "summary.csv")
-    result = fkjax.calibrate(stored / "study.toml", out=folder, executor=Idle(), **CALIBRATION)
+    written = {path: path.stat().st_mtime_ns for path in folder.glob("*/batches/*/*.npz")}
+    result = fkjax.calibrate(stored / "study.toml", out=folder, **CALIBRATION)
+    assert {path: path.stat().st_mtime_ns for path in written} == written
+    assert len(list(folder.glob("[pc]*/batches/*/*.npz"))) == len(written) > 0
     assert result.study == study
     assert_starts_with(folder / "summary.csv", summary)

@@ -14,7 +14,7 @@ from fkjax.engine.batch import Cell, simulate_batch
 from fkjax.study.files import BUNDLED
 from fkjax.study.world import World
 from tests.engine.plain_trial import null_trials
-from tests.examples import STUDY, Z, binomial_error, simulate
+from tests.examples import RANDOMISED, STUDY, Z, binomial_error, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The type I error")
 
@@ -172,7 +172,7 @@ def test_new_scenarios_thresholds_rates_sizes_and_seeds_compile_nothing(compilat
 
 
 def test_the_batched_trial_lowers_for_cuda(x64, monkeypatch):
-    world, trials = World(STUDY.vary("bma", looks=[100, 200])), np.arange(16)
+    world, trials = World(RANDOMISED.vary("bma", looks=[100, 200])), np.arange(16)
     world.known("step")
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 

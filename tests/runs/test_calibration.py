@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,9 +10,14 @@ from fkjax import FkjaxWarning, InputError
 from fkjax.runs.calibration import threshold_of
 from fkjax.runs.search import varied
 from fkjax.study.spec import design_of
-from tests.examples import STUDY, Z, binomial_error, simulate
+from tests.examples import RANDOMISED, STUDY, Z, binomial_error, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The type I error")
+
+
+@pytest.fixture(autouse=True)
+def _few_hard_nulls(monkeypatch):
+    monkeypatch.setattr("fkjax.runs.hard_nulls.TRIALS", 128)
 
 
 def calibrate(study, method, **options):
@@ -101,3 +108,32 @@ def test_search_finds_the_textbook_sample_size(tmp_path, compilations):
 
 def test_a_grid_can_vary_the_kind_of_model():
     assert varied(STUDY, "bma", {"method": "fk"}).methods["bma"].method == "fk"
+
+
+def test_a_threshold_that_fails_on_hard_nulls_says_where(tmp_path):
+    """A tight prognostic prior leaves a strong baseline to the treatment's terms."""
+    study = only("null").replace(outcome={"sd": 1}).vary("cutoff", prognostic_scale=0.02)
+    result = calibrate(study, "cutoff", trials=128, out=tmp_path)
+    assert not result.hard_nulls.set_index("scenario").loc["strong baseline", "holds"]
+    for text in (repr(result), (tmp_path / "report.html").read_text(encoding="utf-8")):
+        assert re.search("The threshold fails on harder nulls.*strong baseline", text)
+
+
+def test_a_randomisation_test_needs_no_threshold_and_no_null_trials(tmp_path):
+    study = RANDOMISED.replace(scenarios=only("null", "flat").scenarios)
+    result = calibrate(study, "all", trials=256, type1=0.1, out=tmp_path / "level")
+    assert (result.efficacy, design_of(result.study, "all").type1) == ((), 0.1)
+    assert "needs no calibration" in repr(result)
+    assert abs(result.errors["type1"].item() - 0.1) < Z * binomial_error(0.1, 256)
+
+    options = {"method": "all", "power": 0.62, "trials": 256, "workers": 1, "out": tmp_path / "s"}
+    found = fkjax.search(study, grid={"sample_size": [90, 330]}, **options)
+    assert design_of(found.smallest, "all").looks == (330,)
+    assert len(list(options["out"].glob("*/batches/*"))) == 2  # one cell for each design
+
+
+def test_the_level_is_part_of_a_randomised_runs_identity(tmp_path):
+    cell = {"methods": "all", "scenarios": "null", "trials": 1, "out": tmp_path}
+    simulate(RANDOMISED, **cell)
+    with pytest.raises(InputError, match="type1 differs"):
+        simulate(RANDOMISED.vary("all", type1=0.01), **cell)

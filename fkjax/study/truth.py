@@ -1,0 +1,80 @@
+"""What is true in each scenario, as one compiled function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from fkjax.errors import InputError
+from fkjax.study.formula import Formula
+from fkjax.study.noise import noise_quantiles
+from fkjax.study.population import SCORES, Source
+from fkjax.study.spec import ARM_NAMES, Study, outcome_of
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Truth:
+    """Every scenario's baseline, effect and formula for the sd, to switch between."""
+
+    biomarkers: tuple[str, ...]
+    scenarios: tuple[tuple[Callable[..., Any], ...], ...]
+
+    def __call__(
+        self, scenario: ArrayLike, source: Source, x: Float[Array, "n columns"], arm: Array
+    ) -> Float[Array, "3 n"]:
+        """A column of `x` after the biomarkers is a pilot patient's own outcome."""
+        columns = dict(zip(self.biomarkers, x.T, strict=False))
+        given = columns, columns, dict.fromkeys(ARM_NAMES, arm) | columns
+
+        def cdf(name: str, values: Array) -> Array:
+            if name not in columns:
+                raise InputError(f"cdf takes the name of a biomarker, not {name!r}.")
+            return source.cdf(self.biomarkers.index(name), values)
+
+        def evaluate(parts: tuple[Callable[..., Any], ...]) -> Array:
+            pairs = zip(parts, given, strict=True)
+            values = [f(names, cdf) if isinstance(f, Formula) else f(names) for f, names in pairs]
+            return jnp.array([jnp.broadcast_to(value, len(x)) for value in values], float)
+
+        values = lax.switch(scenario, [partial(evaluate, parts) for parts in self.scenarios])
+        return values.at[0].add(x[:, -1]) if x.shape[1] > len(columns) else values
+
+
+class Disturbance(NamedTuple):
+    """The traced part of a scenario, so that changing it compiles nothing."""
+
+    scenario: ArrayLike
+    sd: ArrayLike  # multiplies the formula's
+    quantiles: Any  # of the noise, unless it is normal
+    drift: ArrayLike  # from the first patient of the plan to the last
+
+    def noise(self, scores: Array) -> Array:
+        return scores if self.quantiles is None else jnp.interp(scores, SCORES, self.quantiles)
+
+
+def truth_of(study: Study) -> Truth:
+    names = study.population.names
+
+    def compiled(expression: Any, *more: str) -> Any:
+        return Formula(expression, names + more) if isinstance(expression, str) else expression
+
+    def parts(scenario: str) -> tuple[Any, ...]:
+        outcome, effect = outcome_of(study, scenario), study.scenarios[scenario].effect
+        sd = "1" if isinstance(outcome.sd, float | None) else outcome.sd
+        return compiled(outcome.baseline), compiled(effect), compiled(sd, *ARM_NAMES)
+
+    return Truth(names, tuple(map(parts, study.scenarios)))
+
+
+def disturbance_of(study: Study, scenario: str) -> Disturbance:
+    outcome = outcome_of(study, scenario)
+    sd = outcome.sd if isinstance(outcome.sd, float) else float(outcome.sd is not None)
+    index = list(study.scenarios).index(scenario)
+    return Disturbance(index, sd, noise_quantiles(outcome.noise), outcome.drift)

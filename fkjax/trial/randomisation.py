@@ -1,0 +1,186 @@
+"""The stagewise randomisation test, for simulated and for real trials.
+
+If the treatment changes no one's outcome, the arms of the patients whose outcomes are new could as
+well have fallen in any other order. That makes each stage's p-value uniform given the past,
+whatever the statistic, the model and the enrichment. `docs/testing.md` has the method.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtr, ndtri
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from fkjax.families.family import Family
+from fkjax.kernels import variates
+from fkjax.model.basis import Basis
+from fkjax.model.layout import Layout
+from fkjax.model.target import Patients
+from fkjax.trial.design import Rules
+from fkjax.trial.subgroups import dictionary_of, features
+
+BLOCK = 1024  # arrangements that are drawn at once
+_CHUNK = 32  # patients whose arms are drawn at once
+_SHARPNESS = 3.0  # the z of the effects to which the statistic is most sensitive
+_POOLING = 10  # patients' worth of shrinkage in a stratum's mean score
+_LOWEST_Z = -4.0  # stands for a p-value of 1, and is too low ever to help
+_EXCEEDANCES = 10
+_MOST_BLOCKS, _HOPELESS_BLOCKS = 2048, 16
+HIGHEST_Z = 4.9  # that the simulator's arrangements can show
+
+
+class Evidence(NamedTuple):
+    """The patients at one look. Scores know nothing of the arms, and more is better."""
+
+    x: Float[Array, "n biomarkers"]
+    arm: Float[Array, " n"]
+    used: Bool[Array, " n"]
+    new: Bool[Array, " n"]  # whose arms are permuted
+    stratum: Int[Array, " n"]  # below n
+    past: Float[Array, " n"]  # the scores of earlier stages
+    fresh: Float[Array, " n"]  # and of this one
+
+
+class Stage(NamedTuple):
+    """Evidence ready to be permuted: the new patients come first, stratum by stratum."""
+
+    layout: Layout
+    arm: Float[Array, " n"]
+    left: Int[Array, " n"]  # of the new patients in the stratum, from this one on; else 0
+    treated: Int[Array, " n"]  # of the stratum's new patients, at the first of them; else 0
+    loads: Float[Array, "features n"]  # what each adds to the features' sums if treated
+    offset: Float[Array, " features"]
+    scale: Float[Array, " subgroups"]
+
+    def statistic(self, sums: Float[Array, "features arrangements"]) -> Array:
+        """The log of a weighted mean of exp(3 z) over the subgroups: a soft maximum of their z."""
+        _, members, log_weights = dictionary_of(self.layout)
+        to_z = (members * self.scale[:, None] * _SHARPNESS).astype(sums.dtype)
+        exponents = _product(to_z, sums + self.offset[:, None].astype(sums.dtype))
+        return jax.nn.logsumexp(exponents + log_weights[:, None].astype(sums.dtype), axis=0)
+
+    def exceeds(self, sums: Float[Array, "features arrangements"]) -> Bool[Array, " arrangements"]:
+        """Which are at least as extreme as what was observed. Rounding breaks no tie our way."""
+        observed = self.statistic(_product(self.loads, self.arm[:, None]))
+        slack = jnp.finfo(sums.dtype).eps ** 0.5 * jnp.maximum(1, jnp.abs(observed))
+        return ~(self.statistic(sums) < observed - slack)
+
+    def draw(self, key: Array, dtype: Any) -> Float[Array, "features arrangements"]:
+        """The sums of a block of random arrangements, by selection sampling."""
+
+        def place(wanted: Array, patient: tuple[Array, ...]) -> tuple[Array, Array]:
+            words, left, treated = patient
+            lot = (words.astype(jnp.uint64) * left.astype(jnp.uint64)) >> 32
+            chosen = lot.astype(jnp.int32) < wanted + treated
+            return wanted + treated - chosen, chosen.astype(dtype)
+
+        def add_chunk(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            left, treated, loads = (
+                lax.dynamic_slice_in_dim(each, number * _CHUNK, _CHUNK, axis=-1)
+                for each in (self.left, self.treated, self.loads)
+            )
+            words = variates.random_words(jax.random.fold_in(key, number), _CHUNK, [(BLOCK,)])
+            patients = words.astype(jnp.uint32), left, treated.astype(jnp.int32)
+            wanted, arms = lax.scan(place, carry[0], patients)
+            return wanted, carry[1] + _product(loads.astype(dtype), arms)
+
+        start = jnp.zeros(BLOCK, jnp.int32), jnp.zeros((len(self.loads), BLOCK), dtype)
+        return lax.fori_loop(0, -(-jnp.sum(self.left > 0) // _CHUNK), add_chunk, start)[1]
+
+
+def evidence_of(
+    family: Family,
+    layout: Layout,
+    basis: Basis,
+    patients: Patients,
+    new: Array,
+    sign: Any,
+    margin: Any,
+) -> Evidence:
+    """Against the null that everyone's benefit is the `margin`, with all in one stratum."""
+    past, fresh = family.scores(layout, basis, patients, new, sign * margin)
+    x, arm, _, used = patients
+    return Evidence(x, arm, used, new, jnp.zeros(len(x), int), sign * past, sign * fresh)
+
+
+def stage_of(layout: Layout, evidence: Evidence) -> Stage:
+    """The number of rows must be a multiple of 32."""
+    n = len(evidence.arm)
+    order = jnp.argsort(jnp.where(evidence.new, evidence.stratum, n), stable=True)
+    x, arm, used, new, stratum, past, fresh = (each[order] for each in evidence)
+    arm = jnp.where(used, arm, 0)
+
+    def in_stratum(values: Array) -> Array:
+        return jax.ops.segment_sum(values.astype(float), stratum, n)[stratum]
+
+    size, treated = in_stratum(new), in_stratum(arm * new)
+    # What a stratum has in common, the permutation cannot move, so it would only add noise.
+    fresh -= new * in_stratum(fresh) / (size + _POOLING)
+    past -= (past != 0) * in_stratum(past) / (in_stratum(past != 0) + _POOLING)
+    new_share = treated / jnp.maximum(size, 1)
+    share = in_stratum(arm) / jnp.maximum(in_stratum(used), 1)
+    variances = share * (1 - share) * past**2 + new_share * (1 - new_share) * fresh**2
+    rank = np.arange(n) - jax.ops.segment_min(np.arange(n), stratum, n)[stratum]
+
+    inside = features(layout, x, used).astype(float)
+    variance = dictionary_of(layout).sums @ (inside @ variances)
+    unit = jnp.sqrt(jnp.where(jnp.sum(variances) > 0, jnp.sum(variances), 1))
+    return Stage(
+        layout,
+        arm,
+        left=jnp.where(new, size - rank, 0).astype(int),
+        treated=jnp.where(new & (rank == 0), treated, 0).astype(int),
+        loads=inside * fresh / unit,
+        offset=inside @ ((arm - share) * past - new_share * fresh) / unit,
+        scale=jnp.where(variance > 1e-6 * unit**2, unit * lax.rsqrt(variance), 0),
+    )
+
+
+def p_value(key: Array, stage: Stage, fewest: Any, most: Any, dtype: Any) -> tuple[Array, Array]:
+    """With the arrangements drawn: `fewest` blocks, and up to `most` while few are as extreme.
+
+    This is Besag and Clifford's sequential p-value, which is valid as it stands.
+    """
+
+    def add_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        blocks, count, _ = carry
+        counts = count + jnp.cumsum(
+            stage.exceeds(stage.draw(jax.random.fold_in(key, blocks), dtype))
+        )
+        blocks, drawn = blocks + 1, blocks * BLOCK
+        ended = (blocks > fewest) & (counts[-1] >= _EXCEEDANCES)
+        at_end = _EXCEEDANCES / (drawn + 1 + jnp.sum(counts < _EXCEEDANCES))
+        return blocks, counts[-1], jnp.where(ended, at_end, (counts[-1] + 1) / (drawn + BLOCK + 1))
+
+    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[0] < fewest) | ((carry[0] < most) & (carry[1] < _EXCEEDANCES))
+
+    start = jnp.zeros((), int), jnp.zeros((), int), jnp.ones(())
+    blocks, _, found = lax.while_loop(goes_on, add_block, start)
+    return found, blocks * BLOCK
+
+
+def combine(rules: Rules, before: ArrayLike, p: ArrayLike) -> Array:
+    """The inverse-normal z of all the stages so far. `before` is that of the previous look."""
+    own = jnp.maximum(-ndtri(p), _LOWEST_Z)
+    return jnp.sqrt(1 - rules.stage_share) * before + jnp.sqrt(rules.stage_share) * own  # type: ignore[operator]
+
+
+def needed_p(rules: Rules, before: ArrayLike) -> Array:
+    """The stage p-value that just reaches the boundary."""
+    lacking = rules.boundary - jnp.sqrt(1 - rules.stage_share) * before  # type: ignore[operator]
+    return ndtr(-lacking / jnp.sqrt(rules.stage_share))
+
+
+def blocks_for(needed: Array) -> Array:
+    """Enough for a simulated trial to reach its boundary. The past alone decides this."""
+    wanted = jnp.minimum(jnp.ceil(_EXCEEDANCES / needed / BLOCK), _MOST_BLOCKS)
+    return jnp.where(needed * _MOST_BLOCKS * BLOCK > 1, wanted, _HOPELESS_BLOCKS).astype(int)
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

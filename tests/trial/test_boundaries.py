@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from fkjax import Design, InputError
+from fkjax.trial.design import boundaries, errors_spent, information
+
+
+def design(**settings):
+    return Design(**{"looks": [100, 200, 300], "test": "randomisation", "type1": 0.025} | settings)
+
+
+@pytest.mark.parametrize(
+    ("looks", "spending", "published"),
+    [
+        ([300, 500], "obrien-fleming", [2.6686, 1.9810]),
+        ([300, 500], "pocock", [2.1035, 2.2305]),
+        ([100, 200, 300], "obrien-fleming", [3.7103, 2.5114, 1.9930]),
+        ([100, 200, 300], "pocock", [2.2794, 2.2949, 2.2959]),
+        ([300], "pocock", [1.95996]),
+    ],
+)
+def test_lan_demets_boundaries(looks, spending, published):
+    assert boundaries(design(looks=looks, spending=spending)) == pytest.approx(published, abs=1e-4)
+
+
+def test_listed_errors_are_spent_under_any_weights():
+    stated = design(
+        looks=[50, 60, 70, 80], spending=[0.004, 0.004, 0.01, 0.025], stage_weights=[1, 3, 1, 2]
+    )
+    shares, limits = np.array(information(stated)), np.array(boundaries(stated))
+    np.testing.assert_allclose(shares, np.array([1, 10, 11, 15]) / 15)
+    correlation = np.sqrt(np.minimum.outer(shares, shares) / np.maximum.outer(shares, shares))
+    assert limits[1] == np.inf
+    for k, spent in enumerate(errors_spent(stated), start=1):
+        staying = stats.multivariate_normal(cov=correlation[:k, :k], seed=0).cdf(limits[:k])
+        assert 1 - staying == pytest.approx(spent, abs=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"spending": "pokock"}, "Did you mean 'pocock'"),
+        ({"spending": [0.005, 0.01, 0.01]}, "ends at type1"),
+        ({"spending": [0.02, 0.01, 0.025]}, "never falls"),
+        ({"spending": [0.01, 0.025]}, "each of the 3 looks"),
+        ({"stage_weights": [1, 1]}, "one weight for each"),
+        ({"stage_weights": [1, 0.001, 1]}, "less than 0.0001 of the information"),
+        ({"test": "posterior", "spending": "pocock"}, "needs test"),
+    ],
+)
+def test_mistakes(settings, message):
+    with pytest.raises(InputError, match=message):
+        design(**settings)
+
+
+def test_either_spelling():
+    assert design(test="randomization") == design()
