@@ -127,9 +127,10 @@ def interim(
     decimal: Decimal = None,
     as_json: Json = False,
     strata: Strata = None,
+    id: Annotated[str | None, Option("--id", metavar="COL", help="Names the patient.")] = None,
 ) -> None:
     """Apply a study's model and rules to the patients so far. Status 3 means no decision."""
-    options: dict[str, Any] = {"outcome": outcome, "treatment": treatment}
+    options: dict[str, Any] = {"outcome": outcome, "treatment": treatment, "id": id}
     options |= {"treated": treated, "control": control, "draws": draws, "seed": seed}
     options |= {"sheet": sheet, "encoding": encoding, "decimal": decimal, "overwrite": overwrite}
     result = fkjax.interim(

@@ -110,7 +110,10 @@ class Gaussian:
     def scores(
         self, layout: Layout, basis: Basis, patients: Patients, new: Array, shift: ArrayLike
     ) -> tuple[Array, Array]:
-        """Of a ridge spline with Huber's loss, so that wild outcomes cost little power."""
+        """Of a ridge spline with Huber's loss, so that wild outcomes cost little power.
+
+        Under a shift nothing is clipped: tied outcomes would then give the arms away.
+        """
         used = patients.used
         design, solve = baseline_ridge(layout, basis, patients, used, _RIDGE)
         outcome = patients.outcome - shift * patients.arm
@@ -118,7 +121,7 @@ class Gaussian:
 
         def refit(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             fitted = solve(design @ (carry[0] + carry[1])) @ design
-            limit = _HUBER * jnp.mean(jnp.abs(carry[1]), where=used)
+            limit = jnp.where(shift == 0, _HUBER * jnp.mean(jnp.abs(carry[1]), where=used), jnp.inf)
             return fitted, jnp.where(used, jnp.clip(outcome - fitted, -limit, limit), 0)
 
         residuals = lax.fori_loop(0, _REFITS, refit, (jnp.zeros(len(used)), outcome))[1]

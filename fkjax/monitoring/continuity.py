@@ -7,6 +7,7 @@ import numpy as np
 
 from fkjax.errors import InputError
 from fkjax.monitoring.enrichment import Criterion
+from fkjax.monitoring.matching import ID, STRATUM, rows_of
 from fkjax.notes import Kind, Note, notes_of
 from fkjax.posterior.data import Coding, Data
 from fkjax.trial.design import Design
@@ -84,7 +85,9 @@ def _cautions(before: Data, now: Data, lost: int) -> Iterator[str]:
             f"The outcome is {now.coding.outcome!r}, but at the previous look it was "
             f"{before.coding.outcome!r}."
         )
-    if len(before.coding.strata) != len(now.coding.strata):
+    if sorted(map(str.casefold, before.coding.strata)) != sorted(
+        map(str.casefold, now.coding.strata)
+    ):
         yield (
             f"The strata are {list(now.coding.strata)}, but at the previous look they were "
             f"{list(before.coding.strata)}."
@@ -96,10 +99,5 @@ def _cautions(before: Data, now: Data, lost: int) -> Iterator[str]:
         )
 
 
-def patient_rows(data: Data) -> np.ndarray:
-    """To single precision, which a change of file format leaves alone."""
-    return np.column_stack([data.outcome, data.arm, data.x]).astype(np.float32) + 0
-
-
 def _patients(data: Data) -> Counter[bytes]:
-    return Counter(row.tobytes() for row in patient_rows(data))
+    return Counter(row.tobytes() for row in np.delete(rows_of(data), [ID, STRATUM], axis=1))

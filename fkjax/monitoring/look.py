@@ -9,7 +9,8 @@ from fkjax.errors import InputError, warn
 from fkjax.model.spec import Model
 from fkjax.monitoring.continuity import departures
 from fkjax.monitoring.enrichment import Criterion, enrolment_weights
-from fkjax.monitoring.stages import History, find_new, require_same_test
+from fkjax.monitoring.matching import match
+from fkjax.monitoring.stages import History, require_same_test
 from fkjax.notes import Kind, notes_of
 from fkjax.posterior.data import Data
 from fkjax.posterior.deciding import WITHHELD, Decision, decide_on, next_stage
@@ -110,8 +111,10 @@ def _new_patients(previous: Look | None, data: Data) -> tuple[np.ndarray, Histor
     if previous is None or previous.decision.p_value is None:
         return np.ones(len(data.x), bool), History()
     p_values, absent = previous.plan.history
-    new, absent = find_new(previous.fit.data, absent, data)
-    return new, History((*p_values, previous.decision.p_value), absent)
+    found = match(previous.fit.data, absent, data)
+    if found.seen.all():
+        raise InputError("no outcome is new since the previous look. Give the new export.")
+    return ~found.seen, History((*p_values, previous.decision.p_value), found.absent)
 
 
 def earlier_criteria(

@@ -68,7 +68,9 @@ def _stages(look: Look) -> list[Part]:
         f"arrangements of the new patients' arms{within} (seed {look.fit.seed})."
     )
     if decision.action not in ("efficacy", WITHHELD) and decision.z >= decision.boundary:  # type: ignore[operator]
-        text += " z passes the boundary, but those tested show no benefit on average."
+        lacking = f"the mean benefit of those tested is not above {design.efficacy_margin:g}"
+        lacking = "the subspace is too small" if np.isnan(decision.delta) else lacking
+        text += f" z passes the boundary, but {lacking}."
     return [text, table]
 
 

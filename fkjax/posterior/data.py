@@ -67,7 +67,16 @@ class Data:
     waiting: np.ndarray  # the biomarkers of patients who are enrolled but have no outcome
     notes: tuple[Note, ...] = ()
     checksum: str = ""
-    strata: np.ndarray | None = None  # a number for each patient, if randomisation was stratified
+    # Digests of labels, which stay the same from look to look.
+    strata: np.ndarray | None = None
+    ids: np.ndarray | None = None
+    pruned: bool = False  # whether the arms had a part in choosing the model
+
+    @property
+    def stratum(self) -> np.ndarray:
+        """Each patient's, numbered from 0."""
+        strata = np.zeros(len(self.x)) if self.strata is None else self.strata
+        return np.unique(strata, return_inverse=True)[1]
 
     @property
     def enrolled(self) -> np.ndarray:

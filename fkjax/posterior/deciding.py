@@ -85,6 +85,10 @@ def first_stage(fit: Fit, design: Design, look: int) -> Stages | None:
     check_look(design, look)
     if design.test == "posterior":
         return None
+    if fit.data.pruned:
+        raise InputError(
+            "the arms chose this pruned model, so test with the fit that it came from."
+        )
     if look > 1:
         raise InputError(
             f"the randomisation test at look {look} needs the looks before it. Use fkjax.interim."

@@ -23,7 +23,7 @@ def refit_pruned(fit: Fit, threshold: float) -> Fit:
         prognostic_only=[name for name in kept if name not in predictive],
     )
     columns = [model.biomarkers.index(name) for name in smaller.biomarkers]
-    data = replace(data, x=data.x[:, columns], waiting=data.waiting[:, columns])
+    data = replace(data, x=data.x[:, columns], waiting=data.waiting[:, columns], pruned=True)
     chains, draws, _ = fit.draws.coef.shape
     # The arms chose the smaller model, so a test within it would overstate the evidence.
     return replace(fit_data(smaller, data, chains, draws, fit.seed), known_p=fit.p_value)

@@ -1,5 +1,6 @@
 """From a table to the patients who are analysed."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -33,6 +34,7 @@ class Request:
     columns: Mapping[str, str] = field(default_factory=dict)
     family: Family = GAUSSIAN
     strata: tuple[str, ...] = ()  # the columns by which randomisation was stratified
+    id: str | None = None  # the column that names the patient
 
     def names(self, model: Model) -> list[str]:
         """The columns to read."""
@@ -84,7 +86,14 @@ def read_data(table: Table, model: Model, request: Request) -> tuple[Data, np.nd
     )
     patients = x[used], arm[used], y[used], _labels(table.frame)[used], x[enrolled & ~used]
     noted = notes_of(Kind.READING, table.notes) + notes_of(Kind.ROWS, notes)
-    data = Data(coding, *patients, noted, table.checksum(), _strata(table, strata, used))
+    data = Data(
+        coding,
+        *patients,
+        noted,
+        table.checksum(),
+        _digests(table, strata, used, "stratum"),
+        _ids(table, request.id, used),
+    )
     return data, np.flatnonzero(used)
 
 
@@ -97,16 +106,28 @@ def checked_data(table: Table, model: Model, request: Request) -> Data:
     return data.cautioned(cautions)
 
 
-def _strata(table: Table, columns: Sequence[str], used: np.ndarray) -> np.ndarray | None:
-    """Numbered in the order of their labels, so that the order of the rows plays no part."""
+def _digests(table: Table, columns: Sequence[str], used: np.ndarray, role: str) -> Any:
+    """A number for each row's labels, of 48 bits so that a float holds it. None without columns."""
     labels = [table.labels(column) for column in columns]
     for column, values in zip(columns, labels, strict=True):
         if (missing := used & pd.isna(values)).any():
-            problem = "the stratum is missing. Give the one in which the patient was randomised."
-            raise table.refusal(column, int(missing.argmax()), problem)
-    if not labels:
+            raise table.refusal(
+                column, int(missing.argmax()), f"the {role} is missing. Fill it in."
+            )
+    texts = (repr(row).encode() for row in zip(*(values[used] for values in labels), strict=True))
+    digests = [int.from_bytes(hashlib.blake2b(text, digest_size=6).digest()) for text in texts]
+    return np.array(digests) if labels else None
+
+
+def _ids(table: Table, column: str | None, used: np.ndarray) -> np.ndarray | None:
+    if column is None:
         return None
-    return np.unique(np.array(labels, str)[:, used], axis=1, return_inverse=True)[1].ravel()
+    ids = _digests(table, [column], used, "identifier")
+    if (again := pd.Series(ids).duplicated().to_numpy()).any():
+        row = int(np.flatnonzero(used)[again.argmax()])
+        problem = f"the patient {table.labels(column)[row]!r} has a second row. Give each one row."
+        raise table.refusal(column, row, problem)
+    return ids
 
 
 def _repeated_rows(frame: pd.DataFrame, analysed: list[str]) -> list[int]:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ from fkjax.runtime import versions
 
 FORMAT = 2  # 1 lacks the strata and the tests, and reads as it is
 FILE_NAME = "analysis.nc"
+_BY_PATIENT = ("strata", "ids")  # that some data have
 
 
 class Stored(NamedTuple):
@@ -47,6 +48,7 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
         "coding": coding,
         "notes": [note.text for note in data.notes],
         "checksum": data.checksum,
+        "pruned": data.pruned,
         "seed": fit.seed,
         "p_value": None if more.record else fit.p_value,
     }
@@ -55,8 +57,9 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
         knots=(("chain", "draw", "term", "candidate"), draws.knots),
         waiting=(("waiting_patient", "biomarker"), data.waiting),
     )
-    if data.strata is not None:
-        own["stratum"] = "patient", data.strata
+    for name in _BY_PATIENT:
+        if (values := getattr(data, name)) is not None:
+            own[name] = "patient", values
     own.attrs = {"format": FORMAT, "record": json.dumps(record | more.record)}
     found = groups(fit) | {"fkjax": own} | more.groups
 
@@ -107,8 +110,9 @@ def restore(stored: Stored) -> Fit:
     patients = array("constant_data", "x"), array("constant_data", "treated")
     outcome, rows = array("observed_data", "outcome"), array("observed_data", "patient")
     rest: Any = array("fkjax", "waiting"), notes_of(Kind.SAVED, record["notes"]), record["checksum"]
-    rest += (array("fkjax", "stratum"),)
+    more = {name: array("fkjax", name) for name in _BY_PATIENT}
     data = Data(coding, *patients, outcome, rows, *rest)
+    data = replace(data, pruned=record.get("pruned", False), **more)
 
     curves, kept = restore_curves(layout_of(model), tree["fkjax"]), array("posterior", "coef")
     coef = np.zeros((*kept.shape[:2], layout_of(model).columns))

@@ -50,7 +50,7 @@ def stage_test(
 
 def strata_cautions(data: Data, new: np.ndarray) -> tuple[Note, ...]:
     """A patient cannot be permuted if all that are new in their stratum share their arm."""
-    strata = np.zeros(len(new), int) if data.strata is None else data.strata
+    strata = data.stratum
     sizes, treated = np.bincount(strata[new]), np.bincount(strata[new], data.arm[new])
     if (fixed := sizes[(treated == 0) | (treated == sizes)].sum()) <= new.sum() / 4:
         return ()
@@ -67,7 +67,7 @@ def _blocks(work: float, new: np.ndarray, most: int) -> int:
 
 def _stage(model: Model, data: Data, new: np.ndarray, margin: float) -> Stage:
     """The patients are sorted, so that the order of the rows plays no part."""
-    strata = np.zeros(len(new), int) if data.strata is None else data.strata
+    strata = data.stratum
     order = np.lexsort(np.column_stack([data.arm, data.outcome, data.x, strata]).T)
     size = padded_size(len(new))
     new, strata = pad_rows(new[order], size), pad_rows(strata[order], size)

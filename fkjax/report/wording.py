@@ -70,7 +70,8 @@ def test_rows(design: Design) -> dict[str, str]:
     null, claim = "changes no one's outcome", "helps someone"
     if margin := design.efficacy_margin:
         null, claim = (
-            f"gives everyone a benefit of {margin:g}",
+            f"gives everyone a benefit of {margin:g} (if only on average, the level is "
+            "approximate)",
             f"benefits someone by more than {margin:g}",
         )
     return {

@@ -97,6 +97,7 @@ class DataColumns(Settings):
     columns: dict[str, str] = Field(default_factory=dict)
     levels: dict[str, tuple[Label, Label]] = Field(default_factory=dict)
     strata: Names = ()
+    id: str | None = None
 
 
 class Study(Settings):

@@ -37,6 +37,7 @@ def interim(
     treated: Level | None = None,
     control: Level | None = None,
     strata: str | Sequence[str] | None = None,
+    id: str | None = None,
     draws: int = 2000,
     seed: int = 0,
     overwrite: bool = False,
@@ -46,15 +47,17 @@ def interim(
 ) -> Interim:
     """Apply a method's model and rules to all the patients so far, at a look counted from 1.
 
-    `previous` is the look before, or its folder. The columns, arms and randomisation `strata`
-    default to the study's `data` settings. With `out`, the analysis, the decision and a report
-    are saved there.
+    `previous` is the look before, or its folder. The columns, the arms, the randomisation's
+    `strata` and the patients' `id` default to the study's `data` settings. With `out`, the
+    analysis, the decision and a report are saved there.
     """
     study = load_study(study)
     model, design, layout = method_of(study, method).model, design_of(study, method), study.data
     check_look(design, look)
-    layout = layout if strata is None else layout.replace(strata=strata)
     before = _previous_look(previous, out)
+    if strata is None:
+        strata = layout.strata or (before.fit.data.coding.strata if before else ())
+    layout = layout.replace(strata=strata, id=id or layout.id)
     plan = Plan(study.name, method, design, earlier_criteria(before, model, design, look))
 
     outcome, treatment = outcome or layout.outcome, treatment or layout.treatment
@@ -63,7 +66,7 @@ def interim(
     levels = dict(before.fit.data.coding.levels) if before else {}
     levels |= {name: Levels(*pair) for name, pair in layout.levels.items()}
     roles = outcome, treatment, treated, control, study.outcome.lower_is_better
-    request = Request(*roles, levels, layout.columns, family_of(study), layout.strata)
+    request = Request(*roles, levels, layout.columns, family_of(study), layout.strata, layout.id)
     names = request.names(model)
     table = read_table(data, sheet=sheet, encoding=encoding, decimal=decimal, columns=names)
     for role, name in (("outcome", outcome), ("treatment", treatment)):

@@ -9,9 +9,11 @@ from scipy import stats
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
+from fkjax.io.table import read_table
 from fkjax.monitoring.interim import look_of
-from fkjax.monitoring.stages import find_new
+from fkjax.monitoring.matching import match
 from fkjax.posterior.posterior import fit_of
+from fkjax.posterior.reading import Request, read_data
 from fkjax.study.files import study_text
 from tests.examples import RANDOMISED, ROLES, STUDY, Z, binomial_error, fit, simulate, trial
 
@@ -25,6 +27,11 @@ DATA = trial(lambda x, z: 0.25 + 0 * x, seed=3)
 
 def look(data, number=1, study=PLAN, method="cutoff", **options):
     return fkjax.interim(study, data, method=method, look=number, treated=1, **options)
+
+
+def read(data, cutoffs=(), **options):
+    model = fkjax.Model(cutoffs=dict(cutoffs))
+    return read_data(read_table(data), model, Request("y", "arm", **options))[0]
 
 
 @pytest.fixture(scope="module")
@@ -88,19 +95,34 @@ def test_row_order_and_corrections_leave_the_new_patients_the_same(first):
     corrected.loc[4, "x"] /= 2
     corrected.loc[5, "arm"] = 1 - corrected.loc[5, "arm"]
     data = fit_of(look(corrected.drop(6), 2, previous=first)).data
-    new, absent = find_new(fit_of(first).data, None, data)
-    assert (new.tolist(), len(absent)) == ([False] * 99 + [True] * 100, 1)
+    found = match(fit_of(first).data, None, data)
+    assert (found.seen.tolist(), len(found.absent)) == ([True] * 99 + [False] * 100, 1)
 
 
 def test_a_patient_who_returns_is_not_new(first, tmp_path):
     look(DATA[:200].drop(6), 2, previous=first, out=tmp_path)
     second = look_of(fkjax.load(tmp_path))
-    new, _ = find_new(
-        second.fit.data,
-        second.plan.history.absent,
-        fit_of(fit(DATA, cutoffs={"x": 0.7}, splines=[], binaries=[])).data,
-    )
-    assert new.tolist() == [False] * 200 + [True] * 100
+    found = match(second.fit.data, second.plan.history.absent, read(DATA, cutoffs={"x": 0.7}))
+    assert found.seen.tolist() == [True] * 200 + [False] * 100
+
+
+def test_tied_patients_are_told_apart_by_stratum_or_identifier():
+    data = DATA.assign(y=DATA["y"] > 1, id=range(300)).sort_values("z")
+    old = (data["id"] < 150).to_numpy()
+    seen = match(read(data[old], strata=("z",)), None, read(data, strata=("z",))).seen
+    counts = [data[each].groupby(["z", "arm", "y"]).size() for each in (seen, old)]
+    assert counts[0].equals(counts[1])
+    corrected = data.assign(y=data["y"] ^ (data["id"] < 9))
+    assert np.array_equal(match(read(data[old], id="id"), None, read(corrected, id="id")).seen, old)
+    with pytest.raises(InputError, match="the patient '0' has a second row"):
+        read(data.assign(id=data["id"] % 299), id="id")
+
+
+def test_a_margin_on_tied_outcomes_keeps_the_arms_out_of_the_scores():
+    arm, y = np.arange(400) % 2, np.ones(400)
+    y[:20:2], y[1:61:2] = 0, 0  # 5% and 15% fail, so the effect is the margin
+    study = RANDOMISED.vary("all", looks=[400], efficacy_margin=-0.1)
+    assert 0.4 < look(pd.DataFrame({"arm": arm, "y": y}), 1, study, "all").p_value < 0.6
 
 
 @pytest.mark.parametrize(
@@ -110,6 +132,8 @@ def test_a_patient_who_returns_is_not_new(first, tmp_path):
         (DATA[:200].assign(y=DATA["y"][:99]), PLAN, "no outcome is new"),
         (DATA[:200], PLAN.vary("cutoff", spending="pocock"), "cannot change"),
         (DATA[:200], PLAN.vary("cutoff", looks=[100, 250, 400]), "set stage_weights"),
+        (DATA[:200].assign(arm=1 - DATA["arm"]), PLAN, "have another arm now"),
+        (DATA[:200].assign(y=10 * DATA["y"]), PLAN, "have another outcome now"),
         (DATA[:200], STUDY, "keeps the test"),
     ],
 )
@@ -166,5 +190,7 @@ def test_a_fit_keeps_its_p_value_when_pruned_or_saved(tmp_path):
     posterior = fit(DATA, strata="z")
     assert "assumes a single look" in posterior.summary()
     assert posterior.refit_pruned(0.05).p_value == posterior.p_value
+    with pytest.raises(InputError, match="the arms chose this pruned model"):
+        posterior.refit_pruned(0.05).decide(PLAN.design)
     posterior.save(tmp_path)
     assert fkjax.load(tmp_path).to_dict() == posterior.to_dict()
