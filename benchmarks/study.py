@@ -23,11 +23,11 @@ from benchmarks.processes import command
 from benchmarks.trials import world
 from benchmarks.yardstick import Meter, against
 from fkjax import runtime
-from fkjax.engine import scoring, stages
+from fkjax.engine import scoring, stages, timeline
 from fkjax.engine.batch import Cell, simulate_batch
 
 _BATCH = 128
-_STAGES = dict.fromkeys(("enrol", "reduce", "sample", "judge"), stages)
+_STAGES = {"enrol": timeline} | dict.fromkeys(("reduce", "sample", "judge"), stages)
 _STAGES |= dict.fromkeys(("score", "estimate"), scoring)
 
 

@@ -37,6 +37,26 @@ STUDY = fkjax.Study(
     data=ROLES | {"treated": "drug", "control": "placebo", "levels": {"z": ["M", "F"]}},
 )
 RANDOMISED = STUDY.replace(design=STUDY.design.replace(test="randomisation"))
+BINARY = RANDOMISED.replace(
+    outcome={"family": "binary", "baseline": "logit(0.3) + z"},
+    scenarios={"null": {"effect": "0"}, "step": {"effect": "2.5 * (x > 0.7) - 0.5"}},
+)
+SURVIVAL = RANDOMISED.replace(
+    outcome={"family": "survival", "median": 10, "shape": 1.5},
+    design={
+        "looks": [60, 150],
+        "patients": 300,
+        "accrual_rate": 15,
+        "test": "randomisation",
+        "dropout_rate": 0.01,
+    },
+    scenarios={
+        "null": {"effect": "0"},
+        "step": {"effect": "0.2 - 1.4 * (x > 0.7)"},
+        "late": {"effect": "log(0.4)", "delay": 5},
+    },
+    methods={name: STUDY.methods[name] for name in ("bma", "cutoff")},
+)
 
 
 def trial(effect=lambda x, z: 2 * (x > 0.5) - 0.5, n=300, seed=0, sd=1.0):

@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 import fkjax
 from fkjax.cli.options import (
+    Family,
     Folder,
     Method,
     Overwrite,
@@ -22,7 +23,7 @@ from fkjax.cli.options import (
     Type1,
     Workers,
 )
-from fkjax.errors import InputError, warn
+from fkjax.errors import InputError, unknown, warn
 from fkjax.io.files import make_folder, refuse_to_replace, write_frame, write_text
 
 Trials = Annotated[int, Option(help="Trials of each scenario under each method.")]
@@ -32,12 +33,18 @@ NullTrials = Annotated[int, Option(help="Trials of each null scenario that choos
 def init(
     path: Annotated[Path, Argument(metavar="[FILE]")] = Path("study.toml"),
     overwrite: Overwrite = False,
+    family: Family = "gaussian",
 ) -> None:
     """Write a commented study file to start from."""
+    starters = resources.files("fkjax") / "study" / "bundled" / "starters"
+    if family not in (
+        names := sorted(each.name.removesuffix(".toml") for each in starters.iterdir())
+    ):
+        raise unknown("family", family, names)
     path = path / "study.toml" if path.is_dir() else path
     refuse_to_replace(path, overwrite)
     make_folder(path.parent)
-    write_text(path, (resources.files("fkjax") / "study/bundled/starter.toml").read_text("utf-8"))
+    write_text(path, (starters / f"{family}.toml").read_text("utf-8"))
     print(f"Wrote {path}. Edit it, then run: fkjax check {path}")
 
 

@@ -28,6 +28,12 @@ Strata = Annotated[
         "--stratum", metavar="COL", help="What randomisation was stratified by. May be repeated."
     ),
 ]
+Family = Annotated[str, Option(metavar="NAME", help="The outcome's: gaussian, binary or survival.")]
+Event = Annotated[str | None, Option(metavar="COL", help="For a time: 1 if it ends in the event.")]
+Censored = Annotated[str | None, Option(metavar="COL", help="Or 0 if it does, as in ADaM's CNSR.")]
+EventLevel = Annotated[
+    str | None, Option(metavar="LEVEL", help="The label of an event, unless it is 1 or yes.")
+]
 Sheet = Annotated[str | None, Option(help="The workbook's sheet, by name or number from 1.")]
 Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1250.")]
 Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: '.' or ','.")]

@@ -11,10 +11,14 @@ from typer import Argument, Option
 
 import fkjax
 from fkjax.cli.options import (
+    Censored,
     Control,
     DataFile,
     Decimal,
     Encoding,
+    Event,
+    EventLevel,
+    Family,
     Folder,
     Json,
     Method,
@@ -64,7 +68,13 @@ def fit(
     ] = None,
     treated: Treated = None,
     control: Control = None,
-    lower_is_better: Annotated[bool, Option("--lower-is-better", help="Of the outcome.")] = False,
+    lower_is_better: Annotated[
+        bool | None,
+        Option(
+            "--lower-is-better/--higher-is-better",
+            help="Default: higher outcomes or odds, and lower hazards.",
+        ),
+    ] = None,
     chains: int = 4,
     draws: Draws = 1000,
     seed: Seed = 0,
@@ -76,6 +86,10 @@ def fit(
     decimal: Decimal = None,
     as_json: Json = False,
     strata: Strata = None,
+    event: Event = None,
+    censored: Censored = None,
+    event_level: EventLevel = None,
+    family: Family = "gaussian",
 ) -> None:
     """Fit one trial's data, and say who benefits."""
     given = {
@@ -98,9 +112,16 @@ def fit(
         claim_folder(out, overwrite)
     options: dict[str, Any] = {"treated": treated, "control": control, "seed": seed}
     options |= {"lower_is_better": lower_is_better, "chains": chains, "draws": draws}
+    options |= {"event": event, "censored": censored, "event_level": event_level}
     options |= {"sheet": sheet, "encoding": encoding, "decimal": decimal}
     posterior = fkjax.fit(
-        data, outcome=outcome, treatment=treatment, model=model, strata=strata or (), **options
+        data,
+        outcome=outcome,
+        treatment=treatment,
+        model=model,
+        family=family,
+        strata=strata or (),
+        **options,
     )
     if out:
         write_folder(posterior, out, overwrite)
@@ -127,11 +148,15 @@ def interim(
     decimal: Decimal = None,
     as_json: Json = False,
     strata: Strata = None,
+    event: Event = None,
+    censored: Censored = None,
+    event_level: EventLevel = None,
     id: Annotated[str | None, Option("--id", metavar="COL", help="Names the patient.")] = None,
 ) -> None:
     """Apply a study's model and rules to the patients so far. Status 3 means no decision."""
     options: dict[str, Any] = {"outcome": outcome, "treatment": treatment, "id": id}
     options |= {"treated": treated, "control": control, "draws": draws, "seed": seed}
+    options |= {"event": event, "censored": censored, "event_level": event_level}
     options |= {"sheet": sheet, "encoding": encoding, "decimal": decimal, "overwrite": overwrite}
     result = fkjax.interim(
         study,

@@ -10,31 +10,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fkjax.engine import scoring, stages
+from fkjax.engine import scoring, stages, timeline
 from fkjax.engine.batching import Lanes, Mask
 from fkjax.engine.chains import Effort
-from fkjax.engine.enrolment import Criterion, Intake, Lots, Roster
+from fkjax.engine.enrolment import Criterion, Roster
 from fkjax.engine.scoring import Score
-from fkjax.engine.stages import Analyst, Look, Step, Tested, Trials
+from fkjax.engine.stages import Look, Tested
+from fkjax.engine.timeline import Analyst, Moment, Setting, Trials
 from fkjax.kernels import enumeration
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
-from fkjax.model.spec import layout_of, prior_of
+from fkjax.model.spec import layout_of
 from fkjax.study.spec import design_of
 from fkjax.study.truth import disturbance_of
 from fkjax.study.world import World
 from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import Action
-from fkjax.trial.design import rules_at, treated_share
+from fkjax.trial.design import most_patients, rules_at, treated_share
 from fkjax.trial.subspace import Benefit
 from fkjax.trial.weights import Cohort
 
 _LARGEST_BATCH = 128
 _BATCH_BYTES = 150e6
 
-Record = dict[
-    str, np.ndarray
-]  # the fields of `Look` (by look), `Score` and `Adjusted`, and "looks"
+# The fields of `Look` (by look), `Score` and `Adjusted`, and "looks".
+Record = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -54,9 +54,7 @@ class Batch(NamedTuple):
     reached: list[Mask]
     score: Score | None
     adjusted: Adjusted
-    roster: Roster
-    lots: Lots
-    outcomes: Array
+    trials: Trials
 
 
 def run_batch(world: World, cell: Cell, first: int, count: int) -> Record:
@@ -82,26 +80,20 @@ def simulate_batch(
     """No value comes back to Python in between, so this also traces as one function."""
     design, analyst = design_of(world.study, cell.method), _analyst(world, cell)
     effort, lanes = Effort(cell.draws, thorough), Lanes.for_device(active)
-    scenario = (
-        world.truth,
-        disturbance_of(world.study, cell.scenario),
-        world.source,
-        design.looks[-1],
-    )
+    if thorough and not world.family.quadratic:  # whose slices differ in length by trial
+        lanes = replace(lanes, sampling=lanes.screening)
+    disturbance = disturbance_of(world.study, cell.scenario, design.dropout_rate)
+    setting = Setting(world.truth, disturbance, world.source)
 
     trials = _open(world, cell, numbers)
     criteria = [_everyone(analyst.layout, effort, len(numbers))]
     looks: list[Look] = []
     reached, score = [], Score.empty(len(numbers)) if cell.scored else None
     adjusted: Any = Adjusted(*np.full((3, len(numbers)), np.nan))
-    for number, due in enumerate(design.looks):
+    for number in range(len(design.looks)):
         rules = rules_at(design, number)
-        pace = design.accrual_rate or 1.0, design.outcome_delay
-        intake = Intake(due, design.looks[-1], *pace, design.margin, design.alpha)
-        roster = stages.enrol(lanes, analyst, number, trials, criteria[-1], intake, world.source)
-        trials = trials._replace(roster=roster)
-        trials = trials._replace(outcomes=stages.observe(world.family, *scenario, trials))
-        reduced = stages.reduce(lanes, analyst, due, trials)
+        trials = timeline.reach_look(lanes, analyst, setting, design, number, trials, criteria[-1])
+        roster, reduced = trials.roster, stages.reduce(lanes, analyst, trials)
         sampled = stages.sample(lanes, analyst, effort, number, trials.keys, reduced)
 
         weights: Any = np.ones(roster.entry.shape)
@@ -111,11 +103,10 @@ def simulate_batch(
         basis = reduced.target.basis
         tested: Any = Tested(*np.full((2, len(numbers)), np.nan))
         if design.test == "randomisation":
-            step = Step(number, due, (0, *design.looks)[number])
             before = looks[-1].z if looks else np.zeros(len(numbers))
-            tested = stages.randomise(lanes, analyst, rules, step, trials, basis, before)
+            tested = stages.randomise(lanes, analyst, rules, number, trials, basis, before)
         look, shares = stages.judge(
-            lanes, analyst, rules, due, trials, weights, (basis, sampled, tested)
+            lanes, analyst, rules, trials, weights, (basis, sampled, tested)
         )
         benefit = Benefit(analyst.layout, basis, sampled.draws)
         going_on, ended, everyone = _branch(lanes.active, look.action)
@@ -124,13 +115,13 @@ def simulate_batch(
             finished, fits = replace(lanes, active=ended), (reduced.target, benefit)
             score = scoring.score(finished, rules, *truth, benefit, look, score)
             adjusted = scoring.estimate(
-                finished, analyst, due, trials, fits, (weights, shares), adjusted
+                finished, analyst, trials, fits, (weights, shares), adjusted
             )
         criteria.append(Criterion(everyone, benefit))
         looks.append(look)
         reached.append(lanes.active)
         lanes = replace(lanes, active=going_on)
-    return Batch(looks, reached, score, adjusted, trials.roster, trials.lots, trials.outcomes)
+    return Batch(looks, reached, score, adjusted, trials._replace(keys=None))
 
 
 def batch_size(world: World, cell: Cell) -> int:
@@ -141,12 +132,15 @@ def batch_size(world: World, cell: Cell) -> int:
     tables = 3 * states * layout.terms * (layout.width + 1) ** 2 + 5 * layout.columns**2
     patients = _capacity(world, cell) * (2 * len(world.names) + looks + 8)
     draws = Effort(cell.draws).kept * len(layout.effect_columns) * (looks + 3)
+    if not world.family.quadratic:  # which keeps its design, and every coefficient until weighed
+        patients += _capacity(world, cell) * layout.columns
+        draws += 2 * Effort(cell.draws).kept * (layout.columns + layout.terms)
     fitting = _BATCH_BYTES / (8 * (tables + patients) + 4 * draws)
     return min(_LARGEST_BATCH, 2 ** int(np.log2(max(fitting, 1))))
 
 
 def _capacity(world: World, cell: Cell) -> int:
-    most = max(design_of(world.study, cell.method).looks[-1], cell.room)
+    most = max(most_patients(design_of(world.study, cell.method)), cell.room)
     return max(512, most + -most % 2 ** max(most.bit_length() - 2, 0))
 
 
@@ -173,17 +167,19 @@ def _cohorts(looks: list[Look], roster: Roster, eligible: list[Array]) -> list[C
 def _analyst(world: World, cell: Cell) -> Analyst:
     model = world.study.methods[cell.method]
     columns = np.array([world.names.index(name) for name in model.biomarkers], int)
-    return Analyst(world.family, layout_of(model), prior_of(model), columns, world.sign)
+    return Analyst(world.family, layout_of(model), world.family.prior(model), columns, world.sign)
 
 
 def _open(world: World, cell: Cell, numbers: Any) -> Trials:
     """Trials that have drawn their lots and enrolled no one."""
     design, shape = design_of(world.study, cell.method), (len(numbers), _capacity(world, cell))
     chances = treated_share(design), design.dropout
-    keys, lots = stages.open_trials(_stream(cell), numbers, *chances, shape[1], design.block_size)
+    keys, lots = timeline.open_trials(_stream(cell), numbers, *chances, shape[1], design.block_size)
     places: Any = np.zeros((*shape, world.columns)), np.zeros(shape)
     counts: Any = *np.zeros((2, len(numbers)), int), np.zeros(len(numbers))
-    return Trials(keys, lots, Roster(*places, *counts), places[1])
+    never = np.zeros(shape, bool) if world.family.follows_up else None
+    start = Moment(counts[0], counts[2], counts[0] > 0)
+    return Trials(keys, lots, Roster(*places, *counts), places[1], never, start, start)
 
 
 def _everyone(layout: Layout, effort: Effort, trials: int) -> Criterion:

@@ -2,10 +2,13 @@
 
 Chains run in blocks of sweeps, of which the first is warm-up. Each step gives a block to the
 analyses that have furthest to go, so the slow ones do not leave the other lanes idle.
+
+Chains on a surrogate keep twice the draws, which are weighed by the true likelihood and resampled.
 """
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,6 +18,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from fkjax.engine.batching import Lanes, map_active, put, take
+from fkjax.families.surrogate import Correction
+from fkjax.kernels import corrected
+from fkjax.kernels.importance import effective_share, resample
 from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state, thorough_jumps
 from fkjax.kernels.state import State
 from fkjax.model.layout import Layout
@@ -32,7 +38,7 @@ _LAGS = 12
 @dataclass(frozen=True)
 class Effort:
     draws: int  # each analysis is to be as precise as this many independent draws
-    thorough: bool = False  # add joint jumps, for a posterior that would not mix without them
+    thorough: bool = False  # joint jumps, and accept steps for weights, where the rest falls short
 
     @property
     def sweeps(self) -> int:
@@ -71,6 +77,7 @@ def sample(
     keys: Array,
     targets: Target,
     probes: Float[Array, "trials effect_columns probes"],
+    corrections: Correction | None = None,
 ) -> Sampled:
     active = lanes.active
 
@@ -89,23 +96,42 @@ def sample(
     def step(carry: tuple[_Run, Array]) -> tuple[_Run, Array]:
         runs, pool = carry
         need, index = lax.top_k(blocks_to_go(runs).astype(jnp.float32), lanes.sampling)
-        inputs = take((samplers, runs, keys, probes), index)
-        run, pairs = jax.vmap(_advance, (None, 0, 0, 0, 0))(effort, *inputs)
+        inputs = take((samplers, runs, keys, probes, corrections), index)
+        run, pairs = jax.vmap(_advance, (None, 0, 0, 0, 0, 0))(effort, *inputs)
         index = jnp.where(need > 0, index, len(active))
         places = index[:, None], take(slots, run.blocks), np.arange(slots.shape[1])
         return put(runs, index, run), put(pool, places, pairs)
 
     samplers, runs = map_active(start, active, lanes.sampling, keys, targets)
-    slots, columns = _reservoir(CHAINS * effort.sweeps * PAIRS), len(layout.effect_columns)
+    slots = _reservoir(CHAINS * effort.sweeps * _pairs(effort, corrections))
+    columns = layout.columns + layout.terms if corrections else len(layout.effect_columns)
     pool = jnp.zeros((len(active), _FEWEST, slots.shape[1], 2, columns), jnp.float32)
     runs, pool = lax.while_loop(lambda c: jnp.any(blocks_to_go(c[0]) > 0), step, (runs, pool))
-    return Sampled(
-        jnp.moveaxis(pool, 3, 1).reshape(len(active), effort.kept, columns),
-        runs.inclusion_sum / runs.blocks[:, None],
-        jnp.minimum(runs.ess, effort.kept),
-        runs.r_hat,
-        (runs.blocks + 1) * CHAINS * effort.sweeps,
-    )
+    draws = jnp.moveaxis(pool, 3, 1).reshape(len(active), -1, columns)
+    inclusion, ess = runs.inclusion_sum / runs.blocks[:, None], jnp.minimum(runs.ess, effort.kept)
+    if corrections:
+        weigh = partial(_weigh, layout, effort)
+        draws, inclusion, effective = lanes.map(weigh, keys, targets, corrections, draws)
+        ess = jnp.minimum(ess, effective)
+    return Sampled(draws, inclusion, ess, runs.r_hat, (runs.blocks + 1) * CHAINS * effort.sweeps)
+
+
+def _pairs(effort: Effort, correction: Correction | None) -> int:
+    return 2 * PAIRS if correction and not effort.thorough else PAIRS
+
+
+def _weigh(
+    layout: Layout, effort: Effort, key: Array, target: Target, correction: Correction, pool: Array
+) -> tuple[Array, Array, Array]:
+    """Draws of the effect's coefficients, the terms' inclusion, and the weights' effective size."""
+    coef, included = pool[:, : layout.columns], pool[:, layout.columns :]
+    log_weights = jnp.zeros(len(pool))
+    if not effort.thorough:
+        log_weights = correction.log_weights(target.statistics, coef)
+    u = jax.random.uniform(jax.random.fold_in(key, _MOST + 2))
+    draws = layout.effect_part(coef)[resample(log_weights, u, effort.kept)] * target.coef_sd[1]
+    effective = effective_share(log_weights) * len(pool)
+    return draws.astype(pool.dtype), jax.nn.softmax(log_weights) @ included, effective
 
 
 def _reservoir(pairs: int) -> np.ndarray:
@@ -132,14 +158,45 @@ def run_block(
     return states, jnp.stack([drawn, 2 * mean - drawn], axis=3), trace.structure.included
 
 
+def _surrogate_block(
+    effort: Effort, sampler: Sampler, states: State, key: Array, correction: Correction
+) -> tuple[State, Array, Array]:
+    """As `run_block`, but a draw has all the coefficients, and then the terms present."""
+    layout, keys = sampler.layout, jax.random.split(key, CHAINS)
+    shape = CHAINS, effort.sweeps, _pairs(effort, correction), 2
+    if effort.thorough:  # a state holds scores in the place of coefficients
+        walk = partial(
+            corrected.walk, layout=layout, target=sampler.target, rounds=math.prod(shape[1:])
+        )
+        visits = jax.vmap(partial(walk, log_density=correction.log_density))(keys, start=states[:2])
+        last = jax.tree.map(lambda each: each[:, -1], visits)
+        states, included = (
+            State(last.structure, last.scores, states.variance),
+            visits.structure.included,
+        )
+        return states, jnp.dstack([visits.coef, included]).reshape(*shape, -1), included
+    schedule = Schedule(effort.sweeps, 0, shape[2])
+    states, trace = jax.vmap(sampler.run, (0, 0, None))(keys, states, schedule)
+    coef = jnp.stack([trace.coef, 2 * trace.coef_mean[:, :, None] - trace.coef], axis=3)
+    included = jnp.broadcast_to(trace.structure.included[:, :, None, None], (*shape, layout.terms))
+    return states, jnp.concatenate([coef, included], axis=-1), trace.structure.included
+
+
 def _advance(
-    effort: Effort, sampler: Sampler, run: _Run, key: Array, probes: Array
+    effort: Effort,
+    sampler: Sampler,
+    run: _Run,
+    key: Array,
+    probes: Array,
+    correction: Correction | None,
 ) -> tuple[_Run, Float[Array, "pairs 2 effect_columns"]]:
     blocks = run.blocks + 1
-    states, pairs, included = run_block(
-        effort, sampler, run.states, jax.random.fold_in(key, blocks)
+    chains = effort, sampler, run.states, jax.random.fold_in(key, blocks)
+    states, pairs, included = (
+        _surrogate_block(*chains, correction) if correction else run_block(*chains)
     )
-    effects = pairs.reshape(CHAINS, -1, len(probes)) @ probes
+    coef = sampler.layout.effect_part(pairs[..., : sampler.layout.columns]) if correction else pairs
+    effects = coef.reshape(CHAINS, -1, len(probes)) @ probes
 
     def add(total: Array, values: Array) -> Array:
         return jnp.where(blocks > 0, total + values, 0)

@@ -50,6 +50,7 @@ class Intake(NamedTuple):
     outcome_delay: ArrayLike
     margin: ArrayLike
     alpha: ArrayLike
+    until: ArrayLike = np.inf  # the look falls at this time, if not sooner
 
 
 class Lots(NamedTuple):
@@ -58,6 +59,7 @@ class Lots(NamedTuple):
     arm: Float[Array, "*trials capacity"]
     noise: Float[Array, "*trials capacity"]
     stays: Bool[Array, "*trials capacity"]
+    luck: Float[Array, "*trials capacity"]  # the uniform behind `stays`
 
 
 def enrol(
@@ -71,7 +73,7 @@ def enrol(
 
     def look_time(entry: Array, filled: Array) -> Array:
         due = entry[intake.observed - 1] + intake.outcome_delay  # type: ignore[operator]
-        return jnp.where(filled >= intake.observed, due, jnp.inf)
+        return jnp.minimum(jnp.where(filled >= intake.observed, due, jnp.inf), intake.until)
 
     def is_open(carry: tuple[Array, Roster]) -> Array:
         block, (_, entry, filled, _, clock) = carry
@@ -110,5 +112,6 @@ def draw_lots(
         rank = jnp.argsort(jnp.argsort(lot.reshape(-1, block_size)))
         lot = (rank.ravel() + 0.5) / block_size
     arm = (lot < treated_share).astype(float)
-    lots = Lots(arm, variates.normal(words[:, 1]), variates.uniform(words[:, 2]) >= dropout)
+    luck = variates.uniform(words[:, 2])
+    lots = Lots(arm, variates.normal(words[:, 1]), luck >= dropout, luck)
     return jax.tree.map(lambda a: a[:capacity], lots)

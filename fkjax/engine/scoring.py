@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from fkjax.engine.batching import Lanes
-from fkjax.engine.stages import Analyst, Look, Trials
+from fkjax.engine.stages import Look
+from fkjax.engine.timeline import Analyst, Trials
 from fkjax.model.target import Target
 from fkjax.trial.adjustment import Adjusted, adjust
 from fkjax.trial.decision import Action
@@ -39,7 +39,6 @@ class Score(NamedTuple):
 def estimate(
     lanes: Lanes,
     analyst: Analyst,
-    due: ArrayLike,
     trials: Trials,
     fits: tuple[Target, Benefit],
     shares: tuple[Array, Array],
@@ -51,7 +50,7 @@ def estimate(
     def one(
         trial: Trials, target: Target, benefit: Benefit, weights: Array, tested: Array
     ) -> Adjusted:
-        patients = trial.patients(columns, due)
+        patients = trial.patients(columns, trial.now)
         inside = np.arange(len(weights)) < trial.roster.enrolled
         rows = benefit.rows(jnp.where(inside[:, None], patients.x, 0))
         smoothed = family.smooth(layout, target, patients).signed(sign)

@@ -4,66 +4,28 @@ They compile apart, so that the sampler, by far the dearest, depends on the mode
 Thresholds, rates, seeds and the choice of scenario are all traced.
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
-from fkjax.engine import chains, enrolment
+from fkjax.engine import chains, timeline
 from fkjax.engine.batching import Lanes
 from fkjax.engine.chains import Effort, Sampled
-from fkjax.engine.enrolment import Criterion, Intake, Lots, Roster
-from fkjax.families.family import Family
+from fkjax.engine.enrolment import Criterion
+from fkjax.engine.timeline import Analyst, Trials, stream_key
+from fkjax.families.surrogate import Correction
 from fkjax.model.basis import Basis, effect_matrix
-from fkjax.model.layout import Layout
-from fkjax.model.prior import Prior
-from fkjax.model.target import Patients, Target
-from fkjax.study.population import Source
-from fkjax.study.truth import Disturbance, Truth
+from fkjax.model.target import Target
 from fkjax.trial.decision import Action, decide
 from fkjax.trial.design import Rules
 from fkjax.trial.randomisation import blocks_for, combine, evidence_of, needed_p, p_value, stage_of
 from fkjax.trial.subspace import Benefit, benefit_probability
 from fkjax.trial.weights import Cohort, population_weights
-
-_LOTS, _CANDIDATES, _CHAINS = range(3)  # the streams of one trial
-
-
-class Analyst(NamedTuple):
-    """How every trial of a batch is analysed."""
-
-    family: Family
-    layout: Layout
-    prior: Prior
-    columns: Any  # of the model's biomarkers, among the population's
-    sign: ArrayLike  # what turns an effect into a benefit
-
-
-class Trials(NamedTuple):
-    """The trials of a batch as they stand."""
-
-    keys: Array
-    lots: Lots
-    roster: Roster
-    outcomes: Float[Array, "*trials capacity"]
-
-    def patients(self, columns: Array, due: ArrayLike) -> Patients:
-        """Of one trial, when so many outcomes are due."""
-        used = self.lots.stays & (np.arange(len(self.outcomes)) < due)
-        return Patients(self.roster.x[:, columns], self.lots.arm, self.outcomes, used)
-
-
-class Step(NamedTuple):
-    """Where a look stands in the plan."""
-
-    look: ArrayLike  # from 0
-    due: ArrayLike  # outcomes
-    due_before: ArrayLike
 
 
 class Tested(NamedTuple):
@@ -76,6 +38,7 @@ class Tested(NamedTuple):
 class Reduced(NamedTuple):
     target: Target
     probes: Array  # the effect rows of the first patients
+    correction: Correction | None = None
 
 
 class Look(NamedTuple):
@@ -99,71 +62,20 @@ class Look(NamedTuple):
     sweeps: Array
     p_value: Array
     z: Array
-
-
-@partial(jax.jit, static_argnames=("capacity", "block_size"))
-def open_trials(
-    stream: Int[Array, " words"],
-    numbers: Int[Array, " trials"],
-    treated_share: ArrayLike,
-    dropout: ArrayLike,
-    capacity: int,
-    block_size: int | None,
-) -> tuple[Array, Lots]:
-    root = jax.random.wrap_key_data(stream, impl="threefry2x32")
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(root, numbers)
-
-    def lots(key: Array) -> Lots:
-        return enrolment.draw_lots(
-            _key(key, _LOTS, 0), capacity, block_size, treated_share, dropout
-        )
-
-    return keys, jax.vmap(lots)(keys)
+    events: Array
+    short: Array
 
 
 @jax.jit
-def enrol(
-    lanes: Lanes,
-    analyst: Analyst,
-    look: ArrayLike,
-    trials: Trials,
-    criteria: Criterion,
-    intake: Intake,
-    source: Source,
-) -> Roster:
-    def one(key: Array, roster: Roster, criterion: Criterion) -> Roster:
-        key = _key(key, _CANDIDATES, look)
-        return enrolment.enrol(key, roster, criterion, intake, source, analyst.columns)
-
-    return lanes.map(one, trials.keys, trials.roster, criteria, into=trials.roster)
-
-
-@jax.jit
-def observe(
-    family: Family,
-    truth: Truth,
-    disturbance: Disturbance,
-    source: Source,
-    most: ArrayLike,
-    trials: Trials,
-) -> Float[Array, "trials capacity"]:
-    x, lots = trials.roster.x, trials.lots
-    values = truth(disturbance.scenario, source, x.reshape(-1, x.shape[-1]), lots.arm.ravel())
-    baseline, effect, sd = values.reshape(3, *lots.arm.shape)
-    baseline += disturbance.drift * jnp.arange(x.shape[1]) / (jnp.asarray(most) - 1)
-    noise = disturbance.sd * sd, disturbance.noise(lots.noise)
-    return family.simulate(baseline + lots.arm * effect, *noise)
-
-
-@jax.jit
-def reduce(lanes: Lanes, analyst: Analyst, due: Array, trials: Trials) -> Reduced:
+def reduce(lanes: Lanes, analyst: Analyst, trials: Trials) -> Reduced:
     family, layout, prior, columns, _ = analyst
 
     def one(trial: Trials) -> Reduced:
-        patients = trial.patients(columns, due)
+        patients = trial.patients(columns, trial.now)
         target = family.target(layout, prior, patients)
-        probes = patients.x[np.arange(chains.PROBES) % due]
-        return Reduced(target, effect_matrix(layout, target.basis, probes))
+        probes = patients.x[np.arange(chains.PROBES) % trial.now.due]
+        rows = effect_matrix(layout, target.basis, probes)
+        return Reduced(target, rows, family.correction(layout, target, patients))
 
     return lanes.map(one, trials)
 
@@ -172,7 +84,7 @@ def reduce(lanes: Lanes, analyst: Analyst, due: Array, trials: Trials) -> Reduce
 def sample(
     lanes: Lanes, analyst: Analyst, effort: Effort, look: ArrayLike, keys: Array, reduced: Reduced
 ) -> Sampled:
-    keys = jax.vmap(_key, (0, None, None))(keys, _CHAINS, look)
+    keys = jax.vmap(stream_key, (0, None, None))(keys, timeline.CHAINS, look)
     sampled = chains.sample(analyst.layout, effort, lanes, keys, *reduced)
     return sampled._replace(draws=sampled.draws * jnp.asarray(analyst.sign, jnp.float32))
 
@@ -182,7 +94,7 @@ def randomise(
     lanes: Lanes,
     analyst: Analyst,
     rules: Rules,
-    step: Step,
+    look: ArrayLike,
     trials: Trials,
     bases: Basis,
     before: Array,
@@ -191,10 +103,9 @@ def randomise(
     family, layout, _, columns, sign = analyst
 
     def one(trial: Trials, basis: Basis, before: Array) -> Tested:
-        patients = trial.patients(columns, step.due)
-        new = patients.used & ~trial.patients(columns, step.due_before).used
-        evidence = evidence_of(family, layout, basis, patients, new, sign, rules.efficacy_margin)
-        key = jax.random.fold_in(_key(trial.keys, _LOTS, 1), step.look)
+        seen = trial.patients(columns, trial.now), trial.patients(columns, trial.before)
+        evidence = evidence_of(family, layout, basis, *seen, sign, rules.efficacy_margin)
+        key = jax.random.fold_in(stream_key(trial.keys, timeline.LOTS, 1), look)
         most = blocks_for(needed_p(rules, before))
         p, _ = p_value(key, stage_of(layout, evidence), 1, most, jnp.float32)
         return Tested(p, combine(rules, before, p))
@@ -222,7 +133,6 @@ def judge(
     lanes: Lanes,
     analyst: Analyst,
     rules: Rules,
-    due: ArrayLike,
     trials: Trials,
     weights: Array,
     posterior: tuple[Basis, Sampled, Tested],
@@ -230,21 +140,22 @@ def judge(
     """With each patient's share in the subspace that was tested."""
 
     def one(
-        roster: Roster, lots: Lots, weights: Array, basis: Basis, sampled: Sampled, tested: Tested
+        trial: Trials, weights: Array, basis: Basis, sampled: Sampled, tested: Tested
     ) -> tuple[Look, Array]:
-        place = np.arange(len(weights))
-        inside = place < roster.enrolled
+        roster, patients = trial.roster, trial.patients(analyst.columns, trial.now)
+        inside = np.arange(len(weights)) < roster.enrolled
         x = jnp.where(inside[:, None], roster.x[:, analyst.columns], 0)
         rows = Benefit(analyst.layout, basis, sampled.draws).rows(x)
         probability = benefit_probability(sampled.draws, rows, rules.margin)
+        own = rules._replace(last=rules.last | trial.now.short)
         verdict = decide(
-            rules, sampled.draws, rows, probability, jnp.where(inside, weights, 0), tested.z
+            own, sampled.draws, rows, probability, jnp.where(inside, weights, 0), tested.z
         )
         lower, upper = _interval(verdict.delta)
         return Look(
             jnp.where(jnp.isfinite(roster.time), verdict.action, int(Action.FAILED)),
             roster.enrolled,
-            jnp.sum(lots.stays & (place < due)),
+            jnp.sum(patients.used),
             roster.screened,
             roster.time,
             verdict.prevalence,
@@ -256,9 +167,11 @@ def judge(
             upper,
             *sampled[1:],
             *tested,
+            analyst.family.events(patients),
+            trial.now.short,
         ), verdict.tested
 
-    return lanes.map(one, trials.roster, trials.lots, weights, *posterior)
+    return lanes.map(one, trials, weights, *posterior)
 
 
 def _interval(draws: Array) -> Array:
@@ -270,7 +183,3 @@ def _interval(draws: Array) -> Array:
         return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
 
     return lax.fori_loop(0, 16, halve, (jnp.full(2, draws.min()), jnp.full(2, draws.max())))[1]
-
-
-def _key(key: Array, stream: int, look: ArrayLike) -> Array:
-    return jax.random.fold_in(key, 3 * jnp.asarray(look) + stream)

@@ -1,16 +1,19 @@
 """What the rest of fkjax may ask of a kind of outcome. Nothing outside asks which kind it has."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from fkjax.errors import InputError
+from fkjax.families.surrogate import Correction
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
 from fkjax.model.prior import Prior
-from fkjax.model.spec import Model
+from fkjax.model.spec import Model, prior_of
 from fkjax.model.target import Patients, Target
 from fkjax.notes import Note
 
@@ -20,63 +23,162 @@ if TYPE_CHECKING:
 
 class Wording(NamedTuple):
     contrast: str  # what an effect is
+    better: str  # with a place for "higher" or "lower"
     simulated: str  # how a simulated patient's outcome comes about
-    noise: str  # the name of its scale
-    wild_values: str  # what they can do to a fit
+    ratio: str = ""  # what people read in an effect's place: its exponential
+    noise: str = ""  # the name of its scale
+    wild_values: str = ""  # what they can do to a fit, if anything
+
+    @property
+    def shown(self) -> str:
+        return self.ratio or self.contrast
+
+
+class EventColumns(NamedTuple):
+    """How a user's table says that an event happened."""
+
+    event: str | None = None
+    censored: str | None = None
+    event_level: Any = None
+
+
+class Outcomes(NamedTuple):
+    values: np.ndarray  # NaN where missing
+    event: np.ndarray | None = None
+    meaning: str = ""  # of an event, as in "died = 1"
+
+
+class Timing(NamedTuple):
+    """Of a simulated time to event."""
+
+    median: ArrayLike
+    shape: ArrayLike
+    delay: ArrayLike  # before the effect starts
+    dropout_rate: ArrayLike
+
+
+class Fate(NamedTuple):
+    """All that decides simulated patients' outcomes."""
+
+    baseline: Array
+    effect: Array  # 0 for a control
+    sd: Array
+    score: Array  # standardised noise
+    luck: Array  # a uniform, for dropping out
+    own: list[Array]  # what a pilot cohort says of the outcome, if anything
 
 
 class Smoothed(NamedTuple):
     """The effect's coefficients by a fit with every term and knot, in their own units."""
 
     coef: Float[Array, " effect_columns"]
-    covariance: Float[Array, "effect_columns effect_columns"]  # robust to uneven noise
+    covariance: Float[Array, "effect_columns effect_columns"]  # of that estimate
 
     def signed(self, sign: ArrayLike) -> "Smoothed":
         return Smoothed(self.coef * sign, self.covariance)
 
 
-class Family(Protocol):
-    """Hashable and registered as static, so that it passes through `jit` like a layout."""
+class Family(ABC):
+    """A member is hashable and registered as static, so it passes through `jit` like a layout."""
 
+    name: ClassVar[str]
     wording: ClassVar[Wording]
+    scales: ClassVar[tuple[float, float]]  # the default prior SDs: prognostic, and predictive
+    settings: ClassVar[tuple[str, ...]]  # of a study's outcome and scenarios, that not all have
+    lower_is_better: ClassVar[bool] = False  # unless the user says otherwise
+    quadratic: ClassVar[bool] = False  # whether a Gram matrix is the whole likelihood
+    pointwise: ClassVar[bool] = True  # whether the likelihood has a factor for each patient
+    follows_up: ClassVar[bool] = False  # whether looks count events, and outcomes span them
+    shifts: ClassVar[bool] = False  # whether a margin can be taken off the outcomes
 
-    def read(self, table: "Table", column: str) -> np.ndarray:
-        """The outcomes, NaN where missing."""
+    def prior(self, model: Model) -> Prior:
+        return prior_of(model, self.scales)
 
-    def cautions(self, name: str, outcome: np.ndarray, model: Model) -> Iterator[Note]:
-        """Where the outcomes do not suit this likelihood or the model's prior."""
-
-    def require_decidable(self, name: str, outcome: np.ndarray, model: Model) -> None:
-        """Refuse outcomes on which a fit may be explored, but no decision should rest."""
-
-    def typical_size(self, baseline: np.ndarray, noise: Any) -> float:
-        """Of a scenario's outcomes, on the scale of the coefficients."""
+    @abstractmethod
+    def describe_prior(self, model: Model) -> dict[str, str]:
+        """Rows for a report."""
 
     def prior_too_tight(self, model: Model, size: float) -> bool:
-        """Whether the coefficients cannot reach outcomes of that size."""
+        """Whether the coefficients cannot reach a baseline of that size."""
+        return model.coef_variance is not None and size > 5 * model.coef_variance**0.5
 
+    # Real outcomes
+
+    @abstractmethod
+    def read(self, table: "Table", column: str, events: EventColumns) -> Outcomes: ...
+
+    @abstractmethod
+    def check(self, name: str, patients: Patients, model: Model) -> Iterator[Note]:
+        """Refuse outcomes that cannot be fitted, and caution where they could mislead."""
+
+    @abstractmethod
+    def level(self, outcome: np.ndarray) -> float:
+        """What the intercept has to reach."""
+
+    # The posterior
+
+    @abstractmethod
     def target(self, layout: Layout, prior: Prior, patients: Patients) -> Target:
-        """The likelihood and the prior, reduced to what the sampler needs."""
+        """The likelihood, or a surrogate, and the prior, reduced to what the sampler needs."""
 
+    def correction(self, layout: Layout, target: Target, patients: Patients) -> Correction | None:
+        """What leads from the surrogate to the true posterior, unless the family is quadratic."""
+        return None
+
+    @abstractmethod
     def smooth(self, layout: Layout, target: Target, patients: Patients) -> Smoothed:
         """What tells the adjusted estimate how much of the fitted curve is noise."""
 
+    @abstractmethod
+    def observe(self, predictor: Array, target: Target, site: str, seen: Patients | None) -> None:
+        """Inside a numpyro model: declare any noise as `site`, and the outcomes."""
+
+    def mean(self, predictor: np.ndarray) -> np.ndarray:
+        return predictor
+
+    def predict(self, predictor: np.ndarray, noise: Any, scores: np.ndarray) -> np.ndarray:
+        """New outcomes, from a standard normal score for each."""
+        raise InputError(f"the {self.name} model leaves the outcomes' own distribution open.")
+
+    def log_likelihood(self, outcome: np.ndarray, predictor: Any, noise: Any) -> np.ndarray:
+        """Of each patient, if the likelihood is `pointwise`."""
+        raise NotImplementedError
+
+    def risk(self, predictor: np.ndarray) -> Any:
+        """Of an event, or None if the model gives none."""
+        return None
+
+    # The randomisation test
+
+    def is_new(self, patients: Patients, before: Patients) -> Any:
+        """Whose arms this stage permutes. `before` has the same rows at the previous look."""
+        return patients.used & ~before.used
+
+    @abstractmethod
     def scores(
-        self, layout: Layout, basis: Basis, patients: Patients, new: Array, shift: ArrayLike
+        self, layout: Layout, basis: Basis, patients: Patients, before: Patients, shift: ArrayLike
     ) -> tuple[Array, Array]:
         """Residuals from a fit without the arms: those of earlier stages, and those of this one.
 
         `shift` is the effect that the null hypothesis gives every treated patient.
         """
 
-    def simulate(self, predictor: Any, noise: Any, scores: Any) -> Any:
-        """Outcomes, from a standardised random score for each."""
+    # Simulation
 
-    def log_likelihood(self, outcome: np.ndarray, predictor: Any, noise: Any) -> np.ndarray:
-        """Of each patient."""
+    @abstractmethod
+    def simulate(self, fate: Fate, timing: Timing) -> tuple[Array, Array | None]:
+        """The outcomes and, if they are times, whether each ends in the event."""
 
-    def observe(self, predictor: Array, target: Target, site: str, outcome: Array | None) -> None:
-        """Inside a numpyro model: declare the noise as `site`, and the outcomes."""
+    def events(self, patients: Patients) -> Any:
+        """Their number, for an outcome that has events."""
+        return np.nan
 
-    def describe_prior(self, model: Model) -> dict[str, str]:
-        """Rows for a report."""
+
+def refuse_event_columns(family: Family, events: EventColumns, *allowed: str) -> None:
+    for name, value in events._asdict().items():
+        if value is not None and name not in allowed:
+            hint = "Name the event with --event-level, or set" if allowed else "Set"
+            raise InputError(
+                f"{name}= / --{name.replace('_', '-')} does not apply to the {family.name} family. "
+                f"{hint} the family (family= / --family)."
+            )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,21 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from fkjax.errors import InputError
-from fkjax.families.family import Smoothed, Wording
-from fkjax.families.gram import baseline_ridge, gram_of, ridge_inverse, sandwich
+from fkjax.families.family import (
+    EventColumns,
+    Family,
+    Fate,
+    Outcomes,
+    Smoothed,
+    Timing,
+    Wording,
+    refuse_event_columns,
+)
+from fkjax.families.gram import baseline_design, gram_of, ridge_inverse, sandwich
 from fkjax.model.basis import Basis, place_knots
 from fkjax.model.layout import Layout
 from fkjax.model.prior import Prior, coefficient_sd, structure_prior
-from fkjax.model.spec import Model, prior_of
+from fkjax.model.spec import Model
 from fkjax.model.target import Patients, Target, initial_variance, require_float64
 from fkjax.notes import Kind, Note
 
@@ -31,48 +39,42 @@ _REFITS = 8
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Gaussian:
-    wording: ClassVar[Wording] = Wording(
+class Gaussian(Family):
+    name = "gaussian"
+    wording = Wording(
         contrast="treated minus control",
+        better="{} outcomes are better",
         simulated="the baseline, plus the effect if treated, plus noise",
         noise="Noise SD",
         wild_values="dominate a Gaussian fit",
     )
+    scales = (2.0, 1.0)
+    settings = ("sd", "noise", "pilot_column")
+    quadratic = shifts = True
 
-    def read(self, table: "Table", column: str) -> np.ndarray:
-        return table.numbers(column)
+    def read(self, table: "Table", column: str, events: EventColumns) -> Outcomes:
+        refuse_event_columns(self, events)
+        return Outcomes(table.numbers(column))
 
-    def cautions(self, name: str, outcome: np.ndarray, model: Model) -> Iterator[Note]:
+    def level(self, outcome: np.ndarray) -> float:
+        return float(outcome.mean())
+
+    def check(self, name: str, patients: Patients, model: Model) -> Iterator[Note]:
+        outcome = np.asarray(patients.outcome)
         if len(np.unique(outcome)) == 2:
             yield Note(
                 Kind.LIKELIHOOD,
                 f"The outcome {name!r} has two values, but the model is Gaussian: effects are "
                 "rough differences in means and their probabilities are not exact. For a logistic "
-                "model, compose one with fkjax.numpyro.",
+                "model, use --family binary (family='binary').",
             )
-        if self.prior_too_tight(model, size := self.typical_size(outcome, 0)):
+        if self.prior_too_tight(model, size := np.sqrt(np.mean(outcome**2))):
             yield Note(
                 Kind.PRIOR_SCALE,
                 f"A coefficient variance of {model.coef_variance:g} is far too tight for {name!r}, "
                 f"whose values are about {size:.3g} in size. It can hide an effect, or show one "
                 "where there is none. Leave it out to scale the prior to the data.",
             )
-
-    def require_decidable(self, name: str, outcome: np.ndarray, model: Model) -> None:
-        """What the intercept's prior cannot reach, the treatment's terms take up as an effect."""
-        if self.prior_too_tight(model, abs(level := outcome.mean())):
-            raise InputError(
-                f"{name!r} averages {level:.3g}, which a coef_variance of {model.coef_variance:g} "
-                "puts out of the prior's reach, so a decision could rest on a false effect. Give "
-                "the outcome as the study simulated it, such as a change from baseline, or leave "
-                "coef_variance out."
-            )
-
-    def typical_size(self, baseline: np.ndarray, noise: Any) -> float:
-        return float(np.sqrt(np.mean(baseline**2) + np.mean(np.square(noise))))
-
-    def prior_too_tight(self, model: Model, size: float) -> bool:
-        return model.coef_variance is not None and size > 5 * model.coef_variance**0.5
 
     def target(self, layout: Layout, prior: Prior, patients: Patients) -> Target:
         require_float64(patients.x)
@@ -105,35 +107,40 @@ class Gaussian:
             return residuals, residuals**2 * count / free
 
         meat = gram_of(layout, target.basis, target.coef_sd, patients, working).gram[:-1, :-1]
-        return sandwich(layout, target, coef, bread, meat)
+        return Smoothed(*sandwich(layout, target, coef, bread, meat))
 
     def scores(
-        self, layout: Layout, basis: Basis, patients: Patients, new: Array, shift: ArrayLike
+        self, layout: Layout, basis: Basis, patients: Patients, before: Patients, shift: ArrayLike
     ) -> tuple[Array, Array]:
         """Of a ridge spline with Huber's loss, so that wild outcomes cost little power.
 
         Under a shift nothing is clipped: tied outcomes would then give the arms away.
         """
-        used = patients.used
-        design, solve = baseline_ridge(layout, basis, patients, used, _RIDGE)
+        used, new = patients.used, self.is_new(patients, before)
+        design = baseline_design(layout, basis, patients) * used
+        penalty = _RIDGE * np.diag(np.arange(len(design)) > 0)
+        root = jax.scipy.linalg.cho_factor(design @ design.T + penalty, lower=True)
         outcome = patients.outcome - shift * patients.arm
         outcome = jnp.where(used, outcome - jnp.mean(outcome, where=used), 0)
 
         def refit(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            fitted = solve(design @ (carry[0] + carry[1])) @ design
+            fitted = jax.scipy.linalg.cho_solve(root, design @ (carry[0] + carry[1])) @ design
             limit = jnp.where(shift == 0, _HUBER * jnp.mean(jnp.abs(carry[1]), where=used), jnp.inf)
             return fitted, jnp.where(used, jnp.clip(outcome - fitted, -limit, limit), 0)
 
         residuals = lax.fori_loop(0, _REFITS, refit, (jnp.zeros(len(used)), outcome))[1]
         return jnp.where(new, 0, residuals), jnp.where(new, residuals, 0)
 
-    def simulate(self, predictor: Any, noise: Any, scores: Any) -> Any:
+    def simulate(self, fate: Fate, timing: Timing) -> tuple[Array, None]:
+        return sum(fate.own, fate.baseline) + fate.effect + fate.sd * fate.score, None
+
+    def predict(self, predictor: np.ndarray, noise: Any, scores: np.ndarray) -> np.ndarray:
         return predictor + noise * scores
 
     def log_likelihood(self, outcome: np.ndarray, predictor: Any, noise: Any) -> np.ndarray:
         return -(((outcome - predictor) / noise) ** 2) / 2 - np.log(noise * np.sqrt(2 * np.pi))
 
-    def observe(self, predictor: Array, target: Target, site: str, outcome: Array | None) -> None:
+    def observe(self, predictor: Array, target: Target, site: str, seen: Patients | None) -> None:
         import numpyro
         from numpyro import distributions
 
@@ -141,10 +148,12 @@ class Gaussian:
         root = distributions.transforms.PowerTransform(0.5)
         sigma = numpyro.sample(site, distributions.TransformedDistribution(variance, root))
         with numpyro.plate("patient", len(predictor)):
-            numpyro.sample("outcome", distributions.Normal(predictor, sigma), obs=outcome)
+            numpyro.sample(
+                "outcome", distributions.Normal(predictor, sigma), obs=seen and seen.outcome
+            )
 
     def describe_prior(self, model: Model) -> dict[str, str]:
-        prior = prior_of(model)
+        prior = self.prior(model)
         noise = f"Inverse-gamma({model.noise_shape:g}, {model.noise_rate:g})"
         if model.coef_variance:
             coefficients = f"Normal with variance {model.coef_variance:g}"

@@ -1,7 +1,6 @@
 """Patients reduced to a weighted Gram matrix of the design and a working response."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,6 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from fkjax.families.family import Smoothed
 from fkjax.model.basis import Basis, design_matrix
 from fkjax.model.layout import Layout
 from fkjax.model.target import Patients, Statistics, Target
@@ -48,22 +46,19 @@ def ridge_inverse(information: Array) -> Float[Array, "columns columns"]:
     return jax.scipy.linalg.cho_solve(root, identity)
 
 
-def sandwich(layout: Layout, target: Target, coef: Array, bread: Array, meat: Array) -> Smoothed:
+def sandwich(
+    layout: Layout, target: Target, coef: Array, bread: Array, meat: Array
+) -> tuple[Array, Array]:
+    """The effect's coefficients and their covariance, in their own units."""
     bread = (target.coef_sd[:, None] * bread)[layout.effect_columns]
-    return Smoothed(layout.effect_part(coef * target.coef_sd), bread @ meat @ bread.T)
+    return layout.effect_part(coef * target.coef_sd), bread @ meat @ bread.T
 
 
-def baseline_ridge(
-    layout: Layout, basis: Basis, patients: Patients, weight: Array, penalty: float
-) -> tuple[Float[Array, "columns n"], Callable[[Array], Array]]:
-    """The columns that need no arm, and what solves their penalised normal equations."""
+def baseline_design(layout: Layout, basis: Basis, patients: Patients) -> Float[Array, "columns n"]:
+    """The columns that need no arm. The first is the intercept."""
     x = jnp.where(patients.used[:, None], patients.x, 0)
     design = design_matrix(layout, basis, x, jnp.zeros(len(x)))
-    design = design[np.setdiff1d(np.arange(layout.columns), layout.effect_columns)]
-    design *= patients.used
-    precision = (design * weight) @ design.T + penalty * np.diag(np.arange(len(design)) > 0)
-    root = jax.scipy.linalg.cho_factor(precision, lower=True)
-    return design, partial(jax.scipy.linalg.cho_solve, root)
+    return design[np.setdiff1d(np.arange(layout.columns), layout.effect_columns)]
 
 
 def _in_blocks(rows: Array) -> Array:

@@ -13,6 +13,8 @@ from fkjax.io.table import Table
 Level = str | int | float | bool
 
 _NEGATIVE = {"no", "n", "none", "neg", "negative", "absent", "-", "nein", "non"}
+_POSITIVE = {"yes", "y", "pos", "positive", "present", "+", "ja", "oui"}
+_EVENT = "event_level= / --event-level"
 _TREATED, _CONTROL = "treated= / --treated", "control= / --control"
 
 
@@ -84,6 +86,30 @@ def code_binary(
             "Correct it, or leave the cell blank if it is missing.",
         )
     return codes, levels
+
+
+def code_events(table: Table, column: str, level: Level | None) -> tuple[NDArray[np.float64], str]:
+    """1 for an event and 0 for none, with its label. Only 0/1 and yes/no need no `level`."""
+    groups = _Groups(table, column)
+    if len(groups.names) > 2:
+        raise groups.error(
+            f"should say whether the event happened, but has {len(groups.names)} values: "
+            f"{groups.listing}. Recode it as 0 and 1."
+        )
+    if level is not None:
+        if (one := groups.find(level)) is None:
+            raise groups.error(f"has no value {level!r} ({_EVENT}). It has {groups.listing}.")
+    else:
+        keys = {_key(name): name for name in groups.names}
+        if not (set(keys) <= {0, 1} or set(keys) <= _NEGATIVE | _POSITIVE):
+            raise groups.error(
+                f"has the values {groups.listing}. Say which is the event ({_EVENT})."
+            )
+        if len(groups.names) > 1 and (set(keys) <= _NEGATIVE or set(keys) <= _POSITIVE):
+            raise groups.error(f"has {groups.listing}, which mean the same. Check the column.")
+        one = next((name for key, name in keys.items() if key == 1 or key in _POSITIVE), "1")
+    zero = next((name for name in groups.names if name != one), None)
+    return groups.code(zero, one)[0], one
 
 
 def _key(label: str) -> float | str:

@@ -72,7 +72,7 @@ class Sampler(NamedTuple):
         (structure, factor), counts = self._jump(u_jumps, state)
         drawn = gaussian.draw(factor, jnp.pad(z_coef, ((0, 1), (0, 0))))
         state = State(structure, drawn[0], state.variance)
-        if draws_noise:
+        if draws_noise and self.target.noise_shape is not None:
             variance = noise.draw_variance(u_noise, z_noise, state, self.target)
             state = state._replace(variance=variance)
         if self.terms:

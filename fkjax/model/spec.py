@@ -109,15 +109,16 @@ def layout_of(model: Model) -> Layout:
     return Layout(model.biomarkers, tuple(variables), degree, candidates, model.pinned, fixed)
 
 
-def prior_of(model: Model) -> Prior:
+def prior_of(model: Model, scales: tuple[float, float] = (2.0, 1.0)) -> Prior:
+    """`scales` are the family's defaults, prognostic and predictive."""
     raw_sd = model.coef_variance and model.coef_variance**0.5
     return Prior(
         knot_rate=model.knot_rate,
         term_rate=model.term_rate,
         averaged=model.method == "fk-bma",
         adaptive=raw_sd is None,
-        prognostic_sd=raw_sd or model.prognostic_scale or 2.0,
-        predictive_sd=raw_sd or model.predictive_scale or 1.0,
+        prognostic_sd=raw_sd or model.prognostic_scale or scales[0],
+        predictive_sd=raw_sd or model.predictive_scale or scales[1],
         noise_shape=model.noise_shape,
         noise_rate=model.noise_rate,
     )

@@ -3,7 +3,7 @@
 A family builds it. Coefficients are in prior standard deviations, so their prior is N(0, I).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,9 @@ class Patients(NamedTuple):
     arm: Float[Array, " n"]
     outcome: Float[Array, " n"]
     used: Bool[Array, " n"]  # other rows are padding, or have no outcome
+    # Only for an outcome that is a time:
+    event: Any = None  # whether it ends in the event, and is not censored
+    stratum: Any = None  # of the risk set, if there are several
 
 
 class Statistics(NamedTuple):
@@ -26,6 +29,10 @@ class Statistics(NamedTuple):
     gram: Float[Array, "augmented augmented"]
     patients: Float[Array, ""]
 
+    def log_density(self, coef: Float[Array, "*draws columns"]) -> Float[Array, "*draws"]:
+        """At unit variance, up to a constant."""
+        return coef @ self.gram[-1, :-1] - jnp.sum(coef @ self.gram[:-1, :-1] * coef, axis=-1) / 2
+
 
 class Target(NamedTuple):
     """The posterior to be sampled."""
@@ -33,8 +40,8 @@ class Target(NamedTuple):
     statistics: Statistics
     basis: Basis
     structure_prior: StructurePrior
-    noise_shape: Float[Array, ""]
-    noise_rate: Float[Array, ""]
+    noise_shape: Any  # None if the likelihood has no noise, which fixes the variance at 1
+    noise_rate: Any
     coef_sd: Float[Array, " columns"]
     centre: Float[Array, ""]
 
@@ -44,6 +51,8 @@ class Target(NamedTuple):
 
 def initial_variance(target: Target) -> Float[Array, ""]:
     """As if the outcome were all noise."""
+    if target.noise_shape is None:
+        return jnp.ones(())
     gram, count = target.statistics
     return (target.noise_rate + gram[-1, -1] / 2) / (target.noise_shape + count / 2)
 

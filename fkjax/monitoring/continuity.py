@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fkjax.errors import InputError
+from fkjax.families.family import EventColumns
 from fkjax.monitoring.enrichment import Criterion
-from fkjax.monitoring.matching import ID, STRATUM, rows_of
+from fkjax.monitoring.matching import EVENT, ID, STRATUM, rows_of
 from fkjax.notes import Kind, Note, notes_of
 from fkjax.posterior.data import Coding, Data
 from fkjax.trial.design import Design
@@ -27,6 +28,20 @@ def require_planned_arms(coding: Coding, control: str | None, treated: str | Non
         )
 
 
+def planned_events(planned: EventColumns, given: EventColumns) -> EventColumns:
+    """Another column may stand in for the study's, but the study's may not be read another way."""
+    ours, theirs = ((each.event or each.censored or "").casefold() for each in (planned, given))
+    if theirs and theirs != ours:
+        return given
+    levels = {str(e.event_level).casefold() for e in (planned, given) if e.event_level is not None}
+    if len(levels) > 1 or (theirs and bool(planned.event) != bool(given.event)):
+        raise InputError(
+            "this event is not that of the study's [data] table. Correct the one that is wrong."
+        )
+    level = given.event_level if planned.event_level is None else planned.event_level
+    return (given if theirs else planned)._replace(event_level=level)
+
+
 def check_sequel(before: Data, now: Data) -> tuple[Note, ...]:
     """Raise if `now` cannot follow `before`, else list the cautions."""
     _require_same_coding(before.coding, now.coding)
@@ -41,18 +56,21 @@ def check_sequel(before: Data, now: Data) -> tuple[Note, ...]:
         raise InputError(
             "these are the very patients and outcomes of the previous look. Give the new export."
         )
-    return notes_of(Kind.PLAN, _cautions(before, now, lost=(earlier - current).total()))
+    return notes_of(
+        Kind.PLAN, _cautions(before, now, lost=(_patients(before, final=True) - current).total())
+    )
 
 
 def departures(
     data: Data, design: Design, earlier: Sequence[Criterion], look: int
 ) -> Iterator[str]:
-    n, x = len(data.x), data.enrolled
+    n, x = len(data.x) if data.event is None else int(data.event.sum()), data.enrolled
+    unit = "outcomes" if data.event is None else "events"
     expected = np.array(design.looks) * (1 - design.dropout)
     if abs(n / expected[look - 1] - 1) > _OFF_PLAN:
         nearest = int(np.abs(n - expected).argmin()) + 1
         yield (
-            f"Look {look} was planned for about {expected[look - 1]:,.0f} outcomes, but the data "
+            f"Look {look} was planned for about {expected[look - 1]:,.0f} {unit}, but the data "
             f"have {n:,}, so {_AT_RISK[design.test]}."
             + (f" Is this look {nearest}?" if nearest != look else "")
         )
@@ -67,6 +85,16 @@ def departures(
 
 
 def _require_same_coding(before: Coding, now: Coding) -> None:
+    if before.family != now.family:
+        raise InputError(
+            f"the previous look's outcome was {before.family.name}, and this one's is "
+            f"{now.family.name}."
+        )
+    then, since = (each.event.casefold().partition(" = ") for each in (before, now))
+    if then[0] == since[0] and then[2] != since[2] and {then[2], since[2]} <= {"0", "1", "2"}:
+        raise InputError(
+            f"the event was {before.event} at the previous look, and is {now.event} now."
+        )
     if before.arms.reverses(now.arms.zero, now.arms.one) or before.sign != now.sign:
         raise InputError(
             f"this look reverses the previous one. Then: {before.describe()} Now: {now.describe()}"
@@ -92,6 +120,8 @@ def _cautions(before: Data, now: Data, lost: int) -> Iterator[str]:
             f"The strata are {list(now.coding.strata)}, but at the previous look they were "
             f"{list(before.coding.strata)}."
         )
+    if before.coding.event.casefold() != now.coding.event.casefold():
+        yield f"The event is {now.coding.event}, but last time it was {before.coding.event}."
     if lost:
         yield (
             f"Of the {len(before.x):,} patients analysed at the previous look, {lost:,} are absent "
@@ -99,5 +129,8 @@ def _cautions(before: Data, now: Data, lost: int) -> Iterator[str]:
         )
 
 
-def _patients(data: Data) -> Counter[bytes]:
-    return Counter(row.tobytes() for row in np.delete(rows_of(data), [ID, STRATUM], axis=1))
+def _patients(data: Data, final: bool = False) -> Counter[bytes]:
+    """With `final`, only those whose outcome can no longer grow."""
+    rows = rows_of(data)
+    rows = np.delete(rows[rows[:, EVENT] >= final], [ID, STRATUM], axis=1)
+    return Counter(row.tobytes() for row in rows)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fkjax.errors import InputError, warn
 from fkjax.model.spec import Model
+from fkjax.model.target import Patients
 from fkjax.monitoring.continuity import departures
 from fkjax.monitoring.enrichment import Criterion, enrolment_weights
 from fkjax.monitoring.matching import match
@@ -17,7 +18,7 @@ from fkjax.posterior.deciding import WITHHELD, Decision, decide_on, next_stage
 from fkjax.posterior.record import Fit
 from fkjax.posterior.sampling import fit_data, most_draws
 from fkjax.posterior.subspace import Subspace
-from fkjax.posterior.testing import strata_cautions
+from fkjax.posterior.testing import no_earlier_look, strata_cautions
 from fkjax.settings import require_share
 from fkjax.trial.design import Design
 
@@ -79,9 +80,9 @@ def analyse(
     weights, doubts = enrolment_weights(data.enrolled, plan.design, plan.earlier), []
     stages = None
     if plan.design.test == "randomisation":
-        new, history = _new_patients(previous, data)
-        stages = next_stage(model, data, plan.design, history.p_values, new, seed)
-        plan, cautions = replace(plan, history=history), cautions + strata_cautions(data, new)
+        before, history = _carried_on(previous, data)
+        stages = next_stage(model, data, plan.design, history.p_values, before, seed)
+        plan, cautions = replace(plan, history=history), cautions + strata_cautions(data, before)
     on_boundary = stages is not None and not stages.latest.settled  # which no draws would mend
     for extension in range(_EXTENSIONS + 1):
         fit = fit_data(model, data, CHAINS, draws, seed)
@@ -107,14 +108,15 @@ def analyse(
     return Look(replace(fit, data=data), plan, decision)
 
 
-def _new_patients(previous: Look | None, data: Data) -> tuple[np.ndarray, History]:
+def _carried_on(previous: Look | None, data: Data) -> tuple[Patients, History]:
     if previous is None or previous.decision.p_value is None:
-        return np.ones(len(data.x), bool), History()
+        return no_earlier_look(data), History()
     p_values, absent = previous.plan.history
     found = match(previous.fit.data, absent, data)
-    if found.seen.all():
+    before = found.as_before(data.patients)
+    if not data.coding.family.is_new(data.patients, before).any():
         raise InputError("no outcome is new since the previous look. Give the new export.")
-    return ~found.seen, History((*p_values, previous.decision.p_value), found.absent)
+    return before, History((*p_values, previous.decision.p_value), found.absent)
 
 
 def earlier_criteria(

@@ -1,13 +1,14 @@
 """Finding the patients of the earlier looks among those of this one, in any row order."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fkjax.errors import InputError
+from fkjax.model.target import Patients
 from fkjax.posterior.data import Data
 
-ID, OUTCOME, ARM, STRATUM = range(4)  # the columns of a row, before the biomarkers
+ID, OUTCOME, EVENT, ARM, STRATUM = range(5)  # the columns of a row, before the biomarkers
 _FEW = 2  # patients, whose absence or correction is never a reason to refuse
 _ABSENT, _CORRECTED = 0.02, 0.1  # the most, as shares of the previous look's patients
 
@@ -20,14 +21,22 @@ class Match(NamedTuple):
     def seen(self) -> np.ndarray:
         return ~np.isnan(self.earlier[:, ARM])
 
+    def as_before(self, now: Patients) -> Patients:
+        """The same patients, as the earlier looks saw them."""
+        rows: Any = np.nan_to_num(self.earlier)
+        seen: Any = self.seen
+        event = None if now.event is None else rows[:, EVENT] == 1
+        return now._replace(outcome=rows[:, OUTCOME], used=seen, event=event)
+
 
 def rows_of(data: Data) -> np.ndarray:
     """Values are rounded to single precision, which a change of file format leaves alone."""
     ids, strata = (
         np.zeros(len(data.x)) if each is None else each for each in (data.ids, data.strata)
     )
+    event = np.ones(len(data.x)) if data.event is None else data.event  # 0 if the outcome may grow
     outcome, x = (values.astype(np.float32) + 0 for values in (data.outcome, data.x))
-    return np.column_stack([ids, outcome, data.arm, strata, x]).astype(float)
+    return np.column_stack([ids, outcome, event, data.arm, strata, x]).astype(float)
 
 
 def match(before: Data, absent: np.ndarray | None, now: Data) -> Match:
@@ -39,10 +48,10 @@ def match(before: Data, absent: np.ndarray | None, now: Data) -> Match:
     earlier = earlier if absent is None else np.vstack([earlier, absent])
     partner = np.full(len(earlier), -1)
 
-    def pair(columns: list[int], only_alone: bool) -> None:
+    def pair(columns: list[int], only_alone: bool, among: Any = True) -> None:
         free = ~np.isin(np.arange(len(current)), partner)
         found = _places(current[:, columns], free)
-        for key, places in _places(earlier[:, columns], partner < 0).items():
+        for key, places in _places(earlier[:, columns], (partner < 0) & among).items():
             theirs = found.get(key, [])
             if not only_alone or len(theirs) == len(places) == 1:
                 partner[places[: len(theirs)]] = theirs[: len(places)]
@@ -52,9 +61,11 @@ def match(before: Data, absent: np.ndarray | None, now: Data) -> Match:
     else:
         stratified = before.strata is not None and now.strata is not None
         known = [c for c in range(OUTCOME, current.shape[1]) if stratified or c != STRATUM]
-        pair(known, only_alone=False)
-        for corrected in known:
-            pair([c for c in known if c != corrected], only_alone=True)
+        final = earlier[:, EVENT] == 1
+        pair(known, only_alone=False, among=final)
+        pair(known[2:], only_alone=True)  # followed further, or with a corrected outcome
+        for corrected in known[2:]:
+            pair([c for c in known if c != corrected], only_alone=True, among=final)
     aligned = np.full(current.shape, np.nan)
     aligned[partner[partner >= 0]] = earlier[partner >= 0]
     _require_continuity(aligned, current, partner[: len(before.x)] < 0)
@@ -69,10 +80,15 @@ def _require_continuity(earlier: np.ndarray, current: np.ndarray, lost: np.ndarr
             "outcomes are new. Give all the patients so far, with the same units and digits as "
             "before, or name their identifier at every look (id= / --id)."
         )
-    for name, column in (("arm", ARM), ("outcome", OUTCOME)):
-        old, new = earlier[:, column], current[:, column]
-        changed = np.sum(np.abs(old - new) > 0.01 * np.std(new))
-        if changed > max(_FEW, _CORRECTED * len(lost)):
+    old, new, seen = earlier[:, OUTCOME], current[:, OUTCOME], ~np.isnan(earlier[:, ARM])
+    slack, final = 0.01 * np.std(new), earlier[:, EVENT] == 1
+    changes = [
+        ("arm", earlier[:, ARM] != current[:, ARM], seen),
+        ("outcome", (np.abs(old - new) > slack) | (current[:, EVENT] == 0), final),
+        ("length of follow-up", new < old - slack, seen & ~final),
+    ]
+    for name, differs, among in changes:
+        if (changed := np.sum(differs & among)) > max(_FEW, _CORRECTED * among.sum()):
             raise InputError(
                 f"{changed:,} {whose} have another {name} now, so its test does not belong with "
                 "these data. Check the column's coding and units."

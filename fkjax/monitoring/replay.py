@@ -4,11 +4,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from fkjax.engine.batch import Cell, batch_size, settled_batch
 from fkjax.engine.stages import Tested
+from fkjax.engine.timeline import Moment
 from fkjax.errors import InputError, warn
 from fkjax.io.files import PathLike
 from fkjax.posterior.deciding import check_look
@@ -19,7 +21,7 @@ from fkjax.runs.simulation import Run, Simulation, run_of
 from fkjax.runs.store import Store
 from fkjax.settings import is_integer
 from fkjax.study.files import parse_study
-from fkjax.study.spec import arm_labels, design_of
+from fkjax.study.spec import arm_labels, design_of, event_columns
 from fkjax.study.world import World
 from fkjax.trial.decision import Action
 from fkjax.trial.design import boundaries
@@ -48,8 +50,11 @@ class Replay:
             | tested,
             pd.RangeIndex(1, len(looks) + 1, name="look"),
         )
-        self._x, self._arm = np.array(batch.roster.x[place]), np.array(batch.lots.arm[place])
-        self._outcome = np.where(batch.lots.stays[place], batch.outcomes[place], np.nan)
+        if world.family.wording.ratio:
+            self.looks.insert(3, "events", [int(look.events[place]) for look in looks])
+        if world.family.follows_up:
+            self.looks.insert(4, "time", [look.time[place] for look in looks])
+        self._trial = jax.tree.map(lambda values: np.array(values[place]), batch.trials)
 
     def data(self, look: int | None = None) -> pd.DataFrame:
         """The patients enrolled at a look (from 1; by default the last), laid out for `interim`.
@@ -61,15 +66,34 @@ class Replay:
         check_look(design, look)
         if look > len(self.looks):
             raise InputError(f"this trial ended at look {len(self.looks)}.")
-        place = np.arange(self.looks["enrolled"][look])
+        row = self.looks.loc[look]
+        enrolled, timed = int(row["enrolled"]), self._trial.events is not None
+        moment: Any = (
+            (enrolled, row["time"], False) if timed else (design.looks[look - 1], 0, False)
+        )
+        with jax.enable_x64(True):
+            patients = self._trial.patients(slice(None), Moment(*moment))
+        x, arm, outcome, used, event, _ = jax.tree.map(lambda a: np.asarray(a)[:enrolled], patients)
+
         columns: dict[str, Any] = {}
-        for name, values in zip(self.study.population.names, self._x[place].T, strict=False):
+        if layout.id or (timed and "id" not in self.study.population.names):
+            columns[layout.id or "id"] = np.arange(1, enrolled + 1)
+        for name, values in zip(self.study.population.names, x.T, strict=False):
             if name in self.study.population.binary:
                 values = np.array(layout.levels.get(name, (0, 1)))[values.astype(int)]
             columns[layout.columns.get(name, name)] = values
-        arms = np.array(arm_labels(layout))[self._arm[place].astype(int)]
-        outcome = np.where(place < design.looks[look - 1], self._outcome[place], np.nan)
-        return pd.DataFrame(columns | {layout.treatment: arms, layout.outcome: outcome})
+        columns[layout.treatment] = np.array(arm_labels(layout))[arm.astype(int)]
+        columns[layout.outcome] = np.where(used, outcome, np.nan)
+        events = event_columns(self.study, layout)
+        if timed:
+            columns[events.event or str(events.censored)] = (event ^ bool(events.censored)) * 1
+        if events.event_level is not None:
+            name = events.event or events.censored or layout.outcome
+            labels = np.where(
+                event if timed else outcome, events.event_level, f"not {events.event_level}"
+            )
+            columns[name] = np.where(used, labels.astype(object), np.array(None))
+        return pd.DataFrame(columns)
 
     def posterior(self, look: int | None = None, *, draws: int = 1000, seed: int = 0) -> Posterior:
         """The posterior at a look, sampled afresh and in full."""
@@ -84,8 +108,10 @@ class Replay:
             treated=arm_labels(layout)[1],
             model=study.methods[self._cell.method],
             lower_is_better=study.outcome.lower_is_better,
+            family=study.outcome.family,
             draws=draws,
             seed=seed,
+            **event_columns(study, layout)._asdict(),
         )
 
     def __repr__(self) -> str:

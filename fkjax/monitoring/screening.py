@@ -43,7 +43,7 @@ def screen(
     members = pd.arrays.BooleanArray(np.asarray(is_member(probability, alpha)), missing)
     error = np.sqrt(alpha * (1 - alpha) / fit.convergence.ess)
     borderline = np.abs(probability - (1 - alpha)) < 2 * error
-    found = {
+    found: dict[str, Any] = {
         "eligible": members.copy() if action == "enrich" else np.full(len(x), action == "continue"),
         "in_subspace": members,
         "prob_benefit": probability,
@@ -53,6 +53,8 @@ def screen(
         "borderline": pd.arrays.BooleanArray(borderline, missing.copy()),
         "outside_range": _outside_range(fit, x),
     }
+    if ratio := fit.data.coding.family.wording.ratio.replace(" ", "_"):
+        found |= {ratio + end: np.exp(found["effect" + end]) for end in ("", "_lower", "_upper")}
     prefix = ""
     while any(table.has(prefix + name) for name in found):
         prefix += "fkjax_"

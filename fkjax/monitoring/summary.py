@@ -20,10 +20,10 @@ def headline(look: Look) -> str:
 
 def estimate(look: Look) -> list[str]:
     """The sentence that a committee reads after the decision."""
-    decision, contrast = look.decision, look.fit.data.coding.family.wording.contrast
+    decision, contrast = look.decision, look.fit.data.coding.family.wording.shown
     if decision.delta_adjusted is None:
         return []
-    figures = summary.interval(*(getattr(decision, name) for name in adjusting.NAMES))
+    figures = summary.effect_text(look.fit, *(getattr(decision, name) for name in adjusting.NAMES))
     who = "all patients" if decision.widened else "the subspace, adjusted for its selection"
     return [f"Mean effect ({contrast}) in {who}: {figures}."]
 
@@ -36,7 +36,9 @@ def reasons(look: Look) -> list[Part]:
     if np.isnan(decision.delta):
         lines.append("It is too small to be tested.")
     else:
-        effect = summary.interval(decision.delta, decision.delta_lower, decision.delta_upper)
+        effect = summary.effect_text(
+            look.fit, decision.delta, decision.delta_lower, decision.delta_upper
+        )
         lines.append(f"Posterior mean effect in those tested, with no adjustment: {effect}.")
         if not decision.widened:
             lines.append("The same data chose the subspace, so that figure is optimistic.")

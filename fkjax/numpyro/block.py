@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -15,7 +14,7 @@ from fkjax.kernels.sampler import Sampler, build_sampler
 from fkjax.model.basis import design_matrix
 from fkjax.model.layout import Layout
 from fkjax.model.prior import Prior
-from fkjax.model.spec import Model, layout_of, prior_of
+from fkjax.model.spec import Model, layout_of
 from fkjax.model.target import Patients
 from fkjax.numpyro.sites import Values, to_coef
 from fkjax.posterior.data import Coding
@@ -70,17 +69,15 @@ class Block:
             )
 
 
-def build_block(model: Model, name: str, coding: Coding, table: Array) -> Block:
-    """The `table` has the outcome, the arm, and then the biomarkers."""
-    arrays = _prepare(coding.family, layout_of(model), prior_of(model), table)
+def build_block(model: Model, name: str, coding: Coding, patients: Patients) -> Block:
+    arrays = _prepare(coding.family, layout_of(model), coding.family.prior(model), patients)
     return Block(model, name, coding, *arrays)
 
 
 @jax.jit
 def _prepare(
-    family: Family, layout: Layout, prior: Prior, table: Array
+    family: Family, layout: Layout, prior: Prior, patients: Patients
 ) -> tuple[Patients, Array, Sampler]:
-    patients = Patients(table[:, 2:], table[:, 1], table[:, 0], jnp.ones(len(table), bool))
     target = family.target(layout, prior, patients)
     design = design_matrix(layout, target.basis, patients.x, patients.arm)
     return patients, design, build_sampler(layout, target)

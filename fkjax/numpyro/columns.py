@@ -12,6 +12,7 @@ from jaxtyping import Array
 from fkjax.errors import InputError, unknown, warn
 from fkjax.io.table import read_table
 from fkjax.model.spec import Model
+from fkjax.model.target import Patients
 from fkjax.notes import Kind, Note
 from fkjax.posterior.checks import check_data
 from fkjax.posterior.data import Coding, Data
@@ -26,7 +27,7 @@ def is_traced(data: Any, names: Sequence[str]) -> bool:
 
 def read_trial(data: Any, model: Model, request: Request) -> Data:
     names = request.names(model)
-    table = read_table(_on_host(data, names), columns=names)
+    table = read_table(_on_host(data, [*names, *request.strata]), columns=names)
     trial, kept = read_data(table, model, request)
     if len(kept) < len(table):
         raise InputError(
@@ -34,9 +35,41 @@ def read_trial(data: Any, model: Model, request: Request) -> Data:
             "to other arms. Remove them first, so that the terms line up with your other arrays."
         )
     trial = replace(trial, notes=(*trial.notes, *check_data(trial, model, table.row_label)))
-    for note in for_any_likelihood(trial.notes):
+    for note in for_any_likelihood(trial.notes) if request.family.quadratic else trial.notes:
         warn(note.text)
     return trial
+
+
+def traced_trial(data: Any, model: Model, request: Request) -> tuple[Coding, Patients]:
+    outcome, treatment, family, events = (
+        request.outcome,
+        request.treatment,
+        request.family,
+        request.events,
+    )
+    if request.treated not in (None, 1) or request.control not in (None, 0):
+        raise InputError("under jit or vmap, code the treated as 1 and controls as 0.")
+    if (
+        events.censored
+        or events.event_level not in (None, 1)
+        or request.strata
+        or bool(events.event) != family.follows_up
+    ):
+        raise InputError(
+            "under jit or vmap, only a time has an event column, of 0 and 1, and there are no "
+            "strata."
+        )
+    flags = [events.event or outcome] * (not family.quadratic)
+    table = stack(data, request.names(model), [treatment, *model.binary_biomarkers, *flags])
+    x, event = table[:, 2 : 2 + len(model.biomarkers)], table[:, -1] if events.event else None
+    coding = Coding(
+        outcome,
+        treatment,
+        lower_is_better=request.prefers_lower,
+        family=family,
+        event="".join(f"{n} = 1" for n in flags),
+    )
+    return coding, Patients(x, table[:, 1], table[:, 0], jnp.ones(len(table), bool), event)
 
 
 def for_any_likelihood(notes: Sequence[Note]) -> tuple[Note, ...]:

@@ -74,13 +74,14 @@ class Conditional:
         return jnp.concatenate([jnp.zeros(0), *(residuals[site].ravel() for site in self._reached)])
 
     def warn_of_units(self) -> None:
-        if self.block.model.coef_variance is not None:
+        if self.block.model.coef_variance is not None or not self.block.coding.family.quadratic:
             return
         if linked := [site for site in self._reached if self._suggests_link(site)]:
             warn(
                 f"The site {linked[0]!r} seems to take the terms through a link function, but "
                 "their prior is centred and scaled to the outcome, which can hide any effect. "
-                "Give the Model a coef_variance on the scale of the link."
+                "Give the Terms their family, or the Model a coef_variance on the scale of the "
+                "link."
             )
 
     def _suggests_link(self, site: str) -> bool:

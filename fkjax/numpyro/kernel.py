@@ -118,7 +118,7 @@ class FreeKnotKernel(MCMCKernel):
 
 
 def _start(key: Array, call: Call, given: Mapping[str, Any]) -> tuple[Any, Region | None]:
-    if call.model is standard_model:
+    if _is_gaussian(call):
         return _override(standard.start(key, _standard_block(call)), given), None
     model = Conditional(call, given, key)
     model.warn_of_units()
@@ -130,7 +130,7 @@ def _start(key: Array, call: Call, given: Mapping[str, Any]) -> tuple[Any, Regio
 
 
 def _step(key: Array, call: Call, state: FreeKnotState) -> tuple[Any, MoveCounts, Region | None]:
-    if call.model is standard_model:
+    if _is_gaussian(call):
         z, moves = standard.step(key, _standard_block(call), state.z)
         return z, moves, None
     model = Conditional(call, state.z, key)
@@ -145,8 +145,16 @@ def _step(key: Array, call: Call, state: FreeKnotState) -> tuple[Any, MoveCounts
         raise InputError("the model or its number of patients has changed. Run the warm-up again.")
     else:
         clock = state.steps, state.warmup
-        values, moves, region = corrected.step(*shared, model.log_density, values, region, clock)
+        refit = block.coding.family.pointwise and call.model is not standard_model
+        values, moves, region = corrected.step(
+            *shared, model.log_density, values, region, clock, refit=refit
+        )
     return block.site_values(values), moves, region
+
+
+def _is_gaussian(call: Call) -> bool:
+    """Whether this is the standard model that has noise to draw."""
+    return call.model is standard_model and _standard_block(call).coding.family.quadratic
 
 
 def _standard_block(call: Call) -> Block:

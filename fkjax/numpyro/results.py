@@ -42,12 +42,15 @@ def to_posterior(block: Block, data: Data | None, mcmc: Any, standard_model: Any
             "point where the model's density is finite. Check the data, or give init_params."
         )
     _check_origin(block, found, coef)
-    sigma = samples[block.noise_site] if _is_standard(block, mcmc, needed, standard_model) else None
+    standard = _is_standard(block, mcmc, needed, standard_model)
+    sigma = samples.get(block.noise_site) if standard else None
     included, knots = map(np.asarray, block.values(found).structure)
     moves = _counts(fields, "proposed"), _counts(fields, "accepted")
-    draws = Draws(coef, included, knots, None if sigma is None else np.asarray(sigma), *moves)
+    draws = Draws(
+        coef, included, knots, None if sigma is None else np.asarray(sigma), *moves, not standard
+    )
     data = data or _unlabelled(block)
-    if sigma is None:
+    if not standard and block.coding.family.quadratic:
         data = replace(data, notes=for_any_likelihood(data.notes))
     curves = Curves(layout, jax.device_get(sampler.target.basis))
     return posterior_of(Fit(block.model, data, curves, draws, 0))
@@ -97,5 +100,8 @@ def _counts(fields: Mapping[str, Any], name: str) -> np.ndarray | None:
 
 
 def _unlabelled(block: Block) -> Data:
-    x, arm, outcome, _ = map(np.asarray, block.patients)
-    return Data(block.coding, x, arm, outcome, np.arange(len(x)), x[:0])
+    x, arm, outcome, _, event, stratum = jax.device_get(block.patients)
+    event = None if event is None else event == 1
+    return Data(
+        block.coding, x, arm, outcome, np.arange(len(x)), x[:0], strata=stratum, event=event
+    )

@@ -1,16 +1,18 @@
 """The building block that puts a model's terms into a numpyro model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 from jaxtyping import Array, Float
 from numpyro import distributions
 from numpyro.primitives import apply_stack
 
 from fkjax.errors import InputError
+from fkjax.families.family import EventColumns
+from fkjax.families.members import family_named
 from fkjax.io.coding import Level
 from fkjax.model.basis import design_matrix
 from fkjax.model.spec import Model, layout_of
@@ -18,7 +20,7 @@ from fkjax.numpyro import columns
 from fkjax.numpyro.block import Block, build_block, evaluate
 from fkjax.numpyro.priors import KnotSets, TermSet
 from fkjax.numpyro.results import to_posterior
-from fkjax.posterior.data import Coding, Data
+from fkjax.posterior.data import Data
 from fkjax.posterior.posterior import Posterior
 from fkjax.posterior.reading import Request
 
@@ -31,7 +33,8 @@ _NO_ENUMERATION = "not enumerable: sample it with fkjax.numpyro.FreeKnotKernel"
 class Terms:
     """A model's intercept, treatment effect and terms, with knots and priors set by one trial.
 
-    `data` is a data frame, mapping or file, as for `fkjax.fit`. Under `jit` or `vmap` it is a
+    `data` is a data frame, mapping or file, and the outcome is named, as for `fkjax.fit`.
+    Under `jit` or `vmap` it is a
     mapping of arrays, with the treatment and binary biomarkers as 0 and 1. `name` starts the
     names of the sites. This is a pytree, so it can be an argument of a numpyro model.
     """
@@ -47,7 +50,12 @@ class Terms:
         treatment: str,
         treated: Level | None = None,
         control: Level | None = None,
-        lower_is_better: bool = False,
+        lower_is_better: bool | None = None,
+        family: str = "gaussian",
+        event: str | None = None,
+        censored: str | None = None,
+        event_level: Level | None = None,
+        strata: str | Sequence[str] = (),
         name: str = "fk",
     ) -> None:
         require_x64()
@@ -55,18 +63,18 @@ class Terms:
             raise InputError(f"model should be a fkjax.Model, not {model!r:.60}.")
         if not (isinstance(name, str) and name):
             raise InputError(f"name should be some text, such as 'fk', not {name!r:.60}.")
-        request = Request(outcome, treatment, treated, control, bool(lower_is_better))
-        names = request.names(model)
-        table: Any
-        if columns.is_traced(data, names):
-            if treated not in (None, 1) or control not in (None, 0):
-                raise InputError("under jit or vmap, code the treated as 1 and controls as 0.")
-            coding = Coding(outcome, treatment, lower_is_better=request.lower_is_better)
-            table = columns.stack(data, names, [treatment, *model.binary_biomarkers])
+        roles = outcome, treatment, treated, control, lower_is_better
+        events, strata = (
+            EventColumns(event, censored, event_level),
+            (strata,) if isinstance(strata, str) else strata,
+        )
+        request = Request(*roles, family=family_named(family), strata=tuple(strata), events=events)
+        if columns.is_traced(data, request.names(model)):
+            coding, patients = columns.traced_trial(data, model, request)
         else:
             self._data = trial = columns.read_trial(data, model, request)
-            coding, table = trial.coding, np.column_stack([trial.outcome, trial.arm, trial.x])
-        self.model, self.name, self._block = model, name, build_block(model, name, coding, table)
+            coding, patients = trial.coding, trial.patients
+        self.model, self.name, self._block = model, name, build_block(model, name, coding, patients)
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -104,6 +112,16 @@ class Terms:
         numpyro.deterministic(f"{self.name}_coef", coef)
         message = {"type": PREDICTOR, "value": predictor, "terms": self, "design": design}
         return apply_stack(message | {"own_patients": at is None})["value"]
+
+    def log_likelihood(self, predictor: Float[Array, " n"]) -> Float[Array, ""]:
+        """Of the trial's binary or censored outcomes, for `numpyro.factor`."""
+        sampler, patients = self._block.sampler, self._block.patients
+        correction = self._block.coding.family.correction(sampler.layout, sampler.target, patients)
+        if correction is None:
+            raise InputError(
+                "a Gaussian likelihood needs its noise. Observe a Normal site instead."
+            )
+        return correction.likelihood.log_density(correction.likelihood.arrange(predictor))
 
     def posterior(self, mcmc: Any) -> Posterior:
         """What `fkjax.fit` returns, from a finished `MCMC` or its samples grouped by chain.
@@ -147,7 +165,7 @@ def block_of(terms: Terms) -> Block:
 def standard_model(terms: Terms, at: Any = None) -> None:
     """The model of `fkjax.fit`: the trial's outcomes, or new ones for the patients `at`."""
     predictor, block = terms.sample(at), block_of(terms)
-    observed = block.patients.outcome if at is None else None
+    observed = block.patients if at is None else None
     block.coding.family.observe(predictor, block.sampler.target, block.noise_site, observed)
 
 

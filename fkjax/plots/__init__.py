@@ -3,5 +3,15 @@
 from fkjax.plots.effects import benefit_map, effect
 from fkjax.plots.populations import biomarkers, scenarios
 from fkjax.plots.sampling import inclusion, knots, traces
+from fkjax.plots.survival import kaplan_meier
 
-__all__ = ["benefit_map", "biomarkers", "effect", "inclusion", "knots", "scenarios", "traces"]
+__all__ = [
+    "benefit_map",
+    "biomarkers",
+    "effect",
+    "inclusion",
+    "kaplan_meier",
+    "knots",
+    "scenarios",
+    "traces",
+]

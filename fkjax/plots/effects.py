@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from fkjax.errors import InputError, unknown
 from fkjax.io.table import read_table
-from fkjax.plots.style import BLUE, GREEN, GREY, legend, literal, panels
+from fkjax.plots.style import BLUE, GREEN, GREY, legend, literal, panels, ratio_axis
 from fkjax.posterior.posterior import Posterior, fit_of
 from fkjax.posterior.record import Fit
 from fkjax.posterior.subspace import criterion_of, rounded
@@ -42,12 +42,15 @@ def effect(
     seen = _column(fit, biomarker)
     subspace = posterior.subspace()
     coding = fit.data.coding
+    ratio = bool(coding.family.wording.ratio)
     binary = biomarker in fit.model.binary_biomarkers
     grid = np.array([0.0, 1.0]) if binary else np.linspace(seen.min(), seen.max(), 400)
 
     for ax, facet in zip(axes, facets, strict=True):
         curve = fit.effects(typical(fit, {biomarker: grid} | facet), level, subspace.margin)
         inside = np.asarray(is_member(curve["prob_benefit"].to_numpy(), subspace.alpha))
+        if ratio:
+            curve[["mean", "lower", "upper"]] = np.exp(curve[["mean", "lower", "upper"]])
         strip, limits = ax.get_xaxis_transform(), (curve["lower"], curve["upper"])
         if binary:
             band: Any = ax.vlines(grid, *limits, color=BLUE, alpha=0.3, lw=10)
@@ -61,13 +64,16 @@ def effect(
             places, 0, 1, inside.tolist(), color=GREEN, alpha=0.15, lw=0, transform=strip
         )
         (mean,) = ax.plot(grid, curve["mean"], "o" if binary else "-", color=BLUE)
-        ax.axhline(0, color="black", lw=0.8)
+        ax.axhline(int(ratio), color="black", lw=0.8)
         if subspace.margin:
-            ax.axhline(coding.sign * subspace.margin, color=GREY, lw=0.8, ls="--")
+            edge = coding.sign * subspace.margin
+            ax.axhline(np.exp(edge) if ratio else edge, color=GREY, lw=0.8, ls="--")
         ax.set(xlabel=literal(biomarker), xlim=places[[0, -1]])
         ax.set_title(literal(setting_text(fit, facet)), fontsize=10)
+    if ratio:
+        ratio_axis(axes[0])
     better = "lower" if coding.lower_is_better else "higher"
-    axes[0].set_ylabel(f"{coding.family.wording.contrast.capitalize()} ({better} is better)")
+    axes[0].set_ylabel(f"{coding.family.wording.shown.capitalize()} ({better} is better)")
     _title(figure, fit, f"Treatment effect on {coding.outcome}", [biomarker, by])
     named = f"Effective subspace ({criterion_of(subspace)})"
     legend(figure, {"Mean": mean, f"{level:.0%} interval": band, named: shade})

@@ -5,12 +5,16 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from fkjax.plots import effects, populations, sampling
+from fkjax.plots import effects, populations, sampling, survival
 from fkjax.posterior.posterior import Posterior, fit_of
 
 _Draw = Callable[[Posterior], Figure]
 # What draws each picture, and whether a fit has it.
 _OTHERS: dict[str, tuple[_Draw, Callable[[Posterior], Any]]] = {
+    "kaplan-meier": (
+        survival.kaplan_meier,
+        lambda posterior: fit_of(posterior).data.event is not None,
+    ),
     "biomarkers": (populations.biomarkers, lambda posterior: posterior.model.biomarkers),
     "inclusion": (sampling.inclusion, lambda posterior: posterior.model.biomarkers),
     "knots": (sampling.knots, lambda posterior: len(posterior.knots())),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
 SERIES = (BLUE, ORANGE, GREEN, RED, "#CC79A7", "#56B4E9", "#000000", "#999999")
@@ -49,3 +50,19 @@ def legend(figure: Figure, entries: dict[str, Any]) -> None:
 def literal(text: Any, width: int = 90) -> str:
     """A user's words, wrapped, and safe from being read as mathematics."""
     return textwrap.fill(str(text), width).replace("$", r"\$")
+
+
+def ratio_axis(ax: Axes) -> None:
+    """A log scale, with plain numbers at steps that suit its range. Call it after drawing."""
+    ax.set_yscale("log")
+    decades = np.ptp(np.log10(ax.get_ylim()))
+    steps = (
+        (1, 1.2, 1.5, 2, 3, 4, 5, 6, 7, 8, 9)
+        if decades < 0.8
+        else (1, 2, 5)
+        if decades < 3
+        else (1,)
+    )
+    ax.yaxis.set_major_locator(LogLocator(subs=steps, numticks=12))
+    ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
+    ax.minorticks_off()

@@ -18,8 +18,20 @@ def check_data(data: Data, model: Model, locate: Callable[[int], str]) -> list[N
     """Raise if the data cannot be fitted, else list the cautions. `locate` names a row."""
     _refuse(data, model)
     values = [*_biomarkers(data, model), *_outliers(data, model, locate), *_size(data, model)]
-    outcome = data.coding.family.cautions(data.coding.outcome, data.outcome, model)
+    outcome = data.coding.family.check(data.coding.outcome, data.patients, model)
     return [*notes_of(Kind.VALUES, _arms(data)), *outcome, *notes_of(Kind.VALUES, values)]
+
+
+def require_reachable_level(data: Data, model: Model) -> None:
+    """What the intercept's prior cannot reach, the treatment's terms take up as an effect."""
+    family = data.coding.family
+    if family.prior_too_tight(model, abs(level := family.level(data.outcome))):
+        raise InputError(
+            f"{data.coding.outcome!r} averages {level:.3g} on the model's scale, which a "
+            f"coef_variance of {model.coef_variance:g} puts out of the prior's reach, so a "
+            "decision could rest on a false effect. Give the outcome as the study simulated it, "
+            "such as a change from baseline, or leave coef_variance out."
+        )
 
 
 def _refuse(data: Data, model: Model) -> None:
@@ -111,4 +123,6 @@ def _size(data: Data, model: Model) -> Iterator[str]:
 
 
 def _columns(data: Data, model: Model) -> list[tuple[str, np.ndarray]]:
-    return [(data.coding.outcome, data.outcome), *zip(model.biomarkers, data.x.T, strict=True)]
+    """Those whose sizes count."""
+    outcome = [(data.coding.outcome, data.outcome)] * bool(data.coding.family.wording.wild_values)
+    return [*outcome, *zip(model.biomarkers, data.x.T, strict=True)]

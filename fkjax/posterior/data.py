@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from fkjax.errors import warn
@@ -26,6 +27,7 @@ class Coding:
     lower_is_better: bool = False
     family: Family = GAUSSIAN
     strata: tuple[str, ...] = ()
+    event: str = ""  # what counts as one, as in "died = 1"
 
     @property
     def sign(self) -> float:
@@ -33,10 +35,13 @@ class Coding:
         return -1.0 if self.lower_is_better else 1.0
 
     def describe(self) -> str:
+        direction = "Lower" if self.lower_is_better else "Higher"
+        better = f"{direction} {self.outcome} is better"
+        if self.event:
+            better = f"The event is {self.event}. {self.family.wording.better.format(direction)}"
         return (
             f"Treated is {self.treatment} = {self.arms.one}; control is {self.treatment} = "
-            f"{self.arms.zero}. {'Lower' if self.lower_is_better else 'Higher'} {self.outcome} "
-            "is better."
+            f"{self.arms.zero}. {better}."
         )
 
     def read_arms(self, table: Table) -> np.ndarray:
@@ -70,6 +75,7 @@ class Data:
     # Digests of labels, which stay the same from look to look.
     strata: np.ndarray | None = None
     ids: np.ndarray | None = None
+    event: np.ndarray | None = None  # if the outcome is a time, whether it ends in the event
     pruned: bool = False  # whether the arms had a part in choosing the model
 
     @property
@@ -82,9 +88,10 @@ class Data:
     def enrolled(self) -> np.ndarray:
         return np.concatenate([self.x, self.waiting])
 
-    def padded(self, order: Any = slice(None)) -> Patients:
-        columns = self.x, self.arm, self.outcome, np.ones(len(self.x), bool)
-        return Patients(*(pad_rows(values[order], padded_size(len(self.x))) for values in columns))
+    @property
+    def patients(self) -> Patients:
+        columns: Any = self.x, self.arm, self.outcome, np.ones(len(self.x), bool), self.event
+        return Patients(*columns)._replace(stratum=None if self.strata is None else self.stratum)
 
     def cautioned(self, cautions: Sequence[Note]) -> "Data":
         """Warn of each caution, and keep it among the notes."""
@@ -100,3 +107,8 @@ def padded_size(patients: int) -> int:
 
 def pad_rows(values: np.ndarray, size: int) -> Any:
     return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1))
+
+
+def padded(patients: Patients, order: Any = slice(None)) -> Patients:
+    size = padded_size(len(patients.x))
+    return jax.tree.map(lambda values: pad_rows(values[order], size), patients)

@@ -20,7 +20,7 @@ def to_arviz(fit: Fit, at: Any, pointwise: bool) -> Any:
         effect = fit.drawn("effect", at)
         found["posterior"]["effect"] = (*_SAMPLE, "at"), effect
         found["posterior"]["at"] = np.arange(effect.shape[-1])
-    if pointwise and fit.draws.sigma is not None:
+    if pointwise and fit.data.coding.family.pointwise and not fit.draws.own_likelihood:
         found |= _pointwise(fit, found["posterior"].coords)
     tree = xr.DataTree.from_dict(found)
     return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
@@ -51,26 +51,28 @@ def groups(fit: Fit) -> dict[str, xr.Dataset]:
         statistics["accepted"] = (*_SAMPLE, "move"), draws.accepted.astype(np.int32)
     patients = {"patient": data.rows}
     constants = {"treated": ("patient", data.arm), "x": (("patient", "biomarker"), data.x)}
+    observed = {"outcome": ("patient", data.outcome)}
+    if data.event is not None:
+        observed["event"] = "patient", data.event.astype(np.int8)
     biomarkers = {"biomarker": np.array(fit.model.biomarkers, str)}
     return {
         "posterior": xr.Dataset(variables, sample | names),
         "sample_stats": xr.Dataset(statistics, sample | {"move": list(MOVE_NAMES)}),
-        "observed_data": xr.Dataset({"outcome": ("patient", data.outcome)}, patients),
+        "observed_data": xr.Dataset(observed, patients),
         "constant_data": xr.Dataset(constants, patients | biomarkers),
     }
 
 
 def _pointwise(fit: Fit, coords: Any) -> dict[str, xr.Dataset]:
-    data, sigma = fit.data, fit.require_noise("likelihoods")[..., None]
-    if sigma.size * len(fit.data.x) > MAX_DRAWN:
+    data = fit.data
+    if fit.draws.coef[..., 0].size * len(fit.data.x) > MAX_DRAWN:
         raise InputError(
             f"the log-likelihood of {len(fit.data.x):,} patients would take over 1 GB. "
             "Pass pointwise=False, or fit with fewer draws."
         )
+    predictors = np.concatenate(list(fit.predictors(data.x, data.arm)), axis=-1)
     values = {
-        "log_likelihood": data.coding.family.log_likelihood(
-            data.outcome, fit.drawn("fitted"), sigma
-        ),
+        "log_likelihood": data.coding.family.log_likelihood(data.outcome, predictors, fit.noise),
         "posterior_predictive": fit.drawn("predictive"),
     }
     labels = {name: coords[name] for name in _SAMPLE} | {"patient": data.rows}

@@ -13,13 +13,14 @@ from jaxtyping import Array
 from fkjax.compiling import quick_jit
 from fkjax.errors import InputError
 from fkjax.model.spec import Model
+from fkjax.model.target import Patients
 from fkjax.posterior.adjusting import adjusted_effect
 from fkjax.posterior.data import Data, pad_rows, padded_size
 from fkjax.posterior.record import Fit
-from fkjax.posterior.testing import StageTest, stage_test
+from fkjax.posterior.testing import StageTest, no_earlier_look, stage_test
 from fkjax.settings import is_integer
 from fkjax.trial.decision import Action, Verdict, decide
-from fkjax.trial.design import Design, Rules, errors_spent, rules_at
+from fkjax.trial.design import Design, Rules, errors_spent, require_testable, rules_at
 from fkjax.trial.randomisation import combine, needed_p
 from fkjax.trial.subspace import benefit_probability
 
@@ -42,7 +43,7 @@ class Decision:
     prevalence: float  # of the subspace, before any widening
     prevalence_se: float
     widened: bool
-    delta: float  # the effect, treated minus control, averaged over the subspace that was tested
+    delta: float  # the effect, on the link's scale, averaged over the subspace that was tested
     delta_lower: float
     delta_upper: float
     delta_adjusted: float | None = None  # the same, allowing for the choice of the subspace
@@ -72,12 +73,18 @@ def combined_z(design: Design, p_values: Sequence[float]) -> float:
 
 
 def next_stage(
-    model: Model, data: Data, design: Design, earlier: tuple[float, ...], new: np.ndarray, seed: int
+    model: Model,
+    data: Data,
+    design: Design,
+    earlier: tuple[float, ...],
+    before: Patients,
+    seed: int,
 ) -> Stages:
+    require_testable(design, data.coding.family)
     with jax.enable_x64(True):
         needed = float(needed_p(rules_at(design, len(earlier)), combined_z(design, earlier)))
     stream = seed, len(earlier) + 1
-    return Stages(earlier, stage_test(model, data, new, design.efficacy_margin, needed, stream))
+    return Stages(earlier, stage_test(model, data, before, design.efficacy_margin, needed, stream))
 
 
 def first_stage(fit: Fit, design: Design, look: int) -> Stages | None:
@@ -93,7 +100,7 @@ def first_stage(fit: Fit, design: Design, look: int) -> Stages | None:
         raise InputError(
             f"the randomisation test at look {look} needs the looks before it. Use fkjax.interim."
         )
-    return next_stage(fit.model, fit.data, design, (), np.ones(len(fit.data.x), bool), fit.seed)
+    return next_stage(fit.model, fit.data, design, (), no_earlier_look(fit.data), fit.seed)
 
 
 def check_look(design: Design, look: Any) -> None:

@@ -26,9 +26,11 @@ class Draws:
     coef: np.ndarray  # in the all-candidates basis, in the outcome's units
     included: np.ndarray
     knots: np.ndarray
-    sigma: np.ndarray | None = None  # None if the likelihood is the user's own
+    sigma: np.ndarray | None = None  # of the noise, if the family has any
     proposed: np.ndarray | None = None  # moves of each type since the draw before
     accepted: np.ndarray | None = None
+    own_likelihood: bool = False  # whether it is the user's, and unknown here
+    correction: str = ""  # how the draws were led from a surrogate to the true posterior
 
 
 @dataclass(frozen=True)

@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from fkjax.errors import InputError
+from fkjax.families.family import EventColumns
+from fkjax.families.members import family_named
 from fkjax.io.coding import Level
 from fkjax.io.table import read_table
 from fkjax.model.spec import Model
 from fkjax.posterior.posterior import Posterior, posterior_of
 from fkjax.posterior.reading import Request, checked_data
 from fkjax.posterior.sampling import Options, fit_data
-from fkjax.posterior.testing import strata_cautions
+from fkjax.posterior.testing import no_earlier_look, strata_cautions
 
 
 def fit(
@@ -23,7 +23,11 @@ def fit(
     model: Model | None = None,
     treated: Level | None = None,
     control: Level | None = None,
-    lower_is_better: bool = False,
+    lower_is_better: bool | None = None,
+    family: str = "gaussian",
+    event: str | None = None,
+    censored: str | None = None,
+    event_level: Level | None = None,
     strata: str | Sequence[str] = (),
     chains: int = 4,
     draws: int = 1000,
@@ -38,6 +42,11 @@ def fit(
     The model is `model`, changed by any further settings of `Model`, such as `splines=["hb"]`.
     `draws` are kept from each chain. Warm-up and thinning look after themselves. The
     randomisation test permutes within the columns `strata`.
+
+    The `family` is "gaussian", "binary" or "survival". For the last, `outcome` is the time, the
+    column `event` or `censored` says how it ended, and each stratum has its own risk set.
+    `event_level` is the label of an event, unless that is 1 or "yes". Higher outcomes or odds are
+    better, and lower hazards, unless `lower_is_better` says otherwise.
     """
     options = Options(
         chains=chains, draws=draws, seed=seed, lower_is_better=lower_is_better, strata=strata
@@ -47,10 +56,17 @@ def fit(
     stated = model.model_dump(include=set(Model.model_fields), exclude_unset=True) if model else {}
     model = Model(**(stated | settings))
     request = Request(
-        outcome, treatment, treated, control, bool(lower_is_better), strata=options.strata
+        outcome,
+        treatment,
+        treated,
+        control,
+        lower_is_better,
+        family=family_named(family),
+        strata=options.strata,
+        events=EventColumns(event, censored, event_level),
     )
     names = request.names(model)
     table = read_table(data, sheet=sheet, encoding=encoding, decimal=decimal, columns=names)
     patients = checked_data(table, model, request)
-    patients = patients.cautioned(strata_cautions(patients, np.ones(len(patients.x), bool)))
+    patients = patients.cautioned(strata_cautions(patients, no_earlier_look(patients)))
     return posterior_of(fit_data(model, patients, chains, draws, seed))

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from fkjax.errors import warn
+from fkjax.errors import InputError, warn
 from fkjax.io.files import PathLike
 from fkjax.kernels.state import MOVE_NAMES
 from fkjax.model.spec import Model
@@ -25,7 +25,8 @@ Quantity = Literal["effect", "fitted", "predictive"]
 
 
 class Posterior:
-    """What `fit` returns. Effects are treated minus control, in the outcome's units.
+    """What `fit` returns. Effects are treated minus control: differences in the outcome's units,
+    log odds ratios or log hazard ratios.
 
     Wherever a method takes `at`, it is a data frame, mapping or file of patients' biomarkers.
     Without it, the method describes the patients who were analysed.
@@ -96,6 +97,13 @@ class Posterior:
         """The mean effect over the patients analysed."""
         return self._fit.average(level)
 
+    def risk_difference(self, level: float = 0.95) -> pd.Series:
+        """For a binary outcome: the mean risk if all were treated, less that if none were."""
+        self._fit.require_likelihood("risks")
+        if (draws := self._fit.risk_difference) is None:
+            raise InputError("only the binary family gives risks.")
+        return describe(draws[..., None], level).iloc[0].rename("risk_difference")
+
     def effect(self, at: Any = None, *, level: float = 0.95, margin: float = 0.0) -> pd.DataFrame:
         """Each patient's effect, and the probability that they benefit by more than `margin`."""
         x, _, index = self._fit.patients(at)
@@ -116,8 +124,8 @@ class Posterior:
     ) -> Iterator[np.ndarray]:
         """Draws for consecutive blocks of patients, so that memory stays bounded.
 
-        "fitted" is the mean outcome and "predictive" adds noise; for both, `at` needs the
-        treatment column too.
+        "fitted" is the mean outcome (for a time, the log relative hazard) and "predictive" is a new
+        outcome; for both, `at` needs the treatment column too.
         """
         x, arm, _ = self._fit.patients(at, outcome=quantity != "effect")
         return self._fit.draw_blocks(quantity, x, arm, seed)

@@ -10,7 +10,7 @@ from fkjax.posterior.sampling import fit_data
 
 def refit_pruned(fit: Fit, threshold: float) -> Fit:
     model, data, layout = fit.model, fit.data, layout_of(fit.model)
-    fit.require_noise("refits")
+    fit.require_likelihood("refits")
     if model.method != "fk-bma":
         raise InputError(f"pruning needs the method 'fk-bma': {model.method!r} keeps every term.")
     passes = fit.inclusion.to_numpy() > threshold

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.errors import InputError, warn
-from fkjax.families.family import Family
+from fkjax.families.family import EventColumns, Family
 from fkjax.families.gaussian import GAUSSIAN
 from fkjax.io.biomarkers import read_biomarkers
 from fkjax.io.coding import Level, Levels, code_arms
@@ -29,16 +29,23 @@ class Request:
     treatment: str
     treated: Level | None = None
     control: Level | None = None
-    lower_is_better: bool = False
+    lower_is_better: bool | None = None  # None for the family's own direction
     levels: Mapping[str, Levels] = field(default_factory=dict)  # that are settled already
     columns: Mapping[str, str] = field(default_factory=dict)
     family: Family = GAUSSIAN
     strata: tuple[str, ...] = ()  # the columns by which randomisation was stratified
     id: str | None = None  # the column that names the patient
+    events: EventColumns = field(default_factory=EventColumns)
 
     def names(self, model: Model) -> list[str]:
         """The columns to read."""
-        return [self.outcome, self.treatment, *(self.columns.get(n, n) for n in model.biomarkers)]
+        biomarkers = (self.columns.get(name, name) for name in model.biomarkers)
+        return [self.outcome, self.treatment, *biomarkers, *filter(None, self.events[:2])]
+
+    @property
+    def prefers_lower(self) -> bool:
+        stated = self.lower_is_better
+        return self.family.lower_is_better if stated is None else bool(stated)
 
 
 def read_data(table: Table, model: Model, request: Request) -> tuple[Data, np.ndarray]:
@@ -51,7 +58,7 @@ def read_data(table: Table, model: Model, request: Request) -> tuple[Data, np.nd
                 f"the column {name!r} is used twice. The outcome, the treatment and each "
                 "biomarker need columns of their own."
             )
-    y = request.family.read(table, request.outcome)
+    y, event, meaning = request.family.read(table, request.outcome, request.events)
     arm, arms, other = code_arms(table, treatment, treated=request.treated, control=request.control)
     x, levels = read_biomarkers(
         table, model.biomarkers, model.binary_biomarkers, request.levels, columns
@@ -65,7 +72,8 @@ def read_data(table: Table, model: Model, request: Request) -> tuple[Data, np.nd
         others = ", ".join(map(repr, dict.fromkeys(table.labels(treatment)[other])))
         notes.append(f"{_rows(other.sum())} in other arms ({others:.200}) left out.")
     if missing.any():
-        counts = zip(names, missing.sum(axis=0), strict=True)
+        labels = [" or ".join([names[0], *names[missing.shape[1] :]]), *names[1:]]
+        counts = zip(labels, missing.sum(axis=0), strict=False)
         listing = ", ".join(f"{name}: {count:,}" for name, count in counts if count)
         notes.append(
             f"{_rows(missing.any(axis=1).sum())} with missing values left out ({listing})."
@@ -79,10 +87,18 @@ def read_data(table: Table, model: Model, request: Request) -> tuple[Data, np.nd
         raise InputError(f"{table.name} has no complete row. {[*table.notes, *notes][-1]}")
 
     strata = tuple(dict.fromkeys(map(table.column, request.strata)))
-    if own := set(strata) & set(names[:2]):
+    if own := set(strata) & {*names[:2], *names[missing.shape[1] :]}:
         raise InputError(f"{own.pop()!r} cannot be a stratum: strata are known before the arm is.")
     coding = Coding(
-        names[0], names[1], arms, levels, columns, request.lower_is_better, request.family, strata
+        names[0],
+        names[1],
+        arms,
+        levels,
+        columns,
+        request.prefers_lower,
+        request.family,
+        strata,
+        meaning,
     )
     patients = x[used], arm[used], y[used], _labels(table.frame)[used], x[enrolled & ~used]
     noted = notes_of(Kind.READING, table.notes) + notes_of(Kind.ROWS, notes)
@@ -93,6 +109,7 @@ def read_data(table: Table, model: Model, request: Request) -> tuple[Data, np.nd
         table.checksum(),
         _digests(table, strata, used, "stratum"),
         _ids(table, request.id, used),
+        None if event is None else event[used] == 1,
     )
     return data, np.flatnonzero(used)
 

@@ -33,7 +33,7 @@ class Fit:
     @cached_property
     def p_value(self) -> float | None:
         """None for a likelihood of the user's, whose trial may not be randomised by patient."""
-        if self.known_p is not None or self.draws.sigma is None:
+        if self.known_p is not None or self.draws.own_likelihood:
             return self.known_p
         return single_look_p(self.model, self.data, self.seed)
 
@@ -102,25 +102,42 @@ class Fit:
             return self.curves.effects(self.effect_coef, x)
         if quantity not in ("fitted", "predictive"):
             raise unknown("quantity", str(quantity), ["effect", "fitted", "predictive"])
-        coef, sigma = self.draws.coef, self.require_noise(f"{quantity} outcomes")
-        generator = np.random.default_rng([seed, self.seed])
+        self.require_likelihood(f"{quantity} outcomes")
+        generator, family = np.random.default_rng([seed, self.seed]), self.data.coding.family
 
-        def outcomes(block: slice) -> np.ndarray:
-            mean = coef @ self.curves.design(x[block], arm[block])
+        def outcomes(predictor: np.ndarray) -> np.ndarray:
             if quantity == "fitted":
-                return mean
-            scores = generator.standard_normal(mean.shape)
-            return self.data.coding.family.simulate(mean, sigma[..., None], scores)
+                return family.mean(predictor)
+            return family.predict(predictor, self.noise, generator.standard_normal(predictor.shape))
 
-        return map(outcomes, blocks(len(x), coef))
+        return map(outcomes, self.predictors(x, arm))
 
-    def require_noise(self, wanted: str) -> np.ndarray:
-        if self.draws.sigma is None:
+    def predictors(self, x: np.ndarray, arm: Any) -> Iterator[np.ndarray]:
+        coef, arm = self.draws.coef, np.broadcast_to(arm, len(x))
+        return (coef @ self.curves.design(x[rows], arm[rows]) for rows in blocks(len(x), coef))
+
+    @property
+    def noise(self) -> np.ndarray | None:
+        return None if self.draws.sigma is None else self.draws.sigma[..., None]
+
+    @cached_property
+    def risk_difference(self) -> np.ndarray | None:
+        """Draw by draw: the patients' mean risk if all were treated, less that if none were."""
+        risk, x = self.data.coding.family.risk, self.data.x
+        if self.draws.own_likelihood or risk(np.zeros(1)) is None:
+            return None
+        treated, control = (
+            np.sum([np.sum(risk(p), axis=-1) for p in self.predictors(x, arm)], axis=0)
+            for arm in (1.0, 0.0)
+        )
+        return np.asarray(treated - control) / len(x)
+
+    def require_likelihood(self, wanted: str) -> None:
+        if self.draws.own_likelihood:
             raise InputError(
                 f"this posterior comes from your own numpyro model, so {wanted} depend on sites "
                 "that fkjax does not hold. Use numpyro on that model for them."
             )
-        return self.draws.sigma
 
     def members(self, x: np.ndarray, alpha: float, margin: float) -> np.ndarray:
         return np.asarray(is_member(self.probability(x, margin), alpha))

@@ -1,5 +1,6 @@
 """Chains for one data set, run for longer and thinned until they converge."""
 
+from functools import partial
 from typing import Annotated, Any
 
 import jax
@@ -11,29 +12,38 @@ from pydantic import Field
 from fkjax.compiling import quick_jit
 from fkjax.errors import InputError
 from fkjax.families.family import Family
+from fkjax.families.surrogate import Correction
+from fkjax.kernels import corrected
+from fkjax.kernels.importance import effective_share, resample, tail_index
 from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state, thorough_jumps
 from fkjax.kernels.state import State
 from fkjax.model.layout import Layout
 from fkjax.model.prior import Prior
-from fkjax.model.spec import Model, layout_of, prior_of
+from fkjax.model.spec import Model, layout_of
 from fkjax.model.target import Patients
 from fkjax.posterior.convergence import MIN_ESS, assess
-from fkjax.posterior.data import Data
+from fkjax.posterior.data import Data, padded
 from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.record import Fit
 from fkjax.settings import Flag, Integer, Names, Seed, Settings
 
 _BLOCK = 250  # sweeps in one compiled call, and the shortest warm-up
 _MOST_THINNING = 16
+# Of importance weights that are safe. A small model needs more, as accept steps cost it little.
+_LEAST_SHARE, _SMALL, _HEAVIEST_TAIL = (0.5, 0.85), 24, 0.35
+_COUNTS = ("proposed", "accepted")
 _MOST_HELD = 200_000_000  # chains times draws times coefficients
 _R_HAT, _ESS_SHARE = 1.006, 0.15  # stricter than the warning, as not every patient is watched
+
+
+History = dict[str, np.ndarray]  # by chain and draw
 
 
 class Options(Settings):
     chains: Annotated[Integer, Field(ge=1, le=256)]
     draws: Annotated[Integer, Field(ge=20)]
     seed: Seed
-    lower_is_better: Flag = False
+    lower_is_better: Flag | None = None
     strata: Names = ()
 
 
@@ -49,74 +59,147 @@ def fit_data(model: Model, data: Data, chains: int, draws: int, seed: int) -> Fi
     length = warmup + draws + (warmup + draws) % 2
     with jax.enable_x64(True):
         run = _Run(model, data, chains, seed)
-        history, thinning = run.extend(length, 1), 1
+        history, thinning = run.begin(length, warmup), 1
         curves = Curves(layout_of(model), jax.device_get(run.sampler.target.basis))
         while True:
-            kept = Draws(**{name: values[:, -draws:] for name, values in history.items()})
-            if not (np.isfinite(kept.coef).all() and np.isfinite(history["sigma"]).all()):
+            if not all(np.isfinite(values).all() for values in history.values()):
                 raise InputError(
                     "the fit failed numerically: the outcome may be an exact function of the "
                     "biomarkers, or the prior may be far from the data's scale."
                 )
+            kept = run.kept({name: values[:, -draws:] for name, values in history.items()})
             if thinning == _MOST_THINNING or _converged(curves, kept, data.x):
                 return Fit(model, data, curves, kept, int(seed))
             thinning *= 2
-            old, new = _thin(history, 2), run.extend(length // 2, thinning)
-            history = {name: np.concatenate([old[name], new[name]], axis=1) for name in old}
+            history = _join([run.thin(history, 2), run.extend(length // 2, thinning)])
 
 
 class _Run:
     def __init__(self, model: Model, data: Data, chains: int, seed: int) -> None:
-        self.seeds, self.chains = np.random.default_rng(seed), chains
-        assumed = data.coding.family, layout_of(model), prior_of(model)
-        self.sampler, self.states = _start(*assumed, data.padded(), self.fresh_keys())
+        self.seeds, self.chains, self.advance = np.random.default_rng(seed), chains, _advance
+        family, self.method = data.coding.family, ""
+        given = family, layout_of(model), family.prior(model), padded(data.patients)
+        self.sampler, self.correction, self.states = _start(*given, self.fresh_keys())
 
     def fresh_keys(self) -> Any:
         return self.seeds.integers(2**32, size=(self.chains, 2), dtype=np.uint32)
 
-    def extend(self, draws: int, thinning: int) -> dict[str, np.ndarray]:
+    def begin(self, draws: int, warmup: int) -> History:
+        """Where importance weights would not be safe, start again with accept steps."""
+        start, history = self.states, self.extend(draws, 1)
+        if self.correction is None:
+            return history
+        share, tail = _judge_weights(history["log_weight"][:, warmup:].ravel())
+        self.method = f"importance weights, which keep {share:.0%} of the draws effective"
+        least = _LEAST_SHARE[self.sampler.layout.columns <= _SMALL]
+        if share >= least and tail <= _HEAVIEST_TAIL:
+            return history
+        self.states, self.advance = start, _advance_exactly
+        self.method = "accept steps, as importance weights were too uneven"
+        return self.extend(draws, 1)
+
+    def extend(self, draws: int, thinning: int) -> History:
         parts = []
         for _ in range(-(-draws // _BLOCK)):
             pieces = []
             for _ in range(thinning):
-                self.states, piece = _advance(self.sampler, self.states, self.fresh_keys())
+                given = self.sampler, self.correction, self.states, self.fresh_keys()
+                self.states, piece = self.advance(*given)
                 pieces.append(piece)
-            parts.append(_thin(_join(pieces), thinning))
+            parts.append(self.thin(_join(pieces), thinning))
         return {name: values[:, :draws] for name, values in _join(parts).items()}
+
+    def thin(self, history: History, step: int) -> History:
+        """Keep one draw of every `step`: the last, or one by weight, with their mean weight."""
+        length = history["coef"].shape[1]
+        chosen, weighted = np.arange(step - 1, length, step)[None], {}
+        if "log_weight" in history:
+            groups = history["log_weight"].reshape(self.chains, -1, step)
+            chosen = (
+                chosen - step + 1 + np.argmax(groups + self.seeds.gumbel(size=groups.shape), axis=2)
+            )
+            weighted["log_weight"] = np.logaddexp.reduce(groups, axis=2) - np.log(step)
+        counts = {
+            name: history[name].reshape(self.chains, length // step, step, -1).sum(axis=2)
+            for name in _COUNTS
+        }
+        return _take(history, chosen) | weighted | counts
+
+    def kept(self, history: History) -> Draws:
+        if (log_weights := history.pop("log_weight", None)) is not None:
+            chosen = _resample(log_weights, self.seeds.random(self.chains))
+            history = _take(history, np.asarray(chosen)) | {name: history[name] for name in _COUNTS}
+        arrays: Any = history
+        return Draws(**arrays, correction=self.method)
 
 
 @quick_jit
 def _start(
     family: Family, layout: Layout, prior: Prior, patients: Patients, words: Array
-) -> tuple[Sampler, State]:
+) -> tuple[Sampler, Correction | None, State]:
     target = family.target(layout, prior, patients)
     states = jax.vmap(initial_state, (0, None, None))(_keys(words), layout, target)
-    return build_sampler(layout, target), states
+    return build_sampler(layout, target), family.correction(layout, target, patients), states
 
 
 @quick_jit
-def _advance(sampler: Sampler, states: State, words: Array) -> tuple[State, dict[str, Array]]:
-    schedule = Schedule(_BLOCK, thorough_jumps(sampler.layout))
+def _advance(
+    sampler: Sampler, correction: Correction | None, states: State, words: Array
+) -> tuple[State, dict[str, Array]]:
+    schedule, target = Schedule(_BLOCK, thorough_jumps(sampler.layout)), sampler.target
     states, trace = jax.vmap(sampler.run, (0, 0, None))(_keys(words), states, schedule)
-    coef = sampler.target.in_outcome_units(trace.coef[:, :, 0])
-    fields = trace.structure._asdict() | trace.moves._asdict()
-    return states, fields | {"coef": coef, "sigma": jnp.sqrt(trace.variance)}
+    coef = trace.coef[:, :, 0]
+    fields = (
+        trace.structure._asdict() | trace.moves._asdict() | {"coef": target.in_outcome_units(coef)}
+    )
+    if correction is None:
+        return states, fields | {"sigma": jnp.sqrt(trace.variance)}
+    log_weights = correction.log_weights(target.statistics, coef.reshape(-1, coef.shape[-1]))
+    return states, fields | {"log_weight": log_weights.reshape(coef.shape[:2])}
+
+
+@quick_jit
+def _advance_exactly(
+    sampler: Sampler, correction: Correction, states: State, words: Array
+) -> tuple[State, dict[str, Array]]:
+    """A state holds scores in the place of coefficients."""
+    rounds = corrected.thorough_rounds(sampler.layout)
+
+    def chain(key: Array, state: State) -> Any:
+        given = sampler.layout, sampler.target, correction.log_density, state[:2]
+        visits = corrected.walk(key, *given, _BLOCK * rounds)
+        return jax.tree.map(lambda each: each[rounds - 1 :: rounds], visits)
+
+    visits = jax.vmap(chain)(_keys(words), states)
+    structure, scores = jax.tree.map(lambda each: each[:, -1], visits[:2])
+    moves = jax.tree.map(lambda totals: jnp.diff(totals, axis=1, prepend=0), visits.counts)
+    fields = visits.structure._asdict() | moves._asdict()
+    fields["coef"] = sampler.target.in_outcome_units(visits.coef)
+    return State(structure, scores, states.variance), fields
+
+
+@quick_jit
+def _judge_weights(log_weights: Array) -> tuple[Array, Array]:
+    return effective_share(log_weights), tail_index(log_weights)
+
+
+@quick_jit
+def _resample(log_weights: Array, u: Array) -> Array:
+    return jax.vmap(partial(resample, count=log_weights.shape[1]))(log_weights, u)
 
 
 def _keys(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def _join(pieces: list[Any]) -> dict[str, np.ndarray]:
+def _join(pieces: list[Any]) -> History:
     return {name: np.concatenate([each[name] for each in pieces], axis=1) for name in pieces[0]}
 
 
-def _thin(history: dict[str, np.ndarray], step: int) -> dict[str, np.ndarray]:
-    """Keep the last draw of every `step`, and add up the counts of moves."""
-    thinned = {name: values[:, step - 1 :: step].copy() for name, values in history.items()}
-    for name in ("proposed", "accepted"):
-        thinned[name] = sum(history[name][:, offset::step] for offset in range(step))  # type: ignore[assignment]
-    return thinned
+def _take(history: History, chosen: np.ndarray) -> History:
+    return {
+        name: values[np.arange(len(values))[:, None], chosen] for name, values in history.items()
+    }
 
 
 def _converged(curves: Curves, draws: Draws, x: np.ndarray) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from fkjax.errors import InputError
+from fkjax.families.members import family_named
 from fkjax.io.coding import Levels
 from fkjax.io.files import PathLike, make_folder, refuse_to_replace, replacing
 from fkjax.kernels.state import MOVE_NAMES
@@ -24,7 +25,7 @@ from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.record import Fit
 from fkjax.runtime import versions
 
-FORMAT = 2  # 1 lacks the strata and the tests, and reads as it is
+FORMAT = 2  # 1 lacks the families, strata and tests, and reads as it is
 FILE_NAME = "analysis.nc"
 _BY_PATIENT = ("strata", "ids")  # that some data have
 
@@ -41,13 +42,15 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
     refuse_to_replace(path, overwrite)
     data, draws, more = fit.data, fit.draws, more or Stored({}, {})
     coding = asdict(data.coding)
-    del coding["family"]  # the format has just one
+    coding["family"] = data.coding.family.name
     record = {
         "versions": versions(),
         "model": fit.model.model_dump(),
         "coding": coding,
         "notes": [note.text for note in data.notes],
         "checksum": data.checksum,
+        "own_likelihood": draws.own_likelihood,
+        "correction": draws.correction,
         "pruned": data.pruned,
         "seed": fit.seed,
         "p_value": None if more.record else fit.p_value,
@@ -103,15 +106,19 @@ def restore(stored: Stored) -> Fit:
 
     model, coding = Model(**record["model"]), record["coding"]
     levels = {name: Levels(**each) for name, each in coding["levels"].items()}
+    family = family_named(coding.get("family", "gaussian"))
     strata = tuple(coding.get("strata", ()))
     coding = Coding(
-        **coding | {"arms": Levels(**coding["arms"]), "levels": levels, "strata": strata}
+        **coding
+        | {"arms": Levels(**coding["arms"]), "levels": levels, "strata": strata, "family": family}
     )
     patients = array("constant_data", "x"), array("constant_data", "treated")
     outcome, rows = array("observed_data", "outcome"), array("observed_data", "patient")
     rest: Any = array("fkjax", "waiting"), notes_of(Kind.SAVED, record["notes"]), record["checksum"]
     more = {name: array("fkjax", name) for name in _BY_PATIENT}
     data = Data(coding, *patients, outcome, rows, *rest)
+    event = array("observed_data", "event")
+    more["event"] = None if event is None else event == 1
     data = replace(data, pruned=record.get("pruned", False), **more)
 
     curves, kept = restore_curves(layout_of(model), tree["fkjax"]), array("posterior", "coef")
@@ -120,6 +127,8 @@ def restore(stored: Stored) -> Fit:
     structure = (array("fkjax", name).astype(bool) for name in ("included", "knots"))
     moves = _moves(tree["sample_stats"])
     draws = Draws(coef, *structure, array("posterior", "sigma"), *moves)  # type: ignore[call-arg]
+    own = record.get("own_likelihood", draws.sigma is None)
+    draws = replace(draws, own_likelihood=own, correction=record.get("correction", ""))
     return Fit(model, data, curves, draws, record["seed"], record.get("p_value"))
 
 

@@ -4,11 +4,12 @@ import html
 import math
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 import pandas as pd
 
 from fkjax.posterior.diagnostics import ess_and_r_hat
-from fkjax.posterior.record import Fit
+from fkjax.posterior.record import Fit, describe
 from fkjax.posterior.subspace import ALPHA, Subspace, criterion_of, rounded
 
 METHOD_NAMES = {"fk": "FK", "fk-bma": "FK-BMA", "cutoff": "Cutoff", "all-comers": "All-comers"}
@@ -30,7 +31,15 @@ def as_html(parts: list[Part]) -> str:
 
 def overall(fit: Fit) -> dict[str, Any]:
     coding, sigma = fit.data.coding, fit.draws.sigma
-    return {
+    events: dict[str, Any] = {}
+    if coding.event:
+        with jax.enable_x64(True):
+            events = {"event": coding.event, "events": int(coding.family.events(fit.data.patients))}
+    if fit.risk_difference is not None:
+        events["risk_difference"] = describe(fit.risk_difference[..., None], 0.95).iloc[0].to_dict()
+    return events | {
+        "family": coding.family.name,
+        "lower_is_better": coding.lower_is_better,
         "n": len(fit.data.x),
         "treated": coding.arms.one,
         "control": coding.arms.zero,
@@ -43,14 +52,14 @@ def overall(fit: Fit) -> dict[str, Any]:
 
 
 def effects(fit: Fit, at: Any) -> Any:
-    def describe(draws: np.ndarray) -> pd.DataFrame:
+    def tabulate(draws: np.ndarray) -> pd.DataFrame:
         ess, r_hat = ess_and_r_hat(draws)
         moments = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1), ddof=1)}
         lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
         benefit = {"lower": lower, "upper": upper, "prob_benefit": fit.prob_benefit(draws, 0)}
         return pd.DataFrame(moments | benefit | {"ess": ess, "r_hat": r_hat})
 
-    return fit.by_patient(at, describe).to_dict("list")
+    return fit.by_patient(at, tabulate).to_dict("list")
 
 
 def plain(value: Any) -> Any:
@@ -66,14 +75,18 @@ def plain(value: Any) -> Any:
 def parts(fit: Fit) -> list[Part]:
     subspace, average = Subspace(fit, ALPHA, 0.0), fit.average()
     effect = (
-        f"Average effect, {fit.data.coding.family.wording.contrast}: "
-        f"{interval(*average[['mean', 'lower', 'upper']])}; "
+        f"Average effect, {fit.data.coding.family.wording.shown}: "
+        f"{effect_text(fit, *average[['mean', 'lower', 'upper']])}; "
         f"probability of benefit {average['prob_benefit']:.3f}.\n"
         f"Effective subspace ({criterion_of(subspace)}), {subspace.prevalence:.0%} of patients: "
         f"{subspace}."
     )
     if (adjusted := list(subspace.adjusted().values()))[0] is not None:
-        effect += f"\nMean effect in it, adjusted for selection: {interval(*adjusted)}."
+        effect += f"\nMean effect in it, adjusted for selection: {effect_text(fit, *adjusted)}."
+    if fit.risk_difference is not None:
+        points = describe(100 * fit.risk_difference[..., None], 0.95).iloc[0]
+        figures = interval(*points[["mean", "lower", "upper"]])
+        effect += f"\nRisk difference, in percentage points: {figures}."
     if fit.p_value is not None:
         strata = f" within {', '.join(fit.data.coding.strata)}" * bool(fit.data.coding.strata)
         effect += (
@@ -94,6 +107,13 @@ def heading(fit: Fit) -> str:
 def interval(mean: Any, lower: Any, upper: Any) -> str:
     step = (upper - lower) / 80
     return f"{rounded(mean, step)} (95% interval {rounded(lower, step)} to {rounded(upper, step)})"
+
+
+def effect_text(fit: Fit, *figures: Any) -> str:
+    """An effect and its limits as people read them: as a ratio, if the family has one."""
+    if not fit.data.coding.family.wording.ratio:
+        return interval(*figures)
+    return "{:.3g} (95% interval {:.3g} to {:.3g})".format(*np.exp(figures))
 
 
 def details(fit: Fit, subspace: Subspace) -> list[Part]:
@@ -124,6 +144,12 @@ def model_notes(fit: Fit) -> list[str]:
     layout, draws, convergence = fit.curves.layout, fit.draws, fit.convergence
     noise = fit.data.coding.family.wording.noise
     notes = [] if draws.sigma is None else [f"{noise}: {draws.sigma.mean():.4g}."]
+    if ratio := fit.data.coding.family.wording.ratio:
+        notes.append(
+            f"Each {ratio} is conditional on the model's variables, and means are geometric."
+        )
+    if draws.correction:
+        notes.append(f"The draws are corrected to the exact posterior by {draws.correction}.")
     for name, levels in fit.data.coding.levels.items():
         if name in layout.biomarkers and (levels.zero, levels.one) != ("0", "1"):
             notes.append(f"{name} is coded 1 for {levels.one} and 0 for {levels.zero}.")

@@ -15,7 +15,7 @@ from fkjax.model.layout import Layout
 from fkjax.model.spec import Model, layout_of
 from fkjax.model.target import Patients
 from fkjax.notes import Kind, Note
-from fkjax.posterior.data import Data, pad_rows, padded_size
+from fkjax.posterior.data import Data, padded
 from fkjax.trial import randomisation
 from fkjax.trial.randomisation import BLOCK, Stage
 
@@ -30,27 +30,33 @@ class StageTest(NamedTuple):
     settled: bool  # whether Monte Carlo error leaves no doubt on which side of `needed` it lies
 
 
+def no_earlier_look(data: Data) -> Patients:
+    unseen: Any = np.zeros(len(data.x), bool)
+    return data.patients._replace(used=unseen)
+
+
 def single_look_p(model: Model, data: Data, seed: int) -> float:
     """Against the null that the treatment changes no one's outcome."""
-    new = np.ones(len(data.x), bool)
-    stage, most = _stage(model, data, new, 0.0), _blocks(_FIT_WORK, new, _FIRST)
+    stage = _stage(model, data, no_earlier_look(data), 0.0)
+    most = _blocks(_FIT_WORK, stage, _FIRST)
     return (listed_test(stage) or _sampled(stage, (seed, 1), min(10, most), most, 0.0)).p_value
 
 
 def stage_test(
-    model: Model, data: Data, new: np.ndarray, margin: float, needed: float, seed: Any
+    model: Model, data: Data, before: Patients, margin: float, needed: float, seed: Any
 ) -> StageTest:
     """With more and more arrangements while the p-value is near the one that is `needed`."""
-    stage, blocks = _stage(model, data, new, margin), _blocks(_FIRST_WORK, new, _FIRST)
+    stage = _stage(model, data, before, margin)
+    blocks = _blocks(_FIRST_WORK, stage, _FIRST)
     found = listed_test(stage) or _sampled(stage, seed, blocks, blocks, needed)
-    while not found.settled and (blocks := blocks * _GROWTH) <= _blocks(_MOST_WORK, new, 2**15):
+    while not found.settled and (blocks := blocks * _GROWTH) <= _blocks(_MOST_WORK, stage, 2**15):
         found = _sampled(stage, seed, blocks, blocks, needed)
     return found
 
 
-def strata_cautions(data: Data, new: np.ndarray) -> tuple[Note, ...]:
+def strata_cautions(data: Data, before: Patients) -> tuple[Note, ...]:
     """A patient cannot be permuted if all that are new in their stratum share their arm."""
-    strata = data.stratum
+    strata, new = data.stratum, data.coding.family.is_new(data.patients, before)
     sizes, treated = np.bincount(strata[new]), np.bincount(strata[new], data.arm[new])
     if (fixed := sizes[(treated == 0) | (treated == sizes)].sum()) <= new.sum() / 4:
         return ()
@@ -61,19 +67,19 @@ def strata_cautions(data: Data, new: np.ndarray) -> tuple[Note, ...]:
     return (Note(Kind.VALUES, text),)
 
 
-def _blocks(work: float, new: np.ndarray, most: int) -> int:
-    return int(np.clip(work / BLOCK / new.sum(), 2, most))
+def _blocks(work: float, stage: Stage, most: int) -> int:
+    return int(np.clip(work / BLOCK / np.count_nonzero(np.asarray(stage.left)), 2, most))
 
 
-def _stage(model: Model, data: Data, new: np.ndarray, margin: float) -> Stage:
+def _stage(model: Model, data: Data, before: Patients, margin: float) -> Stage:
     """The patients are sorted, so that the order of the rows plays no part."""
-    strata = data.stratum
-    order = np.lexsort(np.column_stack([data.arm, data.outcome, data.x, strata]).T)
-    size = padded_size(len(new))
-    new, strata = pad_rows(new[order], size), pad_rows(strata[order], size)
-    null, patients = (data.coding.sign, margin), data.padded(order)
+    now, coding = data.patients, data.coding
+    order = np.lexsort(
+        np.column_stack(jax.tree.leaves((now.arm, before.outcome, now.x, now[2:]))).T
+    )
+    seen = padded(now, order), padded(before, order)
     with jax.enable_x64(True):
-        return _prepare(data.coding.family, layout_of(model), patients, new, strata, *null)
+        return _prepare(coding.family, layout_of(model), *seen, coding.sign, margin)
 
 
 def listed_test(stage: Stage) -> StageTest | None:
@@ -107,17 +113,11 @@ def _sampled(stage: Stage, seed: Any, fewest: int, most: int, needed: float) -> 
 
 @quick_jit
 def _prepare(
-    family: Family,
-    layout: Layout,
-    patients: Patients,
-    new: Array,
-    strata: Array,
-    sign: Array,
-    margin: Array,
+    family: Family, layout: Layout, patients: Patients, before: Patients, sign: Array, margin: Array
 ) -> Stage:
     basis = place_knots(layout, patients.x, patients.used)
-    evidence = randomisation.evidence_of(family, layout, basis, patients, new, sign, margin)
-    return randomisation.stage_of(layout, evidence._replace(stratum=strata))
+    evidence = randomisation.evidence_of(family, layout, basis, patients, before, sign, margin)
+    return randomisation.stage_of(layout, evidence)
 
 
 @quick_jit

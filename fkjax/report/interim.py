@@ -3,6 +3,7 @@
 from fkjax.monitoring.interim import Interim, look_of
 from fkjax.monitoring.summary import estimate, headline, reasons
 from fkjax.plots.gallery import MAP, effect_figures
+from fkjax.plots.survival import kaplan_meier
 from fkjax.report import wording
 from fkjax.report.pages import render
 
@@ -19,6 +20,7 @@ def render_report(interim: Interim, source: str) -> str:
         reasons=reasons(look),
         source=source,
         map=MAP,
+        curves=look.fit.data.event is not None and kaplan_meier(interim),
         figures=dict(effect_figures(interim, most=1)),
         plan=wording.design_rows(interim.design)
         | wording.model_rows(interim.model, look.fit.data.coding.family),

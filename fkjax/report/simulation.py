@@ -20,7 +20,12 @@ from fkjax.trial.decision import Action
 
 _MOST_DRAWN = 24
 _TABLES = {
-    "enrolment": {"enrichment": "enriched", "screened": "screened", "duration": "duration"},
+    "enrolment": {
+        "enrichment": "enriched",
+        "screened": "screened",
+        "duration": "duration",
+        "short_of_events": "short of events",
+    },
     "subspace": {
         "sensitivity": "sensitivity",
         "sensitivity_if_efficacy": "sensitivity after efficacy",
@@ -95,7 +100,8 @@ def _outcomes(study: Study, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "scenario": name,
-            "effect": wording.formula_text(study.scenarios[name].effect),
+            "effect": wording.formula_text(study.scenarios[name].effect)
+            + f", from time {study.scenarios[name].delay:g}" * bool(study.scenarios[name].delay),
             "baseline": wording.baseline_text(outcome_of(study, name)),
             "noise": wording.noise_text(outcome_of(study, name)),
         }

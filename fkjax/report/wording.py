@@ -10,6 +10,10 @@ from fkjax.study.population import Population
 from fkjax.study.spec import Outcome
 from fkjax.trial.design import Design, boundaries, errors_spent, information, smallest_prevalence
 
+_CENSORED = (
+    " With times to event the first look is exact, and later ones rest on independent increments, "
+    "as the log-rank test does."
+)
 _SPENDING = {"obrien-fleming": "Lan-DeMets, O'Brien-Fleming", "pocock": "Lan-DeMets, Pocock"}
 
 
@@ -55,6 +59,18 @@ def design_rows(design: Design) -> dict[str, str]:
             f"{design.accrual_rate:g} candidates per unit of time; outcomes are due "
             f"{design.outcome_delay:g} units after entry"
         )
+    if design.patients:
+        rows["Looks"] = (
+            f"At {_listed(design.looks)} events, among at most {design.patients} patients"
+        )
+        rows["Accrual"] = f"{design.accrual_rate:g} candidates per unit of time"
+    if design.min_follow_up:
+        rows["Follow-up"] = (
+            "Enrolment pauses, and a look waits, until everyone has been in the trial for "
+            f"{design.min_follow_up:g} units"
+        )
+    if design.dropout_rate:
+        rows["Dropout"] = f"A hazard of {design.dropout_rate:g} per unit of time"
     if design.dropout:
         rows["Dropout"] = f"{design.dropout:.1%}, at random"
     return rows
@@ -79,7 +95,7 @@ def test_rows(design: Design) -> dict[str, str]:
         "Error control": "At each look the arms of the patients with new outcomes are permuted. "
         "The stages are combined with weights fixed by the plan. The level rests on the "
         "randomisation, and holds whatever the outcomes' distribution, the model and the "
-        "enrichment.",
+        "enrichment." + (_CENSORED if design.patients else ""),
         "A rejection means": f"The treatment {claim}.",
         "It does not mean": "That everyone in the subspace benefits, or that no one outside does. "
         "Who benefits, and by how much, is the posterior's claim, and depends on the model.",
@@ -87,6 +103,8 @@ def test_rows(design: Design) -> dict[str, str]:
 
 
 def noise_text(outcome: Outcome) -> str:
+    if outcome.median is not None:
+        return f"Weibull, median {outcome.median:g}, shape {outcome.shape:g}"
     if outcome.sd is None:
         return "none"
     sd = f"{outcome.sd:g}" if isinstance(outcome.sd, float) else formula_text(outcome.sd)

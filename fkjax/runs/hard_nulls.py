@@ -1,5 +1,7 @@
 """Standard nulls that are harder than normal noise on a mild baseline, to try a design on."""
 
+from typing import Any
+
 import numpy as np
 
 from fkjax.study.spec import Outcome, Study, design_of, outcome_of
@@ -9,27 +11,28 @@ TRIALS = 2000
 
 
 def hard_nulls(world: World, method: str, null: str) -> Study:
-    """A study of them, each as noisy as the scenario `null` and with the same mean outcome."""
+    """A study of them, each with the level and the noise of the scenario `null`."""
     study, known, design = world.study, world.known(null), design_of(world.study, method)
-    model, outcome = study.methods[method], outcome_of(study, null)
-    level, sd = known.baseline.mean(), float(np.sqrt(np.mean(known.sd**2)))
-    baseline = outcome.baseline if isinstance(outcome.baseline, str) else f"{level:.6g}"
-    if outcome.pilot_column is not None:
-        baseline, sd = f"{level:.6g}", float(np.hypot(sd, known.baseline.std()))
-
+    model, outcome, unit = study.methods[method], outcome_of(study, null), 1.0
+    if not isinstance(outcome.baseline, str):
+        outcome = outcome.model_copy(update={"baseline": f"{known.baseline.mean():.6g}"})
     names = model.predictive_biomarkers or model.biomarkers or world.names
     ranks = [f"`{n}`" if n in study.population.binary else f"cdf(`{n}`)" for n in names[:3]]
-    uneven = f"{sd:.6g} * 0.26 * exp(2.1 * {ranks[0]})"  # about sd, in root mean square
-    strong = " + ".join(f"{1.5 * sd:.6g} * tanh(8 * ({rank} - 0.6))" for rank in ranks)
-    changes = {
-        "heavy tails": {"noise": "student-t"},
-        "uneven noise": {"sd": uneven},
-        "skewed and uneven": {"sd": uneven, "noise": "lognormal"},
-        "strong baseline": {"baseline": f"({baseline}) + {strong}"},
-    }
+    changes: dict[str, dict[str, Any]] = {"trend over time": {"drift": 2.0}}
+    if "sd" in world.family.settings:
+        unit, baseline = float(np.sqrt(np.mean(known.sd**2))), outcome.baseline
+        if outcome.pilot_column is not None:
+            real = known.baseline + world.outside[:, -1]
+            unit, baseline = float(np.hypot(unit, real.std())), f"{real.mean():.6g}"
+        outcome = Outcome(sd=unit, baseline=baseline, lower_is_better=outcome.lower_is_better)
+        uneven = f"{unit:.6g} * 0.26 * exp(2.1 * {ranks[0]})"  # the same, in root mean square
+        changes = {
+            "heavy tails": {"noise": "student-t"},
+            "uneven noise": {"sd": uneven},
+            "skewed and uneven": {"sd": uneven, "noise": "lognormal"},
+        }
+    strong = " + ".join(f"{1.5 * unit:.6g} * tanh(8 * ({rank} - 0.6))" for rank in ranks)
+    changes["strong baseline"] = {"baseline": f"({outcome.baseline}) + {strong}"}
     effect = {"effect": repr(world.sign * design.efficacy_margin + 0.0)}
-    return study.replace(
-        outcome=Outcome(sd=sd, baseline=baseline, lower_is_better=outcome.lower_is_better),
-        scenarios={name: effect | change for name, change in changes.items()},
-        methods={method: model},
-    )
+    scenarios = {name: effect | change for name, change in changes.items()}
+    return study.replace(outcome=outcome, scenarios=scenarios, methods={method: model})

@@ -28,7 +28,11 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
 
     # Batches that were stored before a figure existed do not have it.
     absent = np.full(record["action"].shape, np.nan)
-    record = {"z": absent} | dict.fromkeys(Adjusted._fields, absent[:, 0]) | record
+    record = (
+        dict.fromkeys(("z", "events", "short"), absent)
+        | dict.fromkeys(Adjusted._fields, absent[:, 0])
+        | record
+    )
     action = last("action")
     adjusted = np.sort(world.sign * np.array([record[n] for n in Adjusted._fields[1:]]), axis=0)
     limits = np.sort(world.sign * np.array([last("lower"), last("upper")]), axis=0)
@@ -67,6 +71,8 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
         "effect_adjusted": world.sign * record["adjusted"],
         "effect_adjusted_lower": adjusted[0],
         "effect_adjusted_upper": adjusted[1],
+        "events": np.where(failed, np.nan, last("events")),
+        "short_of_events": np.where(failed | (not world.family.follows_up), np.nan, last("short")),
     }
 
 
@@ -116,7 +122,8 @@ class Tally:
         looks = len(design_of(self.world.study, self.cell.method).looks)
         for look in range(1, looks + 1):
             otherwise = Action.FUTILITY if look < looks else Action.NO_EFFICACY
-            for reason in (Action.EFFICACY, otherwise):
+            early = [Action.NO_EFFICACY] * (look < looks and self.world.family.follows_up)
+            for reason in (Action.EFFICACY, otherwise, *early):
                 count = self.endings[look, reason.label]
                 yield self._names() | {"look": look, "reason": reason.label} | self._share(count)
 
@@ -155,6 +162,8 @@ class Tally:
             "adjusted_rmse": adjusted_error**2,
             "adjusted_coverage": adjusted_covered,
             "sensitivity_if_efficacy": trials["sensitivity"][claims],
+            "expected_events": trials["events"],
+            "short_of_events": trials["short_of_events"],
         }
 
     def _names(self) -> dict[str, Any]:

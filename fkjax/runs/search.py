@@ -13,6 +13,7 @@ from fkjax.runs import tables
 from fkjax.runs.simulation import Simulation
 from fkjax.settings import is_integer
 from fkjax.study.spec import Study, design_of
+from fkjax.trial.design import most_patients
 
 MAX_DESIGNS = 1000
 _MEASURES = ("power", "accuracy", "expected_n", "null_accuracy")
@@ -75,8 +76,9 @@ def varied(study: Study, method: str, point: Mapping[str, Any]) -> Study:
         return study
     if not is_integer(size):
         raise InputError(f"sample_size should be a whole number, not {size!r}.")
-    looks = design_of(study, method).looks
-    return study.vary(method, looks=[round(look * int(size) / looks[-1]) for look in looks])
+    design = design_of(study, method)
+    looks = [round(look * int(size) / most_patients(design)) for look in design.looks]
+    return study.vary(method, looks=looks, **({"patients": int(size)} if design.patients else {}))
 
 
 def mean_measures(simulation: Simulation | None) -> dict[str, float]:

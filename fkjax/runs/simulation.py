@@ -122,6 +122,11 @@ def cautions_of(simulation: Simulation) -> Iterator[str]:
                     f"The type I error of {where} is {row.power:.3f} (95% interval {lower:.3f} to "
                     f"{upper:.3f}), above the target of {design.type1:g}. {advice}"
                 )
+        if np.nan_to_num(row.short_of_events) > 0:
+            yield (
+                f"{row.short_of_events:.1%} of the trials of {where} could never reach a look's "
+                "events. They ended with those that they had, and are counted. Enrol more patients."
+            )
         if row.failed:
             yield (
                 f"{row.failed:,} of the {row.trials:,} trials of {where} failed: the numbers "

@@ -15,6 +15,7 @@ _HEADLINE = {
     "power": "power",
     "accuracy": "accuracy",
     "expected_n": "expected n",
+    "expected_events": "events",
     "exact_detection": "exact det.",
     "inclusive_detection": "incl. det.",
 }
@@ -28,7 +29,7 @@ def headline(study: Study, summary: pd.DataFrame) -> pd.DataFrame:
     if (paper := published(study)) is not None:
         paper = summary[["scenario", "method"]].merge(paper, how="left")
         for name, title in _HEADLINE.items():
-            if title in table:
+            if title in table and name in paper:
                 digits = 0 if name == "expected_n" else 2
                 figures = ["" if np.isnan(x) else f"{x:.{digits}f}" for x in paper[name]]
                 place = list(table.columns).index(title) + 1

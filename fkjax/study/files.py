@@ -29,7 +29,7 @@ _LOOKALIKES = {
 
 
 def bundled_names() -> list[str]:
-    return sorted(path.stem for path in BUNDLED.glob("*.toml") if path.stem != "starter")
+    return sorted(path.stem for path in BUNDLED.glob("*.toml"))
 
 
 def load_study(study: PathLike | Study) -> Study:

@@ -50,6 +50,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Array], int]] = {
     "sin": (jnp.sin, 1),
     "cos": (jnp.cos, 1),
     "tanh": (jnp.tanh, 1),
+    "logit": (lambda p: jnp.log(p / (1 - p)), 1),
     "logistic": (jax.nn.sigmoid, 1),
     "min": (jnp.minimum, 2),
     "max": (jnp.maximum, 2),

@@ -5,25 +5,34 @@ from typing import Any
 import numpy as np
 
 from fkjax.errors import InputError, warn
+from fkjax.families.family import EventColumns
 from fkjax.io.biomarkers import read_biomarkers
 from fkjax.io.coding import Levels
 from fkjax.io.table import read_table
 from fkjax.study.population import Resampler
-from fkjax.study.spec import Study
+from fkjax.study.spec import Study, event_columns, family_of, own_columns
 
 
 def read_pilot(study: Study) -> Resampler:
     """Its patients have their biomarkers, and then any outcome of their own."""
     pilot, names = study.population.pilot, study.population.names
     assert pilot is not None
-    if study.outcome.pilot_column is not None:
-        names += (study.outcome.pilot_column,)
+    biomarkers, own = names, own_columns(study)
+    names += own
     options = pilot.model_dump(include={"sheet", "encoding", "decimal"})
     table = read_table(pilot.data, columns=names, **options)
     if len(set(map(table.column, names))) < len(names):
         raise InputError(f"{table.name}: two of {list(names)} name the same column.")
     stated = {name: Levels(*pair) for name, pair in study.data.levels.items()}
-    x, levels = read_biomarkers(table, names, pilot.binary, stated)
+    x, levels = read_biomarkers(table, biomarkers, pilot.binary, stated)
+    if own:
+        events = event_columns(study, study.data)  # which holds for a column of the same name
+        if study.outcome.pilot_event != (events.event or events.censored or ""):
+            events = EventColumns(study.outcome.pilot_event)
+        outcomes: Any = family_of(study).read(table, own[0], events)
+        if outcomes.event is not None and not outcomes.meaning.endswith(" = 1"):
+            table.note(own[1], f"the event is {outcomes.meaning}")
+        x = np.column_stack([x, *outcomes[: len(own)]])
     for name, column in zip(names, x.T, strict=True):
         if missing := np.isnan(column).sum():
             table.note(name, f"{missing} rows without a value are left out of the pilot cohort")
@@ -32,9 +41,23 @@ def read_pilot(study: Study) -> Resampler:
     x = x[~np.isnan(x).any(axis=1)]
     if len(x) < 20:
         raise InputError(f"the pilot cohort has {len(x)} complete rows. It needs at least 20.")
-    if study.outcome.pilot_column is not None and not np.ptp(x[:, -1]):
-        raise InputError(f"the pilot cohort's outcome {names[-1]!r} is constant.")
+    if own and not (np.ptp(x[:, len(biomarkers)]) and x[:, -1].any()):
+        raise InputError(f"the pilot cohort's outcome {own[0]!r} is constant, or has no event.")
+    if len(own) == 2 and any(each.effect != "0" for each in study.scenarios.values()):
+        _check_shape(study.outcome.shape, *x[:, -2:].T)
     for note in table.notes:
         warn(note)
     arrays: Any = x, np.sort(x.T, axis=1)
     return Resampler(*arrays)
+
+
+def _check_shape(stated: float, time: np.ndarray, event: np.ndarray) -> None:
+    """An effect stretches real times, by what gives its hazard ratio under the stated shape."""
+    from scipy import stats
+
+    times = stats.CensoredData.right_censored(time[time > 0], event[time > 0] == 0)
+    if abs((fitted := stats.weibull_min.fit(times, floc=0)[0]) / stated - 1) > 0.1:
+        warn(
+            f"The pilot cohort's times have a Weibull shape near {fitted:.2f}, not {stated:g}, so "
+            f"the hazard ratios are not those of the effects. Set shape = {fitted:.2f}."
+        )

@@ -7,14 +7,14 @@ import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from fkjax.errors import InputError, unknown
-from fkjax.families.family import Family
-from fkjax.families.gaussian import GAUSSIAN
+from fkjax.families.family import EventColumns, Family
+from fkjax.families.members import FAMILIES, family_named
 from fkjax.model.spec import Model
-from fkjax.settings import Flag, Names, Number, Settings
+from fkjax.settings import Flag, Names, Number, Positive, Settings
 from fkjax.study.formula import Formula
 from fkjax.study.noise import NamedNoise, Noise
 from fkjax.study.population import Population
-from fkjax.trial.design import TEST_SETTINGS, Design
+from fkjax.trial.design import TEST_SETTINGS, Design, require_suited
 
 MAX_SCENARIOS = 200
 ARM_NAMES = ("treated", "arm")  # in a formula for the sd
@@ -47,7 +47,7 @@ Label = Annotated[str, BeforeValidator(_label)]
 
 
 class Outcome(Settings):
-    """outcome = baseline + treated * effect + sd * noise, plus a pilot patient's own outcome."""
+    """How a simulated patient's outcome comes about. `docs/studies.md` explains each setting."""
 
     sd: Spread | None = None
     baseline: Expression = "0"
@@ -55,12 +55,34 @@ class Outcome(Settings):
     noise: NamedNoise = Noise(distribution="normal")
     pilot_column: str | None = None
     drift: Number = 0.0
+    family: str = "gaussian"
+    median: Positive | None = None
+    shape: Annotated[Number, Field(ge=0.1, le=10)] = 1.0
+    pilot_event: str | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.sd is None and self.pilot_column is None:
-            raise InputError("the setting 'sd' is missing. Give it, or a pilot_column.")
+        family = family_named(self.family)
+        _refuse_others_settings(self, family)
+        if "lower_is_better" not in self.model_fields_set:  # and stays unset, for `replace`
+            vars(self)["lower_is_better"] = family.lower_is_better
+        for scale in {"sd", "median"} & set(family.settings):
+            if getattr(self, scale) is None and self.pilot_column is None:
+                raise InputError(f"the setting {scale!r} is missing. Give it, or a pilot_column.")
+        if self.pilot_column is not None and self.median is not None:
+            raise InputError("give either a median or a pilot_column of real times, not both.")
+        if "pilot_event" in family.settings and (self.pilot_column is None) != (
+            self.pilot_event is None
+        ):
+            raise InputError("real times need both pilot_column and pilot_event.")
         return self
+
+
+def _refuse_others_settings(stated: Settings, family: Family) -> None:
+    special = {name for each in FAMILIES.values() for name in each.settings}
+    for name in stated.model_dump(exclude_defaults=True):
+        if name in special and name not in family.settings:
+            raise InputError(f"{name} does not apply to the {family.name} family.")
 
 
 class Scenario(Settings):
@@ -73,6 +95,7 @@ class Scenario(Settings):
     description: str = ""
     noise: NamedNoise | None = None
     drift: Number | None = None
+    delay: Annotated[Number, Field(ge=0)] = 0.0
 
 
 class Method(Model):
@@ -98,6 +121,9 @@ class DataColumns(Settings):
     levels: dict[str, tuple[Label, Label]] = Field(default_factory=dict)
     strata: Names = ()
     id: str | None = None
+    event: str | None = None
+    censored: str | None = None
+    event_level: Label | None = None
 
 
 class Study(Settings):
@@ -140,6 +166,10 @@ class Study(Settings):
             formulas[f"scenarios.{label}.effect"] = scenario.effect
             formulas[f"scenarios.{label}.baseline"] = scenario.baseline or "0"
             formulas[f"scenarios.{label}.sd"] = scenario.sd
+            try:
+                _refuse_others_settings(scenario, family_of(self))
+            except InputError as error:
+                raise InputError(f"scenarios.{label}: {error}") from None
             outcome = outcome_of(self, label)
             if outcome.sd is None and outcome.noise.distribution != "normal":
                 raise InputError(f"scenario {label!r} has a noise, which needs an sd.")
@@ -172,12 +202,13 @@ class Study(Settings):
                 if name in binary and (name in method.splines or name in method.cutoffs):
                     raise InputError(f"methods.{label}: {name!r} is binary. List it in binaries.")
             try:
-                design_of(self, label)
+                require_suited(design_of(self, label), family_of(self))
             except InputError as error:
                 raise InputError(f"methods.{label}.design: {error}") from None
         self._require("data.columns", self.data.columns)
         data, names = self.data, self.population.names
         columns = [data.outcome, data.treatment, *(data.columns.get(n, n) for n in names)]
+        columns += filter(None, (*event_columns(self, data)[:2], data.id))
         for name in columns:
             if columns.count(name) > 1:
                 raise InputError(f"data: two of the trial's columns would be named {name!r}.")
@@ -223,4 +254,14 @@ def arm_labels(data: DataColumns) -> tuple[Any, Any]:
 
 
 def family_of(study: Study) -> Family:
-    return GAUSSIAN
+    return family_named(study.outcome.family)
+
+
+def own_columns(study: Study) -> tuple[str, ...]:
+    """Those in which a pilot cohort has its real outcomes."""
+    return tuple(filter(None, (study.outcome.pilot_column, study.outcome.pilot_event)))
+
+
+def event_columns(study: Study, data: DataColumns) -> EventColumns:
+    unnamed = family_of(study).follows_up and not (data.event or data.censored)
+    return EventColumns("event" if unnamed else data.event, data.censored, data.event_level)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from fkjax.errors import InputError
+from fkjax.families.family import Timing
 from fkjax.study.formula import Formula
 from fkjax.study.noise import noise_quantiles
 from fkjax.study.population import SCORES, Source
@@ -29,7 +30,7 @@ class Truth:
     def __call__(
         self, scenario: ArrayLike, source: Source, x: Float[Array, "n columns"], arm: Array
     ) -> Float[Array, "3 n"]:
-        """A column of `x` after the biomarkers is a pilot patient's own outcome."""
+        """Any columns of `x` after the biomarkers play no part."""
         columns = dict(zip(self.biomarkers, x.T, strict=False))
         given = columns, columns, dict.fromkeys(ARM_NAMES, arm) | columns
 
@@ -43,8 +44,7 @@ class Truth:
             values = [f(names, cdf) if isinstance(f, Formula) else f(names) for f, names in pairs]
             return jnp.array([jnp.broadcast_to(value, len(x)) for value in values], float)
 
-        values = lax.switch(scenario, [partial(evaluate, parts) for parts in self.scenarios])
-        return values.at[0].add(x[:, -1]) if x.shape[1] > len(columns) else values
+        return lax.switch(scenario, [partial(evaluate, parts) for parts in self.scenarios])
 
 
 class Disturbance(NamedTuple):
@@ -54,6 +54,7 @@ class Disturbance(NamedTuple):
     sd: ArrayLike  # multiplies the formula's
     quantiles: Any  # of the noise, unless it is normal
     drift: ArrayLike  # from the first patient of the plan to the last
+    timing: Timing
 
     def noise(self, scores: Array) -> Array:
         return scores if self.quantiles is None else jnp.interp(scores, SCORES, self.quantiles)
@@ -73,8 +74,11 @@ def truth_of(study: Study) -> Truth:
     return Truth(names, tuple(map(parts, study.scenarios)))
 
 
-def disturbance_of(study: Study, scenario: str) -> Disturbance:
+def disturbance_of(study: Study, scenario: str, dropout_rate: float = 0.0) -> Disturbance:
     outcome = outcome_of(study, scenario)
     sd = outcome.sd if isinstance(outcome.sd, float) else float(outcome.sd is not None)
     index = list(study.scenarios).index(scenario)
-    return Disturbance(index, sd, noise_quantiles(outcome.noise), outcome.drift)
+    timing = Timing(
+        outcome.median or 1.0, outcome.shape, study.scenarios[scenario].delay, dropout_rate
+    )
+    return Disturbance(index, sd, noise_quantiles(outcome.noise), outcome.drift, timing)

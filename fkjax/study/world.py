@@ -9,7 +9,7 @@ import numpy as np
 
 from fkjax.errors import InputError, warn
 from fkjax.study.population import Source, copula_of
-from fkjax.study.spec import Study, design_of, family_of
+from fkjax.study.spec import Study, design_of, family_of, own_columns
 from fkjax.study.truth import Truth, disturbance_of, truth_of
 
 OUTSIDE_PATIENTS = 10_000
@@ -60,7 +60,7 @@ class World:
     @property
     def columns(self) -> int:
         """That a patient has: the biomarkers, and any outcome of their own."""
-        return len(self.names) + (self.study.outcome.pilot_column is not None)
+        return len(self.names) + len(own_columns(self.study))
 
     @cached_property
     def outside(self) -> np.ndarray:
@@ -90,7 +90,9 @@ class World:
                         f"runs from {values.min():.4g} to {values.max():.4g}."
                     )
         for name in self.study.scenarios:
-            size = self.family.typical_size(self.known(name).baseline, self.known(name).sd)
+            known = self.known(name)
+            level = known.baseline + self.outside[:, len(self.names) :].sum(axis=1)
+            size = np.sqrt(np.mean(level**2) + np.mean(known.sd**2))
             for label, model in self.study.methods.items():
                 if self.family.prior_too_tight(model, size):
                     warn(

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from pydantic import BeforeValidator, Field, model_validator
 
 from fkjax.errors import InputError, unknown
+from fkjax.families.family import Family
 from fkjax.settings import Flag, Integer, Number, Positive, Settings, Share
 from fkjax.trial.boundaries import lan_demets, spending_boundaries
 
@@ -66,7 +67,9 @@ class Design(Settings):
         tuple[Size, ...], BeforeValidator(_listed), Field(min_length=1, max_length=MAX_LOOKS)
     ]
     efficacy: Thresholds = (0.98,)
-    futility: Thresholds = (0.8,)
+    futility: Annotated[
+        tuple[Annotated[Number, Field(gt=0, le=1)], ...], BeforeValidator(_listed)
+    ] = (0.8,)
     type1: Annotated[Number, Field(gt=0, le=0.5)] = 0.05
     alpha: Share = 0.05
     recommendation_alpha: Share | None = None
@@ -86,12 +89,17 @@ class Design(Settings):
     test: Annotated[Literal["posterior", "randomisation"], BeforeValidator(_spelling)] = "posterior"
     spending: Annotated[tuple[Number, ...] | str, BeforeValidator(_spending)] = "obrien-fleming"
     stage_weights: Annotated[tuple[Positive, ...], BeforeValidator(_listed)] | None = None
+    patients: Size | None = None
+    dropout_rate: Annotated[Number, Field(ge=0)] = 0.0
+    min_follow_up: Annotated[Number, Field(ge=0)] = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         looks = len(self.looks)
         if any(later <= earlier for earlier, later in pairwise(self.looks)):
-            raise InputError(f"looks are total numbers of patients and must rise: {self.looks}.")
+            raise InputError(
+                f"looks are total numbers of patients (or events) and must rise: {self.looks}."
+            )
         if len(self.efficacy) not in (1, looks) and self.test == "posterior":
             raise InputError(f"efficacy needs one threshold, or one for each of the {looks} looks.")
         if len(self.futility) not in (1, max(looks - 1, 1)):
@@ -100,6 +108,11 @@ class Design(Settings):
             )
         if smallest_prevalence(self) >= self.max_prevalence:
             raise InputError("min_prevalence must be below max_prevalence.")
+        if self.patients and self.looks[-1] > self.patients:
+            raise InputError(
+                f"the last look's {self.looks[-1]:,} events can never come from {self.patients:,} "
+                "patients. Raise patients, or lower looks."
+            )
         if self.outcome_delay and self.accrual_rate is None:
             raise InputError("outcome_delay needs accrual_rate, in the same unit of time.")
         if self.block_size:
@@ -145,6 +158,38 @@ def smallest_prevalence(design: Design) -> float:
     if design.min_prevalence is not None:
         return design.min_prevalence
     return 0.05 if design.small_subspace == "widen" else 0.1
+
+
+def most_patients(design: Design) -> int:
+    return design.patients or design.looks[-1]
+
+
+def require_testable(design: Design, family: Family) -> None:
+    if design.test == "randomisation" and design.efficacy_margin and not family.shifts:
+        raise InputError(
+            f"the randomisation test cannot take an efficacy_margin off a {family.name} outcome. "
+            'Set it to 0, or use test = "posterior".'
+        )
+
+
+def require_suited(design: Design, family: Family) -> None:
+    """Looks count either patients or events, and each way has its own settings."""
+    require_testable(design, family)
+    by_events, by_patients = (
+        ("patients", "dropout_rate", "min_follow_up"),
+        ("dropout", "outcome_delay"),
+    )
+    own, others = (by_events, by_patients) if family.follows_up else (by_patients, by_events)
+    for name in others:
+        if getattr(design, name):
+            raise InputError(
+                f"{name} does not apply to a {family.name} outcome, which has {', '.join(own)}."
+            )
+    if family.follows_up and not (design.patients and design.accrual_rate):
+        raise InputError(
+            f"the looks of a {family.name} trial count events, so it needs patients and "
+            "accrual_rate."
+        )
 
 
 def information(design: Design) -> tuple[float, ...]:

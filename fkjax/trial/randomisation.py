@@ -97,14 +97,17 @@ def evidence_of(
     layout: Layout,
     basis: Basis,
     patients: Patients,
-    new: Array,
+    before: Patients,
     sign: Any,
     margin: Any,
 ) -> Evidence:
-    """Against the null that everyone's benefit is the `margin`, with all in one stratum."""
-    past, fresh = family.scores(layout, basis, patients, new, sign * margin)
-    x, arm, _, used = patients
-    return Evidence(x, arm, used, new, jnp.zeros(len(x), int), sign * past, sign * fresh)
+    """Against the null that everyone's benefit is the `margin`."""
+    past, fresh = family.scores(layout, basis, patients, before, sign * margin)
+    x, arm, _, used, _, stratum = patients
+    stratum = jnp.zeros(len(x), int) if stratum is None else stratum
+    return Evidence(
+        x, arm, used, family.is_new(patients, before), stratum, sign * past, sign * fresh
+    )
 
 
 def stage_of(layout: Layout, evidence: Evidence) -> Stage:

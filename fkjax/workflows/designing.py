@@ -20,6 +20,7 @@ from fkjax.settings import require_share
 from fkjax.study.files import fits_in_a_file, load_study, study_text
 from fkjax.study.spec import Study, design_of
 from fkjax.study.world import World
+from fkjax.trial.design import most_patients
 from fkjax.workflows.progress import progress_bar
 
 _CONFIRMING = 1000  # trials of each scenario that is not null
@@ -134,7 +135,7 @@ def search(
     target, points = _target(world.study, method, type1), grid_points(grid)
     power = None if power is None else require_share("power", power)
     variants = [varied(world.study, method, point) for point in points]
-    sizes = [design_of(variant, method).looks[-1] for variant in variants]
+    sizes = [most_patients(design_of(variant, method)) for variant in variants]
     runner, workspace = runner.replace(room=max(sizes)), Workspace(out)
     nulls = runner.replace(trials=null_trials)
     if any(design_of(variant, method).test == "posterior" for variant in variants):

@@ -3,23 +3,28 @@
 import json
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from fkjax.errors import InputError
+from fkjax.families.family import EventColumns
 from fkjax.io.coding import Level, Levels
 from fkjax.io.files import PathLike, locked, refuse_to_replace, write_text
 from fkjax.io.table import read_table
-from fkjax.monitoring.continuity import check_sequel, require_planned_arms
+from fkjax.monitoring.continuity import check_sequel, planned_events, require_planned_arms
 from fkjax.monitoring.interim import Interim, look_of
 from fkjax.monitoring.loading import load
 from fkjax.monitoring.look import Look, Plan, analyse, earlier_criteria
 from fkjax.posterior import saved
+from fkjax.posterior.checks import require_reachable_level
 from fkjax.posterior.deciding import check_look
 from fkjax.posterior.posterior import Posterior
 from fkjax.posterior.reading import Request, checked_data
 from fkjax.study.files import load_study
-from fkjax.study.spec import Study, design_of, family_of, method_of
+from fkjax.study.spec import Study, design_of, event_columns, family_of, method_of
 
 _OUTPUTS = (saved.FILE_NAME, "decision.json", "report.html")
 
@@ -38,6 +43,9 @@ def interim(
     control: Level | None = None,
     strata: str | Sequence[str] | None = None,
     id: str | None = None,
+    event: str | None = None,
+    censored: str | None = None,
+    event_level: Level | None = None,
     draws: int = 2000,
     seed: int = 0,
     overwrite: bool = False,
@@ -58,6 +66,9 @@ def interim(
     if strata is None:
         strata = layout.strata or (before.fit.data.coding.strata if before else ())
     layout = layout.replace(strata=strata, id=id or layout.id)
+    events = planned_events(
+        event_columns(study, layout), EventColumns(event, censored, event_level)
+    )
     plan = Plan(study.name, method, design, earlier_criteria(before, model, design, look))
 
     outcome, treatment = outcome or layout.outcome, treatment or layout.treatment
@@ -66,7 +77,9 @@ def interim(
     levels = dict(before.fit.data.coding.levels) if before else {}
     levels |= {name: Levels(*pair) for name, pair in layout.levels.items()}
     roles = outcome, treatment, treated, control, study.outcome.lower_is_better
-    request = Request(*roles, levels, layout.columns, family_of(study), layout.strata, layout.id)
+    request = Request(
+        *roles, levels, layout.columns, family_of(study), layout.strata, layout.id, events
+    )
     names = request.names(model)
     table = read_table(data, sheet=sheet, encoding=encoding, decimal=decimal, columns=names)
     for role, name in (("outcome", outcome), ("treatment", treatment)):
@@ -75,9 +88,11 @@ def interim(
                 f"{table.name} has no column {name!r}. Name the {role} column in the study's "
                 f"[data] table, or with {role}= / --{role}."
             )
+    if request.family.follows_up and not layout.id and table.has("id"):
+        request = replace(request, id="id" if pd.Index(table.labels("id")).is_unique else None)
     patients = checked_data(table, model, request)
     require_planned_arms(patients.coding, layout.control, layout.treated)
-    request.family.require_decidable(patients.coding.outcome, patients.outcome, model)
+    require_reachable_level(patients, model)
     if before:
         patients = patients.cautioned(check_sequel(before.fit.data, patients))
 

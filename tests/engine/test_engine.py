@@ -9,7 +9,7 @@ from scipy import stats
 
 import fkjax
 from fkjax import FkjaxWarning
-from fkjax.engine import stages
+from fkjax.engine import timeline
 from fkjax.engine.batch import Cell, simulate_batch
 from fkjax.study.files import BUNDLED
 from fkjax.study.world import World
@@ -29,6 +29,7 @@ def assert_mean(values, expected):
     assert abs(np.mean(values) - expected) < Z * stats.sem(values)
 
 
+@pytest.mark.slow
 def test_cutoff_matches_the_paper():
     scenarios = ["1", "2", "3", "8"]
     ours = simulate("osa", methods="cutoff", scenarios=scenarios, trials=1000).summary
@@ -39,6 +40,7 @@ def test_cutoff_matches_the_paper():
         assert (abs(ours[measure] - paper[measure]) < limit).all(), measure
 
 
+@pytest.mark.slow
 def test_three_cutoffs_match_a_plain_simulation():
     biomarkers = [(stats.t(5, 15, 50), 0, 60, 265), (stats.t(5, 8, 3), 2, 8, 20)]
     tails = [
@@ -150,8 +152,10 @@ def test_detection_and_false_claims():
 
 
 def test_failed_trials_are_counted_and_never_scored(monkeypatch):
-    observe = stages.observe
-    monkeypatch.setattr(stages, "observe", lambda *a: observe(*a).at[:5, 0].set(jnp.nan))
+    observe = timeline.observe
+    monkeypatch.setattr(
+        timeline, "observe", lambda *a: (observe(*a)[0].at[:5, 0].set(jnp.nan), None)
+    )
     with pytest.warns(FkjaxWarning, match="5 of the 20 trials"):
         run = cell("cutoff", "sharp", 20)
     assert run.summary[["trials", "failed", "power"]].iloc[0].tolist() == [20, 5, 1]

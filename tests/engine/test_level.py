@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fkjax.engine import batch
+from fkjax.engine import timeline
 from tests.examples import RANDOMISED, Z, binomial_error, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The type I error")
@@ -33,8 +33,13 @@ def test_a_margin_is_tested_as_a_shift():
 
 
 def test_permuting_the_earlier_cohorts_again_breaks_the_level(monkeypatch):
-    step = batch.Step
-    monkeypatch.setattr(batch, "Step", lambda look, due, before: step(look, due, 0))
+    reach = timeline.reach_look
+
+    def forgetful(*arguments):
+        trials = reach(*arguments)
+        return trials._replace(before=trials.before._replace(due=0 * trials.before.due))
+
+    monkeypatch.setattr(timeline, "reach_look", forgetful)
     found = error("all", {"effect": "0.7"}, 1536, efficacy_margin=0.7)
     assert found > 0.2 + Z * binomial_error(0.2, 1536)
 

@@ -9,6 +9,7 @@ import fkjax
 from fkjax.engine import stages
 from fkjax.engine.batching import Lanes
 from fkjax.engine.chains import PROBES, Effort
+from fkjax.engine.timeline import Analyst
 from fkjax.families.gaussian import GAUSSIAN
 from fkjax.model.basis import effect_matrix
 from fkjax.model.spec import layout_of, prior_of
@@ -29,7 +30,7 @@ def analyses(data, at):
         lambda a: np.repeat(np.array(a)[None], COPIES, 0), (target, rows[:, :PROBES])
     )
     keys, lanes = jax.random.split(jax.random.key(0), COPIES), Lanes(np.ones(COPIES, bool), 8, 1)
-    analyst = stages.Analyst(GAUSSIAN, layout_of(model), prior_of(model), np.arange(2), 1.0)
+    analyst = Analyst(GAUSSIAN, layout_of(model), prior_of(model), np.arange(2), 1.0)
     sampled = stages.sample(lanes, analyst, Effort(1000), 0, keys, stages.Reduced(*copies))
     return np.asarray(sampled.draws) @ np.asarray(rows[:, PROBES:]), sampled
 

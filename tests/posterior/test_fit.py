@@ -111,7 +111,9 @@ REAL = {
 
 @pytest.mark.skipif(not TRIALS.is_dir(), reason="the real trials are not part of the project")
 @pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
-@pytest.mark.parametrize("name", REAL)
+@pytest.mark.parametrize(
+    "name", ["nsw", *(pytest.param(n, marks=pytest.mark.slow) for n in REAL if n != "nsw")]
+)
 def test_real_trials_converge_and_agree_with_least_squares(name):
     outcome, treatment, arms, splines, binaries = REAL[name]
     model = {"splines": splines.split(), "binaries": binaries.split()}

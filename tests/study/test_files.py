@@ -6,7 +6,7 @@ from fkjax.study.files import BUNDLED, bundled_names, study_text
 from fkjax.study.spec import design_of
 from tests.examples import DATA, STUDY
 
-STARTER = (BUNDLED / "starter.toml").read_text(encoding="utf-8")
+STARTER = (BUNDLED / "starters/gaussian.toml").read_text(encoding="utf-8")
 
 
 def load(tmp_path, text, encoding="utf-8"):
@@ -14,7 +14,7 @@ def load(tmp_path, text, encoding="utf-8"):
     return fkjax.load_study(tmp_path / "study.toml")
 
 
-@pytest.mark.parametrize("name", [*bundled_names(), BUNDLED / "starter.toml"])
+@pytest.mark.parametrize("name", [*bundled_names(), BUNDLED / "starters/gaussian.toml"])
 def test_a_study_survives_being_written(tmp_path, name):
     study = fkjax.load_study(name)
     assert load(tmp_path, study_text(study)) == study

@@ -1,0 +1,65 @@
+"""What a binary or censored outcome costs against a Gaussian one.
+
+Given `ist.csv` of the International Stroke Trial, it also fits that, and a tenth of it.
+"""
+
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+import fkjax
+from benchmarks.processes import command
+from benchmarks.yardstick import Meter, against
+
+OSA = fkjax.load_study("osa")
+OUTCOMES = {
+    "gaussian": ({"sd": 2}, {"looks": [500]}),
+    "binary": ({}, {"looks": [500]}),
+    "survival": ({"median": 12}, {"looks": [300], "patients": 500, "accrual_rate": 50}),
+}
+
+
+def cost(family: str, trials: int = 256) -> float:
+    """In C, for an analysis of 500 patients by osa's FK model with the default prior."""
+    outcome, design = OUTCOMES[family]
+    study = OSA.replace(
+        outcome={"family": family, "baseline": "0.7 * (hb >= 60) - 0.5", "lower_is_better": False}
+        | outcome,
+        design=design,
+        scenarios={"step": {"effect": "0.8 * (dhr > 8)"}},
+        methods={"fk": OSA.methods["fk"].replace(coef_variance=None)},
+    )
+    fkjax.simulate(study, trials=1, workers=1)  # compiles
+    meter = Meter()
+    meter.run(fkjax.simulate, study, trials=trials, seed=1, workers=1)
+    return meter.cost / trials
+
+
+def fit_large(path: Path) -> None:
+    model = ["--treatment", "arm", "--spline", "age", "--spline", "sbp", "--spline", "delay"]
+    outcomes = {"binary": ["dead_or_dependent"], "survival": ["time", "--event", "event"]}
+    with tempfile.TemporaryDirectory() as folder:
+        pd.read_csv(path)[::10].to_csv(tenth := Path(folder, "tenth.csv"), index=False)
+        for family, outcome in outcomes.items():
+            flags = [*model, "--family", family, "--outcome", *outcome]
+            small, large = (
+                command("fit", str(file), *flags, cache=folder) for file in (tenth, path)
+            )
+            print(
+                f"{family}, with compiling:",
+                against(large.seconds / small.seconds, 12, "x"),
+                end="; ",
+            )
+            print(against(large.gigabytes, 1.5, " GB"), flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", fkjax.FkjaxWarning)
+    print(f"gaussian: {(unit := cost('gaussian')):,.0f} C")
+    for family, target in (("binary", 2.5), ("survival", 3.5)):
+        print(f"{family}:", against(cost(family) / unit, target, "x"), flush=True)
+    if sys.argv[1:]:
+        fit_large(Path(sys.argv[1]))

@@ -1,0 +1,131 @@
+"""An outcome that is an event or not: the logistic model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from fkjax.families.family import (
+    EventColumns,
+    Fate,
+    Outcomes,
+    Timing,
+    Wording,
+    refuse_event_columns,
+)
+from fkjax.families.linked import Linked, check_counts
+from fkjax.families.surrogate import secant
+from fkjax.model.basis import Basis
+from fkjax.model.layout import Layout
+from fkjax.model.spec import Model
+from fkjax.model.target import Patients, Target
+from fkjax.notes import Kind, Note
+
+if TYPE_CHECKING:
+    from fkjax.io.table import Table
+
+
+class Bernoulli(NamedTuple):
+    outcome: Float[Array, " n"]
+    used: Bool[Array, " n"]
+
+    def arrange(self, values: Array) -> Array:
+        return values
+
+    def log_density(self, predictor: Float[Array, "n *draws"]) -> Float[Array, "*draws"]:
+        sign = (1 - 2 * self.outcome).astype(predictor.dtype)
+        losses = jax.nn.softplus((sign * predictor.T).T)
+        return -jnp.matmul(self.used.astype(predictor.dtype), losses, precision="highest")
+
+    def quadratic(self, design: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+        weight, slope = secant(self.log_density, mean, variance)
+        return (design * weight) @ design.T, design @ slope
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Binary(Linked):
+    name = "binary"
+    wording = Wording(
+        contrast="log odds ratio",
+        better="{} odds of the event are better",
+        simulated="an event whose log odds are the baseline, plus the effect if treated",
+        ratio="odds ratio",
+    )
+    scales = (1.5, 1.0)
+    settings = ()
+
+    def read(self, table: "Table", column: str, events: EventColumns) -> Outcomes:
+        from fkjax.io.coding import code_events  # which needs pandas
+
+        refuse_event_columns(self, events, "event_level")
+        values, label = code_events(table, column, events.event_level)
+        return Outcomes(values, None, f"{table.column(column)} = {label}")
+
+    def check(self, name: str, patients: Patients, model: Model) -> Iterator[Note]:
+        yield from check_counts(name, patients.arm, patients.outcome == 1)
+        yield from check_counts(
+            name, patients.arm, patients.outcome == 0, "patients without the event"
+        )
+        if self.prior_too_tight(model, abs(level := self.level(np.asarray(patients.outcome)))):
+            yield Note(
+                Kind.PRIOR_SCALE,
+                f"A coefficient variance of {model.coef_variance:g} is far too tight for log odds "
+                f"of {level:.2g}. It can hide an effect, or show one where there is none.",
+            )
+
+    def level(self, outcome: np.ndarray) -> float:
+        return float(np.log(outcome.mean() / (1 - outcome.mean())))
+
+    def likelihood(self, patients: Patients) -> Bernoulli:
+        return Bernoulli(jnp.where(patients.used, patients.outcome, 0), patients.used)
+
+    def centre(self, patients: Patients) -> Array:
+        """The pooled log odds, kept finite."""
+        events = self.events(patients)
+        return jnp.log((events + 0.5) / (jnp.sum(patients.used) - events + 0.5))
+
+    def observe(self, predictor: Array, target: Target, site: str, seen: Patients | None) -> None:
+        import numpyro
+        from numpyro import distributions
+
+        with numpyro.plate("patient", len(predictor)):
+            numpyro.sample(
+                "outcome", distributions.BernoulliLogits(predictor), obs=seen and seen.outcome
+            )
+
+    def mean(self, predictor: np.ndarray) -> np.ndarray:
+        return 0.5 + np.tanh(predictor / 2) / 2
+
+    def risk(self, predictor: np.ndarray) -> np.ndarray:
+        return self.mean(predictor)
+
+    def predict(self, predictor: np.ndarray, noise: Any, scores: np.ndarray) -> np.ndarray:
+        from scipy import special
+
+        return np.where(np.isnan(predictor), np.nan, special.ndtr(scores) < self.mean(predictor))
+
+    def log_likelihood(self, outcome: np.ndarray, predictor: Any, noise: Any) -> np.ndarray:
+        return -np.logaddexp(0, (1 - 2 * outcome) * predictor)
+
+    def scores(
+        self, layout: Layout, basis: Basis, patients: Patients, before: Patients, shift: ArrayLike
+    ) -> tuple[Array, Array]:
+        risks = jax.nn.sigmoid(self.blind_fit(layout, basis, patients))
+        residuals = jnp.where(patients.used, patients.outcome - risks, 0)
+        return jnp.where(before.used, residuals, 0), jnp.where(before.used, 0, residuals)
+
+    def simulate(self, fate: Fate, timing: Timing) -> tuple[Array, None]:
+        return (ndtr(fate.score) < jax.nn.sigmoid(fate.baseline + fate.effect)).astype(float), None
+
+    def events(self, patients: Patients) -> Array:
+        return jnp.sum(patients.outcome, where=patients.used)
+
+
+BINARY = Binary()

@@ -1,0 +1,94 @@
+"""Cox's partial likelihood, with Efron's rule for ties and a risk set for each stratum.
+
+Patients stand by stratum, with the longest times first and the censored first among ties. Each risk
+set is then a run of rows, and its sum is a difference of running totals.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from fkjax.model.target import Patients
+
+
+class Partial(NamedTuple):
+    """Places count rows of the running totals, which start with a zero."""
+
+    order: Int[Array, " n"]
+    key: Float[Array, " n"]  # ascending, from the stratum and the time
+    span: Float[Array, ""]  # of one stratum's keys
+    used: Bool[Array, " n"]
+    event: Bool[Array, " n"]
+    start: Any  # of the stratum; None if there is just one
+    tied: Int[Array, " n"]  # where the events at this time start
+    end: Int[Array, " n"]  # of those events, and of the risk set
+    gone: Float[Array, " n"]  # the share of them that Efron's rule has taken out
+
+    def arrange(self, values: Array) -> Array:
+        return values[self.order]
+
+    def log_density(self, predictor: Float[Array, "n *draws"]) -> Float[Array, "*draws"]:
+        columns = predictor.reshape(len(predictor), -1)
+        columns = jnp.where(self.used[:, None], columns, -jnp.inf)
+        columns -= lax.stop_gradient(jnp.max(columns, axis=0))
+        event = self.event[:, None]
+        terms = jnp.where(event, columns, 0) - jnp.log(
+            jnp.where(event, self._sums(jnp.exp(columns)), 1)
+        )
+        ones = jnp.ones(len(terms), terms.dtype)
+        return jnp.matmul(ones, terms, precision="highest").reshape(predictor.shape[1:])
+
+    def quadratic(self, design: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """A normal predictor's hazard averages exp(mean + variance / 2)."""
+        predictor = mean + variance / 2
+        residuals, hazards = jax.grad(self.log_density)(predictor), self._hazards(predictor)
+        sums = self._sums(jnp.vstack([design * hazards, hazards]).T)
+        means = jnp.where(self.event[:, None], sums[:, :-1] / sums[:, -1:], 0)
+        return (design * (self.event - residuals)) @ design.T - means.T @ means, design @ residuals
+
+    def expected(self, predictor: Array, stratum: Any, time: Array) -> Float[Array, " n"]:
+        """Each patient's events up to a time, by Breslow's baseline. In the patients' own order."""
+        hazards = self._hazards(self.arrange(predictor))
+        jumps = jnp.where(self.event, 1 / self._sums(hazards[:, None])[:, 0], 0)
+        totals, origin = jnp.append(0.0, jnp.cumsum(jumps)), _origin(stratum, self.span, len(time))
+        last, first = (
+            jnp.searchsorted(self.key, origin - t, side)
+            for t, side in ((0, "right"), (time, "left"))
+        )
+        return (totals[last] - totals[first]) * jnp.zeros(len(time)).at[self.order].set(hazards)
+
+    def _hazards(self, predictor: Array) -> Array:
+        predictor = jnp.where(self.used, predictor, -jnp.inf)
+        return jnp.exp(predictor - jnp.max(predictor))
+
+    def _sums(self, values: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
+        """Over each event's risk set."""
+        totals = jnp.pad(jnp.cumsum(values, axis=0), ((1, 0), (0, 0)))
+        gone = self.gone[:, None].astype(values.dtype)
+        sums = (1 - gone) * totals[self.end] + gone * totals[self.tied]
+        return sums if self.start is None else sums - totals[self.start]
+
+
+def partial_likelihood(patients: Patients) -> Partial:
+    used, n = patients.used, len(patients.used)
+    span = jnp.ceil(2 * jnp.max(patients.outcome, where=used, initial=0) + 1)  # whole, so exact
+    origin = _origin(patients.stratum, span, n)
+    key, event = jnp.where(used, origin - patients.outcome, jnp.inf), used & (patients.event > 0)
+    order = jnp.lexsort((event, key))
+    key, event = key[order], event[order]
+    events, end = jnp.append(0, jnp.cumsum(event)), jnp.searchsorted(key, key, "right")
+    ties = events[end] - events[jnp.searchsorted(key, key, "left")]
+    gone = jnp.where(event, (np.arange(n) - (end - ties)) / jnp.maximum(ties, 1), 0)
+    start = (
+        None if patients.stratum is None else jnp.searchsorted(key, origin[order] - span, "right")
+    )
+    return Partial(order, key, span, used[order], event, start, end - ties, end, gone)
+
+
+def _origin(stratum: Any, span: Array, n: int) -> Array:
+    """The key of time 0 in each patient's stratum."""
+    return jnp.zeros(n) if stratum is None else stratum * span

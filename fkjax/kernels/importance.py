@@ -1,0 +1,24 @@
+"""From draws of a surrogate posterior to draws of the true one, by their importance weights."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+
+def resample(log_weights: Float[Array, " n"], u: ArrayLike, count: int) -> Int[Array, " count"]:
+    """Systematically and in order, so that a chain's autocorrelation still shows."""
+    totals = jnp.cumsum(jax.nn.softmax(log_weights))
+    return jnp.minimum(jnp.searchsorted(totals, (np.arange(count) + u) / count), len(totals) - 1)
+
+
+def effective_share(log_weights: Float[Array, " n"]) -> Float[Array, ""]:
+    """Of the draws. It is 0 if any weight is undefined."""
+    return jnp.nan_to_num(1 / jnp.sum(jax.nn.softmax(log_weights) ** 2) / len(log_weights))
+
+
+def tail_index(log_weights: Float[Array, " n"]) -> Float[Array, ""]:
+    """Hill's estimate for the largest weights. From a half on, their variance is infinite."""
+    top = jnp.sort(log_weights)[-int(3 * len(log_weights) ** 0.5) :]
+    return jnp.mean(top - top[0])

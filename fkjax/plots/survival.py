@@ -1,0 +1,62 @@
+"""What happened over time, with no model."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy import stats
+
+from fkjax.errors import InputError
+from fkjax.plots.style import BLUE, ORANGE, legend, literal, panels
+from fkjax.posterior.posterior import Posterior, fit_of
+
+_ARMS = ORANGE, BLUE
+
+
+def kaplan_meier(posterior: Posterior) -> Figure:
+    """Each arm's curve inside and outside the effective subspace, with the numbers at risk."""
+    data = fit_of(posterior).data
+    if data.event is None:
+        raise InputError("Kaplan-Meier curves need a time to event (family='survival').")
+    inside = posterior.subspace().contains()
+    groups = {"Inside the subspace": inside, "Outside the subspace": ~inside}
+    groups = {title: rows for title, rows in groups.items() if rows.any()}
+    figure, axes = panels(len(groups), size=(4.4, 3.8), sharex=True, sharey=True)
+    longest, arms, entries = data.outcome.max(), data.coding.arms, {}
+    ticks = [tick for tick in MaxNLocator(6).tick_values(0, longest) if tick <= longest]
+    for ax, (title, rows) in zip(axes, groups.items(), strict=True):
+        ax.annotate(
+            "Number at risk", (0, 0), (0, -44), "axes fraction", "offset points", fontsize=9
+        )
+        for code, label in enumerate([arms.zero, arms.one]):
+            own = rows & (data.arm == code)
+            if own.any():
+                name = f"{data.coding.treatment} = {label} ({('control', 'treated')[code]})"
+                entries[name] = _curve(ax, data.outcome[own], data.event[own], _ARMS[code])
+            for tick in ticks:
+                place: Any = (
+                    (tick, 0),
+                    (0, -57 - 12 * code),
+                    ax.get_xaxis_transform(),
+                    "offset points",
+                )
+                at_risk = np.sum(data.outcome[own] >= tick)
+                ax.annotate(f"{at_risk:,}", *place, color=_ARMS[code], ha="center", fontsize=9)
+        ax.set(
+            xlabel=literal(data.coding.outcome),
+            xticks=ticks,
+            xlim=(-0.04 * longest, 1.04 * longest),
+            ylim=(0, 1.02),
+        )
+        ax.set_title(f"{title} ({rows.sum():,} patients)", fontsize=10)
+    axes[0].set_ylabel("Share without the event")
+    figure.suptitle("Kaplan-Meier curves. The same data chose the subspace.", fontsize=11)
+    legend(figure, entries)
+    return figure
+
+
+def _curve(ax: Axes, time: np.ndarray, event: np.ndarray, colour: str) -> Any:
+    curve = stats.ecdf(stats.CensoredData.right_censored(time, ~event)).sf
+    return ax.step([0, *curve.quantiles], [1, *curve.probabilities], where="post", color=colour)[0]

@@ -1,0 +1,265 @@
+"""Binary and censored outcomes in real data: reading them, and what is said of them."""
+
+import json
+from pathlib import Path
+
+import arviz as az
+import jax
+import numpy as np
+import numpyro
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpyro import distributions as dist
+from numpyro.infer import MCMC, NUTS, Gibbs
+from scipy import special
+
+import fkjax
+from fkjax import FkjaxWarning, InputError
+from fkjax.families.cox import partial_likelihood
+from fkjax.families.family import EventColumns
+from fkjax.families.members import family_named
+from fkjax.io.table import read_table
+from fkjax.numpyro import FreeKnotKernel, Terms
+from fkjax.posterior.data import pad_rows, padded
+from fkjax.posterior.posterior import fit_of
+from fkjax.posterior.reading import Request, checked_data
+from tests.examples import ROLES, Z, fit
+
+TRIALS = Path(__file__).parents[3] / "shared" / "trials"
+TIMED = {"family": "survival", "event": "died"}
+
+
+def timed(n=300, seed=0, late=False):
+    rng = np.random.default_rng(seed)
+    x, (z, arm) = rng.random(n), rng.integers(2, size=(2, n))
+    time = 10 * rng.exponential(size=n) * np.exp(1.5 * arm * (x > 0.5))
+    time = 10 * rng.weibull(np.where(arm, 0.5, 2)) if late else time
+    return pd.DataFrame(
+        {"x": x, "z": z, "arm": arm, "y": np.minimum(time, 20).round(), "died": 1 * (time < 20)}
+    )
+
+
+def read(data, family="survival", **events):
+    request = Request("y", "arm", family=family_named(family), events=EventColumns(**events))
+    return checked_data(read_table(data), fkjax.Model(), request)
+
+
+@pytest.mark.parametrize("stratified", [False, True])
+def test_the_partial_likelihood_is_efrons(x64, stratified):
+    data = timed(80)
+    strata = data["z"].to_numpy() if stratified else None
+    right = sm.PHReg(data["y"], data[["x", "arm"]], data["died"], strata=strata, ties="efron")
+    patients = padded(read(data, event="died").patients._replace(stratum=strata))
+    design, coef = pad_rows(data[["x", "arm"]].to_numpy(), 512), np.array([0.7, -0.4])
+
+    @jax.jit
+    def evaluate(patients):
+        likelihood = partial_likelihood(patients)
+        rows = likelihood.arrange(jax.numpy.asarray(design))
+        return likelihood.log_density(rows @ coef), likelihood.quadratic(rows.T, rows @ coef, 0)
+
+    density, (information, slope) = evaluate(patients)
+    assert density == pytest.approx(right.loglike(coef))
+    np.testing.assert_allclose(slope, right.score(coef))
+    np.testing.assert_allclose(information, -right.hessian(coef))
+
+
+@pytest.mark.parametrize(
+    ("recode", "events"),
+    [
+        (lambda d: d == 1, {"event": "died"}),
+        (lambda d: d.map({0: "No", 1: "Yes"}), {"event": "died"}),
+        (lambda d: d + 1, {"event": "died", "event_level": 2}),
+        (lambda d: d.map({0: "alive", 1: "dead"}), {"event": "died", "event_level": "dead"}),
+        (lambda d: 1.0 - d, {"censored": "died"}),
+        (lambda d: d == 0, {"censored": "died"}),
+        (lambda d: d.map({0: "Y", 1: "N"}), {"censored": "died"}),
+        (lambda d: (1 - d) * (1 + d.index % 3), {"censored": "died"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*every other number")
+def test_each_coding_of_the_event_is_read_alike(recode, events):
+    data = timed()
+    assert (
+        read(data.assign(died=recode(data["died"])), **events).event.tolist()
+        == (data["died"] == 1).tolist()
+    )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "options", "message"),
+    [
+        (lambda d: d.assign(died=d["died"] + 1), {"event": "died"}, "Say which is the event"),
+        (lambda d: d.assign(died=d.index % 3), {"event": "died"}, "has 3 values"),
+        (lambda d: d.assign(died=d["died"] + 1), {"censored": "died"}, "no events"),
+        (lambda d: d.assign(died=0), {"event": "died"}, "no events"),
+        (lambda d: d.assign(y=d["y"] - 1), {"event": "died"}, "cannot be negative"),
+        (lambda d: d.assign(y=5), {"event": "died"}, "every time in 'y' is 5"),
+        (lambda d: d, {}, "needs one column that says how it ended"),
+        (lambda d: d, {"event": "died", "censored": "z"}, "needs one column"),
+        (lambda d: d, {"event": "y"}, "used twice"),
+        (lambda d: d, {"family": "gaussian", "event": "died"}, "does not apply to the gaussian"),
+        (lambda d: d, {"family": "binary"}, "should say whether the event happened"),
+        (lambda d: d.assign(y=1), {"family": "binary"}, "no patients without the event"),
+        (lambda d: d.assign(y=d["z"]), {"family": "binary", "event_level": 2}, "has no value 2"),
+        (
+            lambda d: d.assign(died=d["died"].map({0: "y", 1: "Y"})),
+            {"event": "died"},
+            "mean the same",
+        ),
+        (lambda d: d, {"family": "cox"}, "unknown family"),
+    ],
+)
+def test_refusals(spoil, options, message):
+    with pytest.raises(InputError, match=message):
+        read(spoil(timed()), **options)
+
+
+def test_hazards_that_cross_are_warned_of():
+    with pytest.warns(FkjaxWarning, match="clearly not proportional: the arms' ratio falls"):
+        read(timed(late=True), event="died")
+    assert read(timed().query("x > 0.5"), event="died").notes == ()
+
+
+@pytest.mark.slow
+def test_separation_gets_a_sound_answer():
+    data = timed(60).assign(y=lambda d: d["arm"])
+    with pytest.warns(FkjaxWarning, match="control arm has no events"):
+        posterior = fkjax.fit(data, **ROLES, family="binary", method="all-comers")
+    a, b = np.meshgrid(*[np.linspace(-10, 10, 801)] * 2)
+    treated, centre = data["arm"].sum(), special.logit((data["y"].sum() + 0.5) / 61)
+    prior = -((a - centre) ** 2) / 2 / 1.5**2 - b**2 / 2
+    mass = special.softmax(
+        prior + treated * special.log_expit(a + b) + (60 - treated) * special.log_expit(-a)
+    )
+    found, ess = posterior.average_effect(), posterior.diagnostics()["ess"].iloc[0]
+    assert abs(found["mean"] - np.sum(mass * b)) < Z * found["sd"] / np.sqrt(ess)
+
+
+def test_a_binary_posterior(tmp_path):
+    data = timed().assign(y=lambda d: np.where(d["died"], "Relapse", "Well"))
+    posterior = fit(data, family="binary", event_level="Relapse", lower_is_better=True)
+    assert "The event is y = Relapse. Lower odds of the event are better." in posterior.summary()
+    risks = [posterior.draws("fitted", data.assign(arm=arm)) for arm in (1, 0)]
+    assert posterior.risk_difference()["mean"] == pytest.approx(np.mean(risks[0] - risks[1]))
+    raw = data.groupby("arm")["died"].mean().diff()[1]
+    assert abs(posterior.risk_difference()["mean"] - raw) < posterior.risk_difference()["sd"]
+    assert posterior.draws("predictive").mean() == pytest.approx(data["died"].mean(), abs=0.01)
+    pointwise = posterior.to_arviz()["log_likelihood"]["outcome"].to_numpy()
+    fitted = posterior.draws("fitted")
+    np.testing.assert_allclose(np.exp(pointwise), np.where(data["died"], fitted, 1 - fitted))
+    assert az.loo(posterior.to_arviz()) is not None
+    posterior.save(tmp_path)
+    assert fkjax.load(tmp_path).to_dict() == posterior.to_dict()
+
+
+def test_the_survival_command(command, tmp_path):
+    data = timed()
+    data.assign(CNSR=1 - data["died"]).to_csv(tmp_path / "data.csv", index=False)
+    flags = "--family", "survival", "--outcome", "y", "--censored", "CNSR", "--treatment", "arm"
+    model = "--spline", "x", "--binary", "z", "--candidate-knots", 3
+    status, output, errors = command("fit", "data.csv", *flags, *model, "--json", "--out", "fit")
+    assert (status, "The event is CNSR = 0. Lower hazards are better." in errors) == (0, True)
+    found, posterior = json.loads(output), fkjax.load("fit")
+    assert (found["events"], posterior.to_dict()) == (data["died"].sum(), found)
+    assert found["average_effect"]["mean"] < 0 < 0.99 < found["average_effect"]["prob_benefit"]
+    assert found["p_value"] < 0.01
+    assert "log_likelihood" not in posterior.to_arviz()
+    screened = fkjax.screen(posterior, {"x": [0.1, 0.9], "z": [0, 0]})
+    assert screened["eligible"].tolist() == [False, True]
+    np.testing.assert_allclose(screened["hazard_ratio"], np.exp(screened["effect"]))
+    assert fkjax.plots.effect(posterior, "x").axes[0].get_yscale() == "log"
+
+    inside = data[posterior.subspace().contains()].query("arm == 0")
+    right, ax = (
+        sm.SurvfuncRight(inside["y"], inside["died"]),
+        fkjax.plots.kaplan_meier(posterior).axes[0],
+    )
+    times, shares = ax.lines[0].get_data()
+    np.testing.assert_allclose(shares[1:][np.isin(times[1:], right.surv_times)], right.surv_prob)
+    assert ax.texts[1].get_text() == str(len(inside))
+    assert (tmp_path / "fit" / "kaplan-meier.png").exists()
+
+
+@pytest.mark.slow
+def test_a_frailty_by_centre_matches_nuts_on_a_plain_model(x64):
+    rng, n = np.random.default_rng(1), 150
+    centre, (z, arm) = rng.integers(5, size=n), rng.integers(2, size=(2, n))
+    time = rng.exponential(size=n) / np.exp(np.linspace(-1, 1, 5)[centre] + 0.5 * z - arm * z)
+    data = pd.DataFrame({"z": z, "arm": arm, "y": time, "died": rng.random(n) < 0.8})
+    terms = Terms(fkjax.Model(method="fk", binaries=["z"], coef_variance=1), data, **ROLES | TIMED)
+
+    def frailty():
+        spread = numpyro.sample("spread", dist.HalfNormal(1))
+        return spread * numpyro.sample("scores", dist.Normal(np.zeros(5)))[centre]
+
+    def composed(terms):
+        numpyro.factor("cox", terms.log_likelihood(terms.sample() + frailty()))
+
+    def plain():
+        coef = numpyro.sample("coef", dist.Normal(np.zeros(3)))
+        predictor = np.column_stack([arm, z, arm * z]) @ coef + frailty()
+        at_risk = jax.nn.logsumexp(predictor + np.where(time >= time[:, None], 0, -np.inf), axis=1)
+        numpyro.factor("cox", data["died"].to_numpy() @ (predictor - at_risk))
+
+    def run(kernel, *arguments):
+        mcmc = MCMC(kernel, num_warmup=300, num_samples=4000, progress_bar=False)
+        mcmc.run(jax.random.key(0), *arguments)
+        return mcmc.get_samples()
+
+    ours = run(Gibbs([(FreeKnotKernel(composed), terms.sites), (NUTS(composed), None)]), terms)
+    theirs = run(NUTS(plain))
+    means = [
+        np.column_stack([c, s["spread"]]).reshape(20, -1, 4).mean(axis=1)
+        for c, s in ((ours["fk_coef"][:, 1:], ours), (theirs["coef"], theirs))
+    ]
+    error = np.sqrt(sum(each.var(axis=0, ddof=1) / 20 for each in means))
+    assert np.all(abs(means[0].mean(axis=0) - means[1].mean(axis=0)) < Z * error)
+    assert np.all(error < 0.03)
+
+
+REAL = {
+    "indo": ({"family": "binary", "outcome": "pancreatitis"}, "age risk", ""),
+    "ist": ({"family": "binary", "outcome": "dead_or_dependent"}, "age sbp delay", ""),
+    "colon": ({"family": "survival", "outcome": "time", "event": "event"}, "age nodes", ""),
+    "prostate": (
+        {"family": "survival", "outcome": "time", "event": "event"},
+        "age weight",
+        "bm hx",
+    ),
+}
+needs_trials = pytest.mark.skipif(
+    not TRIALS.is_dir(), reason="the real trials are not part of the project"
+)
+
+
+@needs_trials
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*missing values")
+@pytest.mark.parametrize("name", REAL)
+def test_real_trials_converge_and_agree_with_the_classical_fit(name):
+    roles, splines, binaries = REAL[name]
+    model = {"splines": splines.split(), "binaries": binaries.split()}
+    found = fit_of(fkjax.fit(TRIALS / f"{name}.csv", treatment="arm", **roles, **model))
+    assert found.convergence.problem is None
+    data, design = found.data, np.column_stack([found.data.arm, found.data.x])
+    if data.event is None:
+        right = sm.Logit(data.outcome, sm.add_constant(design, prepend=False)).fit(disp=0)
+    else:
+        right = sm.PHReg(data.outcome, design, data.event, ties="efron").fit()
+    assert abs(found.average_effect.mean() - right.params[0]) < right.bse[0]
+
+
+@needs_trials
+@pytest.mark.slow
+def test_the_younger_prostate_patients_benefit_and_the_oldest_do_not():
+    posterior = fkjax.fit(
+        TRIALS / "prostate.csv", treatment="arm", splines=["age"], **REAL["prostate"][0]
+    )
+    assert posterior.subspace().contains({"age": [55, 65, 78, 85]}).tolist() == [
+        True,
+        True,
+        False,
+        False,
+    ]
