@@ -71,6 +71,7 @@ def test_a_trial_that_cannot_reach_its_events_ends_and_is_counted():
     )
 
 
+@pytest.mark.slow
 def test_binary_outcomes_have_the_stated_odds():
     data = pd.concat(each.data(1) for each in replays(BINARY, "step", 12))
     odds = (
@@ -82,9 +83,8 @@ def test_binary_outcomes_have_the_stated_odds():
     assert np.all(abs(found.params - [0, 1]) < Z * found.bse)
 
 
-@pytest.mark.parametrize(
-    "study", [pytest.param(BINARY, marks=pytest.mark.slow), SURVIVAL], ids=["binary", "survival"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("study", [BINARY, SURVIVAL], ids=["binary", "survival"])
 def test_the_level_holds_with_enrichment(study):
     eager = study.vary("cutoff", type1=0.2, alpha=0.4, futility=1, spending="pocock")
     row = simulate(eager, methods="cutoff", scenarios="null", trials=384).summary.iloc[0]

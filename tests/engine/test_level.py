@@ -22,6 +22,7 @@ def error(method, scenario, trials, **design):
     return simulate(study, methods=method, trials=trials).summary["power"].item()
 
 
+@pytest.mark.slow
 def test_the_level_holds_with_enrichment_on_hard_outcomes():
     found = error("cutoff", {"effect": "0"} | HARD, 768, alpha=0.4)
     assert 0.1 < found < 0.2 + Z * binomial_error(0.2, 768)
@@ -51,6 +52,7 @@ def test_one_look_has_the_power_of_the_t_test():
     assert abs(row["adjusted_bias"]) < Z * row["adjusted_bias_se"]
 
 
+@pytest.mark.slow
 def test_the_adjustment_removes_most_of_the_bias_of_selection():
     study = RANDOMISED.vary("bma", method="fk", looks=[150], alpha=0.1)
     run = simulate(study, methods="bma", scenarios="flat", trials=256)

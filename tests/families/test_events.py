@@ -122,7 +122,6 @@ def test_hazards_that_cross_are_warned_of():
     assert read(timed().query("x > 0.5"), event="died").notes == ()
 
 
-@pytest.mark.slow
 def test_separation_gets_a_sound_answer():
     data = timed(60).assign(y=lambda d: d["arm"])
     with pytest.warns(FkjaxWarning, match="control arm has no events"):

@@ -72,7 +72,7 @@ def assert_posterior_exact(posterior, at, answers):
 
 
 @pytest.mark.parametrize(
-    ("name", "way"), [(BINARY, "weights"), (RARE, "accept"), (SURVIVAL, "weights")]
+    ("name", "way"), [(BINARY, "weights"), slow(RARE, "accept"), (SURVIVAL, "weights")]
 )
 def test_fit(name, way):
     model, roles, data, at, answers = case(name)

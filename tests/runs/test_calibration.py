@@ -28,6 +28,7 @@ def only(*scenarios):
     return STUDY.replace(scenarios={name: STUDY.scenarios[name] for name in scenarios})
 
 
+@pytest.mark.slow
 def test_one_look_with_a_flat_prior_calibrates_to_the_textbook_threshold():
     result = calibrate(
         only("null").vary("all", predictive_scale=100), "all", type1=0.1, trials=3000
@@ -39,6 +40,7 @@ def test_one_look_with_a_flat_prior_calibrates_to_the_textbook_threshold():
     assert (row["lower"], row["upper"]) == pytest.approx(tuple(exact))
 
 
+@pytest.mark.slow
 def test_the_paths_give_the_errors_that_real_stopping_gives(tmp_path):
     study = STUDY.vary("cutoff", efficacy=[1, 0.99, 0.96])
     result = calibrate(study, "cutoff", trials=250, out=tmp_path)
@@ -89,6 +91,7 @@ def test_simulate_warns_of_an_error_above_the_target():
         simulate(STUDY.vary("all", efficacy=0.7), methods="all", scenarios="null", trials=128)
 
 
+@pytest.mark.slow
 def test_search_finds_the_textbook_sample_size(tmp_path, compilations):
     study = only("null", "flat").vary("all", predictive_scale=100)
     options = {"method": "all", "power": 0.62, "trials": 500, "null_trials": 1000, "workers": 1}

@@ -83,6 +83,7 @@ def test_two_cores_and_a_lost_worker(tmp_path, reference, monkeypatch):
     assert same(tmp_path / "lost", reference)
 
 
+@pytest.mark.slow
 def test_dask_with_a_lost_worker(command, tmp_path, reference, study_file):
     from distributed import LocalCluster
 
@@ -104,6 +105,7 @@ def test_dask_with_a_lost_worker(command, tmp_path, reference, study_file):
     assert same(tmp_path / "run", reference)
 
 
+@pytest.mark.slow
 def test_killed_on_two_devices_and_resumed(tmp_path, reference, study_file):
     arguments = ["-m", "fkjax", "simulate", study_file, "--out", tmp_path / "run", *FLAGS]
     run = subprocess.Popen(
