@@ -79,7 +79,9 @@ if __name__ == "__main__":
     power, size = plain_exact_test()
     print(f"rates, a plain simulation of Fisher's test: {power.round(3)}; {size:.1f} patients")
     for name, design, reference in designs():
-        run = fkjax.simulate(design, trials=TRIALS)
+        # A threshold of 0.998 leaves only three of the default draws beyond it.
+        draws = 10_000 if design.design.test == "posterior" else 250
+        run = fkjax.simulate(design, trials=TRIALS, draws=draws)
         power = run.stopping.query("reason == 'efficacy'")["share"].cumsum().round(3).tolist()
         means = run.summary[["expected_n", "expected_events", "duration"]].iloc[0].round(1)
         print(f"{name}: {power}; {means.to_dict()} (rpact: {reference})", flush=True)

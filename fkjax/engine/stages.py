@@ -106,8 +106,8 @@ def randomise(
         seen = trial.patients(columns, trial.now), trial.patients(columns, trial.before)
         evidence = evidence_of(family, layout, basis, *seen, sign, rules.efficacy_margin)
         key = jax.random.fold_in(stream_key(trial.keys, timeline.LOTS, 1), look)
-        most = blocks_for(needed_p(rules, before))
-        p, _ = p_value(key, stage_of(layout, evidence), 1, most, jnp.float32)
+        needed = needed_p(rules, before)
+        p, _ = p_value(key, stage_of(layout, evidence), 1, blocks_for(needed), jnp.float32, needed)
         return Tested(p, combine(rules, before, p))
 
     return lanes.map(one, trials, bases, before)

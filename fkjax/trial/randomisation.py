@@ -28,7 +28,8 @@ _CHUNK = 32  # patients whose arms are drawn at once
 _SHARPNESS = 3.0  # the z of the effects to which the statistic is most sensitive
 _POOLING = 10  # patients' worth of shrinkage in a stratum's mean score
 _LOWEST_Z = -4.0  # stands for a p-value of 1, and is too low ever to help
-_EXCEEDANCES = 10
+_EXCEEDANCES = 40  # which leave z an error of 0.06. Ten would cost a point of power.
+_CLEAR = 3.0  # between the roots of two counts, which is six standard errors
 _MOST_BLOCKS, _HOPELESS_BLOCKS = 2048, 16
 HIGHEST_Z = 4.9  # that the simulator's arrangements can show
 
@@ -143,10 +144,13 @@ def stage_of(layout: Layout, evidence: Evidence) -> Stage:
     )
 
 
-def p_value(key: Array, stage: Stage, fewest: Any, most: Any, dtype: Any) -> tuple[Array, Array]:
+def p_value(
+    key: Array, stage: Stage, fewest: Any, most: Any, dtype: Any, needed: Any = 0.0
+) -> tuple[Array, Array]:
     """With the arrangements drawn: `fewest` blocks, and up to `most` while few are as extreme.
 
-    This is Besag and Clifford's sequential p-value, which is valid as it stands.
+    This is Besag and Clifford's sequential p-value, which is valid as it stands. Ending sooner when
+    it is clearly below the one `needed` adds less than a ten-thousandth of that to the level.
     """
 
     def add_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -160,7 +164,9 @@ def p_value(key: Array, stage: Stage, fewest: Any, most: Any, dtype: Any) -> tup
         return blocks, counts[-1], jnp.where(ended, at_end, (counts[-1] + 1) / (drawn + BLOCK + 1))
 
     def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[0] < fewest) | ((carry[0] < most) & (carry[1] < _EXCEEDANCES))
+        blocks, count, _ = carry
+        clear = jnp.sqrt(needed * blocks * BLOCK) > jnp.sqrt(count + 0.0) + _CLEAR
+        return (blocks < fewest) | ((blocks < most) & (count < _EXCEEDANCES) & ~clear)
 
     start = jnp.zeros((), int), jnp.zeros((), int), jnp.ones(())
     blocks, _, found = lax.while_loop(goes_on, add_block, start)

@@ -216,3 +216,16 @@ def test_the_batched_trial_lowers_for_cuda(x64, monkeypatch, study, thorough):
     ).mlir_module()
     assert "cusolver" in module
     assert "lapack" not in module
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", [BINARY, SURVIVAL], ids=["binary", "survival"])
+def test_calibrate_and_search_hold_the_level(study, monkeypatch, tmp_path):
+    monkeypatch.setattr("fkjax.runs.hard_nulls.TRIALS", 64)
+    study = study.replace(scenarios={name: study.scenarios[name] for name in ("null", "step")})
+    options = {"method": "cutoff", "type1": 0.1, "trials": 256, "workers": 1}
+    tuned = fkjax.calibrate(study.vary("cutoff", test="posterior"), out=tmp_path, **options)
+    assert tuned.errors["type1"].item() < 0.1 + Z * binomial_error(0.1, 256)
+    assert 0.9 < tuned.efficacy[0] < 1
+    table = fkjax.search(study, grid={"sample_size": [60, 400]}, **options).table
+    assert table["power"].diff()[1] > Z * np.linalg.norm(table["power_se"])

@@ -76,7 +76,8 @@ def test_p_values_are_those_of_all_arrangements(x64, seed, ties):
     assert abs(p - right) < Z * binomial_error(right, drawn) + 1 / drawn
 
 
-def test_sequential_p_values_are_valid_far_in_the_tail(x64):
+@pytest.mark.parametrize(("most", "needed"), [(4, 0.0), (10, 0.004)])
+def test_sequential_p_values_are_valid_far_in_the_tail(x64, most, needed):
     """With blocks that stand in for the draws, the exact p-value can be uniform."""
 
     class Uniform:
@@ -84,16 +85,16 @@ def test_sequential_p_values_are_valid_far_in_the_tail(x64):
             self.draw = lambda key, dtype: jax.random.uniform(key, (randomisation.BLOCK,))
             self.exceeds = lambda u: u < p
 
-    trials, top = 20_000, 0.02  # exact p-values above this never give one below 0.005
+    trials, top = 20_000, 0.025  # exact p-values above this never give one below 0.01
 
     def one(key):
         stage = Uniform(top * jax.random.uniform(jax.random.fold_in(key, 99)))
-        return randomisation.p_value(key, stage, 1, 4, float)[0]
+        return randomisation.p_value(key, stage, 1, most, float, needed)[0]
 
     found = jax.jit(lambda keys: jax.lax.map(one, keys))(
         jax.random.split(jax.random.key(0), trials)
     )
-    for level in (2 / 4097, 10 / 4000, 10 / 2500):
+    for level in [needed] if needed else (2 / 4097, 10 / 4097, 40 / 4000):
         assert abs(np.mean(found <= level) - level / top) < Z * binomial_error(level / top, trials)
 
 
