@@ -25,6 +25,10 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     return InputError(f"unknown {kind} {name!r}. Choose from: {listed or '(none)'}.")
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
 def warn(message: str) -> None:
     """Warn from the first line that is the user's own."""
     frame, level = inspect.currentframe(), 1

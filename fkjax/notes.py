@@ -7,18 +7,23 @@ from typing import NamedTuple
 
 class Kind(Enum):
     READING = auto()  # how the file was read
-    ROWS = auto()  # that were left out, or counted twice
+    ROWS = auto()  # that were left out
     VALUES = auto()  # that could mislead
     LIKELIHOOD = auto()  # the family does not suit the outcome
     PRIOR_SCALE = auto()  # the prior does not suit the outcome
     PLAN = auto()  # the trial departs from its design, or from the look before
     PRECISION = auto()  # Monte Carlo error could change the result
-    SAVED = auto()  # from a saved analysis, which keeps the words alone
+    SAVED = auto()  # from a saved analysis of format 1, which keeps the words alone
 
 
 class Note(NamedTuple):
     kind: Kind
     text: str
+
+
+def is_grave(note: Note) -> bool:
+    """Whether it could change a decision."""
+    return note.kind not in (Kind.READING, Kind.ROWS)
 
 
 def notes_of(kind: Kind, texts: Iterable[str]) -> tuple[Note, ...]:

@@ -22,6 +22,11 @@ def _python_scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def _label(value: Any) -> Any:
+    value = _python_scalar(value)
+    return str(value) if isinstance(value, int | float) else value
+
+
 def _sequence(value: Any) -> Any:
     if isinstance(value, set | frozenset):
         raise ValueError("use a list: a set has no order")
@@ -36,6 +41,7 @@ Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(gt=0, lt=1)]
 Seed = Annotated[Integer, Field(ge=0, lt=2**63)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_sequence)]
+Label = Annotated[str, BeforeValidator(_label)]
 
 # Nested settings leave the wording to the outermost, which knows the whole path.
 _nested = contextvars.ContextVar("nested", default=False)

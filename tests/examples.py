@@ -8,6 +8,7 @@ import pandas as pd
 import fkjax
 
 DATA = Path(__file__).parent / "data"
+TRIALS = Path(__file__).resolve().parents[2] / "shared" / "trials"  # kept beside the repository
 Z = 4.9  # standard errors: a false alarm once in a million comparisons
 
 MODEL = {"splines": ["x"], "binaries": ["z"], "candidate_knots": 3}

@@ -22,6 +22,7 @@ DEFAULTS = {
     "method": "fk-bma",
     "splines": (),
     "binaries": (),
+    "factors": (),
     "prognostic_only": (),
     "degree": 1,
     "candidate_knots": 5,
@@ -76,7 +77,7 @@ class Oracle:
     def __init__(self, settings, trial):
         self.settings = s = DEFAULTS | settings
         self.trial = trial
-        prognostic = [self._term(name) for name in (*s["splines"], *s["binaries"])]
+        prognostic = [self._term(name) for name in (*s["splines"], *s["binaries"], *s["factors"])]
         self.terms = prognostic + [
             term._replace(predictive=True)
             for term in prognostic
@@ -148,6 +149,9 @@ class Oracle:
         return Draws(self.included[chosen], self.knots[chosen], coef, variance)
 
     def _term(self, name):
+        """A factor's values number its levels from 0."""
+        if name in self.settings["factors"]:
+            return Term(name, False, False, 0, self.trial[name].max(), np.zeros(0))
         if name in self.settings["binaries"]:
             return Term(name, True, False, 0, 1, np.zeros(0))
         values = _values(name, self.trial)
@@ -156,6 +160,8 @@ class Oracle:
 
     def _basis(self, term, values, knots):
         degree, pinned = self.settings["degree"], self.settings["pinned"]
+        if term.variable in self.settings["factors"]:
+            return (values[:, None] == np.arange(term.upper + 1)) * 0.5**0.5
         if term.binary:
             return np.column_stack([1 - values, values])[:, int(pinned) :]
         return bsplines(values, term.lower, term.upper, knots, degree, pinned)
@@ -168,6 +174,7 @@ class Oracle:
         size, rate = len(term.candidates), self.settings["knot_rate"]
         edges = [term.lower, *term.candidates, term.upper]
         x = np.linspace(edges[:-1], edges[1:], 6).ravel()
+        x = np.arange(term.upper + 1) if term.variable in self.settings["factors"] else x
         full = self._basis(term, x, term.candidates)
         if self.settings["method"] == "fk-bma":
             yield None, 0.0, np.zeros((full.shape[1], 0))

@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 import fkjax
 from fkjax.cli.options import (
+    BlankAs,
     Censored,
     Control,
     DataFile,
@@ -20,21 +21,27 @@ from fkjax.cli.options import (
     EventLevel,
     Family,
     Folder,
+    Id,
+    Impute,
+    Join,
     Json,
     Method,
+    MissingCodes,
     Overwrite,
+    RowsArePatients,
     Seed,
     Sheet,
     Strata,
     StudyName,
     Treated,
+    Where,
+    selection,
 )
 from fkjax.errors import InputError
 from fkjax.io import files
 
 if TYPE_CHECKING:
     from fkjax.io.table import Table
-    from fkjax.model.spec import Model
     from fkjax.posterior.posterior import Posterior
 
 WITHHELD_STATUS = 3
@@ -90,11 +97,20 @@ def fit(
     censored: Censored = None,
     event_level: EventLevel = None,
     family: Family = "gaussian",
+    factor: Annotated[list[str] | None, _columns("A variable with three or more levels.")] = None,
+    id: Id = None,
+    where: Where = None,
+    join: Join = None,
+    missing_codes: MissingCodes = None,
+    blank_as: BlankAs = None,
+    rows_are_patients: RowsArePatients = False,
+    impute_covariates: Impute = False,
 ) -> None:
     """Fit one trial's data, and say who benefits."""
     given = {
         "splines": spline,
         "binaries": binary,
+        "factors": factor,
         "cutoffs": cutoff and _cutoffs(cutoff),
         "prognostic_only": prognostic_only,
         "method": method,
@@ -104,8 +120,8 @@ def fit(
         "knot_rate": knot_rate,
         "coef_variance": coef_variance,
     }
-    model = fkjax.Model(**{name: value for name, value in given.items() if value is not None})
-    patients = _read_patients(at, model, encoding=encoding, decimal=decimal) if at else None
+    settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    patients = _read_patients(at, settings, encoding=encoding, decimal=decimal) if at else None
     if out:
         from fkjax.workflows.fitting import claim_folder, write_folder
 
@@ -114,14 +130,15 @@ def fit(
     options |= {"lower_is_better": lower_is_better, "chains": chains, "draws": draws}
     options |= {"event": event, "censored": censored, "event_level": event_level}
     options |= {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+    options |= selection(id, where, join, missing_codes, blank_as)
+    options |= {"rows_are_patients": rows_are_patients, "impute_covariates": impute_covariates}
     posterior = fkjax.fit(
         data,
         outcome=outcome,
         treatment=treatment,
-        model=model,
         family=family,
         strata=strata or (),
-        **options,
+        **options | settings,
     )
     if out:
         write_folder(posterior, out, overwrite)
@@ -151,13 +168,21 @@ def interim(
     event: Event = None,
     censored: Censored = None,
     event_level: EventLevel = None,
-    id: Annotated[str | None, Option("--id", metavar="COL", help="Names the patient.")] = None,
+    id: Id = None,
+    where: Where = None,
+    join: Join = None,
+    missing_codes: MissingCodes = None,
+    blank_as: BlankAs = None,
+    rows_are_patients: RowsArePatients = False,
+    impute_covariates: Impute = False,
 ) -> None:
     """Apply a study's model and rules to the patients so far. Status 3 means no decision."""
-    options: dict[str, Any] = {"outcome": outcome, "treatment": treatment, "id": id}
+    options: dict[str, Any] = {"outcome": outcome, "treatment": treatment}
     options |= {"treated": treated, "control": control, "draws": draws, "seed": seed}
     options |= {"event": event, "censored": censored, "event_level": event_level}
     options |= {"sheet": sheet, "encoding": encoding, "decimal": decimal, "overwrite": overwrite}
+    options |= selection(id, where, join, missing_codes, blank_as)
+    options |= {"rows_are_patients": rows_are_patients, "impute_covariates": impute_covariates}
     result = fkjax.interim(
         study,
         data,
@@ -184,8 +209,14 @@ def screen(
     sheet: Sheet = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
+    id: Id = None,
+    where: Where = None,
+    join: Join = None,
+    missing_codes: MissingCodes = None,
+    blank_as: BlankAs = None,
 ) -> None:
     """Give each candidate's eligibility, probability of benefit and expected effect, as CSV."""
+    from fkjax.io.selection import selection_of
     from fkjax.monitoring.screening import decimal_mark, read_candidates
     from fkjax.posterior.posterior import fit_of
 
@@ -195,7 +226,8 @@ def screen(
         files.refuse_to_replace(out, overwrite)
     posterior = fkjax.load(analysis)
     fit = fit_of(posterior)
-    given = read_candidates(fit, candidates, sheet=sheet, encoding=encoding, decimal=decimal)
+    rows = selection_of(**selection(id, where, join, missing_codes, blank_as))
+    given = read_candidates(fit, candidates, rows, sheet=sheet, encoding=encoding, decimal=decimal)
     table = fkjax.screen(posterior, given)
     results = table.iloc[:, given.frame.shape[1] :]
     for name in results.select_dtypes(float):  # the candidates' own figures stay whole
@@ -222,13 +254,15 @@ def _cutoffs(texts: list[str]) -> dict[str, float]:
     return cutoffs
 
 
-def _read_patients(path: Path, model: "Model", **options: Any) -> "Table":
+def _read_patients(path: Path, settings: dict[str, Any], **options: Any) -> "Table":
     """Checked as far as can be, so that a fault costs no fit."""
     from fkjax.io.table import read_table
+    from fkjax.model.spec import mentioned, with_exact_names
 
-    table = read_table(path, columns=model.predictive_biomarkers, **options)
+    table = read_table(path, columns=mentioned(settings), **options)
+    model = fkjax.Model(**with_exact_names(settings, table.has))
     for name in model.predictive_biomarkers:
-        (table.labels if name in model.binary_biomarkers else table.numbers)(name)
+        (table.labels if name in model.binary_biomarkers + model.factors else table.numbers)(name)
     return table
 
 
@@ -239,8 +273,11 @@ def _show(posterior: "Posterior", as_json: bool, at: Any) -> None:
         print(fit_of(posterior).data.coding.describe(), file=sys.stderr)
         print(json.dumps(posterior.to_dict(at)))
         return
-    notes = "".join(f"\n\n{note}" for note in posterior.notes)  # these were shown as warnings
-    print(posterior.summary().removesuffix(notes))
+    # The notes were shown as warnings. Those above a decision stay, unless that shows them twice.
+    shown = {*posterior.notes}
+    if sys.stdout.isatty() and sys.stderr.isatty():
+        shown |= {f"Warning: {note}" for note in posterior.notes}
+    print("\n\n".join(part for part in posterior.summary().split("\n\n") if part not in shown))
     if at is not None:
         effects = posterior.effect(at).set_axis([at.row_label(row) for row in range(len(at))])
         print(f"\nEffects at {at.name}:\n{effects.to_string(float_format='{:.4g}'.format)}")

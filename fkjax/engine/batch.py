@@ -126,7 +126,7 @@ def simulate_batch(
 
 def batch_size(world: World, cell: Cell) -> int:
     """As many trials as fit the memory allowed. The machine plays no part, so runs can move."""
-    layout = layout_of(world.study.methods[cell.method])
+    layout = layout_of(world.model(cell.method))
     looks = len(design_of(world.study, cell.method).looks)
     states = 2**layout.candidates + 1 if layout.candidates <= enumeration.MAX_CANDIDATES else 0
     tables = 3 * states * layout.terms * (layout.width + 1) ** 2 + 5 * layout.columns**2
@@ -165,7 +165,7 @@ def _cohorts(looks: list[Look], roster: Roster, eligible: list[Array]) -> list[C
 
 
 def _analyst(world: World, cell: Cell) -> Analyst:
-    model = world.study.methods[cell.method]
+    model = world.model(cell.method)
     columns = np.array([world.names.index(name) for name in model.biomarkers], int)
     return Analyst(world.family, layout_of(model), world.family.prior(model), columns, world.sign)
 
@@ -179,7 +179,8 @@ def _open(world: World, cell: Cell, numbers: Any) -> Trials:
     counts: Any = *np.zeros((2, len(numbers)), int), np.zeros(len(numbers))
     never = np.zeros(shape, bool) if world.family.follows_up else None
     start = Moment(counts[0], counts[2], counts[0] > 0)
-    return Trials(keys, lots, Roster(*places, *counts), places[1], never, start, start)
+    strata = np.zeros(shape, int) if design.strata else None
+    return Trials(keys, lots, Roster(*places, *counts), places[1], never, start, start, strata)
 
 
 def _everyone(layout: Layout, effort: Effort, trials: int) -> Criterion:

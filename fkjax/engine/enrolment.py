@@ -1,6 +1,6 @@
 """One simulated trial's patients: screening, randomisation and outcomes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,3 +115,20 @@ def draw_lots(
     luck = variates.uniform(words[:, 2])
     lots = Lots(arm, variates.normal(words[:, 1]), luck >= dropout, luck)
     return jax.tree.map(lambda a: a[:capacity], lots)
+
+
+def stratified_arms(
+    key: Array, by: Float[Array, "capacity columns"], block_size: int, treated_share: ArrayLike
+) -> tuple[Float[Array, " capacity"], Int[Array, " capacity"]]:
+    """By permuted blocks within each stratum, with the strata. No one's depends on who follows."""
+    places, order = np.arange(len(by)), jnp.lexsort(by.T)
+    opens = jnp.append(True, jnp.any(jnp.diff(by[order], axis=0) != 0, axis=1))
+    start = lax.cummax(jnp.where(opens, places, 0))
+
+    def arm(stratum: Array, rank: Any) -> Array:
+        block = jax.random.fold_in(jax.random.fold_in(key, stratum), rank // block_size)
+        lots = jax.random.uniform(block, (block_size,))
+        return (jnp.sum(lots < lots[rank % block_size]) + 0.5) / block_size < treated_share
+
+    back = jnp.argsort(order)
+    return jax.vmap(arm)(order[start], places - start)[back].astype(float), order[start][back]

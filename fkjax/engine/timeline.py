@@ -18,7 +18,7 @@ from fkjax.model.prior import Prior
 from fkjax.model.target import Patients
 from fkjax.study.population import Source
 from fkjax.study.truth import Disturbance, Truth
-from fkjax.trial.design import Design, most_patients
+from fkjax.trial.design import Design, most_patients, treated_share
 
 LOTS, CANDIDATES, CHAINS = range(3)  # the streams of one trial
 
@@ -51,11 +51,14 @@ class Trials(NamedTuple):
     events: Any  # if those are times, whether each ends in the event
     now: Moment
     before: Moment
+    strata: Any = None  # if randomisation has any, the place of the first patient in each one's
 
     def patients(self, columns: Any, moment: Moment) -> Patients:
         """Of one trial, as they are seen at a look."""
         used = self.lots.stays & (np.arange(len(self.outcomes)) < moment.due)
-        patients = Patients(self.roster.x[:, columns], self.lots.arm, self.outcomes, used)
+        patients = Patients(
+            self.roster.x[:, columns], self.lots.arm, self.outcomes, used, None, self.strata
+        )
         if self.events is None:
             return patients
         ended = self.roster.entry + self.outcomes <= moment.time
@@ -93,6 +96,9 @@ def reach_look(
     if analyst.family.follows_up:  # first see when the events would come if enrolment ran on
         intake = intake._replace(observed=most + 1)
     trials = trials._replace(roster=enrolled(intake, np.full(count, np.inf)))
+    if design.strata:
+        columns = np.array([setting.truth.biomarkers.index(name) for name in design.strata])
+        trials = _stratify(trials, columns, treated_share(design), design.block_size)
     outcomes, events = observe(analyst.family, setting, most, trials.roster.x, trials.lots)
     trials = trials._replace(outcomes=outcomes, events=events, before=trials.now)
     if not analyst.family.follows_up:
@@ -120,6 +126,16 @@ def open_trials(
         )
 
     return keys, jax.vmap(lots)(keys)
+
+
+@partial(jax.jit, static_argnames="block_size")
+def _stratify(trials: Trials, columns: Array, treated_share: ArrayLike, block_size: int) -> Trials:
+    def one(key: Array, x: Array) -> tuple[Array, Array]:
+        key = stream_key(key, LOTS, 2)
+        return enrolment.stratified_arms(key, x[:, columns], block_size, treated_share)
+
+    arms, strata = jax.vmap(one)(trials.keys, trials.roster.x)
+    return trials._replace(lots=trials.lots._replace(arm=arms), strata=strata)
 
 
 @jax.jit

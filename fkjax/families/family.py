@@ -111,6 +111,10 @@ class Family(ABC):
     def check(self, name: str, patients: Patients, model: Model) -> Iterator[Note]:
         """Refuse outcomes that cannot be fitted, and caution where they could mislead."""
 
+    def check_beside(self, name: str, table: "Table") -> Iterator[Note]:
+        """Caution where another column shows that the outcome is of another kind."""
+        return iter(())
+
     @abstractmethod
     def level(self, outcome: np.ndarray) -> float:
         """What the intercept has to reach."""

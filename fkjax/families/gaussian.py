@@ -1,5 +1,6 @@
 """A continuous outcome: the linear predictor plus normal noise."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -35,6 +36,11 @@ if TYPE_CHECKING:
 _RIDGE = 8.0  # patients' worth of shrinkage
 _HUBER = 3.2  # mean absolute residuals, which is 2.5 standard deviations of normal noise
 _REFITS = 8
+_CENSORED = re.compile(r"(?i)(.*[ _.])?(cnsr|censor(ed|ing)?)")
+_EVENT = re.compile(r"(?i)(.*[ _.])?(event|status|cens|death|died|dead)")
+_TIME = re.compile(
+    r"(?i)aval|(os|pfs|dfs|tte)([ _.].*)?|.*(time|surv(ival)?|days|weeks|months|years)"
+)
 
 
 @jax.tree_util.register_static
@@ -75,6 +81,23 @@ class Gaussian(Family):
                 f"whose values are about {size:.3g} in size. It can hide an effect, or show one "
                 "where there is none. Leave it out to scale the prior to the data.",
             )
+
+    def check_beside(self, name: str, table: "Table") -> Iterator[Note]:
+        timed = _TIME.fullmatch(name) is not None
+        for place, other in enumerate(table.names):
+            censors = _CENSORED.fullmatch(other) is not None
+            if other != name and (censors or (timed and _EVENT.fullmatch(other))):
+                found = set(table.fetch(place).texts) - {None}
+                if 1 < len(found) <= (9 if censors else 2) and (
+                    timed or table.numbers(name).min() >= 0
+                ):
+                    yield Note(
+                        Kind.LIKELIHOOD,
+                        f"The column {other!r} suggests that {name!r} is a time, and that some are "
+                        "censored. A Gaussian fit takes them all for events, which can show a "
+                        "false effect. Use --family survival "
+                        f"--{'censored' if censors else 'event'} {other}.",
+                    )
 
     def target(self, layout: Layout, prior: Prior, patients: Patients) -> Target:
         require_float64(patients.x)

@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 UNCALCULATED = "#UNCALCULATED"  # stands for an Excel formula that has no saved result
+BAD_DATE = "#DATE!"  # stands for the cells of a column that holds an impossible date
+SAS_ZERO = (5.39e-79, 5.4e-79)  # what pandas.read_sas makes of a zero lies between these
 
 # "None", "null" and "-" are absent on purpose: they name arms, genotypes and test results.
 _MISSING = re.compile(r"(?i:|n/?a|n\.a\.|-?nan|<na>|#n/?a|#nv|\.[a-z_]?)|NULL|NaT|\\N")
 _EXCEL_ERROR = re.compile(r"#(DIV/0!|[A-Z]{3,}[!?])|#{3,}")
+_SAS_ZERO_TEXT = re.compile(r"5[.,]397\d*[eE]-0?79")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -45,6 +48,8 @@ def breakage(text: str) -> str | None:
     """What to tell the user about a cell that a spreadsheet failed to compute."""
     if text == UNCALCULATED:
         return "this formula has no saved result. Open the file in Excel, recalculate and save it."
+    if text == BAD_DATE:
+        return "this column holds dates, and one of them is impossible. Correct it."
     if _EXCEL_ERROR.fullmatch(text):
         return f"{text!r} is a spreadsheet error. Correct it, or clear the cell if it is missing."
     return None
@@ -57,13 +62,15 @@ def label(cell: Any, decimal: str = ".") -> str | None:
     if is_missing(cell):
         return None
     if isinstance(cell, float | np.floating | Decimal):
-        number = float(str(cell))
+        number = 0.0 if SAS_ZERO[0] < (number := float(str(cell))) < SAS_ZERO[1] else number
         return str(int(number)) if number.is_integer() and abs(number) < 1e16 else str(number)
     if isinstance(cell, datetime.datetime):
         return cell.isoformat(" ").removesuffix(" 00:00:00")
     text = trim(str(cell))
     if text.lower() in ("true", "false"):
         return text.capitalize()
+    if _SAS_ZERO_TEXT.fullmatch(text):
+        return "0"
     whole, mark, fraction = text.partition(decimal)
     if mark and fraction.isdecimal() and whole.removeprefix("-").isdecimal():
         return f"{whole}.{fraction}".rstrip("0").removesuffix(".")

@@ -1,13 +1,15 @@
-"""Coding arms and binary biomarkers as 0 and 1."""
+"""Coding arms and binary biomarkers as 0 and 1, and factors by number."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fkjax.errors import InputError
-from fkjax.io import cells, numerals
+from fkjax.io import cells
+from fkjax.io.numerals import meaning
 from fkjax.io.table import Table
 
 Level = str | int | float | bool
@@ -27,7 +29,7 @@ class Levels:
 
     def reverses(self, zero: str | None, one: str | None) -> bool:
         """Whether either label is this pair's other level, however it is spelled."""
-        key = str if cells.fold(self.zero) == cells.fold(self.one) else _key
+        key = str if cells.fold(self.zero) == cells.fold(self.one) else meaning
         pairs = (zero, self.one), (one, self.zero)
         return any(label is not None and key(label) == key(own) for label, own in pairs)
 
@@ -50,7 +52,7 @@ def code_arms(
                 f"Correct any misspelling, or name the two to compare ({_TREATED} and {_CONTROL})."
             )
         if one is None and zero is None:
-            if [_key(name) for name in arms.names] != [0, 1]:
+            if [meaning(name) for name in arms.names] != [0, 1]:
                 raise arms.error(f"has the arms {arms.listing}. Say which is treated ({_TREATED}).")
             zero = arms.names[0]
         rest = next(name for name in arms.names if name not in (zero, one))
@@ -68,9 +70,18 @@ def code_binary(
     groups = _Groups(table, column, levels)
     if levels is None:
         if len(groups.names) != 2:
+            name = groups.column
+            remedy = (
+                f"Give it as a factor: --factor {name}, and --prognostic-only {name} to adjust "
+                "only."
+            )
+            if len(groups.names) < 2:
+                remedy = (
+                    f"If a blank means no, give --blank-as {name}=N (blank_as=). Or leave it out."
+                )
             raise groups.error(
                 f"must have exactly two values to be binary, but has {len(groups.names)}: "
-                f"{groups.listing}. Recode it, or leave it out."
+                f"{groups.listing}. {remedy}"
             )
         return groups.code(*groups.names)[0], Levels(*groups.names)
     zero, one = groups.find(levels.zero), groups.find(levels.one)
@@ -88,6 +99,23 @@ def code_binary(
     return codes, levels
 
 
+def code_factor(
+    table: Table, column: str, known: Sequence[str], grows: bool
+) -> tuple[NDArray[np.float64], tuple[str, ...]]:
+    """Each cell's place among the levels, and those. New ones follow the `known`, or are NaN."""
+    groups = _Groups(table, column, Levels("0", "1") if known else None)
+    places = {groups.find(level): place for place, level in enumerate(known)}
+    new = [name for name in groups.names if name not in places]
+    if grows:
+        places |= {name: place for place, name in enumerate(new, len(known))}
+    elif new:
+        unseen = ", ".join(map(repr, new[:10]))
+        table.note(column, f"the fit has not seen the level {unseen}, so it gets no result")
+    codes = {label: places.get(name, np.nan) for label, name in groups.spelling.items()}
+    found = np.array([codes.get(label, np.nan) for label in groups.labels], float)
+    return found, (*known, *new * grows)
+
+
 def code_events(table: Table, column: str, level: Level | None) -> tuple[NDArray[np.float64], str]:
     """1 for an event and 0 for none, with its label. Only 0/1 and yes/no need no `level`."""
     groups = _Groups(table, column)
@@ -100,7 +128,7 @@ def code_events(table: Table, column: str, level: Level | None) -> tuple[NDArray
         if (one := groups.find(level)) is None:
             raise groups.error(f"has no value {level!r} ({_EVENT}). It has {groups.listing}.")
     else:
-        keys = {_key(name): name for name in groups.names}
+        keys = {meaning(name): name for name in groups.names}
         if not (set(keys) <= {0, 1} or set(keys) <= _NEGATIVE | _POSITIVE):
             raise groups.error(
                 f"has the values {groups.listing}. Say which is the event ({_EVENT})."
@@ -112,16 +140,9 @@ def code_events(table: Table, column: str, level: Level | None) -> tuple[NDArray
     return groups.code(zero, one)[0], one
 
 
-def _key(label: str) -> float | str:
-    """What the spellings of one level share: "Yes" and "yes", or "1", "01" and "True"."""
-    text = cells.fold(label)
-    number = numerals.parse({"true": "1", "false": "0"}.get(text, text), ".")
-    return text if number is None else number
-
-
 def _order(label: str) -> tuple[int, float | str, str]:
     """A "no" comes first, then numbers by size, then text by the alphabet."""
-    key = _key(label)
+    key = meaning(label)
     return 0 if key in _NEGATIVE else 2 if isinstance(key, str) else 1, key, label
 
 
@@ -151,7 +172,7 @@ class _Groups:
         self.listing = ", ".join(shown) + (", ..." if len(self.names) > 10 else "")
 
     def _identity(self, label: str) -> float | str:
-        return label if self.exact else _key(label)
+        return label if self.exact else meaning(label)
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.table.name}: column {self.column!r} {problem}")
@@ -159,8 +180,8 @@ class _Groups:
     def find(self, level: Level) -> str | None:
         """The level that the user means: a label, or failing that a Stata or SPSS code."""
         text = cells.label(level) or str(level)
-        named = self.table.value_labels(self.column)
-        if text in named and _key(text) not in map(_key, named.values()):
+        named = self.table[self.column].value_labels()
+        if text in named and meaning(text) not in map(meaning, named.values()):
             text = named[text]
         return self.by_identity.get(self._identity(text))
 

@@ -3,10 +3,13 @@
 import codecs
 import io
 import os
+import re
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from fkjax.errors import InputError
-from fkjax.io import limits
+from fkjax.io import cells, limits
 from fkjax.io.source import Source, reading, require
 from fkjax.io.text import assumed
 
@@ -16,6 +19,7 @@ _KINDS = {
     "dta": "a Stata file",
     "sav": "an SPSS file",
 }
+_BAD_DATE = (OverflowError, ValueError)
 
 
 def read_dataset(data: bytes, name: str, kind: str, encoding: str | None) -> Source:
@@ -24,25 +28,78 @@ def read_dataset(data: bytes, name: str, kind: str, encoding: str | None) -> Sou
     if kind == "xport":
         _check_transport(data, name)
 
+    def read(**options: Any) -> Any:
+        return getattr(pyreadstat, f"read_{kind}")(os.path.expanduser(name), **options)
+
     def load(codec: str | None) -> Any:
-        read, path = getattr(pyreadstat, f"read_{kind}"), os.path.expanduser(name)
-        _, meta = read(path, encoding=codec, metadataonly=True)
+        _, meta = read(encoding=codec, metadataonly=True)
         limits.check_shape(name, meta.number_rows or 0, meta.number_columns)
         # A transport file does not state its length, so stop just past the limits.
         most = min(limits.MAX_ROWS, limits.MAX_CELLS // max(meta.number_columns, 1))
-        return read(path, encoding=codec, row_limit=0 if meta.number_rows else most + 1)
+        rows = partial(read, encoding=codec, row_limit=0 if meta.number_rows else most + 1)
+        try:
+            return rows()
+        except _BAD_DATE as error:
+            if _is_encoding_fault(error):
+                raise
+            return _with_bad_dates(rows)
 
     notes = []
     with reading(name, _KINDS[kind]):
         try:
-            frame, meta = load(encoding and codecs.lookup(encoding).name)
-        except UnicodeDecodeError:
-            frame, meta = load("WINDOWS-1252")
+            frame, meta = load(encoding and _iconv_name(encoding))
+        except Exception as error:
+            if not _is_encoding_fault(error):
+                raise
+            if encoding:
+                raise InputError(
+                    f"{name} cannot be read as {encoding}. Name another encoding (--encoding)."
+                ) from error
+            frame, meta = _as_western(load, name)
             notes.append(assumed(name))
     single = [column for column, kept in meta.readstat_variable_types.items() if kept == "float"]
     frame = frame.astype({x: "float32" for x in single if frame[x].dtype.kind == "f"})
     positions = range(1, len(frame) + 1)
     return Source(name, frame, positions, notes=notes, value_labels=meta.variable_value_labels)
+
+
+def _iconv_name(encoding: str) -> str:
+    """Python's own spellings, such as euc_jp, mean nothing to the library."""
+    try:
+        name = codecs.lookup(encoding).name.upper().replace("_", "-")
+    except LookupError:
+        return encoding
+    spellings = {"SHIFT-JIS": "SHIFT_JIS", "MAC-ROMAN": "MACINTOSH", "UTF-8-SIG": "UTF-8"}
+    return spellings.get(name) or re.sub(r"^ISO(?=\d)", "ISO-", name)
+
+
+def _is_encoding_fault(error: Exception) -> bool:
+    words = "encoding", "character set"
+    return isinstance(error, UnicodeError) or any(word in str(error).lower() for word in words)
+
+
+def _as_western(load: Callable[[str], Any], name: str) -> Any:
+    try:
+        return load("WINDOWS-1252")
+    except Exception as error:
+        raise InputError(
+            f"{name} has text in an unknown code page. Name it (encoding= / --encoding)."
+        ) from error
+
+
+def _with_bad_dates(read: Callable[..., Any]) -> Any:
+    """The library gives up on the whole file, so find the columns at fault and mark them."""
+    frame, meta = read(disable_datetime_conversion=True)
+    for column, style in meta.original_variable_types.items():
+        if (
+            re.search(r"(?i)da|dt|time|yy|tod|mon|%-?t", style or "")
+            and frame[column].dtype.kind in "if"
+        ):
+            try:
+                frame[column] = read(usecols=[column])[0][column]
+            except _BAD_DATE:
+                frame[column] = cells.BAD_DATE
+    return frame, meta
 
 
 def _check_transport(data: bytes, name: str) -> None:

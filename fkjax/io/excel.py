@@ -15,32 +15,37 @@ from fkjax.io.layout import tabulate
 from fkjax.io.source import Source, reading, require
 
 Sheets = dict[str, Callable[[], Iterable[Sequence[Any]]]]  # each call starts at the first row
+_STRICT = b"http://purl.oclc.org/ooxml/"
 
 
 def read_excel(data: bytes, name: str, sheet: str | int | None, columns: Sequence[str]) -> Source:
     """One sheet of an .xlsx or .xls workbook."""
     with reading(name, "an Excel workbook"):
-        sheets = _xlsx(data, name) if data.startswith(b"PK") else _xls(data, name)
-        title = _detect(name, sheets, columns) if sheet is None else _look_up(sheet, list(sheets))
+        sheets, hidden = _xlsx(data, name) if data.startswith(b"PK") else _xls(data, name)
+        shown = {title: rows for title, rows in sheets.items() if title not in hidden}
+        if sheet is None:
+            title = _detect(name, shown, columns, hidden)
+        else:
+            title = _look_up(sheet, list(shown), hidden)
         several = len(sheets) > 1
         label = f"{name} (sheet {title!r})" if several else name
         source = tabulate(label, _rows(label, sheets[title]()), columns)
-    if several and title != sheet:
+    if len(shown) > 1 and title != sheet:
         source.notes.insert(0, f"{name}: read sheet {title!r} (choose with sheet= / --sheet).")
     return source
 
 
-def _look_up(sheet: str | int, titles: list[str]) -> str:
-    """A sheet by its name, or else by its position from 1."""
-    if sheet in titles:
+def _look_up(sheet: str | int, titles: list[str], hidden: list[str]) -> str:
+    """A sheet by its name, or else by its position from 1 among those that can be seen."""
+    if sheet in titles + hidden:
         return str(sheet)
     by_position = {str(position): title for position, title in enumerate(titles, 1)}
-    if title := (by_position | {cells.fold(x): x for x in titles}).get(cells.fold(sheet)):
+    if title := (by_position | {cells.fold(x): x for x in hidden + titles}).get(cells.fold(sheet)):
         return title
     raise unknown("sheet", str(sheet), titles)
 
 
-def _detect(name: str, sheets: Sheets, columns: Sequence[str]) -> str:
+def _detect(name: str, sheets: Sheets, columns: Sequence[str], hidden: list[str]) -> str:
     """The only sheet that is filled, or that has more of `columns` than any other."""
     heads = {title: list(islice(_rows(name, rows()), HEAD)) for title, rows in sheets.items()}
     found = {
@@ -48,7 +53,8 @@ def _detect(name: str, sheets: Sheets, columns: Sequence[str]) -> str:
     }
     best = [title for title, count in found.items() if count == max(found.values())]
     if not best:
-        raise InputError(f"{name} is empty.")
+        unseen = f" Its hidden sheets {hidden} are read only by name (--sheet)." * bool(hidden)
+        raise InputError(f"{name} is empty.{unseen}")
     if len(best) > 1:
         raise InputError(
             f"{name} has several sheets that could hold the data: {', '.join(map(repr, best))}. "
@@ -65,7 +71,8 @@ def _rows(name: str, grid: Iterable[Sequence[Any]]) -> Iterator[Row]:
             yield Row(number, values[:extent])
 
 
-def _xlsx(data: bytes, name: str) -> Sheets:
+def _xlsx(data: bytes, name: str) -> tuple[Sheets, list[str]]:
+    """With the titles of those that are hidden."""
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -77,6 +84,8 @@ def _xlsx(data: bytes, name: str) -> Sheets:
             )
         # Some libraries save 0 as each formula's result, and ask Excel to calculate on opening.
         stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
+        if _STRICT in archive.read("xl/workbook.xml"):
+            data = _transitional(archive)
 
     @cache
     def book(results: bool) -> Any:
@@ -101,7 +110,19 @@ def _xlsx(data: bytes, name: str) -> Sheets:
                 row = [result(saved[j]) if _is_formula(x) else x for j, x in enumerate(row)]
             yield row
 
-    return {sheet.title: partial(rows, sheet.title) for sheet in book(False).worksheets}
+    sheets = book(False).worksheets
+    hidden = [sheet.title for sheet in sheets if sheet.sheet_state != "visible"]
+    return {sheet.title: partial(rows, sheet.title) for sheet in sheets}, hidden
+
+
+def _transitional(archive: zipfile.ZipFile) -> bytes:
+    """A Strict Open XML workbook with the usual namespaces, which are all that openpyxl knows."""
+    usual, buffer = rb"http://schemas.openxmlformats.org/\1/2006/\2", io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as copy:
+        for member in archive.namelist():
+            content = re.sub(_STRICT + rb"(\w+)/(\w+)", usual, archive.read(member))
+            copy.writestr(member, content.replace(b' conformance="strict"', b""))
+    return buffer.getvalue()
 
 
 def _is_formula(value: object) -> bool:
@@ -109,7 +130,7 @@ def _is_formula(value: object) -> bool:
     return value.startswith("=") if isinstance(value, str) else hasattr(value, "ref")
 
 
-def _xls(data: bytes, name: str) -> Sheets:
+def _xls(data: bytes, name: str) -> tuple[Sheets, list[str]]:
     xlrd = require("xlrd", name)
     book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
     convert = {
@@ -124,4 +145,5 @@ def _xls(data: bytes, name: str) -> Sheets:
         for row in sheet.get_rows():
             yield [convert.get(cell.ctype, str)(cell.value) for cell in row]
 
-    return {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
+    hidden = [sheet.name for sheet in book.sheets() if sheet.visibility]
+    return {sheet.name: partial(rows, sheet) for sheet in book.sheets()}, hidden

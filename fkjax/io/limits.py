@@ -7,7 +7,7 @@ from fkjax.errors import InputError
 MAX_FILE_BYTES = 500_000_000
 MAX_UNPACKED_BYTES = 1_000_000_000  # the contents of an .xlsx file, which is a zip archive
 MAX_PACKING_RATIO = 200  # real workbooks unpack to 5 to 30 times their size
-MAX_ROWS = 2_000_000
+MAX_ROWS = 5_000_000
 MAX_COLUMNS = 20_000
 MAX_CELLS = 50_000_000
 

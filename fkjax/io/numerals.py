@@ -37,6 +37,13 @@ def is_number(cell: object) -> bool:
     return any(parse(text, mark) is not None for mark in OTHER_MARK)
 
 
+def meaning(label: str) -> float | str:
+    """What the spellings of one value share: "Yes" and "yes", or "1", "01" and "True"."""
+    text = cells.fold(label)
+    number = parse({"true": "1", "false": "0"}.get(text, text), ".")
+    return text if number is None else number
+
+
 def reads_two_ways(text: str) -> bool:
     """Whether the mark in `text` could be decimal or could group thousands, as in 1,234."""
     return _TWO_WAYS.fullmatch(text) is not None

@@ -61,7 +61,7 @@ def to_numbers(
         numbers[row] = number
     for row in np.flatnonzero(np.isinf(numbers))[:1].tolist():
         raise refuse(row, numerals.complaint(str(numbers[row]), mark))
-    return numbers
+    return np.where((numbers > cells.SAS_ZERO[0]) & (numbers < cells.SAS_ZERO[1]), 0.0, numbers)
 
 
 def _split(column: NDArray[np.object_]) -> tuple[NDArray[np.float64], dict[int, str]]:

@@ -2,9 +2,9 @@
 
 import hashlib
 import os
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 
 from fkjax.errors import InputError, unknown
 from fkjax.io import cells, limits, numeric
+from fkjax.io.column import Column, Origin
 from fkjax.io.datasets import read_dataset, read_parquet
 from fkjax.io.delimited import read_delimited
 from fkjax.io.excel import read_excel
 from fkjax.io.frames import read_frame
+from fkjax.io.r_data import is_r_data, read_r_data
 from fkjax.io.source import Source
 from fkjax.io.text import read_bytes
 
@@ -40,24 +42,50 @@ _EXTENSIONS = {
 }
 
 
+@dataclass(frozen=True, eq=False)
 class Table:
-    """The user's data, whose columns are interpreted only when they are asked for.
+    """The user's data, whose columns are chosen, joined and interpreted only when asked for.
 
     Interpreting a column can add to `notes`, so show them after the last column is read.
     """
 
-    def __init__(self, source: Source, decimal: str | None = None, digest: str | None = None):
-        limits.check_shape(source.name, *source.frame.shape)
-        if source.frame.empty:
-            raise InputError(f"{source.name} has no rows of data.")
-        self.name: str = source.name
-        self.frame: pd.DataFrame = source.frame
-        self.notes: list[str] = source.notes
-        self._source, self._decimal, self._digest = source, decimal, digest
-        self._names = [str(name) for name in self.frame.columns]
+    origin: Origin
+    names: list[str]
+    fetch: Callable[[int], Column]  # by its place in `names`
+    rows: np.ndarray  # of the origin
+    notes: list[str]
+    checksum: Callable[[], str]  # the SHA-256 of a file's bytes, or of a frame's names and values
+    steps: tuple[str, ...] = ()  # how its rows were chosen and joined
+    # Given a column's name: by reason, that column of the patients whom those steps left out.
+    unchosen: Callable[[str], dict[str, np.ndarray]] = lambda name: {}
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return len(self.rows)
+
+    def __getitem__(self, name: str) -> Column:
+        return self.fetch(self.names.index(self.column(name)))
+
+    @property
+    def name(self) -> str:
+        return self.origin.source.name
+
+    @property
+    def index(self) -> pd.Index:
+        return self.origin.source.frame.index[self.rows]
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """Without any column in which a patient's rows disagree."""
+        return self._frame(lambda column: column.series)
+
+    def labelled(self) -> pd.DataFrame:
+        """The frame, with Stata's and SPSS's value labels in place of their codes."""
+
+        def labelled(column: Column) -> pd.Series:
+            labels = column.origin.source.value_labels.get(column.name)
+            return column.series.astype(object).replace(labels) if labels else column.series
+
+        return self._frame(labelled)
 
     def has(self, name: str) -> bool:
         """Whether any column goes by `name`."""
@@ -67,7 +95,7 @@ class Table:
         """The table's own spelling of `name`, ignoring stray spaces and case if it must."""
         matches = self._matches(name)
         if not matches:
-            raise InputError(f"{self.name}: {unknown('column', str(name), self._names)}")
+            raise InputError(f"{self.name}: {unknown('column', str(name), self.names)}")
         if len(matches) > 1:
             raise InputError(
                 f"{self.name} has {len(matches)} columns that {name!r} could mean "
@@ -77,13 +105,12 @@ class Table:
 
     def row_label(self, i: int) -> str:
         """Where the user finds row `i`, such as "line 17"."""
-        return self._source.wording.format(self._source.positions[i])
+        return self.origin.place(self.rows[i])
 
     def numbers(self, name: str) -> NDArray[np.float64]:
         """A column as finite floats, with NaN where it is missing."""
-        refuse = partial(self.refusal, name)
-        numbers = numeric.to_numbers(self._series(name), self._decimal, lambda: self._mark, refuse)
-        if labelled := self.value_labels(name):
+        numbers = self[name].numbers()
+        if labelled := self[name].value_labels():
             present = {cells.label(number) for number in np.unique(numbers)}
             if codes := [f"{code} ({text})" for code, text in labelled.items() if code in present]:
                 self.note(name, f"the labelled codes {', '.join(codes[:5])} count as numbers")
@@ -91,71 +118,66 @@ class Table:
 
     def labels(self, name: str) -> NDArray[np.object_]:
         """The canonical text of each cell of a column, with None where it is missing."""
-        named, column = self.value_labels(name), numeric.values(self._series(name))
-        commas = any(isinstance(cell, str) and "," in cell for cell in column)
-        mark = self._decimal or (self._mark if commas else None) or "."
-        labels = [cells.label(cell, mark) for cell in column]
-        for text in dict.fromkeys(labels):
-            if text and (broken := cells.breakage(text)):
-                raise self.refusal(name, labels.index(text), broken)
-        return np.array([text and named.get(text, text) for text in labels], dtype=object)
-
-    def value_labels(self, name: str) -> dict[str, str]:
-        """A Stata or SPSS column's label for each code. Codes that share one are kept apart."""
-        stored = self._source.value_labels.get(self.column(name), {})
-        named = {
-            key: text
-            for code, label in stored.items()
-            if (key := cells.label(code)) and (text := cells.trim(label))
-        }
-        uses = Counter(named.values())
-        return {code: f"{x} ({code})" if uses[x] > 1 else x for code, x in named.items()}
-
-    def checksum(self) -> str:
-        """The SHA-256 of the file's bytes, or of a frame's names and values."""
-        if self._digest is None:
-            text = self.frame.to_csv(index=False, lineterminator="\n")
-            self._digest = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
-        return self._digest
-
-    def labelled(self) -> pd.DataFrame:
-        """The frame, with Stata's and SPSS's value labels in place of their codes."""
-        frame = self.frame.copy()
-        for name, labels in self._source.value_labels.items():
-            frame[name] = frame[name].astype(object).replace(labels)
-        return frame
+        return self[name].labels()
 
     def has_decimal_commas(self, names: Sequence[str]) -> bool:
         """Whether these columns use decimal commas or, if they show no mark, the others do."""
-        if self._decimal:
-            return self._decimal == ","
-        own = numeric.marks_in(pd.DataFrame({name: self._series(name) for name in names}))
-        return (own or numeric.marks_in(self.frame)) == {","}
+        if self.origin.decimal:
+            return self.origin.decimal == ","
+        own = numeric.marks_in(pd.DataFrame({name: self[name].series for name in names}))
+        return (own or numeric.marks_in(self.origin.source.frame)) == {","}
 
     def refusal(self, name: str, i: int, problem: str) -> InputError:
         """The error for row `i` of a column."""
-        where = f"{self.name}, column {self.column(name)!r}, {self.row_label(i)}"
-        return InputError(f"{where}: {problem}")
+        return self[name].refusal(i, problem)
 
     def note(self, name: str, text: str) -> None:
         """Add a note about a column, once."""
-        if (note := f"{self.name}, column {self.column(name)!r}: {text}.") not in self.notes:
+        column = self[name]
+        if (
+            note := f"{column.origin.source.name}, column {column.name!r}: {text}."
+        ) not in self.notes:
             self.notes.append(note)
 
+    def take(self, rows: np.ndarray) -> "Table":
+        """Some rows, by position or by mask."""
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return replace(self.mapped(lambda column: column.take(rows)), rows=self.rows[rows])
+
+    def mapped(self, change: Callable[[Column], Column], *names: str) -> "Table":
+        """With some columns changed, or all."""
+        own = set(map(self.column, names) if names else self.names)
+        return replace(
+            self,
+            fetch=cache(lambda j: change(self.fetch(j)) if self.names[j] in own else self.fetch(j)),
+        )
+
     def _matches(self, name: str) -> list[str]:
-        exact = [each for each in self._names if each == name]
-        return exact or [each for each in self._names if cells.fold(each) == cells.fold(name)]
+        exact = [each for each in self.names if each == name]
+        return exact or [each for each in self.names if cells.fold(each) == cells.fold(name)]
 
-    def _series(self, name: str) -> pd.Series:
-        return self.frame.iloc[:, self._names.index(self.column(name))]
+    def _frame(self, content: Callable[[Column], pd.Series]) -> pd.DataFrame:
+        own = self.origin.source.frame.columns
+        labels = dict(enumerate([*own, *self.names[len(own) :]]))
+        kept = {j: content(self.fetch(j)) for j in labels if not self.fetch(j).faulty().any()}
+        frame = pd.DataFrame({j: series.reset_index(drop=True) for j, series in kept.items()})
+        return frame.set_axis([labels[j] for j in kept], axis=1).set_axis(self.index)
 
-    @cached_property
-    def _mark(self) -> str | None:
-        """The decimal mark that the table as a whole suggests, if it leaves no doubt."""
-        marks, separator = numeric.marks_in(self.frame), self._source.separator
-        if "," in marks:
-            return "," if marks == {","} and separator != "," else None
-        return "." if marks or separator != ";" else None
+
+def _table(source: Source, decimal: str | None, digest: str | None = None) -> Table:
+    frame, origin = source.frame, Origin(source, decimal)
+    limits.check_shape(source.name, *frame.shape)
+    if frame.empty:
+        raise InputError(f"{source.name} has no rows of data.")
+    names, rows = [str(name) for name in frame.columns], np.arange(len(frame))
+
+    @cache
+    def checksum() -> str:
+        text = "" if digest else frame.to_csv(index=False, lineterminator="\n")
+        return digest or hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
+
+    fetch = cache(lambda j: Column(names[j], frame.iloc[:, j], origin, rows))
+    return Table(origin, names, fetch, rows, source.notes, checksum)
 
 
 def read_table(
@@ -175,10 +197,10 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark (decimal= / --decimal) is '.' or ',', not {decimal!r}.")
     if not isinstance(source, str | os.PathLike):
-        return Table(read_frame(source), decimal)
+        return _table(read_frame(source), decimal)
     data = read_bytes(source, limits.MAX_FILE_BYTES)
     found = _read_file(data, os.fspath(source), sheet, encoding, list(columns))
-    return Table(found, decimal, hashlib.sha256(data).hexdigest())
+    return _table(found, decimal, hashlib.sha256(data).hexdigest())
 
 
 def _read_file(
@@ -188,6 +210,8 @@ def _read_file(
     kind = next((x for start, x in _SIGNATURES.items() if data.startswith(start)), by_extension)
     if kind == "excel":
         return read_excel(data, name, sheet, columns)
+    if is_r_data(data):
+        return read_r_data(data, name, sheet, encoding, columns)
     if kind is None:
         source = read_delimited(data, name, encoding, columns)
     elif kind == "parquet":

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from fkjax.kernels import gaussian
 from fkjax.kernels.choice import running_totals
 from fkjax.kernels.gaussian import Bands
-from fkjax.kernels.state import MoveCounts, State, put_block
+from fkjax.kernels.state import MoveCounts, State, over_terms, put_block
 from fkjax.model import spline
 from fkjax.model.layout import ANCHORS, Layout
 from fkjax.model.prior import Structure, StructurePrior, inclusion_log_prior
@@ -61,15 +61,13 @@ class Enumeration(NamedTuple):
             return numbers, put_block(layout, augmented, term, block)
 
         start = self._numbers(state.structure), jnp.append(state.coef, -1.0)
-        numbers, augmented = lax.fori_loop(0, layout.terms, update_term, start)
+        numbers, augmented = over_terms(layout, update_term, start)
         structure = Structure(numbers < self.sets, _knots(layout, numbers))
         return State(structure, augmented[:-1], state.variance), counts
 
     def bands(self, structure: Structure) -> Bands:
         layout = self.layout
-        owner = ((np.arange(layout.columns + 1) - ANCHORS) // layout.width).clip(
-            0, layout.terms - 1
-        )
+        owner = np.pad(layout.piece_term.repeat(layout.width), (ANCHORS, 1), "edge")
         numbers = self._numbers(structure)[owner][None, None]
         return jnp.take_along_axis(self.band_table, numbers, axis=0, mode="promise_in_bounds")[0]
 
@@ -123,7 +121,9 @@ def tabulate(layout: Layout, target: Target) -> Enumeration:
     knots = _knots(layout, states)
     embed = jax.vmap(jax.vmap(partial(spline.embedding, layout), (None, 0)), (0, None))
     embeddings = embed(target.basis.knots, jnp.asarray(knots))[layout.term_variable]
-    embeddings *= (states < sets)[:, None, None]
+    present = jnp.asarray(np.tile(states < sets, (layout.terms, 1)))
+    pieces = jax.vmap(partial(spline.by_piece, layout), 1)(embeddings, present)
+    embeddings *= present[..., None, None]
 
     anchor = np.diag(np.arange(layout.width + 1) == 0)
     anchored = jnp.pad(embeddings, ((0, 0), (0, 0), (1, 0), (1, 0))) + anchor
@@ -137,7 +137,7 @@ def tabulate(layout: Layout, target: Target) -> Enumeration:
         layout,
         prior,
         set_prior=fits * jnp.exp(prior.knot_set[:, knots[:-1].sum(axis=1)]),
-        band_table=jax.vmap(gaussian.to_bands, (1, None))(embeddings, ANCHORS),
+        band_table=jax.vmap(gaussian.to_bands, (0, None))(pieces, ANCHORS),
         values=values,
         vectors=vectors,
         set_values=jnp.moveaxis(values[:, :-1], 1, -1),

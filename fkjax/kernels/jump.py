@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from fkjax.kernels import gaussian, proposal, term_moves
@@ -36,10 +37,16 @@ def uniforms_needed(layout: Layout) -> int:
     return _OWN_UNIFORMS + proposal.uniforms_needed(layout)
 
 
+def aimed(u: Float[Array, "jumps uniforms"], layout: Layout, terms: np.ndarray) -> Array:
+    """Uniforms with which the first jumps change these terms, one each, and swap none."""
+    choices = np.column_stack([(terms + 0.5) / layout.terms, np.ones(len(terms))])
+    return u.at[: len(terms), 1:_OWN_UNIFORMS].set(choices) if len(terms) else u
+
+
 def embeddings_of(layout: Layout, target: Target, structure: Structure) -> Array:
     candidates = target.basis.knots[layout.term_variable]
     embeddings = jax.vmap(partial(spline.embedding, layout))(candidates, structure.knots)
-    return embeddings * structure.included[:, None, None]
+    return spline.by_piece(layout, embeddings, structure.included)
 
 
 def bands_of(layout: Layout, target: Target, structure: Structure) -> Bands:

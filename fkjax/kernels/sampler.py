@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -49,9 +50,10 @@ class Sampler(NamedTuple):
     def run(self, key: Array, state: State, schedule: Schedule) -> tuple[State, Trace]:
         require_float64(state.coef)
         layout = self.layout
+        jumps = 0 if layout.fixed else schedule.jumps + int(layout.is_factor.sum())
         uniform_shapes = [
             self.terms.uniform_shape if self.terms else (0,),
-            (schedule.jumps, jump.uniforms_needed(layout)),
+            (jumps, jump.uniforms_needed(layout)),
             (),
         ]
         normal_shapes = [layout.blocks.shape, (schedule.draws, layout.columns + 1), ()]
@@ -93,14 +95,16 @@ class Sampler(NamedTuple):
             return jump.jump(u, *carry, layout, target.structure_prior, factorise), None
 
         start = jump.Collapsed(state.structure, factorise(state.structure)), MoveCounts.zero()
-        return lax.scan(step, start, u)[0] if terms and len(u) else start
+        if not len(u):
+            return start
+        return lax.scan(step, start, jump.aimed(u, layout, np.flatnonzero(layout.is_factor)))[0]
 
 
 def build_sampler(layout: Layout, target: Target, tabulate: bool = True) -> Sampler:
     """Tables pay only if the target stays the same for many sweeps."""
     require_float64(target.statistics.gram)
     terms: Enumeration | Walk | None
-    if layout.fixed:
+    if layout.fixed or layout.is_factor.all():
         terms = None
     elif tabulate and layout.candidates <= enumeration.MAX_CANDIDATES:
         terms = enumeration.tabulate(layout, target)

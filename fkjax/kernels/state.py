@@ -1,15 +1,18 @@
 """What a chain carries from step to step, and what a step reports."""
 
+from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from fkjax.model.layout import ANCHORS, Layout
+from fkjax.model.layout import Layout
 from fkjax.model.prior import Structure
+
+T = TypeVar("T")
 
 
 class State(NamedTuple):
@@ -22,7 +25,13 @@ def put_block(layout: Layout, coef: Array, term: Array, block: Float[Array, " bl
     """Write one of the `layout.blocks` into the coefficients."""
     anchor = (term >= len(layout.variables)).astype(term.dtype)
     coef = lax.dynamic_update_slice(coef, block[:1], (anchor,))
-    return lax.dynamic_update_slice(coef, block[1:], (ANCHORS + term * layout.width,))
+    return lax.dynamic_update_slice(coef, block[1:], (jnp.asarray(layout.starts)[term],))
+
+
+def over_terms(layout: Layout, update: Callable[[Array, T], T], start: T) -> T:
+    """Update each term in turn, but for factors: a jump and the joint draw see to them."""
+    terms = jnp.asarray(np.flatnonzero(~layout.is_factor))
+    return lax.fori_loop(0, len(terms), lambda i, carry: update(terms[i], carry), start)
 
 
 class Move(IntEnum):

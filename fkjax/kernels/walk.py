@@ -11,7 +11,7 @@ from fkjax.kernels import gaussian, proposal
 from fkjax.kernels.choice import metropolis, select
 from fkjax.kernels.gaussian import Factor, PaddedGram
 from fkjax.kernels.knot_moves import Knots
-from fkjax.kernels.state import MoveCounts, State, put_block
+from fkjax.kernels.state import MoveCounts, State, over_terms, put_block
 from fkjax.model import spline
 from fkjax.model.layout import Layout
 from fkjax.model.prior import Structure, inclusion_log_prior
@@ -41,7 +41,7 @@ class Walk(NamedTuple):
         def update_term(term: Array, carry: tuple[State, MoveCounts]) -> tuple[State, MoveCounts]:
             return self._update_term(u[term], z[term], term, *carry)
 
-        return lax.fori_loop(0, self.layout.terms, update_term, (state, counts))
+        return over_terms(self.layout, update_term, (state, counts))
 
     def _update_term(
         self, u: Array, z: Array, term: Array, state: State, counts: MoveCounts

@@ -26,10 +26,10 @@ class Basis(NamedTuple):
 
 def variable_values(layout: Layout, x: Float[Array, "n biomarkers"]) -> Float[Array, "variables n"]:
     def value(variable: Variable) -> Array:
-        factors = [x[:, column] for column in variable.factors]
+        parts = [x[:, column] for column in variable.biomarkers]
         if variable.cutoffs:
-            factors = [each > cut for each, cut in zip(factors, variable.cutoffs, strict=True)]
-        return reduce(operator.mul, factors)
+            parts = [each > cut for each, cut in zip(parts, variable.cutoffs, strict=True)]
+        return reduce(operator.mul, parts)
 
     values = [value(variable) for variable in layout.variables]
     return jnp.array(values, x.dtype).reshape(-1, len(x))
@@ -37,19 +37,21 @@ def variable_values(layout: Layout, x: Float[Array, "n biomarkers"]) -> Float[Ar
 
 def place_knots(layout: Layout, x: Float[Array, "n biomarkers"], used: Bool[Array, " n"]) -> Basis:
     """Boundaries at the extremes, and candidates at the quantiles, of the rows that are `used`."""
-    binary = np.array([variable.binary for variable in layout.variables], bool)
-    if binary.all():
-        return Basis(jnp.zeros(len(binary)), jnp.ones(len(binary)), jnp.ones((len(binary), 0)))
+    knotless = np.array([not variable.smooth for variable in layout.variables], bool)
+    if knotless.all():
+        return Basis(
+            jnp.zeros(len(knotless)), jnp.ones(len(knotless)), jnp.ones((len(knotless), 0))
+        )
     ordered = jnp.sort(jnp.where(used, variable_values(layout, x), jnp.inf), axis=1, stable=False)
     last = jnp.maximum(jnp.sum(used) - 1, 0)
-    lower, upper = jnp.where(binary, 0, ordered[:, 0]), jnp.where(binary, 1, ordered[:, last])
+    lower, upper = jnp.where(knotless, 0, ordered[:, 0]), jnp.where(knotless, 1, ordered[:, last])
 
     parts = layout.candidates + 1
     index, remainder = jnp.divmod(np.arange(1, parts) * last, parts)
     below, above = ordered[:, index], ordered[:, jnp.minimum(index + 1, last)]
     knots = _to_unit(below + (above - below) * remainder / parts, lower, upper)
     distinct = (jnp.diff(knots, axis=1, prepend=0.0) > _TIE) & (knots < 1 - _TIE)
-    return Basis(lower, upper, jnp.sort(jnp.where(distinct & ~binary[:, None], knots, 1), axis=1))
+    return Basis(lower, upper, jnp.sort(jnp.where(distinct & ~knotless[:, None], knots, 1), axis=1))
 
 
 def design_matrix(
@@ -57,9 +59,8 @@ def design_matrix(
 ) -> Float[Array, "columns n"]:
     """One row for each coefficient and one column for each patient."""
     splines = _splines(layout, basis, x)
-    prognostic = splines.reshape(-1, len(x))
     predictive = [splines[variable] * arm for variable in layout.predictive]
-    return jnp.concatenate([jnp.ones((1, len(x))), arm[None], prognostic, *predictive])
+    return jnp.concatenate([jnp.ones((1, len(x))), arm[None], *splines, *predictive])
 
 
 def effect_matrix(
@@ -70,10 +71,18 @@ def effect_matrix(
     return jnp.concatenate([jnp.ones((1, len(x))), *(splines[each] for each in layout.predictive)])
 
 
-def _splines(layout: Layout, basis: Basis, x: Array) -> Float[Array, "variables width n"]:
+def _splines(layout: Layout, basis: Basis, x: Array) -> list[Float[Array, "slots n"]]:
+    """Each variable's basis. That of a factor is the indicators of its levels."""
     variables, evaluate = len(layout.variables), jax.vmap(partial(spline.evaluate, layout))
     unit = once(lambda: _to_unit(variable_values(layout, x), *basis[:2]), (variables, len(x)))
-    return once(lambda: evaluate(basis.knots, unit), (variables, layout.width, len(x)))
+    splines = list(once(lambda: evaluate(basis.knots, unit), (variables, layout.width, len(x))))
+    for v, variable in enumerate(layout.variables):
+        if levels := len(variable.levels):
+            slots = np.arange(layout.starts[v + 1] - layout.starts[v])[:, None]
+            splines[v] = ((x[:, variable.biomarkers[0]] == slots) & (slots < levels)).astype(
+                x.dtype
+            )
+    return splines
 
 
 def _to_unit(values: Array, lower: Array, upper: Array) -> Array:

@@ -1,8 +1,9 @@
 """The fixed shape of a model: all that the compiler needs to know, and no more.
 
-Coefficients stand in one vector: the two anchors (the intercept and phi), then `width` slots for
-each term. Every variable has a prognostic term; the predictive terms follow them. A binary
-variable is a spline on [0, 1] without candidate knots, so that all terms share one shape.
+Coefficients stand in one vector: the two anchors (the intercept and phi), then a piece of `width`
+slots for each term. Every variable has a prognostic term; the predictive terms follow them. A
+binary variable is a spline on [0, 1] without candidate knots, so that all pieces share one shape.
+A factor's term has a slot for each level, in as many pieces as that takes.
 """
 
 from dataclasses import dataclass
@@ -15,13 +16,18 @@ ANCHORS = 2
 
 @dataclass(frozen=True)
 class Variable:
-    """A product of biomarkers or of their cutoff indicators; most have one factor."""
+    """A biomarker, or a product of biomarkers or of their cutoff indicators."""
 
     name: str
-    factors: tuple[int, ...]
+    biomarkers: tuple[int, ...]
     binary: bool
     predictive: bool
-    cutoffs: tuple[float, ...] = ()  # one for each factor, or none
+    cutoffs: tuple[float, ...] = ()  # one for each biomarker, or none
+    levels: tuple[str, ...] = ()  # of a factor, whose values number them from 0
+
+    @property
+    def smooth(self) -> bool:
+        return not (self.binary or self.levels)
 
 
 @jax.tree_util.register_static
@@ -36,7 +42,7 @@ class Layout:
 
     @property
     def width(self) -> int:
-        """Slots for each term."""
+        """Slots in each piece."""
         return self.candidates + self.degree + (not self.pinned)
 
     @property
@@ -66,24 +72,38 @@ class Layout:
         return partner
 
     @property
+    def is_factor(self) -> np.ndarray:
+        """Whether each term is a factor's."""
+        return np.array([bool(self.variables[v].levels) for v in self.term_variable], bool)
+
+    @property
+    def piece_term(self) -> np.ndarray:
+        """The term of each piece."""
+        slots = [len(self.variables[v].levels) or 1 for v in self.term_variable]
+        return np.repeat(np.arange(self.terms), -(-np.array(slots, int) // self.width))
+
+    @property
+    def starts(self) -> np.ndarray:
+        """Each term's first coefficient, and then the end of the last term."""
+        return ANCHORS + self.width * np.searchsorted(self.piece_term, np.arange(self.terms + 1))
+
+    @property
     def columns(self) -> int:
-        return ANCHORS + self.terms * self.width
+        return int(self.starts[-1])
 
     @property
     def blocks(self) -> np.ndarray:
-        """Each term's coefficients, after its anchor's, which would otherwise hold it in place."""
-        own = np.arange(ANCHORS, self.columns).reshape(self.terms, self.width)
-        return np.column_stack([self.is_predictive, own])
+        """Each term's first piece, after its anchor, which would otherwise hold it in place."""
+        return np.column_stack([self.is_predictive, self.starts[:-1, None] + np.arange(self.width)])
 
     @property
     def effect_columns(self) -> np.ndarray:
         """The coefficients that make up the treatment effect: phi and the predictive terms."""
-        first = ANCHORS + len(self.variables) * self.width
-        return np.concatenate([[1], np.arange(first, self.columns)])
+        return np.concatenate([[1], np.arange(self.starts[len(self.variables)], self.columns)])
 
     def effect_part(self, coef: jax.Array) -> jax.Array:
         """`coef[..., effect_columns]` from two slices, which is faster."""
-        first = ANCHORS + len(self.variables) * self.width
+        first = int(self.starts[len(self.variables)])
         return jax.numpy.concatenate([coef[..., 1:2], coef[..., first:]], axis=-1)
 
     def term_names(self, treatment: str) -> list[str]:

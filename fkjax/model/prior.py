@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from fkjax.model.layout import Layout
+from fkjax.model.layout import ANCHORS, Layout
 
 
 class Prior(NamedTuple):
@@ -81,7 +81,10 @@ def inclusion_log_prior(
 
 def coefficient_sd(layout: Layout, prior: Prior) -> Float[Array, " columns"]:
     predictive = np.isin(np.arange(layout.columns), layout.effect_columns)
-    return jnp.where(predictive, prior.predictive_sd, prior.prognostic_sd).astype(float)
+    # Two levels of a factor then differ by as much as those of a binary variable.
+    scale = np.where(layout.is_factor, 0.5**0.5, 1)[layout.piece_term].repeat(layout.width)
+    sd = jnp.where(predictive, prior.predictive_sd, prior.prognostic_sd).astype(float)
+    return sd * np.append(np.ones(ANCHORS), scale)
 
 
 def _log_poisson(rate: ArrayLike, most: int) -> Array:

@@ -1,6 +1,8 @@
 """The model as a user states it."""
 
 import itertools
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -12,7 +14,8 @@ from fkjax.settings import Flag, Integer, Names, Number, Positive, Settings
 
 MAX_CANDIDATE_KNOTS = 50
 MAX_COEFFICIENTS = 2000
-MAX_SUBGROUP_FACTORS = 8
+MAX_CROSSED = 8
+_UNSETTLED = ("",)  # the levels of a factor until patients have been read
 
 
 class Model(Settings):
@@ -33,6 +36,7 @@ class Model(Settings):
     predictive_scale: Positive | None = None
     noise_shape: Positive = 0.01
     noise_rate: Positive = 0.01
+    factors: Names = ()
 
     def __hash__(self) -> int:
         return hash(self.model_dump_json())
@@ -40,18 +44,18 @@ class Model(Settings):
     @property
     def biomarkers(self) -> tuple[str, ...]:
         """The columns that the model reads, in order of first mention."""
-        names = [factor for name in self.splines + self.binaries for factor in _factors(name)]
-        return tuple(dict.fromkeys([*names, *self.cutoffs]))
+        names = [part for name in self.splines + self.binaries for part in parts_of(name)]
+        return tuple(dict.fromkeys([*names, *self.cutoffs, *self.factors]))
 
     @property
     def binary_biomarkers(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(factor for name in self.binaries for factor in _factors(name)))
+        return tuple(dict.fromkeys(part for name in self.binaries for part in parts_of(name)))
 
     @property
     def predictive_biomarkers(self) -> tuple[str, ...]:
         """Those on which the treatment effect may depend."""
-        used = {factor for v in layout_of(self).variables if v.predictive for factor in v.factors}
-        return tuple(self.biomarkers[factor] for factor in sorted(used))
+        used = {j for v in layout_of(self).variables if v.predictive for j in v.biomarkers}
+        return tuple(self.biomarkers[j] for j in sorted(used))
 
     @model_validator(mode="before")
     @classmethod
@@ -62,13 +66,18 @@ class Model(Settings):
     @model_validator(mode="after")
     def _check_variables(self) -> Self:
         names = self.splines + self.binaries
-        products = [sorted(_factors(name)) for name in names]
+        others = {part for name in names for part in parts_of(name)} | set(self.cutoffs)
+        for name in others & set(self.factors):
+            raise InputError(f"the factor {name!r} cannot also be in another variable.")
+        products = [sorted(parts_of(name)) for name in names] + [[name] for name in self.factors]
+        names += self.factors
         for name, product in zip(names, products, strict=True):
             if products.count(product) > 1:
                 raise InputError(f"the variable {name!r} is given twice. Name it once.")
         for name in self.prognostic_only:
-            if sorted(_factors(name)) not in products:
-                raise unknown("prognostic-only variable (list it as spline or binary)", name, names)
+            if name not in names and sorted(parts_of(name)) not in products:
+                kind = "prognostic-only variable (list it as spline, binary or factor)"
+                raise unknown(kind, name, names)
         for name in self.binary_biomarkers:
             if name in self.splines or name in self.cutoffs:
                 raise InputError(f"{name!r} is given both as binary and as continuous.")
@@ -81,7 +90,8 @@ class Model(Settings):
         if self.method == "cutoff":
             if not (self.cutoffs or self.binaries):
                 raise InputError("the method 'cutoff' needs at least one cutoff.")
-            for name in self.splines + tuple(n for n in self.binaries if "*" in n):
+            products = tuple(name for name in self.binaries if len(parts_of(name)) > 1)
+            for name in self.splines + products + self.factors:
                 if _variable(self, name).predictive:
                     raise InputError(
                         f"the method 'cutoff' crosses cutoffs and binary biomarkers; it has no "
@@ -95,13 +105,46 @@ class Model(Settings):
         if (columns := layout_of(self).columns) > MAX_COEFFICIENTS:
             raise InputError(
                 f"the model has {columns:,} coefficients and the limit is {MAX_COEFFICIENTS:,}. "
-                "Use fewer variables or candidate knots."
+                "Use fewer variables, levels or candidate knots."
             )
         return self
 
 
+class Settled(Model):
+    """A model with what only patients can tell: its factors' levels, and what was imputed."""
+
+    levels: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    imputed: Names = ()  # each has an indicator, after the stated biomarkers
+
+    __hash__ = Model.__hash__
+
+    @property
+    def biomarkers(self) -> tuple[str, ...]:
+        return (*super().biomarkers, *map(indicator_of, self.imputed))
+
+
+def settled(
+    model: Model, levels: Mapping[str, Sequence[str]], imputed: Iterable[str] = ()
+) -> Model:
+    """With none of either, this is the model as it was stated."""
+    stated = stated_of(model)
+    own = {name: tuple(levels[name]) for name in model.factors if name in levels}
+    flagged = [name for name in imputed if name in model.biomarkers and name not in model.factors]
+    return Settled(**stated, levels=own, imputed=flagged) if own or flagged else Model(**stated)
+
+
+def stated_of(model: Model) -> dict[str, Any]:
+    return model.model_dump(include=set(Model.model_fields), exclude_unset=True)
+
+
+def indicator_of(biomarker: str) -> str:
+    return f"missing({biomarker})"
+
+
 def layout_of(model: Model) -> Layout:
-    variables = [_variable(model, name) for name in model.splines + model.binaries]
+    variables = [_variable(model, name) for name in model.splines + model.binaries + model.factors]
+    for name in map(indicator_of, model.imputed if isinstance(model, Settled) else ()):
+        variables.append(Variable(name, (model.biomarkers.index(name),), True, False))
     if model.method == "cutoff":
         variables = _subgroups(model) + [v for v in variables if not v.predictive]
     degree, candidates = (model.degree, model.candidate_knots) if model.splines else (1, 0)
@@ -124,34 +167,69 @@ def prior_of(model: Model, scales: tuple[float, float] = (2.0, 1.0)) -> Prior:
     )
 
 
+def parts_of(variable: str) -> list[str]:
+    """The biomarkers of a product. Backticks keep a name whole."""
+    parts = [part.strip() for part in re.split(r"\*(?=[^`]*(?:`[^`]*`[^`]*)*$)", variable)]
+    if not all(part.strip("`") for part in parts):
+        raise InputError(f"cannot read the variable {variable!r}. Write a product as 'a*b'.")
+    return [part[1:-1] if part[0] == part[-1] == "`" else part for part in parts]
+
+
+def with_exact_names(
+    settings: Mapping[str, Any], is_column: Callable[[str], bool]
+) -> dict[str, Any]:
+    """A model's settings, in which a column's own name wins over a product."""
+
+    def whole(name: Any) -> Any:
+        return f"`{name}`" if isinstance(name, str) and "*" in name and is_column(name) else name
+
+    quoted = dict(settings)
+    for key in {"splines", "binaries", "prognostic_only"} & set(settings):
+        names = [settings[key]] if isinstance(settings[key], str) else settings[key]
+        if isinstance(names, list | tuple):
+            quoted[key] = list(map(whole, names))
+    return quoted
+
+
+def mentioned(settings: Mapping[str, Any]) -> list[str]:
+    """The columns that a model's settings may mean."""
+    listed = [settings.get(key) for key in ("splines", "binaries", "cutoffs", "factors")]
+    names = [
+        x
+        for each in listed
+        if isinstance(each, Collection)
+        for x in ([each] if isinstance(each, str) else each)
+    ]
+    return [each.strip("` ") for name in map(str, names) for each in {name, *name.split("*")}]
+
+
 def _variable(model: Model, name: str) -> Variable:
-    factors = _factors(name)
-    prognostic_only = sorted(factors) in [sorted(_factors(n)) for n in model.prognostic_only]
+    def key(name: str) -> list[str]:
+        return [name] if name in model.factors else sorted(parts_of(name))
+
+    parts = [name] if name in model.factors else parts_of(name)
+    levels = model.levels if isinstance(model, Settled) else {}
     return Variable(
-        name="*".join(factors),
-        factors=tuple(model.biomarkers.index(factor) for factor in factors),
+        name="*".join(parts),
+        biomarkers=tuple(map(model.biomarkers.index, parts)),
         binary=name in model.binaries,
-        predictive=model.method != "all-comers" and not prognostic_only,
+        predictive=model.method != "all-comers"
+        and key(name) not in map(key, model.prognostic_only),
+        levels=levels.get(name, _UNSETTLED) if name in model.factors else (),
     )
 
 
 def _subgroups(model: Model) -> list[Variable]:
     """The full factorial of the cutoff indicators and the binary biomarkers."""
     indicators = [(f"{name}>{cut:.15g}", name, cut) for name, cut in model.cutoffs.items()]
-    indicators += [(n, n, 0.5) for n in model.binaries if _variable(model, n).predictive]
-    if len(indicators) > MAX_SUBGROUP_FACTORS:
-        raise InputError(f"a cutoff model crosses at most {MAX_SUBGROUP_FACTORS} biomarkers.")
+    binaries = (_variable(model, name) for name in model.binaries)
+    indicators += [(each.name, each.name, 0.5) for each in binaries if each.predictive]
+    if len(indicators) > MAX_CROSSED:
+        raise InputError(f"a cutoff model crosses at most {MAX_CROSSED} biomarkers.")
     variables = []
     for size in range(1, len(indicators) + 1):
         for crossed in itertools.combinations(indicators, size):
             labels, names, cuts = zip(*crossed, strict=True)
-            factors = tuple(model.biomarkers.index(name) for name in names)
-            variables.append(Variable("*".join(labels), factors, True, True, cuts))
+            columns = tuple(map(model.biomarkers.index, names))
+            variables.append(Variable("*".join(labels), columns, True, True, cuts))
     return variables
-
-
-def _factors(variable: str) -> list[str]:
-    factors = [factor.strip() for factor in variable.split("*")]
-    if not all(factors):
-        raise InputError(f"cannot read the variable {variable!r}. Write a product as 'a*b'.")
-    return factors

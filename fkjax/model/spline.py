@@ -38,6 +38,16 @@ def embedding(
     return once(lambda: _blossom(layout, knots, start, points), (layout.width,) * 2).T
 
 
+def by_piece(
+    layout: Layout, embeddings: Float[Array, "terms width width"], included: Bool[Array, " terms"]
+) -> Float[Array, "pieces width width"]:
+    """An absent term's are zero, and a factor's slots map to themselves."""
+    if layout.is_factor.any():
+        embeddings = jnp.where(layout.is_factor[:, None, None], np.eye(layout.width), embeddings)
+        embeddings, included = embeddings[layout.piece_term], included[layout.piece_term]
+    return embeddings * included[:, None, None]
+
+
 def _clamp(layout: Layout, knots: Array) -> Array:
     return jnp.pad(knots, layout.degree + 1, constant_values=(0.0, 1.0))
 

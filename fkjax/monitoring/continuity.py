@@ -56,9 +56,9 @@ def check_sequel(before: Data, now: Data) -> tuple[Note, ...]:
         raise InputError(
             "these are the very patients and outcomes of the previous look. Give the new export."
         )
-    return notes_of(
-        Kind.PLAN, _cautions(before, now, lost=(_patients(before, final=True) - current).total())
-    )
+    named = before.ids is not None and now.ids is not None
+    lost = _patients(before, final=True, named=named) - _patients(now, named=named)
+    return notes_of(Kind.PLAN, _cautions(before, now, lost.total()))
 
 
 def departures(
@@ -129,8 +129,8 @@ def _cautions(before: Data, now: Data, lost: int) -> Iterator[str]:
         )
 
 
-def _patients(data: Data, final: bool = False) -> Counter[bytes]:
+def _patients(data: Data, final: bool = False, named: bool = False) -> Counter[bytes]:
     """With `final`, only those whose outcome can no longer grow."""
     rows = rows_of(data)
-    rows = np.delete(rows[rows[:, EVENT] >= final], [ID, STRATUM], axis=1)
+    rows = np.delete(rows[rows[:, EVENT] >= final], [STRATUM] if named else [ID, STRATUM], axis=1)
     return Counter(row.tobytes() for row in rows)

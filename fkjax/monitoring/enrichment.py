@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fkjax.model.spec import Model
 from fkjax.posterior.draws import Curves
 from fkjax.trial.design import Design
 from fkjax.trial.subspace import is_member
@@ -24,11 +25,14 @@ class Criterion:
     margin: float = 0.0
     curves: Curves | None = None  # None if everyone could
     benefit: np.ndarray | None = None  # draws of the coefficients
+    model: Model | None = None  # as that look settled it
 
     def admits(self, x: np.ndarray) -> np.ndarray:
         if self.curves is None or self.benefit is None:
             return np.ones(len(x), bool)
-        blocks = self.curves.effects(self.benefit, x)
+        # Looks may differ in their last columns, which mark imputed values and bear on no effect.
+        columns = len(self.curves.layout.biomarkers)
+        blocks = self.curves.effects(self.benefit, np.pad(x, ((0, 0), (0, columns)))[:, :columns])
         probability = np.concatenate([np.mean(block > self.margin, axis=0) for block in blocks])
         return np.asarray(is_member(probability, self.alpha))
 

@@ -8,7 +8,8 @@ from fkjax.io.files import PathLike
 from fkjax.monitoring.enrichment import enrolment_weights
 from fkjax.monitoring.look import Look
 from fkjax.monitoring.stages import require_same_test
-from fkjax.monitoring.summary import estimate, headline, reasons
+from fkjax.monitoring.summary import estimate, grave_notes, headline, reasons
+from fkjax.notes import is_grave
 from fkjax.posterior import summary
 from fkjax.posterior.deciding import Decision, Stages, decide_on, first_stage
 from fkjax.posterior.posterior import Posterior, fit_of
@@ -73,11 +74,10 @@ class Interim(Posterior):
         save_look(self._look, path, overwrite)
 
     def _parts(self) -> list[Part]:
-        return [
-            "\n".join([headline(self._look), *estimate(self._look)]),
-            *reasons(self._look),
-            *self.notes,
-        ]
+        look = self._look
+        others = [note.text for note in look.fit.data.notes if not is_grave(note)]
+        warnings = [f"Warning: {text}" for text in grave_notes(look)]
+        return [*warnings, "\n".join([headline(look), *estimate(look)]), *reasons(look), *others]
 
 
 def look_of(interim: Interim) -> Look:

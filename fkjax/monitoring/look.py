@@ -1,16 +1,18 @@
 """One look at a real trial, as a plain record, and the analysis that makes it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from fkjax.errors import InputError, warn
-from fkjax.model.spec import Model
+from fkjax.errors import InputError
+from fkjax.model.spec import Model, settled
 from fkjax.model.target import Patients
 from fkjax.monitoring.continuity import departures
 from fkjax.monitoring.enrichment import Criterion, enrolment_weights
 from fkjax.monitoring.matching import match
+from fkjax.monitoring.plausibility import allocation_cautions, cohort_cautions
 from fkjax.monitoring.stages import History, require_same_test
 from fkjax.notes import Kind, notes_of
 from fkjax.posterior.data import Data
@@ -69,14 +71,20 @@ class Look:
             return Criterion(len(x))
         rule = design.alpha, design.margin
         eligible = int(fit.members(x, *rule).sum())
-        return Criterion(len(x), eligible, decision.prevalence, *rule, fit.curves, fit.benefit_coef)
+        return Criterion(
+            len(x), eligible, decision.prevalence, *rule, fit.curves, fit.benefit_coef, fit.model
+        )
 
 
 def analyse(
     model: Model, data: Data, plan: Plan, previous: Look | None, look: int, draws: int, seed: int
 ) -> Look:
     """Sample, and sample more while Monte Carlo error could change the decision."""
-    cautions = notes_of(Kind.PLAN, departures(data, plan.design, plan.earlier, look))
+    found = [*departures(data, plan.design, plan.earlier, look), *_changes(previous, plan.design)]
+    found += allocation_cautions(data, previous.fit.data if previous else None, plan.design)
+    if previous:
+        found += cohort_cautions(data, previous.fit.data, model, plan.earlier[-1])
+    cautions = notes_of(Kind.PLAN, found)
     weights, doubts = enrolment_weights(data.enrolled, plan.design, plan.earlier), []
     stages = None
     if plan.design.test == "randomisation":
@@ -106,6 +114,14 @@ def analyse(
         )
     data = data.cautioned(cautions + notes_of(Kind.PRECISION, doubts))
     return Look(replace(fit, data=data), plan, decision)
+
+
+def _changes(previous: Look | None, design: Design) -> Iterator[str]:
+    if previous and previous.plan.design != design:
+        risk = "its calibration" if design.test == "posterior" else "its simulated power"
+        yield f"The design has changed since the previous look, so {risk} may not hold."
+    if previous and previous.decision.action in STOPS:
+        yield f"The previous look said: {ACTIONS[previous.decision.action].lower()}."
 
 
 def _carried_on(previous: Look | None, data: Data) -> tuple[Patients, History]:
@@ -140,16 +156,11 @@ def earlier_criteria(
         )
     if previous.decision.action == WITHHELD:
         raise InputError("the previous look's decision was withheld. Run it again with more draws.")
-    if previous.fit.model != model:
+    if settled(previous.fit.model, {}) != model:
         raise InputError(
             f"the previous look used another model, of method {previous.plan.method!r}."
         )
     require_same_test(previous.plan.design, design)
-    if previous.plan.design != design:
-        risk = "its calibration" if design.test == "posterior" else "its simulated power"
-        warn(f"The design has changed since the previous look, so {risk} may not hold.")
-    if previous.decision.action in STOPS:
-        warn(f"The previous look said: {ACTIONS[previous.decision.action].lower()}.")
     if design.weights == "population" and len(previous.plan.earlier) != look - 2:
         raise InputError("the previous look was itself run without the look before it.")
     return (*previous.plan.earlier, previous.next_criterion())

@@ -35,7 +35,8 @@ def rows_of(data: Data) -> np.ndarray:
         np.zeros(len(data.x)) if each is None else each for each in (data.ids, data.strata)
     )
     event = np.ones(len(data.x)) if data.event is None else data.event  # 0 if the outcome may grow
-    outcome, x = (values.astype(np.float32) + 0 for values in (data.outcome, data.x))
+    recorded = np.nan_to_num(data.coding.as_recorded(data.x), nan=np.inf)
+    outcome, x = (values.astype(np.float32) + 0 for values in (data.outcome, recorded))
     return np.column_stack([ids, outcome, event, data.arm, strata, x]).astype(float)
 
 

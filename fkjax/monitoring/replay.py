@@ -20,8 +20,9 @@ from fkjax.runs.running import MAX_TRIALS, choose
 from fkjax.runs.simulation import Run, Simulation, run_of
 from fkjax.runs.store import Store
 from fkjax.settings import is_integer
+from fkjax.study.columns import arm_labels
 from fkjax.study.files import parse_study
-from fkjax.study.spec import arm_labels, design_of, event_columns
+from fkjax.study.spec import design_of, event_columns
 from fkjax.study.world import World
 from fkjax.trial.decision import Action
 from fkjax.trial.design import boundaries
@@ -34,7 +35,7 @@ class Replay:
     """What `replay` returns. `looks` has what the simulator found at each look that it reached."""
 
     def __init__(self, world: World, cell: Cell, trial: int) -> None:
-        self.study, self._cell = world.study, cell
+        self.study, self._cell, self._levels = world.study, cell, world.levels
         place = trial % batch_size(world, cell)
         batch = settled_batch(world, cell, trial - place, np.array([place]))
         looks = batch.looks[: sum(reached[place] for reached in batch.reached)]
@@ -76,11 +77,14 @@ class Replay:
         x, arm, outcome, used, event, _ = jax.tree.map(lambda a: np.asarray(a)[:enrolled], patients)
 
         columns: dict[str, Any] = {}
-        if layout.id or (timed and "id" not in self.study.population.names):
-            columns[layout.id or "id"] = np.arange(1, enrolled + 1)
+        for name in layout.id or ["id"] * (timed and "id" not in self.study.population.names):
+            columns[name] = np.arange(1, enrolled + 1)
+        columns |= {name: values[0] for name, values in layout.where.items()}
         for name, values in zip(self.study.population.names, x.T, strict=False):
             if name in self.study.population.binary:
                 values = np.array(layout.levels.get(name, (0, 1)))[values.astype(int)]
+            elif name in self._levels:
+                values = np.array(self._levels[name])[values.astype(int)]
             columns[layout.columns.get(name, name)] = values
         columns[layout.treatment] = np.array(arm_labels(layout))[arm.astype(int)]
         columns[layout.outcome] = np.where(used, outcome, np.nan)
@@ -109,6 +113,8 @@ class Replay:
             model=study.methods[self._cell.method],
             lower_is_better=study.outcome.lower_is_better,
             family=study.outcome.family,
+            strata=design_of(study, self._cell.method).strata,
+            rows_are_patients=True,
             draws=draws,
             seed=seed,
             **event_columns(study, layout)._asdict(),

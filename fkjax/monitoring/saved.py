@@ -1,10 +1,12 @@
 """What a saved look holds beyond its fit: the plan, the decision, and the earlier criteria."""
 
 from dataclasses import asdict, replace
+from typing import Any
 
 import xarray as xr
 
 from fkjax.io.files import PathLike
+from fkjax.model.spec import Settled, layout_of, settled
 from fkjax.monitoring.enrichment import Criterion
 from fkjax.monitoring.look import Look, Plan
 from fkjax.monitoring.stages import History
@@ -17,7 +19,7 @@ from fkjax.trial.design import Design
 def save_look(look: Look, path: PathLike, overwrite: bool) -> None:
     plan, groups = look.plan, {}
     record = {
-        "earlier": [asdict(replace(each, curves=None, benefit=None)) for each in plan.earlier],
+        "earlier": list(map(_plain, plan.earlier)),
         "study": plan.study,
         "method": plan.method,
         "design": plan.design.model_dump(),
@@ -33,12 +35,22 @@ def save_look(look: Look, path: PathLike, overwrite: bool) -> None:
     save(look.fit, path, overwrite, Stored(record, groups))
 
 
+def _plain(criterion: Criterion) -> dict[str, Any]:
+    own = isinstance(criterion.model, Settled) and criterion.model.model_dump(
+        include={"levels", "imputed"}
+    )
+    return asdict(replace(criterion, curves=None, benefit=None, model=None)) | {
+        "model": own or None
+    }
+
+
 def restore_look(stored: Stored, fit: Fit) -> Look:
     record, earlier = stored.record, []
     for number, values in enumerate(record["earlier"], start=1):
         if group := stored.groups.get(f"fkjax_look_{number}"):
-            curves, benefit = restore_curves(fit.curves.layout, group), group["benefit"].to_numpy()
-            values = values | {"curves": curves, "benefit": benefit}
+            model = settled(fit.model, **values.get("model") or {"levels": {}})
+            curves, benefit = restore_curves(layout_of(model), group), group["benefit"].to_numpy()
+            values = values | {"curves": curves, "benefit": benefit, "model": model}
         earlier.append(Criterion(**values))
     absent = stored.groups.get("fkjax_absent")
     history = History(

@@ -1,5 +1,6 @@
 """Screening candidates against an analysis."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -7,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from fkjax.errors import InputError, warn
+from fkjax.io.coding import Level
 from fkjax.io.files import PathLike
-from fkjax.io.table import Table, read_table
+from fkjax.io.patients import read_patients
+from fkjax.io.selection import Selection, selection_of
+from fkjax.io.table import Table
 from fkjax.model.basis import variable_values
 from fkjax.monitoring.interim import Interim
 from fkjax.monitoring.loading import load
@@ -26,16 +30,30 @@ def screen(
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    id: str | Sequence[str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    join: Any = None,
+    missing_codes: Any = None,
+    blank_as: Mapping[str, Level] | None = None,
 ) -> pd.DataFrame:
     """The candidates' own columns, followed by what the analysis says of each.
 
     `eligible` follows the interim decision: everyone, those `in_subspace`, or after a stop no one.
     After a plain fit it is `in_subspace`. Both are missing where a missing biomarker leaves them
-    open. `outside_range` flags a patient beyond those fitted, where the curves are held constant.
+    open. `outside_range` flags a patient beyond those fitted, where the curves are held constant,
+    or with a level that the fit has not seen. Rows are chosen and joined as by `fit`, and the
+    analysis's own `missing_codes` and `blank_as` apply too.
     """
     posterior = analysis if isinstance(analysis, Posterior) else load(analysis)
     fit, (action, alpha, margin) = fit_of(posterior), _policy(posterior)
-    table = read_candidates(fit, candidates, sheet=sheet, encoding=encoding, decimal=decimal)
+    selection = selection_of(
+        id=id, where=where, join=join, missing_codes=missing_codes, blank_as=blank_as
+    )
+    table = read_candidates(
+        fit, candidates, selection, sheet=sheet, encoding=encoding, decimal=decimal
+    )
+    for step in table.steps:
+        warn(step)
     x = fit.patients(table)[0]
     effect = fit.effects(x, 0.95, margin)
 
@@ -51,7 +69,7 @@ def screen(
         "effect_lower": effect["lower"].to_numpy(),
         "effect_upper": effect["upper"].to_numpy(),
         "borderline": pd.arrays.BooleanArray(borderline, missing.copy()),
-        "outside_range": _outside_range(fit, x),
+        "outside_range": _outside_range(fit, x) | _unseen(fit, table, x),
     }
     if ratio := fit.data.coding.family.wording.ratio.replace(" ", "_"):
         found |= {ratio + end: np.exp(found["effect" + end]) for end in ("", "_lower", "_upper")}
@@ -60,12 +78,12 @@ def screen(
         prefix += "fkjax_"
     if prefix:
         warn(f"{table.name} has a column named like a result, so the results start with {prefix}.")
-    results = pd.DataFrame(found, table.frame.index).add_prefix(prefix)
+    results = pd.DataFrame(found, table.index).add_prefix(prefix)
     return pd.concat([table.labelled(), results], axis=1)
 
 
-def read_candidates(fit: Fit, candidates: Any, **options: Any) -> Table:
-    return read_table(candidates, columns=_needed(fit), **options)
+def read_candidates(fit: Fit, candidates: Any, selection: Selection, **options: Any) -> Table:
+    return read_patients(candidates, selection, _needed(fit), **options)
 
 
 def decimal_mark(fit: Fit, candidates: Table) -> str:
@@ -94,6 +112,15 @@ def _policy(posterior: Posterior) -> tuple[str, float, float]:
     if action == "efficacy":
         alpha = posterior.design.recommendation_alpha or alpha
     return action, alpha, margin
+
+
+def _unseen(fit: Fit, table: Table, x: np.ndarray) -> np.ndarray:
+    coding, unseen = fit.data.coding, np.zeros(len(x), bool)
+    for name in set(fit.model.factors) & set(fit.model.predictive_biomarkers):
+        column, j = coding.columns.get(name, name), fit.model.biomarkers.index(name)
+        given = ~coding.recoded(table)[column if table.has(column) else name].absent()
+        unseen |= given & ~np.isin(x[:, j], fit.data.x[:, j])
+    return unseen
 
 
 def _outside_range(fit: Fit, x: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.monitoring.look import ACTIONS, Look
+from fkjax.notes import is_grave
 from fkjax.posterior import adjusting, summary
 from fkjax.posterior.deciding import WITHHELD, combined_z
 from fkjax.posterior.subspace import criterion_of
@@ -16,6 +17,11 @@ from fkjax.trial.design import boundaries, errors_spent, rules_at
 def headline(look: Look) -> str:
     decision = look.decision
     return f"Look {decision.look} of {len(look.plan.design.looks)}. {ACTIONS[decision.action]}."
+
+
+def grave_notes(look: Look) -> list[str]:
+    """Those that could change the decision, and so stand above it."""
+    return [note.text for note in look.fit.data.notes if is_grave(note)]
 
 
 def estimate(look: Look) -> list[str]:

@@ -1,6 +1,6 @@
 """Patients from a table, which is checked as `fit` checks it, or from arrays that JAX traces."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,16 +25,21 @@ def is_traced(data: Any, names: Sequence[str]) -> bool:
     )
 
 
+def lookup(data: Any) -> Callable[[str], bool]:
+    """Whether the data have a column of some name."""
+    return lambda name: name in data if isinstance(data, Mapping) else read_table(data).has(name)
+
+
 def read_trial(data: Any, model: Model, request: Request) -> Data:
     names = request.names(model)
     table = read_table(_on_host(data, [*names, *request.strata]), columns=names)
-    trial, kept = read_data(table, model, request)
+    trial, kept, *_ = read_data(table, model, request)
     if len(kept) < len(table):
         raise InputError(
             f"{len(table) - len(kept):,} of the {len(table):,} rows have missing values or belong "
             "to other arms. Remove them first, so that the terms line up with your other arrays."
         )
-    trial = replace(trial, notes=(*trial.notes, *check_data(trial, model, table.row_label)))
+    trial = replace(trial, notes=(*trial.notes, *check_data(trial, model, kept)))
     for note in for_any_likelihood(trial.notes) if request.family.quadratic else trial.notes:
         warn(note.text)
     return trial
@@ -47,6 +52,8 @@ def traced_trial(data: Any, model: Model, request: Request) -> tuple[Coding, Pat
         request.family,
         request.events,
     )
+    if model.factors:
+        raise InputError("a factor's levels must be read outside jit and vmap.")
     if request.treated not in (None, 1) or request.control not in (None, 0):
         raise InputError("under jit or vmap, code the treated as 1 and controls as 0.")
     if (
@@ -85,6 +92,8 @@ def read_patients(at: Any, model: Model, coding: Coding) -> tuple[Any, Any]:
     """Further patients' biomarkers and arms, coded as the trial's were."""
     names = [coding.treatment, *model.biomarkers]
     if is_traced(at, names):
+        if model.factors:
+            raise InputError("a factor's levels must be read outside jit and vmap.")
         columns = stack(at, names, [coding.treatment, *model.binary_biomarkers])
         return columns[:, 1:], columns[:, 0]
     table = read_table(_on_host(at, names), columns=names)

@@ -33,7 +33,7 @@ class Values(NamedTuple):
 
 def to_coef(layout: Layout, target: Target, values: Values) -> Float[Array, " columns"]:
     """In the all-candidates basis, in prior standard deviations."""
-    own = values.raw[ANCHORS:].reshape(layout.terms, 1, layout.width)
+    own = values.raw[ANCHORS:].reshape(-1, 1, layout.width)
     terms = jnp.sum(embeddings_of(layout, target, values.structure) * own, axis=-1)
     return jnp.concatenate([values.raw[:ANCHORS], terms.ravel()])
 

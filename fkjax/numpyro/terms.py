@@ -15,7 +15,7 @@ from fkjax.families.family import EventColumns
 from fkjax.families.members import family_named
 from fkjax.io.coding import Level
 from fkjax.model.basis import design_matrix
-from fkjax.model.spec import Model, layout_of
+from fkjax.model.spec import Model, layout_of, stated_of, with_exact_names
 from fkjax.numpyro import columns
 from fkjax.numpyro.block import Block, build_block, evaluate
 from fkjax.numpyro.priors import KnotSets, TermSet
@@ -69,11 +69,13 @@ class Terms:
             (strata,) if isinstance(strata, str) else strata,
         )
         request = Request(*roles, family=family_named(family), strata=tuple(strata), events=events)
+        model = Model(**with_exact_names(stated_of(model), columns.lookup(data)))
         if columns.is_traced(data, request.names(model)):
             coding, patients = columns.traced_trial(data, model, request)
         else:
             self._data = trial = columns.read_trial(data, model, request)
             coding, patients = trial.coding, trial.patients
+            model = coding.settle(model)
         self.model, self.name, self._block = model, name, build_block(model, name, coding, patients)
 
     @property

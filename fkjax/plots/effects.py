@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from fkjax.errors import InputError, unknown
 from fkjax.io.table import read_table
-from fkjax.plots.style import BLUE, GREEN, GREY, legend, literal, panels, ratio_axis
+from fkjax.plots.style import BLUE, GREEN, GREY, legend, level_ticks, literal, panels, ratio_axis
 from fkjax.posterior.posterior import Posterior, fit_of
 from fkjax.posterior.record import Fit
 from fkjax.posterior.subspace import criterion_of, rounded
@@ -26,8 +26,9 @@ def effect(
 ) -> Figure:
     """The effect against a biomarker, with the effective subspace shaded.
 
-    There is a panel for each of the `values` of the biomarker `by`: unless given, its two levels
-    or its 10th, 50th and 90th percentiles. Other biomarkers are held at their medians.
+    There is a panel for each of the `values` of the biomarker `by`: unless given, its six commonest
+    levels or its 10th, 50th and 90th percentiles. Other biomarkers are held at their medians, and
+    factors at their commonest level.
     """
     fit = fit_of(posterior)
     if not (ranked := ranked_biomarkers(fit)):
@@ -38,13 +39,14 @@ def effect(
     facets: list[dict[str, float]] = [{}]
     if by is not None:
         facets = [{by: value} for value in _facet_values(fit, _known(fit, by), values)]
-    figure, axes = panels(len(facets), size=(3.4, 3.4), sharey=True)
     seen = _column(fit, biomarker)
+    wide = len(fit.data.coding.labels(biomarker)) > 12
+    figure, axes = panels(len(facets), 1 if wide else 3, (10 if wide else 3.4, 3.4), sharey=True)
     subspace = posterior.subspace()
     coding = fit.data.coding
     ratio = bool(coding.family.wording.ratio)
-    binary = biomarker in fit.model.binary_biomarkers
-    grid = np.array([0.0, 1.0]) if binary else np.linspace(seen.min(), seen.max(), 400)
+    discrete = _is_discrete(fit, biomarker)
+    grid = np.unique(seen) if discrete else np.linspace(seen.min(), seen.max(), 400)
 
     for ax, facet in zip(axes, facets, strict=True):
         curve = fit.effects(typical(fit, {biomarker: grid} | facet), level, subspace.margin)
@@ -52,10 +54,10 @@ def effect(
         if ratio:
             curve[["mean", "lower", "upper"]] = np.exp(curve[["mean", "lower", "upper"]])
         strip, limits = ax.get_xaxis_transform(), (curve["lower"], curve["upper"])
-        if binary:
-            band: Any = ax.vlines(grid, *limits, color=BLUE, alpha=0.3, lw=10)
-            ax.set_xticks(grid, [literal(value_text(fit, biomarker, v)) for v in grid])
-            places, inside = np.array([-0.5, 0.5, 0.5, 1.5]), np.repeat(inside, 2)
+        if discrete:
+            band: Any = ax.vlines(grid, *limits, color=BLUE, alpha=0.3, lw=min(10, 120 / len(grid)))
+            level_ticks(ax, grid, [value_text(fit, biomarker, value) for value in grid])
+            places, inside = np.add.outer(grid, [-0.5, 0.5]).ravel(), np.repeat(inside, 2)
         else:
             band, places = ax.fill_between(grid, *limits, color=BLUE, alpha=0.2, lw=0), grid
             rug = seen[:: -(-len(seen) // 1000)]
@@ -63,7 +65,7 @@ def effect(
         shade = ax.fill_between(
             places, 0, 1, inside.tolist(), color=GREEN, alpha=0.15, lw=0, transform=strip
         )
-        (mean,) = ax.plot(grid, curve["mean"], "o" if binary else "-", color=BLUE)
+        (mean,) = ax.plot(grid, curve["mean"], "o" if discrete else "-", color=BLUE)
         ax.axhline(int(ratio), color="black", lw=0.8)
         if subspace.margin:
             edge = coding.sign * subspace.margin
@@ -114,19 +116,21 @@ def ranked_biomarkers(fit: Fit, continuous: bool = False) -> list[str]:
     """The predictive biomarkers, by how much the mean effect moves with each alone."""
 
     def movement(name: str) -> float:
-        values = np.quantile(_column(fit, name), np.linspace(0, 1, 41), method="nearest")
+        values = np.quantile(_column(fit, name), np.linspace(0, 1, 201), method="nearest")
         rows = fit.curves.effect_rows(typical(fit, {name: values}))
         return float(np.std(fit.effect_coef.mean(axis=(0, 1)) @ rows))
 
-    left_out = fit.model.binary_biomarkers if continuous else ()
-    names = [name for name in fit.model.predictive_biomarkers if name not in left_out]
+    names = [
+        n for n in fit.model.predictive_biomarkers if not (continuous and _is_discrete(fit, n))
+    ]
     return sorted(names, key=movement, reverse=True)
 
 
 def typical(fit: Fit, settings: dict[str, Any]) -> np.ndarray:
-    """Patients with these values, and the median of every other biomarker."""
+    """Patients with these values, and the median or commonest level of every other biomarker."""
     medians = np.quantile(fit.data.x, 0.5, axis=0, method="lower")
-    values = dict(zip(fit.model.biomarkers, medians, strict=True)) | settings
+    usual = {name: _commonest(fit, name)[0] for name in fit.model.factors}
+    values = dict(zip(fit.model.biomarkers, medians, strict=True)) | usual | settings
     return np.column_stack(np.broadcast_arrays(*values.values()))
 
 
@@ -135,8 +139,8 @@ def setting_text(fit: Fit, settings: dict[str, float]) -> str:
 
 
 def value_text(fit: Fit, name: str, value: float) -> str:
-    if levels := fit.data.coding.levels.get(name):
-        return levels.one if value else levels.zero
+    if (labels := fit.data.coding.labels(name)) and not np.isnan(value):
+        return labels[int(value)]
     return rounded(value, np.ptp(_column(fit, name)) / 100)
 
 
@@ -149,10 +153,24 @@ def _title(figure: Figure, fit: Fit, title: str, shown: list[Any]) -> None:
 
 def _facet_values(fit: Fit, by: str, values: Sequence[Any] | None) -> Any:
     if values is not None:
-        return fit.data.coding.read(read_table({by: list(values)}), [by], [by])[:, 0]
-    if by in fit.model.binary_biomarkers:
-        return [0.0, 1.0]
+        found = fit.data.coding.read(read_table({by: list(values)}), [by], [by])[:, 0]
+        if by in fit.model.factors and np.isnan(found).any():
+            raise unknown(
+                "level", str(values[np.isnan(found).argmax()]), fit.data.coding.labels(by)
+            )
+        return found
+    if _is_discrete(fit, by):
+        return np.sort(_commonest(fit, by)[:6])
     return np.unique(np.quantile(_column(fit, by), [0.1, 0.5, 0.9], method="nearest"))
+
+
+def _is_discrete(fit: Fit, name: str) -> bool:
+    return name in fit.model.binary_biomarkers + fit.model.factors
+
+
+def _commonest(fit: Fit, name: str) -> np.ndarray:
+    values, counts = np.unique(_column(fit, name), return_counts=True)
+    return values[np.argsort(-counts, kind="stable")]
 
 
 def _known(fit: Fit, name: str) -> str:

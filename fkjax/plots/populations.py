@@ -1,11 +1,14 @@
 """What a study assumes: its biomarkers and its true effects."""
 
+from collections.abc import Callable
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fkjax.io.files import PathLike
-from fkjax.plots.style import BLUE, literal, panels
+from fkjax.model.spec import settled
+from fkjax.plots.style import BLUE, level_ticks, literal, panels
 from fkjax.posterior.posterior import Posterior, fit_of
 from fkjax.study.files import load_study
 from fkjax.study.spec import Study
@@ -23,15 +26,13 @@ def scenarios(study: Study | PathLike) -> Figure:
 def biomarkers(source: Study | PathLike | Posterior) -> Figure:
     """Histograms of a study's population, or of the patients in a fit."""
     if isinstance(source, Posterior):
-        data = fit_of(source).data
-        labels = {n: (each.zero, each.one) for n, each in data.coding.levels.items()}
-        return _histograms(source.model.biomarkers, data.x, labels)
+        data, stated = fit_of(source).data, settled(source.model, {})
+        return _histograms(stated.biomarkers, data.x, data.coding.labels)
     return draw_population(World(load_study(source)))
 
 
 def draw_population(world: World) -> Figure:
-    labels = dict.fromkeys(world.study.population.binary, ("0", "1")) | world.study.data.levels
-    return _histograms(world.names, world.outside, labels)
+    return _histograms(world.names, world.outside, world.labels)
 
 
 def draw_scenarios(world: World, names: list[str]) -> Figure:
@@ -53,11 +54,12 @@ def draw_scenarios(world: World, names: list[str]) -> Figure:
         else:
             column = (columns or [0])[0]
             order = np.argsort(world.outside[:, column])
-            binary = world.names[column] in world.study.population.binary
+            discrete = bool(world.labels(world.names[column]))
             ax.axhline(0, color="black", lw=0.6)
-            order = order[[0, -1]] if binary else order
+            if discrete:
+                order = np.unique(world.outside[:, column], return_index=True)[1]
             values = world.outside[order, column]
-            ax.plot(values, effect[order], "o" if binary else "-", color=BLUE, lw=2)
+            ax.plot(values, effect[order], "o" if discrete else "-", color=BLUE, lw=2)
             ax.set(ylabel="Effect", ylim=(low - pad, high + pad))
             label_axes(ax, world, [column])
         description = world.study.scenarios[name].description
@@ -71,28 +73,31 @@ def driving_columns(world: World, scenario: str) -> list[int]:
 
 
 def spread(world: World, columns: list[int], count: int) -> np.ndarray:
-    """The first outside patients' biomarkers, with binary ones jittered so that they show."""
-    binary = np.isin(world.names, world.study.population.binary)[columns, None]
+    """The first outside patients' biomarkers, with discrete ones jittered so that they show."""
+    discrete = np.array([[bool(world.labels(world.names[j]))] for j in columns]).reshape(-1, 1)
     jitter = np.random.default_rng(0).uniform(-0.3, 0.3, (len(columns), count))
-    return world.outside[:count, columns].T + binary * jitter
+    return world.outside[:count, columns].T + discrete * jitter
 
 
 def label_axes(ax: Axes, world: World, columns: list[int]) -> None:
     for axis, column in zip((ax.xaxis, ax.yaxis), columns, strict=False):
         name = world.names[column]
         axis.set_label_text(literal(name, 30))
-        if name in world.study.population.binary:
-            axis.set_ticks([0, 1], map(literal, world.study.data.levels.get(name, "01")))
+        if (labels := world.labels(name)) and axis is ax.xaxis:
+            level_ticks(ax, range(len(labels)), labels)
+        elif labels:
+            axis.set_ticks(range(len(labels)), map(literal, labels))
 
 
 def _histograms(
-    names: tuple[str, ...], x: np.ndarray, labels: dict[str, tuple[str, str]]
+    names: tuple[str, ...], x: np.ndarray, labels_of: Callable[[str], tuple[str, ...]]
 ) -> Figure:
     figure, axes = panels(max(len(names), 1), size=(3.4, 2.2))
     for ax, name, values in zip(axes, names, x.T, strict=False):
-        if name in labels:
-            shares = 100 * np.array([1 - values.mean(), values.mean()])
-            ax.bar([0, 1], shares, 0.6, color=BLUE, tick_label=[literal(v) for v in labels[name]])
+        if labels := labels_of(name):
+            shares = 100 * np.bincount(values.astype(int), minlength=len(labels)) / len(values)
+            ax.bar(range(len(labels)), shares, 0.6, color=BLUE)
+            level_ticks(ax, range(len(labels)), labels)
         else:
             bins = min(30, len(np.unique(values)))
             ax.hist(values, bins, weights=np.full(len(values), 100 / len(values)), color=BLUE)

@@ -52,6 +52,13 @@ def literal(text: Any, width: int = 90) -> str:
     return textwrap.fill(str(text), width).replace("$", r"\$")
 
 
+def level_ticks(ax: Axes, places: Any, labels: Any) -> None:
+    """Turned on end where they would not fit side by side."""
+    crowded = len(labels) * max(map(len, labels)) > 30
+    style: Any = {"rotation": 90, "fontsize": min(9, max(4, 300 / len(labels)))} if crowded else {}
+    ax.set_xticks(places, [literal(label, 24) for label in labels], **style)
+
+
 def ratio_axis(ax: Axes) -> None:
     """A log scale, with plain numbers at steps that suit its range. Call it after drawing."""
     ax.set_yscale("log")

@@ -1,10 +1,16 @@
 """Data that a fit cannot use, or that would mislead without a word of warning."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fkjax.errors import InputError
+from fkjax.errors import InputError, counted
+from fkjax.io.numerals import parse
+from fkjax.io.sentinels import sentinel_cautions, sentinels
+from fkjax.io.table import Table
+from fkjax.io.visits import check_visits, repeated_rows
+from fkjax.model.layout import ANCHORS
 from fkjax.model.spec import Model, layout_of
 from fkjax.notes import Kind, Note, notes_of
 from fkjax.posterior.data import Data
@@ -14,12 +20,35 @@ _COLLINEAR = 0.995
 _HUGE = 1e30
 
 
-def check_data(data: Data, model: Model, locate: Callable[[int], str]) -> list[Note]:
-    """Raise if the data cannot be fitted, else list the cautions. `locate` names a row."""
+def check_data(data: Data, model: Model, table: Table) -> list[Note]:
+    """Raise if the data cannot be fitted, else list the cautions. The `table` has their rows."""
     _refuse(data, model)
-    values = [*_biomarkers(data, model), *_outliers(data, model, locate), *_size(data, model)]
-    outcome = data.coding.family.check(data.coding.outcome, data.patients, model)
+    values = [*_codes(data, model), *_biomarkers(data, model), *_outliers(data, model, table)]
+    values += [*_factors(data, table), *_size(data, data.coding.settle(model))]
+    family, name = data.coding.family, data.coding.outcome
+    outcome = [*family.check(name, data.patients, model), *family.check_beside(name, table)]
     return [*notes_of(Kind.VALUES, _arms(data)), *outcome, *notes_of(Kind.VALUES, values)]
+
+
+def check_rows(data: Data, enrolled: Table, arms: np.ndarray, names: Sequence[str]) -> list[Note]:
+    """Whether each row is a patient. The rows that were analysed come first in `enrolled`."""
+    analysed = enrolled.take(np.arange(len(data.x)))
+    texts = list(check_visits(analysed, data.arm, data.outcome, data.x))
+    if repeats := repeated_rows(analysed, names):
+        texts.append(
+            f"{counted(len(repeats), 'row')} repeated in every column, first at "
+            f"{analysed.row_label(repeats[0])}, counted as further patients. Check for duplicates."
+        )
+    try:
+        if len(data.waiting):
+            pending = np.append(data.outcome, np.full(len(data.waiting), np.inf))
+            list(check_visits(enrolled, arms, pending, data.enrolled))
+    except InputError:
+        texts.append(
+            "Rows without an outcome repeat the identifiers of others, and would count as further "
+            "patients who are enrolled. Name the identifier (id= / --id)."
+        )
+    return list(notes_of(Kind.VALUES, texts))
 
 
 def require_reachable_level(data: Data, model: Model) -> None:
@@ -67,7 +96,8 @@ def _arms(data: Data) -> Iterator[str]:
 
 
 def _biomarkers(data: Data, model: Model) -> Iterator[str]:
-    names, x = model.biomarkers, data.x
+    ordered = [j for j, name in enumerate(model.biomarkers) if name not in model.factors]
+    names, x = [model.biomarkers[j] for j in ordered], data.x[:, ordered]
     for name in set(model.splines) & set(names):
         if len(np.unique(x[:, names.index(name)])) == 2:
             yield f"The spline variable {name!r} has only two values. Give it as binary instead."
@@ -80,8 +110,37 @@ def _biomarkers(data: Data, model: Model) -> Iterator[str]:
         )
 
 
-def _outliers(data: Data, model: Model, locate: Callable[[int], str]) -> Iterator[str]:
+def _codes(data: Data, model: Model) -> Iterator[str]:
+    coding = data.coding
+    yield from sentinel_cautions(
+        coding.outcome, data.outcome, bool(coding.family.wording.wild_values)
+    )
+    for name, values in zip(model.biomarkers, coding.as_recorded(data.enrolled).T, strict=True):
+        if name in model.factors:
+            numbers = [parse(level, ".") for level in coding.factors[name]]
+            values = np.array(numbers, float)[values.astype(int)]
+        yield from sentinel_cautions(name, values, name not in model.factors)
+
+
+def _factors(data: Data, table: Table) -> Iterator[str]:
+    for name, levels in data.coding.factors.items():
+        if len(levels) > max(_SMALL_ARM, 0.6 * len(data.enrolled)):
+            yield (
+                f"The factor {name!r} has {len(levels):,} levels for {len(data.x):,} patients. If "
+                "it is a measurement, give it as a spline."
+            )
+        source = table[data.coding.columns.get(name, name)]
+        whole = source.origin.source.frame.get(source.name)
+        if all(re.fullmatch("[A-Z]{2,5}", x) for x in levels[:2]) and np.any(
+            np.asarray(whole, str) == "NA"
+        ):
+            yield f"In {name!r}, NA was read as missing. If it is a level, give it another name."
+
+
+def _outliers(data: Data, model: Model, table: Table) -> Iterator[str]:
     for name, values in _columns(data, model):
+        if name in model.factors or sentinels(values):
+            continue
         low, high = _bulk(values)
         distance = np.maximum(values - high, low - values)
         is_outcome = name == data.coding.outcome
@@ -92,7 +151,7 @@ def _outliers(data: Data, model: Model, locate: Callable[[int], str]) -> Iterato
             wording = data.coding.family.wording
             harm = wording.wild_values if is_outcome else "stretch its curve's last piece"
             yield (
-                f"{name!r} is {values[worst]:g} at {locate(worst)}{more}, while "
+                f"{name!r} is {values[worst]:g} at {table.row_label(worst)}{more}, while "
                 f"{np.mean(distance <= 0):.0%} of its values lie between {low:g} and {high:g}. "
                 f"Such values are used as they are, and can {harm}. Check them."
             )
@@ -113,8 +172,10 @@ def _bulk(values: np.ndarray) -> tuple[float, float]:
 
 def _size(data: Data, model: Model) -> Iterator[str]:
     layout = layout_of(model)
-    binary = [layout.variables[index].binary for index in layout.term_variable]
-    coefficients = layout.columns - sum(binary) * (layout.candidates + layout.degree - 1)
+    terms = [layout.variables[index] for index in layout.term_variable]
+    knotless = 1 + (not layout.pinned)
+    sizes = (layout.width if term.smooth else len(term.levels) or knotless for term in terms)
+    coefficients = ANCHORS + sum(sizes)
     if coefficients > len(data.x):
         yield (
             f"The model has up to {coefficients} coefficients for {len(data.x)} patients, so the "
@@ -125,4 +186,4 @@ def _size(data: Data, model: Model) -> Iterator[str]:
 def _columns(data: Data, model: Model) -> list[tuple[str, np.ndarray]]:
     """Those whose sizes count."""
     outcome = [(data.coding.outcome, data.outcome)] * bool(data.coding.family.wording.wild_values)
-    return [*outcome, *zip(model.biomarkers, data.x.T, strict=True)]
+    return [*outcome, *zip(model.biomarkers, data.x.T, strict=False)]

@@ -1,7 +1,7 @@
 """A trial's table as numbers, and the coding that reads further patients in the same way."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,11 +10,15 @@ import numpy as np
 from fkjax.errors import warn
 from fkjax.families.family import Family
 from fkjax.families.gaussian import GAUSSIAN
-from fkjax.io.biomarkers import read_biomarkers
+from fkjax.io.biomarkers import Codebook, read_biomarkers
 from fkjax.io.coding import Levels, code_binary
+from fkjax.io.patients import recoded
+from fkjax.io.selection import Selection
 from fkjax.io.table import Table
+from fkjax.model.spec import Model, indicator_of, settled
 from fkjax.model.target import Patients
 from fkjax.notes import Note
+from fkjax.posterior.flow import Flow
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,10 @@ class Coding:
     family: Family = GAUSSIAN
     strata: tuple[str, ...] = ()
     event: str = ""  # what counts as one, as in "died = 1"
+    factors: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # their levels
+    imputed: Mapping[str, tuple[int, float]] = field(default_factory=dict)  # column, and value
+    missing_codes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    blank_as: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def sign(self) -> float:
@@ -44,6 +52,13 @@ class Coding:
             f"{self.arms.zero}. {better}."
         )
 
+    def settle(self, model: Model) -> Model:
+        return settled(model, self.factors, self.imputed)
+
+    def labels(self, name: str) -> tuple[str, ...]:
+        """Those of a binary biomarker or a factor, in the order of their numbers."""
+        return astuple(self.levels[name]) if name in self.levels else self.factors.get(name, ())
+
     def read_arms(self, table: Table) -> np.ndarray:
         return code_binary(table, self.treatment, levels=self.arms)[0]
 
@@ -55,9 +70,26 @@ class Coding:
             if table.has(column) or not table.has(name)
         }
         x = np.zeros((len(table), len(biomarkers)))
-        found, _ = read_biomarkers(table, needed, self.levels, self.levels, columns)
-        x[:, [biomarkers.index(name) for name in needed]] = found
+        needed = [name for name in needed if name not in map(indicator_of, self.imputed)]
+        book, table = Codebook(self.levels, self.factors, columns), self.recoded(table)
+        x[:, list(map(biomarkers.index, needed))] = read_biomarkers(table, needed, book)[0]
+        for name in set(self.imputed) & set(needed):
+            absent = table[book.column(name)].absent()
+            x[absent, biomarkers.index(name)] = self.imputed[name][1]
+            if name not in self.factors:
+                x[:, biomarkers.index(indicator_of(name))] = absent
         return x
+
+    def recoded(self, table: Table) -> Table:
+        """With the trial's own codes for missing values, and its meaning of a blank."""
+        return recoded(table, Selection(missing_codes=self.missing_codes, blank_as=self.blank_as))
+
+    def as_recorded(self, x: np.ndarray) -> np.ndarray:
+        """The stated biomarkers, with NaN for what was imputed."""
+        flagged = [j for name, (j, _) in self.imputed.items() if name not in self.factors]
+        stated, indicators = np.split(x.copy(), [x.shape[1] - len(flagged)], axis=1)
+        stated[:, flagged] = np.where(indicators == 1, np.nan, stated[:, flagged])
+        return stated
 
 
 @dataclass(frozen=True)
@@ -77,6 +109,7 @@ class Data:
     ids: np.ndarray | None = None
     event: np.ndarray | None = None  # if the outcome is a time, whether it ends in the event
     pruned: bool = False  # whether the arms had a part in choosing the model
+    flow: Flow | None = None  # unknown for traced arrays, and in saved analyses of format 1
 
     @property
     def stratum(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fkjax.compiling import quick_jit
 from fkjax.model.basis import Basis, design_matrix
-from fkjax.model.layout import ANCHORS, Layout
+from fkjax.model.layout import Layout
 
 _ROWS = 1024  # patients in one call of the compiled basis
 _HELD = 2_000_000  # draws times patients
@@ -73,7 +73,10 @@ class Curves:
         layout, (lower, upper, _) = self.layout, map(np.asarray, self.basis)
         slots = [("intercept", 0, "intercept", np.nan), (treatment, 1, treatment, np.nan)]
         for term, name in enumerate(layout.term_names(treatment)):
-            variable = layout.term_variable[term]
+            variable, start = layout.term_variable[term], layout.starts[term]
+            if levels := layout.variables[variable].levels:
+                slots += [(f"{name}[{x}]", start + k, name, np.nan) for k, x in enumerate(levels)]
+                continue
             inner = self.knot_values[variable][~np.isnan(self.knot_values[variable])]
             ends = [np.full(layout.degree, end[variable]) for end in (lower, upper)]
             knots = np.concatenate([ends[0], inner, ends[1]])
@@ -82,8 +85,7 @@ class Curves:
             for slot, place in enumerate(places[skipped:]):
                 if not binary or place in (0, 1):
                     label = f"{name}[{place:.0f}]" if binary else f"{name}[{slot + 1}]"
-                    column = ANCHORS + term * layout.width + slot
-                    slots.append((name if binary and skipped else label, column, name, place))
+                    slots.append((name if binary and skipped else label, start + slot, name, place))
         frame = pd.DataFrame(slots, columns=["coefficient", "column", "term", "at"])
         return frame.set_index("coefficient")
 

@@ -66,6 +66,10 @@ class Posterior:
     def _repr_html_(self) -> str:
         return summary.as_html([*summary.parts(self._fit), *self.notes])
 
+    def flow(self) -> pd.DataFrame:
+        """The patients by arm: read, left out and why, and analysed."""
+        return self._fit.flow.table()
+
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """On the basis of all candidate knots. `at` is where in its variable each one acts."""
         slots = self._fit.curves.slots(self._fit.data.coding.treatment)

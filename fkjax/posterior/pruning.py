@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from fkjax.errors import InputError
-from fkjax.model.spec import layout_of
+from fkjax.model.spec import layout_of, settled
 from fkjax.posterior.record import Fit
 from fkjax.posterior.sampling import fit_data
 
@@ -14,15 +14,15 @@ def refit_pruned(fit: Fit, threshold: float) -> Fit:
     if model.method != "fk-bma":
         raise InputError(f"pruning needs the method 'fk-bma': {model.method!r} keeps every term.")
     passes = fit.inclusion.to_numpy() > threshold
-    names = model.splines + model.binaries
+    names = model.splines + model.binaries + model.factors
     kept = [name for term, name in enumerate(names) if passes[term]]
     predictive = [names[v] for v in layout.term_variable[passes & layout.is_predictive]]
-    smaller = model.replace(
-        splines=[name for name in model.splines if name in kept],
-        binaries=[name for name in model.binaries if name in kept],
+    kinds = {kind: getattr(model, kind) for kind in ("splines", "binaries", "factors")}
+    smaller = settled(model, {}).replace(
+        **{kind: [name for name in own if name in kept] for kind, own in kinds.items()},
         prognostic_only=[name for name in kept if name not in predictive],
     )
-    columns = [model.biomarkers.index(name) for name in smaller.biomarkers]
+    columns = [model.biomarkers.index(name) for name in data.coding.settle(smaller).biomarkers]
     data = replace(data, x=data.x[:, columns], waiting=data.waiting[:, columns], pruned=True)
     chains, draws, _ = fit.draws.coef.shape
     # The arms chose the smaller model, so a test within it would overstate the evidence.

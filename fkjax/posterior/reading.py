@@ -2,23 +2,28 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fkjax.errors import InputError, warn
+from fkjax.errors import InputError, counted, warn
 from fkjax.families.family import EventColumns, Family
 from fkjax.families.gaussian import GAUSSIAN
-from fkjax.io.biomarkers import read_biomarkers
+from fkjax.io.biomarkers import Codebook, read_biomarkers, unreadable
 from fkjax.io.coding import Level, Levels, code_arms
+from fkjax.io.numerals import is_number
+from fkjax.io.selection import Selection
 from fkjax.io.table import Table
+from fkjax.io.visits import spanning_rows
 from fkjax.model.spec import Model
 from fkjax.notes import Kind, notes_of
-from fkjax.posterior.checks import check_data
+from fkjax.posterior.checks import check_data, check_rows
 from fkjax.posterior.data import Coding, Data
+from fkjax.posterior.flow import arms_of, by_arm, flow_of
+from fkjax.posterior.imputing import imputable, impute
 
 
 @dataclass(frozen=True)
@@ -34,8 +39,10 @@ class Request:
     columns: Mapping[str, str] = field(default_factory=dict)
     family: Family = GAUSSIAN
     strata: tuple[str, ...] = ()  # the columns by which randomisation was stratified
-    id: str | None = None  # the column that names the patient
+    selection: Selection = field(default_factory=Selection)  # that made the table
     events: EventColumns = field(default_factory=EventColumns)
+    factors: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # levels known already
+    impute: bool = False
 
     def names(self, model: Model) -> list[str]:
         """The columns to read."""
@@ -48,126 +55,166 @@ class Request:
         return self.family.lower_is_better if stated is None else bool(stated)
 
 
-def read_data(table: Table, model: Model, request: Request) -> tuple[Data, np.ndarray]:
-    """The complete rows of the two arms, and their positions in the table."""
-    treatment, columns = request.treatment, dict(request.columns)
+class Reading(NamedTuple):
+    data: Data
+    analysed: Table
+    enrolled: Table  # with those who wait for their outcome after them
+    arms: np.ndarray  # of the enrolled
+
+
+def checked_data(table: Table, model: Model, request: Request) -> Data:
+    """Read the data, refuse what cannot be fitted, and warn of the rest."""
+    data, analysed, enrolled, arms = read_data(table, model, request)
+    cautions = []
+    if not (request.selection.id or request.selection.rows_are_patients):
+        cautions += check_rows(data, enrolled, arms, request.names(model))
+    cautions += check_data(data, model, analysed)
+    for note in data.notes:
+        warn(note.text)
+    return data.cautioned(cautions)
+
+
+def read_data(table: Table, model: Model, request: Request) -> Reading:
+    """The complete rows of the two arms. No cell of any other row is refused."""
     names = [table.column(name) for name in request.names(model)]
+    markers, ending = names[2 : 2 + len(model.biomarkers)], names[2 + len(model.biomarkers) :]
+    strata = tuple(dict.fromkeys(map(table.column, request.strata)))
+    _require_own_columns(names, set(strata) & {*names[:2], *ending})
+    arm, arms, other = code_arms(table, names[1], treated=request.treated, control=request.control)
+
+    outcome = " or ".join([names[0], *ending])
+    lacks = {
+        names[1]: np.isnan(arm) & ~other,
+        outcome: np.any([_absent(table, name) for name in (names[0], *ending)], axis=0) & ~other,
+    }
+    spare = {markers[model.biomarkers.index(name)] for name in imputable(model)}
+    gaps = {name: _absent(table, name) & ~other for name in markers}
+    lacks |= {name: gaps[name] for name in markers if not (request.impute and name in spare)}
+    enrolled = ~other & ~np.any([lacks[name] for name in lacks if name != outcome], axis=0)
+    used = enrolled & ~lacks[outcome]
+    notes = list(_left_out(table, names[1], arm, other, lacks, spare))
+    if not used.any():
+        advice = spanning_rows(table) * (not request.selection.id)
+        raise InputError(f"{table.name} has no complete row. {notes[-1]}{advice}")
+
+    analysed = table.take(used)
+    y, event, meaning = request.family.read(analysed, request.outcome, request.events)
+    rows, x, book = _biomarkers(table, used, enrolled, model, request)
+    coding = Coding(
+        *(names[0], names[1], arms, book.levels, dict(request.columns), request.prefers_lower),
+        *(request.family, strata, meaning, book.factors),
+        missing_codes=request.selection.missing_codes,
+        blank_as=request.selection.blank_as,
+    )
+    x, coding = impute(x, model, coding)
+
+    reasons = {"other arm": other} | {f"no {name}": where for name, where in lacks.items()}
+    first = np.argmax(list(reasons.values()), axis=0)
+    left_out = {why: arms_of(labels, arms) for why, labels in table.unchosen(names[1]).items()}
+    left_out |= {why: arm[~used & (first == k)] for k, why in enumerate(reasons)}
+    flow = flow_of(table.steps, left_out, arm[used])
+    for name, (j, _) in coding.imputed.items():
+        flow.counts[f"of whom {name} was imputed"] = by_arm(arm[used & gaps[markers[j]]])
+
+    data = Data(
+        *(coding, x[: len(y)], arm[used], y, _labels(table)[used], x[len(y) :]),
+        strata=_digests(analysed, strata, "stratum"),
+        ids=_digests(analysed, request.selection.id, "identifier"),
+        notes=notes_of(Kind.READING, table.notes) + notes_of(Kind.ROWS, notes),
+        checksum=table.checksum(),
+        event=None if event is None else event == 1,
+        flow=flow,
+    )
+    return Reading(data, analysed, table.take(rows), arm[rows])
+
+
+def _require_own_columns(names: list[str], unfit_strata: set[str]) -> None:
     for name, uses in Counter(names).items():
         if uses > 1:
             raise InputError(
                 f"the column {name!r} is used twice. The outcome, the treatment and each "
                 "biomarker need columns of their own."
             )
-    y, event, meaning = request.family.read(table, request.outcome, request.events)
-    arm, arms, other = code_arms(table, treatment, treated=request.treated, control=request.control)
-    x, levels = read_biomarkers(
-        table, model.biomarkers, model.binary_biomarkers, request.levels, columns
-    )
+    for name in unfit_strata:
+        raise InputError(f"{name!r} cannot be a stratum: strata are known before the arm is.")
 
-    missing = np.isnan(np.column_stack([y, arm, x])) & ~other[:, None]
-    enrolled = ~other & ~missing[:, 1:].any(axis=1)
-    used = enrolled & ~missing[:, 0]
-    notes = []
+
+def _absent(table: Table, name: str) -> np.ndarray:
+    column = table[name]
+    absent = column.absent()
+    if column.series.dtype.kind not in "iubf":  # "null" may be a label, but not among numbers
+        null = column.where(lambda cell: isinstance(cell, str) and cell.strip().lower() == "null")
+        if null.any() and 2 * column.where(is_number).sum() >= np.sum(~(absent | null)):
+            return absent | null
+    return absent
+
+
+def _biomarkers(
+    table: Table, used: np.ndarray, enrolled: np.ndarray, model: Model, request: Request
+) -> tuple[np.ndarray, np.ndarray, Codebook]:
+    """The rows of the analysed and then of those who wait, with their biomarkers."""
+    book, rows = Codebook(request.levels, request.factors, request.columns), np.flatnonzero(used)
+    kinds = model.binary_biomarkers, model.factors
+    x, book = read_biomarkers(table.take(rows), model.biomarkers, book, *kinds)
+    if len(waiting := np.flatnonzero(enrolled & ~used)):
+        for name in model.biomarkers:
+            column = table[book.column(name)].take(waiting)
+            if (bad := unreadable(column, name, book)).any():
+                table.note(
+                    column.name, f"{column.place(bad.argmax())} is unreadable, and has no outcome"
+                )
+            waiting = waiting[~bad]
+        rows = np.append(rows, waiting)
+        x, book = read_biomarkers(table.take(rows), model.biomarkers, book, *kinds)
+    for name, values in zip(model.biomarkers, x.T, strict=True):
+        if np.isnan(values).all():
+            raise InputError(f"{name!r} has no value to impute from. Leave it out of the model.")
+    return rows, x, book
+
+
+def _left_out(
+    table: Table,
+    treatment: str,
+    arm: np.ndarray,
+    other: np.ndarray,
+    lacks: dict[str, np.ndarray],
+    spare: set[str],
+) -> Iterator[str]:
     if other.any():
         others = ", ".join(map(repr, dict.fromkeys(table.labels(treatment)[other])))
-        notes.append(f"{_rows(other.sum())} in other arms ({others:.200}) left out.")
-    if missing.any():
-        labels = [" or ".join([names[0], *names[missing.shape[1] :]]), *names[1:]]
-        counts = zip(labels, missing.sum(axis=0), strict=False)
-        listing = ", ".join(f"{name}: {count:,}" for name, count in counts if count)
-        notes.append(
-            f"{_rows(missing.any(axis=1).sum())} with missing values left out ({listing})."
+        yield f"{counted(other.sum(), 'row')} in other arms ({others:.200}) left out."
+    if (missing := np.any(list(lacks.values()), axis=0)).any():
+        listing = ", ".join(f"{name}: {rows.sum():,}" for name, rows in lacks.items() if rows.any())
+        treated, control, _ = by_arm(arm[missing])
+        text = (
+            f"{counted(missing.sum(), 'row')} with missing values left out ({listing}): "
+            f"{treated:,} treated and {control:,} control."
         )
-    if repeats := _repeated_rows(table.frame, names):
-        notes.append(
-            f"{_rows(len(repeats))} repeated in every column, first at "
-            f"{table.row_label(repeats[0])}, counted as further patients. Check for duplicates."
-        )
-    if not used.any():
-        raise InputError(f"{table.name} has no complete row. {[*table.notes, *notes][-1]}")
-
-    strata = tuple(dict.fromkeys(map(table.column, request.strata)))
-    if own := set(strata) & {*names[:2], *names[missing.shape[1] :]}:
-        raise InputError(f"{own.pop()!r} cannot be a stratum: strata are known before the arm is.")
-    coding = Coding(
-        names[0],
-        names[1],
-        arms,
-        levels,
-        columns,
-        request.prefers_lower,
-        request.family,
-        strata,
-        meaning,
-    )
-    patients = x[used], arm[used], y[used], _labels(table.frame)[used], x[enrolled & ~used]
-    noted = notes_of(Kind.READING, table.notes) + notes_of(Kind.ROWS, notes)
-    data = Data(
-        coding,
-        *patients,
-        noted,
-        table.checksum(),
-        _digests(table, strata, used, "stratum"),
-        _ids(table, request.id, used),
-        None if event is None else event[used] == 1,
-    )
-    return data, np.flatnonzero(used)
+        if saved := np.sum(missing & ~np.any([lacks[n] for n in lacks if n not in spare], axis=0)):
+            text += (
+                f" --impute-covariates (impute_covariates=True) keeps the {saved:,} who lack only "
+                "a prognostic-only variable."
+            )
+        yield text
 
 
-def checked_data(table: Table, model: Model, request: Request) -> Data:
-    """Read the data, refuse what cannot be fitted, and warn of the rest."""
-    data, positions = read_data(table, model, request)
-    cautions = check_data(data, model, lambda patient: table.row_label(positions[patient]))
-    for note in data.notes:
-        warn(note.text)
-    return data.cautioned(cautions)
-
-
-def _digests(table: Table, columns: Sequence[str], used: np.ndarray, role: str) -> Any:
+def _digests(table: Table, columns: Sequence[str], role: str) -> Any:
     """A number for each row's labels, of 48 bits so that a float holds it. None without columns."""
     labels = [table.labels(column) for column in columns]
     for column, values in zip(columns, labels, strict=True):
-        if (missing := used & pd.isna(values)).any():
+        if (missing := pd.isna(values)).any():
             raise table.refusal(
                 column, int(missing.argmax()), f"the {role} is missing. Fill it in."
             )
-    texts = (repr(row).encode() for row in zip(*(values[used] for values in labels), strict=True))
+    texts = (repr(row).encode() for row in zip(*labels, strict=True))
     digests = [int.from_bytes(hashlib.blake2b(text, digest_size=6).digest()) for text in texts]
     return np.array(digests) if labels else None
 
 
-def _ids(table: Table, column: str | None, used: np.ndarray) -> np.ndarray | None:
-    if column is None:
-        return None
-    ids = _digests(table, [column], used, "identifier")
-    if (again := pd.Series(ids).duplicated().to_numpy()).any():
-        row = int(np.flatnonzero(used)[again.argmax()])
-        problem = f"the patient {table.labels(column)[row]!r} has a second row. Give each one row."
-        raise table.refusal(column, row, problem)
-    return ids
-
-
-def _repeated_rows(frame: pd.DataFrame, analysed: list[str]) -> list[int]:
-    """Unless chance could explain them, because no column otherwise tells all patients apart."""
-    read = [str(name) in analysed for name in frame.columns]
-    suspects = frame.loc[:, read].duplicated(keep=False).to_numpy()
-    repeated = np.zeros(len(frame), bool)
-    if suspects.any():
-        repeated[suspects] = frame[suspects].astype(str).duplicated()
-    columns = (values.dropna().astype(str) for _, values in frame[~repeated].items())
-    if repeated.any() and any(c.is_unique and len(c) > (~repeated).sum() / 2 for c in columns):
-        return np.flatnonzero(repeated).tolist()
-    return []
-
-
-def _labels(frame: pd.DataFrame) -> np.ndarray:
-    index: Any = frame.index
+def _labels(table: Table) -> np.ndarray:
+    index: Any = table.index
     if not index.is_unique:
-        return np.arange(len(index))
+        return table.rows
     if pd.api.types.is_integer_dtype(index):
         return index.to_numpy(np.int64)
     return np.array([str(label) for label in index], object)
-
-
-def _rows(count: int) -> str:
-    return f"{count:,} row{'s' * int(count != 1)}"

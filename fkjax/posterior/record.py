@@ -14,6 +14,7 @@ from fkjax.model.spec import Model
 from fkjax.posterior.convergence import Convergence, assess
 from fkjax.posterior.data import Data
 from fkjax.posterior.draws import Curves, Draws, blocks
+from fkjax.posterior.flow import ANALYSED, Flow, by_arm
 from fkjax.posterior.testing import single_look_p
 from fkjax.settings import require_share
 from fkjax.trial.subspace import is_member
@@ -36,6 +37,10 @@ class Fit:
         if self.known_p is not None or self.draws.own_likelihood:
             return self.known_p
         return single_look_p(self.model, self.data, self.seed)
+
+    @property
+    def flow(self) -> Flow:
+        return self.data.flow or Flow((), {ANALYSED: by_arm(self.data.arm)})
 
     @cached_property
     def terms(self) -> pd.Index:
@@ -92,8 +97,9 @@ class Fit:
         for note in table.notes:
             warn(note)
         if missing := np.sum(np.isnan(x).any(axis=1) | np.isnan(arm)):
-            warn(f"{missing:,} of the rows of {table.name} have missing values, and get no result.")
-        return x, arm, table.frame.index
+            lacking = "missing values" + " or new levels" * bool(self.model.factors)
+            warn(f"{missing:,} of the rows of {table.name} have {lacking}, and get no result.")
+        return x, arm, table.index
 
     def draw_blocks(
         self, quantity: str, x: np.ndarray, arm: Any = None, seed: int = 0

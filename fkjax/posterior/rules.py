@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,15 +16,26 @@ class Range(NamedTuple):
         return (x[:, self.column] > self.lower) & (x[:, self.column] <= self.upper)
 
 
+class Among(NamedTuple):
+    """Some levels of a factor."""
+
+    column: int
+    codes: tuple[int, ...]
+
+    def holds(self, x: np.ndarray) -> np.ndarray:
+        return np.isin(x[:, self.column], self.codes)
+
+
+Side = Range | Among
 Box = tuple[Range, ...]  # all must hold; the empty box is everyone
 
 
 class Clause(NamedTuple):
-    stratum: Box  # of binary biomarkers and cutoffs
+    stratum: tuple[Side, ...]  # of binary biomarkers, cutoffs and factors
     boxes: list[Box]  # any may hold; none is no one
 
 
-def inside(box: Box, x: np.ndarray) -> np.ndarray:
+def inside(box: Sequence[Side], x: np.ndarray) -> np.ndarray:
     return np.all([np.ones(len(x), bool), *(each.holds(x) for each in box)], axis=0)
 
 
@@ -37,29 +48,46 @@ def best_rule(
     x: np.ndarray,
     members: np.ndarray,
     continuous: Sequence[int],
-    splits: Sequence[tuple[int, float]],
+    splits: Sequence[Sequence[Side]],
     penalty: float,
 ) -> list[Clause]:
-    """Minimise the patients misplaced, plus `penalty` for each condition."""
+    """Minimise the patients misplaced, plus `penalty` for each condition.
+
+    Each of the `splits` parts the patients by one biomarker.
+    """
 
     def cost(clauses: list[Clause], x: np.ndarray, members: np.ndarray) -> float:
         conditions = sum(len(c.stratum) / 2 + sum(map(len, c.boxes)) for c in clauses if c.boxes)
         return np.sum(covered(clauses, x) != members) + penalty * conditions
 
-    def within(stratum: Box) -> Clause:
+    def within(stratum: tuple[Side, ...]) -> Clause:
         rows = inside(stratum, x)
         options = _shapes(x[rows], members[rows], continuous) if rows.any() else [[]]
         clauses = (Clause(stratum, boxes) for boxes in options)
         return min(clauses, key=lambda clause: cost([clause], x[rows], members[rows]))
 
-    def stratified(chosen: Sequence[tuple[int, float]]) -> list[Clause]:
-        sides = [(Range(j, -np.inf, cut), Range(j, cut, np.inf)) for j, cut in chosen]
-        return [within(stratum) for stratum in itertools.product(*sides)]
+    def stratified(chosen: Sequence[Sequence[Side]]) -> list[Clause]:
+        return _pooled([within(stratum) for stratum in itertools.product(*chosen)])
 
     sizes = range(3 if continuous else 4)
     choices = itertools.chain.from_iterable(itertools.combinations(splits, k) for k in sizes)
     best = min(map(stratified, choices), key=lambda clauses: cost(clauses, x, members))
     return [clause for clause in best if clause.boxes]
+
+
+def _pooled(clauses: list[Clause]) -> list[Clause]:
+    """Clauses that differ in a factor's levels alone become one."""
+    for place in range(len(clauses[0].stratum)):
+        pools: dict[Any, Clause] = {}
+        for stratum, boxes in clauses:
+            side, before, after = stratum[place], stratum[:place], stratum[place + 1 :]
+            key = before, isinstance(side, Among) or side, after, tuple(boxes)
+            if key in pools and isinstance(side, Among):
+                known: Any = pools[key].stratum[place]
+                side = Among(side.column, tuple(sorted(known.codes + side.codes)))
+            pools[key] = Clause((*before, side, *after), boxes)
+        clauses = list(pools.values())
+    return clauses
 
 
 def _shapes(x: np.ndarray, members: np.ndarray, continuous: Sequence[int]) -> Iterator[list[Box]]:

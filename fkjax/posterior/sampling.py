@@ -45,6 +45,7 @@ class Options(Settings):
     seed: Seed
     lower_is_better: Flag | None = None
     strata: Names = ()
+    impute_covariates: Flag = False
 
 
 def most_draws(model: Model, chains: int) -> int:
@@ -53,6 +54,7 @@ def most_draws(model: Model, chains: int) -> int:
 
 def fit_data(model: Model, data: Data, chains: int, draws: int, seed: int) -> Fit:
     Options(chains=chains, draws=draws, seed=seed)
+    model = data.coding.settle(model)
     if draws > (most := most_draws(model, chains)):
         raise InputError(f"{draws:,} draws are too many to hold. Ask for at most {most:,}.")
     warmup = max(_BLOCK, draws // 4)

@@ -18,14 +18,15 @@ from fkjax.kernels.state import MOVE_NAMES
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
 from fkjax.model.spec import Model, layout_of
-from fkjax.notes import Kind, notes_of
+from fkjax.notes import Kind, Note
 from fkjax.posterior.data import Coding, Data
 from fkjax.posterior.datatree import groups
 from fkjax.posterior.draws import Curves, Draws
+from fkjax.posterior.flow import Flow
 from fkjax.posterior.record import Fit
 from fkjax.runtime import versions
 
-FORMAT = 2  # 1 lacks the families, strata and tests, and reads as it is
+FORMAT = 2  # 1 lacks the families, factors, strata, tests and flow, and reads as it is
 FILE_NAME = "analysis.nc"
 _BY_PATIENT = ("strata", "ids")  # that some data have
 
@@ -45,9 +46,11 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
     coding["family"] = data.coding.family.name
     record = {
         "versions": versions(),
-        "model": fit.model.model_dump(),
+        "model": fit.model.model_dump(include=set(Model.model_fields)),
         "coding": coding,
         "notes": [note.text for note in data.notes],
+        "kinds": [note.kind.name for note in data.notes],
+        "flow": data.flow,
         "checksum": data.checksum,
         "own_likelihood": draws.own_likelihood,
         "correction": draws.correction,
@@ -104,21 +107,19 @@ def restore(stored: Stored) -> Fit:
     def array(group: str, name: str) -> Any:
         return tree[group][name].to_numpy() if name in tree[group].variables else None
 
-    model, coding = Model(**record["model"]), record["coding"]
-    levels = {name: Levels(**each) for name, each in coding["levels"].items()}
-    family = family_named(coding.get("family", "gaussian"))
-    strata = tuple(coding.get("strata", ()))
-    coding = Coding(
-        **coding
-        | {"arms": Levels(**coding["arms"]), "levels": levels, "strata": strata, "family": family}
-    )
+    coding = _coding(record["coding"])
+    model = coding.settle(Model(**record["model"]))
+    kinds = record.get("kinds") or [Kind.SAVED.name] * len(record["notes"])
+    notes = tuple(Note(Kind[kind], text) for kind, text in zip(kinds, record["notes"], strict=True))
     patients = array("constant_data", "x"), array("constant_data", "treated")
     outcome, rows = array("observed_data", "outcome"), array("observed_data", "patient")
-    rest: Any = array("fkjax", "waiting"), notes_of(Kind.SAVED, record["notes"]), record["checksum"]
+    rest: Any = array("fkjax", "waiting"), notes, record["checksum"]
     more = {name: array("fkjax", name) for name in _BY_PATIENT}
     data = Data(coding, *patients, outcome, rows, *rest)
     event = array("observed_data", "event")
     more["event"] = None if event is None else event == 1
+    if flow := record.get("flow"):
+        more["flow"] = Flow(tuple(flow[0]), flow[1])
     data = replace(data, pruned=record.get("pruned", False), **more)
 
     curves, kept = restore_curves(layout_of(model), tree["fkjax"]), array("posterior", "coef")
@@ -130,6 +131,18 @@ def restore(stored: Stored) -> Fit:
     own = record.get("own_likelihood", draws.sigma is None)
     draws = replace(draws, own_likelihood=own, correction=record.get("correction", ""))
     return Fit(model, data, curves, draws, record["seed"], record.get("p_value"))
+
+
+def _coding(stored: dict[str, Any]) -> Coding:
+    restored: dict[str, Any] = {
+        "arms": Levels(**stored["arms"]),
+        "levels": {name: Levels(**each) for name, each in stored["levels"].items()},
+        "strata": tuple(stored.get("strata", ())),
+        "family": family_named(stored.get("family", "gaussian")),
+    }
+    for part in ("factors", "imputed", "missing_codes"):
+        restored[part] = {name: tuple(each) for name, each in stored.get(part, {}).items()}
+    return Coding(**stored | restored)
 
 
 def _moves(statistics: xr.Dataset) -> list[Any]:

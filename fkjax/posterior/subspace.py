@@ -8,7 +8,7 @@ import pandas as pd
 
 from fkjax.posterior.adjusting import adjusted_effect
 from fkjax.posterior.record import Fit
-from fkjax.posterior.rules import Box, Clause, Range, best_rule, covered, inside
+from fkjax.posterior.rules import Among, Box, Clause, Range, Side, best_rule, covered, inside
 
 ALPHA = 0.05
 _POINTS = 2000  # patients to whom a rule is fitted
@@ -29,8 +29,10 @@ class Subspace:
         names, binary = self._model.biomarkers, self._model.binary_biomarkers
         cuts = dict.fromkeys(binary, 0.5) | self._model.cutoffs
         predictive = self._model.predictive_biomarkers
-        self._splits = [(names.index(name), cuts[name]) for name in predictive if name in cuts]
-        self._continuous = [names.index(name) for name in predictive if name not in cuts]
+        self._cuts = [(names.index(name), cuts[name]) for name in predictive if name in cuts]
+        self._factors = [names.index(name) for name in predictive if name in self._model.factors]
+        grouped = {*cuts, *self._model.factors}
+        self._continuous = [names.index(name) for name in predictive if name not in grouped]
 
     def contains(self, at: Any = None) -> np.ndarray:
         """For each patient. One with a missing biomarker is not contained."""
@@ -61,9 +63,11 @@ class Subspace:
             names = ", ".join(self._model.predictive_biomarkers)
             return f"too complex for words (it depends on {names}); test each patient instead"
         words = "; or ".join(map(self._clause, clauses))
-        if not misplaced:
-            return words
-        return f"roughly {words} (this wording misplaces {max(misplaced, 0.001):.1%} of patients)"
+        shown = sorted({side.column for each in clauses for box in each.boxes for side in box})
+        remarks = [f"observed: {', '.join(map(self._observed, shown))}"] * bool(shown)
+        if misplaced:
+            remarks.append(f"this wording misplaces {max(misplaced, 0.001):.1%} of patients")
+        return "roughly " * bool(misplaced) + words + f" ({'; '.join(remarks)})" * bool(remarks)
 
     def __repr__(self) -> str:
         return f"<effective subspace, {self.prevalence:.0%} of patients: {self}>"
@@ -103,19 +107,36 @@ class Subspace:
         x = patients
         target = members
         penalty = max(0.6, 0.03 * fewer, min(0.004 * len(patients), fewer / 8))
-        if len(self._continuous) <= 1 and len(self._splits) <= 2 + (not self._continuous):
+        splits = self._splits(patients, members)
+        exact = all(
+            len(side.codes) == 1 for each in splits for side in each if isinstance(side, Among)
+        )
+        if exact and len(self._continuous) <= 1 and len(splits) <= 2 + (not self._continuous):
             x, penalty = self._lattice(), 0.01  # which the words can match exactly
             target = self._members(x)
-        clauses = best_rule(x, target, self._continuous, self._splits, penalty)
+        clauses = best_rule(x, target, self._continuous, splits, penalty)
         wrong = np.sum(covered(clauses, patients) != members)
         tolerated = max(0.15 * fewer, min(0.02 * len(patients), fewer / 3))
         if wrong > tolerated or sum(len(c.boxes) for c in clauses) > _MOST_BOXES:
             return [], 0.0
         return clauses, float(wrong / len(patients))
 
+    def _splits(self, x: np.ndarray, members: np.ndarray) -> list[list[Side]]:
+        """Many levels are grouped by the share of their patients who are members."""
+        splits: list[list[Side]] = [
+            [Range(j, -np.inf, cut), Range(j, cut, np.inf)] for j, cut in self._cuts
+        ]
+        for j in self._factors:
+            codes, places = np.unique(x[:, j].astype(int), return_inverse=True)
+            shares = np.bincount(places, members) / np.bincount(places)
+            groups = codes if len(codes) <= _MOST_BOXES else np.ceil(2 * shares) + (shares == 1)
+            splits.append([Among(j, tuple(codes[groups == g].tolist())) for g in np.unique(groups)])
+        return splits
+
     def _lattice(self) -> np.ndarray:
         """A patient of each stratum, at every step of the one continuous biomarker."""
-        sides = [np.zeros(len(self._x)), *(self._x[:, j] > cut for j, cut in self._splits)]
+        sides = [np.zeros(len(self._x)), *(self._x[:, j] > cut for j, cut in self._cuts)]
+        sides += [self._x[:, j] for j in self._factors]
         lattice = self._x[np.unique(sides, axis=1, return_index=True)[1]]
         for column in self._continuous:
             values = self._x[:, column]
@@ -128,7 +149,7 @@ class Subspace:
         values, steps = self._x[:, column], np.linspace(0, 1, _GRID)
         return np.union1d(np.quantile(values, steps), values.min() + steps * np.ptp(values))
 
-    def _crossings(self, side: Range, stratum: Box, others: Box) -> list[list[Any]]:
+    def _crossings(self, side: Range, stratum: tuple[Side, ...], others: Box) -> list[list[Any]]:
         """Along one biomarker, averaging the effect over patients who meet the other conditions."""
         fit, grid = self._fit, self._grid(side.column)
         alike = self._x[inside(stratum + others, self._x)]
@@ -157,19 +178,30 @@ class Subspace:
         boxes, stratum = " or ".join(map(self._box, clause.boxes)), self._box(clause.stratum)
         return f"{boxes} when {stratum}" if boxes and stratum else boxes or stratum or "everyone"
 
-    def _box(self, box: Box) -> str:
+    def _box(self, box: tuple[Side, ...]) -> str:
         return " and ".join(map(self._range, box))
 
-    def _range(self, side: Range) -> str:
+    def _observed(self, column: int) -> str:
+        values = self._x[:, column]
+        lower, upper = (rounded(end, np.ptp(values) / 500) for end in (values.min(), values.max()))
+        return f"{self._model.biomarkers[column]} {lower} to {upper}"
+
+    def _range(self, side: Side) -> str:
+        """A side that reaches the last patient is open, since curves stay level beyond them."""
         name, values = self._model.biomarkers[side.column], self._x[:, side.column]
+        if isinstance(side, Among):
+            labels = [self._fit.data.coding.factors[name][code] for code in side.codes]
+            return f"{name} in {{{', '.join(labels)}}}" if labels[1:] else f"{name} = {labels[0]}"
         above = bool(np.isfinite(side.lower))
         if name in self._model.binary_biomarkers:
             levels = self._fit.data.coding.levels.get(name)
             return f"{name} = {(levels.one if above else levels.zero) if levels else int(above)}"
         if name in self._model.cutoffs:
             return f"{name} {'>' if above else '<='} {self._model.cutoffs[name]:.15g}"
-        ends = max(side.lower, values.min()), min(side.upper, values.max())
-        return f"{name} in [{', '.join(rounded(end, np.ptp(values) / 500) for end in ends)}]"
+        ends = [rounded(end, np.ptp(values) / 500) for end in side[1:] if np.isfinite(end)]
+        if len(ends) == 1:
+            return f"{name} {'≥' if above else '≤'} {ends[0]}"
+        return f"{name} in [{', '.join(ends)}]" if ends else f"any {name}"
 
 
 def criterion_of(subspace: Subspace) -> str:

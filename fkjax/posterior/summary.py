@@ -47,6 +47,8 @@ def overall(fit: Fit) -> dict[str, Any]:
         "mean_knots": _mean_knots(fit).to_dict(),
         "sigma": None if sigma is None else sigma.mean(),
         "average_effect": fit.average().to_dict(),
+        "rows": list(fit.flow.steps),
+        "flow": fit.flow.table().to_dict("index"),
         "notes": [note.text for note in fit.data.notes],
     }
 
@@ -119,7 +121,13 @@ def effect_text(fit: Fit, *figures: Any) -> str:
 def details(fit: Fit, subspace: Subspace) -> list[Part]:
     terms = [terms_table(fit)] if len(fit.terms) else []
     notes = "\n".join(model_notes(fit))
-    return [*threshold_parts(fit, subspace), *terms, notes]
+    return [*threshold_parts(fit, subspace), *terms, *flow_parts(fit), notes]
+
+
+def flow_parts(fit: Fit) -> list[Part]:
+    steps, table = fit.flow.steps, fit.flow.table().reset_index()
+    table = table if table["other"].any() else table.drop(columns="other")
+    return [*["\n".join(steps)] * bool(steps), table]
 
 
 def threshold_parts(fit: Fit, subspace: Subspace) -> list[Part]:
@@ -153,8 +161,13 @@ def model_notes(fit: Fit) -> list[str]:
     for name, levels in fit.data.coding.levels.items():
         if name in layout.biomarkers and (levels.zero, levels.one) != ("0", "1"):
             notes.append(f"{name} is coded 1 for {levels.one} and 0 for {levels.zero}.")
+    for name, (_, value) in fit.data.coding.imputed.items():
+        if name in layout.biomarkers:
+            labels = fit.data.coding.labels(name)
+            filled = labels[int(value)] if labels else f"{value:g}"
+            notes.append(f"Where {name} is missing it counts as {filled}, with a term of its own.")
     for variable, knots in zip(layout.variables, fit.curves.knot_values, strict=True):
-        if not variable.binary and (left := np.sum(~np.isnan(knots))) < layout.candidates:
+        if variable.smooth and (left := np.sum(~np.isnan(knots))) < layout.candidates:
             notes.append(
                 f"Tied values leave {variable.name} {left} of {layout.candidates} candidate knots."
             )

@@ -79,7 +79,7 @@ def _stage(model: Model, data: Data, before: Patients, margin: float) -> Stage:
     )
     seen = padded(now, order), padded(before, order)
     with jax.enable_x64(True):
-        return _prepare(coding.family, layout_of(model), *seen, coding.sign, margin)
+        return _prepare(coding.family, layout_of(coding.settle(model)), *seen, coding.sign, margin)
 
 
 def listed_test(stage: Stage) -> StageTest | None:

@@ -49,6 +49,8 @@ def design_rows(design: Design) -> dict[str, str]:
         rows["Type I error target"] += ", one-sided"
         rows["Error spent"] = f"{spending}: {_listed(errors_spent(design), '.3g')}"
         rows["Information"] = f"{_listed(information(design), '.3g')}, by the stages' weights"
+    if design.strata:
+        rows["Randomisation"] += f", within {' and '.join(design.strata)}"
     if design.recommendation_alpha:
         level = 1 - design.recommendation_alpha
         rows["Recommendation"] = (
@@ -144,11 +146,12 @@ def population_rows(population: Population) -> dict[str, str]:
     rows = {}
     for name, biomarker in population.biomarkers.items():
         parameters = biomarker.model_dump(exclude={"distribution"}, exclude_none=True)
-        listing = ", ".join(f"{key} {value:g}" for key, value in parameters.items())
+        listing = ", ".join(f"{key} {_listed(value)}" for key, value in parameters.items())
         rows[name] = f"{biomarker.distribution}: {listing}"
     pairs = {f"{a} with {b}": f"Copula correlation {r:g}" for a, b, r in population.correlations}
     return rows | pairs
 
 
-def _listed(values: tuple[float, ...], style: str = "g") -> str:
-    return ", ".join(f"{value:{style}}" for value in values)
+def _listed(values: Any, style: str = "g") -> str:
+    values = values if isinstance(values, tuple) else (values,)
+    return ", ".join(x if isinstance(x, str) else f"{x:{style}}" for x in values)

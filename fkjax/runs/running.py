@@ -49,9 +49,7 @@ class Runner(Settings):
             task for cell, count in wanted.items() for task in _lacking(store, world, cell, count)
         ]
         # Each layout's first task goes ahead, so that workers share out the compiling.
-        leaders = {
-            layout_of(world.study.methods[task.cell.method]): task for task in reversed(tasks)
-        }
+        leaders = {layout_of(world.model(task.cell.method)): task for task in reversed(tasks)}
         tasks = list(dict.fromkeys([*reversed(leaders.values()), *tasks]))
         if not tasks:
             return

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ def load_study(study: PathLike | Study) -> Study:
 
 
 def parse_study(text: str, path: Path) -> Study:
-    """`path` names the study in messages, and anchors the path of a pilot cohort."""
+    """`path` names the study in messages, and anchors the paths in it."""
     try:
         settings = _parse_toml(text)
         version = settings.pop("format", FORMAT)
@@ -58,22 +59,23 @@ def parse_study(text: str, path: Path) -> Study:
                 f"its format is {version!r}, and this fkjax reads format {FORMAT}. Upgrade fkjax."
             )
         study = Study(**({"name": path.stem} | settings))
-        pilot = study.population.pilot
-        if pilot and not isinstance(pilot.data, str):
-            raise InputError("population.pilot.data: should be the path of a file, in quotes.")
+        for place, source in _sources(study):
+            if not isinstance(source, str):
+                raise InputError(f"{place}: should be the path of a file, in quotes.")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return _with_pilot(study, (path.parent / pilot.data).resolve()) if pilot else study
+    return _with_sources(study, lambda source: (path.parent / source).resolve().as_posix())
 
 
 def study_text(study: Study, folder: Path | None = None) -> str:
     """The study as a file in `folder`. A function or a data frame is only described."""
-    pilot = study.population.pilot
-    if pilot and not isinstance(pilot.data, str):
-        study = _with_pilot(study, Path("<a data frame>"))
-    elif pilot and folder:
-        study = _with_pilot(study, _relative(pilot.data, folder))
-    settings = study.model_dump(exclude_unset=True)
+
+    def written(source: Any) -> str:
+        if not isinstance(source, str):
+            return "<a data frame>"
+        return _relative(source, folder).as_posix() if folder else source
+
+    settings = _with_sources(study, written).model_dump(exclude_unset=True)
     for method in settings["methods"].values():
         # TOML has no None with which a method could switch off a setting of the design.
         design = method.get("design", {})
@@ -82,9 +84,9 @@ def study_text(study: Study, folder: Path | None = None) -> str:
 
 
 def fits_in_a_file(study: Study) -> bool:
-    pilot, scenarios = study.population.pilot, study.scenarios.values()
+    scenarios, files = study.scenarios.values(), (isinstance(x, str) for _, x in _sources(study))
     expressions = [value for part in (study.outcome, *scenarios) for _, value in part]
-    return not any(map(callable, expressions)) and (not pilot or isinstance(pilot.data, str))
+    return not any(map(callable, expressions)) and all(files)
 
 
 def _plain(value: Any) -> Any:
@@ -104,10 +106,22 @@ def _relative(path: str, folder: Path) -> Path:
         return Path(path).resolve()
 
 
-def _with_pilot(study: Study, path: Path) -> Study:
-    pilot: Any = study.population.pilot
-    population = study.population.replace(pilot=pilot.replace(data=path.as_posix()))
-    return study.replace(population=population)
+def _sources(study: Study) -> Iterator[tuple[str, Any]]:
+    """The files or frames that a study names, and where."""
+    yield from (("data.join", each) for each in study.data.join)
+    if pilot := study.population.pilot:
+        yield "population.pilot.data", pilot.data
+        yield from (("population.pilot.join", each) for each in pilot.join)
+
+
+def _with_sources(study: Study, change: Callable[[Any], str]) -> Study:
+    def joined(part: Any) -> Any:
+        return part.replace(join=list(map(change, part.join))) if part.join else part
+
+    if pilot := study.population.pilot:
+        pilot = joined(pilot).replace(data=change(pilot.data))
+        study = study.replace(population=study.population.replace(pilot=pilot))
+    return study.replace(data=joined(study.data)) if study.data.join else study
 
 
 def _parse_toml(text: str) -> dict[str, Any]:

@@ -59,7 +59,8 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Array], int]] = {
 _KEYWORDS = ("and", "or", "not")
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _TOKEN = re.compile(
-    rf"(?P<number>{_NUMBER})|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d][\w.]*)(?P<call>\s*\()?"
+    rf"(?P<number>{_NUMBER})|(?:`(?P<quoted>[^`]+)`|(?P<name>[^\W\d][\w.]*)(?P<call>\s*\()?)"
+    r"""(?:\s*(?P<test>[=!]=)\s*(?P<level>"[^"]*"|'[^']*'))?"""
     r"|(?P<sign>\*\*|[<>=!]=|&&?|\|\|?|[-+*/^<>(),])|(?P<space>\s+)|(?P<other>.)",
     re.DOTALL,
 )
@@ -70,6 +71,7 @@ _SPELLINGS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or"}
 class Formula:
     text: str
     biomarkers: tuple[str, ...]  # and any other names that it may use
+    levels: tuple[tuple[str, tuple[str, ...]], ...] = ()  # of each factor, if they are known yet
     _root: _Node = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -113,7 +115,21 @@ class Formula:
             return repr(math.pi)
         if name not in self.biomarkers:
             raise unknown("biomarker", name, self.biomarkers)
-        return f"x{self.biomarkers.index(name)}"
+        return self._biomarker(name, token)
+
+    def _biomarker(self, name: str, token: re.Match[str]) -> str:
+        """A factor is compared with a level, since the numbers behind its levels mean nothing."""
+        column, levels = f"x{self.biomarkers.index(name)}", dict(self.levels).get(name)
+        if token["level"] is None:
+            if levels is not None and not self.text[: token.start()].rstrip().endswith("cdf("):
+                example = (*levels, "A")[0]
+                raise self._error(f"compare a factor with a level in quotes: {name} == {example!r}")
+            return column
+        if levels is None:
+            raise self._error(f"{name!r} is not a factor, so compare it with a number")
+        if (level := token["level"][1:-1]) not in levels and levels:
+            raise unknown(f"level of {name}", level, levels)
+        return f"({column} {token['test']} {levels.index(level) if levels else 0}.0)"
 
     def _build(self, node: ast.expr, depth: int) -> _Node:
         if depth > MAX_DEPTH:

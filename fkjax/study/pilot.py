@@ -6,25 +6,31 @@ import numpy as np
 
 from fkjax.errors import InputError, warn
 from fkjax.families.family import EventColumns
-from fkjax.io.biomarkers import read_biomarkers
+from fkjax.io.biomarkers import Codebook, read_biomarkers
 from fkjax.io.coding import Levels
-from fkjax.io.table import read_table
+from fkjax.io.patients import read_patients
+from fkjax.io.sentinels import sentinel_cautions
+from fkjax.io.visits import check_visits
 from fkjax.study.population import Resampler
 from fkjax.study.spec import Study, event_columns, family_of, own_columns
 
 
-def read_pilot(study: Study) -> Resampler:
-    """Its patients have their biomarkers, and then any outcome of their own."""
+def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
+    """Its patients have their biomarkers, and then any outcome of their own. With its levels."""
     pilot, names = study.population.pilot, study.population.names
     assert pilot is not None
     biomarkers, own = names, own_columns(study)
     names += own
     options = pilot.model_dump(include={"sheet", "encoding", "decimal"})
-    table = read_table(pilot.data, columns=names, **options)
+    table = read_patients(pilot.data, pilot, names, **options)
     if len(set(map(table.column, names))) < len(names):
         raise InputError(f"{table.name}: two of {list(names)} name the same column.")
     stated = {name: Levels(*pair) for name, pair in study.data.levels.items()}
-    x, levels = read_biomarkers(table, biomarkers, pilot.binary, stated)
+    gaps = {name: table[name].absent() for name in names}
+    table = table.take(~np.any(list(gaps.values()), axis=0))
+    _require_enough(len(table))
+    x, book = read_biomarkers(table, biomarkers, Codebook(stated), pilot.binary, pilot.factors)
+    levels = book.levels
     if own:
         events = event_columns(study, study.data)  # which holds for a column of the same name
         if study.outcome.pilot_event != (events.event or events.censored or ""):
@@ -34,21 +40,28 @@ def read_pilot(study: Study) -> Resampler:
             table.note(own[1], f"the event is {outcomes.meaning}")
         x = np.column_stack([x, *outcomes[: len(own)]])
     for name, column in zip(names, x.T, strict=True):
-        if missing := np.isnan(column).sum():
+        if missing := gaps[name].sum() + np.isnan(column).sum():
             table.note(name, f"{missing} rows without a value are left out of the pilot cohort")
         if name in levels and name not in stated and levels[name].one != "1":
             table.note(name, f"{levels[name].one!r} is 1 and {levels[name].zero!r} is 0")
+    cautions = [text for each in zip(names, x.T, strict=True) for text in sentinel_cautions(*each)]
+    if not (pilot.id or pilot.rows_are_patients):
+        cautions += check_visits(table, None, x, x[:, : len(biomarkers)])
     x = x[~np.isnan(x).any(axis=1)]
-    if len(x) < 20:
-        raise InputError(f"the pilot cohort has {len(x)} complete rows. It needs at least 20.")
+    _require_enough(len(x))
     if own and not (np.ptp(x[:, len(biomarkers)]) and x[:, -1].any()):
         raise InputError(f"the pilot cohort's outcome {own[0]!r} is constant, or has no event.")
     if len(own) == 2 and any(each.effect != "0" for each in study.scenarios.values()):
         _check_shape(study.outcome.shape, *x[:, -2:].T)
-    for note in table.notes:
+    for note in (*table.steps, *table.notes, *cautions):
         warn(note)
     arrays: Any = x, np.sort(x.T, axis=1)
-    return Resampler(*arrays)
+    return Resampler(*arrays), dict(book.factors)
+
+
+def _require_enough(rows: int) -> None:
+    if rows < 20:
+        raise InputError(f"the pilot cohort has {rows} complete rows. It needs at least 20.")
 
 
 def _check_shape(stated: float, time: np.ndarray, event: np.ndarray) -> None:

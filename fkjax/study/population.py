@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 from pydantic import Field, field_validator, model_validator
 
 from fkjax.errors import InputError, unknown
-from fkjax.settings import Integer, Names, Number, Positive, Settings, Share
+from fkjax.io.selection import Selection
+from fkjax.settings import Integer, Label, Names, Number, Positive, Settings, Share
 
-MAX_BIOMARKERS = 100
+MAX_BIOMARKERS, MAX_LEVELS = 100, 200
 SCORES = np.linspace(-6, 6, 4097)  # the normal scores at which quantiles are tabulated
 
 _PARAMETERS = {
@@ -25,14 +26,24 @@ _PARAMETERS = {
     "gamma": ("shape", "scale"),
     "beta": ("a", "b"),
     "bernoulli": ("probability",),
+    "categorical": ("levels",),
 }
+_OPTIONAL = {"bernoulli": set(), "categorical": {"probabilities"}}
 
 
 class Biomarker(Settings):
     """One biomarker's distribution. `lower` and `upper` truncate it."""
 
     distribution: Literal[
-        "normal", "student-t", "lognormal", "uniform", "exponential", "gamma", "beta", "bernoulli"
+        "normal",
+        "student-t",
+        "lognormal",
+        "uniform",
+        "exponential",
+        "gamma",
+        "beta",
+        "bernoulli",
+        "categorical",
     ]
     mean: Number | None = None
     sd: Positive | None = None
@@ -47,12 +58,14 @@ class Biomarker(Settings):
     probability: Share | None = None
     lower: Number | None = None
     upper: Number | None = None
+    levels: Annotated[tuple[Label, ...], Field(min_length=2, max_length=MAX_LEVELS)] | None = None
+    probabilities: tuple[Share, ...] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         needed = _PARAMETERS[self.distribution]
         given = {name for name, value in self if value is not None} - {"distribution"}
-        optional = set() if self.distribution == "bernoulli" else {"lower", "upper"}
+        optional = _OPTIONAL.get(self.distribution, {"lower", "upper"})
         if not set(needed) <= given <= set(needed) | optional:
             raise InputError(
                 f"the {self.distribution} distribution takes {', '.join(needed)}, "
@@ -62,15 +75,22 @@ class Biomarker(Settings):
             raise InputError("lower must be below upper.")
         if self.distribution == "exponential" and not (self.mean or 0) > 0:
             raise InputError("an exponential distribution's mean must be positive.")
+        if len({level.strip().casefold() for level in self.levels or ()}) < len(self.levels or ()):
+            raise InputError("a level is given twice.")
+        if (shares := self.probabilities) and not (
+            len(shares) == len(self.levels or ()) and abs(sum(shares) - 1) < 0.011
+        ):
+            raise InputError("give a probability for each level, and let them add up to 1.")
         return self
 
 
-class Pilot(Settings):
+class Pilot(Selection):
     """A file or data frame of patients to resample, and its columns to use."""
 
     data: Any
     continuous: Names = ()
     binary: Names = ()
+    factors: Names = ()
     sheet: str | Integer | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -85,6 +105,7 @@ class Copula(NamedTuple):
     mixing: Float[Array, "biomarkers biomarkers"]
     quantiles: Float[Array, "biomarkers scores"]
     binary: Array
+    categorical: Array
 
     def draw(self, scores: Float[Array, "n biomarkers"]) -> Float[Array, "n biomarkers"]:
         steps = len(SCORES) - 1
@@ -93,10 +114,12 @@ class Copula(NamedTuple):
         table, column = jnp.asarray(self.quantiles), np.arange(len(self.quantiles))
         below, above = table[column, index], table[column, index + 1]
         values = below + (above - below) * (position - index)
-        return jnp.where(self.binary, values > 0, values)
+        return jnp.where(self.binary, values > 0, jnp.where(self.categorical, values // 1, values))
 
     def cdf(self, column: int, x: Array) -> Array:
-        at = jnp.where(self.binary[column], jnp.where(x > 0, jnp.inf, 0), x)
+        at = jnp.where(
+            self.binary[column], jnp.where(x > 0, jnp.inf, 0), x + self.categorical[column]
+        )
         return ndtr(jnp.interp(at, self.quantiles[column], SCORES))
 
 
@@ -126,7 +149,15 @@ class Population(Settings):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.pilot.continuous + self.pilot.binary if self.pilot else tuple(self.biomarkers)
+        if self.pilot:
+            return self.pilot.continuous + self.pilot.binary + self.pilot.factors
+        return tuple(self.biomarkers)
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        if self.pilot:
+            return self.pilot.factors
+        return tuple(name for name, biomarker in self.biomarkers.items() if biomarker.levels)
 
     @property
     def binary(self) -> tuple[str, ...]:
@@ -151,9 +182,16 @@ class Population(Settings):
         return self
 
 
+def stated_levels(population: Population) -> dict[str, tuple[str, ...]]:
+    """Of each factor. Those of a pilot cohort are not known until it is read."""
+    own = {name: each.levels for name, each in population.biomarkers.items() if each.levels}
+    return dict.fromkeys(population.factors, ()) | own
+
+
 def copula_of(population: Population) -> Copula:
     quantiles = np.array([_quantiles(each, name) for name, each in population.biomarkers.items()])
-    arrays: Any = _mixing(population), quantiles, np.isin(population.names, population.binary)
+    kinds = (np.isin(population.names, each) for each in (population.binary, population.factors))
+    arrays: Any = _mixing(population), quantiles, *kinds
     return Copula(*arrays)
 
 
@@ -183,6 +221,9 @@ def _quantiles(biomarker: Biomarker, name: str) -> np.ndarray:
 
     if biomarker.distribution == "bernoulli":
         return SCORES + special.ndtri(biomarker.probability)  # a latent value, cut at zero
+    if levels := biomarker.levels:  # a latent value, whose whole part is the level's number
+        totals = np.cumsum([0, *(biomarker.probabilities or np.ones(len(levels)))])
+        return np.interp(special.ndtr(SCORES), totals / totals[-1], np.arange(len(levels) + 1))
     p: Any = biomarker
     law = {
         "normal": lambda: stats.norm(p.mean, p.sd),

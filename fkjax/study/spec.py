@@ -9,11 +9,12 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from fkjax.errors import InputError, unknown
 from fkjax.families.family import EventColumns, Family
 from fkjax.families.members import FAMILIES, family_named
-from fkjax.model.spec import Model
-from fkjax.settings import Flag, Names, Number, Positive, Settings
+from fkjax.model.spec import Model, Settled, parts_of, stated_of
+from fkjax.settings import Flag, Label, Names, Number, Positive, Settings
+from fkjax.study.columns import DataColumns
 from fkjax.study.formula import Formula
 from fkjax.study.noise import NamedNoise, Noise
-from fkjax.study.population import Population
+from fkjax.study.population import Population, stated_levels
 from fkjax.trial.design import TEST_SETTINGS, Design, require_suited
 
 MAX_SCENARIOS = 200
@@ -36,14 +37,9 @@ def _spread(value: Any) -> Any:
     return float(value)
 
 
-def _label(value: Any) -> Any:
-    return str(value) if isinstance(value, int | float) else value
-
-
 # A formula, or a JAX function of a mapping from biomarker names to arrays.
 Expression = Annotated[str | Callable[..., Any], BeforeValidator(_expression)]
 Spread = Annotated[float | str | Callable[..., Any], BeforeValidator(_spread)]
-Label = Annotated[str, BeforeValidator(_label)]
 
 
 class Outcome(Settings):
@@ -110,22 +106,6 @@ class Method(Model):
         return Model(**self.model_dump(exclude={"design"}, exclude_unset=True))
 
 
-class DataColumns(Settings):
-    """How the real trial's files are laid out."""
-
-    outcome: str = "outcome"
-    treatment: str = "treatment"
-    treated: Label | None = None
-    control: Label | None = None
-    columns: dict[str, str] = Field(default_factory=dict)
-    levels: dict[str, tuple[Label, Label]] = Field(default_factory=dict)
-    strata: Names = ()
-    id: str | None = None
-    event: str | None = None
-    censored: str | None = None
-    event_level: Label | None = None
-
-
 class Study(Settings):
     """All that a simulation needs. `docs/studies.md` explains each setting."""
 
@@ -154,13 +134,13 @@ class Study(Settings):
         if not isinstance(methods, dict):
             return methods
         return {
-            name: each.model_dump(exclude_unset=True) if isinstance(each, Model) else each
+            name: stated_of(each) if type(each) in (Model, Settled) else each
             for name, each in methods.items()
         }
 
     @model_validator(mode="after")
     def _check_scenarios(self) -> Self:
-        names = self.population.names
+        names, levels = self.population.names, tuple(stated_levels(self.population).items())
         formulas = {"outcome.baseline": self.outcome.baseline, "outcome.sd": self.outcome.sd}
         for label, scenario in self.scenarios.items():
             formulas[f"scenarios.{label}.effect"] = scenario.effect
@@ -174,11 +154,11 @@ class Study(Settings):
             if outcome.sd is None and outcome.noise.distribution != "normal":
                 raise InputError(f"scenario {label!r} has a noise, which needs an sd.")
             for variable in scenario.predictive or ():
-                self._require(f"scenarios.{label}.predictive", map(str.strip, variable.split("*")))
+                self._require(f"scenarios.{label}.predictive", parts_of(variable))
         for place, formula in formulas.items():
             try:
                 if isinstance(formula, str):
-                    Formula(formula, names + ARM_NAMES * place.endswith(".sd"))
+                    Formula(formula, names + ARM_NAMES * place.endswith(".sd"), levels)
             except InputError as error:
                 raise InputError(f"{place}: {error}") from None
         return self
@@ -193,7 +173,7 @@ class Study(Settings):
 
     @model_validator(mode="after")
     def _check_methods(self) -> Self:
-        binary = self.population.binary
+        binary, factors = self.population.binary, self.population.factors
         for label, method in self.methods.items():
             self._require(f"methods.{label}", method.biomarkers)
             for name in method.biomarkers:
@@ -201,14 +181,26 @@ class Study(Settings):
                     raise InputError(f"methods.{label}: {name!r} is not a binary biomarker.")
                 if name in binary and (name in method.splines or name in method.cutoffs):
                     raise InputError(f"methods.{label}: {name!r} is binary. List it in binaries.")
+                if (name in factors) != (name in method.factors):
+                    fault = (
+                        "is categorical. List it in factors"
+                        if name in factors
+                        else "is not categorical"
+                    )
+                    raise InputError(f"methods.{label}: {name!r} {fault}.")
             try:
-                require_suited(design_of(self, label), family_of(self))
+                require_suited(design := design_of(self, label), family_of(self))
+                for name in set(design.strata) - {*binary, *factors}:
+                    raise unknown(
+                        "binary or categorical biomarker in strata", name, binary + factors
+                    )
             except InputError as error:
                 raise InputError(f"methods.{label}.design: {error}") from None
         self._require("data.columns", self.data.columns)
         data, names = self.data, self.population.names
         columns = [data.outcome, data.treatment, *(data.columns.get(n, n) for n in names)]
-        columns += filter(None, (*event_columns(self, data)[:2], data.id))
+        columns += filter(None, event_columns(self, data)[:2])
+        columns += data.id[-1:]
         for name in columns:
             if columns.count(name) > 1:
                 raise InputError(f"data: two of the trial's columns would be named {name!r}.")
@@ -244,13 +236,6 @@ def method_of(study: Study, name: str) -> Method:
     if name not in study.methods:
         raise unknown("method", name, study.methods)
     return study.methods[name]
-
-
-def arm_labels(data: DataColumns) -> tuple[Any, Any]:
-    """Labels for simulated control and treated patients."""
-    if data.treated is None and data.control is None:
-        return 0, 1
-    return data.control or "control", data.treated or "treated"
 
 
 def family_of(study: Study) -> Family:

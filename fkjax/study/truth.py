@@ -1,6 +1,6 @@
 """What is true in each scenario, as one compiled function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -60,11 +60,13 @@ class Disturbance(NamedTuple):
         return scores if self.quantiles is None else jnp.interp(scores, SCORES, self.quantiles)
 
 
-def truth_of(study: Study) -> Truth:
+def truth_of(study: Study, levels: Mapping[str, tuple[str, ...]]) -> Truth:
     names = study.population.names
 
     def compiled(expression: Any, *more: str) -> Any:
-        return Formula(expression, names + more) if isinstance(expression, str) else expression
+        if not isinstance(expression, str):
+            return expression
+        return Formula(expression, names + more, tuple(levels.items()))
 
     def parts(scenario: str) -> tuple[Any, ...]:
         outcome, effect = outcome_of(study, scenario), study.scenarios[scenario].effect

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from fkjax.errors import InputError, warn
-from fkjax.study.population import Source, copula_of
+from fkjax.model.spec import Model, parts_of, settled
+from fkjax.study.population import Source, copula_of, stated_levels
 from fkjax.study.spec import Study, design_of, family_of, own_columns
 from fkjax.study.truth import Truth, disturbance_of, truth_of
 
@@ -32,13 +33,13 @@ class World:
     def __init__(self, study: Study) -> None:
         self.study, self.names = study, study.population.names
         self.sign = -1.0 if study.outcome.lower_is_better else 1.0
-        self.family, self.source = family_of(study), _source(study)
+        self.family, (self.source, self.levels) = family_of(study), source_of(study)
         self._known: dict[str, Known] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Small: the rest is derived again."""
-        kept = {name: vars(self)[name] for name in ("study", "names", "sign", "family", "source")}
-        return kept | {"_known": {}}
+        kept = "study", "names", "sign", "family", "source", "levels"
+        return {name: vars(self)[name] for name in kept} | {"_known": {}}
 
     def pack(self, with_outside: bool) -> bytes:
         """For a worker. The outside patients spare it the import of SciPy."""
@@ -55,7 +56,16 @@ class World:
 
     @cached_property
     def truth(self) -> Truth:
-        return truth_of(self.study)
+        return truth_of(self.study, self.levels)
+
+    def model(self, method: str) -> Model:
+        return settled(self.study.methods[method], self.levels)
+
+    def labels(self, name: str) -> tuple[str, ...]:
+        """Those of a binary or categorical biomarker, in the order of their numbers."""
+        if name in self.study.population.binary:
+            return self.study.data.levels.get(name, ("0", "1"))
+        return self.levels.get(name, ())
 
     @property
     def columns(self) -> int:
@@ -102,10 +112,10 @@ class World:
 
     def evaluate(self, scenario: str, x: np.ndarray, arm: float = 0) -> np.ndarray:
         """The baseline, the effect and the noise's SD of some patients."""
-        index, sd, *_ = disturbance_of(self.study, scenario)
+        truth, (index, sd, *_) = self.truth, disturbance_of(self.study, scenario)
         try:
             with jax.enable_x64(True):
-                values = _evaluate(self.truth, index, self.source, x, np.full(len(x), arm, float))
+                values = _evaluate(truth, index, self.source, x, np.full(len(x), arm, float))
         except (TypeError, ValueError, KeyError, AttributeError) as error:
             raise InputError(
                 "a scenario's function failed. It gets a mapping from biomarker names to arrays, "
@@ -158,12 +168,13 @@ class World:
 
 
 def product_name(variable: str) -> str:
-    return "*".join(sorted(factor.strip() for factor in variable.split("*")))
+    return "*".join(sorted(parts_of(variable)))
 
 
-def _source(study: Study) -> Source:
+def source_of(study: Study) -> tuple[Source, dict[str, tuple[str, ...]]]:
+    """With its factors' levels."""
     if not study.population.pilot:
-        return copula_of(study.population)
+        return copula_of(study.population), stated_levels(study.population)
     from fkjax.study.pilot import read_pilot  # which needs pandas
 
     return read_pilot(study)

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from fkjax.errors import InputError, unknown
 from fkjax.families.family import Family
-from fkjax.settings import Flag, Integer, Number, Positive, Settings, Share
+from fkjax.settings import Flag, Integer, Names, Number, Positive, Settings, Share
 from fkjax.trial.boundaries import lan_demets, spending_boundaries
 
 MAX_LOOKS = 100
@@ -92,6 +92,7 @@ class Design(Settings):
     patients: Size | None = None
     dropout_rate: Annotated[Number, Field(ge=0)] = 0.0
     min_follow_up: Annotated[Number, Field(ge=0)] = 0.0
+    strata: Names = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -115,6 +116,8 @@ class Design(Settings):
             )
         if self.outcome_delay and self.accrual_rate is None:
             raise InputError("outcome_delay needs accrual_rate, in the same unit of time.")
+        if self.strata and not self.block_size:
+            raise InputError("strata need a block_size: the blocks are permuted within each.")
         if self.block_size:
             treated = self.block_size * treated_share(self)
             if abs(treated - round(treated)) > 0.01 or not 0 < round(treated) < self.block_size:

@@ -1,7 +1,7 @@
 """The subgroups in which the randomisation test looks for benefit. No arm has a part in them.
 
-Each is a sum of a few `features`, which are products of indicators that a variable is above a cut.
-There are far fewer features than subgroups, so only they are summed over patients.
+Each is a sum of a few `features`, which are products of indicators that a variable is above a cut
+or has a level. There are far fewer features than subgroups, so only they are summed over patients.
 """
 
 import itertools
@@ -20,7 +20,7 @@ _FINE_PAIRS, _ANY_PAIRS = 4, 20  # variables up to which pairs are cut at quarti
 _MOST_CROSSED = 3  # of a cutoff model's indicators
 _WEIGHTS = {"everyone": 0.15, "side": 0.35, "window": 0.15, "tails": 0.1, "crossed": 0.25}
 
-Cut = tuple[int, int]  # a variable, and the parts that lie below
+Cut = tuple[int, int]  # a variable, and the parts that lie below, or a level
 Product = frozenset[Cut]
 Subgroup = dict[Product, int]
 _EVERYONE: Subgroup = {frozenset(): 1}
@@ -52,11 +52,15 @@ def features(
     values = variable_values(layout, x)
     ordered = jnp.sort(jnp.where(used, values, jnp.inf), axis=1, stable=False)
     cuts = ordered[:, (np.arange(_PARTS) * jnp.sum(used) - 1) // _PARTS]
-    binary = np.array([variable.binary for variable in layout.variables])
-    above = values[:, None] > jnp.where(binary[:, None], 0.5, cuts)[..., None]
-    above = jnp.concatenate([above.reshape(-1, len(x)), used[None]])
+    inside = [
+        values[v] == np.arange(len(variable.levels))[:, None]
+        if variable.levels
+        else values[v] > jnp.where(variable.binary, 0.5, cuts[v])[:, None]
+        for v, variable in enumerate(layout.variables)
+    ]
+    first, above = np.cumsum([0, *map(len, inside)]), jnp.concatenate([*inside, used[None]])
     # Products are filled up to one length with the last row, which also drops the padding.
-    places = [[v * _PARTS + part for v, part in each] for each in dictionary_of(layout).products]
+    places = [[first[v] + part for v, part in each] for each in dictionary_of(layout).products]
     length = 1 + max(map(len, places))
     return jnp.all(above[np.array([row + [-1] * (length - len(row)) for row in places])], axis=1)
 
@@ -64,24 +68,26 @@ def features(
 def _subgroups(layout: Layout) -> dict[str, list[Subgroup]]:
     predictive = {v: layout.variables[v] for v in layout.predictive.tolist()}
     cells = any(variable.cutoffs for variable in predictive.values())
-    single = [v for v, variable in predictive.items() if len(variable.factors) == 1]
+    single = [v for v, variable in predictive.items() if len(variable.biomarkers) == 1]
 
     def sides(v: int, step: int) -> list[Subgroup]:
         parts = [1] if predictive[v].binary else range(step, _PARTS, step)
+        parts = range(len(predictive[v].levels)) or parts
         above = [{frozenset([(v, part)]): 1} for part in parts]
         return above + [_without(_EVERYONE, each) for each in above]
 
     windows = [
         _without(*pair)
         for v, variable in predictive.items()
-        if not variable.binary
+        if variable.smooth
         for pair in itertools.combinations(sides(v, 1)[: _PARTS - 1], 2)
     ]
     step = _PARTS // (4 if len(single) <= _FINE_PAIRS else 2)
+    crossable = [v for v in single if len(predictive[v].levels) <= _PARTS]
     crossed = [
         reduce(_both, chosen)
         for size in range(2, 1 + (_MOST_CROSSED if cells else 2))
-        for variables in itertools.combinations(single * (len(single) <= _ANY_PAIRS), size)
+        for variables in itertools.combinations(crossable * (len(single) <= _ANY_PAIRS), size)
         for chosen in itertools.product(*(sides(v, step) for v in variables))
     ]
     return {

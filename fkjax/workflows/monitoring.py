@@ -1,7 +1,8 @@
 """Monitoring a real trial with the rules that it was simulated under."""
 
 import json
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -9,22 +10,30 @@ from typing import Any
 
 import pandas as pd
 
-from fkjax.errors import InputError
+from fkjax.errors import FkjaxWarning, InputError
 from fkjax.families.family import EventColumns
 from fkjax.io.coding import Level, Levels
 from fkjax.io.files import PathLike, locked, refuse_to_replace, write_text
-from fkjax.io.table import read_table
+from fkjax.io.patients import read_patients
+from fkjax.io.selection import selection_of
+from fkjax.io.table import Table
+from fkjax.model.spec import Model
 from fkjax.monitoring.continuity import check_sequel, planned_events, require_planned_arms
+from fkjax.monitoring.enrichment import enrolment_weights
 from fkjax.monitoring.interim import Interim, look_of
 from fkjax.monitoring.loading import load
 from fkjax.monitoring.look import Look, Plan, analyse, earlier_criteria
+from fkjax.monitoring.plausibility import assumed_values, level_cautions, study_cautions
+from fkjax.notes import Kind, Note, notes_of
 from fkjax.posterior import saved
 from fkjax.posterior.checks import require_reachable_level
+from fkjax.posterior.data import Coding, Data
 from fkjax.posterior.deciding import check_look
 from fkjax.posterior.posterior import Posterior
 from fkjax.posterior.reading import Request, checked_data
 from fkjax.study.files import load_study
 from fkjax.study.spec import Study, design_of, event_columns, family_of, method_of
+from fkjax.study.world import source_of
 
 _OUTPUTS = (saved.FILE_NAME, "decision.json", "report.html")
 
@@ -42,7 +51,7 @@ def interim(
     treated: Level | None = None,
     control: Level | None = None,
     strata: str | Sequence[str] | None = None,
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
     event: str | None = None,
     censored: str | None = None,
     event_level: Level | None = None,
@@ -52,49 +61,60 @@ def interim(
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    join: Any = None,
+    missing_codes: Any = None,
+    blank_as: Mapping[str, Level] | None = None,
+    rows_are_patients: bool = False,
+    impute_covariates: bool = False,
 ) -> Interim:
     """Apply a method's model and rules to all the patients so far, at a look counted from 1.
 
-    `previous` is the look before, or its folder. The columns, the arms, the randomisation's
-    `strata` and the patients' `id` default to the study's `data` settings. With `out`, the
-    analysis, the decision and a report are saved there.
+    `previous` is the look before, or its folder. The data are read as by `fit`, and each setting
+    for that defaults to the study's `data` table. With `out`, the analysis, the decision and a
+    report are saved there.
     """
     study = load_study(study)
     model, design, layout = method_of(study, method).model, design_of(study, method), study.data
     check_look(design, look)
     before = _previous_look(previous, out)
-    if strata is None:
-        strata = layout.strata or (before.fit.data.coding.strata if before else ())
-    layout = layout.replace(strata=strata, id=id or layout.id)
-    events = planned_events(
-        event_columns(study, layout), EventColumns(event, censored, event_level)
-    )
     plan = Plan(study.name, method, design, earlier_criteria(before, model, design, look))
-
-    outcome, treatment = outcome or layout.outcome, treatment or layout.treatment
+    selection = selection_of(
+        layout,
+        id=id,
+        where=where,
+        join=join,
+        missing_codes=missing_codes,
+        blank_as=blank_as,
+        rows_are_patients=rows_are_patients,
+    )
     if treated is None and control is None:
         treated, control = layout.treated, layout.control
-    levels = dict(before.fit.data.coding.levels) if before else {}
-    levels |= {name: Levels(*pair) for name, pair in layout.levels.items()}
-    roles = outcome, treatment, treated, control, study.outcome.lower_is_better
+    known = before.fit.data.coding if before else Coding("", "")
+    planned = layout.strata or [layout.columns.get(name, name) for name in design.strata]
     request = Request(
-        *roles, levels, layout.columns, family_of(study), layout.strata, layout.id, events
+        *(outcome or layout.outcome, treatment or layout.treatment, treated, control),
+        lower_is_better=study.outcome.lower_is_better,
+        levels={**known.levels} | {name: Levels(*pair) for name, pair in layout.levels.items()},
+        columns=layout.columns,
+        family=family_of(study),
+        strata=layout.replace(
+            strata=(planned or known.strata) if strata is None else strata
+        ).strata,
+        selection=selection,
+        events=planned_events(
+            event_columns(study, layout), EventColumns(event, censored, event_level)
+        ),
+        factors=known.factors,
+        impute=bool(impute_covariates or layout.impute_covariates),
     )
     names = request.names(model)
-    table = read_table(data, sheet=sheet, encoding=encoding, decimal=decimal, columns=names)
-    for role, name in (("outcome", outcome), ("treatment", treatment)):
-        if name == role and not table.has(name):
-            raise InputError(
-                f"{table.name} has no column {name!r}. Name the {role} column in the study's "
-                f"[data] table, or with {role}= / --{role}."
-            )
-    if request.family.follows_up and not layout.id and table.has("id"):
-        request = replace(request, id="id" if pd.Index(table.labels("id")).is_unique else None)
-    patients = checked_data(table, model, request)
+    table = read_patients(data, selection, names, sheet=sheet, encoding=encoding, decimal=decimal)
+    patients = _patients(table, model, request)
     require_planned_arms(patients.coding, layout.control, layout.treated)
-    require_reachable_level(patients, model)
     if before:
         patients = patients.cautioned(check_sequel(before.fit.data, patients))
+    patients = patients.cautioned(_against_population(study, model, patients, plan, look))
 
     with nullcontext() if out is None else locked(out) as folder:
         for name in _OUTPUTS if folder else ():
@@ -108,6 +128,43 @@ def interim(
             write_text(folder / "decision.json", json.dumps(decision, indent=1))
             write_text(folder / "report.html", report)
     return result
+
+
+def _patients(table: Table, model: Model, request: Request) -> Data:
+    for role, name in (("outcome", request.outcome), ("treatment", request.treatment)):
+        if name == role and not table.has(name):
+            raise InputError(
+                f"{table.name} has no column {name!r}. Name the {role} column in the study's "
+                f"[data] table, or with {role}= / --{role}."
+            )
+    traced = request.family.follows_up and not request.selection.id and table.has("id")
+    if traced and pd.Index(table.labels("id")).is_unique:
+        named = request.selection.replace(id="id", rows_are_patients=False)
+        request = replace(request, selection=named)
+    patients = checked_data(table, model, request)
+    require_reachable_level(patients, model)
+    return patients
+
+
+def _against_population(
+    study: Study, model: Model, data: Data, plan: Plan, look: int
+) -> tuple[Note, ...]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FkjaxWarning)  # of a pilot cohort, and not of this look
+            source, levels = source_of(study)
+    except InputError as error:
+        return (
+            Note(Kind.READING, f"The biomarkers were not checked against the study's: {error}"),
+        )
+    weights = enrolment_weights(
+        data.enrolled, plan.design.replace(weights="population"), plan.earlier
+    )
+    assumed = assumed_values(source, study.population.names)
+    if plan.design.enrichment and len(plan.earlier) < look - 1:
+        assumed = {}  # as an unknown criterion may have moved them
+    found = [*study_cautions(data, model, assumed, weights), *level_cautions(data, model, levels)]
+    return notes_of(Kind.PLAN, found)
 
 
 def _previous_look(previous: Posterior | PathLike | None, out: PathLike | None) -> Look | None:

@@ -1,17 +1,20 @@
 """Real trials' files, which are kept beside the repository, against published figures."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import fkjax
 from fkjax.errors import InputError
+from fkjax.families.family import EventColumns
+from fkjax.families.members import family_named
 from fkjax.io.coding import Levels, code_arms, code_binary
 from fkjax.io.table import read_table
+from fkjax.notes import is_grave
+from fkjax.posterior.reading import Request, checked_data
+from tests.examples import TRIALS
 
-TRIALS = Path(__file__).resolve().parents[3] / "shared" / "trials"
 pytestmark = pytest.mark.skipif(not TRIALS.is_dir(), reason="the real trials are not here")
 
 
@@ -61,3 +64,27 @@ def test_workbook():
     table = read_table(TRIALS / "tb_trial.xlsx", sheet=2)
     codes, _, _ = code_arms(table, "arm", treated="Streptomycin")
     assert (len(table), codes.sum()) == (107, 55)
+
+
+@pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
+@pytest.mark.parametrize(
+    ("file", "roles", "family", "splines", "factors"),
+    [
+        ("actg175.csv", "cd420 treat", "gaussian", "cd40 age wtkg karnof", ""),
+        ("opt.csv", "V5.PD.avg Group T C", "gaussian", "BL.PD.avg BL..BOP Age BMI", "Clinic"),
+        ("nsw.csv", "re78 treat", "gaussian", "age educ re74 re75", ""),
+        ("star.csv", "mathk stark small regular", "gaussian", "birth experiencek", "schoolk"),
+        ("adsl.xpt", "BMIBL TRT01PN 81 0", "gaussian", "AGE MMSETOT", "SITEID"),
+        ("indo.csv", "pancreatitis arm", "binary", "age risk", "site"),
+        ("ist.csv", "time arm", "survival", "age sbp delay", "conscious"),
+        ("colon.csv", "time arm", "survival", "age nodes", "extent"),
+        ("prostate.csv", "time arm", "survival", "age weight", ""),
+    ],
+)
+def test_clean_columns_raise_no_alarm(file, roles, family, splines, factors):
+    model = fkjax.Model(splines=splines.split(), factors=factors.split())
+    events = EventColumns("event" if family == "survival" else None)
+    request = Request(*roles.split(), family=family_named(family), events=events)
+    notes = checked_data(read_table(TRIALS / file), model, request).notes
+    known = "Such values are used as they are", "not proportional"  # and true of these trials
+    assert [n.text for n in notes if is_grave(n) and not any(x in n.text for x in known)] == []

@@ -1,0 +1,126 @@
+"""Noticing rows that are not separate patients, when no identifier was named."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from fkjax.errors import InputError
+from fkjax.io import cells
+from fkjax.io.merging import Owners, owners_of, telling_apart
+from fkjax.io.table import Table
+
+_NUMBER = r"(id(ent(ifier)?|num)?|no|nr|num(ber)?|code|#)"
+_PERSON = r"(u?subj(ect)?|patient|participant|person|individual)"
+_IDENTIFIER = re.compile(
+    rf"(unique)?{_PERSON}{_NUMBER}?|(pat|pt|p|sub|record|study|case|rand(om)?|screen(ing)?|trial)"
+    rf"{_NUMBER}|id(num|no|nr|{_PERSON}|pat)?|mrn"
+)
+_SITE = re.compile(
+    rf"(study|trial)?(site|cent(re|er)|hospital|clinic|inst(itution)?|country|study|trial|cohort)"
+    rf"({_NUMBER}|name)?"
+)
+_PLAIN = 0.9  # the share of the repeated identifiers that must keep to one arm
+_BEYOND_CHANCE = 12  # further rows that agree in their arm
+
+
+def identifiers(table: Table) -> list[str]:
+    """The columns that are named like one."""
+    return _named(table, _IDENTIFIER)
+
+
+def check_visits(
+    table: Table, arm: np.ndarray | None, y: np.ndarray, x: np.ndarray
+) -> Iterator[str]:
+    """Refuse what are plainly one patient's visits, and caution where they may be.
+
+    Numbers that restart at each site have other arms or biomarkers, and a bootstrap's copies have
+    the same outcome.
+    """
+    arms = np.zeros(len(y)) if arm is None else arm
+    frame = pd.DataFrame({"arm": arms, "y": _kinds(y), "x": _kinds(x)})
+    for name in identifiers(table):
+        sites = [
+            site for site in _named(table, _SITE) if site != name and not table[site].absent().any()
+        ]
+        owners = owners_of(table, (*sites, name))
+        if len(owners.names) == len(table) or 2 * len(owners.names) < len(table) ** 0.5:
+            continue
+        every = frame.assign(id=owners.codes)
+        rows = every.drop_duplicates()
+        repeats = rows[rows.duplicated("id", keep=False)]
+        kinds = repeats.groupby("id").nunique()
+        alike = (kinds["arm"] == 1) & (kinds["y"] > 1)
+        one_arm = len(kinds) and (kinds["arm"] == 1).mean() >= _PLAIN and alike.any()
+        many = arm is not None and len(repeats) - len(kinds) >= _BEYOND_CHANCE
+        if one_arm and (many or (x.size and (kinds["x"] == 1).mean() >= _PLAIN)):
+            raise _refusal(table, name, owners, owners.codes == alike.idxmax())
+        # Visits of patients whose numbers also restart: biomarkers then single each one out.
+        twins, patients = (
+            rows.duplicated(["id", "arm", "x"]),
+            rows.groupby(["id", "arm", "x"]).ngroup(),
+        )
+        if twins.mean() > 0.3 and 4 * rows["x"].nunique() > patients.nunique():
+            found = every.drop(columns="y").eq(rows.loc[twins.idxmax()].drop("y")).all(axis=1)
+            raise _refusal(table, name, owners, found.to_numpy())
+        if one_arm or (len(rows) < len(every) and _differ_elsewhere(table, every)):
+            yield (
+                f"{name!r} names {len(owners.names):,} patients, but {len(table):,} rows count as "
+                f"patients. If some are visits, give --id {name} and choose with --where."
+            )
+
+
+def spanning_rows(table: Table) -> str:
+    """Advice for a table that has no complete row."""
+    for name in identifiers(table):
+        if 2 < (patients := len(owners_of(table, (name,)).names)) < len(table):
+            return (
+                f" Its {patients:,} patients each span several rows, by {name!r}. Join them with "
+                f"--id {name} (id={name!r})."
+            )
+    return ""
+
+
+def repeated_rows(table: Table, analysed: Sequence[str]) -> list[int]:
+    """Unless chance could explain them, because no column otherwise tells all patients apart."""
+    codes = pd.DataFrame({name: table[name].distinct[0] for name in analysed})
+    if not (suspects := codes.duplicated(keep=False).to_numpy()).any():
+        return []
+    frame, repeated = table.frame, np.zeros(len(table), bool)
+    repeated[suspects] = frame[suspects].astype(str).duplicated()
+    columns = (values.dropna().astype(str) for _, values in frame[~repeated].items())
+    if repeated.any() and any(c.is_unique and len(c) > (~repeated).sum() / 2 for c in columns):
+        return np.flatnonzero(repeated).tolist()
+    return []
+
+
+def _named(table: Table, pattern: re.Pattern[str]) -> list[str]:
+    names = [name for name in table.names if table.names.count(name) == 1]
+    return [name for name in names if pattern.fullmatch(re.sub(r"[\s_.-]", "", cells.fold(name)))]
+
+
+def _kinds(values: np.ndarray) -> np.ndarray:
+    return (
+        np.unique(values, axis=0, return_inverse=True)[1] if values.size else np.zeros(len(values))
+    )
+
+
+def _differ_elsewhere(table: Table, rows: pd.DataFrame) -> bool:
+    """Whether copies differ in a column that is no mere row number, as visits would."""
+    own = table.take((rows == rows.loc[rows.duplicated().idxmax()]).all(axis=1).to_numpy())
+    return any(
+        len(own.fetch(j).distinct[1]) > 2 and len(table.fetch(j).distinct[1]) <= len(table)
+        for j in range(len(table.names))
+    )
+
+
+def _refusal(table: Table, name: str, owners: Owners, example: np.ndarray) -> InputError:
+    rows = np.flatnonzero(example)
+    return InputError(
+        f"{table.name} has several rows for a patient, which would each count as one: {name!r} is "
+        f"{table[name].take(rows).texts[0]!r} at {table.row_label(rows[0])} and at "
+        f"{table.row_label(rows[1])}, with the same arm and other outcomes ({len(table):,} rows, "
+        f"{len(owners.names):,} identifiers). {telling_apart(table, rows)} If every row is a "
+        "different patient, say so (rows_are_patients=True / --rows-are-patients)."
+    )
