@@ -3,6 +3,8 @@
 import datetime
 import re
 import unicodedata
+from collections import Counter
+from collections.abc import Collection
 from decimal import Decimal
 from typing import Any
 
@@ -17,6 +19,7 @@ SAS_ZERO = (5.39e-79, 5.4e-79)  # what pandas.read_sas makes of a zero lies betw
 _MISSING = re.compile(r"(?i:|n/?a|n\.a\.|-?nan|<na>|#n/?a|#nv|\.[a-z_]?)|NULL|NaT|\\N")
 _EXCEL_ERROR = re.compile(r"#(DIV/0!|[A-Z]{3,}[!?])|#{3,}")
 _SAS_ZERO_TEXT = re.compile(r"5[.,]397\d*[eE]-0?79")
+_GENOTYPE = re.compile(r"([a-z])/?\1")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -30,6 +33,17 @@ def trim(text: str) -> str:
 def fold(name: object) -> str:
     """What is left of a name when stray spaces and letter case are ignored."""
     return " ".join(unicodedata.normalize("NFKC", trim(str(name))).casefold().split())
+
+
+def case_counts(labels: Collection[str]) -> bool:
+    """Whether letter case tells values apart: where nothing else does, or as in AA, Aa and aa."""
+    folds = Counter(map(fold, labels))
+    return any(n > 1 and (len(folds) == 1 or _GENOTYPE.fullmatch(x)) for x, n in folds.items())
+
+
+def loose(identifier: str) -> str:
+    """Without letter case or leading zeros, which spreadsheets lose."""
+    return identifier.lstrip("0") if identifier.isdecimal() else identifier.casefold()
 
 
 def is_blank(cell: object) -> bool:

@@ -1,8 +1,9 @@
 """Coding arms and binary biomarkers as 0 and 1, and factors by number."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,7 +68,7 @@ def code_binary(
     table: Table, column: str, *, levels: Levels | None = None
 ) -> tuple[NDArray[np.float64], Levels]:
     """A two-valued column as 0, 1 and NaN, by `levels` or else in a fixed order of labels."""
-    groups = _Groups(table, column, levels)
+    groups = _Groups(table, column, astuple(levels) if levels else ())
     if levels is None:
         if len(groups.names) != 2:
             name = groups.column
@@ -103,7 +104,7 @@ def code_factor(
     table: Table, column: str, known: Sequence[str], grows: bool
 ) -> tuple[NDArray[np.float64], tuple[str, ...]]:
     """Each cell's place among the levels, and those. New ones follow the `known`, or are NaN."""
-    groups = _Groups(table, column, Levels("0", "1") if known else None)
+    groups = _Groups(table, column, known, coded=True)
     places = {groups.find(level): place for place, level in enumerate(known)}
     new = [name for name in groups.names if name not in places]
     if grows:
@@ -149,15 +150,18 @@ def _order(label: str) -> tuple[int, float | str, str]:
 class _Groups:
     """The levels of a column, each under its commonest spelling."""
 
-    def __init__(self, table: Table, column: str, levels: Levels | None = None) -> None:
+    def __init__(
+        self, table: Table, column: str, known: Sequence[str] = (), coded: bool = False
+    ) -> None:
+        """Among `coded` levels, 1.1 and 1.10 are two."""
         self.table, self.column = table, table.column(column)
         self.labels = table.labels(column)
         counts = Counter(label for label in self.labels if label is not None)
-        if not counts and levels is None:
+        if not counts and not known:
             raise self.error("has no values: every cell is missing.")
-        # Letter case counts where it is all that tells the two levels apart, as in A and a.
-        pair = list(counts) if levels is None else [str(levels.zero), str(levels.one)]
-        self.exact = len(pair) == 2 and cells.fold(pair[0]) == cells.fold(pair[1])
+        seen = set(map(str, known or counts))
+        points = [label.rstrip("0") for label in seen if re.fullmatch(r"\d+\.\d+", label)]
+        self.exact = cells.case_counts(seen) or (coded and len(set(points)) < len(points))
         spellings: dict[float | str, list[str]] = {}
         for label in sorted(counts, key=lambda label: (-counts[label], label)):
             spellings.setdefault(self._identity(label), []).append(label)

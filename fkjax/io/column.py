@@ -95,7 +95,19 @@ class Column:
         values, named = self.distinct[1], self.value_labels()
         commas = any(isinstance(cell, str) and "," in cell for cell in values)
         mark = self.origin.decimal or (self.origin.mark if commas else None) or "."
-        labels = (cells.label(cell, mark) for cell in values)
+        labels = [cells.label(cell, mark) for cell in values]
+        # Where both are written, 1.1 and 1.10 may be two codes.
+        written = {cell for cell in values if isinstance(cell, str) and mark in cell}
+        for j, label in enumerate(labels if written else ()):
+            if (
+                label
+                and "." in label
+                and values[j] in written
+                and label.replace(".", mark) in written
+            ):
+                labels[j] = (
+                    cells.trim(values[j]).replace(mark, ".") if numerals.is_number(label) else label
+                )
         return np.array([text and named.get(text, text) for text in labels], dtype=object)
 
     def labelled(self, test: Callable[[str], Any]) -> Mask:
@@ -105,7 +117,10 @@ class Column:
 
     def equals(self, value: Any) -> Mask:
         """However it is spelled: as a label, or failing that as a Stata or SPSS code."""
-        text, named = cells.label(value) or str(value), self.value_labels()
+        mark = (
+            "," if "," in str(value) and (self.origin.decimal or self.origin.mark) == "," else "."
+        )
+        text, named = cells.label(value, mark) or str(value), self.value_labels()
         if text in named and numerals.meaning(text) not in map(numerals.meaning, named.values()):
             text = named[text]
         same = self.identity()
@@ -117,12 +132,10 @@ class Column:
         return self.labelled(lambda each: same(each) == wanted)
 
     def identity(self) -> Callable[[str], float | str]:
-        """Letter case counts where it is all that tells two values apart, as in A and a."""
+        """What the spellings of one of its values share."""
         if self.series.dtype.kind in "iubf":
             return numerals.meaning
-        pair = list(set(self.texts) - {None})
-        exact = len(pair) == 2 and cells.fold(pair[0]) == cells.fold(pair[1])
-        return str if exact else numerals.meaning
+        return str if cells.case_counts(set(self.texts) - {None}) else numerals.meaning
 
     def labels(self) -> NDArray[np.object_]:
         self._refuse_faults()

@@ -12,6 +12,7 @@ from fkjax.io import cells, numerals
 from fkjax.io.column import Column
 from fkjax.io.table import Table
 
+_BETWEEN = " | "  # the parts of an identifier
 _SAMPLE = 10_000  # rows in which a column's distinct values are counted
 
 
@@ -30,7 +31,7 @@ def owners_of(table: Table, id: tuple[str, ...]) -> Owners:
     columns, codes = [table[name] for name in id], np.zeros(len(table), np.int64)
     nameless = np.zeros(len(table), bool)
     for column in columns:
-        texts = pd.factorize(column.texts)[0]
+        texts = pd.factorize(np.array([x and cells.loose(x) for x in column.texts], object))[0]
         own = texts[column.distinct[0]]
         codes = pd.factorize(codes * len(texts) + own)[0] if codes.any() else own
         nameless |= own < 0
@@ -97,15 +98,11 @@ def telling_apart(table: Table, rows: np.ndarray, *known: str) -> str:
 
 
 def partners(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    """The place of each of our patients among theirs, or -1.
-
-    Letter case and leading zeros, which spreadsheets lose, count only where they tell any apart.
-    """
+    """The place of each of our patients among theirs, or -1."""
     named = [names[pd.notna(names)] for names in (ours, theirs)]
     keys = [pd.Index(names, dtype=object) for names in named]
     if (keys[1].get_indexer(keys[0]) < 0).any():
-        loose = [pd.Index(list(map(_loose, names)), dtype=object) for names in named]
-        keys = loose if all(each.is_unique for each in loose) else keys
+        keys = [pd.Index(list(map(_loose, names)), dtype=object) for names in named]
     places = np.full(len(ours), -1)
     known = np.append(np.flatnonzero(pd.notna(theirs)), -1)
     places[pd.notna(ours)] = known[keys[1].get_indexer(keys[0])]
@@ -145,7 +142,8 @@ def _reconciled(ours: Column, theirs: Column) -> Column:
     for row in np.flatnonzero(pd.notna(a) & pd.notna(b) & (a != b) & ~theirs.faulty()).tolist():
         x, y = numerals.meaning(a[row]), numerals.meaning(b[row])
         close = isinstance(x, float) and isinstance(y, float) and abs(x - y) <= 1e-6 * abs(x)
-        if x != y and not close:
+        codes = {cells.label(column.series.iloc[row]) for column in (ours, theirs)}
+        if x != y and not close and len(codes) > 1:  # one file may label what the other codes
             faults[row] = partial(conflict, row)
     if gaps.any() and ours.origin.mark != theirs.origin.mark:  # so read them by their own
         b[gaps] = [numerals.parse(text, ".") or text for text in b[gaps]]
@@ -166,9 +164,8 @@ def _differ(column: Column, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _joined(*parts: str | None) -> str | None:
-    return None if None in parts else " / ".join(map(str, parts))
+    return None if None in parts else _BETWEEN.join(map(str, parts))
 
 
 def _loose(name: str) -> str:
-    parts = cells.fold(name).split(" / ")
-    return " / ".join(part.lstrip("0") if part.isdecimal() else part for part in parts)
+    return _BETWEEN.join(map(cells.loose, name.split(_BETWEEN)))

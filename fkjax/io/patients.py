@@ -13,8 +13,11 @@ from fkjax.errors import InputError, unknown
 from fkjax.io import cells
 from fkjax.io.column import Column, Mask
 from fkjax.io.merging import Owners, add_columns, first_rows, merge_rows, owners_of, partners
-from fkjax.io.selection import EVERY_COLUMN, Selection
+from fkjax.io.selection import EVERY_COLUMN, Selection, selection_of
 from fkjax.io.table import Table, read_table
+from fkjax.io.visits import identifiers
+
+_NOT_CHOSEN = "not chosen"
 
 
 class _File(NamedTuple):
@@ -26,9 +29,16 @@ class _File(NamedTuple):
 
 
 def read_patients(
-    source: Any, selection: Selection, columns: Iterable[str] = (), **options: Any
+    source: Any,
+    selection: Selection,
+    columns: Iterable[str] = (),
+    inherited: Selection | None = None,
+    **options: Any,
 ) -> Table:
-    """`columns` and the `options` are those of `read_table`."""
+    """`columns` and the `options` are those of `read_table`.
+
+    Codes and blanks that are `inherited` may name columns that these data lack.
+    """
     names = [*columns, *selection.id, *selection.where]
     tables = [read_table(source, columns=names, **options)]
     if selection.join and not selection.id:
@@ -36,10 +46,16 @@ def read_patients(
     tables += [
         read_table(each, columns=names, **options | {"sheet": None}) for each in selection.join
     ]
-    for name in [*selection.where, *selection.missing_codes, *selection.blank_as]:
-        if name != EVERY_COLUMN and not any(table.has(name) for table in tables):
+    for name in [
+        *selection.where,
+        *selection.blank_as,
+        *set(selection.missing_codes) - {EVERY_COLUMN},
+    ]:
+        if not any(table.has(name) for table in tables):
             known = [each for table in tables for each in table.names]
             raise InputError(f"{tables[0].name}: {unknown('column', name, known)}")
+    if inherited and not tables[0].recoded:
+        selection = selection_of(inherited, **dict(selection))
     for table in tables[1:]:
         tables[0].notes.extend(table.notes)
     # A condition applies to the first file that has its column.
@@ -47,13 +63,23 @@ def read_patients(
     wheres = [{n: v for n, v in selection.where.items() if owner[n] is t} for t in tables]
     if selection.id:
         return _by_identifier(tables, wheres, selection)
-    chosen, steps = _choose(tables[0], wheres[0])
-    table = tables[0].take(chosen) if steps else tables[0]
-    return replace(recoded(table, selection), steps=(*table.steps, *steps))
+    return _by_row(tables[0], selection)
 
 
-def recoded(table: Table, selection: Selection) -> Table:
-    return _without_codes(_blanks_filled(table, selection), selection, lambda name: True)
+def _by_row(whole: Table, selection: Selection) -> Table:
+    table = _blanks_filled(whole, selection)
+    chosen, steps = _choose(table, selection.where)
+
+    def unchosen(name: str) -> dict[str, np.ndarray]:
+        """Unless they may be other visits of the patients who were chosen."""
+        if any(1 < len(owners_of(whole, (id,)).names) < len(whole) for id in identifiers(whole)):
+            return {}
+        column = whole[name].take(np.flatnonzero(~chosen))
+        return {_NOT_CHOSEN: column.texts[column.distinct[0]]}
+
+    if steps:
+        table = replace(table.take(chosen), steps=(*table.steps, *steps), unchosen=unchosen)
+    return replace(_without_codes(table, selection, lambda name: True), recoded=True)
 
 
 def _by_identifier(
@@ -69,6 +95,11 @@ def _by_identifier(
                 f"{file.whole.name} (such as {file.names[0]!r}). Check the identifier."
             )
         table = add_columns(table, file.patients, places, selection.id)
+        for name, values in wheres[0].items():
+            if file.whole.has(name) and len(values) == 1 and (count := table[name].faulty().sum()):
+                table.note(
+                    name, f"for {count:,} of those chosen, {file.whole.name} has another value"
+                )
         steps += file.steps
         steps.append(
             f"Joined {file.whole.name}: it has {found.sum():,} of {len(found):,} patients."
@@ -83,13 +114,17 @@ def _by_identifier(
     return replace(
         table,
         steps=tuple(steps),
+        recoded=True,
         checksum=cache(checksum),
         unchosen=lambda column: _unchosen(files, names, column),
     )
 
 
 def _reduce(table: Table, where: Mapping[str, Sequence[str]], selection: Selection) -> _File:
-    owners, (chosen, steps) = owners_of(table, selection.id), _choose(table, where)
+    owners, (chosen, steps) = (
+        owners_of(table, selection.id),
+        _choose(_blanks_filled(table, selection), where),
+    )
     rows, theirs = (table.take(chosen), owners.take(chosen)) if where else (table, owners)
     # A code must not disagree with a value, and a blank is one only if all the patient's are.
     flags = {table.column(name) for name in selection.blank_as if table.has(name)}
@@ -156,7 +191,7 @@ def _unchosen(files: list[_File], kept: np.ndarray, name: str) -> dict[str, np.n
         if file is files[0] and len(everyone) == len(kept):
             continue
         own = everyone[pd.notna(everyone) & (partners(everyone, kept) < 0)]
-        reason = "not chosen" if file is files[0] else f"only in {file.whole.name}"
+        reason = _NOT_CHOSEN if file is files[0] else f"only in {file.whole.name}"
         groups[reason], kept = (own, np.full(len(own), None)), np.append(kept, own)
     for file in files:
         for own, labels in groups.values() if file.whole.has(name) else ():

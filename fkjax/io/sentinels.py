@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_LIKE_A_CODE = re.compile(r"-?(9+[6-9]?0*|88+|77+|66+)(\.9+)?|-[1-8]|-11+")
+_LIKE_A_CODE = re.compile(r"-?(9+[6-9]?|88+|77+|66+)(\.9+)?|-[1-8]|-11+|-9+0+")
 _MOST_CODES = 4  # at one end, as in 996 to 999
 _NEIGHBOURS = 5
 
@@ -49,9 +49,14 @@ def _is_like_a_code(value: float) -> bool:
 def _is_apart(rest: np.ndarray, top: np.ndarray, sign: int) -> bool:
     """Both rise, having been multiplied by the `sign`."""
     gap, spread, steps = top[0] - rest[-1], np.ptp(rest), np.diff(rest[-_NEIGHBOURS - 1 :])
-    if 0 in top or gap < 3.5 * steps.mean():
+    if 0 in top:
         return False
     if all(_is_like_a_code(sign * value) for value in top):
-        return bool(gap > spread / 10)
+        only_negative = sign < 0 and top[0] > 0 >= rest[-1]
+        if only_negative and top[0] >= 7:
+            return True
+        return bool(gap >= 3 * steps.mean() and (only_negative or gap > spread / 10))
+    if gap < 3.5 * steps.mean():
+        return False
     titres = rest[-2] > 0 and top[0] / rest[-1] < (rest[-1] / rest[-2]) ** 2.5
     return len(top) == 1 and len(rest) > _NEIGHBOURS and gap > spread and not titres

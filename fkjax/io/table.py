@@ -56,6 +56,7 @@ class Table:
     notes: list[str]
     checksum: Callable[[], str]  # the SHA-256 of a file's bytes, or of a frame's names and values
     steps: tuple[str, ...] = ()  # how its rows were chosen and joined
+    recoded: bool = False  # whether codes and blanks have been given their meanings
     # Given a column's name: by reason, that column of the patients whom those steps left out.
     unchosen: Callable[[str], dict[str, np.ndarray]] = lambda name: {}
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,12 @@ from fkjax.io import cells
 from fkjax.io.merging import Owners, owners_of, telling_apart
 from fkjax.io.table import Table
 
-_NUMBER = r"(id(ent(ifier)?|num)?|no|nr|num(ber)?|code|#)"
+_NUMBER = r"(id(ent(ifier)?|num)?|no|nr|num(ber)?|code|key|#)"
 _PERSON = r"(u?subj(ect)?|patient|participant|person|individual)"
 _IDENTIFIER = re.compile(
-    rf"(unique)?{_PERSON}{_NUMBER}?|(pat|pt|p|sub|record|study|case|rand(om)?|screen(ing)?|trial)"
-    rf"{_NUMBER}|id(num|no|nr|{_PERSON}|pat)?|mrn"
+    rf"(unique|study|trial)?{_PERSON}(study|trial)?({_NUMBER}|name)?|(pat|pt|record){_NUMBER}?"
+    rf"|(sub|study|case|rand(om(i[sz]ation)?)?|screen(ing)?|trial){_NUMBER}"
+    rf"|[prsu]?id(num|no|nr|{_PERSON}|pat)?|mrn"
 )
 _SITE = re.compile(
     rf"(study|trial)?(site|cent(re|er)|hospital|clinic|inst(itution)?|country|study|trial|cohort)"
@@ -41,34 +43,39 @@ def check_visits(
     arms = np.zeros(len(y)) if arm is None else arm
     frame = pd.DataFrame({"arm": arms, "y": _kinds(y), "x": _kinds(x)})
     for name in identifiers(table):
-        sites = [
-            site for site in _named(table, _SITE) if site != name and not table[site].absent().any()
-        ]
-        owners = owners_of(table, (*sites, name))
-        if len(owners.names) == len(table) or 2 * len(owners.names) < len(table) ** 0.5:
+        own = owners_of(table, (name,))
+        if len(own.names) in (1, len(table)):
             continue
-        every = frame.assign(id=owners.codes)
-        rows = every.drop_duplicates()
-        repeats = rows[rows.duplicated("id", keep=False)]
-        kinds = repeats.groupby("id").nunique()
-        alike = (kinds["arm"] == 1) & (kinds["y"] > 1)
-        one_arm = len(kinds) and (kinds["arm"] == 1).mean() >= _PLAIN and alike.any()
-        many = arm is not None and len(repeats) - len(kinds) >= _BEYOND_CHANCE
-        if one_arm and (many or (x.size and (kinds["x"] == 1).mean() >= _PLAIN)):
-            raise _refusal(table, name, owners, owners.codes == alike.idxmax())
-        # Visits of patients whose numbers also restart: biomarkers then single each one out.
-        twins, patients = (
-            rows.duplicated(["id", "arm", "x"]),
-            rows.groupby(["id", "arm", "x"]).ngroup(),
+        # Where biomarkers single each patient out, it matters not whether the numbers restart.
+        rows, keys = frame.assign(id=own.codes).drop_duplicates(), ["id", "arm", "x"]
+        twins = rows.duplicated(keys)
+        if twins.mean() > 0.3 and rows["x"].nunique() > max(_BEYOND_CHANCE, (~twins).sum() / 4):
+            first = rows.loc[twins.idxmax(), keys]
+            raise _refusal(table, name, own, frame.assign(id=own.codes)[keys].eq(first).all(axis=1))
+        sites = [s for s in _named(table, _SITE) if s != name and not table[s].absent().any()]
+        yield from _check_repeats(
+            table, name, owners_of(table, (*sites, name)), frame, arm is not None
         )
-        if twins.mean() > 0.3 and 4 * rows["x"].nunique() > patients.nunique():
-            found = every.drop(columns="y").eq(rows.loc[twins.idxmax()].drop("y")).all(axis=1)
-            raise _refusal(table, name, owners, found.to_numpy())
-        if one_arm or (len(rows) < len(every) and _differ_elsewhere(table, every)):
-            yield (
-                f"{name!r} names {len(owners.names):,} patients, but {len(table):,} rows count as "
-                f"patients. If some are visits, give --id {name} and choose with --where."
-            )
+
+
+def _check_repeats(
+    table: Table, name: str, owners: Owners, frame: pd.DataFrame, has_arms: bool
+) -> Iterator[str]:
+    every = frame.assign(id=owners.codes)
+    rows = every.drop_duplicates()
+    repeats = rows[rows.duplicated("id", keep=False)]
+    kinds = repeats.groupby("id").nunique()
+    if (kinds["arm"] > 1).sum() > (1 - _PLAIN) * len(kinds):
+        return
+    alike = (kinds["arm"] == 1) & (kinds["y"] > 1)
+    many = has_arms and len(repeats) - len(kinds) >= _BEYOND_CHANCE
+    if alike.any() and (many or (frame["x"].nunique() > 1 and (kinds["x"] == 1).mean() >= _PLAIN)):
+        raise _refusal(table, name, owners, owners.codes == alike.idxmax())
+    if alike.any() or (len(rows) < len(every) and _differ_elsewhere(table, every)):
+        yield (
+            f"{name!r} names {len(owners.names):,} patients, but {len(table):,} rows count as "
+            f"patients. If some are visits, give --id {name} and choose with --where."
+        )
 
 
 def spanning_rows(table: Table) -> str:
@@ -115,7 +122,7 @@ def _differ_elsewhere(table: Table, rows: pd.DataFrame) -> bool:
     )
 
 
-def _refusal(table: Table, name: str, owners: Owners, example: np.ndarray) -> InputError:
+def _refusal(table: Table, name: str, owners: Owners, example: Any) -> InputError:
     rows = np.flatnonzero(example)
     return InputError(
         f"{table.name} has several rows for a patient, which would each count as one: {name!r} is "

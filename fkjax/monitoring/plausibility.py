@@ -106,8 +106,13 @@ def _gap(
     ours = np.quantile(values, levels, weights=weights, method="inverted_cdf")
     theirs, (low, high) = np.quantile(usual, levels), np.quantile(usual, [0.1, 0.9])
     beyond = max(np.average(side, weights=weights) for side in (values < low, values > high))
-    ratio = np.ptp(ours) / np.ptp(theirs) if np.ptp(theirs) else 1
-    stretched = size >= 5 * _FEWEST and not 1 / _SPREAD < ratio < _SPREAD
+    quartiles = np.quantile(values, [0.25, 0.75], weights=weights, method="inverted_cdf")
+    spreads = np.array(
+        [np.ptp(q) for q in (quartiles, np.quantile(usual, [0.25, 0.75]), ours, theirs)]
+    )
+    ratios = spreads[::2] / spreads[1::2] if spreads.all() else np.ones(2)
+    untied = max(np.mean(each == np.median(each)) for each in (values, usual)) < 0.1
+    stretched = size >= 5 * _FEWEST and untied and max(ratios.min(), 1 / ratios.max()) > _SPREAD
     if beyond <= max(0.5, 0.1 + 1.8 / size**0.5) and not stretched:
         return None
     text = "a median of {1:.3g} (90% from {0:.3g} to {2:.3g})".format

@@ -83,7 +83,7 @@ def screen(
 
 
 def read_candidates(fit: Fit, candidates: Any, selection: Selection, **options: Any) -> Table:
-    return read_patients(candidates, selection, _needed(fit), **options)
+    return read_patients(candidates, selection, _needed(fit), fit.data.coding.codes, **options)
 
 
 def decimal_mark(fit: Fit, candidates: Table) -> str:
@@ -118,7 +118,7 @@ def _unseen(fit: Fit, table: Table, x: np.ndarray) -> np.ndarray:
     coding, unseen = fit.data.coding, np.zeros(len(x), bool)
     for name in set(fit.model.factors) & set(fit.model.predictive_biomarkers):
         column, j = coding.columns.get(name, name), fit.model.biomarkers.index(name)
-        given = ~coding.recoded(table)[column if table.has(column) else name].absent()
+        given = ~table[column if table.has(column) else name].absent()
         unseen |= given & ~np.isin(x[:, j], fit.data.x[:, j])
     return unseen
 

@@ -129,11 +129,10 @@ def _factors(data: Data, table: Table) -> Iterator[str]:
                 f"The factor {name!r} has {len(levels):,} levels for {len(data.x):,} patients. If "
                 "it is a measurement, give it as a spline."
             )
+        regional = re.search("(?i)reg|geo|contin|area", name) or all(map(str.isupper, levels))
         source = table[data.coding.columns.get(name, name)]
         whole = source.origin.source.frame.get(source.name)
-        if all(re.fullmatch("[A-Z]{2,5}", x) for x in levels[:2]) and np.any(
-            np.asarray(whole, str) == "NA"
-        ):
+        if regional and np.any(np.asarray(whole, str) == "NA"):
             yield f"In {name!r}, NA was read as missing. If it is a level, give it another name."
 
 

@@ -12,7 +12,7 @@ from fkjax.families.family import Family
 from fkjax.families.gaussian import GAUSSIAN
 from fkjax.io.biomarkers import Codebook, read_biomarkers
 from fkjax.io.coding import Levels, code_binary
-from fkjax.io.patients import recoded
+from fkjax.io.patients import read_patients
 from fkjax.io.selection import Selection
 from fkjax.io.table import Table
 from fkjax.model.spec import Model, indicator_of, settled
@@ -71,7 +71,8 @@ class Coding:
         }
         x = np.zeros((len(table), len(biomarkers)))
         needed = [name for name in needed if name not in map(indicator_of, self.imputed)]
-        book, table = Codebook(self.levels, self.factors, columns), self.recoded(table)
+        book = Codebook(self.levels, self.factors, columns)
+        table = read_patients(table, Selection(), inherited=self.codes)
         x[:, list(map(biomarkers.index, needed))] = read_biomarkers(table, needed, book)[0]
         for name in set(self.imputed) & set(needed):
             absent = table[book.column(name)].absent()
@@ -80,9 +81,10 @@ class Coding:
                 x[:, biomarkers.index(indicator_of(name))] = absent
         return x
 
-    def recoded(self, table: Table) -> Table:
-        """With the trial's own codes for missing values, and its meaning of a blank."""
-        return recoded(table, Selection(missing_codes=self.missing_codes, blank_as=self.blank_as))
+    @property
+    def codes(self) -> Selection:
+        """The trial's own missing values and meanings of a blank, for further patients."""
+        return Selection(missing_codes=self.missing_codes, blank_as=self.blank_as)
 
     def as_recorded(self, x: np.ndarray) -> np.ndarray:
         """The stated biomarkers, with NaN for what was imputed."""

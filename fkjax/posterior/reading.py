@@ -13,6 +13,7 @@ from fkjax.errors import InputError, counted, warn
 from fkjax.families.family import EventColumns, Family
 from fkjax.families.gaussian import GAUSSIAN
 from fkjax.io.biomarkers import Codebook, read_biomarkers, unreadable
+from fkjax.io.cells import loose
 from fkjax.io.coding import Level, Levels, code_arms
 from fkjax.io.numerals import is_number
 from fkjax.io.selection import Selection
@@ -206,7 +207,7 @@ def _digests(table: Table, columns: Sequence[str], role: str) -> Any:
             raise table.refusal(
                 column, int(missing.argmax()), f"the {role} is missing. Fill it in."
             )
-    texts = (repr(row).encode() for row in zip(*labels, strict=True))
+    texts = (repr(tuple(map(loose, row))).encode() for row in zip(*labels, strict=True))
     digests = [int.from_bytes(hashlib.blake2b(text, digest_size=6).digest()) for text in texts]
     return np.array(digests) if labels else None
 

@@ -4,6 +4,7 @@ import ast
 import math
 import operator
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -127,9 +128,10 @@ class Formula:
             return column
         if levels is None:
             raise self._error(f"{name!r} is not a factor, so compare it with a number")
-        if (level := token["level"][1:-1]) not in levels and levels:
-            raise unknown(f"level of {name}", level, levels)
-        return f"({column} {token['test']} {levels.index(level) if levels else 0}.0)"
+        level, *known = (unicodedata.normalize("NFC", x) for x in (token["level"][1:-1], *levels))
+        if known and level not in known:
+            raise unknown(f"level of {name}", level, known)
+        return f"({column} {token['test']} {known.index(level) if known else 0}.0)"
 
     def _build(self, node: ast.expr, depth: int) -> _Node:
         if depth > MAX_DEPTH:

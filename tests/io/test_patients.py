@@ -100,6 +100,38 @@ def test_numbers_that_restart_and_a_bootstraps_copies_are_patients(seed):
         read(with_visits(restarting.rename(columns={"site": "ward"})), unnamed)
 
 
+@pytest.mark.parametrize("name", ["id", "USUBJID", "Participant Study ID", "SubjectKey", "RID"])
+def test_a_long_diary_is_refused_whatever_its_days_are_called(name):
+    diary = with_visits(cohort(n=20), visits=range(90))
+    for days in ("day", "trial"):
+        with pytest.raises(InputError, match=f"'{name}' is .* told apart by '{days}'"):
+            read(diary.rename(columns={"id": name, "visit": days}).assign(STUDYID="S1"))
+    assert not read(cohort().assign(STUDYID="S1")).notes
+
+
+def test_spellings_join_identifiers_but_not_levels():
+    frame = cohort().assign(id=[f"{1 + k // 30}.{1 + k % 30}" for k in range(60)])
+    assert len(read(frame, id="id").x) == 60  # with 1.1 and 1.10
+    frame = cohort()
+    parts = frame.drop(columns="y"), frame[["id", "y"]].assign(id=frame["id"].str.lower())
+    assert patients(read(pd.concat(parts), id="id")) == patients(read(frame))
+    for levels in (["AA", "Aa", "aa", "other"], ["1.1", "1.10", "1.2", "1.20"]):
+        data = read(frame.assign(site=levels * 15))
+        assert data.coding.factors["site"] == tuple(levels)
+    kept = read(frame.assign(gene=["AA", "Aa", "aa"] * 20), where={"gene": "aa"})
+    assert kept.flow.table()["total"].tolist() == [60, 40, 20]
+
+
+def test_a_trials_blanks_do_not_fill_what_screening_lacks():
+    frame = cohort().assign(z=np.resize(["Y", ""], 60))
+    coding = read(frame, blank_as={"z": "N"}, missing_codes="UNK").coding
+    flags = pd.DataFrame({"id": [1, 2, 3], "z": ["Y", "", "UNK"]})
+    joined = Selection(id="id", join=flags)
+    table = read_patients({"id": [1, 2, 3, 4]}, joined, inherited=coding.codes)
+    np.testing.assert_array_equal(coding.read(table, ["z"], ["z"])[:, 0], [1, 0, np.nan, np.nan])
+    assert len(read(frame, fkjax.Model(), blank_as={"z": "N"}, where={"z": "N"}).x) == 30
+
+
 def test_one_patients_second_row_is_enough():
     frame = cohort()
     with pytest.raises(InputError, match="'id' is 'P000'"):
@@ -197,6 +229,10 @@ NORMAL, SKEWED = RNG.normal(0, 8, 200).round(), RNG.lognormal(4, 0.8, 200).round
         (NORMAL, [250] * 9),
         (RNG.integers(1, 6, 200), [9] * 20),
         (RNG.integers(0, 53, 200), [-9] * 20),
+        (RNG.integers(0, 7, 200), [9] * 20),
+        (SKEWED * 50, [-9] * 20),
+        (SKEWED * 50, [-99] * 20),
+        (RNG.integers(-1, 29, 200), []),
         (np.minimum(SKEWED, 99), []),
         (np.maximum(SKEWED, 40), []),
         (np.append(NORMAL + 500, [0] * 50), []),

@@ -75,6 +75,7 @@ def test_workbook():
         ("nsw.csv", "re78 treat", "gaussian", "age educ re74 re75", ""),
         ("star.csv", "mathk stark small regular", "gaussian", "birth experiencek", "schoolk"),
         ("adsl.xpt", "BMIBL TRT01PN 81 0", "gaussian", "AGE MMSETOT", "SITEID"),
+        ("adsl.xpt", "MMSETOT TRT01PN 81 0", "gaussian", "AGE", "SITEGR1"),
         ("indo.csv", "pancreatitis arm", "binary", "age risk", "site"),
         ("ist.csv", "time arm", "survival", "age sbp delay", "conscious"),
         ("colon.csv", "time arm", "survival", "age nodes", "extent"),

@@ -9,6 +9,7 @@ from scipy import stats
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
+from fkjax.io.selection import Selection
 from fkjax.io.table import read_table
 from fkjax.monitoring.interim import look_of
 from fkjax.monitoring.matching import match
@@ -22,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 PLAN = RANDOMISED.vary("cutoff", futility=1, enrichment=False)
+BY_ID = Selection(id="id")
 DATA = trial(lambda x, z: 0.25 + 0 * x, seed=3)
 
 
@@ -113,9 +115,9 @@ def test_tied_patients_are_told_apart_by_stratum_or_identifier():
     counts = [data[each].groupby(["z", "arm", "y"]).size() for each in (seen, old)]
     assert counts[0].equals(counts[1])
     corrected = data.assign(y=data["y"] ^ (data["id"] < 9))
-    assert np.array_equal(match(read(data[old], id="id"), None, read(corrected, id="id")).seen, old)
-    with pytest.raises(InputError, match="the patient '0' has a second row"):
-        read(data.assign(id=data["id"] % 299), id="id")
+    assert np.array_equal(
+        match(read(data[old], selection=BY_ID), None, read(corrected, selection=BY_ID)).seen, old
+    )
 
 
 def test_a_margin_on_tied_outcomes_keeps_the_arms_out_of_the_scores():

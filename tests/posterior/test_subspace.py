@@ -6,16 +6,17 @@ import numpy as np
 import pytest
 
 import fkjax
-from fkjax.posterior.rules import best_rule, covered
+from fkjax.posterior.rules import Range, best_rule, covered
 from tests.examples import ROLES, fit, trial
 
 
 def test_words_match_the_membership_test():
     subspace = fit(trial(lambda x, z: 4 * (x - 0.5) + 3 * z - 3, n=500, sd=0.3)).subspace()
     lower, upper = map(
-        float, re.fullmatch(r"x in \[(.*), (.*)\] when z = F", str(subspace)).groups()
+        float,
+        re.fullmatch(r"x ≥ (.*) when z = F \(observed: x .* to (.*)\)", str(subspace)).groups(),
     )
-    at = {"x": [lower - 0.005, lower + 0.005, upper, 0.9], "z": ["F", "F", "F", "M"]}
+    at = {"x": [lower - 0.005, lower + 0.005, upper + 9, 0.9], "z": ["F", "F", "F", "M"]}
     assert subspace.contains(at).tolist() == [False, True, True, False]
     (edge,) = subspace.thresholds().itertuples()
     assert abs(edge.crossing - 0.5) < edge.upper - edge.lower < 0.1
@@ -43,7 +44,9 @@ def test_cutoffs_are_worded_as_cutoffs(data):
 def test_simple_shapes_are_found(truth, boxes):
     x = np.random.default_rng(0).random((1000, 3))
     x[:, 2] = x[:, 2].round()
-    clauses = best_rule(x, truth(*x.T), [0, 1], [(2, 0.5)], penalty=5)
+    clauses = best_rule(
+        x, truth(*x.T), [0, 1], [[Range(2, -np.inf, 0.5), Range(2, 0.5, np.inf)]], penalty=5
+    )
     assert np.array_equal(covered(clauses, x), truth(*x.T))
     assert sum(len(clause.boxes) for clause in clauses) == boxes
 

@@ -50,7 +50,10 @@ def test_refusals(data, spoil, message):
         (lambda d: d.assign(z=d["arm"]), "'z' and 'arm' are nearly identical"),
         (lambda d: first(d, "y", -999), "'y' is -999 at the row with index 0"),
         (lambda d: first(d, "x", 9999), "'x' is 9999 at the row with index 0"),
-        (lambda d: d.assign(y=d["y"].mask(d.index < 60, -999)), "-999 .* in 59 more rows.* 80% of"),
+        (
+            lambda d: d.assign(y=d["y"].mask(d.index < 60, -999)),
+            "-999 in 60 rows.*--missing-code -999",
+        ),
         (lambda d: first(d.assign(x=d["x"] * (d["x"] > 0.97)), "x", 9999), "'x' is 9999"),
         (lambda d: d[:10], "12 coefficients for 10 patients"),
     ],
