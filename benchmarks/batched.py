@@ -8,7 +8,9 @@ import pandas as pd
 
 from benchmarks.yardstick import Meter
 from fkjax import Model
-from fkjax.engine.chains import CHAINS, Effort, run_block
+from fkjax.compiling import hot_stage
+from fkjax.engine.blocks import run_block
+from fkjax.engine.effort import CHAINS, Effort
 from fkjax.families.gaussian import GAUSSIAN
 from fkjax.kernels.sampler import build_sampler, initial_state
 from fkjax.model.basis import effect_matrix
@@ -17,7 +19,7 @@ from fkjax.model.target import Patients
 from fkjax.posterior.diagnostics import ess_and_r_hat
 
 WATCHED = 100  # patients of each data set whose ESS is measured
-_EFFORT, _BLOCKS_PER_CALL = Effort(1000), 8
+_BLOCKS_PER_CALL = 8
 
 
 class Batch(NamedTuple):
@@ -42,15 +44,16 @@ def sample(model: Model, data: list[pd.DataFrame], calls: int = 4) -> Batch:
     patients: Any = Patients(x, arm, outcome, np.ones(arm.shape, bool))  # type: ignore[arg-type]
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(0), (calls + 1, len(data)))
+        effort = Effort(1000, averaged=model.method == "fk-bma")
         _advance(
-            *_start(layout_of(model), prior_of(model), patients, keys[0])[:2], keys[0]
+            effort, *_start(layout_of(model), prior_of(model), patients, keys[0])[:2], keys[0]
         )  # compiles
         meter, parts = Meter(), []
         samplers, states, rows = meter.run(
             _start, layout_of(model), prior_of(model), patients, keys[0]
         )
         for call in range(calls):
-            states, part = meter.run(_advance, samplers, states, keys[call + 1])
+            states, part = meter.run(_advance, effort, samplers, states, keys[call + 1])
             parts.append(part)
 
     def joined(blocks: Any) -> np.ndarray:
@@ -80,10 +83,10 @@ def _start(layout: Any, prior: Any, patients: Patients, keys: jax.Array) -> Any:
     return jax.vmap(one)(patients, keys)
 
 
-@jax.jit
-def _advance(samplers: Any, states: Any, keys: jax.Array) -> Any:
+@hot_stage
+def _advance(effort: Effort, samplers: Any, states: Any, keys: jax.Array) -> Any:
     def block(states: Any, keys: jax.Array) -> Any:
-        states, *drawn = jax.vmap(run_block, (None, 0, 0, 0))(_EFFORT, samplers, states, keys)
+        states, *drawn = jax.vmap(run_block, (None, 0, 0, 0))(effort, samplers, states, keys)
         return states, drawn
 
     split = jax.vmap(jax.random.split, (0, None), 1)(keys, _BLOCKS_PER_CALL)

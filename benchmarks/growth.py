@@ -4,6 +4,7 @@ import numpy as np
 
 from benchmarks import batched
 from benchmarks.trials import data_sets, world
+from benchmarks.yardstick import against
 
 _OSA = {"patients": 500, "variables": 3, "knots": 5, "batch": 8}
 _CHANGES = {
@@ -12,6 +13,7 @@ _CHANGES = {
     "knots": [3, 10, 20],
     "batch": [1, 64],
 }
+_TARGETS = {("knots", 10): 5, ("knots", 20): 20, ("variables", 15): 12}
 
 
 def cost(patients: int, variables: int, knots: int, batch: int) -> float:
@@ -29,7 +31,8 @@ def cost(patients: int, variables: int, knots: int, batch: int) -> float:
 def main() -> None:
     cases = [_OSA, *(_OSA | {name: v} for name, values in _CHANGES.items() for v in values)]
     for case in cases:
-        print(f"{case}: {cost(**case):.2f} C for each effective draw", flush=True)
+        target = next((most for part, most in _TARGETS.items() if part in case.items()), np.inf)
+        print(f"{case}: an effective draw costs {against(cost(**case), target, ' C')}", flush=True)
 
 
 if __name__ == "__main__":

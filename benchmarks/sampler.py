@@ -8,7 +8,7 @@ from benchmarks.batched import Batch, ess
 from benchmarks.trials import data_sets, world
 from benchmarks.yardstick import against
 
-_BATCH = 8  # as the simulator samples them on a CPU
+_BATCH = 8
 
 
 def costs(batch: Batch) -> dict[str, float]:
@@ -45,6 +45,7 @@ def main() -> None:
     cost = table["median patient"]
     for name in table.index[:2]:
         print(f"{name}: {against(cost[name], 1.5, ' C')}")
+    print("Its worst indicator:", against(table["worst indicator"]["osa FK-BMA"], 5, " C"))
     for name in table.index[2:]:
         print(f"{name}, against osa FK: {against(cost[name] / cost['osa FK'], 8, 'x')}")
 

@@ -19,15 +19,15 @@ import numpy as np
 import pandas as pd
 
 import fkjax
-from benchmarks.processes import command
+from benchmarks.processes import command, python
 from benchmarks.trials import world
 from benchmarks.yardstick import Meter, against
 from fkjax import runtime
 from fkjax.engine import scoring, stages, timeline
-from fkjax.engine.batch import Cell, simulate_batch
+from fkjax.engine.batch import Cell, batch_size, simulate_batch
 
 _BATCH = 128
-_STAGES = {"enrol": timeline} | dict.fromkeys(("reduce", "sample", "judge"), stages)
+_STAGES = {"enrol": timeline} | dict.fromkeys(("reduce", "stakes", "sample", "judge"), stages)
 _STAGES |= dict.fromkeys(("score", "estimate"), scoring)
 
 
@@ -43,7 +43,7 @@ class Metered(Executor):
         return future
 
 
-def cost() -> None:
+def cost(draws: int | None = None) -> None:
     """A batch of every cell. The first run compiles, and the second has another seed."""
     executor, seconds, compiled = Metered(), dict.fromkeys(_STAGES, 0.0), []
 
@@ -53,11 +53,13 @@ def cost() -> None:
         seconds[name] += time.process_time() - start
         return result
 
-    fkjax.simulate("osa", trials=1, scenarios=["1"], executor=Metered())
-    with jax.enable_x64(True):  # and the sampler for trials that would not mix
-        simulate_batch(
-            world("osa"), Cell("1", "fk", 0, 1000), np.arange(_BATCH), np.zeros(_BATCH, bool), True
-        )
+    options: dict[str, Any] = {"device": "cpu", "draws": draws}
+    fkjax.simulate("osa", trials=1, scenarios=["1"], executor=Metered(), **options)
+    for method in world("osa").study.methods:  # and the sampler for trials that would not mix
+        cell = Cell("1", method, 0, draws)
+        size = batch_size(world("osa"), cell)
+        with jax.enable_x64(True):
+            simulate_batch(world("osa"), cell, np.arange(size), np.zeros(size, bool), True)
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **details: compiled.append(event.endswith("to_mlir_module_duration"))
     )
@@ -66,7 +68,7 @@ def cost() -> None:
             stage = partial(timed, name, getattr(module, name))
             patches.enter_context(mock.patch.object(module, name, stage))
         start = time.process_time()
-        trials = fkjax.simulate("osa", trials=_BATCH, seed=1, executor=executor).trials
+        trials = fkjax.simulate("osa", trials=_BATCH, seed=1, executor=executor, **options).trials
         total = time.process_time() - start - sum(m.overhead for m in executor.meters.values())
 
     analyses = trials.groupby("method")["looks"].sum()
@@ -74,9 +76,31 @@ def cost() -> None:
     metered = sum(meter.seconds for meter in executor.meters.values())
     print(f"C for each analysis (C = {1e6 * metered / costs.sum():.1f} µs):")
     print((costs / analyses).round().to_string())
-    print("The study:", against(costs.sum() * total / metered / analyses.sum(), 2500, " C"))
+    print("The study:", against(costs.sum() * total / metered / analyses.sum(), 1500, " C"))
+    print("fk-bma-3:", against((costs / analyses)["fk-bma-3"] * total / metered, 2200, " C"))
     print("Shares:", {name: f"{part / total:.0%}" for name, part in seconds.items()})
     print(f"Compilations for other scenarios and another seed: {sum(compiled)}")
+
+
+def fixed() -> None:
+    """The same with `--draws 1000`."""
+    cost(1000)
+
+
+def first() -> None:
+    """What the README's first command takes longer the first time, against importing."""
+    cells, ratios = ["--scenario", "1", "--scenario", "4", "--trials", "200"], []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            line = "import jax, numpyro, pandas, matplotlib.pyplot"
+            unit = np.median([python("-c", line, cache=folder).seconds for _ in range(3)])
+            cold, warm = (
+                command("simulate", "osa-guaranteed", *cells, "--out", out, cache=folder).seconds
+                for out in (f"{folder}/cold", f"{folder}/warm")
+            )
+        print(f"cold {cold:.1f} s, warm {warm:.1f} s, importing {unit:.1f} s", flush=True)
+        ratios.append((cold - warm) / unit)
+    print("Cold less warm:", against(float(np.median(ratios)), 4.5, "x"))
 
 
 def scaling() -> None:
@@ -126,6 +150,6 @@ def memory() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fkjax.FkjaxWarning)
-    for part in (cost, scaling, memory):
+    for part in (cost, fixed, first, scaling, memory):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

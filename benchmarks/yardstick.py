@@ -46,6 +46,8 @@ def yardstick() -> float:
 
 
 def against(figure: float, target: float, unit: str = "", at_least: bool = False) -> str:
+    if target == np.inf:
+        return f"{figure:,.4g}{unit}"
     met = figure >= target if at_least else figure <= target
     side = "at least" if at_least else "at most"
     return f"{figure:,.4g}{unit} (target: {side} {target:,g}{unit}, {'met' if met else 'MISSED'})"

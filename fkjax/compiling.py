@@ -1,8 +1,13 @@
-"""Two ways of steering the compiler."""
+"""Steering the compiler, and sharing its work among processes."""
 
-from collections.abc import Callable
+import hashlib
+import re
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from functools import cache, wraps
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -10,28 +15,116 @@ from jax import lax
 from jaxtyping import Array
 
 T = TypeVar("T")
+# Given a program's name and whether to wait, yields whether this process now holds it alone.
+Claim = Callable[[str, bool], AbstractContextManager[bool]]
 
 _QUICK: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_HOT: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+
+_Plan = dict[str, tuple[bool, Callable[[], Any]]]  # by name: whether it is hot, and how to compile
+_claim: ContextVar[Claim | None] = ContextVar("claim", default=None)
+_plan: ContextVar[_Plan | None] = ContextVar("plan", default=None)
+_compiled: WeakKeyDictionary[Any, set[Hashable]] = WeakKeyDictionary()
 
 
 def once(compute: Callable[[], Any], shape: tuple[int, ...]) -> Array:
-    """Keep XLA from fusing `compute` into its users, which would repeat it or not vectorise it."""
-    return lax.cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros(shape))
+    """Keep XLA from fusing `compute` into its users, which would repeat it or not vectorise it.
+
+    Only a CPU needs this, and a GPU would wait for its host at the branch.
+    """
+
+    def apart() -> Array:
+        return lax.cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros(shape))
+
+    return lax.platform_dependent(cpu=apart, default=compute)
 
 
 def quick_jit(function: Callable[..., T]) -> Callable[..., T]:
     """For what runs briefly: half the time to compile, a tenth more to run. Not within a jit."""
-    compiled = cache(lambda: jax.jit(function, compiler_options=_quick_options()))
+    compiled = cache(lambda: jax.jit(function, compiler_options=_known(*_QUICK.items())))
     return wraps(function)(lambda *args: compiled()(*args))
 
 
-@cache
-def _quick_options() -> dict[str, Any]:
-    """Those that this version of XLA knows."""
-    if jax.default_backend() != "cpu":
-        return {}
+def stage(function: Callable[..., T], hot: bool = False, **options: Any) -> Callable[..., T]:
+    """A jitted step of the simulator. Unless it is `hot`, it is compiled as by `quick_jit`."""
+    nested = jax.jit(function, **options)
+
+    @cache
+    def alone() -> Any:
+        return jax.jit(
+            function, compiler_options=_known(*(_HOT if hot else _QUICK).items()), **options
+        )
+
+    @wraps(function)
+    def call(*args: Any) -> T:
+        if (plan := _plan.get()) is not None:
+            shapes = jax.tree.map(_abstract, args)
+            plan[_name(function, args)] = hot, lambda: alone().lower(*shapes).compile()
+        traced = plan is not None or any(
+            isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(args)
+        )
+        return (nested if traced else alone())(*args)
+
+    return call
+
+
+def hot_stage(function: Callable[..., T]) -> Callable[..., T]:
+    return stage(function, hot=True)
+
+
+@contextmanager
+def sharing_compilation(claim: Claim | None) -> Iterator[None]:
+    """With the other processes that have this `claim` and this compilation cache."""
+    token = _claim.set(claim)
     try:
-        jax.jit(lambda: ()).lower().compile(_QUICK)
-    except jax.errors.JaxRuntimeError:
-        return {"xla_backend_optimization_level": 1}
-    return _QUICK
+        yield
+    finally:
+        _claim.reset(token)
+
+
+def compile_ahead(owner: Any, key: Hashable, run: Callable[..., Any], *args: Any) -> None:
+    """Once for each `owner` and `key`: compile those stages of `run` that no other process is
+    compiling, the dearest first, and then take the rest from the cache."""
+    if (claim := _claim.get()) is None or key in _compiled.setdefault(owner, set()):
+        return
+    plan: _Plan = {}
+    token = _plan.set(plan)
+    try:
+        jax.eval_shape(lambda *each: run(*each), *args)
+    finally:
+        _plan.reset(token)
+    waiting = sorted(plan, key=lambda name: not plan[name][0])
+    for wait in (False, True):
+        for name in list(waiting):
+            with claim(name, wait) as held:
+                if held or wait:
+                    plan[name][1]()
+                    waiting.remove(name)
+    _compiled[owner].add(key)
+
+
+def _name(function: Callable[..., Any], args: Any) -> str:
+    """Of a program, and the same in every process."""
+    leaves, structure = jax.tree.flatten(args)
+    text = re.sub("0x[0-9a-fA-F]+", "", f"{structure} {list(map(jax.typeof, leaves))}")
+    return f"{function.__name__}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+
+
+def _abstract(leaf: Any) -> Any:
+    if not isinstance(leaf, jax.core.Tracer):
+        return leaf
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+@cache
+def _known(*options: tuple[str, Any]) -> dict[str, Any]:
+    """Those that this version of XLA knows. They are for a CPU alone."""
+    known = {}
+    for name, value in options if jax.default_backend() == "cpu" else ():
+        try:
+            jax.jit(lambda: ()).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known

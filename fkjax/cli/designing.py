@@ -1,5 +1,7 @@
 """Commands for designing a trial."""
 
+import os
+import sys
 import tomllib
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -12,6 +14,7 @@ from typer import Argument, Option
 
 import fkjax
 from fkjax.cli.options import (
+    Device,
     Family,
     Folder,
     Method,
@@ -52,14 +55,20 @@ def check(
     study: StudyName,
     trials: Annotated[int, Option(help="The trials in each cell to estimate the time of.")] = 1000,
     timing: Annotated[bool, Option(help="Time a few trials of each method.")] = True,
+    draws: Precision = None,
+    workers: Workers = None,
+    device: Device = "auto",
 ) -> None:
     """Validate a study, and show what its scenarios mean and how long it will take."""
+    _leave_gpus_alone(device == "cpu")
     from fkjax.runs import tables
-    from fkjax.runs.running import Runner
+    from fkjax.runs.running import Placing, Runner
     from fkjax.runs.timing import expected_time
     from fkjax.study.world import World
 
-    runner, world = Runner(trials=trials), World(fkjax.load_study(study))
+    hardware = Placing(device=device, workers=workers).hardware()
+    runner = Runner(trials=trials, draws=draws, hardware=hardware)
+    world = World(fkjax.load_study(study))
     world.check()
     print(f"{study} is valid.\n\n{tables.truths(world).to_string(index=False)}", flush=True)
     if all(world.known(name).benefit.max() <= 0 for name in world.study.scenarios):
@@ -76,13 +85,13 @@ def simulate(
     scenario: Annotated[list[str] | None, Option(metavar="NAME", help="Only these.")] = None,
     method: Annotated[list[str] | None, Option(metavar="NAME", help="Only these.")] = None,
     seed: Seed = 0,
-    draws: Precision = 1000,
+    draws: Precision = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    device: Device = "auto",
 ) -> None:
     """Simulate a study. The same command resumes a run, and more --trials extend it."""
-    with _executor(scheduler) as executor:
-        options = _options(out, trials, seed, draws, workers, executor)
+    with _running(out, trials, seed, draws, workers, scheduler, device) as options:
         print(fkjax.simulate(study, scenarios=scenario or None, methods=method or None, **options))
     print(f"\nSee {out / 'report.html'}, summary.csv and trials.csv.")
 
@@ -94,13 +103,13 @@ def calibrate(
     type1: Type1 = None,
     trials: NullTrials = 10_000,
     seed: Seed = 0,
-    draws: Precision = 1000,
+    draws: Precision = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    device: Device = "auto",
 ) -> None:
     """Confirm the type I error on fresh trials, after finding a posterior test's threshold."""
-    with _executor(scheduler) as executor:
-        options = _options(out, trials, seed, draws, workers, executor)
+    with _running(out, trials, seed, draws, workers, scheduler, device) as options:
         print(fkjax.calibrate(study, method=method, type1=type1, **options))
     print(f"\nThe study to use is {out / 'study.toml'}. See report.html beside it.")
 
@@ -121,17 +130,17 @@ def search(
     trials: Trials = 500,
     null_trials: NullTrials = 4000,
     seed: Seed = 0,
-    draws: Precision = 1000,
+    draws: Precision = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    device: Device = "auto",
 ) -> None:
     """Simulate every combination of some settings, each at the same type I error."""
     grid = dict(map(_axis, vary))
     if len(grid) < len(vary):
         raise InputError("--vary names a setting twice. List its values together: alpha=0.05,0.1")
     aims: dict[str, Any] = {"power": power, "type1": type1, "null_trials": null_trials}
-    with _executor(scheduler) as executor:
-        options = _options(out, trials, seed, draws, workers, executor)
+    with _running(out, trials, seed, draws, workers, scheduler, device) as options:
         print(fkjax.search(study, method=method, grid=grid, **aims, **options))
     print(f"\nSee {out / 'search.csv'}, and each design's study file beside it.")
 
@@ -156,8 +165,21 @@ def replay(
             print(f"Wrote {path}.")
 
 
-def _options(*values: Any) -> dict[str, Any]:
-    return dict(zip(("out", "trials", "seed", "draws", "workers", "executor"), values, strict=True))
+@contextmanager
+def _running(*values: Any) -> Iterator[dict[str, Any]]:
+    """The arguments that `simulate`, `calibrate` and `search` share."""
+    names = "out", "trials", "seed", "draws", "workers", "scheduler", "device"
+    options = dict(zip(names, values, strict=True))
+    scheduler = options.pop("scheduler")
+    _leave_gpus_alone(options["device"] == "cpu" or scheduler is not None)
+    with _executor(scheduler) as executor:
+        yield options | {"executor": executor}
+
+
+def _leave_gpus_alone(unused: bool) -> None:
+    """As it starts, JAX would take most of a GPU's memory."""
+    if unused and "jax" not in sys.modules:
+        os.environ["JAX_PLATFORMS"] = "cpu"
 
 
 def _axis(text: str) -> tuple[str, list[Any]]:

@@ -17,9 +17,14 @@ Seed = Annotated[int, Option(help="The same seed gives the same results.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what was saved there before.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
-Precision = Annotated[int, Option(help="The effective posterior draws of each analysis.")]
+Precision = Annotated[
+    int | None, Option(help="The effective draws of each analysis. Default: as many as it needs.")
+]
+Device = Annotated[str, Option(metavar="cpu|gpu|auto", help="auto takes a GPU if there is one.")]
 Type1 = Annotated[float | None, Option(help="The type I error to hold. Default: the design's.")]
-Workers = Annotated[int | None, Option(help="Processes to use. Default: one for each core.")]
+Workers = Annotated[
+    int | None, Option(help="Processes to use. Default: one for each core, or GPU.")
+]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 
 Treated = Annotated[str | None, Option(metavar="LEVEL", help="The label of the treated arm.")]

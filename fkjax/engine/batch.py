@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from fkjax.compiling import compile_ahead, stage
 from fkjax.engine import scoring, stages, timeline
 from fkjax.engine.batching import Lanes, Mask
-from fkjax.engine.chains import Effort
+from fkjax.engine.effort import Effort
 from fkjax.engine.enrolment import Criterion, Roster
 from fkjax.engine.scoring import Score
 from fkjax.engine.stages import Look, Tested
@@ -28,10 +30,11 @@ from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import Action
 from fkjax.trial.design import most_patients, rules_at, treated_share
 from fkjax.trial.subspace import Benefit
-from fkjax.trial.weights import Cohort
+from fkjax.trial.weights import Cohort, population_weights
 
 _LARGEST_BATCH = 128
 _BATCH_BYTES = 150e6
+_COPIES = 4  # of a pool that a device must have room for, as stages hold inputs and results
 
 # The fields of `Look` (by look), `Score` and `Adjusted`, and "looks".
 Record = dict[str, np.ndarray]
@@ -44,9 +47,10 @@ class Cell:
     scenario: str
     method: str
     seed: int
-    draws: int
+    draws: int | None  # None: each analysis takes those that its stakes call for
     scored: bool = True
     room: int = 0  # patients to leave room for, so that designs of several sizes compile once
+    pool: int = 0  # trials that a GPU holds at once; 0 for the layout of a CPU
 
 
 class Batch(NamedTuple):
@@ -55,6 +59,7 @@ class Batch(NamedTuple):
     score: Score | None
     adjusted: Adjusted
     trials: Trials
+    sweeps: Any  # the useful ones, and all that the lanes computed
 
 
 def run_batch(world: World, cell: Cell, first: int, count: int) -> Record:
@@ -63,15 +68,24 @@ def run_batch(world: World, cell: Cell, first: int, count: int) -> Record:
 
 
 def settled_batch(world: World, cell: Cell, first: int, places: np.ndarray) -> Batch:
-    size = batch_size(world, cell)
+    size = cell.pool or batch_size(world, cell)
     numbers, active = first + np.arange(size), np.isin(np.arange(size), places)
     with jax.enable_x64(True):
-        batch = jax.device_get(simulate_batch(world, cell, numbers, active))
-        ess = np.where(batch.reached, [look.ess for look in batch.looks], np.inf)
-        if (slow := ess.min(axis=0) < cell.draws).any():
-            again = jax.device_get(simulate_batch(world, cell, numbers, slow, thorough=True))
-            batch = jax.tree.map(lambda a, b: np.where(slow, a.T, b.T).T, again, batch)
+        batch = _simulate(world, cell, numbers, active, False)
+        short = np.array([look.ess < look.needed for look in batch.looks]) & batch.reached
+        if (slow := short.any(axis=0)).any():
+            again = _simulate(world, cell, numbers, slow, True)
+            pair = (each._replace(sweeps=None) for each in (again, batch))
+            mended = jax.tree.map(lambda a, b: np.where(slow, a.T, b.T).T, *pair)
+            batch = mended._replace(sweeps=batch.sweeps + again.sweeps)
     return batch
+
+
+def _simulate(world: World, cell: Cell, numbers: Any, active: Any, thorough: bool) -> Batch:
+    run = partial(simulate_batch, world, cell, thorough=thorough)
+    world.known(cell.scenario)
+    compile_ahead(world, (replace(cell, scenario="", seed=0), thorough), run, numbers, active)
+    return jax.device_get(run(numbers, active))
 
 
 def simulate_batch(
@@ -79,9 +93,8 @@ def simulate_batch(
 ) -> Batch:
     """No value comes back to Python in between, so this also traces as one function."""
     design, analyst = design_of(world.study, cell.method), _analyst(world, cell)
-    effort, lanes = Effort(cell.draws, thorough), Lanes.for_device(active)
-    if thorough and not world.family.quadratic:  # whose slices differ in length by trial
-        lanes = replace(lanes, sampling=lanes.screening)
+    effort, sweeps = Effort.of(cell.draws, thorough, bool(analyst.prior.averaged)), []
+    lanes = Lanes.of(active, pooled=bool(cell.pool), sparse=thorough)
     disturbance = disturbance_of(world.study, cell.scenario, design.dropout_rate)
     setting = Setting(world.truth, disturbance, world.source)
 
@@ -94,21 +107,20 @@ def simulate_batch(
         rules = rules_at(design, number)
         trials = timeline.reach_look(lanes, analyst, setting, design, number, trials, criteria[-1])
         roster, reduced = trials.roster, stages.reduce(lanes, analyst, trials)
-        sampled = stages.sample(lanes, analyst, effort, number, trials.keys, reduced)
-
         weights: Any = np.ones(roster.entry.shape)
         if design.weights == "population" and design.enrichment and looks:
             eligible = [stages.admitted(lanes, analyst, rules, c, roster.x) for c in criteria]
-            weights = stages.weigh(_cohorts(looks, roster, eligible))
+            weights = _weights(looks, roster, eligible)
         basis = reduced.target.basis
         tested: Any = Tested(*np.full((2, len(numbers)), np.nan))
         if design.test == "randomisation":
             before = looks[-1].z if looks else np.zeros(len(numbers))
             tested = stages.randomise(lanes, analyst, rules, number, trials, basis, before)
-        look, shares = stages.judge(
-            lanes, analyst, rules, trials, weights, (basis, sampled, tested)
-        )
-        benefit = Benefit(analyst.layout, basis, sampled.draws)
+        stakes = stages.stakes(lanes, analyst, rules, trials, (basis, weights, tested.z))
+        sampled = stages.sample(lanes, analyst, effort, number, trials.keys, reduced, stakes)
+        look, shares = stages.judge(lanes, analyst, trials, stakes, (sampled, tested))
+        benefit = Benefit(analyst.layout, basis, sampled.draws, sampled.distinct)
+        sweeps.append((look.sweeps, sampled.lane_sweeps))
         going_on, ended, everyone = _branch(lanes.active, look.action)
         if score is not None:
             truth = world.outside[:, analyst.columns], world.known(cell.scenario).benefit
@@ -121,22 +133,32 @@ def simulate_batch(
         looks.append(look)
         reached.append(lanes.active)
         lanes = replace(lanes, active=going_on)
-    return Batch(looks, reached, score, adjusted, trials._replace(keys=None))
+    return Batch(looks, reached, score, adjusted, trials._replace(keys=None), _totals(sweeps))
 
 
 def batch_size(world: World, cell: Cell) -> int:
     """As many trials as fit the memory allowed. The machine plays no part, so runs can move."""
+    return min(_LARGEST_BATCH, 2 ** int(np.log2(max(_BATCH_BYTES / _trial_bytes(world, cell), 1))))
+
+
+def pool_size(world: World, cell: Cell, memory: float, trials: int) -> int:
+    """Whole batches: as many as hold these trials, or as fit a device with that many bytes."""
+    size, fitting = batch_size(world, cell), memory / _COPIES / _trial_bytes(world, cell)
+    return size * int(max(1, min(-(-trials // size), fitting // size)))
+
+
+def _trial_bytes(world: World, cell: Cell) -> int:
+    kept = Effort.of(cell.draws).kept
     layout = layout_of(world.model(cell.method))
     looks = len(design_of(world.study, cell.method).looks)
     states = 2**layout.candidates + 1 if layout.candidates <= enumeration.MAX_CANDIDATES else 0
     tables = 3 * states * layout.terms * (layout.width + 1) ** 2 + 5 * layout.columns**2
     patients = _capacity(world, cell) * (2 * len(world.names) + looks + 8)
-    draws = Effort(cell.draws).kept * len(layout.effect_columns) * (looks + 3)
+    draws = kept * len(layout.effect_columns) * (looks + 3)
     if not world.family.quadratic:  # which keeps its design, and every coefficient until weighed
         patients += _capacity(world, cell) * layout.columns
-        draws += 2 * Effort(cell.draws).kept * (layout.columns + layout.terms)
-    fitting = _BATCH_BYTES / (8 * (tables + patients) + 4 * draws)
-    return min(_LARGEST_BATCH, 2 ** int(np.log2(max(fitting, 1))))
+        draws += 2 * kept * (layout.columns + layout.terms)
+    return 8 * (tables + patients) + 4 * draws
 
 
 def _capacity(world: World, cell: Cell) -> int:
@@ -149,19 +171,26 @@ def _stream(cell: Cell) -> np.ndarray:
     return np.frombuffer(digest[:8], "<u4")
 
 
-@jax.jit
+@stage
+def _totals(sweeps: list[tuple[Array, Array]]) -> Array:
+    return jnp.array([sum(jnp.sum(each[k]) for each in sweeps) for k in (0, 1)])
+
+
+@stage
 def _branch(active: Mask, action: Array) -> tuple[Mask, Mask, Mask]:
     going_on = active & (action <= Action.ENRICH)
     return going_on, active & ~going_on & (action != Action.FAILED), action != Action.ENRICH
 
 
-def _cohorts(looks: list[Look], roster: Roster, eligible: list[Array]) -> list[Cohort]:
+@stage
+def _weights(looks: list[Look], roster: Roster, eligible: list[Array]) -> Array:
     totals: list[Any] = [0, *(look.enrolled for look in looks), roster.enrolled]
     shares = [jnp.where(look.action == Action.ENRICH, look.prevalence, 1) for look in looks]
-    return [
+    cohorts = [
         Cohort(totals[k + 1] - totals[k], eligible[k], share)
         for k, share in enumerate([jnp.ones_like(shares[0]), *shares])
     ]
+    return jax.vmap(population_weights)(cohorts)
 
 
 def _analyst(world: World, cell: Cell) -> Analyst:
@@ -187,7 +216,8 @@ def _everyone(layout: Layout, effort: Effort, trials: int) -> Criterion:
     ends: Any = np.zeros((trials, len(layout.variables)))
     basis = Basis(ends, ends, np.zeros((*ends.shape, layout.candidates)))  # type: ignore[arg-type]
     draws: Any = np.zeros((trials, effort.kept, len(layout.effect_columns)), np.float32)
-    return Criterion(np.ones(trials, bool), Benefit(layout, basis, draws))  # type: ignore[arg-type]
+    everyone: Any = np.ones(trials, bool)
+    return Criterion(everyone, Benefit(layout, basis, draws, np.full(trials, effort.kept)))
 
 
 def _record(batch: Batch, count: int) -> Record:

@@ -12,13 +12,17 @@ from jaxtyping import Array, Bool
 T = TypeVar("T")
 Mask = Bool[Array, " trials"]
 
+_CPU_LANES, _FEWEST_LANES = 4, 8
+_REFILLS = 32  # trials of a pool for each lane, so that lanes stay full while the slowest ends
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Lanes:
     """The trials of a batch that are `active`, and how many are computed side by side.
 
-    A CPU wants groups that fit its cache, and a GPU wants the whole batch.
+    A CPU wants groups that fit its cache. A GPU wants many lanes, and a pool of many more trials
+    to refill them from.
     """
 
     active: Mask
@@ -26,10 +30,12 @@ class Lanes:
     screening: int = field(metadata={"static": True})  # in loops whose length differs by trial
 
     @classmethod
-    def for_device(cls, active: Mask) -> "Lanes":
-        if jax.default_backend() == "cpu":
-            return cls(active, min(8, len(active)), 1)
-        return cls(active, len(active), len(active))
+    def of(cls, active: Mask, pooled: bool, sparse: bool = False) -> "Lanes":
+        """If the active trials are `sparse`, most of a pool's usual lanes would be empty."""
+        if not pooled:
+            return cls(active, min(1 if sparse else _CPU_LANES, len(active)), 1)
+        lanes = min(len(active), max(_FEWEST_LANES, len(active) // _REFILLS // (1 + 7 * sparse)))
+        return cls(active, lanes, lanes)
 
     def map(self, f: Callable[..., T], *args: Any, into: T | None = None) -> T:
         return map_active(f, self.active, self.screening, *args, into=into)

@@ -1,15 +1,13 @@
 """Sampling a batch of posteriors, each for as long as it needs to reach a stated precision.
 
-Chains run in blocks of sweeps, of which the first is warm-up. Each step gives a block to the
-analyses that have furthest to go, so the slow ones do not leave the other lanes idle.
+Each step gives a block of sweeps to the analyses that have furthest to go, so a lane that falls
+free is filled again at once.
 
 Chains on a surrogate keep twice the draws, which are weighed by the true likelihood and resampled.
 """
 
-import math
-from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,208 +15,224 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from fkjax.engine import blocks, precision
 from fkjax.engine.batching import Lanes, map_active, put, take
+from fkjax.engine.effort import CHAINS, PAIRS, Effort
+from fkjax.engine.mixing import Mixing
+from fkjax.engine.precision import Progress, Stakes
 from fkjax.families.surrogate import Correction
-from fkjax.kernels import corrected
+from fkjax.kernels.choice import select
 from fkjax.kernels.importance import effective_share, resample
-from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state, thorough_jumps
+from fkjax.kernels.sampler import Sampler, build_sampler, initial_state
 from fkjax.kernels.state import State
 from fkjax.model.layout import Layout
 from fkjax.model.target import Target
+from fkjax.trial.subspace import CHUNK, benefit_probability
 
-CHAINS = 4
-PAIRS = 2  # of coefficient draws in each sweep, mirrored about their conditional mean
-PROBES = 12  # patients at whom precision is measured
-_FEWEST, _MOST = 6, 128  # blocks after warm-up
+_MOST = 128  # blocks after warm-up
 _UNKNOWN = 30  # blocks to allow an analysis not yet measured, so that slow ones are found early
-_LAGS = 12
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Effort:
-    draws: int  # each analysis is to be as precise as this many independent draws
-    thorough: bool = False  # joint jumps, and accept steps for weights, where the rest falls short
-
-    @property
-    def sweeps(self) -> int:
-        """In a block. The fewest blocks give half as many draws again as `draws`."""
-        return max(8, math.ceil(1.5 * self.draws / (_FEWEST * CHAINS * PAIRS * 2)))
-
-    @property
-    def kept(self) -> int:
-        return _FEWEST * CHAINS * self.sweeps * PAIRS * 2
 
 
 class Sampled(NamedTuple):
     draws: Float[Array, "*trials draws effect_columns"]  # of the effect's coefficients
+    distinct: Int[Array, "*trials"]  # the draws after which they repeat
     inclusion: Float[Array, "*trials terms"]
     ess: Float[Array, "*trials"]
+    needed: Float[Array, "*trials"]  # the ESS below which the analysis is imprecise
     r_hat: Float[Array, "*trials"]
     sweeps: Int[Array, "*trials"]
+    lane_sweeps: Int[Array, ""]  # that were computed for the batch, wanted or not
 
 
-class _Run(NamedTuple):
+class Analysis(NamedTuple):
+    """What stays fixed while one analysis is sampled."""
+
+    key: Array
+    sampler: Sampler
+    probes: Float[Array, "effect_columns probes"]
+    correction: Correction | None
+    stakes: Stakes | None  # if the effort adapts to them
+
+
+class Run(NamedTuple):
     """One analysis so far. Sums are over the blocks after warm-up."""
 
     states: State
-    blocks: Int[Array, "*trials"]  # after warm-up; -1 at the start
-    inclusion_sum: Float[Array, "*trials terms"]
-    variance_sum: Float[Array, "*trials probes"]  # within blocks
-    means: Float[Array, "*trials blocks chains probes"]
+    blocks: Int[Array, "*trials"]  # after warm-up; negative at the start
+    inclusion_sum: Float[Array, "*trials chains terms"]
+    mixing: Mixing
     ess: Float[Array, "*trials"]
     r_hat: Float[Array, "*trials"]
+    wanted: Float[Array, "*trials"]
+    benefit_sum: Float[Array, "*trials n"] | None
+
+
+def start(layout: Layout, lanes: Lanes, keys: Array, targets: Target) -> tuple[Sampler, State]:
+    def one(key: Array, target: Target) -> tuple[Sampler, State]:
+        chain_keys = jax.random.split(jax.random.fold_in(key, _MOST + 1), CHAINS)
+        states = jax.vmap(initial_state, (0, None, None))(chain_keys, layout, target)
+        return build_sampler(layout, target), states
+
+    return map_active(one, lanes.active, lanes.screening, keys, targets)
 
 
 def sample(
-    layout: Layout,
-    effort: Effort,
-    lanes: Lanes,
-    keys: Array,
-    targets: Target,
-    probes: Float[Array, "trials effect_columns probes"],
-    corrections: Correction | None = None,
-) -> Sampled:
-    active = lanes.active
+    effort: Effort, lanes: Lanes, analyses: Analysis, states: State
+) -> tuple[Run, Array, Array]:
+    """The runs, the pools of their draws, and the steps that were taken."""
+    layout, count = analyses.sampler.layout, len(lanes.active)
 
-    def start(key: Array, target: Target) -> tuple[Sampler, _Run]:
-        chain_keys = jax.random.split(jax.random.fold_in(key, _MOST + 1), CHAINS)
-        states = jax.vmap(initial_state, (0, None, None))(chain_keys, layout, target)
-        sums = map(jnp.zeros, [layout.terms, PROBES, (_MOST, CHAINS, PROBES), (), ()])
-        return build_sampler(layout, target), _Run(states, jnp.array(-1, int), *sums)
+    def blocks_to_go(runs: Run) -> Array:
+        ess = jnp.minimum(runs.ess, runs.blocks * effort.block_draws)
+        measured = runs.blocks >= min(effort.blocks, *effort.stops, _MOST)
+        # Past the full pool, more blocks are for slow mixing alone.
+        full = runs.blocks >= effort.blocks
+        wanted = jnp.where(full, jnp.minimum(runs.wanted, effort.draws), runs.wanted)
+        expected = jnp.where(measured, runs.blocks * (wanted / ess - 1), _UNKNOWN)
+        may_stop = full | jnp.isin(runs.blocks, np.array(effort.stops, int))
+        expected = jnp.where(may_stop, expected, jnp.fmax(expected, 0.1))
+        return jnp.where(lanes.active & (runs.blocks < _MOST) & (expected > 0), expected, 0)
 
-    def blocks_to_go(runs: _Run) -> Array:
-        expected = jnp.where(
-            runs.blocks < _FEWEST, _UNKNOWN, runs.blocks * (effort.draws / runs.ess - 1)
-        )
-        return jnp.where(active & (runs.blocks < _MOST) & (expected > 0), expected, 0)
-
-    def step(carry: tuple[_Run, Array]) -> tuple[_Run, Array]:
-        runs, pool = carry
+    def step(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+        runs, pool, steps = carry
         need, index = lax.top_k(blocks_to_go(runs).astype(jnp.float32), lanes.sampling)
-        inputs = take((samplers, runs, keys, probes, corrections), index)
-        run, pairs = jax.vmap(_advance, (None, 0, 0, 0, 0, 0))(effort, *inputs)
-        index = jnp.where(need > 0, index, len(active))
-        places = index[:, None], take(slots, run.blocks), np.arange(slots.shape[1])
-        return put(runs, index, run), put(pool, places, pairs)
+        chosen = take(analyses, index)
+        run, pairs = jax.vmap(partial(_advance, effort))(chosen, take(runs, index))
+        index = jnp.where(need > 0, index, count)
+        places = index[:, None], take(slots, jnp.maximum(run.blocks, 0)), np.arange(slots.shape[1])
+        pool = put(pool, places, pairs)
+        if analyses.stakes:
+            wanted = jax.vmap(partial(_wanted, effort))(chosen, run, take(pool, index))
+            run = run._replace(wanted=wanted)
+        return put(runs, index, run), pool, steps + 1
 
-    samplers, runs = map_active(start, active, lanes.sampling, keys, targets)
-    slots = _reservoir(CHAINS * effort.sweeps * _pairs(effort, corrections))
-    columns = layout.columns + layout.terms if corrections else len(layout.effect_columns)
-    pool = jnp.zeros((len(active), _FEWEST, slots.shape[1], 2, columns), jnp.float32)
-    runs, pool = lax.while_loop(lambda c: jnp.any(blocks_to_go(c[0]) > 0), step, (runs, pool))
-    draws = jnp.moveaxis(pool, 3, 1).reshape(len(active), -1, columns)
-    inclusion, ess = runs.inclusion_sum / runs.blocks[:, None], jnp.minimum(runs.ess, effort.kept)
-    if corrections:
-        weigh = partial(_weigh, layout, effort)
-        draws, inclusion, effective = lanes.map(weigh, keys, targets, corrections, draws)
-        ess = jnp.minimum(ess, effective)
-    return Sampled(draws, inclusion, ess, runs.r_hat, (runs.blocks + 1) * CHAINS * effort.sweeps)
+    pairs = blocks.surrogate_pairs(effort) if analyses.correction else PAIRS
+    slots = _reservoir(effort.blocks, CHAINS * effort.sweeps * pairs)
+    columns = layout.columns + layout.terms if analyses.correction else len(layout.effect_columns)
+    pool = jnp.zeros((count, effort.blocks, slots.shape[1], 2, columns), jnp.float32)
+    first = _unsampled(effort, analyses, states), pool, jnp.zeros((), int)
+    return lax.while_loop(lambda carry: jnp.any(blocks_to_go(carry[0]) > 0), step, first)
 
 
-def _pairs(effort: Effort, correction: Correction | None) -> int:
-    return 2 * PAIRS if correction and not effort.thorough else PAIRS
+def collect(
+    effort: Effort, lanes: Lanes, analyses: Analysis, runs: Run, pools: Array, steps: Array
+) -> Sampled:
+    def one(analysis: Analysis, run: Run, pool: Array) -> Sampled:
+        filled = jnp.clip(run.blocks, 1, effort.blocks)
+        distinct, inclusion = (
+            filled * effort.block_draws,
+            jnp.mean(run.inclusion_sum, 0) / run.blocks,
+        )
+        # Each chunk of draws is spread evenly over the run.
+        place = np.arange(effort.kept) % distinct
+        place = place % CHUNK * (distinct // CHUNK) + place // CHUNK
+        ess = jnp.minimum(run.ess, distinct)
+        if analysis.correction:
+            draws, inclusion, effective = _weigh(effort, analysis, pool, filled, place, distinct)
+            ess = jnp.minimum(ess, effective)
+        else:
+            mirror, pair = jnp.divmod(place, distinct // 2)
+            draws = pool.reshape(-1, pool.shape[-1])[2 * pair + mirror]
+        sweeps = (run.blocks + effort.warm_up) * CHAINS * effort.sweeps
+        needed = jnp.minimum(run.wanted, effort.draws)
+        return Sampled(draws, distinct, inclusion, ess, needed, run.r_hat, sweeps, sweeps)
+
+    sampled = lanes.map(one, analyses, runs, pools)
+    return sampled._replace(lane_sweeps=steps * lanes.sampling * CHAINS * effort.sweeps)
+
+
+def _unsampled(effort: Effort, analyses: Analysis, states: State) -> Run:
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros((len(states.coef), *shape))
+
+    stakes, terms = analyses.stakes, analyses.sampler.layout.terms
+    sums = zeros(CHAINS, terms), Mixing.empty(len(states.coef))
+    benefit = None if stakes is None else jnp.zeros(stakes.weights.shape)
+    return Run(
+        states,
+        zeros().astype(int) - effort.warm_up,
+        *sums,
+        zeros(),
+        zeros(),
+        zeros() + effort.draws,
+        benefit,
+    )
+
+
+def _advance(
+    effort: Effort, analysis: Analysis, run: Run
+) -> tuple[Run, Float[Array, "pairs 2 columns"]]:
+    key, sampler, probes, correction, stakes = analysis
+    count = run.blocks + 1
+    given = (
+        effort,
+        sampler,
+        run.states,
+        jax.random.fold_in(key, jnp.where(count < 0, _MOST + 2 - count, count)),
+    )
+    if correction:
+        states, pairs, included = blocks.surrogate_block(*given, correction)
+    else:
+        states, pairs, included = blocks.run_block(*given)
+    coef = blocks.effect_of(sampler, pairs) if correction else pairs
+    effects = coef.reshape(CHAINS, -1, len(probes)) @ probes
+
+    def add(total: Array, values: Array) -> Array:
+        return jnp.where(count > 0, total + values, 0)
+
+    inclusion = add(run.inclusion_sum, jnp.mean(included, axis=1, dtype=float))
+    mixing = select(count > 0, run.mixing.add(effects, count), run.mixing)
+    ess, r_hat = mixing.ess_and_r_hat(count)
+    benefit = run.benefit_sum
+    if stakes and benefit is not None:
+        block = coef.reshape(-1, len(probes)).astype(jnp.float32)
+        benefit = add(benefit, benefit_probability(block, stakes.rows, stakes.rules.margin))
+    run = Run(states, count, inclusion, mixing, ess, r_hat, run.wanted, benefit)
+    return run, pairs.reshape(-1, *pairs.shape[3:]).astype(jnp.float32)
+
+
+def _wanted(effort: Effort, analysis: Analysis, run: Run, pool: Array) -> Array:
+    draws = pool.reshape(-1, pool.shape[-1])
+    if analysis.correction:
+        draws = blocks.effect_of(analysis.sampler, draws).astype(pool.dtype)
+    stakes: Any = analysis.stakes
+    benefit, inclusion = jax.tree.map(
+        lambda a: a / run.blocks, (run.benefit_sum, run.inclusion_sum)
+    )
+    progress = Progress(run.blocks, run.ess, benefit, inclusion, draws)
+    return precision.wanted_draws(analysis.sampler.layout, effort, stakes, progress)
 
 
 def _weigh(
-    layout: Layout, effort: Effort, key: Array, target: Target, correction: Correction, pool: Array
+    effort: Effort, analysis: Analysis, pool: Array, filled: Array, place: Any, distinct: Array
 ) -> tuple[Array, Array, Array]:
     """Draws of the effect's coefficients, the terms' inclusion, and the weights' effective size."""
-    coef, included = pool[:, : layout.columns], pool[:, layout.columns :]
-    log_weights = jnp.zeros(len(pool))
-    if not effort.thorough:
-        log_weights = correction.log_weights(target.statistics, coef)
-    u = jax.random.uniform(jax.random.fold_in(key, _MOST + 2))
-    draws = layout.effect_part(coef)[resample(log_weights, u, effort.kept)] * target.coef_sd[1]
-    effective = effective_share(log_weights) * len(pool)
-    return draws.astype(pool.dtype), jax.nn.softmax(log_weights) @ included, effective
+    key, sampler, _, correction, _ = analysis
+    pool, columns = pool.reshape(len(pool), -1, pool.shape[-1]), sampler.layout.columns
+
+    def weigh_block(block: Array, log_weights: Array) -> Array:
+        if effort.thorough or correction is None:
+            return log_weights.at[block].set(0)
+        found = correction.log_weights(sampler.target.statistics, pool[block, :, :columns])
+        return log_weights.at[block].set(found)
+
+    log_weights = lax.fori_loop(
+        0, filled, weigh_block, jnp.full(pool.shape[:2], -jnp.inf, float)
+    ).ravel()
+    pool, u = (
+        pool.reshape(len(log_weights), -1),
+        jax.random.uniform(jax.random.fold_in(key, _MOST + 2)),
+    )
+    draws = blocks.effect_of(sampler, pool[resample(log_weights, (place + u) / distinct)])
+    inclusion = jax.nn.softmax(log_weights) @ pool[:, columns:]
+    return draws.astype(pool.dtype), inclusion, effective_share(log_weights) * len(pool)
 
 
-def _reservoir(pairs: int) -> np.ndarray:
+def _reservoir(rows: int, pairs: int) -> np.ndarray:
     """For each block and pair, its row in a pool that stays an even sample of the whole run.
 
     A row past the end drops the pair. Warm-up, block 0, is overwritten by block 1.
     """
     block = np.arange(_MOST + 1)[:, None]
     lot = (np.arange(pairs) * 0.6180339887 + block**2 * 0.4142135624) % 1
-    return np.where(block <= _FEWEST, np.maximum(block - 1, 0), (lot * block).astype(int))
-
-
-def run_block(
-    effort: Effort, sampler: Sampler, states: State, key: Array
-) -> tuple[State, Float[Array, "chains sweeps pairs 2 effect_columns"], Array]:
-    """The chains' new states, their draws of the effect's coefficients, and the terms present."""
-    layout = sampler.layout
-    schedule = Schedule(effort.sweeps, thorough_jumps(layout) if effort.thorough else 0, PAIRS)
-    keys = jax.random.split(key, CHAINS)
-    states, trace = jax.vmap(sampler.run, (0, 0, None))(keys, states, schedule)
-    scale = sampler.target.coef_sd[1]
-    mean = layout.effect_part(trace.coef_mean)[:, :, None] * scale
-    drawn = layout.effect_part(trace.coef) * scale
-    return states, jnp.stack([drawn, 2 * mean - drawn], axis=3), trace.structure.included
-
-
-def _surrogate_block(
-    effort: Effort, sampler: Sampler, states: State, key: Array, correction: Correction
-) -> tuple[State, Array, Array]:
-    """As `run_block`, but a draw has all the coefficients, and then the terms present."""
-    layout, keys = sampler.layout, jax.random.split(key, CHAINS)
-    shape = CHAINS, effort.sweeps, _pairs(effort, correction), 2
-    if effort.thorough:  # a state holds scores in the place of coefficients
-        walk = partial(
-            corrected.walk, layout=layout, target=sampler.target, rounds=math.prod(shape[1:])
-        )
-        visits = jax.vmap(partial(walk, log_density=correction.log_density))(keys, start=states[:2])
-        last = jax.tree.map(lambda each: each[:, -1], visits)
-        states, included = (
-            State(last.structure, last.scores, states.variance),
-            visits.structure.included,
-        )
-        return states, jnp.dstack([visits.coef, included]).reshape(*shape, -1), included
-    schedule = Schedule(effort.sweeps, 0, shape[2])
-    states, trace = jax.vmap(sampler.run, (0, 0, None))(keys, states, schedule)
-    coef = jnp.stack([trace.coef, 2 * trace.coef_mean[:, :, None] - trace.coef], axis=3)
-    included = jnp.broadcast_to(trace.structure.included[:, :, None, None], (*shape, layout.terms))
-    return states, jnp.concatenate([coef, included], axis=-1), trace.structure.included
-
-
-def _advance(
-    effort: Effort,
-    sampler: Sampler,
-    run: _Run,
-    key: Array,
-    probes: Array,
-    correction: Correction | None,
-) -> tuple[_Run, Float[Array, "pairs 2 effect_columns"]]:
-    blocks = run.blocks + 1
-    chains = effort, sampler, run.states, jax.random.fold_in(key, blocks)
-    states, pairs, included = (
-        _surrogate_block(*chains, correction) if correction else run_block(*chains)
-    )
-    coef = sampler.layout.effect_part(pairs[..., : sampler.layout.columns]) if correction else pairs
-    effects = coef.reshape(CHAINS, -1, len(probes)) @ probes
-
-    def add(total: Array, values: Array) -> Array:
-        return jnp.where(blocks > 0, total + values, 0)
-
-    inclusion = add(run.inclusion_sum, jnp.mean(included, (0, 1), dtype=float))
-    variance = add(run.variance_sum, jnp.mean(jnp.var(effects, axis=1), axis=0))
-    means = run.means.at[jnp.maximum(blocks - 1, 0)].set(jnp.mean(effects, axis=1), mode="drop")
-    run = _Run(states, blocks, inclusion, variance, means, *_precision(blocks, means, variance))
-    return run, pairs.reshape(-1, *pairs.shape[3:]).astype(jnp.float32)
-
-
-def _precision(blocks: Array, means: Array, variance_sum: Array) -> tuple[Array, Array]:
-    """ESS (the harmonic mean over the probes) and R-hat (their worst), from the block means."""
-    count, filled = blocks * CHAINS, (np.arange(_MOST) < blocks)[:, None, None]
-    offsets = jnp.where(filled, means - jnp.sum(means, axis=(0, 1)) / count, 0)
-    scaled = offsets * lax.rsqrt(variance_sum / blocks + jnp.sum(offsets**2, axis=(0, 1)) / count)
-    between = jnp.sum((jnp.sum(scaled, axis=0) / blocks) ** 2, axis=0) / (CHAINS - 1)
-
-    # Autocovariances count up to the first that is negative. If none is, the chains may be stuck.
-    flat = scaled.reshape(_MOST, -1)
-    lagged = jnp.stack([jnp.vdot(flat[lag:], flat[: _MOST - lag]) for lag in range(_LAGS)])
-    counted = jnp.cumprod(lagged > 0)
-    error = (2 * lagged @ counted - lagged[0]) / (PROBES * count * (count - 1))
-    error = jnp.maximum(error, counted[-1] * jnp.mean(between) / CHAINS)
-    return 1 / error, jnp.sqrt(1 + jnp.max(between))
+    return np.where(block <= rows, np.maximum(block - 1, 0), (lot * block).astype(int))

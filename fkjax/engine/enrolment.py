@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fkjax.kernels import variates
 from fkjax.study.population import Source
-from fkjax.trial.subspace import Benefit, benefit_probability, is_member
+from fkjax.trial.subspace import Benefit, is_member
 
 _CANDIDATES = 128  # screened at once
 _MOST_SCREENED = 2000  # for each place in the trial, before the search is given up
@@ -35,8 +35,7 @@ class Criterion(NamedTuple):
 
     def admits(self, x: Array, margin: ArrayLike, alpha: ArrayLike) -> Bool[Array, " n"]:
         def members() -> Array:
-            rows = self.benefit.rows(x)
-            return is_member(benefit_probability(self.benefit.draws, rows, margin), alpha)
+            return is_member(self.benefit.probability(self.benefit.rows(x), margin), alpha)
 
         return lax.cond(self.everyone, lambda: jnp.ones(len(x), bool), members)
 

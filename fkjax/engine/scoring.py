@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from fkjax.compiling import hot_stage, stage
 from fkjax.engine.batching import Lanes
 from fkjax.engine.stages import Look
 from fkjax.engine.timeline import Analyst, Trials
@@ -35,7 +35,7 @@ class Score(NamedTuple):
         return cls(*np.zeros((5, trials)), np.zeros((trials, SHOWN_PATIENTS // 8), np.uint8))  # type: ignore[call-arg]
 
 
-@jax.jit
+@stage
 def estimate(
     lanes: Lanes,
     analyst: Analyst,
@@ -59,7 +59,7 @@ def estimate(
     return lanes.map(one, trials, *fits, *shares, into=into)
 
 
-@jax.jit
+@hot_stage
 def score(
     lanes: Lanes,
     rules: Rules,
@@ -79,7 +79,7 @@ def score(
         alphas = jnp.array([rules.alpha, rules.recommendation_alpha])
 
         def level(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            new = screened_members(benefit.draws, rows, rules.margin, alphas[i])
+            new = screened_members(benefit.draws, rows, rules.margin, alphas[i], benefit.distinct)
             return jnp.where(i == 0, new, found[0]), new
 
         levels = 1 + (succeeded & (alphas[0] != alphas[1]))

@@ -4,7 +4,7 @@ They compile apart, so that the sampler, by far the dearest, depends on the mode
 Thresholds, rates, seeds and the choice of scenario are all traced.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +13,24 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from fkjax.compiling import hot_stage, stage
 from fkjax.engine import chains, timeline
 from fkjax.engine.batching import Lanes
-from fkjax.engine.chains import Effort, Sampled
+from fkjax.engine.chains import Analysis, Sampled
+from fkjax.engine.effort import Effort
 from fkjax.engine.enrolment import Criterion
+from fkjax.engine.mixing import PROBES
+from fkjax.engine.precision import Stakes
 from fkjax.engine.timeline import Analyst, Trials, stream_key
 from fkjax.families.surrogate import Correction
+from fkjax.kernels.sampler import Sampler
+from fkjax.kernels.state import State
 from fkjax.model.basis import Basis, effect_matrix
 from fkjax.model.target import Target
 from fkjax.trial.decision import Action, decide
 from fkjax.trial.design import Rules
 from fkjax.trial.randomisation import blocks_for, combine, evidence_of, needed_p, p_value, stage_of
-from fkjax.trial.subspace import Benefit, benefit_probability
-from fkjax.trial.weights import Cohort, population_weights
+from fkjax.trial.subspace import benefit_probability
 
 
 class Tested(NamedTuple):
@@ -64,32 +69,78 @@ class Look(NamedTuple):
     z: Array
     events: Array
     short: Array
+    needed: Array
 
 
-@jax.jit
+@stage
 def reduce(lanes: Lanes, analyst: Analyst, trials: Trials) -> Reduced:
     family, layout, prior, columns, _ = analyst
 
     def one(trial: Trials) -> Reduced:
         patients = trial.patients(columns, trial.now)
         target = family.target(layout, prior, patients)
-        probes = patients.x[np.arange(chains.PROBES) % trial.now.due]
+        probes = patients.x[np.arange(PROBES) % trial.now.due]
         rows = effect_matrix(layout, target.basis, probes)
         return Reduced(target, rows, family.correction(layout, target, patients))
 
     return lanes.map(one, trials)
 
 
-@jax.jit
+@stage
+def stakes(
+    lanes: Lanes, analyst: Analyst, rules: Rules, trials: Trials, known: tuple[Basis, Array, Array]
+) -> Stakes:
+    """`known` has each trial's basis, its patients' weights and its test's z."""
+
+    def one(trial: Trials, basis: Basis, weights: Array, z: Array) -> Stakes:
+        inside = np.arange(len(weights)) < trial.roster.enrolled
+        x = jnp.where(inside[:, None], trial.roster.x[:, analyst.columns], 0)
+        rows = effect_matrix(analyst.layout, basis, x).astype(jnp.float32)
+        own = jax.tree.map(jnp.asarray, rules._replace(last=rules.last | trial.now.short))
+        return Stakes(own, rows, jnp.where(inside, weights, 0), z)
+
+    return lanes.map(one, trials, *known)
+
+
 def sample(
-    lanes: Lanes, analyst: Analyst, effort: Effort, look: ArrayLike, keys: Array, reduced: Reduced
+    lanes: Lanes,
+    analyst: Analyst,
+    effort: Effort,
+    look: ArrayLike,
+    keys: Array,
+    reduced: Reduced,
+    stakes: Stakes | None = None,
 ) -> Sampled:
+    """Draws of benefit. It is three stages, so that workers can share out their compiling."""
+    keys, samplers, states = _start(lanes, analyst, look, keys, reduced.target)
+    analyses = Analysis(keys, samplers, *reduced[1:], stakes if effort.adaptive else None)
+    runs = _sample(effort, lanes, analyses, states, analyst.sign)
+    return _collect(effort, lanes, analyses._replace(stakes=None), runs, analyst.sign)
+
+
+@stage
+def _start(
+    lanes: Lanes, analyst: Analyst, look: ArrayLike, keys: Array, targets: Target
+) -> tuple[Array, Sampler, State]:
     keys = jax.vmap(stream_key, (0, None, None))(keys, timeline.CHAINS, look)
-    sampled = chains.sample(analyst.layout, effort, lanes, keys, *reduced)
-    return sampled._replace(draws=sampled.draws * jnp.asarray(analyst.sign, jnp.float32))
+    return keys, *chains.start(analyst.layout, lanes, keys, targets)
 
 
-@jax.jit
+@hot_stage
+def _sample(effort: Effort, lanes: Lanes, analyses: Analysis, states: State, sign: Any) -> Any:
+    if stakes := analyses.stakes:
+        rows = stakes.rows * jnp.asarray(sign, jnp.float32)
+        analyses = analyses._replace(stakes=stakes._replace(rows=rows))
+    return chains.sample(effort, lanes, analyses, states)
+
+
+@stage
+def _collect(effort: Effort, lanes: Lanes, analyses: Analysis, runs: Any, sign: Any) -> Sampled:
+    sampled = chains.collect(effort, lanes, analyses, *runs)
+    return sampled._replace(draws=sampled.draws * jnp.asarray(sign, jnp.float32))
+
+
+@stage
 def randomise(
     lanes: Lanes,
     analyst: Analyst,
@@ -113,7 +164,7 @@ def randomise(
     return lanes.map(one, trials, bases, before)
 
 
-@jax.jit
+@stage
 def admitted(lanes: Lanes, analyst: Analyst, rules: Rules, criteria: Criterion, x: Array) -> Array:
     """Which of each trial's patients meet an earlier criterion."""
 
@@ -123,34 +174,17 @@ def admitted(lanes: Lanes, analyst: Analyst, rules: Rules, criteria: Criterion, 
     return lanes.map(one, criteria, x)
 
 
-@jax.jit
-def weigh(cohorts: list[Cohort]) -> Array:
-    return jax.vmap(population_weights)(cohorts)
-
-
-@jax.jit
+@stage
 def judge(
-    lanes: Lanes,
-    analyst: Analyst,
-    rules: Rules,
-    trials: Trials,
-    weights: Array,
-    posterior: tuple[Basis, Sampled, Tested],
+    lanes: Lanes, analyst: Analyst, trials: Trials, stakes: Stakes, found: tuple[Sampled, Tested]
 ) -> tuple[Look, Array]:
     """With each patient's share in the subspace that was tested."""
 
-    def one(
-        trial: Trials, weights: Array, basis: Basis, sampled: Sampled, tested: Tested
-    ) -> tuple[Look, Array]:
+    def one(trial: Trials, stakes: Stakes, sampled: Sampled, tested: Tested) -> tuple[Look, Array]:
         roster, patients = trial.roster, trial.patients(analyst.columns, trial.now)
-        inside = np.arange(len(weights)) < roster.enrolled
-        x = jnp.where(inside[:, None], roster.x[:, analyst.columns], 0)
-        rows = Benefit(analyst.layout, basis, sampled.draws).rows(x)
-        probability = benefit_probability(sampled.draws, rows, rules.margin)
-        own = rules._replace(last=rules.last | trial.now.short)
-        verdict = decide(
-            own, sampled.draws, rows, probability, jnp.where(inside, weights, 0), tested.z
-        )
+        rules, rows, weights, z = stakes
+        probability = benefit_probability(sampled.draws, rows, rules.margin, sampled.distinct)
+        verdict = decide(rules, sampled.draws, rows, probability, weights, z)
         lower, upper = _interval(verdict.delta)
         return Look(
             jnp.where(jnp.isfinite(roster.time), verdict.action, int(Action.FAILED)),
@@ -165,13 +199,17 @@ def judge(
             jnp.mean(verdict.delta),
             lower,
             upper,
-            *sampled[1:],
+            sampled.inclusion,
+            sampled.ess,
+            sampled.r_hat,
+            sampled.sweeps,
             *tested,
             analyst.family.events(patients),
             trial.now.short,
+            sampled.needed,
         ), verdict.tested
 
-    return lanes.map(one, trials, weights, *posterior)
+    return lanes.map(one, trials, stakes, found[0]._replace(lane_sweeps=None), found[1])  # type: ignore[arg-type]
 
 
 def _interval(draws: Array) -> Array:

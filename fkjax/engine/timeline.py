@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from fkjax.compiling import stage
 from fkjax.engine import enrolment
 from fkjax.engine.batching import Lanes
 from fkjax.engine.enrolment import Criterion, Intake, Lots, Roster
@@ -108,7 +109,7 @@ def reach_look(
     return trials._replace(roster=enrolled(intake, closing)._replace(time=now.time), now=now)
 
 
-@partial(jax.jit, static_argnames=("capacity", "block_size"))
+@partial(stage, static_argnames=("capacity", "block_size"))
 def open_trials(
     stream: Int[Array, " words"],
     numbers: Int[Array, " trials"],
@@ -128,7 +129,7 @@ def open_trials(
     return keys, jax.vmap(lots)(keys)
 
 
-@partial(jax.jit, static_argnames="block_size")
+@partial(stage, static_argnames="block_size")
 def _stratify(trials: Trials, columns: Array, treated_share: ArrayLike, block_size: int) -> Trials:
     def one(key: Array, x: Array) -> tuple[Array, Array]:
         key = stream_key(key, LOTS, 2)
@@ -138,7 +139,7 @@ def _stratify(trials: Trials, columns: Array, treated_share: ArrayLike, block_si
     return trials._replace(lots=trials.lots._replace(arm=arms), strata=strata)
 
 
-@jax.jit
+@stage
 def enrol(
     lanes: Lanes,
     analyst: Analyst,
@@ -161,7 +162,7 @@ def stream_key(key: Array, stream: int, look: ArrayLike) -> Array:
     return jax.random.fold_in(key, 3 * jnp.asarray(look) + stream)
 
 
-@jax.jit
+@stage
 def observe(
     family: Family, setting: Setting, most: ArrayLike, x: Array, lots: Lots
 ) -> tuple[Array, Any]:
@@ -176,7 +177,7 @@ def observe(
     )
 
 
-@jax.jit
+@stage
 def _when_events_come(due: ArrayLike, follow_up: ArrayLike, trials: Trials) -> tuple[Array, Moment]:
     """Enrolment pauses at the event that is due, and the look waits for the newest patient."""
 

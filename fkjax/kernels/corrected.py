@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 from fkjax.kernels import gaussian, jump
 from fkjax.kernels.choice import metropolis, select
 from fkjax.kernels.gaussian import Factor
-from fkjax.kernels.state import MoveCounts
+from fkjax.kernels.state import MoveCounts, State
 from fkjax.model.layout import Layout
 from fkjax.model.prior import Structure
 from fkjax.model.target import Target
@@ -96,6 +96,20 @@ def walk(
     current, scores = jump.Collapsed(start[0], factorise(layout, target, start[0])), start[1]
     first = current, scores, log_ratio(current.factor, scores), MoveCounts.zero()
     return lax.scan(one_round, first, (*jnp.split(u, [jumping], axis=1), z))[1]
+
+
+def advance(
+    layout: Layout,
+    target: Target,
+    log_density: Callable[[Array], Array],
+    rounds: int,
+    key: Array,
+    state: State,
+) -> tuple[State, Visit]:
+    """One chain's `walk`. Its state holds scores in the place of coefficients."""
+    visits = walk(key, layout, target, log_density, state[:2], rounds)
+    structure, scores = jax.tree.map(lambda each: each[-1], visits[:2])
+    return State(structure, scores, state.variance), visits
 
 
 def _slice(

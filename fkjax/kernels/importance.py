@@ -2,15 +2,14 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 
-def resample(log_weights: Float[Array, " n"], u: ArrayLike, count: int) -> Int[Array, " count"]:
-    """Systematically and in order, so that a chain's autocorrelation still shows."""
+def resample(log_weights: Float[Array, " n"], shares: ArrayLike) -> Int[Array, " count"]:
+    """The draws at these shares of the total weight. Even steps keep a chain's order."""
     totals = jnp.cumsum(jax.nn.softmax(log_weights))
-    return jnp.minimum(jnp.searchsorted(totals, (np.arange(count) + u) / count), len(totals) - 1)
+    return jnp.minimum(jnp.searchsorted(totals, shares * totals[-1]), len(totals) - 1)
 
 
 def effective_share(log_weights: Float[Array, " n"]) -> Float[Array, ""]:

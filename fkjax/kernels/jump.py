@@ -37,10 +37,12 @@ def uniforms_needed(layout: Layout) -> int:
     return _OWN_UNIFORMS + proposal.uniforms_needed(layout)
 
 
-def aimed(u: Float[Array, "jumps uniforms"], layout: Layout, terms: np.ndarray) -> Array:
-    """Uniforms with which the first jumps change these terms, one each, and swap none."""
-    choices = np.column_stack([(terms + 0.5) / layout.terms, np.ones(len(terms))])
-    return u.at[: len(terms), 1:_OWN_UNIFORMS].set(choices) if len(terms) else u
+def aimed(u: Float[Array, "jumps uniforms"], layout: Layout) -> Array:
+    """Uniforms with which each factor's term gets one of the first jumps."""
+    if len(u) and len(terms := np.flatnonzero(layout.is_factor)):
+        choices = np.column_stack([(terms + 0.5) / layout.terms, np.ones(len(terms))])
+        u = u.at[: len(terms), 1:_OWN_UNIFORMS].set(choices)
+    return u
 
 
 def embeddings_of(layout: Layout, target: Target, structure: Structure) -> Array:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -27,6 +26,7 @@ class Schedule:
     jumps: int = 0  # in each sweep
     draws: int = 1  # of the coefficients in each sweep; more cost no further factorisation
     noise: bool = True  # otherwise the variance stays as it is given
+    passes: int = 1  # over the terms, in each sweep
 
 
 class Trace(NamedTuple):
@@ -50,35 +50,40 @@ class Sampler(NamedTuple):
     def run(self, key: Array, state: State, schedule: Schedule) -> tuple[State, Trace]:
         require_float64(state.coef)
         layout = self.layout
+        passes = schedule.passes
         jumps = 0 if layout.fixed else schedule.jumps + int(layout.is_factor.sum())
         uniform_shapes = [
-            self.terms.uniform_shape if self.terms else (0,),
+            (passes, *self.terms.uniform_shape) if self.terms else (0,),
             (jumps, jump.uniforms_needed(layout)),
             (),
         ]
-        normal_shapes = [layout.blocks.shape, (schedule.draws, layout.columns + 1), ()]
+        normal_shapes = [(passes, *layout.blocks.shape), (schedule.draws, layout.columns + 1), ()]
         shapes = [(variates.count(uniform_shapes),), (variates.count(normal_shapes),)]
 
         def sweep(state: State, numbers: tuple[Array, Array]) -> tuple[State, Trace]:
             u, z = map(variates.deal, numbers, (uniform_shapes, normal_shapes))
-            return self._sweep(u, z, state, schedule.noise)
+            return self._sweep(u, z, state, schedule)
 
         words = variates.random_words(key, schedule.sweeps, shapes)
         u, z = jax.vmap(partial(variates.deal, shapes=shapes))(words)
         return lax.scan(sweep, state, (variates.uniform(u), variates.normal(z)))
 
     def _sweep(
-        self, u: list[Array], z: list[Array], state: State, draws_noise: bool
+        self, u: list[Array], z: list[Array], state: State, schedule: Schedule
     ) -> tuple[State, Trace]:
         (u_terms, u_jumps, u_noise), (z_terms, z_coef, z_noise) = u, z
-        (structure, factor), counts = self._jump(u_jumps, state)
+        (structure, factor), counts = self._jump(jump.aimed(u_jumps, self.layout), state)
         drawn = gaussian.draw(factor, jnp.pad(z_coef, ((0, 1), (0, 0))))
         state = State(structure, drawn[0], state.variance)
-        if draws_noise and self.target.noise_shape is not None:
+        if schedule.noise and self.target.noise_shape is not None:
             variance = noise.draw_variance(u_noise, z_noise, state, self.target)
             state = state._replace(variance=variance)
-        if self.terms:
-            state, counts = self.terms.update(u_terms, z_terms, state, counts)
+        if terms := self.terms:
+
+            def one_pass(carry: tuple[State, MoveCounts], numbers: Any) -> tuple[Any, None]:
+                return terms.update(numbers[0], numbers[1], *carry), None
+
+            state, counts = lax.scan(one_pass, (state, counts), (u_terms, z_terms))[0]
         return state, Trace(structure, drawn[:-1], drawn[-1], state.variance, counts)
 
     def _jump(self, u: Array, state: State) -> tuple[jump.Collapsed, MoveCounts]:
@@ -95,9 +100,7 @@ class Sampler(NamedTuple):
             return jump.jump(u, *carry, layout, target.structure_prior, factorise), None
 
         start = jump.Collapsed(state.structure, factorise(state.structure)), MoveCounts.zero()
-        if not len(u):
-            return start
-        return lax.scan(step, start, jump.aimed(u, layout, np.flatnonzero(layout.is_factor)))[0]
+        return lax.scan(step, start, u)[0] if len(u) else start
 
 
 def build_sampler(layout: Layout, target: Target, tabulate: bool = True) -> Sampler:

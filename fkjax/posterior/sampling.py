@@ -164,20 +164,14 @@ def _advance(
 def _advance_exactly(
     sampler: Sampler, correction: Correction, states: State, words: Array
 ) -> tuple[State, dict[str, Array]]:
-    """A state holds scores in the place of coefficients."""
     rounds = corrected.thorough_rounds(sampler.layout)
-
-    def chain(key: Array, state: State) -> Any:
-        given = sampler.layout, sampler.target, correction.log_density, state[:2]
-        visits = corrected.walk(key, *given, _BLOCK * rounds)
-        return jax.tree.map(lambda each: each[rounds - 1 :: rounds], visits)
-
-    visits = jax.vmap(chain)(_keys(words), states)
-    structure, scores = jax.tree.map(lambda each: each[:, -1], visits[:2])
+    given = sampler.layout, sampler.target, correction.log_density, _BLOCK * rounds
+    states, visits = jax.vmap(partial(corrected.advance, *given))(_keys(words), states)
+    visits = jax.tree.map(lambda each: each[:, rounds - 1 :: rounds], visits)
     moves = jax.tree.map(lambda totals: jnp.diff(totals, axis=1, prepend=0), visits.counts)
     fields = visits.structure._asdict() | moves._asdict()
     fields["coef"] = sampler.target.in_outcome_units(visits.coef)
-    return State(structure, scores, states.variance), fields
+    return states, fields
 
 
 @quick_jit
@@ -187,7 +181,8 @@ def _judge_weights(log_weights: Array) -> tuple[Array, Array]:
 
 @quick_jit
 def _resample(log_weights: Array, u: Array) -> Array:
-    return jax.vmap(partial(resample, count=log_weights.shape[1]))(log_weights, u)
+    count = log_weights.shape[1]
+    return jax.vmap(resample)(log_weights, (np.arange(count) + u[:, None]) / count)
 
 
 def _keys(words: Array) -> Array:

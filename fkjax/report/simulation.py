@@ -58,6 +58,7 @@ def write_report(
         "simulation.html",
         study=study,
         simulation=simulation,
+        draws=run_of(simulation).store.header["draws"],
         calibration=calibration,
         verdict=calibration and verdict_of(calibration),
         hard_verdict=calibration and hard_verdict_of(calibration),

@@ -11,9 +11,7 @@ from fkjax.model.spec import layout_of
 from fkjax.study.spec import design_of
 from fkjax.study.world import World, product_name
 from fkjax.trial.adjustment import Adjusted
-from fkjax.trial.decision import Action
-
-PRUNING = 0.1
+from fkjax.trial.decision import DETECTION, Action
 
 Columns = dict[str, np.ndarray]
 
@@ -30,6 +28,7 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
     absent = np.full(record["action"].shape, np.nan)
     record = (
         dict.fromkeys(("z", "events", "short"), absent)
+        | {"needed": np.full(absent.shape, cell.draws)}
         | dict.fromkeys(Adjusted._fields, absent[:, 0])
         | record
     )
@@ -73,6 +72,9 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
         "effect_adjusted_upper": adjusted[1],
         "events": np.where(failed, np.nan, last("events")),
         "short_of_events": np.where(failed | (not world.family.follows_up), np.nan, last("short")),
+        "imprecise": np.where(
+            failed, np.nan, np.any(reached & (record["ess"] < record["needed"]), axis=1)
+        ),
     }
 
 
@@ -82,7 +84,7 @@ def _detection(world: World, cell: Cell, inclusion: np.ndarray) -> tuple[np.ndar
         return np.full(len(inclusion), "", object), *np.full((2, len(inclusion)), np.nan)
     layout, truth = layout_of(model), world.predictive(cell.scenario)
     names = np.array([layout.variables[index].name for index in layout.predictive], object)
-    found = inclusion[:, layout.is_predictive] > PRUNING
+    found = inclusion[:, layout.is_predictive] > DETECTION
     true = np.array([product_name(name) in truth for name in names], bool)
     inclusive = found[:, true].all(axis=1) & (true.sum() == len(truth))
     listed = np.array(["; ".join(names[row]) for row in found], object)
@@ -157,7 +159,7 @@ class Tally:
             "coverage_if_efficacy": covered[claims],
             "ess": trials["ess"],
             "r_hat": trials["r_hat"],
-            "imprecise": trials["ess"] < self.cell.draws,
+            "imprecise": trials["imprecise"],
             "adjusted_bias": adjusted_error,
             "adjusted_rmse": adjusted_error**2,
             "adjusted_coverage": adjusted_covered,

@@ -3,31 +3,45 @@
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field, InstanceOf
 
-from fkjax.engine.batch import Cell, batch_size
+from fkjax.engine.batch import Cell, batch_size, pool_size
 from fkjax.errors import InputError, unknown
 from fkjax.io.files import PathLike
-from fkjax.model.spec import layout_of
-from fkjax.runs.store import Store
-from fkjax.runs.workers import Task, run_tasks
+from fkjax.runs.dispatch import run_tasks
+from fkjax.runs.hardware import Device, Hardware, choose_hardware
+from fkjax.runs.store import Store, read_header
+from fkjax.runs.worker import Task
 from fkjax.settings import Integer, Seed, Settings
 from fkjax.study.world import World
 
 MAX_TRIALS = 100_000_000
 
-# Given a title and a number of trials, yields a function to call with each number finished.
-Progress = Callable[[str, int], AbstractContextManager[Callable[[int], Any]]]
+# Given a title and a number of trials, yields a function to call with each number finished,
+# and with whether anything remains to be compiled.
+Progress = Callable[[str, int], AbstractContextManager[Callable[[int, bool], Any]]]
 
 
-def no_progress(title: str, total: int) -> AbstractContextManager[Callable[[int], Any]]:
-    return nullcontext(lambda finished: None)
+def no_progress(title: str, total: int) -> AbstractContextManager[Callable[[int, bool], Any]]:
+    return nullcontext(lambda finished, compiling: None)
+
+
+class Placing(Settings):
+    """Where the user asks for a run to be."""
+
+    device: Device = "auto"
+    workers: Annotated[Integer, Field(ge=1, le=1024)] | None = None
+    executor: InstanceOf[Executor] | None = None
+
+    def hardware(self) -> Hardware:
+        return choose_hardware(self.device, self.workers, self.executor)
 
 
 class Runner(Settings):
@@ -35,28 +49,42 @@ class Runner(Settings):
 
     trials: Annotated[Integer, Field(ge=1, le=MAX_TRIALS)]
     seed: Seed = 0
-    draws: Annotated[Integer, Field(ge=100, le=100_000)] = 1000
-    workers: Annotated[Integer, Field(ge=1, le=1024)] | None = None
-    executor: InstanceOf[Executor] | None = None
+    draws: Annotated[Integer, Field(ge=100, le=100_000)] | None = None
+    hardware: InstanceOf[Hardware] = Hardware(1)
     progress: Progress = no_progress
     room: int = 0
 
     def cell(self, scenario: str, method: str, scored: bool = True) -> Cell:
         return Cell(scenario, method, self.seed, self.draws, scored, self.room)
 
+    def as_begun(self, header: Path) -> "Runner":
+        """With no draws of its own, it takes those of the run that has this header."""
+        if self.draws is None and header.exists():
+            return self.replace(draws=read_header(header)["identity"]["draws"])
+        return self
+
+    def placed(self, world: World, cell: Cell, trials: int) -> Cell:
+        """The cell in the layout of this hardware."""
+        memory = self.hardware.memory
+        return replace(cell, pool=pool_size(world, cell, memory, trials)) if memory else cell
+
     def fill(self, store: Store, world: World, wanted: Mapping[Cell, int], title: str) -> None:
-        tasks = [
-            task for cell, count in wanted.items() for task in _lacking(store, world, cell, count)
-        ]
-        # Each layout's first task goes ahead, so that workers share out the compiling.
-        leaders = {layout_of(world.model(task.cell.method)): task for task in reversed(tasks)}
-        tasks = list(dict.fromkeys([*reversed(leaders.values()), *tasks]))
+        most = max(wanted.values())
+        cells = {self.placed(world, cell, most): count for cell, count in wanted.items()}
+        tasks = [task for each in cells.items() for task in _lacking(store, world, *each)]
         if not tasks:
             return
+        # Each method's first task goes ahead, so that all the compiling comes at the start.
+        leaders = {task.cell.method: task for task in reversed(tasks)}
+        tasks = list(dict.fromkeys([*reversed(leaders.values()), *tasks]))
         with self.progress(title, sum(task.count for task in tasks)) as advance:
-            for task, record in run_tasks(world, tasks, self.workers, self.executor):
-                store.write(task.cell, task.first, record)
-                advance(task.count)
+            for task, record in run_tasks(world, tasks, self.hardware):
+                size = batch_size(world, task.cell)
+                for start in range(0, task.count, size):
+                    batch = {name: values[start : start + size] for name, values in record.items()}
+                    store.write(task.cell, task.first + start, batch)
+                leaders.pop(task.cell.method, None)
+                advance(task.count, bool(leaders))
 
 
 def choose(kind: str, names: Any, known: Iterable[str]) -> list[str]:
@@ -82,9 +110,14 @@ class Workspace:
             weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
 
-def _lacking(store: Store, world: World, cell: Cell, trials: int) -> Iterator[Task]:
-    """A batch that is only partly there is run again whole, as it would have been at first."""
-    size, held = batch_size(world, cell), store.held(cell)
+def _lacking(store: Store, world: World, cell: Cell, trials: int) -> list[Task]:
+    """A batch that is only partly there is run again whole. A GPU's pool takes several at once."""
+    size, held, tasks = batch_size(world, cell), store.held(cell), list[Task]()
     for first in range(0, trials, size):
-        if held.get(first, 0) < (count := min(size, trials - first)):
-            yield Task(cell, first, count)
+        if held.get(first, 0) >= (count := min(size, trials - first)):
+            continue
+        if tasks and tasks[-1].first + tasks[-1].count == first and tasks[-1].count < cell.pool:
+            tasks[-1] = tasks[-1]._replace(count=tasks[-1].count + count)
+        else:
+            tasks.append(Task(cell, first, count))
+    return tasks

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.engine.batch import Cell
+from fkjax.engine.effort import DEFAULT_DRAWS
 from fkjax.io.files import write_csv, write_frame
 from fkjax.runs import tables
 from fkjax.runs.measures import Columns, Tally, binomial_limits, trial_columns
@@ -59,7 +60,8 @@ class Simulation:
     """
 
     def __init__(self, world: World, store: Store, workspace: Any = None) -> None:
-        self.study, self.seed, self.draws = world.study, store.header["seed"], store.header["draws"]
+        self.study, self.seed = world.study, store.header["seed"]
+        self.draws = store.header["draws"] or DEFAULT_DRAWS
         self._run = run = Run(world, store, workspace)
         tallies = []
         for cell in run.cells():
@@ -135,6 +137,6 @@ def cautions_of(simulation: Simulation) -> Iterator[str]:
             )
         if np.nan_to_num(row.imprecise) > 0.05:
             yield (
-                f"{row.imprecise:.0%} of the trials of {where} had an analysis less precise "
-                f"than {simulation.draws:,} independent draws. Are some variables nearly collinear?"
+                f"{row.imprecise:.0%} of the trials of {where} had an analysis that fell short of "
+                "the effective draws that it needed. Are some variables nearly collinear?"
             )

@@ -18,7 +18,7 @@ from fkjax.study.files import study_text
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
 
-FORMAT = 1
+FORMAT = 2  # which allows draws of null, for those that each analysis calls for
 RESULTS = ("summary.csv", "trials.csv", "stopping.csv", "sizes.csv", "report.html")
 
 
@@ -55,7 +55,7 @@ class Store:
         with replacing(self._path(cell, first)) as partial, open(partial, "wb") as file:
             np.savez(file, allow_pickle=False, **record)
 
-    def check(self, world: World, seed: int, draws: int) -> None:
+    def check(self, world: World, seed: int, draws: int | None) -> None:
         require_same(self.folder, self.header["identity"], identity(world, seed, draws))
 
     def _cell_folder(self, cell: Cell) -> Path:
@@ -66,7 +66,7 @@ class Store:
 
 
 @contextmanager
-def open_store(folder: PathLike, world: World, seed: int, draws: int) -> Iterator[Store]:
+def open_store(folder: PathLike, world: World, seed: int, draws: int | None) -> Iterator[Store]:
     with locked(folder) as path:
         if not (path / "run.json").exists():
             refuse_to_overwrite(path, (*RESULTS, "batches"))
@@ -94,18 +94,20 @@ def read_header(path: Path) -> dict[str, Any]:
         raise InputError(f"{path.parent} holds no run: it has no {path.name}.") from None
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path} is damaged, or is not fkjax's. Choose another folder.") from None
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise InputError(
-            f"{path} has format {version!r}, and this fkjax reads format {FORMAT}. Upgrade fkjax."
+            f"{path} has format {version!r}, and this fkjax reads up to {FORMAT}. Upgrade fkjax."
         )
     return dict(header)
 
 
 def require_same(folder: Path, stored: Any, offered: Any) -> None:
     if place := _difference(stored, offered):
+        unstated = place == "draws" and stored["draws"] is None
+        remedy = "leave out draws= / --draws" if unstated else "restore that setting"
         raise InputError(
             f"{folder} holds a run of a different study: {place} differs. "
-            "Choose another folder, or restore that setting to go on with this run."
+            f"Choose another folder, or {remedy} to go on with this run."
         )
 
 
@@ -117,7 +119,7 @@ def refuse_to_overwrite(folder: Path, names: tuple[str, ...]) -> None:
             )
 
 
-def identity(world: World, seed: int, draws: int) -> Any:
+def identity(world: World, seed: int, draws: int | None) -> Any:
     """All that decides the trials. Defaults are left out, so that new settings change nothing."""
     study, settings = world.study, {"exclude_defaults": True}
 

@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 from fkjax.trial.design import Rules
 from fkjax.trial.subspace import Draws, Rows, exceeds, is_member
 
+DETECTION = 0.1  # the inclusion above which a predictive term counts as detected
+
 
 class Action(IntEnum):
     CONTINUE = 0
@@ -34,6 +36,20 @@ class Verdict(NamedTuple):
     delta: Float[Array, " draws"]  # the mean benefit of the patients in the tested subspace
 
 
+def subspace_of(
+    rules: Rules, probability: Float[Array, " n"], weights: Float[Array, " n"]
+) -> tuple[Array, Array, Array, Float[Array, " n"]]:
+    """Its prevalence, whether it is widened or abandoned, and each patient's share in it."""
+    members = is_member(probability, rules.alpha)
+    # Rounded so that a share of exactly 0.05 is not lifted over the limit by the last bit.
+    prevalence = jnp.round(jnp.sum(weights * members) / jnp.sum(weights), 12)
+    small = prevalence <= rules.min_prevalence
+    widened = (small | (prevalence >= rules.max_prevalence)) & rules.widens
+    abandoned = small & ~widened
+    tested = weights * (members | widened)
+    return prevalence, widened, abandoned, jnp.where(abandoned, jnp.nan, tested / jnp.sum(tested))
+
+
 def decide(
     rules: Rules,
     draws: Draws,
@@ -46,15 +62,7 @@ def decide(
 
     `z` is the randomisation test's, if the design has that test.
     """
-    members = is_member(probability, rules.alpha)
-    # Rounded so that a share of exactly 0.05 is not lifted over the limit by the last bit.
-    prevalence = jnp.round(jnp.sum(weights * members) / jnp.sum(weights), 12)
-    small = prevalence <= rules.min_prevalence
-    widened = (small | (prevalence >= rules.max_prevalence)) & rules.widens
-    abandoned = small & ~widened
-
-    tested = weights * (members | widened)
-    tested = jnp.where(abandoned, jnp.nan, tested / jnp.sum(tested))
+    prevalence, widened, abandoned, tested = subspace_of(rules, probability, weights)
     delta = draws.astype(float) @ (rows.astype(float) @ tested)
 
     def share(event: Array) -> Array:

@@ -17,8 +17,9 @@ from fkjax.model.layout import Layout
 Draws = Float[Array, "draws effect_columns"]  # of the coefficients of benefit
 Rows = Float[Array, "effect_columns n"]  # from `effect_matrix`
 
+CHUNK = 64  # draws that are counted at once. The simulator spreads each chunk over its chains.
 _BLOCK = 256  # patients whose draws are held at once
-_PILOTS = (12, 3)  # `screened_members` first looks at these fractions of the draws
+_PILOTS = (1, 2, 4, 8, 24)  # the chunks after which `screened_members` lets patients go
 _SURE = 3.5  # standard errors
 
 
@@ -28,13 +29,23 @@ class Benefit(NamedTuple):
     layout: Layout
     basis: Basis
     draws: Draws
+    distinct: Any = None  # if given, the draws after which they repeat
+
+    def probability(self, rows: Rows, margin: ArrayLike) -> Float[Array, " n"]:
+        return benefit_probability(self.draws, rows, margin, self.distinct)
 
     def rows(self, x: Float[Array, "n biomarkers"]) -> Rows:
         return effect_matrix(self.layout, self.basis, x).astype(self.draws.dtype)
 
 
-def benefit_probability(draws: Draws, rows: Rows, margin: ArrayLike) -> Float[Array, " n"]:
+def benefit_probability(
+    draws: Draws, rows: Rows, margin: ArrayLike, distinct: Any = None
+) -> Float[Array, " n"]:
     n = rows.shape[1]
+    if distinct is not None:
+        return _count_chunks(draws, 0, distinct // CHUNK, rows.T, margin).astype(float) / distinct
+    if n * len(draws) <= 4 * _BLOCK**2:
+        return _count_above(draws, rows.T, margin).astype(float) / len(draws)
     blocks = jnp.pad(rows.T, ((0, -n % _BLOCK), (0, 0))).reshape(-1, _BLOCK, len(rows))
     counts = lax.map(lambda block: _count_above(draws, block, margin), blocks)
     return counts.ravel()[:n].astype(float) / len(draws)
@@ -50,38 +61,52 @@ def is_member(probability: Any, alpha: Any) -> Bool[Array, " n"]:
 
 
 def screened_members(
-    draws: Draws, rows: Rows, margin: ArrayLike, alpha: ArrayLike
+    draws: Draws, rows: Rows, margin: ArrayLike, alpha: ArrayLike, distinct: Any = None
 ) -> Bool[Array, " n"]:
     """Membership for many patients, at a fraction of the cost.
 
-    A few evenly spread draws settle those who are far from the edge. Only the rest meet them all.
+    A few chunks of draws settle those who are far from the edge. Only the rest meet them all.
     """
-    n, patients = rows.shape[1], rows.T
-    counts, seen, unsure = jnp.zeros(n, jnp.int32), 0, jnp.ones(n, bool)
-    probability = jnp.zeros(n)
-    phase = np.arange(len(draws)) % _PILOTS[0]
-    ordered = draws[np.argsort(phase % _PILOTS[1] * _PILOTS[0] + phase, stable=True)]
-    for size in (*(len(draws) // fraction for fraction in _PILOTS), len(draws)):
-        counts += _count_for(unsure, ordered[seen:size], patients, margin)
-        seen, probability = size, jnp.where(unsure, counts.astype(float) / size, probability)
-        # The square root gives a binomial share a standard error that is nearly constant.
-        gap = jnp.sqrt(1 - probability) - jnp.sqrt(alpha)
-        unsure &= 2 * jnp.abs(gap) < _SURE * jnp.sqrt(1 / size - 1 / len(draws))
-    return is_member(probability, alpha)
+    n, patients, total = rows.shape[1], rows.T, len(draws) if distinct is None else distinct
+    ends = jnp.minimum(np.array([0, *_PILOTS, len(draws)]), total // CHUNK)
+
+    def look(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        stage, unsure, counts, probability = carry
+        (queue,) = jnp.nonzero(unsure, size=n + _BLOCK, fill_value=n)
+
+        def count_block(block: Array, counts: Array) -> Array:
+            index = lax.dynamic_slice(queue, (block * _BLOCK,), (_BLOCK,))
+            own = patients.at[index].get(mode="clip")
+            found = _count_chunks(draws, ends[stage], ends[stage + 1], own, margin)
+            return counts.at[index].add(found, mode="drop")
+
+        counts = lax.fori_loop(0, -(-jnp.sum(unsure) // _BLOCK), count_block, counts)
+        seen = ends[stage + 1] * CHUNK
+        # This square root gives a binomial share a standard error that is nearly constant.
+        gap = jnp.sqrt((seen - counts + 0.375) / (seen + 0.75)) - jnp.sqrt(alpha)
+        near = 2 * jnp.abs(gap) < _SURE * jnp.sqrt(1 / seen - 1 / total)
+        return (
+            stage + 1,
+            unsure & near,
+            counts,
+            jnp.where(unsure, counts.astype(float) / seen, probability),
+        )
+
+    def goes_on(carry: tuple[Array, ...]) -> Array:
+        return jnp.any(carry[1]) & (carry[0] <= len(_PILOTS))
+
+    start: Any = jnp.zeros((), int), jnp.ones(n, bool), jnp.zeros(n, jnp.int32), jnp.zeros(n)
+    return is_member(lax.while_loop(goes_on, look, start)[3], alpha)
 
 
-def _count_for(
-    chosen: Bool[Array, " n"], draws: Draws, patients: Array, margin: ArrayLike
+def _count_chunks(
+    draws: Draws, first: Any, last: Any, patients: Array, margin: ArrayLike
 ) -> Int[Array, " n"]:
-    n = len(chosen)
-    (queue,) = jnp.nonzero(chosen, size=n + _BLOCK, fill_value=n)
+    def add(chunk: Array, counts: Array) -> Array:
+        own = lax.dynamic_slice_in_dim(draws, chunk * CHUNK, CHUNK)
+        return counts + _count_above(own, patients, margin)
 
-    def count_block(block: Array, counts: Array) -> Array:
-        index = lax.dynamic_slice(queue, (block * _BLOCK,), (_BLOCK,))
-        found = _count_above(draws, patients.at[index].get(mode="clip"), margin)
-        return counts.at[index].set(found, mode="drop")
-
-    return lax.fori_loop(0, -(-jnp.sum(chosen) // _BLOCK), count_block, jnp.zeros(n, jnp.int32))
+    return lax.fori_loop(first, last, add, jnp.zeros(len(patients), jnp.int32))
 
 
 def _count_above(draws: Draws, patients: Array, margin: ArrayLike) -> Int[Array, " n"]:

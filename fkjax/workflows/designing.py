@@ -9,11 +9,12 @@ from typing import Any
 import pandas as pd
 
 from fkjax.engine.batch import Cell
+from fkjax.engine.effort import DEFAULT_DRAWS
 from fkjax.errors import warn
 from fkjax.io.files import PathLike, locked, write_frame, write_text
 from fkjax.runs import calibration, hard_nulls, store
 from fkjax.runs.calibration import Calibration, Threshold, Unreachable
-from fkjax.runs.running import Runner, Workspace, choose
+from fkjax.runs.running import Placing, Runner, Workspace, choose
 from fkjax.runs.search import Search, grid_points, mean_measures, varied
 from fkjax.runs.simulation import Simulation, cautions_of, write_tables
 from fkjax.settings import require_share
@@ -21,7 +22,7 @@ from fkjax.study.files import fits_in_a_file, load_study, study_text
 from fkjax.study.spec import Study, design_of
 from fkjax.study.world import World
 from fkjax.trial.design import most_patients
-from fkjax.workflows.progress import progress_bar
+from fkjax.workflows.progress import Display
 
 _CONFIRMING = 1000  # trials of each scenario that is not null
 
@@ -34,23 +35,23 @@ def simulate(
     scenarios: Sequence[str] | None = None,
     methods: Sequence[str] | None = None,
     seed: int = 0,
-    draws: int = 1000,
+    draws: int | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
+    device: str = "auto",
 ) -> Simulation:
     """Simulate `trials` trials of each scenario under each method.
 
     With `out`, the run is kept in that folder, with its tables and report; calling again resumes
-    or extends it. Each analysis is as precise as `draws` independent posterior draws.
+    or extends it. Each analysis samples until more would hardly change what it finds, or is as
+    precise as `draws` independent posterior draws. `device` is "cpu", "gpu" or "auto".
     """
-    runner, world = _runner(trials, seed, draws, workers, executor), _world(study)
-    wanted = {
-        runner.cell(scenario, method): runner.trials
-        for method in choose("method", methods, world.study.methods)
-        for scenario in choose("scenario", scenarios, world.study.scenarios)
-    }
-    workspace = Workspace(out)
+    runner, world = _runner(trials, seed, draws, device, workers, executor), _world(study)
+    methods = choose("method", methods, world.study.methods)
+    scenarios, workspace = choose("scenario", scenarios, world.study.scenarios), Workspace(out)
     with locked(workspace.path):
+        runner = runner.as_begun(workspace.path / "run.json")
+        wanted = {runner.cell(s, method): runner.trials for method in methods for s in scenarios}
         simulation = _run(runner, world, wanted, workspace.path, workspace, "Trials")
         if out is not None:
             from fkjax.report.simulation import write_report
@@ -70,9 +71,10 @@ def calibrate(
     out: PathLike | None = None,
     trials: int = 10_000,
     seed: int = 0,
-    draws: int = 1000,
+    draws: int | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
+    device: str = "auto",
 ) -> Calibration:
     """Find the efficacy threshold that holds the type I error at `type1` in every null scenario.
 
@@ -80,11 +82,11 @@ def calibrate(
     `type1`, the target is the design's. The threshold is then tried on some harder nulls.
     A randomisation test has no threshold to find, and its level is only confirmed.
     """
-    runner, world = _runner(trials, seed, draws, workers, executor), _world(study)
+    runner, world = _runner(trials, seed, draws, device, workers, executor), _world(study)
     target, workspace = _target(world.study, method, type1), Workspace(out)
     with locked(workspace.path) as folder:
         outputs = "study.toml", "summary.csv", "report.html"
-        _claim(folder, "calibration.json", outputs, world, method, runner)
+        runner = _claim(folder, "calibration.json", outputs, world, method, runner)
         calibration.null_scenarios(world, method)
         world, threshold = _calibrated(runner, world, method, target, folder)
         fresh = runner.replace(seed=calibration.derived_seed(runner.seed, "confirmation"))
@@ -121,9 +123,10 @@ def search(
     trials: int = 500,
     null_trials: int = 4000,
     seed: int = 0,
-    draws: int = 1000,
+    draws: int | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
+    device: str = "auto",
 ) -> Search:
     """Calibrate and simulate every combination of the settings in `grid`.
 
@@ -131,7 +134,7 @@ def search(
     all the looks in proportion. With `power`, the result names the smallest design to reach it.
     A design with the randomisation test needs no null trials, and gets none.
     """
-    runner, world = _runner(trials, seed, draws, workers, executor), _world(study)
+    runner, world = _runner(trials, seed, draws, device, workers, executor), _world(study)
     target, points = _target(world.study, method, type1), grid_points(grid)
     power = None if power is None else require_share("power", power)
     variants = [varied(world.study, method, point) for point in points]
@@ -143,7 +146,8 @@ def search(
 
     rows, studies = [], list[Study | None]()
     with locked(workspace.path) as folder:
-        _claim(folder, "search.json", ("search.csv", "study.toml"), world, method, runner)
+        runner = _claim(folder, "search.json", ("search.csv", "study.toml"), world, method, runner)
+        nulls = nulls.replace(draws=runner.draws)
         for number, (point, variant) in enumerate(zip(points, variants, strict=True)):
             row: dict[str, Any] = point | {"sample_size": sizes[number]}
             try:
@@ -177,8 +181,11 @@ def search(
     return result
 
 
-def _runner(trials: int, seed: int, draws: int, workers: Any, executor: Any) -> Runner:
-    where = {"workers": workers, "executor": executor, "progress": progress_bar}
+def _runner(
+    trials: int, seed: int, draws: int | None, device: Any, workers: Any, executor: Any
+) -> Runner:
+    hardware = Placing(device=device, workers=workers, executor=executor).hardware()
+    where: dict[str, Any] = {"hardware": hardware, "progress": Display(hardware)}
     return Runner(trials=trials, seed=seed, draws=draws, **where)
 
 
@@ -212,7 +219,9 @@ def _calibrated(
     if design_of(world.study, method).test == "randomisation":
         return world.with_study(world.study.vary(method, type1=target)), None
     unstopped = world.with_study(calibration.unstopped(world.study, method))
-    runner = runner.replace(seed=calibration.derived_seed(runner.seed, "calibration"))
+    # With no threshold yet, an analysis could not tell whether it needs more draws.
+    seed = calibration.derived_seed(runner.seed, "calibration")
+    runner = runner.replace(seed=seed, draws=runner.draws or DEFAULT_DRAWS)
     place, design = _place(folder, "paths", unstopped, runner), design_of(world.study, method)
     threshold = calibration.find_threshold(
         unstopped, method, design.efficacy, target, runner, place
@@ -240,13 +249,15 @@ def _place(folder: Path, purpose: str, world: World, runner: Runner) -> Path:
 
 def _claim(
     folder: Path, marker: str, outputs: tuple[str, ...], world: World, method: str, runner: Runner
-) -> None:
+) -> Runner:
     """Keep a folder for one study and method, so that no other's results are written over."""
+    runner = runner.as_begun(folder / marker)
     identity = store.identity(world, runner.seed, runner.draws) | {"method": method}
     if not (folder / marker).exists():
         store.refuse_to_overwrite(folder, outputs)
         write_text(folder / marker, json.dumps({"format": store.FORMAT, "identity": identity}))
     store.require_same(folder, store.read_header(folder / marker)["identity"], identity)
+    return runner
 
 
 def _write_study(path: Path, study: Study) -> None:

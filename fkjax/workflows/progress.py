@@ -1,4 +1,4 @@
-"""A progress bar, for terminals only."""
+"""What a run says of itself: where it runs, and on a terminal how far it has come."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -8,18 +8,28 @@ from typing import Any
 from rich import console, progress
 
 
-@contextmanager
-def progress_bar(title: str, total: int) -> Iterator[Callable[[int], Any]]:
-    columns = (
-        progress.TextColumn("{task.description}"),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TimeRemainingColumn(),
-    )
-    if not (sys.stderr and sys.stderr.isatty()):
-        yield lambda finished: None
-        return
-    with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(title, total=total)
-        yield lambda finished: bar.advance(task, finished)
+class Display:
+    def __init__(self, hardware: Any) -> None:
+        self._unsaid = f"Running on {hardware}."
+
+    @contextmanager
+    def __call__(self, title: str, total: int) -> Iterator[Callable[[int, bool], Any]]:
+        if self._unsaid and sys.stderr:
+            print(self._unsaid, file=sys.stderr, flush=True)
+        self._unsaid = ""
+        if not (sys.stderr and sys.stderr.isatty()):
+            yield lambda finished, compiling: None
+            return
+        columns = (
+            progress.TextColumn("{task.description}"),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeElapsedColumn(),
+            progress.TimeRemainingColumn(),
+        )
+        titles, terminal = (title, f"{title}: compiling"), console.Console(stderr=True)
+        with progress.Progress(*columns, console=terminal, transient=True) as bar:
+            task = bar.add_task(titles[True], total=total)
+            yield lambda finished, compiling: bar.update(
+                task, advance=finished, description=titles[compiling]
+            )

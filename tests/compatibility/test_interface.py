@@ -13,6 +13,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
 SAME_MEANING = tuple(
     f"{name} has lost default False" for name in ("lower_is_better", "--lower-is-better")
 )
+# Now None, for as many as an analysis needs. The results agree within Monte Carlo error.
+SAME_MEANING += tuple(
+    f"{verb}: {name} has lost default 1000"
+    for verb in ("simulate", "calibrate", "search")
+    for name in ("draws", "--draws")
+)
 
 
 def test_all_that_was_released_is_still_there(tmp_path):

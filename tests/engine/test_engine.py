@@ -10,11 +10,9 @@ from scipy import stats
 import fkjax
 from fkjax import FkjaxWarning
 from fkjax.engine import timeline
-from fkjax.engine.batch import Cell, simulate_batch
 from fkjax.study.files import BUNDLED
-from fkjax.study.world import World
 from tests.engine.plain_trial import null_trials
-from tests.examples import RANDOMISED, STUDY, Z, binomial_error, simulate
+from tests.examples import STUDY, Z, binomial_error, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The type I error")
 
@@ -173,16 +171,3 @@ def test_new_scenarios_thresholds_rates_sizes_and_seeds_compile_nothing(compilat
     )
     simulate(changed, methods="cutoff", scenarios="step", seed=5, trials=9)
     assert compilations == []
-
-
-def test_the_batched_trial_lowers_for_cuda(x64, monkeypatch):
-    world, trials = World(RANDOMISED.vary("bma", looks=[100, 200])), np.arange(16)
-    world.known("step")
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-
-    def batch(numbers, active):
-        return simulate_batch(world, Cell("step", "bma", 0, 1000), numbers, active, True)
-
-    exported = jax.export.export(jax.jit(batch), platforms=["cuda"])(trials, trials >= 0)
-    assert "cusolver" in exported.mlir_module()
-    assert "lapack" not in exported.mlir_module()

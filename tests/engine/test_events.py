@@ -1,6 +1,5 @@
 """Simulated trials with binary and censored outcomes. `benchmarks/` has the long versions."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +8,6 @@ from scipy import special, stats
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
-from fkjax.engine.batch import Cell, simulate_batch
 from fkjax.study.world import World
 from tests.examples import BINARY, SURVIVAL, Z, binomial_error, simulate
 
@@ -196,26 +194,6 @@ def test_the_starters_are_valid(command, family):
     assert command("init", "--family", family)[0] == 0
     assert fkjax.load_study("study.toml").outcome.family == family
     assert command("check", "study.toml", "--no-timing")[::2] == (0, "")
-
-
-@pytest.mark.parametrize(
-    ("study", "thorough"),
-    [(SURVIVAL, False), pytest.param(BINARY, True, marks=pytest.mark.slow)],
-    ids=["survival", "binary"],
-)
-def test_the_batched_trial_lowers_for_cuda(x64, monkeypatch, study, thorough):
-    world, trials = World(study), np.arange(16)
-    world.known("step")
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-
-    def batch(numbers, active):
-        return simulate_batch(world, Cell("step", "cutoff", 0, 1000), numbers, active, thorough)
-
-    module = jax.export.export(jax.jit(batch), platforms=["cuda"])(
-        trials, trials >= 0
-    ).mlir_module()
-    assert "cusolver" in module
-    assert "lapack" not in module
 
 
 @pytest.mark.slow

@@ -8,7 +8,8 @@ from scipy import stats
 import fkjax
 from fkjax.engine import stages
 from fkjax.engine.batching import Lanes
-from fkjax.engine.chains import PROBES, Effort
+from fkjax.engine.effort import Effort
+from fkjax.engine.mixing import PROBES
 from fkjax.engine.timeline import Analyst
 from fkjax.families.gaussian import GAUSSIAN
 from fkjax.model.basis import effect_matrix

@@ -12,7 +12,8 @@ from scipy import special, stats
 import fkjax
 from fkjax.engine import stages
 from fkjax.engine.batching import Lanes
-from fkjax.engine.chains import PROBES, Effort
+from fkjax.engine.effort import Effort
+from fkjax.engine.mixing import PROBES
 from fkjax.engine.timeline import Analyst
 from fkjax.families.family import EventColumns
 from fkjax.families.members import family_named

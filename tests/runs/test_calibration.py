@@ -52,6 +52,7 @@ def test_the_paths_give_the_errors_that_real_stopping_gives(tmp_path):
     written = fkjax.load_study(tmp_path / "study.toml")
     assert written == result.study
     same_trials = {"methods": "cutoff", "scenarios": ["null", "noisy null"], "trials": 250}
+    same_trials["draws"] = 1000  # as the paths have
     stopped = simulate(written, seed=chosen.seed, **same_trials).summary["power"]
     np.testing.assert_allclose(stopped, chosen.errors["type1"])
     assert stats.binom.cdf(round(250 * stopped.max()), 250, 0.05) <= 0.05

@@ -16,7 +16,7 @@ import pytest
 import fkjax
 from fkjax import FkjaxWarning, InputError
 from fkjax.io.files import locked
-from fkjax.runs import workers
+from fkjax.runs import worker
 from fkjax.study.files import study_text
 from tests.examples import DATA, STUDY, simulate
 
@@ -106,11 +106,9 @@ def test_dask_with_a_lost_worker(command, tmp_path, reference, study_file):
 
 
 @pytest.mark.slow
-def test_killed_on_two_devices_and_resumed(tmp_path, reference, study_file):
+def test_killed_and_resumed(tmp_path, reference, study_file):
     arguments = ["-m", "fkjax", "simulate", study_file, "--out", tmp_path / "run", *FLAGS]
-    run = subprocess.Popen(
-        [sys.executable, *arguments], env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
-    )
+    run = subprocess.Popen([sys.executable, *arguments])
     once_started(tmp_path / "run", run.kill)
     run.wait()
     kept = {path: path.stat().st_mtime_ns for path in batches(tmp_path / "run")}
@@ -130,8 +128,16 @@ def test_a_run_extends_and_mends(tmp_path, reference):
     assert same(tmp_path, reference)
 
 
+def test_a_run_extends_with_the_draws_that_it_began_with(tmp_path):
+    simulate(out=tmp_path / "part", draws=1000, **CELL | {"trials": 130})
+    extended = simulate(out=tmp_path / "part", **CELL | {"trials": 300})
+    simulate(out=tmp_path / "whole", draws=1000, **CELL | {"trials": 300})
+    assert same(tmp_path / "part", tmp_path / "whole")
+    assert extended.trials["ess"].min() >= 1000
+
+
 def test_a_finished_run_is_not_run_again(reference, monkeypatch):
-    monkeypatch.setattr(workers, "run_batch", None)
+    monkeypatch.setattr(worker, "run_batch", None)
     reworded = STUDY.replace(description="New words.").vary("cutoff", alpha=0.05)
     assert simulate(reworded, out=reference, **CELL | {"trials": 10}).summary["trials"][0] == TRIALS
 
@@ -140,7 +146,7 @@ def test_a_finished_run_is_not_run_again(reference, monkeypatch):
     ("changes", "place"),
     [
         ({"seed": 1}, "seed"),
-        ({"draws": 500}, "draws"),
+        ({"draws": 1000}, "draws"),
         ({"study": STUDY.vary("cutoff", efficacy=0.99)}, "methods.cutoff.design.efficacy"),
         ({"study": STUDY.replace(outcome={"sd": 2, "baseline": "x + z"})}, "scenarios.null.sd"),
     ],
@@ -183,7 +189,7 @@ def test_a_folder_in_use_or_with_other_files_is_refused(tmp_path):
 
 
 def test_format_1_still_opens(tmp_path, monkeypatch):
-    monkeypatch.setattr(workers, "run_batch", None)
+    monkeypatch.setattr(worker, "run_batch", None)
     folder = shutil.copytree(DATA / "formats" / "run-1", tmp_path / "run")
     stored = pd.read_csv(folder / "trials.csv")
     study = fkjax.load_study(DATA / "formats" / "study-1.toml")
@@ -191,6 +197,7 @@ def test_format_1_still_opens(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(pd.read_csv(folder / "trials.csv")[stored.columns], stored)
 
     header = json.loads((folder / "run.json").read_text())
+    assert (header["format"], header["draws"]) == (1, 1000)
     (folder / "run.json").write_text(json.dumps(header | {"format": 99}))
     with pytest.raises(InputError, match="Upgrade fkjax"):
         simulate(study, out=folder)

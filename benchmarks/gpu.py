@@ -1,0 +1,54 @@
+"""The GPU layout: how much of its work is useful, and a GPU's speed against the CPU beside it."""
+
+import time
+import warnings
+
+import numpy as np
+
+import fkjax
+from benchmarks.trials import world
+from benchmarks.yardstick import against
+from fkjax.engine.batch import Cell, pool_size, settled_batch
+from fkjax.runs.hardware import choose_hardware
+
+_TRIALS = 2000
+_MEMORY = 12e9  # what JAX takes of a 16 GB card, where there is no GPU to ask
+
+
+def useful_share(memory: float) -> float:
+    """Of the sweeps that the lanes compute. Any device counts the same."""
+    osa = world("osa")
+    pool = pool_size(osa, Cell("4", "fk-bma-2", 0, None), memory, _TRIALS)
+    cell = Cell("4", "fk-bma-2", 0, None, pool=pool)
+    useful, computed = sum(
+        settled_batch(osa, cell, first, np.arange(min(pool, _TRIALS - first))).sweeps
+        for first in range(0, _TRIALS, pool)
+    )
+    return float(useful / computed)
+
+
+def trials_a_second(device: str, trials: int = 10 * _TRIALS) -> float:
+    """The first run compiles."""
+    for seed in (0, 1):
+        start = time.perf_counter()
+        fkjax.simulate(
+            "osa", scenarios=["4"], methods=["fk-bma-2"], trials=trials, seed=seed, device=device
+        )
+    return trials / (time.perf_counter() - start)
+
+
+def main() -> None:
+    hardware = choose_hardware("auto", None, None)
+    share = 100 * useful_share(hardware.memory or _MEMORY)
+    print("Useful lane-sweeps:", against(share, 80, "%", at_least=True), flush=True)
+    if not hardware.gpu:
+        print("JAX finds no GPU, so there is no speed to compare.")
+        return
+    gpu, cpu = map(trials_a_second, ("gpu", "cpu"))
+    print(f"Trials a second: {gpu:,.0f} on {hardware}, and {cpu:,.0f} on all the CPU's cores.")
+    print(f"The GPU has {gpu / cpu:.2f} times the CPU's speed.")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", fkjax.FkjaxWarning)
+    main()

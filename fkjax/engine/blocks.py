@@ -1,0 +1,62 @@
+"""One block of sweeps, in all the chains of one analysis."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from fkjax.engine.effort import CHAINS, PAIRS, Effort
+from fkjax.families.surrogate import Correction
+from fkjax.kernels import corrected
+from fkjax.kernels.sampler import Sampler, Schedule
+from fkjax.kernels.state import State
+
+Block = tuple[State, Float[Array, "chains sweeps pairs 2 columns"], Bool[Array, "chains _ terms"]]
+
+
+def run_block(effort: Effort, sampler: Sampler, states: State, key: Array) -> Block:
+    """The chains' new states, their draws of the effect's coefficients, and the terms present."""
+    states, coef, included = _mirrored(sampler, states, key, effort.schedule(sampler.layout))
+    return states, sampler.layout.effect_part(coef) * _effect_sd(sampler), included
+
+
+def surrogate_block(
+    effort: Effort, sampler: Sampler, states: State, key: Array, correction: Correction
+) -> Block:
+    """A draw has all the coefficients, in prior standard deviations, and then the terms present."""
+    shape = CHAINS, effort.sweeps, surrogate_pairs(effort), 2
+    if effort.thorough:
+        given = sampler.layout, sampler.target, correction.log_density, math.prod(shape[1:])
+        states, visits = jax.vmap(partial(corrected.advance, *given))(
+            jax.random.split(key, CHAINS), states
+        )
+        included = visits.structure.included
+        return states, jnp.dstack([visits.coef, included]).reshape(*shape, -1), included
+    states, coef, included = _mirrored(
+        sampler, states, key, effort.schedule(sampler.layout, shape[2])
+    )
+    terms = jnp.broadcast_to(included[:, :, None, None], (*shape, sampler.layout.terms))
+    return states, jnp.concatenate([coef, terms], axis=-1), included
+
+
+def surrogate_pairs(effort: Effort) -> int:
+    """Twice the usual, for draws that are yet to be weighed."""
+    return PAIRS if effort.thorough else 2 * PAIRS
+
+
+def effect_of(sampler: Sampler, draws: Array) -> Array:
+    """The effect's coefficients in the draws of a `surrogate_block`."""
+    return sampler.layout.effect_part(draws[..., : sampler.layout.columns]) * _effect_sd(sampler)
+
+
+def _effect_sd(sampler: Sampler) -> Array:
+    return sampler.layout.effect_part(sampler.target.coef_sd)
+
+
+def _mirrored(sampler: Sampler, states: State, key: Array, schedule: Schedule) -> Block:
+    keys = jax.random.split(key, CHAINS)
+    states, trace = jax.vmap(sampler.run, (0, 0, None))(keys, states, schedule)
+    mirror = 2 * trace.coef_mean[:, :, None] - trace.coef
+    return states, jnp.stack([trace.coef, mirror], axis=3), trace.structure.included

@@ -1,0 +1,69 @@
+"""How much sampling an analysis gets."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+
+from fkjax.kernels.enumeration import MAX_CANDIDATES
+from fkjax.kernels.sampler import Schedule, thorough_jumps
+from fkjax.model.layout import Layout
+from fkjax.trial.subspace import CHUNK
+
+CHAINS = 4
+PAIRS = 2  # of coefficient draws in each sweep, mirrored about their conditional mean
+DEFAULT_DRAWS = 1000
+_WARM_UP = 16  # sweeps of each chain, if terms come and go
+_LARGE = 100  # coefficients
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Effort:
+    """Chains run in blocks of sweeps. The first are warm-up, and a pool keeps the draws."""
+
+    draws: int  # each analysis is to be as precise as this many independent draws
+    thorough: bool = False  # joint jumps, and accept steps for weights, where the rest falls short
+    adaptive: bool = False  # a quarter of `draws` where that settles all, and twice where needed
+    averaged: bool = False  # whether terms come and go, which mixes more slowly
+
+    @classmethod
+    def of(cls, draws: int | None, thorough: bool = False, averaged: bool = False) -> "Effort":
+        return cls(draws or DEFAULT_DRAWS, thorough, draws is None, averaged)
+
+    def schedule(self, layout: Layout, pairs: int = PAIRS) -> Schedule:
+        """A pass over tabulated terms is cheap beside a factorisation, and mixes their presence."""
+        passes = 3 if layout.columns > _LARGE else 1 + self.averaged
+        jumps = thorough_jumps(layout) if self.thorough else 0
+        tabulated = layout.candidates <= MAX_CANDIDATES
+        return Schedule(self.sweeps, jumps, pairs, passes=passes if tabulated else 1)
+
+    @property
+    def warm_up(self) -> int:
+        """In blocks."""
+        return math.ceil(_WARM_UP / self.sweeps) if self.averaged and self.adaptive else 1
+
+    @property
+    def blocks(self) -> int:
+        """That fill the pool."""
+        return 24 if self.adaptive else 6
+
+    @property
+    def stops(self) -> tuple[int, ...]:
+        """The blocks after which sampling may end before that. Their draws repeat to fill it."""
+        return (2, 3, 4, 6, 8, 12) if self.adaptive else ()
+
+    @property
+    def sweeps(self) -> int:
+        """In a block. The pool has half as many draws again as may be wanted."""
+        each = 1.5 * self.draws * (1 + self.adaptive) / (self.blocks * CHAINS * PAIRS * 2)
+        step = CHUNK // (CHAINS * PAIRS * 2) if self.adaptive else 2
+        return max(8, step * math.ceil(each / step))
+
+    @property
+    def block_draws(self) -> int:
+        return CHAINS * self.sweeps * PAIRS * 2
+
+    @property
+    def kept(self) -> int:
+        return self.blocks * self.block_draws

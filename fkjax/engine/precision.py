@@ -1,0 +1,94 @@
+"""Whether more draws could change what an analysis finds."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from fkjax.engine.effort import CHAINS, Effort
+from fkjax.model.layout import Layout
+from fkjax.trial.decision import DETECTION, subspace_of
+from fkjax.trial.design import Rules
+from fkjax.trial.subspace import Rows
+
+_SURE = 2.0  # standard errors between a probability and its threshold
+_MISPLACED = 0.03  # the share of patients whom Monte Carlo error may move across the edge
+_SWEEPS_PER_INDICATOR = 4.0  # that make an effective draw of a term's inclusion, at the least
+
+
+class Stakes(NamedTuple):
+    """What an analysis will be asked."""
+
+    rules: Rules
+    rows: Rows  # of benefit, for the patients enrolled
+    weights: Float[Array, " n"]
+    z: Float[Array, ""]  # of any randomisation test
+
+
+class Progress(NamedTuple):
+    """What an analysis has found after warm-up."""
+
+    blocks: Array
+    ess: Array
+    benefit: Float[Array, " n"]  # each patient's probability of it
+    inclusion: Float[Array, "chains terms"]
+    draws: Float[Array, "draws effect_columns"]  # the pool, which fills block by block
+
+
+def wanted_draws(layout: Layout, effort: Effort, stakes: Stakes, progress: Progress) -> Array:
+    """The effective draws that the analysis now calls for.
+
+    A finding is settled if the most draws that it could get would hardly overturn it.
+    """
+    rules, rows, weights, z = stakes
+    fewest, most, drawn = effort.draws / 4, 2 * effort.draws, progress.blocks * effort.block_draws
+    ess = jnp.clip(jnp.minimum(progress.ess, drawn), fewest, most)
+    # The angle of a binomial share has the same standard error whatever the share.
+    error, reach = 0.5 * lax.rsqrt(ess), _SURE * 0.5 * jnp.sqrt(1 / ess - 1 / most)
+
+    # Those within 0.8 standard errors of the edge number twice those who are misplaced.
+    edges = jnp.cos(_angle(rules.alpha) + np.array([0.8, -0.8]) * error) ** 2
+    near = (progress.benefit > edges[0]) & (progress.benefit < edges[1])
+    blurred = near @ weights > 2 * _MISPLACED * jnp.sum(weights)
+
+    # The verdicts on a smaller and on a larger subspace.
+    alphas = jnp.sin(jnp.maximum(_angle(rules.alpha) + np.array([-1, 1]) * reach, 0)) ** 2
+    _, widened, abandoned, tested = jax.vmap(
+        lambda alpha: subspace_of(rules._replace(alpha=alpha), progress.benefit, weights)
+    )(alphas)
+    delta = progress.draws @ (rows @ tested.astype(rows.dtype).T)
+    margins = jnp.array([rules.efficacy_margin, rules.futility_margin], rows.dtype)
+    filled = (np.arange(len(delta)) * effort.blocks < progress.blocks * len(delta)).astype(
+        rows.dtype
+    )
+    shares = jnp.stack([filled @ (delta > margins[0]), filled @ (delta < margins[1])], axis=1)
+    shares = jnp.where(abandoned[:, None], np.array([0, 1]), shares / jnp.sum(filled))
+
+    # Past the test's boundary, efficacy needs only a mean benefit above the margin.
+    levels = jnp.array([jnp.where(z >= rules.boundary, 0.5, rules.efficacy), rules.futility])
+    sides = _angle(shares) - _angle(levels)
+    passes = jnp.all(sides > reach, axis=0)
+    fails = jnp.all(sides < -reach, axis=0) | (levels >= 1)
+    stops = passes[0] | (fails[0] & (rules.last | passes[1]))
+    goes_on = jnp.all(fails) & ~jnp.asarray(rules.last) & (widened[0] == widened[1])
+
+    unsure = blurred | (~goes_on & _detection_in_doubt(layout, effort, progress))
+    return jnp.select([~(stops | goes_on), unsure], [most, effort.draws], fewest).astype(float)
+
+
+def _detection_in_doubt(layout: Layout, effort: Effort, progress: Progress) -> Array:
+    by_chain = progress.inclusion[:, layout.is_predictive]
+    sweeps = progress.blocks * CHAINS * effort.sweeps
+    least = DETECTION * (1 - DETECTION) * _SWEEPS_PER_INDICATOR / sweeps
+    variance = jnp.maximum(least, jnp.var(by_chain, axis=0, ddof=1) / CHAINS)
+    variance *= 1 - jnp.minimum(progress.ess, progress.blocks * effort.block_draws) / (
+        2 * effort.draws
+    )
+    return jnp.any((jnp.mean(by_chain, axis=0) - DETECTION) ** 2 < _SURE**2 * variance)
+
+
+def _angle(share: Any) -> Array:
+    return jnp.arcsin(jnp.sqrt(jnp.clip(share, 0, 1)))

@@ -1,0 +1,110 @@
+"""Where batches run: in this process, on every core, on every device, or on the user's executor."""
+
+import os
+import queue
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import loky
+
+from fkjax import runtime
+from fkjax.engine.batch import Record
+from fkjax.errors import InputError
+from fkjax.runs import hardware
+from fkjax.runs.hardware import Hardware
+from fkjax.runs.worker import Task, run_packed, run_task, start_process
+from fkjax.study.world import World
+
+_LOSSES = 2  # pools of workers that may die before the run gives up
+_REMOTE_QUEUE = 2000
+
+Submit = Callable[[Task], "futures.Future[Record]"]
+
+
+def run_tasks(world: World, tasks: Sequence[Task], on: Hardware) -> Iterator[tuple[Task, Record]]:
+    """Each task with its result, as it finishes."""
+    left = dict.fromkeys(tasks)
+    for losses in range(_LOSSES + 1):
+        try:
+            with _submitter(world, len(tasks), on) as (submit, depth):
+                for task, record in _stream(submit, list(left), depth):
+                    del left[task]
+                    yield task, record
+            return
+        except loky.BrokenProcessPool as error:
+            if on.executor or losses == _LOSSES:
+                raise InputError(
+                    "worker processes keep dying, perhaps for lack of memory. Finished batches "
+                    "are kept: run again with fewer workers (workers= / --workers)."
+                ) from error
+
+
+def _stream(submit: Submit, tasks: list[Task], depth: int) -> Iterator[tuple[Task, Record]]:
+    waiting, running = deque(tasks), dict[futures.Future[Record], Task]()
+    try:
+        while waiting or running:
+            while waiting and len(running) < depth:
+                running[submit(waiting[0])] = waiting[0]
+                waiting.popleft()
+            for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
+    finally:
+        for future in running:
+            future.cancel()
+
+
+@contextmanager
+def _submitter(world: World, tasks: int, on: Hardware) -> Iterator[tuple[Submit, int]]:
+    """With the number of tasks to keep submitted."""
+    workers = on.workers or _REMOTE_QUEUE
+    if on.executor:
+        yield _submit_to(on.executor, run_packed, world.pack(with_outside=False)), workers
+    elif on.gpu:
+        idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for device in hardware.gpus()[:workers]:
+            idle.put(device)
+        with futures.ThreadPoolExecutor(workers) as threads:
+            yield _submit_to(threads, _run_on_device, world, idle), workers
+    elif min(workers, tasks) == 1:
+        yield partial(_run_here, world), 1
+    else:
+        with _processes(workers) as pool:
+            yield _submit_to(pool, run_packed, world.pack(with_outside=True)), 2 * workers
+
+
+@contextmanager
+def _processes(workers: int) -> Iterator[futures.Executor]:
+    environment = runtime.ONE_THREAD | runtime.KEEP_MEMORY | runtime.compilation_cache()
+    environment["JAX_PLATFORMS"] = "cpu"
+    environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "3e9"  # or compiled code passes for a leak
+    runtime.release_memory()
+    pool = loky.get_reusable_executor(
+        workers, timeout=300, env=environment, initializer=start_process, initargs=(os.getpid(),)
+    )
+    try:
+        yield pool
+    except BaseException:
+        pool.shutdown(wait=False, kill_workers=True)
+        raise
+
+
+def _submit_to(executor: futures.Executor, run: Callable[..., Record], *shared: Any) -> Submit:
+    return lambda task: executor.submit(run, *shared, task)
+
+
+def _run_here(world: World, task: Task) -> "futures.Future[Record]":
+    future: futures.Future[Record] = futures.Future()
+    future.set_result(run_task(world, task))
+    return future
+
+
+def _run_on_device(world: World, idle: "queue.SimpleQueue[Any]", task: Task) -> Record:
+    device = idle.get()
+    try:
+        return run_task(world, task, device)
+    finally:
+        idle.put(device)

@@ -1,0 +1,64 @@
+"""What a run computes on: the CPU's cores, this machine's GPUs, or an executor's workers."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import jax
+import loky
+
+from fkjax.errors import InputError, counted
+
+Device = Literal["auto", "cpu", "gpu"]
+
+_UNSTATED_MEMORY = 4e9
+
+
+@dataclass(frozen=True)
+class Hardware:
+    workers: int | None  # None: as many as the executor has
+    executor: Executor | None = None
+    gpu: str | None = None  # its make
+    memory: float = 0  # the bytes that JAX may use on each GPU
+
+    def __str__(self) -> str:
+        if self.executor:
+            most = f", at most {self.workers} at a time" if self.workers else ""
+            return f"the executor's {f'GPU ({self.gpu})' if self.gpu else 'CPU'} workers{most}"
+        if self.gpu:
+            return f"{counted(self.workers or 1, 'GPU')} ({self.gpu}, {self.memory / 1e9:.1f} GB)"
+        return f"the CPU, with {counted(self.workers or 1, 'worker')}"
+
+
+def choose_hardware(device: Device, workers: int | None, executor: Executor | None) -> Hardware:
+    found = None
+    if device != "cpu":
+        found = executor.submit(_gpu_hardware).result() if executor else _gpu_hardware()
+    if found is None:
+        if device == "gpu":
+            where = "on the executor's workers" if executor else "here"
+            raise InputError(
+                f"JAX finds no GPU {where}. Install it with CUDA (pip install 'jax[cuda12]'), "
+                "or use the CPU (device='cpu' / --device cpu)."
+            )
+        return Hardware(workers if executor else workers or loky.cpu_count(), executor)
+    if executor:
+        return replace(found, workers=workers, executor=executor)
+    if workers and found.workers and workers > found.workers:
+        raise InputError(
+            f"{workers} workers were asked for, but there is one for each GPU, and JAX finds "
+            f"{found.workers}. Leave out workers= / --workers, or run that many on the CPU "
+            "(device='cpu' / --device cpu)."
+        )
+    return replace(found, workers=workers or found.workers)
+
+
+def gpus() -> list[Any]:
+    return [device for device in jax.local_devices() if device.platform != "cpu"]
+
+
+def _gpu_hardware() -> Hardware | None:
+    if not (devices := gpus()):
+        return None
+    memory = min((d.memory_stats() or {}).get("bytes_limit", _UNSTATED_MEMORY) for d in devices)
+    return Hardware(len(devices), None, devices[0].device_kind, memory)

@@ -1,0 +1,81 @@
+"""What a worker does: it runs tasks, and shares the compiling with its neighbours."""
+
+import getpass
+import hashlib
+import os
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+from filelock import FileLock, Timeout
+
+from fkjax import runtime
+from fkjax.compiling import sharing_compilation
+from fkjax.engine.batch import Cell, Record, run_batch
+from fkjax.runs import hardware
+from fkjax.study.world import World
+
+_PATIENCE = 300  # seconds to wait for a neighbour's compilation
+
+
+class Task(NamedTuple):
+    cell: Cell
+    first: int
+    count: int  # type: ignore[assignment]
+
+
+def run_task(world: World, task: Task, device: Any = None) -> Record:
+    found = (hardware.gpus() if task.cell.pool else []) or jax.local_devices(backend="cpu")
+    if (device := device or found[0]) == jax.local_devices()[0]:
+        return run_batch(world, *task)  # naming the default would compile anew
+    with jax.default_device(device):
+        return run_batch(world, *task)
+
+
+def run_packed(packed: bytes, task: Task) -> Record:
+    with sharing_compilation(_claim if _cache() else None):
+        return run_task(World.unpack(packed), task)
+
+
+def start_process(parent: int) -> None:
+    """Leave when the parent is killed. Release memory when idle, and around each compilation."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            start = time.process_time()
+            time.sleep(0.5)
+            if time.process_time() - start < 0.01:
+                runtime.release_memory()
+        os._exit(1)
+
+    def on_event(event: str, duration_secs: float, **details: Any) -> None:
+        if event.endswith(("to_mlir_module_duration", "backend_compile_duration")):
+            runtime.release_memory()
+
+    jax.monitoring.register_event_duration_secs_listener(on_event)
+    if os.name == "posix" and os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _claim(name: str, wait: bool) -> Iterator[bool]:
+    """Locks lie on the local disk. Where there are none, each worker compiles for itself."""
+    with ExitStack() as holding:
+        try:
+            whose = f"{getpass.getuser()} {_cache()}".encode()
+            folder = Path(tempfile.gettempdir(), f"fkjax-{hashlib.sha256(whose).hexdigest()[:12]}")
+            folder.mkdir(mode=0o700, exist_ok=True)
+            holding.enter_context(FileLock(folder / name, timeout=_PATIENCE * wait))
+            held = True
+        except (OSError, KeyError, NotImplementedError) as error:
+            held = not isinstance(error, Timeout)
+        yield held
+
+
+def _cache() -> str | None:
+    return getattr(jax.config, "jax_compilation_cache_dir", None)

@@ -1,0 +1,89 @@
+"""The layout for a GPU: run on the CPU, and lowered for CUDA."""
+
+import re
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+from fkjax.engine.batch import Cell, pool_size, run_batch, settled_batch, simulate_batch
+from fkjax.study.world import World
+from tests.examples import BINARY, RANDOMISED, STUDY, SURVIVAL
+
+TRIALS = 128
+FAMILIES = {"gaussian": RANDOMISED, "binary": BINARY, "survival": SURVIVAL}
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [
+        ("gaussian", "cutoff"),
+        ("binary", "cutoff"),
+        ("survival", "cutoff"),
+        *(slow(family, "bma") for family in FAMILIES),
+    ],
+)
+def test_both_layouts_give_the_same_trials(family, method):
+    world, cell = World(FAMILIES[family]), Cell("step", method, 0, None)
+    apart = run_batch(world, cell, 0, TRIALS)
+    pooled = run_batch(world, replace(cell, pool=TRIALS), 0, TRIALS)
+    assert len(np.unique(apart["action"])) > 1
+    for name in ("looks", "action", "enrolled", "sweeps"):
+        np.testing.assert_array_equal(pooled[name], apart[name], name)
+    for name in ("estimate", "accuracy"):
+        np.testing.assert_allclose(pooled[name], apart[name], atol=1e-3, err_msg=name)
+
+
+def test_stopped_trials_take_no_lanes():
+    world, cell = World(RANDOMISED), Cell("sharp", "cutoff", 0, None, pool=TRIALS)
+    batch = settled_batch(world, cell, 0, np.arange(TRIALS))
+    assert not batch.reached[1].any()
+    useful, computed = batch.sweeps
+    assert useful == batch.looks[0].sweeps.sum()
+    assert useful <= computed < 1.2 * useful
+
+
+def test_a_pool_is_whole_batches_that_fit_the_memory():
+    world, cell = World(STUDY), Cell("step", "bma", 0, None)
+    sizes = [pool_size(world, cell, memory, 10**6) for memory in (1, 8e9, 80e9)]
+    assert sizes[0] == 128
+    assert sizes[2] == pytest.approx(10 * sizes[1], rel=0.05)
+    assert pool_size(world, cell, 80e9, 1000) == 1024
+
+
+@pytest.mark.parametrize(
+    ("family", "method", "thorough"),
+    [("gaussian", "bma", True), slow("survival", "cutoff", False), slow("binary", "cutoff", True)],
+)
+def test_it_lowers_for_cuda_with_no_branch_or_call_to_the_host(x64, family, method, thorough):
+    study = FAMILIES[family]
+    world = World(study.vary(method, looks=study.design.looks[-2:]))
+    world.known("step")
+
+    def batch(numbers, active):
+        return simulate_batch(
+            world, Cell("step", method, 0, None, pool=16), numbers, active, thorough
+        )
+
+    export = jax.export.export(jax.jit(batch), platforms=["cuda"])
+    module = export(np.arange(16), np.ones(16, bool)).mlir_module()
+    assert "cusolver" in module
+    assert "lapack" not in module
+    assert "callback" not in module
+    sampling = reachable(module, "_sample")
+    assert "cusolver" in sampling
+    assert not re.search(r"stablehlo\.(case|if)\b", sampling)
+
+
+def reachable(module, name):
+    """The text of a function and of all that it calls."""
+    bodies = {re.search(r"@(\w+)", text)[1]: text for text in module.split("func.func ")[1:]}
+    names = [name]
+    for each in names:
+        names += set(re.findall(r"call @(\w+)", bodies[each])) - set(names)
+    return "".join(bodies[each] for each in names)

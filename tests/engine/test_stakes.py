@@ -1,0 +1,37 @@
+"""By default an analysis takes few draws where it is clear, and many where it is close."""
+
+import numpy as np
+
+from fkjax.engine.batch import Cell, run_batch
+from fkjax.study.world import World
+from fkjax.trial.decision import Action
+from tests.examples import STUDY, Z
+
+
+def first_looks(scenario, method, draws, trials):
+    world, cell = World(STUDY), Cell(scenario, method, 0, draws)
+    parts = [run_batch(world, cell, first, 128) for first in range(0, trials, 128)]
+    names = "action", "ess", "prob_efficacy"
+    return {name: np.concatenate([part[name][:, 0] for part in parts]) for name in names}
+
+
+def test_a_clear_analysis_stops_early_unless_draws_are_given():
+    assert np.all(first_looks("sharp", "cutoff", None, 128)["ess"] < 500)
+    assert np.all(first_looks("sharp", "cutoff", 1000, 128)["ess"] >= 1000)
+
+
+def test_a_close_analysis_gets_more_and_no_side_is_favoured():
+    usual, fixed = (first_looks("step", "cutoff", draws, 2048) for draws in (None, 1000))
+    close = abs(fixed["prob_efficacy"] - STUDY.design.efficacy[0]) < 0.002
+    assert close.sum() > 20
+    assert np.median(usual["ess"][close]) > np.median(fixed["ess"][close])
+    assert np.mean(usual["ess"]) < 0.6 * np.mean(fixed["ess"])
+    gained, lost = (
+        np.sum((a["action"] == Action.EFFICACY) & (b["action"] != Action.EFFICACY))
+        for a, b in ((usual, fixed), (fixed, usual))
+    )
+    assert abs(gained - lost) <= Z * np.sqrt(gained + lost)
+    clear = abs(fixed["prob_efficacy"] - STUDY.design.efficacy[0]) > 0.03
+    assert not np.any(
+        (usual["action"] == Action.EFFICACY)[clear & (fixed["action"] != Action.EFFICACY)]
+    )

@@ -1,0 +1,101 @@
+"""The device and workers that are asked for are used, or refused with the reason."""
+
+import io
+import os
+import subprocess
+import sys
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import pandas as pd
+import pytest
+
+from fkjax import InputError
+from fkjax.runs import hardware, worker
+from fkjax.study.files import study_text
+from fkjax.workflows.progress import Display
+from tests.examples import STUDY, simulate
+
+CELL = {"scenarios": "step", "methods": "cutoff", "trials": 300}
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """The CPU stands in for one."""
+    monkeypatch.setattr(hardware, "gpus", jax.local_devices)
+
+
+@pytest.fixture
+def tasks(monkeypatch):
+    seen, run = [], worker.run_batch
+    monkeypatch.setattr(worker, "run_batch", lambda *a: seen.append(a[1:]) or run(*a))
+    return seen
+
+
+def test_a_gpu_takes_many_batches_at_once_and_a_cpu_goes_on_from_them(gpu, tasks, tmp_path, capsys):
+    simulate(out=tmp_path, **CELL)
+    assert "Running on 1 GPU" in capsys.readouterr().err
+    assert [(cell.pool, *rest) for cell, *rest in tasks] == [(384, 0, 300)]
+    mixed = simulate(out=tmp_path, device="cpu", **CELL | {"trials": 500}).trials
+    assert "Running on the CPU, with 1 worker." in capsys.readouterr().err
+    assert [(cell.pool, *rest) for cell, *rest in tasks[1:]] == [(0, 256, 128), (0, 384, 116)]
+    plain = simulate(device="cpu", **CELL | {"trials": 500}).trials
+    pd.testing.assert_frame_equal(mixed, plain, atol=1e-3)
+
+
+def test_more_workers_than_gpus_are_refused(gpu):
+    with pytest.raises(InputError, match="one for each GPU, and JAX finds 1"):
+        simulate(workers=2, **CELL)
+    assert hardware.choose_hardware("cpu", 2, None).workers == 2
+
+
+def test_an_executor_is_asked_for_its_device(gpu):
+    with ThreadPoolExecutor(2) as threads:
+        found = hardware.choose_hardware("auto", None, threads)
+        assert found.memory > 0
+        assert "executor's GPU" in str(found)
+        assert hardware.choose_hardware("cpu", 3, threads) == hardware.Hardware(3, threads)
+
+
+@pytest.mark.parametrize(("device", "message"), [("gpu", "finds no GPU here"), ("tpu", "'cpu'")])
+def test_a_device_that_is_not_there_is_refused(command, device, message):
+    for verb in (["simulate", "osa", "--out", "run"], ["check", "osa"]):
+        status, _, error = command(*verb, "--device", device)
+        assert status == 2
+        assert message in error
+    assert not os.path.exists("run")
+
+
+def test_the_display_says_when_it_is_compiling(monkeypatch):
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    with Display("the CPU")("Trials", 10) as advance:
+        assert "Trials: compiling" in terminal.getvalue()
+        advance(5, False)
+    assert "compiling" not in terminal.getvalue().rpartition("Trials")[2]
+
+
+@pytest.mark.slow
+def test_two_workers_compile_nothing_twice_whatever_the_host_devices(tmp_path):
+    (tmp_path / "small.toml").write_text(study_text(STUDY))
+    settings = {
+        "JAX_NUM_CPU_DEVICES": "4",
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
+        "JAX_DEBUG_LOG_MODULES": "jax._src.compiler",
+    }
+    flags = "--scenario", "step", "--method", "bma", "--workers", "2", "--out", "run"
+    log = subprocess.run(
+        [sys.executable, "-m", "fkjax", "simulate", "small.toml", *flags],
+        cwd=tmp_path,
+        env=os.environ | settings,
+        capture_output=True,
+        text=True,
+        check=True,
+    ).stderr.splitlines()
+    assert "Running on the CPU, with 2 workers." in log
+    missed = Counter(line.split()[-1] for line in log if "CACHE MISS for 'jit__sample'" in line)
+    assert set(missed.values()) == {1}
+    assert any("cache hit for 'jit__sample'" in line for line in log)
