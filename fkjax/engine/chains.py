@@ -84,13 +84,11 @@ def sample(
 
     def blocks_to_go(runs: Run) -> Array:
         ess = jnp.minimum(runs.ess, runs.blocks * effort.block_draws)
-        measured = runs.blocks >= min(effort.blocks, *effort.stops, _MOST)
+        measured = runs.blocks >= effort.fewest
         # Past the full pool, more blocks are for slow mixing alone.
         full = runs.blocks >= effort.blocks
         wanted = jnp.where(full, jnp.minimum(runs.wanted, effort.draws), runs.wanted)
         expected = jnp.where(measured, runs.blocks * (wanted / ess - 1), _UNKNOWN)
-        may_stop = full | jnp.isin(runs.blocks, np.array(effort.stops, int))
-        expected = jnp.where(may_stop, expected, jnp.fmax(expected, 0.1))
         return jnp.where(lanes.active & (runs.blocks < _MOST) & (expected > 0), expected, 0)
 
     def step(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
@@ -119,11 +117,9 @@ def collect(
 ) -> Sampled:
     def one(analysis: Analysis, run: Run, pool: Array) -> Sampled:
         filled = jnp.clip(run.blocks, 1, effort.blocks)
-        distinct, inclusion = (
-            filled * effort.block_draws,
-            jnp.mean(run.inclusion_sum, 0) / run.blocks,
-        )
-        # Each chunk of draws is spread evenly over the run.
+        distinct = filled * effort.block_draws
+        inclusion = jnp.mean(run.inclusion_sum, axis=0) / run.blocks
+        # Each chunk of draws is spread evenly over the run, so whole chunks can repeat.
         place = np.arange(effort.kept) % distinct
         place = place % CHUNK * (distinct // CHUNK) + place // CHUNK
         ess = jnp.minimum(run.ess, distinct)

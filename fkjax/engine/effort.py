@@ -49,9 +49,9 @@ class Effort:
         return 24 if self.adaptive else 6
 
     @property
-    def stops(self) -> tuple[int, ...]:
-        """The blocks after which sampling may end before that. Their draws repeat to fill it."""
-        return (2, 3, 4, 6, 8, 12) if self.adaptive else ()
+    def fewest(self) -> int:
+        """The blocks after which sampling may end. Their draws repeat to fill the pool."""
+        return 2 if self.adaptive else self.blocks
 
     @property
     def sweeps(self) -> int:

@@ -15,8 +15,9 @@ from fkjax.trial.design import Rules
 from fkjax.trial.subspace import Rows
 
 _SURE = 2.0  # standard errors between a probability and its threshold
+_DETECTED = 1.5  # the same for a term's inclusion, on which no action rests
 _MISPLACED = 0.03  # the share of patients whom Monte Carlo error may move across the edge
-_SWEEPS_PER_INDICATOR = 4.0  # that make an effective draw of a term's inclusion, at the least
+_SWEEPS_PER_INDICATOR = 2.0  # that make an effective draw of a term's inclusion, at the least
 
 
 class Stakes(NamedTuple):
@@ -61,9 +62,8 @@ def wanted_draws(layout: Layout, effort: Effort, stakes: Stakes, progress: Progr
     )(alphas)
     delta = progress.draws @ (rows @ tested.astype(rows.dtype).T)
     margins = jnp.array([rules.efficacy_margin, rules.futility_margin], rows.dtype)
-    filled = (np.arange(len(delta)) * effort.blocks < progress.blocks * len(delta)).astype(
-        rows.dtype
-    )
+    filled = np.arange(len(delta)) * effort.blocks < progress.blocks * len(delta)
+    filled = filled.astype(rows.dtype)
     shares = jnp.stack([filled @ (delta > margins[0]), filled @ (delta < margins[1])], axis=1)
     shares = jnp.where(abandoned[:, None], np.array([0, 1]), shares / jnp.sum(filled))
 
@@ -84,10 +84,9 @@ def _detection_in_doubt(layout: Layout, effort: Effort, progress: Progress) -> A
     sweeps = progress.blocks * CHAINS * effort.sweeps
     least = DETECTION * (1 - DETECTION) * _SWEEPS_PER_INDICATOR / sweeps
     variance = jnp.maximum(least, jnp.var(by_chain, axis=0, ddof=1) / CHAINS)
-    variance *= 1 - jnp.minimum(progress.ess, progress.blocks * effort.block_draws) / (
-        2 * effort.draws
-    )
-    return jnp.any((jnp.mean(by_chain, axis=0) - DETECTION) ** 2 < _SURE**2 * variance)
+    ess = jnp.minimum(progress.ess, progress.blocks * effort.block_draws)
+    variance *= 1 - ess / (2 * effort.draws)
+    return jnp.any((jnp.mean(by_chain, axis=0) - DETECTION) ** 2 < _DETECTED**2 * variance)
 
 
 def _angle(share: Any) -> Array:
