@@ -13,7 +13,7 @@ from fkjax.kernels import enumeration, gaussian, jump, knot_moves, noise, variat
 from fkjax.kernels.enumeration import Enumeration
 from fkjax.kernels.gaussian import Factor, PaddedGram
 from fkjax.kernels.state import MoveCounts, State
-from fkjax.kernels.walk import Walk
+from fkjax.kernels.walk import Walk, walk_for
 from fkjax.model.layout import Layout
 from fkjax.model.prior import Structure
 from fkjax.model.target import Target, initial_variance, require_float64
@@ -112,7 +112,7 @@ def build_sampler(layout: Layout, target: Target, tabulate: bool = True) -> Samp
     elif tabulate and layout.candidates <= enumeration.MAX_CANDIDATES:
         terms = enumeration.tabulate(layout, target)
     else:
-        terms = Walk(layout, target)
+        terms = walk_for(layout, target)
     return Sampler(layout, target, gaussian.pad_gram(target.statistics.gram, layout.width), terms)
 
 

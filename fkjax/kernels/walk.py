@@ -1,7 +1,7 @@
 """Update each term given the others by reversible jumps, where there are too many knot sets to
 score them all. The term's coefficients are integrated out of each move and drawn after the last.
 
-A linear spline is so cheap to score that it first chooses among several fresh sets.
+A linear spline is so cheap to score that, with many candidates, it first chooses among fresh sets.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,8 @@ from fkjax.model.prior import Structure, StructurePrior, inclusion_log_prior
 from fkjax.model.target import Target
 
 MOVES = 3  # for each term in each sweep
-TRIES, MOVES_AFTER_TRIES = 7, 1
+_TRIES = 7
+_MANY = 8  # candidates
 _ABSENT = 0.25  # of the tries, when terms may be
 
 
@@ -47,7 +48,7 @@ class Walk(NamedTuple):
     @property
     def _plan(self) -> tuple[int, int]:
         """The tries and the moves."""
-        return (TRIES, MOVES_AFTER_TRIES) if self.layout.degree == 1 else (0, MOVES)
+        return 0, MOVES
 
     def update(
         self, u: Array, z: Float[Array, "terms block"], state: State, counts: MoveCounts
@@ -115,6 +116,20 @@ class Walk(NamedTuple):
         last = jnp.append(products[block], residual @ products)
         own = jnp.column_stack([gram[block[:, None], block], last[:-1]])
         return jnp.vstack([own, last])
+
+
+class TryingWalk(Walk):
+    """For linear splines."""
+
+    @property
+    def _plan(self) -> tuple[int, int]:
+        return _TRIES, 1
+
+
+def walk_for(layout: Layout, target: Target) -> Walk:
+    return (TryingWalk if layout.degree == 1 and layout.candidates >= _MANY else Walk)(
+        layout, target
+    )
 
 
 def _try(

@@ -15,9 +15,9 @@ SAME_MEANING = tuple(
 )
 # Now None, for as many as an analysis needs. The results agree within Monte Carlo error.
 SAME_MEANING += tuple(
-    f"{verb}: {name} has lost default 1000"
+    f"{verb}{name} has lost default 1000"
     for verb in ("simulate", "calibrate", "search")
-    for name in ("draws", "--draws")
+    for name in ("(): draws", ": --draws")
 )
 
 

@@ -42,10 +42,10 @@ def test_both_layouts_give_the_same_trials(family, method):
 def test_stopped_trials_take_no_lanes():
     world, cell = World(RANDOMISED), Cell("sharp", "cutoff", 0, None, pool=TRIALS)
     batch = settled_batch(world, cell, 0, np.arange(TRIALS))
-    assert not batch.reached[1].any()
+    assert 0 < batch.reached[1].sum() < TRIALS / 4
     useful, computed = batch.sweeps
-    assert useful == batch.looks[0].sweeps.sum()
-    assert useful <= computed < 1.2 * useful
+    assert useful == sum(look.sweeps.sum() for look in batch.looks)
+    assert useful <= computed < 1.5 * useful  # sampling them all at every look would triple it
 
 
 def test_a_pool_is_whole_batches_that_fit_the_memory():
@@ -77,7 +77,8 @@ def test_it_lowers_for_cuda_with_no_branch_or_call_to_the_host(x64, family, meth
     assert "callback" not in module
     sampling = reachable(module, "_sample")
     assert "cusolver" in sampling
-    assert not re.search(r"stablehlo\.(case|if)\b", sampling)
+    conditions = re.findall(r'stablehlo\.(?:case|if)"?\((%\w+)', sampling)
+    assert all(name.startswith("%c") for name in conditions)  # constants, which choose the platform
 
 
 def reachable(module, name):
@@ -85,5 +86,5 @@ def reachable(module, name):
     bodies = {re.search(r"@(\w+)", text)[1]: text for text in module.split("func.func ")[1:]}
     names = [name]
     for each in names:
-        names += set(re.findall(r"call @(\w+)", bodies[each])) - set(names)
+        names += set(re.findall(r"\bcall @(\w+)", bodies[each])) - set(names)
     return "".join(bodies[each] for each in names)

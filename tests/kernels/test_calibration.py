@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fkjax.kernels import knot_moves
+from fkjax.kernels import knot_moves, walk
 from fkjax.model.spec import Model, layout_of
 from tests import oracle
 from tests.kernels import cases, chains, checks
@@ -49,6 +49,26 @@ def test_a_wrong_acceptance_ratio_fails_both(monkeypatch):
     program = chains.fresh_program()
     assert "knots" in departures_from_the_prior(*cases.walked(), jumps=0, program=program)
     assert "knots" in miscalibrations(*cases.walked(), jumps=0, program=program)
+
+
+def trying(program):
+    """The walk for many candidates, where they are few enough to enumerate."""
+
+    def run(sampler, *rest):
+        return program(sampler._replace(terms=walk.TryingWalk(*sampler.terms)), *rest)
+
+    return run
+
+
+def test_multiple_tries_recover_the_prior_and_calibrate():
+    options = {"jumps": 0, "program": trying(chains.fresh_program())}
+    assert not departures_from_the_prior(*cases.walked(), **options)
+    assert not miscalibrations(*cases.walked(), **options)
+
+
+def test_multiple_tries_that_ignore_their_weights_fail(monkeypatch):
+    monkeypatch.setattr(walk, "pick", lambda u, weights: (u * len(weights)).astype(int))
+    assert miscalibrations(*cases.walked(), jumps=0, program=trying(chains.fresh_program()))
 
 
 @pytest.mark.parametrize("name", ["strong", "collinear", "strong and collinear"])
