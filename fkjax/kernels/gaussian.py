@@ -63,6 +63,11 @@ def factorise(gram: PaddedGram, variance: Float[Array, ""], bands: Bands) -> Fac
 
 def draw(factor: Factor, z: Float[Array, "draws augmented"]) -> Float[Array, "draws size"]:
     """Posterior draws in the all-candidates basis. The last column of `z` is not used."""
+    return draw_with_misfit(factor, z)[0]
+
+
+def draw_with_misfit(factor: Factor, z: Float[Array, "draws augmented"]) -> tuple[Array, Array]:
+    """With each draw's residual sum of squares over the variance, which needs no Gram matrix."""
     width, size = factor.bands.shape
     # Solving for -1 in the response's place adds the posterior mean.
     right = jnp.where(np.arange(size) == size - 1, -factor.root[-1, -1], z)
@@ -70,4 +75,5 @@ def draw(factor: Factor, z: Float[Array, "draws augmented"]) -> Float[Array, "dr
         factor.root, right.T, left_side=True, lower=True, transpose_a=True
     ).T
     shifted = (jnp.pad(active * factor.bands[s], ((0, 0), (s, 0))) for s in range(width))
-    return jnp.asarray(sum(part[:, : size - 1] for part in shifted))
+    misfit = jnp.sum(right**2 - active**2, axis=1)
+    return jnp.asarray(sum(part[:, : size - 1] for part in shifted)), misfit

@@ -77,8 +77,9 @@ def test_it_lowers_for_cuda_with_no_branch_or_call_to_the_host(x64, family, meth
     assert "callback" not in module
     sampling = reachable(module, "_sample")
     assert "cusolver" in sampling
+    # A choice of platform is a case on a constant, which feeds a case with one branch.
     conditions = re.findall(r'stablehlo\.(?:case|if)"?\((%\w+)', sampling)
-    assert all(name.startswith("%c") for name in conditions)  # constants, which choose the platform
+    assert len(conditions) == 2 * sum(name.startswith("%c") for name in conditions)
 
 
 def reachable(module, name):
