@@ -97,17 +97,16 @@ def sample(
         chosen = take(analyses, index)
         run, pairs = jax.vmap(partial(_advance, effort))(chosen, take(runs, index))
         index = jnp.where(need > 0, index, count)
-        places = index[:, None], take(slots, jnp.maximum(run.blocks, 0)), np.arange(slots.shape[1])
-        pool = put(pool, places, pairs)
+        pool = _keep(pool, index, jnp.maximum(run.blocks, 1), pairs)
         if analyses.stakes:
             wanted = jax.vmap(partial(_wanted, effort))(chosen, run, take(pool, index))
             run = run._replace(wanted=wanted)
         return put(runs, index, run), pool, steps + 1
 
     pairs = blocks.surrogate_pairs(effort) if analyses.correction else PAIRS
-    slots = _reservoir(effort.blocks, CHAINS * effort.sweeps * pairs)
+    pairs *= CHAINS * effort.sweeps
     columns = layout.columns + layout.terms if analyses.correction else len(layout.effect_columns)
-    pool = jnp.zeros((count, effort.blocks, slots.shape[1], 2, columns), jnp.float32)
+    pool = jnp.zeros((count, effort.blocks, pairs, 2, columns), jnp.float32)
     first = _unsampled(effort, analyses, states), pool, jnp.zeros((), int)
     return lax.while_loop(lambda carry: jnp.any(blocks_to_go(carry[0]) > 0), step, first)
 
@@ -224,11 +223,16 @@ def _weigh(
     return draws.astype(pool.dtype), inclusion, effective_share(log_weights) * len(pool)
 
 
-def _reservoir(rows: int, pairs: int) -> np.ndarray:
-    """For each block and pair, its row in a pool that stays an even sample of the whole run.
-
-    A row past the end drops the pair. Warm-up, block 0, is overwritten by block 1.
+def _keep(pools: Array, index: Array, blocks: Array, pairs: Array) -> Array:
+    """A block fills its own row of a pool, or overwrites warm-up. Once the pool is full, its pairs
+    are scattered over the rows or dropped, so that the pool stays an even sample of the whole run.
     """
-    block = np.arange(_MOST + 1)[:, None]
-    lot = (np.arange(pairs) * 0.6180339887 + block**2 * 0.4142135624) % 1
-    return np.where(block <= rows, np.maximum(block - 1, 0), (lot * block).astype(int))
+    rows, places, block = pools.shape[1], np.arange(pools.shape[2]), np.arange(_MOST + 1)[:, None]
+    lots = ((places * 0.6180339887 + block**2 * 0.4142135624) % 1 * block).astype(int)
+
+    def scatter(_: Array, pools: Array) -> Array:
+        lanes = jnp.where(blocks > rows, index, len(pools))
+        return put(pools, (lanes[:, None], take(lots, blocks), places), pairs)
+
+    pools = put(pools, (index, blocks - 1), pairs)
+    return lax.fori_loop(0, jnp.any(blocks > rows).astype(int), scatter, pools)

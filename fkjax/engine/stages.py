@@ -115,7 +115,8 @@ def sample(
     keys, samplers, states = _start(lanes, analyst, look, keys, reduced.target)
     analyses = Analysis(keys, samplers, *reduced[1:], stakes if effort.adaptive else None)
     runs = _sample(effort, lanes, analyses, states, analyst.sign)
-    return _collect(effort, lanes, analyses._replace(stakes=None), runs, analyst.sign)
+    collect = _collect_and_weigh if reduced.correction else _collect
+    return collect(effort, lanes, analyses._replace(stakes=None), runs, analyst.sign)
 
 
 @stage
@@ -134,10 +135,12 @@ def _sample(effort: Effort, lanes: Lanes, analyses: Analysis, states: State, sig
     return chains.sample(effort, lanes, analyses, states)
 
 
-@stage
-def _collect(effort: Effort, lanes: Lanes, analyses: Analysis, runs: Any, sign: Any) -> Sampled:
+def _collected(effort: Effort, lanes: Lanes, analyses: Analysis, runs: Any, sign: Any) -> Sampled:
     sampled = chains.collect(effort, lanes, analyses, *runs)
     return sampled._replace(draws=sampled.draws * jnp.asarray(sign, jnp.float32))
+
+
+_collect, _collect_and_weigh = stage(_collected), hot_stage(_collected)
 
 
 @stage

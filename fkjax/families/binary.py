@@ -40,7 +40,8 @@ class Bernoulli(NamedTuple):
 
     def log_density(self, predictor: Float[Array, "n *draws"]) -> Float[Array, "*draws"]:
         sign = (1 - 2 * self.outcome).astype(predictor.dtype)
-        losses = jax.nn.softplus((sign * predictor.T).T)
+        size = jnp.abs(signed := (sign * predictor.T).T)
+        losses = (signed + size) / 2 + jnp.log(1 + jnp.exp(-size))  # log1p would not vectorise
         return -jnp.matmul(self.used.astype(predictor.dtype), losses, precision="highest")
 
     def quadratic(self, design: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
