@@ -11,32 +11,17 @@ import numpy as np
 from scipy import stats
 
 import fkjax
+from fkjax.validation.designs import all_comers, survival, survival_b
 
 TRIALS = 5000
 LOOKS, BOUNDS, FUTILE = np.array([133, 200, 266]), np.array([2.863, 2.337, 2.024]), [0, 0.5]
 
 
-def study(outcome: dict[str, Any], effect: str, **design: Any) -> fkjax.Study:
-    """The prior is flat, so a posterior probability stands for a z."""
-    return fkjax.Study(
-        population={"biomarkers": {"x": {"distribution": "uniform", "lower": 0, "upper": 1}}},
-        outcome=outcome | {"lower_is_better": True},
-        design={"block_size": 2, "test": "randomisation"} | design,
-        scenarios={"planned": {"effect": effect}},
-        methods={"all": {"method": "all-comers", "prognostic_scale": 10, "predictive_scale": 10}},
-    )
-
-
 def rates(**design: Any) -> fkjax.Study:
     outcome = {"family": "binary", "baseline": "logit(0.6)"}
-    return study(
+    return all_comers(
         outcome, "logit(0.4) - logit(0.6)", looks=LOOKS, futility=stats.norm.sf(FUTILE), **design
     )
-
-
-def survival(median: float, ratio: float, patients: int, **design: Any) -> fkjax.Study:
-    design |= {"type1": 0.0125, "patients": patients, "accrual_rate": patients / 24}
-    return study({"family": "survival", "median": median}, f"log({ratio})", **design)
 
 
 def classical_errors() -> list[float]:
@@ -69,9 +54,7 @@ def designs() -> Iterator[tuple[str, fkjax.Study, str]]:
     yield "rates, randomisation", rates(type1=0.025, spending=classical_errors()), reference
     first = survival(36, 0.65, 395, looks=[131, 175, 219], futility=1, dropout_rate=0.001)
     yield "survival A", first, "0.290, 0.608, 0.820; 179.4 events, 53.1 months"
-    lost, futility = -np.log(0.8) / 12, stats.norm.sf(0.743)
-    second = survival(9.4, 0.6, 397, looks=[176, 234], futility=futility, dropout_rate=lost)
-    yield "survival B", second, "0.767, 0.950; 189.2 events, 27.3 months"
+    yield "survival B", survival_b(), "0.767, 0.950; 189.2 events, 27.3 months"
 
 
 if __name__ == "__main__":

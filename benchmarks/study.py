@@ -22,7 +22,7 @@ import fkjax
 from benchmarks.processes import command, python
 from benchmarks.trials import world
 from benchmarks.yardstick import Meter, against
-from fkjax import runtime
+from fkjax import cache, runtime
 from fkjax.engine import scoring, stages, timeline
 from fkjax.engine.batch import Cell, batch_size, simulate_batch
 
@@ -120,7 +120,7 @@ for line in sys.stdin:
         runs: dict[int, Any] = {}
         for cores in (1, 2):
             arguments = [sys.executable, "-c", script, str(cores)]
-            environment = os.environ | runtime.KEEP_MEMORY | runtime.compilation_cache()
+            environment = os.environ | runtime.KEEP_MEMORY | cache.environment()
             runs[cores] = running.enter_context(
                 subprocess.Popen(arguments, env=environment, **pipes)
             )

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         simulate as simulate,
     )
     from fkjax.workflows.monitoring import interim as interim
+    from fkjax.workflows.validating import validate as validate
 
 _HOMES = {
     "posterior.fit": ["fit"],
@@ -43,6 +44,7 @@ _HOMES = {
     "trial.design": ["Design"],
     "workflows.designing": ["calibrate", "search", "simulate"],
     "workflows.monitoring": ["interim"],
+    "workflows.validating": ["validate"],
 }
 __all__ = sorted(["FkjaxWarning", "InputError", *chain(*_HOMES.values())])
 

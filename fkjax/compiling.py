@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from fkjax.cache import healing
+
 T = TypeVar("T")
 # Given a program's name and whether to wait, yields whether this process now holds it alone.
 Claim = Callable[[str, bool], AbstractContextManager[bool]]
@@ -42,7 +44,7 @@ def once(compute: Callable[[], Any], shape: tuple[int, ...]) -> Array:
 def quick_jit(function: Callable[..., T]) -> Callable[..., T]:
     """For what runs briefly: half the time to compile, a tenth more to run. Not within a jit."""
     compiled = cache(lambda: jax.jit(function, compiler_options=_known(*_QUICK.items())))
-    return wraps(function)(lambda *args: compiled()(*args))
+    return wraps(function)(healing()(lambda *args: compiled()(*args)))
 
 
 def stage(function: Callable[..., T], hot: bool = False, **options: Any) -> Callable[..., T]:

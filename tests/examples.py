@@ -4,12 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import fkjax
+from fkjax.validation.finding import Z as Z, binomial_error as binomial_error
 
 DATA = Path(__file__).parent / "data"
 TRIALS = Path(__file__).resolve().parents[2] / "shared" / "trials"  # kept beside the repository
-Z = 4.9  # standard errors: a false alarm once in a million comparisons
 
 MODEL = {"splines": ["x"], "binaries": ["z"], "candidate_knots": 3}
 ROLES = {"outcome": "y", "treatment": "arm"}
@@ -75,5 +76,5 @@ def simulate(study=STUDY, **options):
     return fkjax.simulate(study, **{"workers": 1} | options)
 
 
-def binomial_error(share, trials):
-    return np.sqrt(share * (1 - share) / trials)
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import special, stats
 from scipy.interpolate import BSpline
 
-EXACT = Path(__file__).parent / "data" / "exact"
+EXACT = Path(__file__).parents[1] / "fkjax" / "validation" / "cases"
 EXACT_CASES = ("one-marker-fk", "two-marker-bma", "cubic-binary-bma")
 DEFAULTS = {
     "method": "fk-bma",

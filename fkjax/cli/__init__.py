@@ -1,5 +1,6 @@
 """The `fkjax` command. Its modules import JAX only once a command runs."""
 
+import errno
 import gc
 import io
 import os
@@ -9,8 +10,9 @@ from typing import Annotated, Any
 
 import typer
 
-from fkjax import runtime
-from fkjax.cli import designing, running
+from fkjax import cache, runtime
+from fkjax.cli import designing, running, validating
+from fkjax.cli.stopping import stoppable
 from fkjax.errors import FkjaxWarning, InputError
 from fkjax.version import __version__
 
@@ -30,6 +32,7 @@ for command in (
     running.fit,
     running.interim,
     running.screen,
+    validating.validate,
 ):
     app.command()(command)
 
@@ -50,14 +53,19 @@ def _options(
 
 
 def main() -> None:
-    for name, value in (runtime.ONE_THREAD | runtime.compilation_cache()).items():
+    for name, value in (runtime.ONE_THREAD | cache.environment()).items():
         os.environ.setdefault(name, value)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+            encoding = None if stream.isatty() else "utf-8"  # not Windows's code page
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     gc.set_threshold(200_000)  # imports and tracing make many objects and little garbage
+    resumes = sys.argv[1:2] in (["simulate"], ["calibrate"], ["search"])
     try:
-        run(sys.argv[1:])
+        with stoppable(
+            "Stopped." + " Finished trials are kept: run the same command to resume." * resumes
+        ):
+            run(sys.argv[1:])
     finally:
         gc.freeze()  # or they would all be visited once more on the way out
 
@@ -67,14 +75,15 @@ def run(arguments: list[str]) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            app(arguments, prog_name="fkjax")
+            with cache.healing():
+                app(arguments, prog_name="fkjax")
         except InputError as error:
             print(f"error: {error}", file=sys.stderr)
             sys.exit(2)
         except OSError as error:
-            print(
-                f"error: {error.filename or 'a file'}: {error.strerror or error}.", file=sys.stderr
-            )
+            cause = f"error: {error.filename or 'the output'}: {error.strerror or error}."
+            remedy = ["Free some space."] * (error.errno in (errno.ENOSPC, errno.EDQUOT))
+            print(cause, *remedy, *getattr(error, "__notes__", ()), file=sys.stderr)
             sys.exit(1)
 
 

@@ -1,7 +1,5 @@
 """Commands for designing a trial."""
 
-import os
-import sys
 import tomllib
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -25,6 +23,7 @@ from fkjax.cli.options import (
     StudyName,
     Type1,
     Workers,
+    leave_gpus_alone,
 )
 from fkjax.errors import InputError, unknown, warn
 from fkjax.io.files import make_folder, refuse_to_replace, write_frame, write_text
@@ -60,7 +59,7 @@ def check(
     device: Device = "auto",
 ) -> None:
     """Validate a study, and show what its scenarios mean and how long it will take."""
-    _leave_gpus_alone(device == "cpu")
+    leave_gpus_alone(device == "cpu")
     from fkjax.runs import tables
     from fkjax.runs.running import Placing, Runner
     from fkjax.runs.timing import expected_time
@@ -171,15 +170,9 @@ def _running(*values: Any) -> Iterator[dict[str, Any]]:
     names = "out", "trials", "seed", "draws", "workers", "scheduler", "device"
     options = dict(zip(names, values, strict=True))
     scheduler = options.pop("scheduler")
-    _leave_gpus_alone(options["device"] == "cpu" or scheduler is not None)
+    leave_gpus_alone(options["device"] == "cpu" or scheduler is not None)
     with _executor(scheduler) as executor:
         yield options | {"executor": executor}
-
-
-def _leave_gpus_alone(unused: bool) -> None:
-    """As it starts, JAX would take most of a GPU's memory."""
-    if unused and "jax" not in sys.modules:
-        os.environ["JAX_PLATFORMS"] = "cpu"
 
 
 def _axis(text: str) -> tuple[str, list[Any]]:

@@ -1,5 +1,7 @@
 """The arguments and options that several commands share."""
 
+import os
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -67,6 +69,12 @@ RowsArePatients = Annotated[
 Impute = Annotated[
     bool, Option("--impute-covariates", help="Keep patients who lack a prognostic-only variable.")
 ]
+
+
+def leave_gpus_alone(unused: bool) -> None:
+    """As it starts, JAX would take most of a GPU's memory."""
+    if unused and "jax" not in sys.modules:
+        os.environ["JAX_PLATFORMS"] = "cpu"
 
 
 def selection(

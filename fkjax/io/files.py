@@ -1,13 +1,15 @@
 """Writing files so that a kill leaves either the old one or the whole new one."""
 
 import csv
+import errno
 import math
 import os
 import re
 import secrets
+import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from itertools import chain
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import chain, count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 
 PathLike = str | os.PathLike[str]
 
+_PAUSES = (0, 0.1, 0.4)  # seconds: a virus scanner holds a file for a moment
 _SIGNED_NUMBER = re.compile(r"[+-](\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?|[+-]")
 
 
@@ -43,36 +46,39 @@ def refuse_to_replace(path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def locked(folder: PathLike) -> Iterator[Path]:
-    """The operating system drops the lock if its holder is killed."""
-    from filelock import FileLock, Timeout
-
-    path = make_folder(folder)
-    lock = FileLock(path / ".lock", timeout=0, is_singleton=True)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(
-            f"another run is using {path}. Wait for it, or use another folder."
-        ) from None
-    try:
-        yield path
-    finally:
-        lock.release()
-
-
-@contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Write to the path that this yields. It becomes `path` if all goes well."""
+    """Write to the path that this yields. It becomes `path` if all goes well.
+
+    Any error names `path`. If that is open in another program, what was written is kept beside it.
+    """
     path = path.expanduser()
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         yield partial
         with open(partial, "rb+") as file:
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        _move(partial, path)
+    except OSError as error:
+        if error.filename not in (None, str(partial), partial):
+            raise
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _move(partial: Path, path: Path) -> None:
+    for pause in _PAUSES:
+        time.sleep(pause)
+        with suppress(PermissionError):
+            return os.replace(partial, path)
+    spares = (path.with_stem(f"{path.stem}.new{number or ''}") for number in count())
+    os.rename(partial, spare := next(each for each in spares if not each.exists()))
+    raise PermissionError(
+        errno.EACCES,
+        "cannot be replaced, perhaps because it is open in Excel or another program. Close it and "
+        f"run again. Its new contents are in {spare.name}",
+    )
 
 
 def write_text(path: Path, text: str) -> None:

@@ -49,6 +49,7 @@ class Model(Settings):
 
     @property
     def binary_biomarkers(self) -> tuple[str, ...]:
+        """The biomarkers that have two values."""
         return tuple(dict.fromkeys(part for name in self.binaries for part in parts_of(name)))
 
     @property

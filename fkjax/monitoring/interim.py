@@ -34,6 +34,7 @@ class Interim(Posterior):
         return self.decision.p_value
 
     def summary(self) -> str:
+        """The decision, its reasons and the fit, as text."""
         return summary.as_text(self._parts())
 
     __repr__ = summary

@@ -46,6 +46,7 @@ class Posterior:
 
     @property
     def n(self) -> int:
+        """The number of patients analysed."""
         return len(self._fit.data.x)
 
     @property
@@ -59,6 +60,7 @@ class Posterior:
         return self._fit.p_value
 
     def summary(self) -> str:
+        """The main findings and any notes, as text."""
         return summary.as_text([*summary.parts(self._fit), *self.notes])
 
     __repr__ = summary

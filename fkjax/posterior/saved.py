@@ -1,5 +1,6 @@
 """Saved analyses: ArviZ's groups in a NetCDF file, and groups of fkjax's own for the rest."""
 
+import io
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -76,8 +77,11 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
         for group, dataset in found.items()
     }
     make_folder(path.parent)
+    # In memory, since HDF5 takes locks that clusters may lack, and is obscure about a full disk.
+    buffer: Any = io.BytesIO()
+    xr.DataTree.from_dict(found).to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
     with replacing(path) as partial:
-        xr.DataTree.from_dict(found).to_netcdf(partial, engine="h5netcdf", encoding=encoding)
+        partial.write_bytes(buffer.getbuffer())
 
 
 @contextmanager
@@ -86,8 +90,9 @@ def opened(path: PathLike) -> Iterator[Stored]:
     path = file_of(path)
     if not path.exists():
         raise InputError(f"there is no saved analysis at {path}. `fit` and `interim` write one.")
+    contents = io.BytesIO(path.read_bytes())
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
+        with xr.open_datatree(contents, engine="h5netcdf") as tree:
             found = {name: group.to_dataset() for name, group in tree.load().children.items()}
         if (version := found["fkjax"].attrs["format"]) not in range(1, FORMAT + 1):
             raise InputError(

@@ -2,8 +2,10 @@
 
 import os
 import queue
+import signal
+import sys
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager
 from functools import partial
@@ -11,9 +13,8 @@ from typing import Any
 
 import loky
 
-from fkjax import runtime
+from fkjax import cache, runtime
 from fkjax.engine.batch import Record
-from fkjax.errors import InputError
 from fkjax.runs import hardware
 from fkjax.runs.hardware import Hardware
 from fkjax.runs.worker import Task, run_packed, run_task, start_process
@@ -25,7 +26,9 @@ _REMOTE_QUEUE = 2000
 Submit = Callable[[Task], "futures.Future[Record]"]
 
 
-def run_tasks(world: World, tasks: Sequence[Task], on: Hardware) -> Iterator[tuple[Task, Record]]:
+def run_tasks(
+    world: World, tasks: Sequence[Task], on: Hardware
+) -> Generator[tuple[Task, Record], None, None]:
     """Each task with its result, as it finishes."""
     left = dict.fromkeys(tasks)
     for losses in range(_LOSSES + 1):
@@ -35,12 +38,11 @@ def run_tasks(world: World, tasks: Sequence[Task], on: Hardware) -> Iterator[tup
                     del left[task]
                     yield task, record
             return
-        except loky.BrokenProcessPool as error:
+        except Exception as error:
+            if not hardware.is_lost_worker(error):
+                raise
             if on.executor or losses == _LOSSES:
-                raise InputError(
-                    "worker processes keep dying, perhaps for lack of memory. Finished batches "
-                    "are kept: run again with fewer workers (workers= / --workers)."
-                ) from error
+                raise hardware.lost_workers() from error
 
 
 def _stream(submit: Submit, tasks: list[Task], depth: int) -> Iterator[tuple[Task, Record]]:
@@ -73,12 +75,13 @@ def _submitter(world: World, tasks: int, on: Hardware) -> Iterator[tuple[Submit,
         yield partial(_run_here, world), 1
     else:
         with _processes(workers) as pool:
-            yield _submit_to(pool, run_packed, world.pack(with_outside=True)), 2 * workers
+            submit = _submit_to(pool, run_packed, world.pack(with_outside=True))
+            yield _deaf_to_ctrl_c()(submit), 2 * workers
 
 
 @contextmanager
 def _processes(workers: int) -> Iterator[futures.Executor]:
-    environment = runtime.ONE_THREAD | runtime.KEEP_MEMORY | runtime.compilation_cache()
+    environment = runtime.ONE_THREAD | runtime.KEEP_MEMORY | cache.environment()
     environment["JAX_PLATFORMS"] = "cpu"
     environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "3e9"  # or compiled code passes for a leak
     runtime.release_memory()
@@ -90,6 +93,19 @@ def _processes(workers: int) -> Iterator[futures.Executor]:
     except BaseException:
         pool.shutdown(wait=False, kill_workers=True)
         raise
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Processes that start meanwhile stay so, and print no traceback from their imports."""
+    if sys.platform == "win32":
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _submit_to(executor: futures.Executor, run: Callable[..., Record], *shared: Any) -> Submit:

@@ -1,7 +1,8 @@
 """What a run computes on: the CPU's cores, this machine's GPUs, or an executor's workers."""
 
-from concurrent.futures import Executor
+from concurrent.futures import BrokenExecutor, Executor
 from dataclasses import dataclass, replace
+from multiprocessing.context import BaseContext
 from typing import Any, Literal
 
 import jax
@@ -31,9 +32,8 @@ class Hardware:
 
 
 def choose_hardware(device: Device, workers: int | None, executor: Executor | None) -> Hardware:
-    found = None
-    if device != "cpu":
-        found = executor.submit(_gpu_hardware).result() if executor else _gpu_hardware()
+    _refuse_to_fork(executor)
+    found = None if device == "cpu" else _ask(executor) if executor else _gpu_hardware()
     if found is None:
         if device == "gpu":
             where = "on the executor's workers" if executor else "here"
@@ -55,6 +55,36 @@ def choose_hardware(device: Device, workers: int | None, executor: Executor | No
 
 def gpus() -> list[Any]:
     return [device for device in jax.local_devices() if device.platform != "cpu"]
+
+
+def is_lost_worker(error: BaseException) -> bool:
+    """Dask's error is known by its name, since Dask may not be installed."""
+    return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
+
+
+def lost_workers() -> InputError:
+    return InputError(
+        "worker processes keep dying, perhaps for lack of memory. Finished batches are kept: run "
+        "again with fewer workers (workers= / --workers)."
+    )
+
+
+def _refuse_to_fork(executor: Executor | None) -> None:
+    context = getattr(executor, "_mp_context", None) or getattr(executor, "_context", None)
+    if isinstance(context, BaseContext) and context.get_start_method() == "fork":
+        raise InputError(
+            "this executor forks its workers, which hangs once JAX has started. Use workers= "
+            'instead, or give it mp_context=multiprocessing.get_context("spawn").'
+        )
+
+
+def _ask(executor: Executor) -> Hardware | None:
+    try:
+        return executor.submit(_gpu_hardware).result()
+    except Exception as error:
+        if is_lost_worker(error):
+            raise lost_workers() from error
+        raise
 
 
 def _gpu_hardware() -> Hardware | None:

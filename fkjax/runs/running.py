@@ -3,9 +3,9 @@
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,6 +15,7 @@ from pydantic import Field, InstanceOf
 from fkjax.engine.batch import Cell, batch_size, pool_size
 from fkjax.errors import InputError, unknown
 from fkjax.io.files import PathLike
+from fkjax.io.locks import locked
 from fkjax.runs.dispatch import run_tasks
 from fkjax.runs.hardware import Device, Hardware, choose_hardware
 from fkjax.runs.store import Store, read_header
@@ -77,8 +78,9 @@ class Runner(Settings):
         # Each method's first task goes ahead, so that all the compiling comes at the start.
         leaders = {task.cell.method: task for task in reversed(tasks)}
         tasks = list(dict.fromkeys([*reversed(leaders.values()), *tasks]))
-        with self.progress(title, sum(task.count for task in tasks)) as advance:
-            for task, record in run_tasks(world, tasks, self.hardware):
+        results = closing(run_tasks(world, tasks, self.hardware))  # which ends the workers
+        with self.progress(title, sum(task.count for task in tasks)) as advance, results as done:
+            for task, record in done:
                 size = batch_size(world, task.cell)
                 for start in range(0, task.count, size):
                     batch = {name: values[start : start + size] for name, values in record.items()}
@@ -106,8 +108,20 @@ class Workspace:
 
     def __init__(self, out: PathLike | None) -> None:
         self.path = Path(tempfile.mkdtemp(prefix="fkjax-") if out is None else out).expanduser()
-        if out is None:
+        self.lasts = out is not None
+        if not self.lasts:
             weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+    @contextmanager
+    def held(self) -> Iterator[Path]:
+        """For this run alone. If it is cut short, the error says how to go on."""
+        with locked(self.path) as folder:
+            try:
+                yield folder
+            except (KeyboardInterrupt, OSError) as error:
+                if self.lasts:
+                    error.add_note(f"Finished trials are kept in {folder}: run again to resume.")
+                raise
 
 
 def _lacking(store: Store, world: World, cell: Cell, trials: int) -> list[Task]:

@@ -76,6 +76,7 @@ class Simulation:
 
     @cached_property
     def trials(self) -> pd.DataFrame:
+        """A row for each trial."""
         return pd.concat(map(pd.DataFrame, self._run.batches()), ignore_index=True)
 
     def __repr__(self) -> str:

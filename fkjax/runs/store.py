@@ -6,13 +6,14 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from fkjax.engine.batch import Cell, Record
 from fkjax.errors import InputError, warn
-from fkjax.io.files import PathLike, locked, make_folder, replacing, write_text
+from fkjax.io.files import PathLike, make_folder, replacing, write_text
+from fkjax.io.locks import locked
 from fkjax.runtime import versions
 from fkjax.study.files import study_text
 from fkjax.study.spec import design_of
@@ -30,7 +31,7 @@ class Store:
     def held(self, cell: Cell) -> dict[int, int]:
         """The size of each sound batch, by its first trial."""
         sizes = {}
-        for path in sorted(self._cell_folder(cell).glob("[0-9]*.npz")):
+        for path in sorted(self._cell_folder(cell).glob("[0-9]" * 9 + ".npz")):
             try:
                 with np.load(path) as batch:
                     if batch.zip.testzip():
@@ -46,6 +47,7 @@ class Store:
         for first, count in self.held(cell).items():
             with np.load(self._path(cell, first)) as batch:
                 record = dict(batch) | {"trial": first + np.arange(count)}
+            record.pop("allow_pickle", None)  # an argument that NumPy 2.0 and 2.1 took for data
             fresh, following = record["trial"] >= following, max(following, first + count)
             if fresh.any():
                 yield {name: values[fresh] for name, values in record.items()}
@@ -53,7 +55,7 @@ class Store:
     def write(self, cell: Cell, first: int, record: Record) -> None:
         make_folder(self._cell_folder(cell))
         with replacing(self._path(cell, first)) as partial, open(partial, "wb") as file:
-            np.savez(file, allow_pickle=False, **record)
+            np.savez(file, **cast(Any, record))
 
     def check(self, world: World, seed: int, draws: int | None) -> None:
         require_same(self.folder, self.header["identity"], identity(world, seed, draws))

@@ -3,6 +3,7 @@
 import getpass
 import hashlib
 import os
+import signal
 import tempfile
 import threading
 import time
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 from filelock import FileLock, Timeout
 
-from fkjax import runtime
+from fkjax import cache, runtime
 from fkjax.compiling import sharing_compilation
 from fkjax.engine.batch import Cell, Record, run_batch
 from fkjax.runs import hardware
@@ -29,6 +30,7 @@ class Task(NamedTuple):
     count: int  # type: ignore[assignment]
 
 
+@cache.healing()
 def run_task(world: World, task: Task, device: Any = None) -> Record:
     found = (hardware.gpus() if task.cell.pool else []) or jax.local_devices(backend="cpu")
     if (device := device or found[0]) == jax.local_devices()[0]:
@@ -37,8 +39,9 @@ def run_task(world: World, task: Task, device: Any = None) -> Record:
         return run_batch(world, *task)
 
 
+@cache.healing()
 def run_packed(packed: bytes, task: Task) -> Record:
-    with sharing_compilation(_claim if _cache() else None):
+    with sharing_compilation(_claim if cache.folder() else None):
         return run_task(World.unpack(packed), task)
 
 
@@ -57,6 +60,7 @@ def start_process(parent: int) -> None:
         if event.endswith(("to_mlir_module_duration", "backend_compile_duration")):
             runtime.release_memory()
 
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers for Ctrl-C
     jax.monitoring.register_event_duration_secs_listener(on_event)
     if os.name == "posix" and os.getppid() == parent:
         threading.Thread(target=watch, daemon=True).start()
@@ -67,7 +71,7 @@ def _claim(name: str, wait: bool) -> Iterator[bool]:
     """Locks lie on the local disk. Where there are none, each worker compiles for itself."""
     with ExitStack() as holding:
         try:
-            whose = f"{getpass.getuser()} {_cache()}".encode()
+            whose = f"{getpass.getuser()} {cache.folder()}".encode()
             folder = Path(tempfile.gettempdir(), f"fkjax-{hashlib.sha256(whose).hexdigest()[:12]}")
             folder.mkdir(mode=0o700, exist_ok=True)
             holding.enter_context(FileLock(folder / name, timeout=_PATIENCE * wait))
@@ -75,7 +79,3 @@ def _claim(name: str, wait: bool) -> Iterator[bool]:
         except (OSError, KeyError, NotImplementedError) as error:
             held = not isinstance(error, Timeout)
         yield held
-
-
-def _cache() -> str | None:
-    return getattr(jax.config, "jax_compilation_cache_dir", None)

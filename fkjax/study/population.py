@@ -149,18 +149,21 @@ class Population(Settings):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """Of all the biomarkers."""
         if self.pilot:
             return self.pilot.continuous + self.pilot.binary + self.pilot.factors
         return tuple(self.biomarkers)
 
     @property
     def factors(self) -> tuple[str, ...]:
+        """The names of the categorical biomarkers."""
         if self.pilot:
             return self.pilot.factors
         return tuple(name for name, biomarker in self.biomarkers.items() if biomarker.levels)
 
     @property
     def binary(self) -> tuple[str, ...]:
+        """The names of the binary biomarkers."""
         if self.pilot:
             return self.pilot.binary
         return tuple(n for n, b in self.biomarkers.items() if b.distribution == "bernoulli")

@@ -11,7 +11,7 @@ import pandas as pd
 from fkjax.engine.batch import Cell
 from fkjax.engine.effort import DEFAULT_DRAWS
 from fkjax.errors import warn
-from fkjax.io.files import PathLike, locked, write_frame, write_text
+from fkjax.io.files import PathLike, write_frame, write_text
 from fkjax.runs import calibration, hard_nulls, store
 from fkjax.runs.calibration import Calibration, Threshold, Unreachable
 from fkjax.runs.running import Placing, Runner, Workspace, choose
@@ -49,7 +49,7 @@ def simulate(
     runner, world = _runner(trials, seed, draws, device, workers, executor), _world(study)
     methods = choose("method", methods, world.study.methods)
     scenarios, workspace = choose("scenario", scenarios, world.study.scenarios), Workspace(out)
-    with locked(workspace.path):
+    with workspace.held():
         runner = runner.as_begun(workspace.path / "run.json")
         wanted = {runner.cell(s, method): runner.trials for method in methods for s in scenarios}
         simulation = _run(runner, world, wanted, workspace.path, workspace, "Trials")
@@ -84,7 +84,7 @@ def calibrate(
     """
     runner, world = _runner(trials, seed, draws, device, workers, executor), _world(study)
     target, workspace = _target(world.study, method, type1), Workspace(out)
-    with locked(workspace.path) as folder:
+    with workspace.held() as folder:
         outputs = "study.toml", "summary.csv", "report.html"
         runner = _claim(folder, "calibration.json", outputs, world, method, runner)
         calibration.null_scenarios(world, method)
@@ -145,7 +145,7 @@ def search(
         calibration.allowed_errors(target, nulls.trials)
 
     rows, studies = [], list[Study | None]()
-    with locked(workspace.path) as folder:
+    with workspace.held() as folder:
         runner = _claim(folder, "search.json", ("search.csv", "study.toml"), world, method, runner)
         nulls = nulls.replace(draws=runner.draws)
         for number, (point, variant) in enumerate(zip(points, variants, strict=True)):

@@ -13,7 +13,8 @@ import pandas as pd
 from fkjax.errors import FkjaxWarning, InputError
 from fkjax.families.family import EventColumns
 from fkjax.io.coding import Level, Levels
-from fkjax.io.files import PathLike, locked, refuse_to_replace, write_text
+from fkjax.io.files import PathLike, refuse_to_replace, write_text
+from fkjax.io.locks import locked
 from fkjax.io.patients import read_patients
 from fkjax.io.selection import selection_of
 from fkjax.io.table import Table

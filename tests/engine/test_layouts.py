@@ -9,14 +9,10 @@ import pytest
 
 from fkjax.engine.batch import Cell, pool_size, run_batch, settled_batch, simulate_batch
 from fkjax.study.world import World
-from tests.examples import BINARY, RANDOMISED, STUDY, SURVIVAL
+from tests.examples import BINARY, RANDOMISED, STUDY, SURVIVAL, slow
 
 TRIALS = 128
 FAMILIES = {"gaussian": RANDOMISED, "binary": BINARY, "survival": SURVIVAL}
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(

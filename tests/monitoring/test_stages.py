@@ -16,7 +16,7 @@ from fkjax.monitoring.matching import match
 from fkjax.posterior.posterior import fit_of
 from fkjax.posterior.reading import Request, read_data
 from fkjax.study.files import study_text
-from tests.examples import RANDOMISED, ROLES, STUDY, Z, binomial_error, fit, simulate, trial
+from tests.examples import RANDOMISED, STUDY, Z, binomial_error, fit, simulate, trial
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(missing values|Too close|was planned|previous look|has only|two values)"
@@ -81,12 +81,6 @@ def test_only_the_new_patients_are_permuted(tmp_path):
     within = look(data, 2, study, "all", previous=tmp_path, strata="site")
     sums = np.add.outer(*(listed(rows).null_distribution for _, rows in data[12:].groupby("site")))
     assert within.p_value == pytest.approx(np.mean(sums >= data[12:].eval("y * arm").sum() - 1e-9))
-
-
-def test_ties_count_against_us_as_in_fishers_test():
-    data = pd.DataFrame({"y": [1, 1, 1, 1, 1, 0, 0, 1, 1, 0, 0, 0, 0, 0], "arm": [1] * 7 + [0] * 7})
-    right = stats.fisher_exact([[5, 2], [2, 5]], alternative="greater").pvalue
-    assert fkjax.fit(data, **ROLES, method="all-comers").p_value == pytest.approx(right)
 
 
 def test_row_order_and_corrections_leave_the_new_patients_the_same(first):

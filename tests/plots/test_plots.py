@@ -3,7 +3,8 @@ import pytest
 
 import fkjax
 from fkjax import InputError, plots
-from tests.examples import DATA, STUDY
+from fkjax.validation.exact import CASES
+from tests.examples import STUDY
 
 
 def test_the_effect_plot_draws_the_posterior(posterior):
@@ -33,7 +34,7 @@ def test_the_map_needs_two_continuous_biomarkers(posterior):
     with pytest.raises(InputError, match="two continuous"):
         plots.benefit_map(posterior)
     model = {"splines": ["hb", "dhr"], "candidate_knots": 3}
-    two = fkjax.fit(DATA / "exact" / "two-marker-bma.csv", outcome="y", treatment="trt", **model)
+    two = fkjax.fit(CASES / "two-marker-bma.csv", outcome="y", treatment="trt", **model)
     ax = plots.benefit_map(two, y="hb").axes[0]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("dhr", "hb")
     edge = ax.collections[1].get_paths()[0].vertices

@@ -12,18 +12,19 @@ import pytest
 import fkjax
 from fkjax import FkjaxWarning, InputError
 from fkjax.posterior.posterior import fit_of
-from tests.examples import DATA, Z, fit, trial
+from fkjax.validation.exact import CASES
+from tests.examples import Z, fit, trial
 
 TRIALS = Path(__file__).parents[3] / "shared" / "trials"
 
 
 @pytest.mark.parametrize("case", ["one-marker-fk", "two-marker-bma", "cubic-binary-bma"])
 def test_the_command_gives_the_exact_posterior(command, case):
-    exact, flags = json.loads((DATA / "exact" / f"{case}.json").read_text()), []
+    exact, flags = json.loads((CASES / f"{case}.json").read_text()), []
     for name, value in exact["settings"].items():
         flag = "--" + {"splines": "spline", "binaries": "binary"}.get(name, name).replace("_", "-")
         flags += [part for each in np.atleast_1d(value) for part in (flag, each)]
-    files = DATA / "exact" / f"{case}.csv", "--at", DATA / "exact" / f"{case}-at.csv"
+    files = CASES / f"{case}.csv", "--at", CASES / f"{case}-at.csv"
     status, output, errors = command("fit", *files, *flags, "--draws", 10_000, "--json")
     assert (status, errors.split(";")[0]) == (0, "Treated is trt = 1")
 

@@ -1,11 +1,12 @@
 """The device and workers that are asked for are used, or refused with the reason."""
 
 import io
+import multiprocessing
 import os
 import subprocess
 import sys
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
 import pandas as pd
@@ -99,3 +100,31 @@ def test_two_workers_compile_nothing_twice_whatever_the_host_devices(tmp_path):
     missed = Counter(line.split()[-1] for line in log if "CACHE MISS for 'jit__sample'" in line)
     assert set(missed.values()) == {1}
     assert any("cache hit for 'jit__sample'" in line for line in log)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it cannot fork")
+def test_a_pool_that_forks_is_refused_with_the_remedy():
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with pool, pytest.raises(InputError, match=r'forks.*get_context\("spawn"\)'):
+        simulate(executor=pool, **CELL)
+
+
+@pytest.mark.slow
+def test_the_remedy_works():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pd.testing.assert_frame_equal(
+            simulate(executor=pool, **CELL).trials, simulate(**CELL).trials
+        )
+
+
+@pytest.mark.parametrize("device", ["cpu", "auto"])
+def test_a_dead_dask_worker_gets_the_usual_message(device):
+    def die():
+        raise pytest.importorskip("distributed").KilledWorker("task", None, 3)
+
+    class Dying(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            return super().submit(die)
+
+    with Dying() as executor, pytest.raises(InputError, match="worker processes keep dying"):
+        simulate(executor=executor, device=device, **CELL)

@@ -1,5 +1,6 @@
 """Run folders: the same trials however they are run, and nothing lost."""
 
+import errno
 import json
 import os
 import shutil
@@ -8,17 +9,19 @@ import subprocess
 import sys
 import threading
 import time
+import zipfile
 
 import loky
+import numpy as np
 import pandas as pd
 import pytest
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
-from fkjax.io.files import locked
+from fkjax.io.locks import locked
 from fkjax.runs import worker
 from fkjax.study.files import study_text
-from tests.examples import DATA, STUDY, simulate
+from tests.examples import DATA, STUDY, simulate, slow
 
 TRIALS = 700  # five batches and part of a sixth
 CELL = {"scenarios": "step", "methods": "cutoff", "trials": TRIALS}
@@ -105,17 +108,61 @@ def test_dask_with_a_lost_worker(command, tmp_path, reference, study_file):
     assert same(tmp_path / "run", reference)
 
 
-@pytest.mark.slow
-def test_killed_and_resumed(tmp_path, reference, study_file):
-    arguments = ["-m", "fkjax", "simulate", study_file, "--out", tmp_path / "run", *FLAGS]
-    run = subprocess.Popen([sys.executable, *arguments])
-    once_started(tmp_path / "run", run.kill)
-    run.wait()
+@pytest.mark.parametrize("number", [signal.SIGINT, slow(signal.SIGTERM), slow(signal.SIGKILL)])
+def test_a_stopped_run_leaves_no_workers_and_resumes(tmp_path, reference, study_file, number):
+    main = "import signal, fkjax.cli as cli; signal.signal(2, signal.SIG_DFL); cli.main()"
+    arguments = ["-c", main, "simulate", study_file, "--out", tmp_path / "run", *FLAGS]
+    run = subprocess.Popen(
+        [sys.executable, *arguments, "--workers", "2", "--trials", "100000"],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+    # A terminal signals the whole group.
+    send = os.killpg if number == signal.SIGINT else os.kill
+    once_started(tmp_path / "run", lambda: send(run.pid, number))
+    errors = run.communicate(timeout=120)[1]  # which ends when no process holds the pipe
+    if number != signal.SIGKILL:
+        assert run.returncode == 128 + number
+        assert errors.splitlines()[1:] == [
+            "Stopped. Finished trials are kept: run the same command to resume."
+        ]
     kept = {path: path.stat().st_mtime_ns for path in batches(tmp_path / "run")}
-    assert 0 < len(kept) < len(batches(reference))
+    assert kept
+    found = simulate(out=tmp_path / "run", **CELL).trials
+    pd.testing.assert_frame_equal(found[:TRIALS], simulate(out=reference, **CELL).trials)
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+
+
+def test_a_full_disk_gets_one_line_and_the_run_resumes(
+    command, tmp_path, reference, study_file, monkeypatch
+):
+    def fsync(descriptor):
+        if len(batches(tmp_path / "run")) == 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as full:
+        full.setattr(os, "fsync", fsync)
+        status, _, errors = command("simulate", study_file, "--out", "run", "--workers", 1, *FLAGS)
+    (line,) = errors.splitlines()[1:]
+    assert status == 1
+    assert line.endswith(
+        "000000256.npz: No space left on device. Free some space. Finished trials are kept in run: "
+        "run again to resume."
+    )
     simulate(out=tmp_path / "run", **CELL)
     assert same(tmp_path / "run", reference)
-    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+
+
+def test_batches_in_which_numpy_stored_an_argument_still_open(tmp_path, reference, monkeypatch):
+    monkeypatch.setattr(worker, "run_batch", None)
+    folder = shutil.copytree(reference, tmp_path / "run")
+    for path in batches(folder):
+        with zipfile.ZipFile(path, "a") as batch, batch.open("allow_pickle.npy", "w") as array:
+            np.save(array, False)
+    (folder / "trials.csv").unlink()
+    simulate(out=folder, **CELL)
+    assert same(folder, reference)
 
 
 def test_a_run_extends_and_mends(tmp_path, reference):

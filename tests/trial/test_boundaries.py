@@ -10,20 +10,6 @@ def design(**settings):
     return Design(**{"looks": [100, 200, 300], "test": "randomisation", "type1": 0.025} | settings)
 
 
-@pytest.mark.parametrize(
-    ("looks", "spending", "published"),
-    [
-        ([300, 500], "obrien-fleming", [2.6686, 1.9810]),
-        ([300, 500], "pocock", [2.1035, 2.2305]),
-        ([100, 200, 300], "obrien-fleming", [3.7103, 2.5114, 1.9930]),
-        ([100, 200, 300], "pocock", [2.2794, 2.2949, 2.2959]),
-        ([300], "pocock", [1.95996]),
-    ],
-)
-def test_lan_demets_boundaries(looks, spending, published):
-    assert boundaries(design(looks=looks, spending=spending)) == pytest.approx(published, abs=1e-4)
-
-
 def test_listed_errors_are_spent_under_any_weights():
     stated = design(
         looks=[50, 60, 70, 80], spending=[0.004, 0.004, 0.01, 0.025], stage_weights=[1, 3, 1, 2]

@@ -1,0 +1,114 @@
+"""Keeping a folder for one run at a time."""
+
+import os
+import platform
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from fkjax.errors import InputError
+from fkjax.io.files import PathLike, make_folder
+
+_BEAT, _STALE = 5, 60  # seconds between signs of life, and without one
+
+_held: set[tuple[int, Path]] = set()  # by thread
+
+
+@contextmanager
+def locked(folder: PathLike) -> Iterator[Path]:
+    """The thread that holds the folder may lock it again."""
+    path = make_folder(folder)
+    if (holder := (threading.get_ident(), path.resolve())) in _held:
+        yield path
+        return
+    with (_system_lock if _has_locks(path) else _lease)(path):
+        _held.add(holder)
+        try:
+            yield path
+        finally:
+            _held.remove(holder)
+
+
+def _has_locks(folder: Path) -> bool:
+    """Many file systems of clusters have none, and each says so by an error of its own."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    try:
+        probe = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(folder)) from None
+    with probe, suppress(OSError):
+        fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return True
+    return False
+
+
+@contextmanager
+def _system_lock(folder: Path) -> Iterator[None]:
+    """The operating system drops it if its holder is killed."""
+    from filelock import FileLock, Timeout
+
+    try:
+        lock = FileLock(folder / ".lock", timeout=0).acquire()
+    except Timeout:
+        raise InputError(
+            f"another run is using {folder}. Wait for it, or use another folder."
+        ) from None
+    with lock:
+        yield
+
+
+@contextmanager
+def _lease(folder: Path) -> Iterator[None]:
+    """A marker that its holder keeps touching. That of a killed job runs out, for every node."""
+    marker, done = folder / ".lease", threading.Event()
+    if _has_run_out(marker):
+        marker.unlink(missing_ok=True)
+    try:
+        marker.touch(exist_ok=False)
+    except FileExistsError:
+        host, process = _holder(marker)
+        raise InputError(
+            f"another run is using {folder} (process {process} on {host}). If it was killed, wait "
+            f"{_STALE} seconds, or delete {marker}."
+        ) from None
+
+    def beat() -> None:
+        while not done.wait(_BEAT):
+            with suppress(OSError):
+                os.utime(marker)
+
+    try:
+        marker.write_text(f"{platform.node()}\n{os.getpid()}", "utf-8")
+        threading.Thread(target=beat, daemon=True).start()
+        yield
+    finally:
+        done.set()
+        marker.unlink(missing_ok=True)
+
+
+def _holder(marker: Path) -> tuple[str, str]:
+    with suppress(OSError, ValueError):
+        host, process = marker.read_text("utf-8").split("\n")
+        return host, process
+    return "?", "?"
+
+
+def _has_run_out(marker: Path) -> bool:
+    host, process = _holder(marker)
+    try:
+        if host == platform.node() and process.isdigit():
+            with suppress(PermissionError):
+                os.kill(int(process), 0)
+        # By the file system's clock, which the nodes' may differ from.
+        with tempfile.TemporaryFile(dir=marker.parent) as now:
+            return os.fstat(now.fileno()).st_mtime - marker.stat().st_mtime > _STALE
+    except ProcessLookupError:
+        return True
+    except FileNotFoundError:
+        return False
