@@ -43,19 +43,14 @@ def once(compute: Callable[[], Any], shape: tuple[int, ...]) -> Array:
 
 def quick_jit(function: Callable[..., T]) -> Callable[..., T]:
     """For what runs briefly: half the time to compile, a tenth more to run. Not within a jit."""
-    compiled = cache(lambda: jax.jit(function, compiler_options=_known(*_QUICK.items())))
+    compiled = _with_options(function, _QUICK)
     return wraps(function)(healing()(lambda *args: compiled()(*args)))
 
 
 def stage(function: Callable[..., T], hot: bool = False, **options: Any) -> Callable[..., T]:
     """A jitted step of the simulator. Unless it is `hot`, it is compiled as by `quick_jit`."""
     nested = jax.jit(function, **options)
-
-    @cache
-    def alone() -> Any:
-        return jax.jit(
-            function, compiler_options=_known(*(_HOT if hot else _QUICK).items()), **options
-        )
+    alone = _with_options(function, _HOT if hot else _QUICK, **options)
 
     @wraps(function)
     def call(*args: Any) -> T:
@@ -119,11 +114,26 @@ def _abstract(leaf: Any) -> Any:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
+def _with_options(function: Any, for_cpu: dict[str, Any], **options: Any) -> Callable[[], Any]:
+    """Gives the jitted function for the device in use, which on a GPU's host may be the CPU."""
+
+    @cache
+    def jitted(platform: str) -> Any:
+        known = _known(*for_cpu.items()) if platform == "cpu" else {}
+        return jax.jit(function, compiler_options=known, **options)
+
+    def current() -> Any:
+        device = getattr(jax.config, "jax_default_device", None) or jax.default_backend()
+        return jitted(getattr(device, "platform", device))
+
+    return current
+
+
 @cache
 def _known(*options: tuple[str, Any]) -> dict[str, Any]:
-    """Those that this version of XLA knows. They are for a CPU alone."""
+    """Those that this version of XLA knows."""
     known = {}
-    for name, value in options if jax.default_backend() == "cpu" else ():
+    for name, value in options:
         try:
             jax.jit(lambda: ()).lower().compile({name: value})
         except jax.errors.JaxRuntimeError:

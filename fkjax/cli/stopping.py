@@ -21,11 +21,11 @@ class _Stopped(BaseException):
 @contextmanager
 def stoppable(farewell: str) -> Iterator[None]:
     """For a whole process, whose status becomes 128 plus the signal's number."""
-    unsaid = threading.Lock()
+    unsaid, stream = threading.Lock(), sys.stderr
 
     def say() -> None:
         if unsaid.acquire(blocking=False):
-            print(farewell, file=sys.stderr, flush=True)
+            print(farewell, file=stream, flush=True)
 
     def stop(number: int, frame: Any) -> None:
         for each in _SIGNALS:

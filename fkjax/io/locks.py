@@ -5,6 +5,7 @@ import platform
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +13,8 @@ from pathlib import Path
 from fkjax.errors import InputError
 from fkjax.io.files import PathLike, make_folder
 
+_MARKER, _UNKNOWN = ".lease", ("?", "?")
+_SETTLE = 0.5  # seconds, after which only one of two jobs that took over a marker still has it
 _BEAT, _STALE = 5, 60  # seconds between signs of life, and without one
 
 _held: set[tuple[int, Path]] = set()  # by thread
@@ -53,6 +56,7 @@ def _system_lock(folder: Path) -> Iterator[None]:
     """The operating system drops it if its holder is killed."""
     from filelock import FileLock, Timeout
 
+    _require_free(folder / _MARKER)  # of a node that has no such locks
     try:
         lock = FileLock(folder / ".lock", timeout=0).acquire()
     except Timeout:
@@ -66,49 +70,67 @@ def _system_lock(folder: Path) -> Iterator[None]:
 @contextmanager
 def _lease(folder: Path) -> Iterator[None]:
     """A marker that its holder keeps touching. That of a killed job runs out, for every node."""
-    marker, done = folder / ".lease", threading.Event()
-    if _has_run_out(marker):
-        marker.unlink(missing_ok=True)
-    try:
-        marker.touch(exist_ok=False)
-    except FileExistsError:
-        host, process = _holder(marker)
-        raise InputError(
-            f"another run is using {folder} (process {process} on {host}). If it was killed, wait "
-            f"{_STALE} seconds, or delete {marker}."
-        ) from None
+    marker, done = folder / _MARKER, threading.Event()
+    own = platform.node(), str(os.getpid())
 
     def beat() -> None:
         while not done.wait(_BEAT):
             with suppress(OSError):
                 os.utime(marker)
 
+    taken_over = _require_free(marker)
     try:
-        marker.write_text(f"{platform.node()}\n{os.getpid()}", "utf-8")
+        marker.touch(exist_ok=False)
+    except FileExistsError:
+        raise _in_use(marker) from None
+    try:
+        marker.write_text("\n".join(own), "utf-8")
+        time.sleep(_SETTLE * taken_over)
+        if _holder(marker) != own:
+            raise _in_use(marker)
         threading.Thread(target=beat, daemon=True).start()
         yield
     finally:
         done.set()
-        marker.unlink(missing_ok=True)
+        if _holder(marker) in (own, _UNKNOWN):
+            marker.unlink(missing_ok=True)
+
+
+def _require_free(marker: Path) -> bool:
+    """Whether it took the removal of a marker that had run out."""
+    try:
+        if not _has_run_out(marker):
+            raise _in_use(marker)
+        marker.unlink()
+    except FileNotFoundError:
+        return False
+    return True
+
+
+def _in_use(marker: Path) -> InputError:
+    host, process = _holder(marker)
+    return InputError(
+        f"another run is using {marker.parent} (process {process} on {host}). If it was killed, "
+        f"wait {_STALE} seconds, or delete {marker}."
+    )
 
 
 def _holder(marker: Path) -> tuple[str, str]:
     with suppress(OSError, ValueError):
         host, process = marker.read_text("utf-8").split("\n")
         return host, process
-    return "?", "?"
+    return _UNKNOWN
 
 
 def _has_run_out(marker: Path) -> bool:
-    host, process = _holder(marker)
-    try:
-        if host == platform.node() and process.isdigit():
-            with suppress(PermissionError):
+    touched, (host, process) = marker.stat().st_mtime, _holder(marker)
+    if sys.platform != "win32" and host == platform.node() and process.isdigit():
+        with suppress(PermissionError):  # the process is another user's
+            try:
                 os.kill(int(process), 0)
-        # By the file system's clock, which the nodes' may differ from.
-        with tempfile.TemporaryFile(dir=marker.parent) as now:
-            return os.fstat(now.fileno()).st_mtime - marker.stat().st_mtime > _STALE
-    except ProcessLookupError:
-        return True
-    except FileNotFoundError:
-        return False
+            except ProcessLookupError:
+                return True
+            return False  # even if it has been suspended for long
+    # By the file system's clock, which the nodes' may differ from.
+    with tempfile.TemporaryFile(dir=marker.parent) as now:
+        return os.fstat(now.fileno()).st_mtime - touched > _STALE

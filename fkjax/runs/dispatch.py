@@ -52,7 +52,8 @@ def _stream(submit: Submit, tasks: list[Task], depth: int) -> Iterator[tuple[Tas
             while waiting and len(running) < depth:
                 running[submit(waiting[0])] = waiting[0]
                 waiting.popleft()
-            for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+            # On Windows, Ctrl-C cannot break a wait that has no timeout.
+            for future in futures.wait(running, 0.5, futures.FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
     finally:
         for future in running:
@@ -74,7 +75,7 @@ def _submitter(world: World, tasks: int, on: Hardware) -> Iterator[tuple[Submit,
     elif min(workers, tasks) == 1:
         yield partial(_run_here, world), 1
     else:
-        with _processes(workers) as pool:
+        with _processes(min(workers, tasks)) as pool:
             submit = _submit_to(pool, run_packed, world.pack(with_outside=True))
             yield _deaf_to_ctrl_c()(submit), 2 * workers
 

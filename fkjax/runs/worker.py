@@ -4,11 +4,12 @@ import getpass
 import hashlib
 import os
 import signal
+import sys
 import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -49,11 +50,11 @@ def start_process(parent: int) -> None:
     """Leave when the parent is killed. Release memory when idle, and around each compilation."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            start = time.process_time()
-            time.sleep(0.5)
+        start = time.process_time()
+        for _ in _while_alive(parent):
             if time.process_time() - start < 0.01:
                 runtime.release_memory()
+            start = time.process_time()
         os._exit(1)
 
     def on_event(event: str, duration_secs: float, **details: Any) -> None:
@@ -62,8 +63,22 @@ def start_process(parent: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers for Ctrl-C
     jax.monitoring.register_event_duration_secs_listener(on_event)
-    if os.name == "posix" and os.getppid() == parent:
-        threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _while_alive(parent: int) -> Iterator[None]:
+    """Twice a second. The parent may have gone already, while this process was importing."""
+    if sys.platform == "win32":
+        import _winapi
+
+        with suppress(OSError):
+            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent)
+            while _winapi.WaitForSingleObject(handle, 500) == _winapi.WAIT_TIMEOUT:
+                yield
+    else:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+            yield
 
 
 @contextmanager

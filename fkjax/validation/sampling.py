@@ -14,6 +14,7 @@ from fkjax.engine import stages
 from fkjax.engine.batching import Lanes
 from fkjax.engine.effort import Effort
 from fkjax.engine.mixing import PROBES
+from fkjax.engine.precision import Stakes
 from fkjax.engine.timeline import Analyst
 from fkjax.families.family import EventColumns
 from fkjax.families.members import family_named
@@ -28,6 +29,7 @@ from fkjax.posterior.data import padded
 from fkjax.posterior.fit import fit
 from fkjax.posterior.posterior import Posterior, fit_of
 from fkjax.posterior.reading import Request, read_data
+from fkjax.trial.design import Design, rules_at
 from fkjax.validation.exact import Case, case
 from fkjax.validation.finding import Finding
 
@@ -50,17 +52,24 @@ def posterior_against(known: Case, posterior: Posterior) -> Iterator[Finding]:
     return known.compare(effects, *means)
 
 
-def simulated(name: str, pooled: bool = False, thorough: bool = False) -> Iterator[Finding]:
-    """As if every trial of a batch had these patients."""
+def simulated(
+    name: str, pooled: bool = False, thorough: bool = False, draws: int | None = 1000
+) -> Iterator[Finding]:
+    """As if every trial of a batch had these patients. Without `draws`, each stops when it may."""
     known = case(name)
     with jax.enable_x64(True):
         analyst, reduced, rows = _reduced(known)
-        copies = jax.tree.map(lambda a: np.repeat(np.array(a)[None], _BATCHES, 0), reduced)
+        rules = rules_at(Design(looks=[len(known.data)]), 0)
+        given: Any = reduced, (rules, np.float32(rows), np.ones(len(known.at)), np.nan)
+        reduced, stakes = jax.tree.map(lambda a: np.repeat(np.array(a)[None], _BATCHES, 0), given)
         everyone: Any = np.ones(_BATCHES, bool)
-        lanes, effort = Lanes.of(everyone, pooled, thorough), Effort(1000, thorough)
+        lanes = Lanes.of(everyone, pooled, thorough)
+        effort = Effort.of(draws, thorough, bool(analyst.prior.averaged))
         keys = jax.random.split(jax.random.key(0), _BATCHES)
-        sampled = jax.device_get(stages.sample(lanes, analyst, effort, 0, keys, copies))
-    yield Finding("The median ESS reaches 1,000", 1, float(np.median(sampled.ess) >= 1000), 0)
+        sampled = stages.sample(lanes, analyst, effort, 0, keys, reduced, Stakes(*stakes))
+        sampled = jax.device_get(sampled)
+    reached = float(np.median(sampled.ess - sampled.needed) >= 0)
+    yield Finding("Most analyses reach the ESS that they need", 1, reached, 0)
     yield from known.compare(sampled.draws @ rows, sampled.inclusion)
 
 

@@ -3,6 +3,7 @@
 import sys
 import warnings
 from contextlib import redirect_stderr
+from dataclasses import replace
 from functools import partial
 from io import StringIO
 
@@ -15,6 +16,8 @@ from fkjax.runs.running import Placing
 from fkjax.validation.checks import Validation, all_checks, attempt, validation_of
 from fkjax.workflows.designing import simulate
 
+_MOST_WORKERS = 4  # so as to leave a shared machine to others
+
 
 def validate(
     *, out: PathLike | None = None, device: str = "cpu", overwrite: bool = False
@@ -25,13 +28,15 @@ def validate(
     see `passed` on the result. `device` is "cpu", "gpu" or "auto".
     """
     hardware = Placing(device=device).hardware()
+    hardware = replace(hardware, workers=min(hardware.workers or 1, _MOST_WORKERS))
     folder = None if out is None else make_folder(out)
     for path in (folder / "report.html", folder / "checks.csv") if folder else ():
         refuse_to_replace(path, overwrite)
 
     print(f"Running on {hardware}.", file=sys.stderr)
     place, outcomes = (gpus() if hardware.gpu else jax.local_devices(backend="cpu"))[0], []
-    for check in all_checks(partial(simulate, device=device), pooled=bool(hardware.gpu)):
+    run = partial(simulate, device=device, workers=hardware.workers)
+    for check in all_checks(run, pooled=bool(hardware.gpu)):
         with warnings.catch_warnings(), redirect_stderr(StringIO()), jax.default_device(place):
             warnings.simplefilter("ignore", FkjaxWarning)  # of data that are hard on purpose
             outcomes.append(outcome := attempt(check))

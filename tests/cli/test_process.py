@@ -47,3 +47,10 @@ with stoppable("Stopped."):
 """
     done = python("-c", script)
     assert (done.returncode, done.stdout, done.stderr) == (128 + number, b"", b"Stopped.\n")
+
+
+def test_a_worker_whose_parent_has_already_gone_leaves():
+    with subprocess.Popen([sys.executable, "-c", ""]) as parent:
+        start = f"import time, fkjax.runs.worker as w; w.start_process({parent.pid})"
+    done = python("-c", f"{start}; time.sleep(60)")
+    assert (done.returncode, done.stderr) == (1, b"")

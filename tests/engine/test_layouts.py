@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from fkjax.engine.batch import Cell, pool_size, run_batch, settled_batch, simulate_batch
+from fkjax.engine.batch import Cell, batch_size, pool_size, run_batch, settled_batch, simulate_batch
 from fkjax.study.world import World
 from tests.examples import BINARY, RANDOMISED, STUDY, SURVIVAL, slow
 
@@ -26,8 +26,8 @@ FAMILIES = {"gaussian": RANDOMISED, "binary": BINARY, "survival": SURVIVAL}
 )
 def test_both_layouts_give_the_same_trials(family, method):
     world, cell = World(FAMILIES[family]), Cell("step", method, 0, None)
-    apart = run_batch(world, cell, 0, TRIALS)
-    pooled = run_batch(world, replace(cell, pool=TRIALS), 0, TRIALS)
+    apart = run_batch(world, cell, 0, count := batch_size(world, cell))
+    pooled = run_batch(world, replace(cell, pool=TRIALS), 0, count)
     assert len(np.unique(apart["action"])) > 1
     for name in ("looks", "action", "enrolled", "sweeps"):
         np.testing.assert_array_equal(pooled[name], apart[name], name)

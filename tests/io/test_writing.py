@@ -75,8 +75,23 @@ def test_a_living_run_renews_its_marker(tmp_path, monkeypatch):
         deadline = time.monotonic() + 60
         while not (tmp_path / ".lease").stat().st_mtime and time.monotonic() < deadline:
             time.sleep(0.01)
+        assert (tmp_path / ".lease").stat().st_mtime
+
+
+@pytest.mark.usefixtures("_no_flock")
+def test_a_suspended_run_keeps_its_marker_here_and_leaves_a_successors_alone(tmp_path):
+    with locked(tmp_path):
+        os.utime(marker := tmp_path / ".lease", (0, 0))
         with pytest.raises(InputError, match="another run is using"):
             lock_in_another_thread(tmp_path)
+        marker.write_text("node7\n123")
+    assert marker.exists()
+
+
+def test_a_node_with_flock_heeds_the_marker_of_one_without(tmp_path):
+    (tmp_path / ".lease").write_text("node7\n123")
+    with pytest.raises(InputError, match="123 on node7"):
+        lock_in_another_thread(tmp_path)
 
 
 def test_a_file_that_is_open_in_excel_is_named_and_nothing_is_lost(tmp_path, monkeypatch):
