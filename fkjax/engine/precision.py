@@ -12,7 +12,7 @@ from fkjax.engine.effort import CHAINS, Effort
 from fkjax.model.layout import Layout
 from fkjax.trial.decision import DETECTION, subspace_of
 from fkjax.trial.design import Rules
-from fkjax.trial.subspace import Rows
+from fkjax.trial.subspace import Rows, exceeds
 
 _SURE = 2.0  # standard errors between a probability and its threshold
 _DETECTED = 1.5  # the same for a term's inclusion, on which no action rests
@@ -53,7 +53,7 @@ def wanted_draws(layout: Layout, effort: Effort, stakes: Stakes, progress: Progr
     # Those within 0.8 standard errors of the edge number twice those who are misplaced.
     edges = jnp.cos(_angle(rules.alpha) + np.array([0.8, -0.8]) * error) ** 2
     near = (progress.benefit > edges[0]) & (progress.benefit < edges[1])
-    blurred = near @ weights > 2 * _MISPLACED * jnp.sum(weights)
+    blurred = exceeds(near @ weights / jnp.sum(weights), 2 * _MISPLACED)
 
     # The verdicts on a smaller and on a larger subspace.
     alphas = jnp.sin(jnp.maximum(_angle(rules.alpha) + np.array([-1, 1]) * reach, 0)) ** 2

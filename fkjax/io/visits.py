@@ -108,9 +108,9 @@ def _named(table: Table, pattern: re.Pattern[str]) -> list[str]:
 
 
 def _kinds(values: np.ndarray) -> np.ndarray:
-    return (
-        np.unique(values, axis=0, return_inverse=True)[1] if values.size else np.zeros(len(values))
-    )
+    if not values.size:
+        return np.zeros(len(values))
+    return np.unique(values, axis=0, return_inverse=True)[1].ravel()  # NumPy 2.0.0 adds an axis
 
 
 def _differ_elsewhere(table: Table, rows: pd.DataFrame) -> bool:

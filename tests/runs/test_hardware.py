@@ -85,7 +85,8 @@ def test_two_workers_compile_nothing_twice_whatever_the_host_devices(tmp_path):
     settings = {
         "JAX_NUM_CPU_DEVICES": "4",
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
-        "JAX_DEBUG_LOG_MODULES": "jax._src.compiler",
+        "JAX_LOG_COMPILES": "1",
+        "JAX_EXPLAIN_CACHE_MISSES": "1",
     }
     flags = "--scenario", "step", "--method", "bma", "--workers", "2", "--out", "run"
     log = subprocess.run(
