@@ -208,7 +208,8 @@ def _weigh(
     def weigh_block(block: Array, log_weights: Array) -> Array:
         if effort.thorough or correction is None:
             return log_weights.at[block].set(0)
-        found = correction.log_weights(sampler.target.statistics, pool[block, :, :columns])
+        coef = pool[block, :, :columns].astype(float)  # or rounding would choose other draws
+        found = correction.log_weights(sampler.target.statistics, coef)
         return log_weights.at[block].set(found)
 
     log_weights = lax.fori_loop(

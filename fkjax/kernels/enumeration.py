@@ -129,7 +129,9 @@ def tabulate(layout: Layout, target: Target) -> Enumeration:
     anchored = jnp.pad(embeddings, ((0, 0), (0, 0), (1, 0), (1, 0))) + anchor
     own_gram = gram[blocks[:, :, None], blocks[:, None]]
     values, vectors = jnp.linalg.eigh(anchored.mT @ own_gram[:, None] @ anchored)
-    values, vectors = jnp.maximum(values, 0), anchored @ vectors
+    # Rounding and the library choose each vector's sign, which would steer the draws.
+    signs = jnp.where(np.sqrt(np.arange(layout.width + 1) + np.pi) @ vectors < 0, -1, 1)
+    values, vectors = jnp.maximum(values, 0), anchored @ (vectors * signs[..., None, :])
 
     others = np.all(blocks[:, :, None] != np.arange(len(gram)), axis=1)
     fits = jnp.all(prior.usable[:, None] | ~knots[:-1], axis=2)
