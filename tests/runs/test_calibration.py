@@ -96,7 +96,8 @@ def test_simulate_warns_of_an_error_above_the_target():
 def test_search_finds_the_textbook_sample_size(tmp_path, compilations):
     study = only("null", "flat").vary("all", predictive_scale=100)
     options = {"method": "all", "power": 0.62, "trials": 500, "null_trials": 1000, "workers": 1}
-    simulate(study, methods="all", trials=1)
+    for draws in (None, 1000):  # the paths that calibrate a design take a fixed number
+        simulate(study, methods="all", trials=1, draws=draws)
     compilations.clear()
     result = fkjax.search(study, grid={"sample_size": [500, 90, 330]}, out=tmp_path, **options)
     assert compilations == []
