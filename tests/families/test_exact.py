@@ -1,5 +1,7 @@
 """Binary and censored posteriors against exact answers, by each way into the sampler."""
 
+import json
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,43 +10,83 @@ from numpyro.infer import MCMC
 from scipy import special, stats
 
 import fkjax
+from fkjax.engine import stages
+from fkjax.engine.batching import Lanes
+from fkjax.engine.effort import Effort
+from fkjax.engine.mixing import PROBES
+from fkjax.engine.timeline import Analyst
+from fkjax.families.family import EventColumns
 from fkjax.families.members import family_named
+from fkjax.io.table import read_table
+from fkjax.model.basis import effect_matrix
+from fkjax.model.spec import layout_of
 from fkjax.numpyro import FreeKnotKernel, Terms
 from fkjax.posterior import sampling
-from fkjax.posterior.data import Coding, Data
+from fkjax.posterior.data import Coding, Data, padded
 from fkjax.posterior.posterior import fit_of
-from fkjax.validation.exact import case
-from fkjax.validation.sampling import posterior_against, simulated
+from fkjax.posterior.reading import Request, read_data
+from fkjax.validation.exact import CASES
 from tests import oracle
-from tests.examples import slow
+from tests.examples import Z, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .* arm has")
 
 BINARY, RARE, SURVIVAL = "binary-bma", "binary-rare-fk", "survival-ties-bma"
+REPEAT_ERROR = 0.002  # of the answers, in standard deviations
 
 
-def assert_exact(findings):
-    assert [each for each in findings if not each.passed] == []
+def case(name):
+    answers = json.loads((CASES / f"{name}.json").read_text())
+    settings = dict(answers["settings"])
+    roles = {
+        key: settings.pop(key)
+        for key in ("outcome", "treatment", "family", "event")
+        if key in settings
+    }
+    data, at = (pd.read_csv(CASES / f"{name}{end}.csv") for end in ("", "-at"))
+    return fkjax.Model(**settings), roles, data, at, answers
+
+
+def assert_exact(effects, included, answers):
+    """Each row is the mean over draws of one independent batch."""
+    right = pd.DataFrame(answers["effect"])
+    scores = (effects - right["mean"].to_numpy()) / right["sd"].to_numpy()
+    pairs = [
+        (scores.mean(axis=1), 0),
+        ((scores**2).mean(axis=1), 1),
+        ((effects > 0).mean(axis=1), right["prob_positive"].to_numpy()),
+        (included, list(answers["inclusion"].values())),
+    ]
+    for found, expected in pairs:
+        error = stats.sem(found)
+        assert np.all(error < 0.03)
+        assert np.all(abs(found.mean(axis=0) - expected) <= Z * error + 2 * REPEAT_ERROR)
+
+
+def assert_posterior_exact(posterior, at, answers):
+    included = fit_of(posterior).draws.included
+    batches = included.reshape(40, -1, included.shape[-1]).mean(axis=1)
+    assert_exact(posterior.draws(at=at).reshape(40, -1, len(at)), batches, answers)
 
 
 @pytest.mark.parametrize(
     ("name", "way"), [(BINARY, "weights"), slow(RARE, "accept"), (SURVIVAL, "weights")]
 )
 def test_fit(name, way):
-    known = case(name)
-    posterior = fkjax.fit(known.data, model=known.model, draws=6000, **known.roles)
+    model, roles, data, at, answers = case(name)
+    posterior = fkjax.fit(data, model=model, draws=6000, **roles)
     assert way in fit_of(posterior).draws.correction
-    assert_exact(posterior_against(known, posterior))
+    assert_posterior_exact(posterior, at, answers)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [BINARY, RARE, SURVIVAL])
 def test_numpyro(x64, name):
-    known = case(name)
-    terms = Terms(known.model, known.data, **known.roles)
+    model, roles, data, at, answers = case(name)
+    terms = Terms(model, data, **roles)
     mcmc = MCMC(FreeKnotKernel(), num_warmup=200, num_samples=8000, progress_bar=False)
     mcmc.run(jax.random.key(0), terms)
-    assert_exact(posterior_against(known, terms.posterior(mcmc)))
+    assert_posterior_exact(terms.posterior(mcmc), at, answers)
 
 
 @pytest.mark.parametrize(
@@ -57,8 +99,34 @@ def test_numpyro(x64, name):
         slow(SURVIVAL, True),
     ],
 )
-def test_the_simulator(name, thorough):
-    assert_exact(simulated(name, thorough=thorough))
+def test_the_simulator(x64, name, thorough):
+    model, roles, data, at, answers = case(name)
+    family, layout, copies = family_named(roles["family"]), layout_of(model), 32
+    request = Request(roles["outcome"], "t", family=family, events=EventColumns(roles.get("event")))
+    patients = padded(read_data(read_table(data), model, request)[0].patients)
+    analyst = Analyst(family, layout, family.prior(model), np.arange(len(model.biomarkers)), 1.0)
+
+    @jax.jit
+    def reduce(patients):
+        target = family.target(layout, analyst.prior, patients)
+        x = np.vstack([patients_x, at[list(model.biomarkers)]])
+        rows = effect_matrix(layout, target.basis, x)
+        return stages.Reduced(
+            target, rows[:, :PROBES], family.correction(layout, target, patients)
+        ), rows[:, PROBES:]
+
+    patients_x = patients.x[:PROBES]
+    reduced, rows = reduce(patients)
+    reduced = jax.tree.map(lambda a: np.repeat(np.array(a)[None], copies, 0), reduced)
+    lanes, keys = (
+        Lanes(np.ones(copies, bool), 1 if thorough else 8, 1),
+        jax.random.split(jax.random.key(0), copies),
+    )
+    sampled = stages.sample(lanes, analyst, Effort(1000, thorough), 0, keys, reduced)
+    assert np.median(sampled.ess) >= 1000
+    assert_exact(
+        np.asarray(sampled.draws) @ np.asarray(rows), np.asarray(sampled.inclusion), answers
+    )
 
 
 def calibration_p_values(count):
