@@ -19,7 +19,7 @@ Block = tuple[State, Float[Array, "chains sweeps pairs 2 columns"], Bool[Array, 
 def run_block(effort: Effort, sampler: Sampler, states: State, key: Array) -> Block:
     """The chains' new states, their draws of the effect's coefficients, and the terms present."""
     states, coef, included = _mirrored(sampler, states, key, effort.schedule(sampler.layout))
-    return states, sampler.layout.effect_part(coef) * _effect_sd(sampler), included
+    return states, effect_of(sampler, coef), included
 
 
 def surrogate_block(
@@ -47,12 +47,11 @@ def surrogate_pairs(effort: Effort) -> int:
 
 
 def effect_of(sampler: Sampler, draws: Array) -> Array:
-    """The effect's coefficients in the draws of a `surrogate_block`."""
-    return sampler.layout.effect_part(draws[..., : sampler.layout.columns]) * _effect_sd(sampler)
-
-
-def _effect_sd(sampler: Sampler) -> Array:
-    return sampler.layout.effect_part(sampler.target.coef_sd)
+    """The effect's coefficients, from draws that start with all the coefficients."""
+    layout = sampler.layout
+    return layout.effect_part(draws[..., : layout.columns]) * layout.effect_part(
+        sampler.target.coef_sd
+    )
 
 
 def _mirrored(sampler: Sampler, states: State, key: Array, schedule: Schedule) -> Block:

@@ -40,7 +40,6 @@ def run_task(world: World, task: Task, device: Any = None) -> Record:
         return run_batch(world, *task)
 
 
-@cache.healing()
 def run_packed(packed: bytes, task: Task) -> Record:
     with sharing_compilation(_claim if cache.folder() else None):
         return run_task(World.unpack(packed), task)

@@ -39,10 +39,7 @@ _WARM_UP, _SWEEPS = 200, 2000
 
 def fitted(name: str) -> Iterator[Finding]:
     known = case(name)
-    return posterior_against(known, fit(known.data, model=known.model, draws=6000, **known.roles))
-
-
-def posterior_against(known: Case, posterior: Posterior) -> Iterator[Finding]:
+    posterior = _fit(known)
     draws = fit_of(posterior).draws
     effects = posterior.draws(at=known.at).reshape(_BATCHES, -1, len(known.at))
     means = (
@@ -52,9 +49,7 @@ def posterior_against(known: Case, posterior: Posterior) -> Iterator[Finding]:
     return known.compare(effects, *means)
 
 
-def simulated(
-    name: str, pooled: bool = False, thorough: bool = False, draws: int | None = 1000
-) -> Iterator[Finding]:
+def simulated(name: str, pooled: bool = False, draws: int | None = 1000) -> Iterator[Finding]:
     """As if every trial of a batch had these patients. Without `draws`, each stops when it may."""
     known = case(name)
     with jax.enable_x64(True):
@@ -63,8 +58,8 @@ def simulated(
         given: Any = reduced, (rules, np.float32(rows), np.ones(len(known.at)), np.nan)
         reduced, stakes = jax.tree.map(lambda a: np.repeat(np.array(a)[None], _BATCHES, 0), given)
         everyone: Any = np.ones(_BATCHES, bool)
-        lanes = Lanes.of(everyone, pooled, thorough)
-        effort = Effort.of(draws, thorough, bool(analyst.prior.averaged))
+        lanes = Lanes.of(everyone, pooled)
+        effort = Effort.of(draws, averaged=bool(analyst.prior.averaged))
         keys = jax.random.split(jax.random.key(0), _BATCHES)
         sampled = stages.sample(lanes, analyst, effort, 0, keys, reduced, Stakes(*stakes))
         sampled = jax.device_get(sampled)
@@ -102,13 +97,17 @@ def moves_alone(name: str, jumps: int) -> Iterator[Finding]:
 
 def reloaded(name: str) -> Iterator[Finding]:
     known = case(name)
-    before = fit(known.data, model=known.model, draws=6000, **known.roles)
+    before = _fit(known)
     with tempfile.TemporaryDirectory() as folder:
         before.save(folder)
         after = load(folder)
     change = np.max(abs(after.draws(at=known.at) - before.draws(at=known.at)))
     yield Finding("Largest change in a draw of the effect", 0, float(change), 0)
     yield Finding("The summary is the same", 1, after.summary() == before.summary(), 0)
+
+
+def _fit(known: Case) -> Posterior:
+    return fit(known.data, model=known.model, draws=6000, **known.roles)
 
 
 def _reduced(known: Case) -> tuple[Analyst, stages.Reduced, np.ndarray]:
