@@ -32,7 +32,9 @@ def trim(text: str) -> str:
 
 def fold(name: object) -> str:
     """What is left of a name when stray spaces and letter case are ignored."""
-    return " ".join(unicodedata.normalize("NFKC", trim(str(name))).casefold().split())
+    if not (text := str(name)).isascii():
+        text = unicodedata.normalize("NFKC", trim(text))
+    return " ".join(text.casefold().split())
 
 
 def case_counts(labels: Collection[str]) -> bool:
@@ -48,7 +50,9 @@ def loose(identifier: str) -> str:
 
 def is_blank(cell: object) -> bool:
     """Whether nothing at all is written in a cell of a file."""
-    return cell is None or (isinstance(cell, str) and not trim(cell))
+    if isinstance(cell, str):
+        return not (cell.strip() if cell.isascii() else trim(cell))
+    return cell is None
 
 
 def is_missing(cell: Any) -> bool:

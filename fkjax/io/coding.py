@@ -182,12 +182,8 @@ class _Groups:
         return InputError(f"{self.table.name}: column {self.column!r} {problem}")
 
     def find(self, level: Level) -> str | None:
-        """The level that the user means: a label, or failing that a Stata or SPSS code."""
-        text = cells.label(level) or str(level)
-        named = self.table[self.column].value_labels()
-        if text in named and meaning(text) not in map(meaning, named.values()):
-            text = named[text]
-        return self.by_identity.get(self._identity(text))
+        """The level that the user means."""
+        return self.by_identity.get(self._identity(self.table[self.column].text_of(level)))
 
     def require(self, level: Level | None, option: str) -> str | None:
         """Like `find`, but a level that was given must be there."""

@@ -1,7 +1,7 @@
 """One column, whose cells remember where they came from however rows are chosen and joined."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -38,13 +38,20 @@ class Origin:
 
 
 @dataclass(frozen=True, eq=False)
+class Conflict:
+    """Of a patient's rows, or of two files, over one cell. It is an error only if that is read."""
+
+    error: Callable[[], InputError]
+    texts: Callable[[], Iterable[str | None]]  # all that are given for the cell
+
+
+@dataclass(frozen=True, eq=False)
 class Column:
     name: str
     series: pd.Series
     origin: Origin
     rows: np.ndarray  # of the origin
-    # For each cell: None, or a function that gives the error to raise if the cell is ever read.
-    faults: np.ndarray | None = None
+    faults: np.ndarray | None = None  # for each cell, None or a `Conflict`
 
     def take(self, rows: np.ndarray) -> "Column":
         """The cell is missing where a row is -1."""
@@ -89,6 +96,17 @@ class Column:
     def faulty(self) -> Mask:
         return np.zeros(len(self.rows), bool) if self.faults is None else pd.notna(self.faults)
 
+    def minding(self, values: Iterable[Any]) -> "Column":
+        """With only the conflicts that involve one of these values. Elsewhere the first stands."""
+        if self.faults is None:
+            return self
+        faults, minded = self.faults.copy(), {numerals.meaning(self.text_of(x)) for x in values}
+        for row in np.flatnonzero(self.faulty()):
+            if not minded.isdisjoint(map(numerals.meaning, filter(None, faults[row].texts()))):
+                break  # which is refused, whatever follows
+            faults[row] = None
+        return replace(self, faults=faults)
+
     @cached_property
     def texts(self) -> NDArray[np.object_]:
         """The canonical text of each of the `distinct` cells, with None if it is missing."""
@@ -115,17 +133,21 @@ class Column:
         passes = [text is not None and bool(test(text)) for text in self.texts]
         return np.array(passes)[self.distinct[0]]
 
-    def equals(self, value: Any) -> Mask:
-        """However it is spelled: as a label, or failing that as a Stata or SPSS code."""
+    def text_of(self, value: Any) -> str:
+        """A value that the user gives: a label, or failing that a Stata or SPSS code."""
         mark = (
             "," if "," in str(value) and (self.origin.decimal or self.origin.mark) == "," else "."
         )
         text, named = cells.label(value, mark) or str(value), self.value_labels()
         if text in named and numerals.meaning(text) not in map(numerals.meaning, named.values()):
-            text = named[text]
+            return named[text]
+        return text
+
+    def equals(self, value: Any) -> Mask:
+        """However it is spelled."""
         same = self.identity()
-        wanted = same(text)
-        if self.series.dtype.kind in "iuf" and not named:  # which may have millions of values
+        wanted = same(self.text_of(value))
+        if self.series.dtype.kind in "iuf" and not self.value_labels():  # it may have millions
             numbers = numeric.values(self.series) if self.series.dtype.kind == "f" else self.series
             found = isinstance(wanted, float) & pd.Series(numbers).eq(wanted).fillna(False)
             return found.to_numpy(bool)
@@ -168,4 +190,4 @@ class Column:
 
     def _refuse_faults(self) -> None:
         if self.faults is not None and (faulty := self.faulty()).any():
-            raise self.faults[faulty.argmax()]()
+            raise self.faults[faulty.argmax()].error()

@@ -64,7 +64,8 @@ def _rows(name: str, lines: list[str], separator: str) -> Iterator[Row]:
         for record in reader:
             if reader.line_num > start + 1:
                 _check_quotes(lines[start : reader.line_num], separator, len(record))
-            limits.check_shape(name, 1, len(record))
+            if len(record) > limits.MAX_COLUMNS:
+                limits.check_shape(name, 1, len(record))
             if not all(map(cells.is_blank, record)):
                 yield Row(start + 1, record, reader.line_num - start)
             start = reader.line_num

@@ -3,7 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, filterfalse, islice
+from operator import eq
 
 import numpy as np
 import pandas as pd
@@ -63,7 +64,7 @@ class _Layout:
         while batch := list(islice(body, size)):
             width = max(len(self.names), *map(len, batch))
             limits.check_shape(self.name, len(self.numbers), width)
-            padded = [[*row, *[blank] * (width - len(row))] for row in batch]
+            padded = [x if len(x) == width else [*x, *[blank] * (width - len(x))] for x in batch]
             frames.append(pd.DataFrame(padded, dtype=dtype))
         if not frames:
             raise InputError(f"{self.name} has a header but no rows of data.")
@@ -87,10 +88,7 @@ class _Layout:
         names = [cells.fold(x) for x in self.header.cells[: self.extent]]
         repeats = []
         for row in rows:
-            start = row.cells[: self.extent]
-            if len(start) == len(names) and all(
-                cells.fold(cell) == name for cell, name in zip(start, names, strict=True)
-            ):
+            if len(row.cells) >= len(names) and all(map(eq, map(cells.fold, row.cells), names)):
                 repeats.append(row.number)
             else:
                 yield row
@@ -114,9 +112,9 @@ class _Layout:
             self.note(f"skipped the footer from {self.unit} {held[0].number} ({text!r})")
 
     def _is_remark(self, row: Row, set_apart: bool) -> bool:
-        filled = list(islice((x for x in row.cells if not cells.is_blank(x)), 2))
-        text = filled[0]
-        if len(filled) > 1 or not isinstance(text, str) or numerals.is_number(text):
+        filled = filterfalse(cells.is_blank, row.cells)
+        text = next(filled)
+        if next(filled, None) is not None or not isinstance(text, str) or numerals.is_number(text):
             return False
         prose = len(text.split()) > 2 or any(sign in text for sign in ":#(*")
         return not cells.is_missing(text) and (set_apart or prose)
@@ -125,9 +123,9 @@ class _Layout:
         width, length = len(self.names), len(row.cells)
         if self.separator and (length < self.extent or (length > width and row.extent() > width)):
             raise self._ragged(row.number, length, width)
-        column, first = next((j, x) for j, x in enumerate(row.cells) if not cells.is_blank(x))
+        first = next(filterfalse(cells.is_blank, row.cells))
         if isinstance(first, str) and _SUMMARY.fullmatch(first):
-            self.summaries.append((len(self.numbers), column))
+            self.summaries.append((len(self.numbers), row.cells.index(first)))
         self.numbers.append(row.number)
         self.lengths.append(length)
         return row.cells

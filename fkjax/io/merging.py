@@ -9,7 +9,7 @@ import pandas as pd
 
 from fkjax.errors import InputError
 from fkjax.io import cells, numerals
-from fkjax.io.column import Column
+from fkjax.io.column import Column, Conflict
 from fkjax.io.table import Table
 
 _BETWEEN = " | "  # the parts of an identifier
@@ -65,6 +65,9 @@ def merge_rows(table: Table, owners: Owners) -> Table:
             f"{column.name!r}: {shown}. {advice}"
         )
 
+    def texts(column: Column, patient: int) -> np.ndarray:
+        return column.take(np.flatnonzero(codes == patient)).texts
+
     def merge(column: Column) -> Column:
         filled = np.flatnonzero(~column.absent())
         first = first_rows(codes, filled)
@@ -72,7 +75,8 @@ def merge_rows(table: Table, owners: Owners) -> Table:
         clash = first_rows(codes, later[_differ(column, later, first[codes[later]])])
         faults = np.full(len(first), None)
         for patient in np.flatnonzero(clash >= 0).tolist():
-            faults[patient] = partial(conflict, column, first[patient], clash[patient])
+            error = partial(conflict, column, first[patient], clash[patient])
+            faults[patient] = Conflict(error, partial(texts, column, patient))
         return replace(column.take(first), faults=faults)
 
     return replace(table.mapped(merge), rows=table.rows[first_rows(codes, np.arange(len(codes)))])
@@ -135,6 +139,10 @@ def _reconciled(ours: Column, theirs: Column) -> Column:
             f"{theirs.place(row)}. Correct one, or rename the column in one file.",
         )
 
+    def texts(row: int) -> list[str | None]:
+        own = ours.faults[row].texts() if ours.faults is not None and ours.faults[row] else ()
+        return [a[row], b[row], *own]
+
     gaps = pd.isna(a) & pd.notna(b)
     faults = np.full(len(a), None) if ours.faults is None else ours.faults.copy()
     if theirs.faults is not None:
@@ -144,7 +152,7 @@ def _reconciled(ours: Column, theirs: Column) -> Column:
         close = isinstance(x, float) and isinstance(y, float) and abs(x - y) <= 1e-6 * abs(x)
         codes = {cells.label(column.series.iloc[row]) for column in (ours, theirs)}
         if x != y and not close and len(codes) > 1:  # one file may label what the other codes
-            faults[row] = partial(conflict, row)
+            faults[row] = Conflict(partial(conflict, row), partial(texts, row))
     if gaps.any() and ours.origin.mark != theirs.origin.mark:  # so read them by their own
         b[gaps] = [numerals.parse(text, ".") or text for text in b[gaps]]
     return replace(ours.filled(gaps, b[gaps]), faults=faults)

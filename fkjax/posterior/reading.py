@@ -81,6 +81,8 @@ def read_data(table: Table, model: Model, request: Request) -> Reading:
     markers, ending = names[2 : 2 + len(model.biomarkers)], names[2 + len(model.biomarkers) :]
     strata = tuple(dict.fromkeys(map(table.column, request.strata)))
     _require_own_columns(names, set(strata) & {*names[:2], *ending})
+    if request.treated is not None and request.control is not None:
+        table = table.mapped(lambda arm: arm.minding([request.treated, request.control]), names[1])
     arm, arms, other = code_arms(table, names[1], treated=request.treated, control=request.control)
 
     outcome = " or ".join([names[0], *ending])

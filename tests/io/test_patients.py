@@ -174,6 +174,20 @@ def test_rows_that_are_left_out_cause_no_refusal(why):
     assert patients(read(pd.concat([frame, twice]), arms=(1, 0), id="id")) == patients(read(frame))
 
 
+def test_a_doubtful_arm_is_refused_only_if_it_may_be_one_of_the_two():
+    frame = cohort()
+
+    def with_arms(*arms):
+        return pd.concat([frame, *(frame[:1].assign(id="Q", arm=arm) for arm in arms)])
+
+    right, given = patients(read(frame)), {"arms": (1, 0), "id": "id"}
+    assert patients(read(with_arms(2, 3), **given)) == right
+    assert patients(read(with_arms(2), join=with_arms(3), **given)) == right
+    for arms, joined in [((2, 3, 1), ()), ((0, 2), ()), ((2,), (1,)), ((2, 0), (3,))]:
+        with pytest.raises(InputError, match="disagree"):
+            read(with_arms(*arms), join=with_arms(*joined), **given)
+
+
 def test_two_files_must_agree_and_keep_their_own_conventions(tmp_path):
     frame = cohort().assign(id=np.arange(1, 61))
     frame[["id", "y", "arm"]].to_csv(tmp_path / "a.csv", index=False)
