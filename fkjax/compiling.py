@@ -29,14 +29,14 @@ _plan: ContextVar[_Plan | None] = ContextVar("plan", default=None)
 _compiled: WeakKeyDictionary[Any, set[Hashable]] = WeakKeyDictionary()
 
 
-def once(compute: Callable[[], Any], shape: tuple[int, ...]) -> Array:
+def once(compute: Callable[[], Any], shape: tuple[int, ...], dtype: Any = float) -> Array:
     """Keep XLA from fusing `compute` into its users, which would repeat it or not vectorise it.
 
     Only a CPU needs this, and a GPU would wait for its host at the branch.
     """
 
     def apart() -> Array:
-        return lax.cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros(shape))
+        return lax.cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros(shape, dtype))
 
     return lax.platform_dependent(cpu=apart, default=compute)
 

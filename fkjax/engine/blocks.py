@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from fkjax.engine.effort import CHAINS, PAIRS, Effort
 from fkjax.families.surrogate import Correction
 from fkjax.kernels import corrected
-from fkjax.kernels.sampler import Sampler, Schedule
+from fkjax.kernels.sampler import Sampler, Schedule, Trace
 from fkjax.kernels.state import State
 
 Block = tuple[State, Float[Array, "chains sweeps pairs 2 columns"], Bool[Array, "chains _ terms"]]
@@ -18,8 +18,8 @@ Block = tuple[State, Float[Array, "chains sweeps pairs 2 columns"], Bool[Array, 
 
 def run_block(effort: Effort, sampler: Sampler, states: State, key: Array) -> Block:
     """The chains' new states, their draws of the effect's coefficients, and the terms present."""
-    states, coef, included = _mirrored(sampler, states, key, effort.schedule(sampler.layout))
-    return states, effect_of(sampler, coef), included
+    states, coef, trace = _mirrored(sampler, states, key, effort.schedule(sampler.layout))
+    return states, effect_of(sampler, coef), jax.lax.collapse(trace.presence, 1, 3)
 
 
 def surrogate_block(
@@ -34,9 +34,8 @@ def surrogate_block(
         )
         included = visits.structure.included
         return states, jnp.dstack([visits.coef, included]).reshape(*shape, -1), included
-    states, coef, included = _mirrored(
-        sampler, states, key, effort.schedule(sampler.layout, shape[2])
-    )
+    states, coef, trace = _mirrored(sampler, states, key, effort.schedule(sampler.layout, shape[2]))
+    included = trace.structure.included
     terms = jnp.broadcast_to(included[:, :, None, None], (*shape, sampler.layout.terms))
     return states, jnp.concatenate([coef, terms], axis=-1), included
 
@@ -54,8 +53,8 @@ def effect_of(sampler: Sampler, draws: Array) -> Array:
     )
 
 
-def _mirrored(sampler: Sampler, states: State, key: Array, schedule: Schedule) -> Block:
+def _mirrored(sampler: Sampler, states: State, key: Array, schedule: Schedule) -> tuple[State, Array, Trace]:
     keys = jax.random.split(key, CHAINS)
     states, trace = jax.vmap(sampler.run, (0, 0, None))(keys, states, schedule)
     mirror = 2 * trace.coef_mean[:, :, None] - trace.coef
-    return states, jnp.stack([trace.coef, mirror], axis=3), trace.structure.included
+    return states, jnp.stack([trace.coef, mirror], axis=3), trace

@@ -33,7 +33,7 @@ class Effort:
 
     def schedule(self, layout: Layout, pairs: int = PAIRS) -> Schedule:
         """A pass over tabulated terms is cheap beside a factorisation, and mixes their presence."""
-        passes = 3 if layout.columns > _LARGE else 1 + self.averaged
+        passes = 3 if layout.columns > _LARGE else 1 + 3 * self.averaged
         jumps = thorough_jumps(layout) if self.thorough else 0
         tabulated = layout.candidates <= MAX_CANDIDATES
         return Schedule(self.sweeps, jumps, pairs, passes=passes if tabulated else 1)

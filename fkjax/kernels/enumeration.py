@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from fkjax.compiling import once
 from fkjax.kernels import gaussian
 from fkjax.kernels.choice import running_totals
 from fkjax.kernels.gaussian import Bands
@@ -37,7 +38,8 @@ class Enumeration(NamedTuple):
     set_values: Float[Array, "terms block sets"]  # the same again, with the sets last
     set_vectors: Float[Array, "terms block block sets"]
     anchor_gram: Float[Array, " terms"]
-    residual_rows: Float[Array, "terms block augmented"]  # give a block's X'(y - other terms)
+    # These give a block's X'(y - other terms). The product is five times slower the other way up.
+    residual_columns: Float[Array, "terms augmented block"]
 
     @property
     def sets(self) -> int:
@@ -54,7 +56,7 @@ class Enumeration(NamedTuple):
 
         def update_term(term: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             numbers, augmented = carry
-            shift = self.residual_rows[term] @ augmented * precision
+            shift = augmented @ self.residual_columns[term] * precision
             number = self._draw_state(u[term], term, numbers < self.sets, shift, precision)
             block = self._draw_block(z[term], term, number, shift, precision)
             numbers = jnp.where(np.arange(layout.terms) == term, number, numbers)
@@ -68,7 +70,7 @@ class Enumeration(NamedTuple):
     def bands(self, structure: Structure) -> Bands:
         layout = self.layout
         owner = np.pad(layout.piece_term.repeat(layout.width), (ANCHORS, 1), "edge")
-        numbers = self._numbers(structure)[owner][None, None]
+        numbers = once(lambda: self._numbers(structure)[owner], owner.shape, int)[None, None]
         return jnp.take_along_axis(self.band_table, numbers, axis=0, mode="promise_in_bounds")[0]
 
     def _numbers(self, structure: Structure) -> Int[Array, " terms"]:
@@ -94,7 +96,8 @@ class Enumeration(NamedTuple):
         prior = across_sets(self.set_prior)
         fit = jnp.where(prior > 0, numerator / determinant / 2, -jnp.inf)
         best = jnp.max(fit)
-        totals = running_totals(prior * jnp.exp(fit - best) * lax.rsqrt(determinant))
+        # With `rsqrt`, XLA would not vectorise this on every processor.
+        totals = running_totals(prior * jnp.exp(fit - best) * jnp.sqrt(1 / determinant))
 
         log_absent, log_present = inclusion_log_prior(self.layout, self.prior, included, term)
         pivot = self.anchor_gram[term] * precision + 1
@@ -145,7 +148,7 @@ def tabulate(layout: Layout, target: Target) -> Enumeration:
         set_values=jnp.moveaxis(values[:, :-1], 1, -1),
         set_vectors=jnp.moveaxis(vectors[:, :-1], 1, -1),
         anchor_gram=own_gram[:, 0, 0],
-        residual_rows=-gram[blocks] * others[:, None],
+        residual_columns=-gram[blocks].mT * others[..., None],
     )
 
 
