@@ -17,6 +17,7 @@ import platformdirs
 from fkjax.runtime import processor_features
 
 _COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.+?)'")
+_HEARD = "always", re.compile("Error reading persistent compilation cache"), Warning, None, 0
 
 
 def environment() -> dict[str, str]:
@@ -51,11 +52,16 @@ def healing() -> Iterator[None]:
         if not (complaint and _delete_damaged(complaint[2])):
             show(message, *place, **more)
 
+    # Whatever the user's filters. `catch_warnings` would make other warnings show anew.
+    filters: Any = warnings.filters
+    filters.insert(0, _HEARD)
     warnings.showwarning = heal
     try:
         yield
     finally:
         warnings.showwarning = show
+        with suppress(ValueError):
+            filters.remove(_HEARD)
 
 
 def _delete_damaged(program: str) -> bool:

@@ -53,7 +53,9 @@ def effect_of(sampler: Sampler, draws: Array) -> Array:
     )
 
 
-def _mirrored(sampler: Sampler, states: State, key: Array, schedule: Schedule) -> tuple[State, Array, Trace]:
+def _mirrored(
+    sampler: Sampler, states: State, key: Array, schedule: Schedule
+) -> tuple[State, Array, Trace]:
     keys = jax.random.split(key, CHAINS)
     states, trace = jax.vmap(sampler.run, (0, 0, None))(keys, states, schedule)
     mirror = 2 * trace.coef_mean[:, :, None] - trace.coef

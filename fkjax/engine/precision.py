@@ -60,7 +60,8 @@ def wanted_draws(layout: Layout, effort: Effort, stakes: Stakes, progress: Progr
     _, widened, abandoned, tested = jax.vmap(
         lambda alpha: subspace_of(rules._replace(alpha=alpha), progress.benefit, weights)
     )(alphas)
-    delta = progress.draws @ (rows @ tested.astype(rows.dtype).T)
+    factors = [progress.draws, rows, tested.astype(rows.dtype).T]
+    delta = jnp.linalg.multi_dot(factors, precision=lax.Precision.HIGHEST)
     margins = jnp.array([rules.efficacy_margin, rules.futility_margin], rows.dtype)
     filled = np.arange(len(delta)) * effort.blocks < progress.blocks * len(delta)
     filled = filled.astype(rows.dtype)

@@ -13,7 +13,7 @@ from pathlib import Path
 from fkjax.errors import InputError
 from fkjax.io.files import PathLike, make_folder
 
-_MARKER, _UNKNOWN = ".lease", ("?", "?")
+_MARKER, _UNKNOWN = ".lease", ("?", "?", "")
 _SETTLE = 0.5  # seconds, after which only one of two jobs that took over a marker still has it
 _BEAT, _STALE = 5, 60  # seconds between signs of life, and without one
 
@@ -71,7 +71,7 @@ def _system_lock(folder: Path) -> Iterator[None]:
 def _lease(folder: Path) -> Iterator[None]:
     """A marker that its holder keeps touching. That of a killed job runs out, for every node."""
     marker, done = folder / _MARKER, threading.Event()
-    own = platform.node(), str(os.getpid())
+    own = platform.node(), str(os.getpid()), _birth(os.getpid())
 
     def beat() -> None:
         while not done.wait(_BEAT):
@@ -108,29 +108,37 @@ def _require_free(marker: Path) -> bool:
 
 
 def _in_use(marker: Path) -> InputError:
-    host, process = _holder(marker)
+    host, process, _ = _holder(marker)
     return InputError(
         f"another run is using {marker.parent} (process {process} on {host}). If it was killed, "
         f"wait {_STALE} seconds, or delete {marker}."
     )
 
 
-def _holder(marker: Path) -> tuple[str, str]:
+def _holder(marker: Path) -> tuple[str, str, str]:
     with suppress(OSError, ValueError):
-        host, process = marker.read_text("utf-8").split("\n")
-        return host, process
+        host, process, *birth = marker.read_text("utf-8").split("\n")
+        return host, process, "".join(birth)
     return _UNKNOWN
 
 
+def _birth(process: int) -> str:
+    """When it started, which tells it from others that have had its number. Only Linux says."""
+    with suppress(OSError):
+        return Path(f"/proc/{process}/stat").read_bytes().rpartition(b")")[2].split()[19].decode()
+    return ""
+
+
 def _has_run_out(marker: Path) -> bool:
-    touched, (host, process) = marker.stat().st_mtime, _holder(marker)
+    touched, (host, process, birth) = marker.stat().st_mtime, _holder(marker)
     if sys.platform != "win32" and host == platform.node() and process.isdigit():
         with suppress(PermissionError):  # the process is another user's
             try:
                 os.kill(int(process), 0)
             except ProcessLookupError:
                 return True
-            return False  # even if it has been suspended for long
+            if birth and birth == _birth(int(process)):
+                return False  # even if it has been suspended for long
     # By the file system's clock, which the nodes' may differ from.
     with tempfile.TemporaryFile(dir=marker.parent) as now:
         return os.fstat(now.fileno()).st_mtime - touched > _STALE

@@ -14,6 +14,7 @@ from fkjax.report.pages import render
 from fkjax.runs import tables
 from fkjax.runs.calibration import Calibration, hard_verdict_of, threshold_of, verdict_of
 from fkjax.runs.simulation import Simulation, cautions_of, run_of
+from fkjax.runtime import versions
 from fkjax.study.files import study_text
 from fkjax.study.spec import Study, design_of, family_of, outcome_of
 from fkjax.trial.decision import Action
@@ -86,9 +87,17 @@ def write_report(
             "errors": calibration and threshold and results.error_curve(calibration, threshold),
         },
         study_text=study_text(study, folder),
-        versions=run_of(simulation).store.header["versions"],
+        versions=_versions(simulation),
     )
     write_text(folder / "report.html", page)
+
+
+def _versions(simulation: Simulation) -> dict[str, str]:
+    begun = run_of(simulation).store.header["versions"]
+    return {
+        name: now if begun.get(name, now) == now else f"{now} (the run began with {begun[name]})"
+        for name, now in versions().items()
+    }
 
 
 def _method_rows(simulation: Simulation, name: str, shared: dict[str, str]) -> dict[str, str]:

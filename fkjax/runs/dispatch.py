@@ -31,18 +31,17 @@ def run_tasks(
 ) -> Generator[tuple[Task, Record], None, None]:
     """Each task with its result, as it finishes."""
     left = dict.fromkeys(tasks)
-    for losses in range(_LOSSES + 1):
-        try:
-            with _submitter(world, len(tasks), on) as (submit, depth):
-                for task, record in _stream(submit, list(left), depth):
-                    del left[task]
-                    yield task, record
-            return
-        except Exception as error:
-            if not hardware.is_lost_worker(error):
-                raise
-            if on.executor or losses == _LOSSES:
-                raise hardware.lost_workers() from error
+    with hardware.explaining_losses():
+        for losses in range(_LOSSES + 1):
+            try:
+                with _submitter(world, len(tasks), on) as (submit, depth):
+                    for task, record in _stream(submit, list(left), depth):
+                        del left[task]
+                        yield task, record
+                return
+            except Exception as error:
+                if on.executor or losses == _LOSSES or not hardware.is_lost_worker(error):
+                    raise
 
 
 def _stream(submit: Submit, tasks: list[Task], depth: int) -> Iterator[tuple[Task, Record]]:

@@ -1,6 +1,9 @@
 """What a run computes on: the CPU's cores, this machine's GPUs, or an executor's workers."""
 
-from concurrent.futures import BrokenExecutor, Executor
+import sys
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, wait
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from multiprocessing.context import BaseContext
 from typing import Any, Literal
@@ -13,6 +16,7 @@ from fkjax.errors import InputError, counted
 Device = Literal["auto", "cpu", "gpu"]
 
 _UNSTATED_MEMORY = 4e9
+_PROMPT = 5  # seconds in which a worker that is up answers
 
 
 @dataclass(frozen=True)
@@ -62,11 +66,22 @@ def is_lost_worker(error: BaseException) -> bool:
     return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
 
 
-def lost_workers() -> InputError:
-    return InputError(
-        "worker processes keep dying, perhaps for lack of memory. Finished batches are kept: run "
-        "again with fewer workers (workers= / --workers)."
-    )
+@contextmanager
+def explaining_losses() -> Iterator[None]:
+    try:
+        yield
+    except CancelledError as error:
+        raise InputError(
+            "the executor dropped its tasks, as it does when a cluster or its scheduler ends. "
+            "Finished batches are kept: start it again, and run again to resume."
+        ) from error
+    except Exception as error:
+        if not is_lost_worker(error):
+            raise
+        raise InputError(
+            "worker processes keep dying, perhaps for lack of memory. Finished batches are kept: "
+            "run again with fewer workers (workers= / --workers)."
+        ) from error
 
 
 def _refuse_to_fork(executor: Executor | None) -> None:
@@ -78,13 +93,14 @@ def _refuse_to_fork(executor: Executor | None) -> None:
         )
 
 
+@explaining_losses()
 def _ask(executor: Executor) -> Hardware | None:
-    try:
-        return executor.submit(_gpu_hardware).result()
-    except Exception as error:
-        if is_lost_worker(error):
-            raise lost_workers() from error
-        raise
+    answer = executor.submit(_gpu_hardware)
+    if not wait([answer], _PROMPT).done and sys.stderr:
+        print("Waiting for one of the executor's workers to start.", file=sys.stderr, flush=True)
+    while not answer.done():  # on Windows, Ctrl-C cannot break a wait that has no timeout
+        wait([answer], 0.5)
+    return answer.result()
 
 
 def _gpu_hardware() -> Hardware | None:

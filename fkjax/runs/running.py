@@ -64,15 +64,16 @@ class Runner(Settings):
             return self.replace(draws=read_header(header)["identity"]["draws"])
         return self
 
-    def placed(self, world: World, cell: Cell, trials: int) -> Cell:
-        """The cell in the layout of this hardware."""
-        memory = self.hardware.memory
-        return replace(cell, pool=pool_size(world, cell, memory, trials)) if memory else cell
+    def placed(self, world: World, cell: Cell, trials: int, total: int) -> Cell:
+        """The cell in the layout of this hardware. Every GPU gets a share of the run's `total`."""
+        memory, share = self.hardware.memory, min(trials, -(-total // (self.hardware.workers or 1)))
+        return replace(cell, pool=pool_size(world, cell, memory, share)) if memory else cell
 
     def fill(self, store: Store, world: World, wanted: Mapping[Cell, int], title: str) -> None:
-        most = max(wanted.values())
-        cells = {self.placed(world, cell, most): count for cell, count in wanted.items()}
-        tasks = [task for each in cells.items() for task in _lacking(store, world, *each)]
+        counts = max(wanted.values()), sum(wanted.values())
+        cells = {self.placed(world, cell, *counts): count for cell, count in wanted.items()}
+        held = {cell: store.held(cell) for cell in cells}
+        tasks = [task for cell in cells for task in _lacking(held[cell], world, cell, cells[cell])]
         if not tasks:
             return
         # Each method's first task goes ahead, so that all the compiling comes at the start.
@@ -83,8 +84,9 @@ class Runner(Settings):
             for task, record in done:
                 size = batch_size(world, task.cell)
                 for start in range(0, task.count, size):
-                    batch = {name: values[start : start + size] for name, values in record.items()}
-                    store.write(task.cell, task.first + start, batch)
+                    first = _first_lacking(held[task.cell], task.first + start)
+                    new = slice(first - task.first, start + size)
+                    store.write(task.cell, first, {name: record[name][new] for name in record})
                 leaders.pop(task.cell.method, None)
                 advance(task.count, bool(leaders))
 
@@ -124,11 +126,21 @@ class Workspace:
                 raise
 
 
-def _lacking(store: Store, world: World, cell: Cell, trials: int) -> list[Task]:
-    """A batch that is only partly there is run again whole. A GPU's pool takes several at once."""
-    size, held, tasks = batch_size(world, cell), store.held(cell), list[Task]()
+def _first_lacking(held: dict[int, int], trial: int) -> int:
+    while held.get(trial):
+        trial += held[trial]
+    return trial
+
+
+def _lacking(held: dict[int, int], world: World, cell: Cell, trials: int) -> list[Task]:
+    """A batch that is only partly there is run again whole, and adds only its new trials.
+
+    A GPU's pool takes several batches at once.
+    """
+    size, tasks, lacking = batch_size(world, cell), list[Task](), 0
     for first in range(0, trials, size):
-        if held.get(first, 0) >= (count := min(size, trials - first)):
+        count, lacking = min(size, trials - first), _first_lacking(held, max(first, lacking))
+        if lacking >= first + count:
             continue
         if tasks and tasks[-1].first + tasks[-1].count == first and tasks[-1].count < cell.pool:
             tasks[-1] = tasks[-1]._replace(count=tasks[-1].count + count)

@@ -30,6 +30,10 @@ _ADVICE = {
 }
 
 
+class AsNeeded(int):
+    """The default draws as a number. Given back as `draws`, it asks for the default again."""
+
+
 @dataclass(frozen=True)
 class Run:
     """A study's stored trials."""
@@ -61,7 +65,7 @@ class Simulation:
 
     def __init__(self, world: World, store: Store, workspace: Any = None) -> None:
         self.study, self.seed = world.study, store.header["seed"]
-        self.draws = store.header["draws"] or DEFAULT_DRAWS
+        self.draws = store.header["draws"] or AsNeeded(DEFAULT_DRAWS)
         self._run = run = Run(world, store, workspace)
         tallies = []
         for cell in run.cells():

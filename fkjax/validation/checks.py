@@ -62,8 +62,6 @@ def all_checks(simulate: designs.Simulate, pooled: bool = False) -> Iterator[Che
         yield Check(f"{family} posterior, by fit", source, partial(sampling.fitted, name))
         by_simulator = partial(sampling.simulated, name, pooled)
         yield Check(f"{family} posterior, by the simulator", source, by_simulator)
-    for family in ("Gaussian", "Binary"):
-        name, source = _CASES[family]
         stopping = partial(sampling.simulated, name, pooled, draws=None)
         yield Check(f"{family} posterior, by the simulator's default draws", source, stopping)
     rare = partial(sampling.fitted, "binary-rare-fk")

@@ -16,7 +16,7 @@ from fkjax.runs import calibration, hard_nulls, store
 from fkjax.runs.calibration import Calibration, Threshold, Unreachable
 from fkjax.runs.running import Placing, Runner, Workspace, choose
 from fkjax.runs.search import Search, grid_points, mean_measures, varied
-from fkjax.runs.simulation import Simulation, cautions_of, write_tables
+from fkjax.runs.simulation import AsNeeded, Simulation, cautions_of, write_tables
 from fkjax.settings import require_share
 from fkjax.study.files import fits_in_a_file, load_study, study_text
 from fkjax.study.spec import Study, design_of
@@ -46,7 +46,7 @@ def simulate(
     or extends it. Each analysis samples until more would hardly change what it finds, or is as
     precise as `draws` independent posterior draws. `device` is "cpu", "gpu" or "auto".
     """
-    runner, world = _runner(trials, seed, draws, device, workers, executor), _world(study)
+    world, runner = _world(study), _runner(trials, seed, draws, device, workers, executor)
     methods = choose("method", methods, world.study.methods)
     scenarios, workspace = choose("scenario", scenarios, world.study.scenarios), Workspace(out)
     with workspace.held():
@@ -82,7 +82,7 @@ def calibrate(
     `type1`, the target is the design's. The threshold is then tried on some harder nulls.
     A randomisation test has no threshold to find, and its level is only confirmed.
     """
-    runner, world = _runner(trials, seed, draws, device, workers, executor), _world(study)
+    world, runner = _world(study), _runner(trials, seed, draws, device, workers, executor)
     target, workspace = _target(world.study, method, type1), Workspace(out)
     with workspace.held() as folder:
         outputs = "study.toml", "summary.csv", "report.html"
@@ -134,7 +134,7 @@ def search(
     all the looks in proportion. With `power`, the result names the smallest design to reach it.
     A design with the randomisation test needs no null trials, and gets none.
     """
-    runner, world = _runner(trials, seed, draws, device, workers, executor), _world(study)
+    world, runner = _world(study), _runner(trials, seed, draws, device, workers, executor)
     target, points = _target(world.study, method, type1), grid_points(grid)
     power = None if power is None else require_share("power", power)
     variants = [varied(world.study, method, point) for point in points]
@@ -186,6 +186,7 @@ def _runner(
 ) -> Runner:
     hardware = Placing(device=device, workers=workers, executor=executor).hardware()
     where: dict[str, Any] = {"hardware": hardware, "progress": Display(hardware)}
+    draws = None if isinstance(draws, AsNeeded) else draws
     return Runner(trials=trials, seed=seed, draws=draws, **where)
 
 

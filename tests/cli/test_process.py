@@ -22,12 +22,13 @@ def test_redirected_output_is_utf_8_under_a_windows_code_page(tmp_path, posterio
     assert done.stdout.decode("utf-8").splitlines()[1].startswith("Łódź ≥ é,")
 
 
-def test_a_truncated_entry_of_the_cache_is_written_afresh(tmp_path):
+@pytest.mark.parametrize("warnings", ["", "ignore"])
+def test_a_truncated_entry_of_the_cache_is_written_afresh(tmp_path, warnings):
     script = "from fkjax.compiling import quick_jit; print(quick_jit(lambda x: x + 1)(1))"
     python("-c", script, JAX_COMPILATION_CACHE_DIR=str(tmp_path))
     entry = max(tmp_path.glob("*-cache"), key=lambda path: path.stat().st_mtime_ns)
     entry.write_bytes(cut := entry.read_bytes()[:100])
-    done = python("-c", script, JAX_COMPILATION_CACHE_DIR=str(tmp_path))
+    done = python("-c", script, JAX_COMPILATION_CACHE_DIR=str(tmp_path), PYTHONWARNINGS=warnings)
     assert (done.stdout.strip(), done.stderr) == (b"2", b"")
     assert len(entry.read_bytes()) > len(cut)
 

@@ -11,7 +11,7 @@ import fkjax
 from tests.compatibility import interface
 from tests.examples import DATA, trial
 
-BATCH = 128  # a batch that is only partly filled would be run again
+BATCH = 128
 CELL = {"scenarios": "step", "methods": "cutoff", "workers": 1}
 CALIBRATION = {"method": "all", "trials": BATCH, "workers": 1}
 

@@ -1,15 +1,16 @@
 """By default an analysis takes few draws where it is clear, and many where it is close."""
 
 import numpy as np
+import pytest
 
 from fkjax.engine.batch import Cell, run_batch
 from fkjax.study.world import World
 from fkjax.trial.decision import Action
-from tests.examples import STUDY, Z
+from tests.examples import BINARY, STUDY, SURVIVAL, Z
 
 
-def first_looks(scenario, method, draws, trials):
-    world, cell = World(STUDY), Cell(scenario, method, 0, draws)
+def first_looks(scenario, method, draws, trials, study=STUDY):
+    world, cell = World(study), Cell(scenario, method, 0, draws)
     parts = [run_batch(world, cell, first, 128) for first in range(0, trials, 128)]
     names = "action", "ess", "prob_efficacy"
     return {name: np.concatenate([part[name][:, 0] for part in parts]) for name in names}
@@ -35,3 +36,17 @@ def test_a_close_analysis_gets_more_and_no_side_is_favoured():
     assert not np.any(
         (usual["action"] == Action.EFFICACY)[clear & (fixed["action"] != Action.EFFICACY)]
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", [BINARY, SURVIVAL], ids=["binary", "survival"])
+def test_stopping_before_draws_are_weighed_loses_no_precision(study):
+    study = study.replace(design=study.design.replace(test="posterior", looks=[100]))
+    usual, fixed, right = (
+        first_looks("step", "cutoff", draws, 4096, study)["action"] for draws in (None, 1000, 8000)
+    )
+    worse, better = (
+        np.sum((a != right) & (b == right)) for a, b in [(usual, fixed), (fixed, usual)]
+    )
+    assert better > 5
+    assert worse - better <= Z * np.sqrt(worse + better)

@@ -66,6 +66,10 @@ def test_the_marker_of_a_killed_job_is_named_and_runs_out(tmp_path):
         marker.write_text(f"{platform.node()}\n{ended.pid}")
     lock_in_another_thread(tmp_path)
 
+    marker.write_text(f"{platform.node()}\n{os.getpid()}\n1")  # which an earlier process had
+    os.utime(marker, (0, time.time() - 61))
+    lock_in_another_thread(tmp_path)
+
 
 @pytest.mark.usefixtures("_no_flock")
 def test_a_living_run_renews_its_marker(tmp_path, monkeypatch):

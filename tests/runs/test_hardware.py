@@ -5,16 +5,20 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import time
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax
 import pandas as pd
 import pytest
 
 from fkjax import InputError
-from fkjax.runs import hardware, worker
+from fkjax.runs import hardware, timing, worker
+from fkjax.runs.running import Runner
 from fkjax.study.files import study_text
+from fkjax.study.world import World
 from fkjax.workflows.progress import Display
 from tests.examples import STUDY, simulate
 
@@ -45,6 +49,27 @@ def test_a_gpu_takes_many_batches_at_once_and_a_cpu_goes_on_from_them(gpu, tasks
     pd.testing.assert_frame_equal(mixed, plain, atol=1e-3)
 
 
+def test_one_cell_is_shared_among_the_gpus(monkeypatch, tasks):
+    monkeypatch.setattr(hardware, "gpus", lambda: jax.local_devices() * 2)
+    simulate(workers=2, **CELL | {"trials": 700})
+    assert sorted((cell.pool, *rest) for cell, *rest in tasks) == [(384, 0, 384), (384, 384, 316)]
+
+
+def test_the_time_estimate_leaves_out_compiling_and_workers_without_cores(monkeypatch):
+    clock, compiled = [0.0], set()
+
+    def run_task(world, task):
+        clock[0] += 0.06 * task.count + 1000 * (task not in compiled)
+        compiled.add(task)
+
+    monkeypatch.setattr(timing, "run_task", run_task)
+    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(timing.loky, "cpu_count", lambda: 3)
+    runner = Runner(trials=1000, hardware=hardware.Hardware(32))
+    # Five scenarios by three methods, at a minute each, on three cores.
+    assert timing.expected_time(World(STUDY), runner).endswith("about 5.0 minutes.")
+
+
 def test_more_workers_than_gpus_are_refused(gpu):
     with pytest.raises(InputError, match="one for each GPU, and JAX finds 1"):
         simulate(workers=2, **CELL)
@@ -57,6 +82,14 @@ def test_an_executor_is_asked_for_its_device(gpu):
         assert found.memory > 0
         assert "executor's GPU" in str(found)
         assert hardware.choose_hardware("cpu", 3, threads) == hardware.Hardware(3, threads)
+
+
+def test_a_wait_for_the_first_worker_is_announced(monkeypatch, capsys):
+    monkeypatch.setattr(hardware, "_PROMPT", 0)
+    with ThreadPoolExecutor(1) as threads:
+        threads.submit(time.sleep, 0.5)
+        hardware.choose_hardware("auto", None, threads)
+    assert "Waiting for one of the executor's workers" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("device", "message"), [("gpu", "finds no GPU here"), ("tpu", "'cpu'")])
@@ -119,13 +152,16 @@ def test_the_remedy_works():
 
 
 @pytest.mark.parametrize("device", ["cpu", "auto"])
-def test_a_dead_dask_worker_gets_the_usual_message(device):
+@pytest.mark.parametrize("message", ["worker processes keep dying", "its scheduler ends"])
+def test_a_dead_dask_worker_or_scheduler_gets_one_line(device, message):
     def die():
+        if "scheduler" in message:
+            raise CancelledError
         raise pytest.importorskip("distributed").KilledWorker("task", None, 3)
 
     class Dying(ThreadPoolExecutor):
         def submit(self, *arguments):
             return super().submit(die)
 
-    with Dying() as executor, pytest.raises(InputError, match="worker processes keep dying"):
+    with Dying() as executor, pytest.raises(InputError, match=message):
         simulate(executor=executor, device=device, **CELL)

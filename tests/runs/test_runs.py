@@ -63,6 +63,23 @@ def once_started(folder, act):
     return len(batches(folder))
 
 
+def test_extending_a_run_leaves_its_stored_trials_alone(tmp_path, reference):
+    stored = {}
+    for trials in (150, 200, TRIALS):
+        run = simulate(out=tmp_path, **CELL | {"trials": trials})
+        assert len(run.trials) == trials
+        assert {path: path.read_bytes() for path in stored} == stored
+        stored = {path: path.read_bytes() for path in batches(tmp_path)}
+    assert same(tmp_path, reference)
+
+
+def test_a_runs_own_settings_repeat_and_extend_it(tmp_path, reference):
+    run = simulate(out=tmp_path, **CELL | {"trials": 10})
+    assert run.draws == 1000
+    simulate(seed=run.seed, draws=run.draws, out=tmp_path, **CELL)
+    assert same(tmp_path, reference)
+
+
 def test_two_cores_and_a_lost_worker(tmp_path, reference, monkeypatch):
     pools, make = [], loky.get_reusable_executor
 
