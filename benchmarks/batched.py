@@ -24,7 +24,7 @@ _BLOCKS_PER_CALL = 8
 
 class Batch(NamedTuple):
     coef: np.ndarray  # trial, chain, sweep, pair, mirror image, effect column
-    included: np.ndarray  # trial, chain, sweep, term
+    included: np.ndarray  # trial, chain, pass over the terms, term
     rows: np.ndarray  # trial, effect column, patient
     meter: Meter  # with reducing the data and warm-up, without compilation
 

@@ -18,13 +18,16 @@ def costs(batch: Batch) -> dict[str, float]:
         effects, included = batch.effects(trial), batch.included[trial]
         tails = np.quantile(effects, [0.05, 0.95], axis=(0, 1))
         in_doubt = included[..., np.abs(included.mean(axis=(0, 1)) - 0.5) < 0.48]
+        sweeps = batch.coef.shape[2]
+        thinned = in_doubt[:, :: included.shape[1] // sweeps]
         return {
             "median patient": np.median(ess(effects)),
             "worst patient": np.min(ess(batch.effects(trial, slice(None)))),
             "tails": np.median(np.minimum(*(ess(effects <= tail) for tail in tails))),
             "unmirrored": np.median(ess(batch.effects(trial, mirrored=False))),
             "worst indicator": np.min(ess(in_doubt)) if in_doubt.size else np.nan,
-            "sweep": included[..., 0].size,
+            "once a sweep": np.min(ess(thinned)) if in_doubt.size else np.nan,
+            "sweep": len(included) * sweeps,
         }
 
     found = pd.DataFrame(map(measures, range(len(batch.coef))))
@@ -45,7 +48,8 @@ def main() -> None:
     cost = table["median patient"]
     for name in table.index[:2]:
         print(f"{name}: {against(cost[name], 1.5, ' C')}")
-    print("Its worst indicator:", against(table["worst indicator"]["osa FK-BMA"], 5, " C"))
+    for name in ("worst indicator", "once a sweep"):
+        print(f"Its {name}:", against(table[name]["osa FK-BMA"], 5, " C"))
     for name in table.index[2:]:
         print(f"{name}, against osa FK: {against(cost[name] / cost['osa FK'], 8, 'x')}")
 
