@@ -58,7 +58,7 @@ Id = Annotated[
     list[str] | None, repeated("--id", "COL", "Names the patient, whose rows are joined.")
 ]
 Where = Annotated[list[str] | None, repeated("--where", "COL=VALUE", "Keep only these rows.")]
-Join = Annotated[list[Path] | None, repeated("--join", "FILE", "Add its columns, by --id.")]
+Join = Annotated[list[str] | None, repeated("--join", "FILE", "Add its columns, by --id.")]
 MissingCodes = Annotated[
     list[str] | None, repeated("--missing-code", "[COL=]VALUE", "Such as -99: it means missing.")
 ]
@@ -80,7 +80,7 @@ def leave_gpus_alone(unused: bool) -> None:
 def selection(
     id: list[str] | None,
     where: list[str] | None,
-    join: list[Path] | None,
+    join: list[str] | None,
     missing_codes: list[str] | None,
     blank_as: list[str] | None,
 ) -> dict[str, Any]:
@@ -93,7 +93,7 @@ def selection(
     return {
         "id": id,
         "where": _by_column("--where", where),
-        "join": join,
+        "join": join or None,
         "missing_codes": _by_column("--missing-code", codes),
         "blank_as": {column: values[0] for column, values in blanks.items()},
     }

@@ -1,5 +1,6 @@
 """What the rest of fkjax may ask of a kind of outcome. Nothing outside asks which kind it has."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
@@ -19,6 +20,9 @@ from fkjax.notes import Note
 
 if TYPE_CHECKING:
     from fkjax.io.table import Table
+
+CENSORING_NAME = re.compile(r"(?i)(.*[ _.])?(cnsr|censor(ed|ing)?)")
+EVENT_NAME = re.compile(r"(?i)(.*[ _.])?(event|death|died|dead|dthfl|(?P<unsure>status|cens))")
 
 
 class Wording(NamedTuple):
@@ -111,8 +115,8 @@ class Family(ABC):
     def check(self, name: str, patients: Patients, model: Model) -> Iterator[Note]:
         """Refuse outcomes that cannot be fitted, and caution where they could mislead."""
 
-    def check_beside(self, name: str, table: "Table") -> Iterator[Note]:
-        """Caution where another column shows that the outcome is of another kind."""
+    def check_beside(self, name: str, table: "Table", event: str) -> Iterator[Note]:
+        """Caution where another column shows a misreading. `event` is what counts as one."""
         return iter(())
 
     @abstractmethod

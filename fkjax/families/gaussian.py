@@ -13,6 +13,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from fkjax.families.family import (
+    CENSORING_NAME,
+    EVENT_NAME,
     EventColumns,
     Family,
     Fate,
@@ -36,8 +38,6 @@ if TYPE_CHECKING:
 _RIDGE = 8.0  # patients' worth of shrinkage
 _HUBER = 3.2  # mean absolute residuals, which is 2.5 standard deviations of normal noise
 _REFITS = 8
-_CENSORED = re.compile(r"(?i)(.*[ _.])?(cnsr|censor(ed|ing)?)")
-_EVENT = re.compile(r"(?i)(.*[ _.])?(event|status|cens|death|died|dead)")
 _TIME = re.compile(
     r"(?i)aval|(os|pfs|dfs|tte)([ _.].*)?|.*(time|surv(ival)?|days|weeks|months|years)"
 )
@@ -82,11 +82,11 @@ class Gaussian(Family):
                 "where there is none. Leave it out to scale the prior to the data.",
             )
 
-    def check_beside(self, name: str, table: "Table") -> Iterator[Note]:
+    def check_beside(self, name: str, table: "Table", event: str) -> Iterator[Note]:
         timed = _TIME.fullmatch(name) is not None
         for place, other in enumerate(table.names):
-            censors = _CENSORED.fullmatch(other) is not None
-            if other != name and (censors or (timed and _EVENT.fullmatch(other))):
+            censors = CENSORING_NAME.fullmatch(other) is not None
+            if other != name and (censors or (timed and EVENT_NAME.fullmatch(other))):
                 found = set(table.fetch(place).texts) - {None}
                 if 1 < len(found) <= (9 if censors else 2) and (
                     timed or table.numbers(name).min() >= 0

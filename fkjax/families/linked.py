@@ -90,7 +90,8 @@ def check_counts(name: str, arm: Any, counted: Any, what: str = "events") -> Ite
     if not counted.any():
         raise InputError(
             f"there are no {what} in {name!r} among the patients analysed, so the arms cannot be "
-            "compared. Check how the event is coded."
+            "compared. Check how the event is coded. If a blank is one of the two outcomes, say "
+            "which (blank_as= / --blank-as)."
         )
     for code, label in enumerate(["control", "treated"]):
         if (count := int(np.sum(counted[arm == code]))) < _FEW_EVENTS:

@@ -1,5 +1,6 @@
 """A time to an event, which may be censored: the Cox model."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +15,15 @@ from jaxtyping import Array
 
 from fkjax.errors import InputError
 from fkjax.families.cox import Partial, partial_likelihood
-from fkjax.families.family import EventColumns, Fate, Outcomes, Timing, Wording
+from fkjax.families.family import (
+    CENSORING_NAME,
+    EVENT_NAME,
+    EventColumns,
+    Fate,
+    Outcomes,
+    Timing,
+    Wording,
+)
 from fkjax.families.linked import Linked, check_counts
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
@@ -25,6 +34,7 @@ from fkjax.notes import Kind, Note
 if TYPE_CHECKING:
     from fkjax.io.table import Table
 
+_YES, _NO = re.compile("(?i)1|true|y(es)?"), re.compile("(?i)0|not (true|y(es)?)")
 _CLEAR = 3.0  # standard errors of a trend in the hazard ratio
 
 
@@ -53,7 +63,8 @@ class Survival(Linked):
         times, name = table.numbers(column), table.column(events.event or str(events.censored))
         if (negative := times < 0).any():
             problem = (
-                f"a time cannot be negative ({times[negative][0]:g}). Blank it if it is missing."
+                f"a time cannot be negative ({times[negative][0]:g}). If it means missing, say so "
+                "(missing_codes= / --missing-code)."
             )
             raise table.refusal(column, int(negative.argmax()), problem)
         if events.event is not None or events.event_level is not None:
@@ -76,6 +87,21 @@ class Survival(Linked):
                 f"{'rises' if z > 0 else 'falls'} with time (z = {z:.1f}). Effects are averages "
                 "over the follow-up, so see the Kaplan-Meier curves.",
             )
+
+    def check_beside(self, name: str, table: "Table", event: str) -> Iterator[Note]:
+        column, _, label = event.rpartition(" = ")
+        named = EVENT_NAME.fullmatch(column)
+        if CENSORING_NAME.fullmatch(column) and _YES.fullmatch(label):
+            marks, flag = "censoring", "censored"
+        elif named and not named["unsure"] and _NO.fullmatch(label):
+            marks, flag = "the event", "event"
+        else:
+            return
+        yield Note(
+            Kind.VALUES,
+            f"The event was read as {event}, but by its name that column marks {marks}. If so, "
+            f"events and censoring are swapped: give it as {flag}= / --{flag}.",
+        )
 
     def level(self, outcome: np.ndarray) -> float:
         return 0.0

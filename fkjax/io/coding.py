@@ -123,7 +123,8 @@ def code_events(table: Table, column: str, level: Level | None) -> tuple[NDArray
     if len(groups.names) > 2:
         raise groups.error(
             f"should say whether the event happened, but has {len(groups.names)} values: "
-            f"{groups.listing}. Recode it as 0 and 1."
+            f"{groups.listing}. Name any code for a missing value (--missing-code), give ADaM's "
+            "CNSR as --censored, or recode it as 0 and 1."
         )
     if level is not None:
         if (one := groups.find(level)) is None:
@@ -139,6 +140,19 @@ def code_events(table: Table, column: str, level: Level | None) -> tuple[NDArray
         one = next((name for key, name in keys.items() if key == 1 or key in _POSITIVE), "1")
     zero = next((name for name in groups.names if name != one), None)
     return groups.code(zero, one)[0], one
+
+
+def refuse_bare_flag(table: Table, column: str) -> None:
+    """Of a flag that is Y or blank, leaving out the blanks would keep one kind of outcome alone."""
+    blank, values = table[column].where(cells.is_blank), set(table[column].texts) - {None}
+    if blank.any() and len({meaning(text) for text in values}) == 1:
+        name, (value, *_) = table.column(column), values
+        other = "0" if meaning(value) == 1 else "1" if meaning(value) == 0 else "N"
+        raise InputError(
+            f"{table.name}: column {name!r} is {value!r} or, for {blank.sum():,} patients, blank. "
+            f"If a blank means the opposite, say so (blank_as= / --blank-as {name}={other}). If "
+            f"it is missing, leave those patients out (where= / --where {name}={value})."
+        )
 
 
 def _order(label: str) -> tuple[int, float | str, str]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.errors import InputError
-from fkjax.io import cells, numerals
+from fkjax.io import cells, numerals, roles
 from fkjax.io.column import Column, Conflict
 from fkjax.io.table import Table
 
@@ -88,17 +88,17 @@ def telling_apart(table: Table, rows: np.ndarray, *known: str) -> str:
     found = {j: [x for x in dict.fromkeys(own.fetch(j).texts) if x] for j in range(len(own.names))}
     places = [j for j in found if len(found[j]) > 1 and table.names[j] not in known]
     places.sort(key=lambda j: len(head.fetch(j).distinct[1]))
+    sites = [name for name in roles.sites(table) if table.names.index(name) in places]
+    site = sites[0] if sites else "SITE"
+    restart = f"numbers restart at each site, name both columns (--id {site} --id NUMBER)."
     if not places:
-        return (
-            "No other column tells these rows apart. Correct them or, if numbers restart at each "
-            "site, name both columns (--id SITE --id NUMBER)."
-        )
+        return f"No other column tells these rows apart. Correct them or, if {restart}"
     listed = ", ".join(repr(table.names[j]) for j in places[:8])
     example = f"{table.names[places[0]]}={found[places[0]][-1]}"
     return (
         f"These rows are told apart by {listed}. Choose among them with where= / --where, as in "
         f"--where {example if example.replace('=', '').isalnum() else repr(example)}."
-    )
+    ) + f" Or, if {restart}" * bool(sites)
 
 
 def partners(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:

@@ -13,9 +13,9 @@ from fkjax.errors import InputError, unknown
 from fkjax.io import cells
 from fkjax.io.column import Column, Mask
 from fkjax.io.merging import Owners, add_columns, first_rows, merge_rows, owners_of, partners
+from fkjax.io.roles import identifiers
 from fkjax.io.selection import EVERY_COLUMN, Selection, selection_of
 from fkjax.io.table import Table, read_table
-from fkjax.io.visits import identifiers
 
 _NOT_CHOSEN = "not chosen"
 

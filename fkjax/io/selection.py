@@ -27,7 +27,12 @@ def _by_column(codes: Any) -> Any:
 
 
 def _sources(value: Any) -> Any:
-    return tuple(os.fspath(x) if isinstance(x, os.PathLike) else x for x in _several(value))
+    given = (os.fspath(x) if isinstance(x, os.PathLike) else x for x in _several(value))
+    return tuple(x for x in given if not (isinstance(x, str) and not x))
+
+
+def _or_blank(value: Any) -> Any:
+    return tuple("" if x is None else x for x in _several("" if value is None else value))
 
 
 Values = Annotated[tuple[Label, ...], BeforeValidator(_several), Field(min_length=1)]
@@ -35,7 +40,7 @@ Values = Annotated[tuple[Label, ...], BeforeValidator(_several), Field(min_lengt
 
 class Selection(Settings):
     id: Names = ()
-    where: dict[Label, Values] = Field(default_factory=dict)
+    where: dict[Label, Annotated[Values, BeforeValidator(_or_blank)]] = Field(default_factory=dict)
     join: Annotated[tuple[Any, ...], BeforeValidator(_sources)] = ()
     missing_codes: Annotated[dict[Label, Values], BeforeValidator(_by_column)] = Field(
         default_factory=dict
@@ -67,7 +72,7 @@ def selection_of(stated: Selection | None = None, **given: Any) -> Selection:
     return Selection(
         id=new.id or (() if new.rows_are_patients else old.id),
         where=by_column("where"),
-        join=new.join or old.join,
+        join=new.join if "join" in new.model_fields_set else old.join,
         missing_codes=codes,
         blank_as=by_column("blank_as"),
         rows_are_patients=new.rows_are_patients or (old.rows_are_patients and not new.id),

@@ -1,6 +1,5 @@
-"""Noticing rows that are not separate patients, when no identifier was named."""
+"""Noticing visits that would pass for separate patients, or for one another."""
 
-import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,28 +7,12 @@ import numpy as np
 import pandas as pd
 
 from fkjax.errors import InputError
-from fkjax.io import cells
+from fkjax.io import roles
 from fkjax.io.merging import Owners, owners_of, telling_apart
 from fkjax.io.table import Table
 
-_NUMBER = r"(id(ent(ifier)?|num)?|no|nr|num(ber)?|code|key|#)"
-_PERSON = r"(u?subj(ect)?|patient|participant|person|individual)"
-_IDENTIFIER = re.compile(
-    rf"(unique|study|trial)?{_PERSON}(study|trial)?({_NUMBER}|name)?|(pat|pt|record){_NUMBER}?"
-    rf"|(sub|study|case|rand(om(i[sz]ation)?)?|screen(ing)?|trial){_NUMBER}"
-    rf"|[prsu]?id(num|no|nr|{_PERSON}|pat)?|mrn"
-)
-_SITE = re.compile(
-    rf"(study|trial)?(site|cent(re|er)|hospital|clinic|inst(itution)?|country|study|trial|cohort)"
-    rf"({_NUMBER}|name)?"
-)
 _PLAIN = 0.9  # the share of the repeated identifiers that must keep to one arm
 _BEYOND_CHANCE = 12  # further rows that agree in their arm
-
-
-def identifiers(table: Table) -> list[str]:
-    """The columns that are named like one."""
-    return _named(table, _IDENTIFIER)
 
 
 def check_visits(
@@ -42,7 +25,7 @@ def check_visits(
     """
     arms = np.zeros(len(y)) if arm is None else arm
     frame = pd.DataFrame({"arm": arms, "y": _kinds(y), "x": _kinds(x)})
-    for name in identifiers(table):
+    for name in roles.identifiers(table):
         own = owners_of(table, (name,))
         if len(own.names) in (1, len(table)):
             continue
@@ -52,7 +35,7 @@ def check_visits(
         if twins.mean() > 0.3 and rows["x"].nunique() > max(_BEYOND_CHANCE, (~twins).sum() / 4):
             first = rows.loc[twins.idxmax(), keys]
             raise _refusal(table, name, own, frame.assign(id=own.codes)[keys].eq(first).all(axis=1))
-        sites = [s for s in _named(table, _SITE) if s != name and not table[s].absent().any()]
+        sites = [s for s in roles.sites(table) if s != name and not table[s].absent().any()]
         yield from _check_repeats(
             table, name, owners_of(table, (*sites, name)), frame, arm is not None
         )
@@ -78,9 +61,25 @@ def _check_repeats(
         )
 
 
+def mixed_visits(table: Table, name: str) -> Iterator[str]:
+    """Joining a patient's rows takes a column's value from whichever visit has one."""
+    column = table[name]
+    for visit in roles.visits(table)[:1]:
+        labels = column.origin.source.frame.get(visit)
+        if labels is not None and table[visit].faulty().any():
+            # REDCap names each event after its arm too.
+            own = labels.iloc[column.rows].astype(str).str.replace(r"_arm_\d+$", "", regex=True)
+            if len(counts := own.value_counts()) > 1:
+                listing = ", ".join(f"{label!r} for {n:,}" for label, n in counts.head().items())
+                yield (
+                    f"{name!r} comes from different visits: {visit!r} is {listing}. Choose one "
+                    "with where= / --where."
+                )
+
+
 def spanning_rows(table: Table) -> str:
     """Advice for a table that has no complete row."""
-    for name in identifiers(table):
+    for name in roles.identifiers(table):
         if 2 < (patients := len(owners_of(table, (name,)).names)) < len(table):
             return (
                 f" Its {patients:,} patients each span several rows, by {name!r}. Join them with "
@@ -100,11 +99,6 @@ def repeated_rows(table: Table, analysed: Sequence[str]) -> list[int]:
     if repeated.any() and any(c.is_unique and len(c) > (~repeated).sum() / 2 for c in columns):
         return np.flatnonzero(repeated).tolist()
     return []
-
-
-def _named(table: Table, pattern: re.Pattern[str]) -> list[str]:
-    names = [name for name in table.names if table.names.count(name) == 1]
-    return [name for name in names if pattern.fullmatch(re.sub(r"[\s_.-]", "", cells.fold(name)))]
 
 
 def _kinds(values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from fkjax.errors import InputError
 from fkjax.families.family import EventColumns
 from fkjax.monitoring.enrichment import Criterion
-from fkjax.monitoring.matching import EVENT, ID, STRATUM, rows_of
+from fkjax.monitoring.matching import EVENT, ID, OUTCOME, STRATUM, rows_of
 from fkjax.notes import Kind, Note, notes_of
 from fkjax.posterior.data import Coding, Data
 from fkjax.trial.design import Design
@@ -51,14 +51,11 @@ def check_sequel(before: Data, now: Data) -> tuple[Note, ...]:
             f"{len(before.enrolled):,} of the previous look. Give all the patients so far, not "
             "just the new ones."
         )
-    earlier, current = _patients(before), _patients(now)
-    if earlier == current:
+    if _tally(rows_of(before), [ID]) == _tally(rows_of(now), [ID]):
         raise InputError(
             "these are the very patients and outcomes of the previous look. Give the new export."
         )
-    named = before.ids is not None and now.ids is not None
-    lost = _patients(before, final=True, named=named) - _patients(now, named=named)
-    return notes_of(Kind.PLAN, _cautions(before, now, lost.total()))
+    return notes_of(Kind.PLAN, _cautions(before, now, _absent_or_altered(before, now)))
 
 
 def departures(
@@ -129,8 +126,15 @@ def _cautions(before: Data, now: Data, lost: int) -> Iterator[str]:
         )
 
 
-def _patients(data: Data, final: bool = False, named: bool = False) -> Counter[bytes]:
-    """With `final`, only those whose outcome can no longer grow."""
-    rows = rows_of(data)
-    rows = np.delete(rows[rows[:, EVENT] >= final], [STRATUM] if named else [ID, STRATUM], axis=1)
-    return Counter(row.tobytes() for row in rows)
+def _absent_or_altered(before: Data, now: Data) -> int:
+    """The outcome of a patient who was censored may grow, but nothing else may change."""
+    earlier, current = rows_of(before), rows_of(now)
+    final, unnamed = earlier[:, EVENT] == 1, [ID] * (before.ids is None or now.ids is None)
+    return sum(
+        (_tally(rows, free) - _tally(current, free)).total()
+        for rows, free in [(earlier[final], unnamed), (earlier[~final], [*unnamed, OUTCOME, EVENT])]
+    )
+
+
+def _tally(rows: np.ndarray, ignored: list[int]) -> Counter[bytes]:
+    return Counter(row.tobytes() for row in np.delete(rows, [*ignored, STRATUM], axis=1))

@@ -78,8 +78,8 @@ def _require_continuity(earlier: np.ndarray, current: np.ndarray, lost: np.ndarr
     if lost.sum() > max(_FEW, _ABSENT * len(lost)):
         raise InputError(
             f"{lost.sum():,} {whose} cannot be found, so the randomisation test cannot tell whose "
-            "outcomes are new. Give all the patients so far, with the same units and digits as "
-            "before, or name their identifier at every look (id= / --id)."
+            "outcomes are new. Give all the patients so far, with their outcomes, and the same "
+            "units and digits as before, or name their identifier at every look (id= / --id)."
         )
     old, new, seen = earlier[:, OUTCOME], current[:, OUTCOME], ~np.isnan(earlier[:, ARM])
     slack, final = 0.01 * np.std(new), earlier[:, EVENT] == 1

@@ -70,18 +70,21 @@ def level_cautions(data: Data, model: Model, planned: dict[str, tuple[str, ...]]
 
 
 def cohort_cautions(now: Data, before: Data, model: Model, criterion: Criterion) -> Iterator[str]:
-    """New values are held against those of the earlier patients who met the same criterion."""
+    """New values must be like those of the earlier patients, or of those who met the criterion."""
     current, earlier = (each.coding.as_recorded(each.enrolled) for each in (now, before))
     new = current[~_numbered(current).isin(_numbered(earlier))]
     corrected = len(new) > len(current) - len(earlier) / 2  # so these are not just new patients
     like = earlier if corrected else earlier[criterion.admits(before.enrolled)]
-    for name, values, others in zip(model.biomarkers, new.T, like.T, strict=True):
-        values, others = (each[~np.isnan(each)] for each in (values, others))
+    whose = "it" if len(like) == len(earlier) else "those who met its criterion"
+    for j, name in enumerate(model.biomarkers):
+        values, others, everyone = (x[~np.isnan(x[:, j]), j] for x in (new, like, earlier))
         if name in model.factors or len(others) < 3 * _FEWEST:
             continue
-        if gap := _gap(values, np.ones(len(values)), others, name in model.binary_biomarkers):
+        binary, weights = name in model.binary_biomarkers, np.ones(len(values))
+        gap = _gap(values, weights, others, binary)
+        if gap and _gap(values, weights, everyone, binary):
             yield (
-                f"Among the new values, {name!r} {gap[0]}, but at the previous look it had "
+                f"Among the new values, {name!r} {gap[0]}, but at the previous look {whose} had "
                 f"{gap[1]}. {_remedy(name, model)}"
             )
 

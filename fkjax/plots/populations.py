@@ -27,7 +27,7 @@ def biomarkers(source: Study | PathLike | Posterior) -> Figure:
     """Histograms of a study's population, or of the patients in a fit."""
     if isinstance(source, Posterior):
         data, stated = fit_of(source).data, settled(source.model, {})
-        return _histograms(stated.biomarkers, data.x, data.coding.labels)
+        return _histograms(stated.biomarkers, data.coding.as_recorded(data.x), data.coding.labels)
     return draw_population(World(load_study(source)))
 
 
@@ -93,7 +93,8 @@ def _histograms(
     names: tuple[str, ...], x: np.ndarray, labels_of: Callable[[str], tuple[str, ...]]
 ) -> Figure:
     figure, axes = panels(max(len(names), 1), size=(3.4, 2.2))
-    for ax, name, values in zip(axes, names, x.T, strict=False):
+    for ax, name, column in zip(axes, names, x.T, strict=False):
+        values = column[~np.isnan(column)]
         if labels := labels_of(name):
             shares = 100 * np.bincount(values.astype(int), minlength=len(labels)) / len(values)
             ax.bar(range(len(labels)), shares, 0.6, color=BLUE)

@@ -26,7 +26,8 @@ def check_data(data: Data, model: Model, table: Table) -> list[Note]:
     values = [*_codes(data, model), *_biomarkers(data, model), *_outliers(data, model, table)]
     values += [*_factors(data, table), *_size(data, data.coding.settle(model))]
     family, name = data.coding.family, data.coding.outcome
-    outcome = [*family.check(name, data.patients, model), *family.check_beside(name, table)]
+    outcome = [*family.check(name, data.patients, model)]
+    outcome += family.check_beside(name, table, data.coding.event)
     return [*notes_of(Kind.VALUES, _arms(data)), *outcome, *notes_of(Kind.VALUES, values)]
 
 

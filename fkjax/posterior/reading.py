@@ -14,11 +14,11 @@ from fkjax.families.family import EventColumns, Family
 from fkjax.families.gaussian import GAUSSIAN
 from fkjax.io.biomarkers import Codebook, read_biomarkers, unreadable
 from fkjax.io.cells import loose
-from fkjax.io.coding import Level, Levels, code_arms
+from fkjax.io.coding import Level, Levels, code_arms, refuse_bare_flag
 from fkjax.io.numerals import is_number
 from fkjax.io.selection import Selection
 from fkjax.io.table import Table
-from fkjax.io.visits import spanning_rows
+from fkjax.io.visits import mixed_visits, spanning_rows
 from fkjax.model.spec import Model
 from fkjax.notes import Kind, notes_of
 from fkjax.posterior.checks import check_data, check_rows
@@ -69,6 +69,8 @@ def checked_data(table: Table, model: Model, request: Request) -> Data:
     cautions = []
     if not (request.selection.id or request.selection.rows_are_patients):
         cautions += check_rows(data, enrolled, arms, request.names(model))
+    elif data.event is None:
+        cautions += notes_of(Kind.VALUES, mixed_visits(analysed, data.coding.outcome))
     cautions += check_data(data, model, analysed)
     for note in data.notes:
         warn(note.text)
@@ -100,6 +102,8 @@ def read_data(table: Table, model: Model, request: Request) -> Reading:
         advice = spanning_rows(table) * (not request.selection.id)
         raise InputError(f"{table.name} has no complete row. {notes[-1]}{advice}")
 
+    for name in ending:
+        refuse_bare_flag(table.take(enrolled & ~_absent(table, names[0])), name)
     analysed = table.take(used)
     y, event, meaning = request.family.read(analysed, request.outcome, request.events)
     rows, x, book = _biomarkers(table, used, enrolled, model, request)
@@ -206,9 +210,8 @@ def _digests(table: Table, columns: Sequence[str], role: str) -> Any:
     labels = [table.labels(column) for column in columns]
     for column, values in zip(columns, labels, strict=True):
         if (missing := pd.isna(values)).any():
-            raise table.refusal(
-                column, int(missing.argmax()), f"the {role} is missing. Fill it in."
-            )
+            problem = f"the {role} is missing. Fill it in or, if NA is a label, rename that."
+            raise table.refusal(column, int(missing.argmax()), problem)
     texts = (repr(tuple(map(loose, row))).encode() for row in zip(*labels, strict=True))
     digests = [int.from_bytes(hashlib.blake2b(text, digest_size=6).digest()) for text in texts]
     return np.array(digests) if labels else None

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from fkjax.errors import counted
 from fkjax.posterior.diagnostics import ess_and_r_hat
 from fkjax.posterior.record import Fit, describe
 from fkjax.posterior.subspace import ALPHA, Subspace, criterion_of, rounded
@@ -33,8 +34,7 @@ def overall(fit: Fit) -> dict[str, Any]:
     coding, sigma = fit.data.coding, fit.draws.sigma
     events: dict[str, Any] = {}
     if coding.event:
-        with jax.enable_x64(True):
-            events = {"event": coding.event, "events": int(coding.family.events(fit.data.patients))}
+        events = {"event": coding.event, "events": _events(fit, fit.data.patients.used)}
     if fit.risk_difference is not None:
         events["risk_difference"] = describe(fit.risk_difference[..., None], 0.95).iloc[0].to_dict()
     return events | {
@@ -99,10 +99,13 @@ def parts(fit: Fit) -> list[Part]:
 
 
 def heading(fit: Fit) -> str:
-    n, treated = len(fit.data.x), int(fit.data.arm.sum())
+    n, treated, events = len(fit.data.x), int(fit.data.arm.sum()), ""
+    if fit.data.coding.event:
+        theirs, others = (_events(fit, fit.data.arm == arm) for arm in (1, 0))
+        events = f", with {counted(theirs + others, 'event')} ({theirs:,} and {others:,})"
     return (
         f"{METHOD_NAMES[fit.model.method]} fit of {n:,} patients ({treated:,} "
-        f"treated, {n - treated:,} control).\n{fit.data.coding.describe()}"
+        f"treated, {n - treated:,} control){events}.\n{fit.data.coding.describe()}"
     )
 
 
@@ -174,6 +177,11 @@ def model_notes(fit: Fit) -> list[str]:
     chains, length = draws.coef.shape[:2]
     health = f"R-hat is at most {convergence.r_hat:.3f} and ESS at least {convergence.ess:,.0f}."
     return [*notes, f"{chains} chains of {length:,} draws. {convergence.problem or health}"]
+
+
+def _events(fit: Fit, among: Any) -> int:
+    with jax.enable_x64(True):
+        return int(fit.data.coding.family.events(fit.data.patients._replace(used=among)))
 
 
 def _mean_knots(fit: Fit) -> pd.Series:

@@ -7,7 +7,7 @@ import numpy as np
 from fkjax.errors import InputError, warn
 from fkjax.families.family import EventColumns
 from fkjax.io.biomarkers import Codebook, read_biomarkers
-from fkjax.io.coding import Levels
+from fkjax.io.coding import Levels, refuse_bare_flag
 from fkjax.io.patients import read_patients
 from fkjax.io.sentinels import sentinel_cautions
 from fkjax.io.visits import check_visits
@@ -27,6 +27,8 @@ def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
         raise InputError(f"{table.name}: two of {list(names)} name the same column.")
     stated = {name: Levels(*pair) for name, pair in study.data.levels.items()}
     gaps = {name: table[name].absent() for name in names}
+    for name in own[1:]:
+        refuse_bare_flag(table.take(~gaps[own[0]]), name)
     table = table.take(~np.any(list(gaps.values()), axis=0))
     _require_enough(len(table))
     x, book = read_biomarkers(table, biomarkers, Codebook(stated), pilot.binary, pilot.factors)
@@ -34,8 +36,12 @@ def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
     if own:
         events = event_columns(study, study.data)  # which holds for a column of the same name
         if study.outcome.pilot_event != (events.event or events.censored or ""):
-            events = EventColumns(study.outcome.pilot_event)
+            role = "censored" if own[-1].casefold() == "cnsr" else "event"
+            events = EventColumns(**{role: study.outcome.pilot_event})
         outcomes: Any = family_of(study).read(table, own[0], events)
+        if outcomes.event is not None:
+            swapped = family_of(study).check_beside(own[0], table, outcomes.meaning)
+            table.notes.extend(note.text for note in swapped)
         if outcomes.event is not None and not outcomes.meaning.endswith(" = 1"):
             table.note(own[1], f"the event is {outcomes.meaning}")
         x = np.column_stack([x, *outcomes[: len(own)]])

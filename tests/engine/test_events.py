@@ -149,6 +149,26 @@ def test_a_pilots_times_are_read_by_their_own_column():
         assert World(study).source.patients[:, -1].tolist() == pilot["died"].tolist()
 
 
+@pytest.mark.filterwarnings("ignore:.*(Weibull shape|the event is CNSR = 0)")
+def test_a_pilots_censoring_is_read_as_such_and_a_bare_flag_is_refused():
+    rng, died = np.random.default_rng(0), 1 * (np.arange(200) > 19)
+    pilot = {"x": rng.random(200), "t": rng.weibull(2, 200), "CNSR": 1 - died}
+    pilot["DTHFL"] = np.where(died, "Y", "")
+
+    def events(column):
+        study = SURVIVAL.replace(
+            population={"pilot": {"data": pilot, "continuous": ["x"]}},
+            outcome={"family": "survival", "pilot_column": "t", "pilot_event": column},
+            methods={"cutoff": SURVIVAL.methods["cutoff"]},
+            data={},
+        )
+        return World(study).source.patients[:, -1].tolist()
+
+    assert events("CNSR") == died.tolist()
+    with pytest.raises(InputError, match="for 20 patients, blank"):
+        events("DTHFL")
+
+
 def test_censored_patients_who_cannot_be_told_apart_need_an_identifier():
     trial = replays(SURVIVAL.vary("cutoff", futility=1), "null", 1)[0]
     first, second = (trial.data(look).drop(columns="id").round({"x": 1}) for look in (1, 2))

@@ -1,6 +1,7 @@
 """Binary and censored outcomes in real data: reading them, and what is said of them."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import arviz as az
@@ -19,7 +20,10 @@ from fkjax import FkjaxWarning, InputError
 from fkjax.families.cox import partial_likelihood
 from fkjax.families.family import EventColumns
 from fkjax.families.members import family_named
+from fkjax.io.patients import read_patients
+from fkjax.io.selection import Selection
 from fkjax.io.table import read_table
+from fkjax.monitoring.continuity import check_sequel
 from fkjax.numpyro import FreeKnotKernel, Terms
 from fkjax.posterior.data import pad_rows, padded
 from fkjax.posterior.posterior import fit_of
@@ -27,6 +31,7 @@ from fkjax.posterior.reading import Request, checked_data
 from tests.examples import ROLES, Z, fit
 
 TRIALS = Path(__file__).parents[3] / "shared" / "trials"
+ENDS = "event", "censored"
 TIMED = {"family": "survival", "event": "died"}
 
 
@@ -78,7 +83,7 @@ def test_the_partial_likelihood_is_efrons(x64, stratified):
         (lambda d: (1 - d) * (1 + d.index % 3), {"censored": "died"}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*every other number")
+@pytest.mark.filterwarnings("ignore:.*(every other number|by its name)")
 def test_each_coding_of_the_event_is_read_alike(recode, events):
     data = timed()
     assert (
@@ -108,12 +113,43 @@ def test_each_coding_of_the_event_is_read_alike(recode, events):
             {"event": "died"},
             "mean the same",
         ),
+        (lambda d: d.assign(died=d["died"].map({1: "Y"})), {"event": "died"}, "--blank-as died=N"),
+        (lambda d: d.assign(died=d["died"].map({0: 1})), {"censored": "died"}, "--blank-as died=0"),
+        (lambda d: d.assign(y=d["z"].map({1: "Y"})), {"family": "binary"}, "--blank-as"),
         (lambda d: d, {"family": "cox"}, "unknown family"),
     ],
 )
 def test_refusals(spoil, options, message):
     with pytest.raises(InputError, match=message):
         read(spoil(timed()), **options)
+
+
+def test_a_flag_of_y_or_blank_is_read_once_its_blank_has_a_meaning():
+    data = timed()
+    flagged = data.assign(died=data["died"].map({1: "Y"}))
+    table = read_patients(flagged, Selection(blank_as={"died": "N"}))
+    assert read(table, event="died").event.tolist() == (data["died"] == 1).tolist()
+
+
+@pytest.mark.parametrize(("name", "wrong", "right"), [("CNSR", *ENDS), ("died", *ENDS[::-1])])
+def test_a_column_that_is_read_against_its_name_is_warned_of(name, wrong, right):
+    data = timed().query("x > 0.5").assign(died=lambda d: d["z"], CNSR=lambda d: 1 - d["z"])
+    with pytest.warns(FkjaxWarning, match=f"swapped: give it as {right}="):
+        read(data, **{wrong: name})
+    assert not any("swapped" in note.text for note in read(data, **{right: name}).notes)
+
+
+@pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
+def test_censored_patients_may_be_followed_further_but_not_altered():
+    def look(data):
+        return replace(read(data, event="died"), x=data[["x"]].to_numpy(), waiting=np.zeros((0, 1)))
+
+    data = timed()
+    cut = data["y"] > 10
+    before = look(data.assign(y=data["y"].clip(upper=10), died=data["died"] * ~cut))
+    assert check_sequel(before, look(data)) == ()
+    (note,) = check_sequel(before, look(data.assign(x=data["x"] + cut)))
+    assert f" {cut.sum()} are absent or have another" in note.text
 
 
 def test_hazards_that_cross_are_warned_of():
@@ -140,6 +176,8 @@ def test_a_binary_posterior(tmp_path):
     data = timed().assign(y=lambda d: np.where(d["died"], "Relapse", "Well"))
     posterior = fit(data, family="binary", event_level="Relapse", lower_is_better=True)
     assert "The event is y = Relapse. Lower odds of the event are better." in posterior.summary()
+    control, treated = data.groupby("arm")["died"].sum()
+    assert f"with {treated + control} events ({treated} and {control})." in posterior.summary()
     risks = [posterior.draws("fitted", data.assign(arm=arm)) for arm in (1, 0)]
     assert posterior.risk_difference()["mean"] == pytest.approx(np.mean(risks[0] - risks[1]))
     raw = data.groupby("arm")["died"].mean().diff()[1]

@@ -10,7 +10,7 @@ from hypothesis import given, settings, strategies
 import fkjax
 from fkjax import InputError
 from fkjax.io.patients import read_patients
-from fkjax.io.selection import Selection
+from fkjax.io.selection import Selection, selection_of
 from fkjax.io.sentinels import sentinels
 from fkjax.posterior.reading import Request, checked_data
 from fkjax.study.world import World
@@ -142,6 +142,32 @@ def test_rows_that_repeat_a_patients_outcome_are_remarked():
     frame = cohort()
     notes = read(pd.concat([frame.assign(visit=1), frame.assign(visit=2)])).notes
     assert "names 60 patients, but 120 rows" in notes[0].text
+
+
+def test_an_outcome_that_is_joined_from_different_visits_is_remarked():
+    frame = cohort()
+    early = frame.index < 10
+    last = frame.assign(AVISIT="Week 12", y=frame["y"].mask(early))
+    notes = read(pd.concat([last, frame[early].assign(AVISIT="Week 4")]), id="id").notes
+    assert "'AVISIT' is 'Week 12' for 50, 'Week 4' for 10" in notes[0].text
+    events = "week_12_arm_" + frame["arm"].astype(str)
+    export = frame.assign(redcap_event_name=events), frame.assign(redcap_event_name="base", y=None)
+    assert read(pd.concat(export), id="id").notes == ()
+
+
+def test_numbers_that_restart_are_met_with_the_site():
+    frame = cohort().assign(id=lambda d: d.groupby("site").cumcount())
+    with pytest.raises(InputError, match="--id site --id"):
+        read(frame, id="id")
+    assert patients(read(frame, id=["site", "id"])) == patients(read(cohort()))
+
+
+def test_none_chooses_the_blanks_and_an_empty_join_replaces_the_studys():
+    frame = cohort().assign(excluded=[None] * 50 + ["Y"] * 10)
+    assert patients(read(frame, where={"excluded": None})) == patients(read(frame[:50]))
+    stated = Selection(id="id", join="adsl.xpt")
+    joins = [selection_of(stated, join=given).join for given in (None, [], [""])]
+    assert joins == [("adsl.xpt",), (), ()]
 
 
 def test_the_flow_accounts_for_everyone():
