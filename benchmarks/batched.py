@@ -9,7 +9,7 @@ import pandas as pd
 from benchmarks.yardstick import Meter
 from fkjax import Model
 from fkjax.compiling import hot_stage
-from fkjax.engine.blocks import run_block
+from fkjax.engine import blocks
 from fkjax.engine.effort import CHAINS, Effort
 from fkjax.families.gaussian import GAUSSIAN
 from fkjax.kernels.sampler import build_sampler, initial_state
@@ -24,7 +24,8 @@ _BLOCKS_PER_CALL = 8
 
 class Batch(NamedTuple):
     coef: np.ndarray  # trial, chain, sweep, pair, mirror image, effect column
-    included: np.ndarray  # trial, chain, pass over the terms, term
+    included: np.ndarray  # trial, chain, sweep, term
+    inclusion: np.ndarray  # the same, as the probabilities that the simulator averages
     rows: np.ndarray  # trial, effect column, patient
     meter: Meter  # with reducing the data and warm-up, without compilation
 
@@ -56,12 +57,12 @@ def sample(model: Model, data: list[pd.DataFrame], calls: int = 4) -> Batch:
             states, part = meter.run(_advance, effort, samplers, states, keys[call + 1])
             parts.append(part)
 
-    def joined(blocks: Any) -> np.ndarray:
-        by_chain = np.moveaxis(np.concatenate(blocks)[1:], 0, 2)
+    def joined(calls: Any) -> np.ndarray:
+        by_chain = np.moveaxis(np.concatenate(calls)[1:], 0, 2)
         return by_chain.reshape(len(data), CHAINS, -1, *by_chain.shape[4:])
 
-    coef, included = map(joined, zip(*parts, strict=True))
-    return Batch(coef, included, np.asarray(rows), meter)
+    coef, included, inclusion = map(joined, zip(*parts, strict=True))
+    return Batch(coef, included, inclusion, np.asarray(rows), meter)
 
 
 def ess(draws: np.ndarray) -> np.ndarray:
@@ -85,9 +86,12 @@ def _start(layout: Any, prior: Any, patients: Patients, keys: jax.Array) -> Any:
 
 @hot_stage
 def _advance(effort: Effort, samplers: Any, states: Any, keys: jax.Array) -> Any:
+    def one(sampler: Any, states: Any, key: jax.Array) -> Any:
+        states, coef, trace = blocks.mirrored(sampler, states, key, effort.schedule(sampler.layout))
+        return states, (blocks.effect_of(sampler, coef), trace.structure.included, trace.inclusion)
+
     def block(states: Any, keys: jax.Array) -> Any:
-        states, *drawn = jax.vmap(run_block, (None, 0, 0, 0))(effort, samplers, states, keys)
-        return states, drawn
+        return jax.vmap(one)(samplers, states, keys)
 
     split = jax.vmap(jax.random.split, (0, None), 1)(keys, _BLOCKS_PER_CALL)
     return jax.lax.scan(block, states, split)

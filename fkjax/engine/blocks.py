@@ -5,7 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Shaped
 
 from fkjax.engine.effort import CHAINS, PAIRS, Effort
 from fkjax.families.surrogate import Correction
@@ -13,13 +13,13 @@ from fkjax.kernels import corrected
 from fkjax.kernels.sampler import Sampler, Schedule, Trace
 from fkjax.kernels.state import State
 
-Block = tuple[State, Float[Array, "chains sweeps pairs 2 columns"], Bool[Array, "chains _ terms"]]
+Block = tuple[State, Float[Array, "chains sweeps pairs 2 columns"], Shaped[Array, "chains _ terms"]]
 
 
 def run_block(effort: Effort, sampler: Sampler, states: State, key: Array) -> Block:
-    """The chains' new states, their draws of the effect's coefficients, and the terms present."""
-    states, coef, trace = _mirrored(sampler, states, key, effort.schedule(sampler.layout))
-    return states, effect_of(sampler, coef), jax.lax.collapse(trace.presence, 1, 3)
+    """The chains' new states, their draws of the effect's coefficients, and terms' inclusion."""
+    states, coef, trace = mirrored(sampler, states, key, effort.schedule(sampler.layout))
+    return states, effect_of(sampler, coef), trace.inclusion
 
 
 def surrogate_block(
@@ -34,7 +34,7 @@ def surrogate_block(
         )
         included = visits.structure.included
         return states, jnp.dstack([visits.coef, included]).reshape(*shape, -1), included
-    states, coef, trace = _mirrored(sampler, states, key, effort.schedule(sampler.layout, shape[2]))
+    states, coef, trace = mirrored(sampler, states, key, effort.schedule(sampler.layout, shape[2]))
     included = trace.structure.included
     terms = jnp.broadcast_to(included[:, :, None, None], (*shape, sampler.layout.terms))
     return states, jnp.concatenate([coef, terms], axis=-1), included
@@ -53,7 +53,7 @@ def effect_of(sampler: Sampler, draws: Array) -> Array:
     )
 
 
-def _mirrored(
+def mirrored(
     sampler: Sampler, states: State, key: Array, schedule: Schedule
 ) -> tuple[State, Array, Trace]:
     keys = jax.random.split(key, CHAINS)

@@ -58,7 +58,7 @@ class Run(NamedTuple):
     """One analysis so far. Sums are over the blocks after warm-up."""
 
     states: State
-    blocks: Int[Array, "*trials"]  # after warm-up; negative at the start
+    blocks: Int[Array, "*trials"]  # after warm-up; -1 at the start
     inclusion_sum: Float[Array, "*trials chains terms"]
     mixing: Mixing
     ess: Float[Array, "*trials"]
@@ -128,7 +128,7 @@ def collect(
         else:
             mirror, pair = jnp.divmod(place, distinct // 2)
             draws = pool.reshape(-1, pool.shape[-1])[2 * pair + mirror]
-        sweeps = (run.blocks + effort.warm_up) * CHAINS * effort.sweeps
+        sweeps = (run.blocks + 1) * CHAINS * effort.sweeps
         needed = jnp.minimum(run.wanted, effort.draws)
         return Sampled(draws, distinct, inclusion, ess, needed, run.r_hat, sweeps, sweeps)
 
@@ -145,7 +145,7 @@ def _unsampled(effort: Effort, analyses: Analysis, states: State) -> Run:
     benefit = None if stakes is None else jnp.zeros(stakes.weights.shape)
     return Run(
         states,
-        zeros().astype(int) - effort.warm_up,
+        zeros().astype(int) - 1,
         *sums,
         zeros(),
         zeros(),
@@ -159,12 +159,7 @@ def _advance(
 ) -> tuple[Run, Float[Array, "pairs 2 columns"]]:
     key, sampler, probes, correction, stakes = analysis
     count = run.blocks + 1
-    given = (
-        effort,
-        sampler,
-        run.states,
-        jax.random.fold_in(key, jnp.where(count < 0, _MOST + 2 - count, count)),
-    )
+    given = effort, sampler, run.states, jax.random.fold_in(key, count)
     if correction:
         states, pairs, included = blocks.surrogate_block(*given, correction)
     else:

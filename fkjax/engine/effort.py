@@ -13,14 +13,13 @@ from fkjax.trial.subspace import CHUNK
 CHAINS = 4
 PAIRS = 2  # of coefficient draws in each sweep, mirrored about their conditional mean
 DEFAULT_DRAWS = 1000
-_WARM_UP = 16  # sweeps of each chain, if terms come and go
 _LARGE = 100  # coefficients
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Effort:
-    """Chains run in blocks of sweeps. The first are warm-up, and a pool keeps the draws."""
+    """Chains run in blocks of sweeps. The first is warm-up, and a pool keeps the draws."""
 
     draws: int  # each analysis is to be as precise as this many independent draws
     thorough: bool = False  # joint jumps, and accept steps for weights, where the rest falls short
@@ -33,15 +32,10 @@ class Effort:
 
     def schedule(self, layout: Layout, pairs: int = PAIRS) -> Schedule:
         """A pass over tabulated terms is cheap beside a factorisation, and mixes their presence."""
-        passes = 3 if layout.columns > _LARGE else 1 + 3 * self.averaged
+        passes = 3 if self.averaged or layout.columns > _LARGE else 1
         jumps = thorough_jumps(layout) if self.thorough else 0
         tabulated = layout.candidates <= MAX_CANDIDATES
         return Schedule(self.sweeps, jumps, pairs, passes=passes if tabulated else 1)
-
-    @property
-    def warm_up(self) -> int:
-        """In blocks."""
-        return math.ceil(_WARM_UP / self.sweeps) if self.averaged and self.adaptive else 1
 
     @property
     def blocks(self) -> int:

@@ -1,5 +1,6 @@
 """Whether more draws could change what an analysis finds."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from fkjax.trial.subspace import Rows, exceeds
 _SURE = 2.0  # standard errors between a probability and its threshold
 _DETECTED = 1.5  # the same for a term's inclusion, on which no action rests
 _MISPLACED = 0.03  # the share of patients whom Monte Carlo error may move across the edge
-_SWEEPS_PER_INDICATOR = 2.0  # that make an effective draw of a term's inclusion, at the least
+_SWEEPS_PER_INDICATOR = 1.0  # that make an effective draw of a term's inclusion, at the least
 
 
 class Stakes(NamedTuple):
@@ -60,8 +61,10 @@ def wanted_draws(layout: Layout, effort: Effort, stakes: Stakes, progress: Progr
     _, widened, abandoned, tested = jax.vmap(
         lambda alpha: subspace_of(rules._replace(alpha=alpha), progress.benefit, weights)
     )(alphas)
-    factors = [progress.draws, rows, tested.astype(rows.dtype).T]
-    delta = jnp.linalg.multi_dot(factors, precision=lax.Precision.HIGHEST)
+    product = partial(jnp.matmul, precision="highest")
+    # One at a time, since a product with two columns is slower than two with one.
+    deltas = [product(progress.draws, product(rows, each)) for each in tested.astype(rows.dtype)]
+    delta = jnp.column_stack(deltas)
     margins = jnp.array([rules.efficacy_margin, rules.futility_margin], rows.dtype)
     filled = np.arange(len(delta)) * effort.blocks < progress.blocks * len(delta)
     filled = filled.astype(rows.dtype)

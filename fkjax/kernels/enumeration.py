@@ -15,9 +15,9 @@ from jaxtyping import Array, Float, Int
 
 from fkjax.compiling import once
 from fkjax.kernels import gaussian
-from fkjax.kernels.choice import running_totals
+from fkjax.kernels.choice import running_totals, select
 from fkjax.kernels.gaussian import Bands
-from fkjax.kernels.state import MoveCounts, State, over_terms, put_block
+from fkjax.kernels.state import MoveCounts, State, Updated, over_terms, put_block
 from fkjax.model import spline
 from fkjax.model.layout import ANCHORS, Layout
 from fkjax.model.prior import Structure, StructurePrior, inclusion_log_prior
@@ -51,21 +51,22 @@ class Enumeration(NamedTuple):
 
     def update(
         self, u: Array, z: Float[Array, "terms block"], state: State, counts: MoveCounts
-    ) -> tuple[State, MoveCounts]:
+    ) -> Updated:
         layout, precision = self.layout, 1 / state.variance
 
-        def update_term(term: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            numbers, augmented = carry
+        def update_term(term: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            (numbers, chances, augmented), own = carry, np.arange(layout.terms) == term
             shift = augmented @ self.residual_columns[term] * precision
-            number = self._draw_state(u[term], term, numbers < self.sets, shift, precision)
+            number, chance = self._draw_state(u[term], term, numbers < self.sets, shift, precision)
             block = self._draw_block(z[term], term, number, shift, precision)
-            numbers = jnp.where(np.arange(layout.terms) == term, number, numbers)
-            return numbers, put_block(layout, augmented, term, block)
+            numbers, chances = select(own, (number, chance), (numbers, chances))
+            return numbers, chances, put_block(layout, augmented, term, block)
 
-        start = self._numbers(state.structure), jnp.append(state.coef, -1.0)
-        numbers, augmented = over_terms(layout, update_term, start)
+        given = self._numbers(state.structure), state.structure.included.astype(float)
+        start = *given, jnp.append(state.coef, -1.0)
+        numbers, chances, augmented = over_terms(layout, update_term, start)
         structure = Structure(numbers < self.sets, _knots(layout, numbers))
-        return State(structure, augmented[:-1], state.variance), counts
+        return State(structure, augmented[:-1], state.variance), counts, chances
 
     def bands(self, structure: Structure) -> Bands:
         layout = self.layout
@@ -79,7 +80,9 @@ class Enumeration(NamedTuple):
 
     def _draw_state(
         self, u: Array, term: Array, included: Array, shift: Array, precision: Array
-    ) -> Int[Array, ""]:
+    ) -> tuple[Int[Array, ""], Float[Array, ""]]:
+        """With the probability that the term is present."""
+
         def across_sets(table: Array, *index: int) -> Array:
             sizes = (1,) * (table.ndim - 1) + (self.sets,)
             return lax.dynamic_slice(table, (term, *index, 0), sizes).ravel()
@@ -105,7 +108,8 @@ class Enumeration(NamedTuple):
         absent, present = jnp.exp(absent_fit - best) * lax.rsqrt(pivot), totals[-1]
         # Always offering to flip the term, by Metropolis's rule, mixes a third faster than a draw.
         stays_out = jnp.where(included[term], u[1] * present < absent, u[1] * absent >= present)
-        return jnp.where(stays_out, self.sets, jnp.sum(totals <= u[0] * present))
+        number = jnp.where(stays_out, self.sets, jnp.sum(totals <= u[0] * present))
+        return number, present / (present + absent)
 
     def _draw_block(
         self, z: Array, term: Array, number: Array, shift: Array, precision: Array

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from fkjax.kernels import enumeration, gaussian, jump, knot_moves, noise, variates
 from fkjax.kernels.enumeration import Enumeration
@@ -37,7 +37,7 @@ class Trace(NamedTuple):
     coef_mean: Float[Array, "*sweeps columns"]  # given the structure and the noise
     variance: Float[Array, "*sweeps"]
     moves: MoveCounts
-    presence: Bool[Array, "*sweeps passes terms"]  # after each pass
+    inclusion: Float[Array, "*sweeps terms"]  # its mean is that of `included`, with less noise
 
 
 class Sampler(NamedTuple):
@@ -79,15 +79,16 @@ class Sampler(NamedTuple):
         if schedule.noise and self.target.noise_shape is not None:
             variance = noise.draw_variance(u_noise, z_noise, state, self.target, misfits[0])
             state = state._replace(variance=variance)
-        presence = structure.included[None]
+        chances = structure.included[None].astype(float)
         if terms := self.terms:
 
             def one_pass(carry: tuple[State, MoveCounts], numbers: Any) -> tuple[Any, Array]:
-                state, counts = terms.update(numbers[0], numbers[1], *carry)
-                return (state, counts), state.structure.included
+                state, counts, chances = terms.update(numbers[0], numbers[1], *carry)
+                return (state, counts), chances
 
-            (state, counts), presence = lax.scan(one_pass, (state, counts), (u_terms, z_terms))
-        return state, Trace(structure, drawn[:-1], drawn[-1], state.variance, counts, presence)
+            (state, counts), chances = lax.scan(one_pass, (state, counts), (u_terms, z_terms))
+        inclusion = jnp.mean(chances, axis=0)
+        return state, Trace(structure, drawn[:-1], drawn[-1], state.variance, counts, inclusion)
 
     def _jump(self, u: Array, state: State) -> tuple[jump.Collapsed, MoveCounts]:
         layout, target, terms = self.layout, self.target, self.terms

@@ -60,3 +60,8 @@ class MoveCounts(NamedTuple):
     ) -> "MoveCounts":
         tried = (np.arange(len(Move)) == move) & possible
         return MoveCounts(self.proposed + tried, self.accepted + (tried & accepted))
+
+
+# After a pass over the terms. The last is each term's probability of being present given the rest
+# or, where that is not known, whether it is.
+Updated = tuple[State, MoveCounts, Float[Array, " terms"]]

@@ -18,7 +18,7 @@ from fkjax.kernels.choice import metropolis, pick, select
 from fkjax.kernels.gaussian import Factor
 from fkjax.kernels.knot_moves import Knots
 from fkjax.kernels.piecewise import Eliminated
-from fkjax.kernels.state import MoveCounts, State, over_terms, put_block
+from fkjax.kernels.state import MoveCounts, State, Updated, over_terms, put_block
 from fkjax.model import spline
 from fkjax.model.layout import Layout
 from fkjax.model.prior import Structure, StructurePrior, inclusion_log_prior
@@ -52,11 +52,12 @@ class Walk(NamedTuple):
 
     def update(
         self, u: Array, z: Float[Array, "terms block"], state: State, counts: MoveCounts
-    ) -> tuple[State, MoveCounts]:
+    ) -> Updated:
         def update_term(term: Array, carry: tuple[State, MoveCounts]) -> tuple[State, MoveCounts]:
             return self._update_term(u[term], z[term], term, *carry)
 
-        return over_terms(self.layout, update_term, (state, counts))
+        state, counts = over_terms(self.layout, update_term, (state, counts))
+        return state, counts, state.structure.included.astype(float)
 
     def _update_term(
         self, u: Array, z: Array, term: Array, state: State, counts: MoveCounts

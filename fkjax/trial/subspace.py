@@ -3,6 +3,7 @@
 Benefit is the treatment effect, with its sign turned if lower outcomes are better.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -43,11 +44,11 @@ def benefit_probability(
 ) -> Float[Array, " n"]:
     n = rows.shape[1]
     if distinct is not None:
-        return _count_chunks(draws, 0, distinct // CHUNK, rows.T, margin).astype(float) / distinct
+        return _count_chunks(draws, 0, distinct // CHUNK, rows, margin).astype(float) / distinct
     if n * len(draws) <= 4 * _BLOCK**2:
-        return _count_above(draws, rows.T, margin).astype(float) / len(draws)
-    blocks = jnp.pad(rows.T, ((0, -n % _BLOCK), (0, 0))).reshape(-1, _BLOCK, len(rows))
-    counts = lax.map(lambda block: _count_above(draws, block, margin), blocks)
+        return _count_above(draws, rows, margin).astype(float) / len(draws)
+    blocks = jnp.pad(rows, ((0, 0), (0, -n % _BLOCK))).reshape(len(rows), -1, _BLOCK)
+    counts = lax.map(lambda block: _count_above(draws, block, margin), blocks.swapaxes(0, 1))
     return counts.ravel()[:n].astype(float) / len(draws)
 
 
@@ -72,11 +73,12 @@ def screened_members(
 
     def look(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         stage, unsure, counts, probability = carry
-        (queue,) = jnp.nonzero(unsure, size=n + _BLOCK, fill_value=n)
+        places = jnp.where(unsure, jnp.cumsum(unsure, dtype=jnp.int32) - 1, n + _BLOCK)
+        queue = jnp.full(n + _BLOCK, n).at[places].set(np.arange(n), mode="drop")  # as `nonzero`
 
         def count_block(block: Array, counts: Array) -> Array:
             index = lax.dynamic_slice(queue, (block * _BLOCK,), (_BLOCK,))
-            own = patients.at[index].get(mode="clip")
+            own = patients.at[index].get(mode="clip").T
             found = _count_chunks(draws, ends[stage], ends[stage + 1], own, margin)
             return counts.at[index].add(found, mode="drop")
 
@@ -100,16 +102,19 @@ def screened_members(
 
 
 def _count_chunks(
-    draws: Draws, first: Any, last: Any, patients: Array, margin: ArrayLike
+    draws: Draws, first: Any, last: Any, rows: Rows, margin: ArrayLike
 ) -> Int[Array, " n"]:
     def add(chunk: Array, counts: Array) -> Array:
         own = lax.dynamic_slice_in_dim(draws, chunk * CHUNK, CHUNK)
-        return counts + _count_above(own, patients, margin)
+        return counts + _count_above(own, rows, margin)
 
-    return lax.fori_loop(first, last, add, jnp.zeros(len(patients), jnp.int32))
+    return lax.fori_loop(first, last, add, jnp.zeros(rows.shape[1], jnp.int32))
 
 
-def _count_above(draws: Draws, patients: Array, margin: ArrayLike) -> Int[Array, " n"]:
-    benefit = jnp.matmul(patients, draws.T, precision=lax.Precision.HIGHEST)
-    above = (benefit > jnp.asarray(margin, benefit.dtype)).astype(benefit.dtype)
-    return (above @ jnp.ones(len(draws), benefit.dtype)).astype(jnp.int32)
+def _count_above(draws: Draws, rows: Rows, margin: ArrayLike) -> Int[Array, " n"]:
+    """A few slabs are added as they are compared, which is four times faster than one sum."""
+    benefit, slabs = jnp.matmul(draws, rows, precision="highest"), math.gcd(len(draws), 8)
+    kind, depth = benefit.dtype, len(draws) // slabs
+    margin = jnp.asarray(margin, kind)
+    above = sum((slab > margin).astype(kind) for slab in benefit.reshape(slabs, depth, -1))
+    return (jnp.ones(depth, kind) @ above).astype(jnp.int32)
