@@ -67,7 +67,7 @@ def draw(factor: Factor, z: Float[Array, "draws augmented"]) -> Float[Array, "dr
 
 
 def draw_with_misfit(factor: Factor, z: Float[Array, "draws augmented"]) -> tuple[Array, Array]:
-    """With each draw's residual sum of squares over the variance, which needs no Gram matrix."""
+    """With the first draw's residual sum of squares over the variance, from no Gram matrix."""
     width, size = factor.bands.shape
     # Solving for -1 in the response's place adds the posterior mean.
     right = jnp.where(np.arange(size) == size - 1, -factor.root[-1, -1], z)
@@ -75,5 +75,5 @@ def draw_with_misfit(factor: Factor, z: Float[Array, "draws augmented"]) -> tupl
         factor.root, right.T, left_side=True, lower=True, transpose_a=True
     ).T
     shifted = (jnp.pad(active * factor.bands[s], ((0, 0), (s, 0))) for s in range(width))
-    misfit = jnp.sum(right**2 - active**2, axis=1)
+    misfit = jnp.sum(right[0] ** 2 - active[0] ** 2)
     return jnp.asarray(sum(part[:, : size - 1] for part in shifted)), misfit

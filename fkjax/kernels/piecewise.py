@@ -61,8 +61,8 @@ def eliminate(
     ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """From a knot on, a value is the knot's own plus a slope times the distance."""
         start, held, level, mixed, slope, cross, crossed, shift, shifted = carry
-        is_knot, before, place, own, left, new_cross, new_shift = node
-        near, far = before - start, place - start
+        knot, before, place, own, left, new_cross, new_shift = node
+        is_knot, near, far = knot > 0, before - start, place - start
         level += own + 2 * left
         mixed += own * far + left * (near + far)
         slope += (own * far + 2 * left * near) * far
@@ -86,7 +86,8 @@ def eliminate(
     zero = jnp.zeros(())
     sums = nodes.own[0], zero, zero, nodes.cross[0], zero, nodes.shift[0], zero
     first: tuple[Array, ...] = zero, zero + (not pinned), *sums
-    steps = active, nodes.place[:-1], *(each[1:] for each in nodes)
+    # Floats, since a choice by an array of booleans would not vectorise.
+    steps = active.astype(float), nodes.place[:-1], *(each[1:] for each in nodes)
     precision, following, cross, shift = lax.scan(step, first, steps)[1]
     taken = jnp.array([jnp.sum(cross * each / precision) for each in (cross, shift)])
     return Eliminated(active, precision, following, cross, shift, anchor + np.array([1, 0]) - taken)

@@ -74,10 +74,10 @@ class Sampler(NamedTuple):
     ) -> tuple[State, Trace]:
         (u_terms, u_jumps, u_noise), (z_terms, z_coef, z_noise) = u, z
         (structure, factor), counts = self._jump(jump.aimed(u_jumps, self.layout), state)
-        drawn, misfits = gaussian.draw_with_misfit(factor, jnp.pad(z_coef, ((0, 1), (0, 0))))
+        drawn, misfit = gaussian.draw_with_misfit(factor, jnp.pad(z_coef, ((0, 1), (0, 0))))
         state = State(structure, drawn[0], state.variance)
         if schedule.noise and self.target.noise_shape is not None:
-            variance = noise.draw_variance(u_noise, z_noise, state, self.target, misfits[0])
+            variance = noise.draw_variance(u_noise, z_noise, state, self.target, misfit)
             state = state._replace(variance=variance)
         chances = structure.included[None].astype(float)
         if terms := self.terms:

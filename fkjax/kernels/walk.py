@@ -113,7 +113,7 @@ class Walk(NamedTuple):
         layout, gram = self.layout, self.target.statistics.gram
         block = jnp.asarray(layout.blocks)[term]
         residual = jnp.append(-put_block(layout, coef, term, jnp.zeros(len(block))), 1.0)
-        products = gram @ residual
+        products = residual @ gram  # the same as `gram @ residual`, which is far slower
         last = jnp.append(products[block], residual @ products)
         own = jnp.column_stack([gram[block[:, None], block], last[:-1]])
         return jnp.vstack([own, last])
