@@ -54,7 +54,7 @@ class Enumeration(NamedTuple):
     ) -> Updated:
         layout, precision = self.layout, 1 / state.variance
 
-        def update_term(term: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def update_term(term: Array, carry: Any) -> tuple[Array, Array, Array]:
             (numbers, chances, augmented), own = carry, np.arange(layout.terms) == term
             shift = augmented @ self.residual_columns[term] * precision
             number, chance = self._draw_state(u[term], term, numbers < self.sets, shift, precision)

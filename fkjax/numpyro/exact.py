@@ -48,10 +48,9 @@ def uniform_step(
     gram = target.statistics.gram.at[-1].set(last).at[:, -1].set(last)
     fresh = build_sampler(layout, target._replace(statistics=target.statistics._replace(gram=gram)))
     if isinstance(fresh.terms, Enumeration) and isinstance(sampler.terms, Enumeration):
-        # Only these rows hold the response. The compiler drops the rest of the fresh tables.
-        fresh = fresh._replace(
-            terms=sampler.terms._replace(residual_rows=fresh.terms.residual_rows)
-        )
+        # Only this table holds the response. The compiler drops the rest of the fresh ones.
+        terms = sampler.terms._replace(residual_columns=fresh.terms.residual_columns)
+        fresh = fresh._replace(terms=terms)
     return _sweep(key, fresh, slope**-2, values)
 
 

@@ -69,6 +69,16 @@ def test_gaussian_compositions_match_quadrature(fits, kind, free):
     assert np.abs(plain / right["effect"]["sd"] - 1).max() > 0.1, "the composition changes nothing"
 
 
+def test_one_noise_level_reuses_the_trials_tables_and_matches_quadrature(monkeypatch):
+    monkeypatch.delattr("fkjax.numpyro.exact.step")
+    terms, loadings, group, y = arguments("centres")
+    mcmc = gibbs(mixed, terms)
+    mcmc.run(KEY, terms, loadings, 0, y)
+    truth = oracle.Oracle(cases.SETTINGS, cases.trial("centres"))
+    right = answers.gaussian(truth, cases.AT, loadings, group, [0, 1])
+    assert cases.disagreements(cases.comparisons(terms.posterior(mcmc), cases.AT, right)) == []
+
+
 def logistic(terms, y):
     numpyro.sample("y", distributions.BernoulliLogits(terms.sample()), obs=y)
 
