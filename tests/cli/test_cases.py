@@ -134,6 +134,7 @@ def test_every_patient_is_fitted(fit, file, flags, n):
     assert figures(fit(file, *flags, "--json"), "n") == [n]
 
 
+@pytest.mark.slow
 def test_patients_who_lack_an_adjustment_are_counted_or_kept(fit):
     flags = *MARKER, "--spline", "bmi", "--prognostic-only", "bmi", "--json"
     lacking = pd.read_csv(CASES / "adjust.csv").query("bmi.isna()")["arm"].value_counts()

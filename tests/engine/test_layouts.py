@@ -19,8 +19,8 @@ FAMILIES = {"gaussian": RANDOMISED, "binary": BINARY, "survival": SURVIVAL}
     ("family", "method"),
     [
         ("gaussian", "cutoff"),
-        ("binary", "cutoff"),
-        ("survival", "cutoff"),
+        slow("binary", "cutoff"),
+        slow("survival", "cutoff"),
         *(slow(family, "bma") for family in FAMILIES),
     ],
 )

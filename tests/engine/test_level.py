@@ -33,6 +33,7 @@ def test_a_margin_is_tested_as_a_shift():
     assert abs(found - 0.2) < Z * binomial_error(0.2, 1536)
 
 
+@pytest.mark.slow
 def test_permuting_the_earlier_cohorts_again_breaks_the_level(monkeypatch):
     reach = timeline.reach_look
 

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import replace
-from pathlib import Path
 
 import arviz as az
 import jax
@@ -28,9 +27,8 @@ from fkjax.numpyro import FreeKnotKernel, Terms
 from fkjax.posterior.data import pad_rows, padded
 from fkjax.posterior.posterior import fit_of
 from fkjax.posterior.reading import Request, checked_data
-from tests.examples import ROLES, Z, fit
+from tests.examples import ROLES, TRIALS, Z, fit
 
-TRIALS = Path(__file__).parents[3] / "shared" / "trials"
 ENDS = "event", "censored"
 TIMED = {"family": "survival", "event": "died"}
 

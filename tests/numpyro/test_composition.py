@@ -69,6 +69,7 @@ def test_gaussian_compositions_match_quadrature(fits, kind, free):
     assert np.abs(plain / right["effect"]["sd"] - 1).max() > 0.1, "the composition changes nothing"
 
 
+@pytest.mark.slow
 def test_one_noise_level_reuses_the_trials_tables_and_matches_quadrature(monkeypatch):
     monkeypatch.delattr("fkjax.numpyro.exact.step")
     terms, loadings, group, y = arguments("centres")

@@ -64,6 +64,7 @@ def test_sequential_chains_are_exact_and_show_progress(monkeypatch, capsys):
     assert disagreements(terms.posterior(mcmc), *oracle.exact_case("one-marker-fk")[2:]) == []
 
 
+@pytest.mark.slow
 def test_parallel_chains_are_exact(tmp_path):
     script = """
 import pickle, sys, jax, numpyro
@@ -150,6 +151,7 @@ def test_jit_and_vmap_fit_each_data_set_and_spoil_only_a_bad_one():
         cases.terms_of(trials[0]).posterior(fits[1])
 
 
+@pytest.mark.slow
 def test_fifty_fits_compile_once_and_hold_no_memory(compilations):
     @quick_jit
     def fit(key, terms):

@@ -1,7 +1,6 @@
 import gc
 import json
 import tracemalloc
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,12 +12,12 @@ import fkjax
 from fkjax import FkjaxWarning, InputError
 from fkjax.posterior.posterior import fit_of
 from fkjax.validation.exact import CASES
-from tests.examples import Z, fit, trial
-
-TRIALS = Path(__file__).parents[3] / "shared" / "trials"
+from tests.examples import TRIALS, Z, fit, slow, trial
 
 
-@pytest.mark.parametrize("case", ["one-marker-fk", "two-marker-bma", "cubic-binary-bma"])
+@pytest.mark.parametrize(
+    "case", [slow("one-marker-fk"), "two-marker-bma", slow("cubic-binary-bma")]
+)
 def test_the_command_gives_the_exact_posterior(command, case):
     exact, flags = json.loads((CASES / f"{case}.json").read_text()), []
     for name, value in exact["settings"].items():
@@ -112,9 +111,7 @@ REAL = {
 
 @pytest.mark.skipif(not TRIALS.is_dir(), reason="the real trials are not part of the project")
 @pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
-@pytest.mark.parametrize(
-    "name", ["nsw", *(pytest.param(n, marks=pytest.mark.slow) for n in REAL if n != "nsw")]
-)
+@pytest.mark.parametrize("name", ["nsw", *(slow(n) for n in REAL if n != "nsw")])
 def test_real_trials_converge_and_agree_with_least_squares(name):
     outcome, treatment, arms, splines, binaries = REAL[name]
     model = {"splines": splines.split(), "binaries": binaries.split()}

@@ -89,6 +89,7 @@ def test_models_that_do_not_suit_the_data(data):
         fkjax.Model(splines=[f"x{i}" for i in range(200)])
 
 
+@pytest.mark.slow
 def test_a_biomarker_that_is_mostly_zero_just_works(data):
     posterior = fit(data.assign(x=np.where(data["x"] > 0.5, data["x"], 0)))
     assert "Tied values leave x" in posterior.summary()

@@ -38,6 +38,7 @@ def tasks(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_a_gpu_takes_many_batches_at_once_and_a_cpu_goes_on_from_them(gpu, tasks, tmp_path, capsys):
     simulate(out=tmp_path, **CELL)
     assert "Running on 1 GPU" in capsys.readouterr().err
@@ -49,6 +50,7 @@ def test_a_gpu_takes_many_batches_at_once_and_a_cpu_goes_on_from_them(gpu, tasks
     pd.testing.assert_frame_equal(mixed, plain, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_one_cell_is_shared_among_the_gpus(monkeypatch, tasks):
     monkeypatch.setattr(hardware, "gpus", lambda: jax.local_devices() * 2)
     simulate(workers=2, **CELL | {"trials": 700})

@@ -192,6 +192,7 @@ def test_a_run_extends_and_mends(tmp_path, reference):
     assert same(tmp_path, reference)
 
 
+@pytest.mark.slow
 def test_a_run_extends_with_the_draws_that_it_began_with(tmp_path):
     simulate(out=tmp_path / "part", draws=1000, **CELL | {"trials": 130})
     extended = simulate(out=tmp_path / "part", **CELL | {"trials": 300})
