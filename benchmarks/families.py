@@ -22,20 +22,32 @@ OUTCOMES = {
 }
 
 
-def cost(family: str, trials: int = 256) -> float:
-    """In C, for an analysis of 500 patients by osa's FK model with the default prior."""
+def study_of(family: str) -> fkjax.Study:
+    """One analysis of 500 patients by osa's FK model, with the default prior."""
     outcome, design = OUTCOMES[family]
-    study = OSA.replace(
+    return OSA.replace(
         outcome={"family": family, "baseline": "0.7 * (hb >= 60) - 0.5", "lower_is_better": False}
         | outcome,
         design=design,
         scenarios={"step": {"effect": "0.8 * (dhr > 8)"}},
         methods={"fk": OSA.methods["fk"].replace(coef_variance=None)},
     )
-    fkjax.simulate(study, trials=1, workers=1)  # compiles
-    meter = Meter()
-    meter.run(fkjax.simulate, study, trials=trials, seed=1, workers=1)
-    return meter.cost / trials
+
+
+def compare(trials: int = 256, rounds: int = 5) -> None:
+    """The families take turns, against drift. C drifts too, so CPU time is the steadier ratio."""
+    studies = {family: study_of(family) for family in OUTCOMES}
+    meters = {family: Meter() for family in OUTCOMES}
+    for study in studies.values():
+        fkjax.simulate(study, trials=1, workers=1)  # compiles
+    for _ in range(rounds):
+        for family, study in studies.items():
+            meters[family].run(fkjax.simulate, study, trials=trials, seed=1, workers=1)
+    unit = meters["gaussian"]
+    print(f"gaussian: {unit.cost / trials / rounds:,.0f} C")
+    for family, target in (("binary", 2.5), ("survival", 3.5)):
+        in_time, in_c = meters[family].seconds / unit.seconds, meters[family].cost / unit.cost
+        print(f"{family}: {against(in_time, target, 'x')} in CPU time, and {in_c:.2f}x in C")
 
 
 def fit_large(path: Path) -> None:
@@ -58,8 +70,6 @@ def fit_large(path: Path) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fkjax.FkjaxWarning)
-    print(f"gaussian: {(unit := cost('gaussian')):,.0f} C")
-    for family, target in (("binary", 2.5), ("survival", 3.5)):
-        print(f"{family}:", against(cost(family) / unit, target, "x"), flush=True)
+    compare()
     if sys.argv[1:]:
         fit_large(Path(sys.argv[1]))
