@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fkjax.engine.batch import Cell, run_batch
+from fkjax.engine.batch import Cell, batch_size, run_batch, settled_batch
 from fkjax.study.world import World
 from fkjax.trial.decision import Action
 from tests.examples import BINARY, STUDY, SURVIVAL, Z
@@ -11,7 +11,8 @@ from tests.examples import BINARY, STUDY, SURVIVAL, Z
 
 def first_looks(scenario, method, draws, trials, study=STUDY):
     world, cell = World(study), Cell(scenario, method, 0, draws)
-    parts = [run_batch(world, cell, first, 128) for first in range(0, trials, 128)]
+    size = batch_size(world, cell)
+    parts = [run_batch(world, cell, first, size) for first in range(0, trials, size)]
     names = "action", "ess", "prob_efficacy"
     return {name: np.concatenate([part[name][:, 0] for part in parts]) for name in names}
 
@@ -42,9 +43,17 @@ def test_a_close_analysis_gets_more_and_no_side_is_favoured():
 @pytest.mark.parametrize("study", [BINARY, SURVIVAL], ids=["binary", "survival"])
 def test_stopping_before_draws_are_weighed_loses_no_precision(study):
     study = study.replace(design=study.design.replace(test="posterior", looks=[100]))
-    usual, fixed, right = (
-        first_looks("step", "cutoff", draws, 4096, study)["action"] for draws in (None, 1000, 8000)
+    usual, fixed = (
+        first_looks("step", "cutoff", draws, 4096, study)["action"] for draws in (None, 1000)
     )
+    # The long run is needed only where they differ.
+    world, cell, differ = World(study), Cell("step", "cutoff", 0, 8000), usual != fixed
+    right, size = usual.copy(), batch_size(world, cell)
+    for first in range(0, 4096, size):
+        if (places := np.flatnonzero(differ[first : first + size])).size:
+            right[first + places] = (
+                settled_batch(world, cell, first, places).looks[0].action[places]
+            )
     worse, better = (
         np.sum((a != right) & (b == right)) for a, b in [(usual, fixed), (fixed, usual)]
     )
