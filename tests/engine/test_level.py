@@ -28,6 +28,7 @@ def test_the_level_holds_with_enrichment_on_hard_outcomes():
     assert 0.1 < found < 0.2 + Z * binomial_error(0.2, 768)
 
 
+@pytest.mark.slow
 def test_a_margin_is_tested_as_a_shift():
     found = error("all", {"effect": "0.7"}, 1536, efficacy_margin=0.7)
     assert abs(found - 0.2) < Z * binomial_error(0.2, 1536)

@@ -22,6 +22,7 @@ def test_a_clear_analysis_stops_early_unless_draws_are_given():
     assert np.all(first_looks("sharp", "cutoff", 1000, 128)["ess"] >= 1000)
 
 
+@pytest.mark.slow
 def test_a_close_analysis_gets_more_and_no_side_is_favoured():
     usual, fixed = (first_looks("step", "cutoff", draws, 2048) for draws in (None, 1000))
     close = abs(fixed["prob_efficacy"] - STUDY.design.efficacy[0]) < 0.002

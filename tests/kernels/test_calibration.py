@@ -66,6 +66,7 @@ def test_multiple_tries_recover_the_prior_and_calibrate():
     assert not miscalibrations(*cases.walked(), **options)
 
 
+@pytest.mark.slow
 def test_multiple_tries_that_ignore_their_weights_fail(monkeypatch):
     monkeypatch.setattr(walk, "pick", lambda u, weights: (u * len(weights)).astype(int))
     assert miscalibrations(*cases.walked(), jumps=0, program=trying(chains.fresh_program()))

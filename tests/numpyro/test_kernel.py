@@ -53,6 +53,7 @@ def test_vectorized_thinned_chains_are_exact(vectorized):
     )  # no two chains are alike
 
 
+@pytest.mark.slow
 def test_sequential_chains_are_exact_and_show_progress(monkeypatch, capsys):
     for name in ("CI", "PYTEST_XDIST_WORKER"):  # either makes numpyro hide the bar
         monkeypatch.delenv(name, raising=False)
@@ -114,6 +115,7 @@ def test_numpyro_and_arviz_summarise_the_run(vectorized, capsys):
     np.testing.assert_allclose(converted.log_likelihood["outcome"], right)
 
 
+@pytest.mark.slow
 def test_a_pickled_run_resumes_where_it_stopped(vectorized):
     mcmc, terms = pickle.loads(pickle.dumps(vectorized))
     before = mcmc.post_warmup_state = mcmc.last_state

@@ -124,6 +124,7 @@ def test_a_threshold_that_fails_on_hard_nulls_says_where(tmp_path):
         assert re.search("The threshold fails on harder nulls.*strong baseline", text)
 
 
+@pytest.mark.slow
 def test_a_randomisation_test_needs_no_threshold_and_no_null_trials(tmp_path):
     study = RANDOMISED.replace(scenarios=only("null", "flat").scenarios)
     result = calibrate(study, "all", trials=256, type1=0.1, out=tmp_path / "level")
