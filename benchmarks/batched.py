@@ -8,7 +8,7 @@ import pandas as pd
 
 from benchmarks.yardstick import Meter
 from fkjax import Model
-from fkjax.compiling import hot_stage
+from fkjax.compiler import hot_program
 from fkjax.engine import blocks
 from fkjax.engine.effort import CHAINS, Effort
 from fkjax.families.gaussian import GAUSSIAN
@@ -84,7 +84,7 @@ def _start(layout: Any, prior: Any, patients: Patients, keys: jax.Array) -> Any:
     return jax.vmap(one)(patients, keys)
 
 
-@hot_stage
+@hot_program
 def _advance(effort: Effort, samplers: Any, states: Any, keys: jax.Array) -> Any:
     def one(sampler: Any, states: Any, key: jax.Array) -> Any:
         states, coef, trace = blocks.mirrored(sampler, states, key, effort.schedule(sampler.layout))

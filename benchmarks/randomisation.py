@@ -8,24 +8,23 @@ import jax
 
 import fkjax
 from benchmarks.yardstick import Meter, against
-from fkjax.engine import scoring, stages
+from fkjax.engine.lanes import Lanes
 
 
 def cost(study: fkjax.Study, method: str, trials: int, **options: Any) -> tuple[float, float]:
-    """In C for each analysis: the test's, and the adjustment's."""
+    """In C for each analysis: the test's, and the conclusion's, which has the adjusted estimate."""
     options |= {"methods": [method], "workers": 1}
     fkjax.simulate(study, trials=1, **options | {"scenarios": ["1"]})  # compiles
-    test, adjustment = Meter(), Meter()
+    meters, run = {"step": Meter(), "_conclude": Meter()}, Lanes.run
 
-    def metered(meter: Meter, stage: Any) -> Any:
-        return lambda *args: meter.run(stage, *jax.block_until_ready(args))
+    def metered(lanes: Lanes, step: Any, *given: Any) -> Any:
+        if step.__name__ not in meters:
+            return run(lanes, step, *given)
+        return meters[step.__name__].run(run, lanes, step, *jax.block_until_ready(given))
 
-    with (
-        mock.patch.object(stages, "randomise", metered(test, stages.randomise)),
-        mock.patch.object(scoring, "estimate", metered(adjustment, scoring.estimate)),
-    ):
+    with mock.patch.object(Lanes, "run", metered):
         analyses = fkjax.simulate(study, trials=trials, seed=1, **options).trials["looks"].sum()
-    return test.cost / analyses, adjustment.cost / analyses
+    return meters["step"].cost / analyses, meters["_conclude"].cost / analyses
 
 
 if __name__ == "__main__":

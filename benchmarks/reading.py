@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 import fkjax
-from fkjax.io.patients import read_patients
-from fkjax.io.selection import Selection
-from fkjax.io.table import read_table
-from fkjax.posterior.reading import Request, checked_data
+from fkjax.data.reader import Request, checked_data
+from fkjax.tables.options import Selection
+from fkjax.tables.patients import read_patients
+from fkjax.tables.table import read_table
 
 PATIENTS, VISITS = 100_000, 20
 MODEL = fkjax.Model(splines=["AGE"])
@@ -45,7 +45,9 @@ if __name__ == "__main__":
                 table = read_table(path)
                 read = time.perf_counter()
                 patients = read_patients(table, selection)
-                request = Request(outcome, "TRTP", "Drug", selection=selection)
+                request = Request(
+                    outcome=outcome, treatment="TRTP", treated="Drug", **dict(selection)
+                )
                 for name in request.names(MODEL):
                     patients[name]
                 reduced = time.perf_counter()

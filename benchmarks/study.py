@@ -23,7 +23,7 @@ from benchmarks.processes import command, python
 from benchmarks.trials import world
 from benchmarks.yardstick import Meter, against
 from fkjax import cache, runtime
-from fkjax.engine import scoring, stages, timeline
+from fkjax.engine import stages, timeline
 from fkjax.engine.batch import Cell, batch_size, simulate_batch
 
 _BATCH = 128

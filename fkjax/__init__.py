@@ -14,37 +14,37 @@ from fkjax.version import __version__ as __version__
 if TYPE_CHECKING:
     from fkjax import numpyro as numpyro, plots as plots
     from fkjax.model.spec import Model as Model
-    from fkjax.monitoring.loading import load as load
+    from fkjax.monitoring.candidates import screen as screen
+    from fkjax.monitoring.loader import load as load
     from fkjax.monitoring.replay import replay as replay
-    from fkjax.monitoring.screening import screen as screen
     from fkjax.posterior.fit import fit as fit
     from fkjax.posterior.posterior import Posterior as Posterior
     from fkjax.study.files import load_study as load_study
     from fkjax.study.population import Biomarker as Biomarker, Population as Population
     from fkjax.study.spec import Outcome as Outcome, Scenario as Scenario, Study as Study
     from fkjax.trial.design import Design as Design
-    from fkjax.workflows.designing import (
+    from fkjax.workflows.looks import interim as interim
+    from fkjax.workflows.studies import (
         calibrate as calibrate,
         search as search,
         simulate as simulate,
     )
-    from fkjax.workflows.monitoring import interim as interim
-    from fkjax.workflows.validating import validate as validate
+    from fkjax.workflows.validation import validate as validate
 
 _HOMES = {
     "posterior.fit": ["fit"],
     "posterior.posterior": ["Posterior"],
     "monitoring.replay": ["replay"],
-    "monitoring.loading": ["load"],
-    "monitoring.screening": ["screen"],
+    "monitoring.loader": ["load"],
+    "monitoring.candidates": ["screen"],
     "model.spec": ["Model"],
     "study.files": ["load_study"],
     "study.population": ["Biomarker", "Population"],
     "study.spec": ["Outcome", "Scenario", "Study"],
     "trial.design": ["Design"],
-    "workflows.designing": ["calibrate", "search", "simulate"],
-    "workflows.monitoring": ["interim"],
-    "workflows.validating": ["validate"],
+    "workflows.studies": ["calibrate", "search", "simulate"],
+    "workflows.looks": ["interim"],
+    "workflows.validation": ["validate"],
 }
 __all__ = sorted(["FkjaxWarning", "InputError", *chain(*_HOMES.values())])
 

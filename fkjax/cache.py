@@ -21,7 +21,7 @@ _HEARD = "always", re.compile("Error reading persistent compilation cache"), War
 
 
 def environment() -> dict[str, str]:
-    """That switches the cache on, unless the user has set their own."""
+    """The environment variables that switch the cache on, unless the user has set their own."""
     settings = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         # Code compiled for one processor can crash another that shares the home folder.
@@ -37,7 +37,7 @@ def environment() -> dict[str, str]:
 
 
 def folder() -> str | None:
-    """Of the cache that JAX is using."""
+    """The folder of the cache that JAX is using."""
     jax = sys.modules.get("jax")
     return getattr(jax.config, "jax_compilation_cache_dir", None) if jax else None
 

@@ -29,6 +29,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * int(count != 1)}"
 
 
+def listed(values: object, style: str = "g") -> str:
+    several = values if isinstance(values, tuple) else (values,)
+    return ", ".join(x if isinstance(x, str) else f"{x:{style}}" for x in several)
+
+
 def warn(message: str) -> None:
     """Warn from the first line that is the user's own."""
     frame, level = inspect.currentframe(), 1

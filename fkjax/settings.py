@@ -1,10 +1,14 @@
-"""The base of all settings objects: frozen, validated, and plain-spoken about mistakes."""
+"""The base of all settings objects: frozen, validated, and plain-spoken about mistakes.
+
+The command line imports this before it has limited NumPy's threads, so it must not import NumPy.
+"""
 
 import contextvars
+import inspect
 import numbers
-from typing import Annotated, Any, Self
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any, Self, TypeVar
 
-import numpy as np
 from pydantic import (
     BaseModel,
     BeforeValidator,
@@ -19,7 +23,7 @@ from fkjax.errors import InputError, unknown
 
 
 def _python_scalar(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
+    return value.item() if getattr(value, "shape", None) == () else value
 
 
 def _label(value: Any) -> Any:
@@ -42,6 +46,7 @@ Share = Annotated[Number, Field(gt=0, lt=1)]
 Seed = Annotated[Integer, Field(ge=0, lt=2**63)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_sequence)]
 Label = Annotated[str, BeforeValidator(_label)]
+Labels = Annotated[tuple[Label, ...], BeforeValidator(_sequence)]
 
 # Nested settings leave the wording to the outermost, which knows the whole path.
 _nested = contextvars.ContextVar("nested", default=False)
@@ -77,6 +82,24 @@ class Settings(BaseModel):
         return contextvars.Context().run(lambda: type(self)(**(given | changes)))  # never nested
 
 
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def adding(keywords: Iterable[inspect.Parameter], more: bool = False) -> Callable[[F], F]:
+    """Spell out a function's `**options` as these keywords, and keep it if there are `more`."""
+
+    def spell_out(function: F) -> F:
+        signature = inspect.signature(function)
+        *own, rest = signature.parameters.values()
+        new = [
+            k.replace(kind=k.KEYWORD_ONLY) for k in keywords if k.name not in signature.parameters
+        ]
+        vars(function)["__signature__"] = signature.replace(parameters=own + new + [rest] * more)
+        return function
+
+    return spell_out
+
+
 def _explain(error: ValidationError) -> str:
     first = error.errors()[0]
     place = ".".join(str(part) for part in first["loc"])
@@ -97,4 +120,4 @@ def require_share(name: str, value: Any) -> float:
 
 
 def is_integer(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)

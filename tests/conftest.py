@@ -1,10 +1,12 @@
 """Compiling takes most of the tests' time, so they share few layouts and one compilation cache."""
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
 from importlib import metadata
+from pathlib import Path
 
 from fkjax import runtime
 
@@ -12,6 +14,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="fkjax-tests-")
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # which only profilers read
 os.environ.update(runtime.ONE_THREAD | runtime.KEEP_MEMORY | dict(os.environ))
 # These halve the time to compile. The manual's pages run without them, as users do.
 os.environ.setdefault(
@@ -21,13 +24,43 @@ os.environ.setdefault(
 )
 
 import jax
+import jaxtyping
 import pytest
 from hypothesis import settings
 
-from tests import examples
+from tests import shapes
+
+jaxtyping.install_import_hook(shapes.PACKAGES, "tests.shapes.checked")
+
+from tests import examples  # noqa: E402
+
+gc.set_threshold(200_000)  # as the command does: tracing makes many objects and little garbage
+
+SIMULATING = ("engine", "runs", "study", "trial")
+FITTING = ("monitoring", "compatibility", "cli", "posterior", "plots")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that run the same compiled code go to one process, so that it is traced only once."""
+    for item in items:
+        folder = item.path.parent.name
+        group = (
+            "simulator" if folder in SIMULATING else "fit" if folder in FITTING else item.path.stem
+        )
+        if not (item.get_closest_marker("slow") or item.get_closest_marker("docs")):
+            item.add_marker(pytest.mark.xdist_group(group))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_to_compile():
+    """Compiled code holds memory maps, and Linux ends a process that has 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

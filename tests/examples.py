@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import fkjax
-from fkjax.validation.finding import Z as Z, binomial_error as binomial_error
+from fkjax.validation.comparison import Z as Z, binomial_error as binomial_error
 
 DATA = Path(__file__).parent / "data"
 TRIALS = Path(__file__).resolve().parents[2] / "shared" / "trials"  # kept beside the repository

@@ -10,7 +10,7 @@ from numpyro.infer.mcmc import MCMCKernel
 import fkjax
 from fkjax.monitoring.interim import Interim
 from fkjax.monitoring.replay import Replay
-from fkjax.posterior.deciding import Decision
+from fkjax.posterior.decision import Decision
 from fkjax.posterior.subspace import Subspace
 from fkjax.runs.calibration import Calibration
 from fkjax.runs.search import Search

@@ -1,5 +1,16 @@
+import inspect
+import re
 import subprocess
 import sys
+from pathlib import Path
+
+import pytest
+import typer
+
+import fkjax
+from fkjax.cli import app
+from fkjax.study.columns import DataColumns
+from fkjax.tables.options import Reading
 
 
 def test_importing_changes_no_setting_and_leaves_heavy_libraries_alone():
@@ -13,3 +24,26 @@ assert before == (dict(jax.config.values), dict(os.environ))
 assert not {"arviz", "matplotlib", "distributed"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_the_command_can_still_limit_numpys_threads_once_it_is_imported():
+    script = "import sys, fkjax.cli; assert 'numpy' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_every_reading_option_is_a_keyword_a_flag_and_a_setting():
+    commands = typer.main.get_command(app).commands
+    for verb in ("fit", "interim"):
+        assert {*Reading.model_fields} <= {*inspect.signature(getattr(fkjax, verb)).parameters}
+        assert {*Reading.model_fields} <= {each.name for each in commands[verb].params}
+    assert {*Reading.model_fields} <= {*DataColumns.model_fields}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="CI's script is for bash")
+def test_ci_finds_a_python_or_says_that_it_has_none(tmp_path):
+    script = (Path(__file__).parents[1] / ".ci" / "run").read_text("utf-8")
+    function = re.search(r"^find_python\(\) {.*?^}", script, re.M | re.S)[0]
+    (tmp_path / "python9.8").symlink_to(sys.executable)
+    calls = "find_python 9.8 || echo python3; find_python 9.9 || echo python3"
+    found = subprocess.check_output(["bash", "-c", f"PATH={tmp_path}; {function}; {calls}"])
+    assert found.split() == [b"python9.8", b"python3"]

@@ -11,8 +11,8 @@ from typing import Annotated, Any
 import typer
 
 from fkjax import cache, runtime
-from fkjax.cli import designing, running, validating
-from fkjax.cli.stopping import stoppable
+from fkjax.cli import studies, trials, validation
+from fkjax.cli.signals import stoppable
 from fkjax.errors import FkjaxWarning, InputError
 from fkjax.version import __version__
 
@@ -23,16 +23,16 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    designing.init,
-    designing.check,
-    designing.simulate,
-    designing.calibrate,
-    designing.search,
-    designing.replay,
-    running.fit,
-    running.interim,
-    running.screen,
-    validating.validate,
+    studies.init,
+    studies.check,
+    studies.simulate,
+    studies.calibrate,
+    studies.search,
+    studies.replay,
+    trials.fit,
+    trials.interim,
+    trials.screen,
+    validation.validate,
 ):
     app.command()(command)
 

@@ -2,12 +2,14 @@
 
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from fkjax.errors import InputError
+from fkjax.settings import adding
+from fkjax.tables.options import Reading, Selection, Typed, keywords
 
 StudyName = Annotated[
     str, Argument(metavar="STUDY", help="A study file, or a bundled name such as osa-guaranteed.")
@@ -28,47 +30,11 @@ Workers = Annotated[
     int | None, Option(help="Processes to use. Default: one for each core, or GPU.")
 ]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
-
-Treated = Annotated[str | None, Option(metavar="LEVEL", help="The label of the treated arm.")]
-Control = Annotated[str | None, Option(metavar="LEVEL", help="The label of the control arm.")]
-Strata = Annotated[
-    list[str] | None,
-    Option(
-        "--stratum", metavar="COL", help="What randomisation was stratified by. May be repeated."
-    ),
-]
 Family = Annotated[str, Option(metavar="NAME", help="The outcome's: gaussian, binary or survival.")]
-Event = Annotated[str | None, Option(metavar="COL", help="For a time: 1 if it ends in the event.")]
-Censored = Annotated[str | None, Option(metavar="COL", help="Or 0 if it does, as in ADaM's CNSR.")]
-EventLevel = Annotated[
-    str | None, Option(metavar="LEVEL", help="The label of an event, unless it is 1 or yes.")
-]
-Sheet = Annotated[
-    str | None, Option(help="A sheet, by name or number from 1, or a frame in .RData.")
-]
-Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1250.")]
-Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: '.' or ','.")]
 
 
-def repeated(flag: str, metavar: str, help: str) -> Any:
-    return Option(flag, metavar=metavar, help=f"{help} May be repeated.")
-
-
-Id = Annotated[
-    list[str] | None, repeated("--id", "COL", "Names the patient, whose rows are joined.")
-]
-Where = Annotated[list[str] | None, repeated("--where", "COL=VALUE", "Keep only these rows.")]
-Join = Annotated[list[str] | None, repeated("--join", "FILE", "Add its columns, by --id.")]
-MissingCodes = Annotated[
-    list[str] | None, repeated("--missing-code", "[COL=]VALUE", "Such as -99: it means missing.")
-]
-BlankAs = Annotated[list[str] | None, repeated("--blank-as", "COL=VALUE", "What a blank means.")]
-RowsArePatients = Annotated[
-    bool, Option("--rows-are-patients", help="Even where an identifier repeats.")
-]
-Impute = Annotated[
-    bool, Option("--impute-covariates", help="Keep patients who lack a prognostic-only variable.")
-]
+def repeated(metavar: str, help: str, *flag: str) -> Any:
+    return Option(*flag, metavar=metavar, help=f"{help} May be repeated.")
 
 
 def leave_gpus_alone(unused: bool) -> None:
@@ -77,33 +43,25 @@ def leave_gpus_alone(unused: bool) -> None:
         os.environ["JAX_PLATFORMS"] = "cpu"
 
 
-def selection(
-    id: list[str] | None,
-    where: list[str] | None,
-    join: list[str] | None,
-    missing_codes: list[str] | None,
-    blank_as: list[str] | None,
-) -> dict[str, Any]:
-    """Those flags, as the arguments of their Python twins."""
-    codes = [text if "=" in text else f"*={text}" for text in missing_codes or ()]
-    blanks = _by_column("--blank-as", blank_as)
-    for column, values in blanks.items():
-        if len(set(values)) > 1:
-            raise InputError(f"--blank-as gives {column!r} two meanings. Give one.")
-    return {
-        "id": id,
-        "where": _by_column("--where", where),
-        "join": join or None,
-        "missing_codes": _by_column("--missing-code", codes),
-        "blank_as": {column: values[0] for column, values in blanks.items()},
-    }
+def flags(record: type[Selection], *without: str) -> Callable[..., Any]:
+    """Give a command a flag for each option of the record."""
+
+    def annotate(name: str) -> Any:
+        typed = _typed(name)
+        if record.model_fields[name].default is False:
+            return Annotated[bool, Option(f"--{name.replace('_', '-')}", help=typed.help)]
+        if typed.flag:
+            return Annotated[list[str] | None, repeated(typed.metavar, typed.help, typed.flag)]
+        return Annotated[str | None, Option(metavar=typed.metavar, help=typed.help)]
+
+    return adding([k.replace(annotation=annotate(k.name)) for k in keywords(record, *without)])
 
 
-def _by_column(flag: str, texts: list[str] | None) -> dict[str, list[str]]:
-    found: dict[str, list[str]] = {}
-    for text in texts or ():
-        column, sign, value = text.partition("=")
-        if not (sign and column.strip()) or column.endswith(tuple("!<>")) or value[:1] == "=":
-            raise InputError(f"cannot read {flag} {text!r}. Write it as COLUMN=VALUE.")
-        found.setdefault(column.strip(), []).append(value)
-    return found
+def parsed(typed: dict[str, Any]) -> dict[str, Any]:
+    """The flags that were typed, as the arguments of their Python twins."""
+    given = {name: value for name, value in typed.items() if value not in (None, [])}
+    return {name: _typed(name).parse(_typed(name).flag, value) for name, value in given.items()}
+
+
+def _typed(name: str) -> Typed:
+    return next(each for each in Reading.model_fields[name].metadata if isinstance(each, Typed))

@@ -1,4 +1,4 @@
-"""A batch of adaptive trials, from the first patient to the final score."""
+"""A batch of adaptive trials, from the first patient to the last look."""
 
 import hashlib
 import json
@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fkjax.compiling import compile_ahead, stage
-from fkjax.engine import scoring, stages, timeline
-from fkjax.engine.batching import Lanes, Mask
+from fkjax.compiler import compile_ahead, program
+from fkjax.engine import accuracy, draws, timeline
+from fkjax.engine.accuracy import Accuracy
 from fkjax.engine.effort import Effort
-from fkjax.engine.enrolment import Criterion, Roster
-from fkjax.engine.scoring import Score
-from fkjax.engine.stages import Look, Tested
-from fkjax.engine.timeline import Analyst, Moment, Setting, Trials
+from fkjax.engine.enrolment import Roster
+from fkjax.engine.lanes import Lanes, Mask
+from fkjax.engine.row import SAMPLED, Row, row_of
+from fkjax.engine.timeline import Conditions, Trials
+from fkjax.families.clocks import Moment
 from fkjax.kernels import enumeration
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
@@ -28,15 +29,17 @@ from fkjax.study.truth import disturbance_of
 from fkjax.study.world import World
 from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import Action
-from fkjax.trial.design import most_patients, rules_at, treated_share
+from fkjax.trial.design import Design, most_patients, treated_share
+from fkjax.trial.inputs import Analyst
+from fkjax.trial.look import Plan, TrialState, look
 from fkjax.trial.subspace import Benefit
-from fkjax.trial.weights import Cohort, population_weights
 
 _LARGEST_BATCH = 128
 _BATCH_BYTES = 150e6
-_COPIES = 4  # of a pool that a device must have room for, as stages hold inputs and results
+_COPIES = 4  # of a pool that a device must have room for, as programs hold inputs and results
+_ENDINGS = Action.EFFICACY, Action.FUTILITY, Action.NO_EFFICACY
 
-# The fields of `Look` (by look), `Score` and `Adjusted`, and "looks".
+# The figures of a `Row` (by look), of `Accuracy` and of `Adjusted`, and "looks".
 Record = dict[str, np.ndarray]
 
 
@@ -48,15 +51,16 @@ class Cell:
     method: str
     seed: int
     draws: int | None  # None: each analysis takes those that its stakes call for
-    scored: bool = True
+    scored: bool = True  # whether its trials get an accuracy and an adjusted estimate
     room: int = 0  # patients to leave room for, so that designs of several sizes compile once
     pool: int = 0  # trials that a GPU holds at once; 0 for the layout of a CPU
 
 
 class Batch(NamedTuple):
-    looks: list[Look]
+    rows: list[Row]
+    moments: list[Moment]
     reached: list[Mask]
-    score: Score | None
+    accuracy: Accuracy | None
     adjusted: Adjusted
     trials: Trials
     sweeps: Any  # the useful ones, and all that the lanes computed
@@ -72,7 +76,7 @@ def settled_batch(world: World, cell: Cell, first: int, places: np.ndarray) -> B
     numbers, active = first + np.arange(size), np.isin(np.arange(size), places)
     with jax.enable_x64(True):
         batch = _simulate(world, cell, numbers, active, False)
-        short = np.array([look.ess < look.needed for look in batch.looks]) & batch.reached
+        short = np.array([row["ess"] < row["needed"] for row in batch.rows]) & batch.reached
         if (slow := short.any(axis=0)).any():
             again = _simulate(world, cell, numbers, slow, True)
             pair = (each._replace(sweeps=None) for each in (again, batch))
@@ -92,48 +96,51 @@ def simulate_batch(
     world: World, cell: Cell, numbers: Any, active: Any, thorough: bool = False
 ) -> Batch:
     """No value comes back to Python in between, so this also traces as one function."""
-    design, analyst = design_of(world.study, cell.method), _analyst(world, cell)
-    effort, sweeps = Effort.of(cell.draws, thorough, bool(analyst.prior.averaged)), []
+    design, model = design_of(world.study, cell.method), world.model(cell.method)
+    analyst, count = Analyst.of(world.family, model, world.sign), len(numbers)
+    effort = Effort.of(cell.draws, thorough, bool(analyst.prior.averaged))
     lanes = Lanes.of(active, pooled=bool(cell.pool), sparse=thorough)
+    columns = np.array([world.names.index(name) for name in model.biomarkers], int)
     disturbance = disturbance_of(world.study, cell.scenario, design.dropout_rate)
-    setting = Setting(world.truth, disturbance, world.source)
+    conditions = Conditions(world.family, world.truth, disturbance, world.source, columns)
 
-    trials = _open(world, cell, numbers)
-    criteria = [_everyone(analyst.layout, effort, len(numbers))]
-    looks: list[Look] = []
-    reached, score = [], Score.empty(len(numbers)) if cell.scored else None
-    adjusted: Any = Adjusted(*np.full((3, len(numbers)), np.nan))
+    trials, state = _open(world, cell, numbers), opening(design, analyst.layout, effort, count)
+    measured = Accuracy.empty(count) if cell.scored else None
+    adjusted: Any = Adjusted(*np.full((3, count), np.nan))
+    rows, moments, reached = [], [], []
+    sweeps: Any = np.zeros(2, int)
     for number in range(len(design.looks)):
-        rules = rules_at(design, number)
-        trials = timeline.reach_look(lanes, analyst, setting, design, number, trials, criteria[-1])
-        roster, reduced = trials.roster, stages.reduce(lanes, analyst, trials)
-        weights: Any = np.ones(roster.entry.shape)
-        if design.weights == "population" and design.enrichment and looks:
-            eligible = [stages.admitted(lanes, analyst, rules, c, roster.x) for c in criteria]
-            weights = _weights(looks, roster, eligible)
-        basis = reduced.target.basis
-        tested: Any = Tested(*np.full((2, len(numbers)), np.nan))
-        if design.test == "randomisation":
-            before = looks[-1].z if looks else np.zeros(len(numbers))
-            tested = stages.randomise(lanes, analyst, rules, number, trials, basis, before)
-        stakes = stages.stakes(lanes, analyst, rules, trials, (basis, weights, tested.z))
-        sampled = stages.sample(lanes, analyst, effort, number, trials.keys, reduced, stakes)
-        look, shares = stages.judge(lanes, analyst, trials, stakes, (sampled, tested))
-        benefit = Benefit(analyst.layout, basis, sampled.draws, sampled.distinct)
-        sweeps.append((look.sweeps, sampled.lane_sweeps))
-        going_on, ended, everyone = _branch(lanes.active, look.action)
-        if score is not None:
-            truth = world.outside[:, analyst.columns], world.known(cell.scenario).benefit
-            finished, fits = replace(lanes, active=ended), (reduced.target, benefit)
-            score = scoring.score(finished, rules, *truth, benefit, look, score)
-            adjusted = scoring.estimate(
-                finished, analyst, trials, fits, (weights, shares), adjusted
-            )
-        criteria.append(Criterion(everyone, benefit))
-        looks.append(look)
+        trials = timeline.reach_look(lanes, conditions, design, number, trials, state)
+        patients, key, chains = timeline.at_look(world.family.clock, columns, number, trials)
+        plan = Plan.of(analyst, design, number, _ENDINGS * cell.scored)
+        sample = partial(
+            draws.sample, lanes, analyst, effort, (chains, patients.now, trials.now.due)
+        )
+        state, finding = look(key, plan, state, patients, sample, lanes.run)
+
+        found = trials.roster, patients, finding.verdict, state.tested[-1]
+        row = lanes.run(row_of, (world.family,), *found)
+        rows.append(row := row | {name: getattr(finding.sampling, name) for name in SAMPLED})
+        moments.append(trials.now)
         reached.append(lanes.active)
+        going_on, ended, adjusted, sweeps = _tally(
+            lanes.active, row, (finding.adjusted, adjusted), (finding.sampling.lane_sweeps, sweeps)
+        )
+        if measured is not None:
+            truth = world.outside[:, columns], world.known(cell.scenario).benefit
+            finished, benefit = replace(lanes, active=ended), state.criteria[-1].benefit
+            measured = accuracy.measure(finished, plan.rules, *truth, benefit, row, measured)
         lanes = replace(lanes, active=going_on)
-    return Batch(looks, reached, score, adjusted, trials._replace(keys=None), _totals(sweeps))
+    return Batch(rows, moments, reached, measured, adjusted, trials._replace(keys=None), sweeps)
+
+
+def opening(design: Design, layout: Layout, effort: Effort, trials: int) -> TrialState:
+    """The state of each trial before its first look."""
+    ends: Any = np.zeros(len(layout.variables))
+    basis = Basis(ends, ends, np.zeros((len(ends), layout.candidates)))  # type: ignore[arg-type]
+    blank: Any = np.zeros((effort.kept, len(layout.effect_columns)), np.float32)
+    state = TrialState.opening(design, Benefit(layout, basis, blank, effort.kept))
+    return jax.tree.map(lambda a: np.broadcast_to(a, (trials, *np.shape(a))), state)
 
 
 def batch_size(world: World, cell: Cell) -> int:
@@ -171,32 +178,15 @@ def _stream(cell: Cell) -> np.ndarray:
     return np.frombuffer(digest[:8], "<u4")
 
 
-@stage
-def _totals(sweeps: list[tuple[Array, Array]]) -> Array:
-    return jnp.array([sum(jnp.sum(each[k]) for each in sweeps) for k in (0, 1)])
-
-
-@stage
-def _branch(active: Mask, action: Array) -> tuple[Mask, Mask, Mask]:
-    going_on = active & (action <= Action.ENRICH)
-    return going_on, active & ~going_on & (action != Action.FAILED), action != Action.ENRICH
-
-
-@stage
-def _weights(looks: list[Look], roster: Roster, eligible: list[Array]) -> Array:
-    totals: list[Any] = [0, *(look.enrolled for look in looks), roster.enrolled]
-    shares = [jnp.where(look.action == Action.ENRICH, look.prevalence, 1) for look in looks]
-    cohorts = [
-        Cohort(totals[k + 1] - totals[k], eligible[k], share)
-        for k, share in enumerate([jnp.ones_like(shares[0]), *shares])
-    ]
-    return jax.vmap(population_weights)(cohorts)
-
-
-def _analyst(world: World, cell: Cell) -> Analyst:
-    model = world.model(cell.method)
-    columns = np.array([world.names.index(name) for name in model.biomarkers], int)
-    return Analyst(world.family, layout_of(model), world.family.prior(model), columns, world.sign)
+@program
+def _tally(
+    active: Mask, row: Row, estimates: tuple[Adjusted, Adjusted], sweeps: tuple[Array, Array]
+) -> tuple[Mask, Mask, Adjusted, Array]:
+    """Who goes on and who has ended, with the totals. Each pair has this look's and the rest."""
+    going_on = active & (row["action"] <= Action.ENRICH)
+    ended = active & ~going_on & (row["action"] != Action.FAILED)
+    adjusted = jax.tree.map(partial(jnp.where, ended), *estimates)
+    return going_on, ended, adjusted, sweeps[1] + jnp.array([jnp.sum(row["sweeps"]), sweeps[0]])
 
 
 def _open(world: World, cell: Cell, numbers: Any) -> Trials:
@@ -206,24 +196,13 @@ def _open(world: World, cell: Cell, numbers: Any) -> Trials:
     keys, lots = timeline.open_trials(_stream(cell), numbers, *chances, shape[1], design.block_size)
     places: Any = np.zeros((*shape, world.columns)), np.zeros(shape)
     counts: Any = *np.zeros((2, len(numbers)), int), np.zeros(len(numbers))
-    never = np.zeros(shape, bool) if world.family.follows_up else None
-    start = Moment(counts[0], counts[2], counts[0] > 0)
-    strata = np.zeros(shape, int) if design.strata else None
-    return Trials(keys, lots, Roster(*places, *counts), places[1], never, start, start, strata)
-
-
-def _everyone(layout: Layout, effort: Effort, trials: int) -> Criterion:
-    ends: Any = np.zeros((trials, len(layout.variables)))
-    basis = Basis(ends, ends, np.zeros((*ends.shape, layout.candidates)))  # type: ignore[arg-type]
-    draws: Any = np.zeros((trials, effort.kept, len(layout.effect_columns)), np.float32)
-    everyone: Any = np.ones(trials, bool)
-    return Criterion(everyone, Benefit(layout, basis, draws, np.full(trials, effort.kept)))
+    return Trials(keys, lots, Roster(*places, *counts), Moment(counts[0], counts[2], counts[0] > 0))
 
 
 def _record(batch: Batch, count: int) -> Record:
-    by_look = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *batch.looks)
-    fields = by_look._asdict() | (
-        batch.score._asdict() | batch.adjusted._asdict() if batch.score else {}
+    by_look = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *batch.rows)
+    fields = by_look | (
+        batch.accuracy._asdict() | batch.adjusted._asdict() if batch.accuracy else {}
     )
     fields["looks"] = np.sum(batch.reached, axis=0)
     return {name: np.array(values[:count]) for name, values in fields.items()}

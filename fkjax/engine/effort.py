@@ -19,7 +19,7 @@ _LARGE = 100  # coefficients
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Effort:
-    """Chains run in blocks of sweeps. The first is warm-up, and a pool keeps the draws."""
+    """Chains run in blocks of sweeps. The first is warm-up."""
 
     draws: int  # each analysis is to be as precise as this many independent draws
     thorough: bool = False  # joint jumps, and accept steps for weights, where the rest falls short
@@ -39,17 +39,17 @@ class Effort:
 
     @property
     def blocks(self) -> int:
-        """That fill the pool."""
+        """The number of blocks whose draws are all kept. Later ones replace some at random."""
         return 24 if self.adaptive else 6
 
     @property
     def fewest(self) -> int:
-        """The blocks after which sampling may end. Their draws repeat to fill the pool."""
+        """The blocks after which sampling may end. Their draws then repeat, up to `kept`."""
         return 2 if self.adaptive else self.blocks
 
     @property
     def sweeps(self) -> int:
-        """In a block. The pool has half as many draws again as may be wanted."""
+        """A chain's sweeps in one block: enough to keep 1.5 times the draws that may be wanted."""
         each = 1.5 * self.draws * (1 + self.adaptive) / (self.blocks * CHAINS * PAIRS * 2)
         step = CHUNK // (CHAINS * PAIRS * 2) if self.adaptive else 2
         return max(8, step * math.ceil(each / step))

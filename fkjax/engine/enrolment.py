@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fkjax.kernels import variates
 from fkjax.study.population import Source
-from fkjax.trial.subspace import Benefit, is_member
+from fkjax.trial.enrichment import Criterion
 
 _CANDIDATES = 128  # screened at once
 _MOST_SCREENED = 2000  # for each place in the trial, before the search is given up
@@ -27,19 +27,6 @@ class Roster(NamedTuple):
     time: Float[Array, "*trials"]  # of the latest look; infinite if it cannot be reached
 
 
-class Criterion(NamedTuple):
-    """Who may enter the next cohort."""
-
-    everyone: Bool[Array, "*trials"]
-    benefit: Benefit
-
-    def admits(self, x: Array, margin: ArrayLike, alpha: ArrayLike) -> Bool[Array, " n"]:
-        def members() -> Array:
-            return is_member(self.benefit.probability(self.benefit.rows(x), margin), alpha)
-
-        return lax.cond(self.everyone, lambda: jnp.ones(len(x), bool), members)
-
-
 class Intake(NamedTuple):
     """The traced settings for enrolling up to one look."""
 
@@ -47,8 +34,6 @@ class Intake(NamedTuple):
     most: ArrayLike
     accrual_rate: ArrayLike
     outcome_delay: ArrayLike
-    margin: ArrayLike
-    alpha: ArrayLike
     until: ArrayLike = np.inf  # the look falls at this time, if not sooner
 
 
@@ -58,7 +43,7 @@ class Lots(NamedTuple):
     arm: Float[Array, "*trials capacity"]
     noise: Float[Array, "*trials capacity"]
     stays: Bool[Array, "*trials capacity"]
-    luck: Float[Array, "*trials capacity"]  # the uniform behind `stays`
+    dropout_draw: Float[Array, "*trials capacity"]  # uniform; a high one `stays`
 
 
 def enrol(
@@ -86,7 +71,7 @@ def enrol(
         scores, gaps = variates.deal(words, shapes)
         candidates = source.draw(variates.normal(scores))
         arrival = clock + jnp.cumsum(-jnp.log(variates.uniform(gaps))) / intake.accrual_rate
-        admitted = criterion.admits(candidates[:, columns], intake.margin, intake.alpha)
+        admitted = criterion.admits(candidates[:, columns])
         ahead = filled + jnp.cumsum(admitted) - admitted
         place = jnp.where(admitted, ahead, capacity)
         entry = entry.at[place].set(arrival, mode="drop")
@@ -111,15 +96,15 @@ def draw_lots(
         rank = jnp.argsort(jnp.argsort(lot.reshape(-1, block_size)))
         lot = (rank.ravel() + 0.5) / block_size
     arm = (lot < treated_share).astype(float)
-    luck = variates.uniform(words[:, 2])
-    lots = Lots(arm, variates.normal(words[:, 1]), luck >= dropout, luck)
+    draw = variates.uniform(words[:, 2])
+    lots = Lots(arm, variates.normal(words[:, 1]), draw >= dropout, draw)
     return jax.tree.map(lambda a: a[:capacity], lots)
 
 
 def stratified_arms(
     key: Array, by: Float[Array, "capacity columns"], block_size: int, treated_share: ArrayLike
 ) -> tuple[Float[Array, " capacity"], Int[Array, " capacity"]]:
-    """By permuted blocks within each stratum, with the strata. No one's depends on who follows."""
+    """Arms by permuted blocks within strata, and the strata. No arm depends on later patients."""
     places, order = np.arange(len(by)), jnp.lexsort(by.T)
     opens = jnp.append(True, jnp.any(jnp.diff(by[order], axis=0) != 0, axis=1))
     start = lax.cummax(jnp.where(opens, places, 0))

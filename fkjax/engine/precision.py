@@ -11,23 +11,13 @@ from jaxtyping import Array, Float
 
 from fkjax.engine.effort import CHAINS, Effort
 from fkjax.model.layout import Layout
-from fkjax.trial.decision import DETECTION, subspace_of
-from fkjax.trial.design import Rules
-from fkjax.trial.subspace import Rows, exceeds
+from fkjax.trial.decision import DETECTION, Stakes, subspace_of
+from fkjax.trial.subspace import exceeds
 
 _SURE = 2.0  # standard errors between a probability and its threshold
 _DETECTED = 1.5  # the same for a term's inclusion, on which no action rests
 _MISPLACED = 0.03  # the share of patients whom Monte Carlo error may move across the edge
-_SWEEPS_PER_INDICATOR = 1.0  # that make an effective draw of a term's inclusion, at the least
-
-
-class Stakes(NamedTuple):
-    """What an analysis will be asked."""
-
-    rules: Rules
-    rows: Rows  # of benefit, for the patients enrolled
-    weights: Float[Array, " n"]
-    z: Float[Array, ""]  # of any randomisation test
+_SWEEPS_PER_INDICATOR = 1.0  # the fewest sweeps that make one effective draw of a term's inclusion
 
 
 class Progress(NamedTuple):
@@ -37,7 +27,7 @@ class Progress(NamedTuple):
     ess: Array
     benefit: Float[Array, " n"]  # each patient's probability of it
     inclusion: Float[Array, "chains terms"]
-    draws: Float[Array, "draws effect_columns"]  # the pool, which fills block by block
+    draws: Float[Array, "draws effect_columns"]  # the reserve, which fills block by block
 
 
 def wanted_draws(layout: Layout, effort: Effort, stakes: Stakes, progress: Progress) -> Array:
@@ -51,19 +41,19 @@ def wanted_draws(layout: Layout, effort: Effort, stakes: Stakes, progress: Progr
     # The angle of a binomial share has the same standard error whatever the share.
     error, reach = 0.5 * lax.rsqrt(ess), _SURE * 0.5 * jnp.sqrt(1 / ess - 1 / most)
 
-    # Those within 0.8 standard errors of the edge number twice those who are misplaced.
+    # About half of the patients within 0.8 standard errors of the subspace's edge are misplaced.
     edges = jnp.cos(_angle(rules.alpha) + np.array([0.8, -0.8]) * error) ** 2
     near = (progress.benefit > edges[0]) & (progress.benefit < edges[1])
     blurred = exceeds(near @ weights / jnp.sum(weights), 2 * _MISPLACED)
 
     # The verdicts on a smaller and on a larger subspace.
     alphas = jnp.sin(jnp.maximum(_angle(rules.alpha) + np.array([-1, 1]) * reach, 0)) ** 2
-    _, widened, abandoned, tested = jax.vmap(
+    _, widened, abandoned, parts = jax.vmap(
         lambda alpha: subspace_of(rules._replace(alpha=alpha), progress.benefit, weights)
     )(alphas)
     product = partial(jnp.matmul, precision="highest")
     # One at a time, since a product with two columns is slower than two with one.
-    deltas = [product(progress.draws, product(rows, each)) for each in tested.astype(rows.dtype)]
+    deltas = [product(progress.draws, product(rows, each)) for each in parts.astype(rows.dtype)]
     delta = jnp.column_stack(deltas)
     margins = jnp.array([rules.efficacy_margin, rules.futility_margin], rows.dtype)
     filled = np.arange(len(delta)) * effort.blocks < progress.blocks * len(delta)

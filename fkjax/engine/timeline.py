@@ -7,39 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from fkjax.compiling import stage
+from fkjax.compiler import program
 from fkjax.engine import enrolment
-from fkjax.engine.batching import Lanes
-from fkjax.engine.enrolment import Criterion, Intake, Lots, Roster
-from fkjax.families.family import Family, Fate
-from fkjax.model.layout import Layout
-from fkjax.model.prior import Prior
+from fkjax.engine.enrolment import Intake, Lots, Roster
+from fkjax.engine.lanes import Lanes
+from fkjax.families.clocks import Clock, Course, Moment
+from fkjax.families.family import Family, Prognosis
 from fkjax.model.target import Patients
 from fkjax.study.population import Source
 from fkjax.study.truth import Disturbance, Truth
 from fkjax.trial.design import Design, most_patients, treated_share
+from fkjax.trial.enrichment import Criterion
+from fkjax.trial.inputs import Snapshot
+from fkjax.trial.look import TrialState
 
-LOTS, CANDIDATES, CHAINS = range(3)  # the streams of one trial
-
-
-class Analyst(NamedTuple):
-    """How every trial of a batch is analysed."""
-
-    family: Family
-    layout: Layout
-    prior: Prior
-    columns: Any  # of the model's biomarkers, among the population's
-    sign: ArrayLike  # what turns an effect into a benefit
-
-
-class Moment(NamedTuple):
-    """When a look falls."""
-
-    due: Int[Array, "*trials"]  # the places whose outcomes count
-    time: Float[Array, "*trials"]
-    short: Bool[Array, "*trials"]  # whether its events could never come, so that it is the last
+_LOTS, _CANDIDATES, _CHAINS = range(3)  # the random streams of one trial
 
 
 class Trials(NamedTuple):
@@ -48,68 +32,77 @@ class Trials(NamedTuple):
     keys: Any
     lots: Lots
     roster: Roster
-    outcomes: Float[Array, "*trials capacity"]  # as they would be seen in the end
-    events: Any  # if those are times, whether each ends in the event
-    now: Moment
-    before: Moment
-    strata: Any = None  # if randomisation has any, the place of the first patient in each one's
+    now: Moment  # of the latest look
+    before: Any = None  # and of the one before it
+    outcomes: Any = None  # as they would be seen in the end
+    events: Any = None  # if those are times, whether each ends in the event
+    strata: Any = None  # if randomisation has any, each is known by its first patient's place
 
-    def patients(self, columns: Any, moment: Moment) -> Patients:
-        """Of one trial, as they are seen at a look."""
-        used = self.lots.stays & (np.arange(len(self.outcomes)) < moment.due)
-        patients = Patients(
-            self.roster.x[:, columns], self.lots.arm, self.outcomes, used, None, self.strata
-        )
-        if self.events is None:
-            return patients
-        ended = self.roster.entry + self.outcomes <= moment.time
-        times = jnp.where(ended, self.outcomes, moment.time - self.roster.entry)
-        return patients._replace(outcome=times, event=self.events & ended)
+    def patients(self, clock: Clock, columns: Any, moment: Moment) -> Patients:
+        """One trial's patients, as they are seen at a look."""
+        x, used = self.roster.x[:, columns], np.arange(len(self.outcomes)) < moment.due
+        ending: Any = self.outcomes, used & self.lots.stays, self.events, self.strata
+        return clock.seen(Patients(x, self.lots.arm, *ending), self.roster.entry, moment.time)
 
 
-class Setting(NamedTuple):
+class Conditions(NamedTuple):
     """What the trials of a batch take place in."""
 
+    family: Family
     truth: Truth
     disturbance: Disturbance
     source: Source
+    columns: Any  # of the model's biomarkers, among the population's
 
 
 def reach_look(
     lanes: Lanes,
-    analyst: Analyst,
-    setting: Setting,
+    conditions: Conditions,
     design: Design,
     look: int,
     trials: Trials,
-    criteria: Criterion,
+    state: TrialState,
 ) -> Trials:
-    """Enrol and follow patients until a look, counted from 0, falls."""
-    due, most, count = design.looks[look], most_patients(design), len(lanes.active)
-    pace = design.accrual_rate or 1.0, design.outcome_delay
-    intake, start = Intake(due, most, *pace, design.margin, design.alpha), trials
-
-    def enrolled(intake: Intake, until: Any) -> Roster:
-        return enrol(
-            lanes, analyst, look, start, criteria, intake._replace(until=until), setting.source
-        )
-
-    if analyst.family.follows_up:  # first see when the events would come if enrolment ran on
-        intake = intake._replace(observed=most + 1)
-    trials = trials._replace(roster=enrolled(intake, np.full(count, np.inf)))
+    """Enrol and follow patients until a look, counted from 0, falls at each trial's own size."""
+    clock, start, sizes = conditions.family.clock, trials.roster, state.sizes[:, look]
+    most = np.full(len(sizes), design.patients) if design.patients else state.sizes[:, -1]
+    pace = (
+        np.full(len(sizes), each) for each in (design.accrual_rate or 1.0, design.outcome_delay)
+    )
+    intake = Intake(clock.pauses_at(sizes, most), most, *pace, np.full(len(sizes), np.inf))  # type: ignore[call-arg]
+    given = lanes, conditions.source, conditions.columns, look, trials.keys, start
+    trials = trials._replace(roster=_enrol(*given, state.criteria[-1], intake))
     if design.strata:
-        columns = np.array([setting.truth.biomarkers.index(name) for name in design.strata])
-        trials = _stratify(trials, columns, treated_share(design), design.block_size)
-    outcomes, events = observe(analyst.family, setting, most, trials.roster.x, trials.lots)
-    trials = trials._replace(outcomes=outcomes, events=events, before=trials.now)
-    if not analyst.family.follows_up:
-        planned: Any = np.full(count, due), trials.roster.time, np.zeros(count, bool)
-        return trials._replace(now=Moment(*planned))
-    closing, now = _when_events_come(due, design.min_follow_up, trials)
-    return trials._replace(roster=enrolled(intake, closing)._replace(time=now.time), now=now)
+        columns = np.array([conditions.truth.biomarkers.index(name) for name in design.strata])
+        arms, strata = _stratify(
+            trials.keys, trials.roster.x, columns, treated_share(design), design.block_size
+        )
+        trials = trials._replace(lots=trials.lots._replace(arm=arms), strata=strata)
+    roster, before = trials.roster, trials.now
+    outcomes, events = observe(conditions, most_patients(design), roster.x, trials.lots)
+    course = Course(roster.entry, roster.enrolled, roster.time, outcomes, events, before.time)
+    now, pause = _look_falls(clock, design.min_follow_up, sizes, course)
+    if pause is not None:
+        roster = _enrol(*given, state.criteria[-1], intake._replace(until=pause))
+    roster = roster._replace(time=now.time)
+    return trials._replace(roster=roster, now=now, before=before, outcomes=outcomes, events=events)
 
 
-@partial(stage, static_argnames=("capacity", "block_size"))
+@program
+def at_look(clock: Clock, columns: Array, look: int, trials: Trials) -> tuple[Snapshot, Any, Any]:
+    """What a look is given: the patients, and keys for its test and for its chains."""
+
+    def one(trial: Trials) -> tuple[Snapshot, Array, Array]:
+        now, before = (trial.patients(clock, columns, each) for each in (trial.now, trial.before))
+        enrolled = np.arange(len(trial.outcomes)) < trial.roster.enrolled
+        keys = _stream_key(trial.keys, _LOTS, 1), _stream_key(trial.keys, _CHAINS, look)
+        snapshot = Snapshot(now, before, enrolled.astype(float), trial.now.short)
+        return snapshot, jax.random.fold_in(keys[0], look), keys[1]
+
+    return jax.vmap(one)(trials)
+
+
+@partial(program, static_argnames=("capacity", "block_size"))
 def open_trials(
     stream: Int[Array, " words"],
     numbers: Int[Array, " trials"],
@@ -123,74 +116,51 @@ def open_trials(
 
     def lots(key: Array) -> Lots:
         return enrolment.draw_lots(
-            stream_key(key, LOTS, 0), capacity, block_size, treated_share, dropout
+            _stream_key(key, _LOTS, 0), capacity, block_size, treated_share, dropout
         )
 
     return keys, jax.vmap(lots)(keys)
 
 
-@partial(stage, static_argnames="block_size")
-def _stratify(trials: Trials, columns: Array, treated_share: ArrayLike, block_size: int) -> Trials:
+@partial(program, static_argnames="block_size")
+def _stratify(
+    keys: Array, x: Array, columns: Array, treated_share: ArrayLike, block_size: int
+) -> tuple[Array, Array]:
     def one(key: Array, x: Array) -> tuple[Array, Array]:
-        key = stream_key(key, LOTS, 2)
+        key = _stream_key(key, _LOTS, 2)
         return enrolment.stratified_arms(key, x[:, columns], block_size, treated_share)
 
-    arms, strata = jax.vmap(one)(trials.keys, trials.roster.x)
-    return trials._replace(lots=trials.lots._replace(arm=arms), strata=strata)
+    return jax.vmap(one)(keys, x)
 
 
-@stage
-def enrol(
-    lanes: Lanes,
-    analyst: Analyst,
-    look: ArrayLike,
-    trials: Trials,
-    criteria: Criterion,
-    intake: Intake,
-    source: Source,
-) -> Roster:
-    def one(key: Array, roster: Roster, criterion: Criterion, until: Array) -> Roster:
-        key = stream_key(key, CANDIDATES, look)
-        return enrolment.enrol(
-            key, roster, criterion, intake._replace(until=until), source, analyst.columns
-        )
+@program
+def _enrol(lanes: Lanes, source: Source, columns: Array, look: int, *own: Any) -> Roster:
+    def one(key: Array, roster: Roster, criterion: Criterion, intake: Intake) -> Roster:
+        key = _stream_key(key, _CANDIDATES, look)
+        return enrolment.enrol(key, roster, criterion, intake, source, columns)
 
-    return lanes.map(one, trials.keys, trials.roster, criteria, intake.until, into=trials.roster)
+    return lanes.map(one, *own, into=own[1])
 
 
-def stream_key(key: Array, stream: int, look: ArrayLike) -> Array:
+def _stream_key(key: Array, stream: int, look: ArrayLike) -> Array:
     return jax.random.fold_in(key, 3 * jnp.asarray(look) + stream)
 
 
-@stage
+@program
 def observe(
-    family: Family, setting: Setting, most: ArrayLike, x: Array, lots: Lots
-) -> tuple[Array, Any]:
-    truth, disturbance, source = setting
+    conditions: Conditions, most: ArrayLike, x: Float[Array, "trials capacity columns"], lots: Lots
+) -> tuple[Float[Array, "trials capacity"], Any]:
+    family, truth, disturbance, source, _ = conditions
     values = truth(disturbance.scenario, source, x.reshape(-1, x.shape[-1]), lots.arm.ravel())
     baseline, effect, sd = values.reshape(3, *lots.arm.shape)
     baseline += disturbance.drift * jnp.arange(x.shape[1]) / (jnp.asarray(most) - 1)
     noise = disturbance.sd * sd, disturbance.noise(lots.noise)
     own = [x[..., column] for column in range(len(truth.biomarkers), x.shape[-1])]
     return family.simulate(
-        Fate(baseline, lots.arm * effect, *noise, lots.luck, own), disturbance.timing
+        Prognosis(baseline, lots.arm * effect, *noise, lots.dropout_draw, own), disturbance.timing
     )
 
 
-@stage
-def _when_events_come(due: ArrayLike, follow_up: ArrayLike, trials: Trials) -> tuple[Array, Moment]:
-    """Enrolment pauses at the event that is due, and the look waits for the newest patient."""
-
-    def one(trial: Trials) -> tuple[Array, Moment]:
-        entry, before = trial.roster.entry, trial.before.time
-        inside = np.arange(len(entry)) < trial.roster.enrolled
-        exits = entry + trial.outcomes
-        calendar = jnp.append(jnp.sort(jnp.where(inside & trial.events, exits, jnp.inf)), jnp.inf)
-        closing = calendar[jnp.maximum(due, jnp.sum(calendar <= before) + 1) - 1]
-        short = jnp.isinf(closing)
-        closing = jnp.where(short, jnp.max(jnp.where(inside, exits, before)), closing)
-        inside &= entry <= closing
-        time = jnp.maximum(closing, jnp.max(jnp.where(inside, entry, 0)) + follow_up)
-        return closing, Moment(jnp.sum(inside), jnp.maximum(time, before), short)
-
-    return jax.vmap(one)(trials)
+@program
+def _look_falls(clock: Clock, follow_up: ArrayLike, sizes: Array, courses: Course) -> Any:
+    return jax.vmap(clock.look_falls, (0, None, 0))(sizes, follow_up, courses)

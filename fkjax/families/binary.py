@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool, Float
 
 from fkjax.families.family import (
     EventColumns,
-    Fate,
     Outcomes,
+    Prognosis,
     Timing,
     Wording,
+    labelled,
     refuse_event_columns,
 )
 from fkjax.families.linked import Linked, check_counts
@@ -28,7 +29,7 @@ from fkjax.model.target import Patients, Target
 from fkjax.notes import Kind, Note
 
 if TYPE_CHECKING:
-    from fkjax.io.table import Table
+    from fkjax.tables.table import Table
 
 
 class Bernoulli(NamedTuple):
@@ -60,14 +61,19 @@ class Binary(Linked):
         ratio="odds ratio",
     )
     scales = (1.5, 1.0)
-    settings = ()
+    settings, reported = (), ("events",)
 
     def read(self, table: "Table", column: str, events: EventColumns) -> Outcomes:
-        from fkjax.io.coding import code_events  # which needs pandas
+        from fkjax.tables.levels import code_events  # which needs pandas
 
         refuse_event_columns(self, events, "event_level")
         values, label = code_events(table, column, events.event_level)
         return Outcomes(values, None, f"{table.column(column)} = {label}")
+
+    def write(self, patients: Patients, column: str, events: EventColumns) -> dict[str, Any]:
+        if events.event_level is None:
+            return super().write(patients, column, events)
+        return {column: labelled(patients.outcome, patients.used, events.event_level)}
 
     def check(self, name: str, patients: Patients, model: Model) -> Iterator[Note]:
         yield from check_counts(name, patients.arm, patients.outcome == 1)
@@ -122,8 +128,10 @@ class Binary(Linked):
         residuals = jnp.where(patients.used, patients.outcome - risks, 0)
         return jnp.where(before.used, residuals, 0), jnp.where(before.used, 0, residuals)
 
-    def simulate(self, fate: Fate, timing: Timing) -> tuple[Array, None]:
-        return (ndtr(fate.score) < jax.nn.sigmoid(fate.baseline + fate.effect)).astype(float), None
+    def simulate(self, prognosis: Prognosis, timing: Timing) -> tuple[Array, None]:
+        return (
+            ndtr(prognosis.noise) < jax.nn.sigmoid(prognosis.baseline + prognosis.effect)
+        ).astype(float), None
 
     def events(self, patients: Patients) -> Array:
         return jnp.sum(patients.outcome, where=patients.used)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from fkjax.errors import InputError
+from fkjax.families.clocks import Clock
 from fkjax.families.surrogate import Correction
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
@@ -19,7 +20,7 @@ from fkjax.model.target import Patients, Target
 from fkjax.notes import Note
 
 if TYPE_CHECKING:
-    from fkjax.io.table import Table
+    from fkjax.tables.table import Table
 
 CENSORING_NAME = re.compile(r"(?i)(.*[ _.])?(cnsr|censor(ed|ing)?)")
 EVENT_NAME = re.compile(r"(?i)(.*[ _.])?(event|death|died|dead|dthfl|(?P<unsure>status|cens))")
@@ -32,6 +33,7 @@ class Wording(NamedTuple):
     ratio: str = ""  # what people read in an effect's place: its exponential
     noise: str = ""  # the name of its scale
     wild_values: str = ""  # what they can do to a fit, if anything
+    later_looks: str = ""  # why a test is not exact after the first look, if it is not
 
     @property
     def shown(self) -> str:
@@ -53,7 +55,7 @@ class Outcomes(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """Of a simulated time to event."""
+    """The settings of a simulated time to event."""
 
     median: ArrayLike
     shape: ArrayLike
@@ -61,15 +63,15 @@ class Timing(NamedTuple):
     dropout_rate: ArrayLike
 
 
-class Fate(NamedTuple):
+class Prognosis(NamedTuple):
     """All that decides simulated patients' outcomes."""
 
     baseline: Array
     effect: Array  # 0 for a control
     sd: Array
-    score: Array  # standardised noise
-    luck: Array  # a uniform, for dropping out
-    own: list[Array]  # what a pilot cohort says of the outcome, if anything
+    noise: Array  # standardised
+    dropout_draw: Array  # uniform, and low for a patient who drops out early
+    pilot_outcome: list[Array]  # a resampled patient's real outcome, and any event
 
 
 class Smoothed(NamedTuple):
@@ -77,9 +79,6 @@ class Smoothed(NamedTuple):
 
     coef: Float[Array, " effect_columns"]
     covariance: Float[Array, "effect_columns effect_columns"]  # of that estimate
-
-    def signed(self, sign: ArrayLike) -> "Smoothed":
-        return Smoothed(self.coef * sign, self.covariance)
 
 
 class Family(ABC):
@@ -92,8 +91,13 @@ class Family(ABC):
     lower_is_better: ClassVar[bool] = False  # unless the user says otherwise
     quadratic: ClassVar[bool] = False  # whether a Gram matrix is the whole likelihood
     pointwise: ClassVar[bool] = True  # whether the likelihood has a factor for each patient
-    follows_up: ClassVar[bool] = False  # whether looks count events, and outcomes span them
     shifts: ClassVar[bool] = False  # whether a margin can be taken off the outcomes
+    stratified: ClassVar[bool] = False  # whether the strata are part of the likelihood
+    clock: ClassVar[Clock] = Clock()
+    reported: ClassVar[tuple[str, ...]] = ()  # figures and plots that not every family has
+    # The columns that a study's files have unless it names others.
+    event_column: ClassVar[str | None] = None
+    id_column: ClassVar[str | None] = None
 
     def prior(self, model: Model) -> Prior:
         return prior_of(model, self.scales)
@@ -110,6 +114,16 @@ class Family(ABC):
 
     @abstractmethod
     def read(self, table: "Table", column: str, events: EventColumns) -> Outcomes: ...
+
+    def write(self, patients: Patients, column: str, events: EventColumns) -> dict[str, Any]:
+        """The columns from which `read` would take these outcomes."""
+        return {column: np.where(patients.used, patients.outcome, np.nan)}
+
+    def check_joined(self, name: str, table: "Table") -> Iterator[str]:
+        """Caution where joining each patient's rows has mixed up their outcomes."""
+        from fkjax.tables.visits import mixed_visits  # which needs pandas
+
+        return mixed_visits(table, name)
 
     @abstractmethod
     def check(self, name: str, patients: Patients, model: Model) -> Iterator[Note]:
@@ -149,11 +163,11 @@ class Family(ABC):
         raise InputError(f"the {self.name} model leaves the outcomes' own distribution open.")
 
     def log_likelihood(self, outcome: np.ndarray, predictor: Any, noise: Any) -> np.ndarray:
-        """Of each patient, if the likelihood is `pointwise`."""
+        """Each patient's log likelihood, if it is `pointwise`."""
         raise NotImplementedError
 
     def risk(self, predictor: np.ndarray) -> Any:
-        """Of an event, or None if the model gives none."""
+        """The probability of an event, or None if the model gives none."""
         return None
 
     # The randomisation test
@@ -174,12 +188,18 @@ class Family(ABC):
     # Simulation
 
     @abstractmethod
-    def simulate(self, fate: Fate, timing: Timing) -> tuple[Array, Array | None]:
+    def simulate(self, prognosis: Prognosis, timing: Timing) -> tuple[Array, Array | None]:
         """The outcomes and, if they are times, whether each ends in the event."""
 
     def events(self, patients: Patients) -> Any:
         """Their number, for an outcome that has events."""
         return np.nan
+
+
+def labelled(happened: Any, used: Any, level: Any) -> np.ndarray:
+    """A column in which `level` marks an event."""
+    labels = np.where(happened, level, f"not {level}").astype(object)
+    return np.where(used, labels, np.array(None))
 
 
 def refuse_event_columns(family: Family, events: EventColumns, *allowed: str) -> None:

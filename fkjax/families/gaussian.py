@@ -17,8 +17,8 @@ from fkjax.families.family import (
     EVENT_NAME,
     EventColumns,
     Family,
-    Fate,
     Outcomes,
+    Prognosis,
     Smoothed,
     Timing,
     Wording,
@@ -33,7 +33,7 @@ from fkjax.model.target import Patients, Target, initial_variance, require_float
 from fkjax.notes import Kind, Note
 
 if TYPE_CHECKING:
-    from fkjax.io.table import Table
+    from fkjax.tables.table import Table
 
 _RIDGE = 8.0  # patients' worth of shrinkage
 _HUBER = 3.2  # mean absolute residuals, which is 2.5 standard deviations of normal noise
@@ -135,7 +135,7 @@ class Gaussian(Family):
     def scores(
         self, layout: Layout, basis: Basis, patients: Patients, before: Patients, shift: ArrayLike
     ) -> tuple[Array, Array]:
-        """Of a ridge spline with Huber's loss, so that wild outcomes cost little power.
+        """Residuals of a ridge spline with Huber's loss, so that wild outcomes cost little power.
 
         Under a shift nothing is clipped: tied outcomes would then give the arms away.
         """
@@ -154,8 +154,10 @@ class Gaussian(Family):
         residuals = lax.fori_loop(0, _REFITS, refit, (jnp.zeros(len(used)), outcome))[1]
         return jnp.where(new, 0, residuals), jnp.where(new, residuals, 0)
 
-    def simulate(self, fate: Fate, timing: Timing) -> tuple[Array, None]:
-        return sum(fate.own, fate.baseline) + fate.effect + fate.sd * fate.score, None
+    def simulate(self, prognosis: Prognosis, timing: Timing) -> tuple[Array, None]:
+        return sum(
+            prognosis.pilot_outcome, prognosis.baseline
+        ) + prognosis.effect + prognosis.sd * prognosis.noise, None
 
     def predict(self, predictor: np.ndarray, noise: Any, scores: np.ndarray) -> np.ndarray:
         return predictor + noise * scores

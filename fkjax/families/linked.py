@@ -31,7 +31,7 @@ class Linked(Family):
 
     @abstractmethod
     def centre(self, patients: Patients) -> Array:
-        """Of the intercept's default prior."""
+        """The mean of the intercept's default prior."""
 
     def columns(self, design: Array, used: Array) -> Array:
         """The design as the likelihood takes it."""

@@ -14,15 +14,17 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from fkjax.errors import InputError
+from fkjax.families.clocks import EventClock
 from fkjax.families.cox import Partial, partial_likelihood
 from fkjax.families.family import (
     CENSORING_NAME,
     EVENT_NAME,
     EventColumns,
-    Fate,
     Outcomes,
+    Prognosis,
     Timing,
     Wording,
+    labelled,
 )
 from fkjax.families.linked import Linked, check_counts
 from fkjax.model.basis import Basis
@@ -32,7 +34,7 @@ from fkjax.model.target import Patients, Target
 from fkjax.notes import Kind, Note
 
 if TYPE_CHECKING:
-    from fkjax.io.table import Table
+    from fkjax.tables.table import Table
 
 _YES, _NO = re.compile("(?i)1|true|y(es)?"), re.compile("(?i)0|not (true|y(es)?)")
 _CLEAR = 3.0  # standard errors of a trend in the hazard ratio
@@ -47,13 +49,18 @@ class Survival(Linked):
         better="{} hazards are better",
         simulated="a time whose log hazard is raised by the baseline, and by the effect if treated",
         ratio="hazard ratio",
+        later_looks=" With times to event the first look is exact, and later ones rest on "
+        "independent increments, as the log-rank test does.",
     )
     scales = (1.0, 1.0)
     settings = ("median", "shape", "delay", "pilot_column", "pilot_event")
-    lower_is_better, pointwise, follows_up = True, False, True
+    lower_is_better, pointwise, stratified = True, False, True
+    clock, reported = EventClock(), ("events", "time", "short", "kaplan-meier")
+    # A censored time grows from look to look, so it cannot help to find its patient.
+    event_column, id_column = "event", "id"
 
     def read(self, table: "Table", column: str, events: EventColumns) -> Outcomes:
-        from fkjax.io.coding import code_events  # which needs pandas
+        from fkjax.tables.levels import code_events  # which needs pandas
 
         if (events.event is None) == (events.censored is None):
             raise InputError(
@@ -72,6 +79,17 @@ class Survival(Linked):
         else:
             event, label = _uncensored(table, name)
         return Outcomes(np.where(np.isnan(event), np.nan, times), event, f"{name} = {label}")
+
+    def write(self, patients: Patients, column: str, events: EventColumns) -> dict[str, Any]:
+        ending = (patients.event ^ bool(events.censored)) * 1
+        if events.event_level is not None:
+            ending = labelled(patients.event, patients.used, events.event_level)
+        name = events.event or str(events.censored)
+        return super().write(patients, column, events) | {name: ending}
+
+    def check_joined(self, name: str, table: "Table") -> Iterator[str]:
+        """A time ends at whichever visit it does."""
+        return iter(())
 
     def check(self, name: str, patients: Patients, model: Model) -> Iterator[Note]:
         yield from check_counts(name, patients.arm, patients.event == 1)
@@ -141,14 +159,17 @@ class Survival(Linked):
         earlier = jnp.where(before.used, expected(jnp.minimum(before.outcome, patients.outcome)), 0)
         return jnp.where(new, -earlier, whole), jnp.where(new, whole + earlier, 0)
 
-    def simulate(self, fate: Fate, timing: Timing) -> tuple[Array, Array]:
-        """By inverting the cumulative hazard, counted in that of the median."""
+    def simulate(self, prognosis: Prognosis, timing: Timing) -> tuple[Array, Array]:
+        """Times come from inverting the cumulative hazard, in units of its value at the median."""
         median, shape, delay, dropout_rate = map(jnp.asarray, timing)
-        own_time, own_event = fate.own or (None, 1)
-        exposure = -log_ndtr(fate.score) / np.log(2) if own_time is None else own_time**shape
-        exposure, start = exposure * jnp.exp(-fate.baseline), (delay / median) ** shape
-        exposure += jnp.maximum(exposure - start, 0) * jnp.expm1(-fate.effect)
-        time, lost = median * exposure ** (1 / shape), -jnp.log(fate.luck) / dropout_rate
+        own_time, own_event = prognosis.pilot_outcome or (None, 1)
+        exposure = -log_ndtr(prognosis.noise) / np.log(2) if own_time is None else own_time**shape
+        exposure, start = exposure * jnp.exp(-prognosis.baseline), (delay / median) ** shape
+        exposure += jnp.maximum(exposure - start, 0) * jnp.expm1(-prognosis.effect)
+        time, lost = (
+            median * exposure ** (1 / shape),
+            -jnp.log(prognosis.dropout_draw) / dropout_rate,
+        )
         return jnp.minimum(time, lost), (time <= lost) & (own_event == 1)
 
     def events(self, patients: Patients) -> Array:
@@ -160,7 +181,7 @@ SURVIVAL = Survival()
 
 def _uncensored(table: "Table", column: str) -> tuple[np.ndarray, str]:
     """ADaM numbers the reasons for censoring from 1."""
-    from fkjax.io.coding import code_events
+    from fkjax.tables.levels import code_events
 
     labels = {label for label in table.labels(column) if label is not None}
     if not all(label.isdecimal() for label in labels):

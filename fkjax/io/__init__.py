@@ -1,1 +1,1 @@
-"""Reading the user's files and frames, and writing results."""
+"""Files in and out: cells as they are written, and results that survive a kill."""

@@ -92,24 +92,24 @@ def write_csv(
     rows: Iterable[Iterable[Any]],
     digits: int | None = 6,
     decimal: str = ".",
+    encoding: str = "utf-8",
 ) -> None:
     """Floats keep `digits` significant digits, or all. Decimal commas go with semicolons."""
     with ExitStack() as stack:
         if isinstance(to, Path):
             partial = stack.enter_context(replacing(to))
-            to = stack.enter_context(open(partial, "w", encoding="utf-8", newline=""))
+            to = stack.enter_context(open(partial, "w", encoding=encoding, newline=""))
         writer = csv.writer(to, delimiter=";" if decimal == "," else ",", lineterminator="\n")
         writer.writerows([_cell(x, digits, decimal) for x in row] for row in chain([header], rows))
 
 
-def write_frame(
-    to: Path | TextIO, frame: "pd.DataFrame", digits: int | None = 6, decimal: str = "."
-) -> None:
+def write_frame(to: Path | TextIO, frame: "pd.DataFrame", **style: Any) -> None:
+    """The `style` is that of `write_csv`."""
     from fkjax.io.numeric import values
 
     columns = (zip(values(column), column.isna(), strict=True) for _, column in frame.items())
     rows = ([None if absent else x for x, absent in row] for row in zip(*columns, strict=True))
-    write_csv(to, [str(name) for name in frame.columns], rows, digits, decimal)
+    write_csv(to, [str(name) for name in frame.columns], rows, **style)
 
 
 def _cell(value: Any, digits: int | None, decimal: str) -> Any:

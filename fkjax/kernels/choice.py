@@ -20,7 +20,7 @@ def pick(u: Float[Array, ""], weights: Array) -> Int[Array, ""]:
 
 
 def running_totals(weights: Float[Array, " n"]) -> Float[Array, " n"]:
-    """As a product, which for a short axis is much faster than `cumsum`."""
+    """Cumulative sums by a matrix product, which for a short axis is much faster than `cumsum`."""
     return weights @ np.triu(np.ones((len(weights), len(weights))))
 
 
@@ -29,5 +29,5 @@ def metropolis(u: Float[Array, ""], log_ratio: Float[Array, ""]) -> Bool[Array, 
     return jnp.log(u) < log_ratio
 
 
-def select(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
+def select(condition: Bool[Array, "..."], chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

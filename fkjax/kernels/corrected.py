@@ -41,7 +41,7 @@ class Visit(NamedTuple):
 
 
 def thorough_rounds(layout: Layout) -> int:
-    """That make one draw: two for each term, within limits."""
+    """The rounds that make one draw: two for each term, within limits."""
     return int(np.clip(2 * layout.terms, _FEWEST_ROUNDS, _MOST_ROUNDS))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fkjax.compiling import once
+from fkjax.compiler import once
 from fkjax.kernels import gaussian
 from fkjax.kernels.choice import running_totals, select
 from fkjax.kernels.gaussian import Bands
@@ -81,7 +81,7 @@ class Enumeration(NamedTuple):
     def _draw_state(
         self, u: Array, term: Array, included: Array, shift: Array, precision: Array
     ) -> tuple[Int[Array, ""], Float[Array, ""]]:
-        """With the probability that the term is present."""
+        """Also gives the probability that the term is present."""
 
         def across_sets(table: Array, *index: int) -> Array:
             sizes = (1,) * (table.ndim - 1) + (self.sets,)

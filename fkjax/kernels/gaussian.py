@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from fkjax.compiling import once
+from fkjax.compiler import once
 
 Bands = Float[Array, "width augmented"]  # [s, j] is A[j + s, j]
 PaddedGram = Float[Array, "padded padded"]  # with room for the shifted slices
@@ -67,7 +67,7 @@ def draw(factor: Factor, z: Float[Array, "draws augmented"]) -> Float[Array, "dr
 
 
 def draw_with_misfit(factor: Factor, z: Float[Array, "draws augmented"]) -> tuple[Array, Array]:
-    """With the first draw's residual sum of squares over the variance, from no Gram matrix."""
+    """Also gives the first draw's residual sum of squares over the variance, at no extra cost."""
     width, size = factor.bands.shape
     # Solving for -1 in the response's place adds the posterior mean.
     right = jnp.where(np.arange(size) == size - 1, -factor.root[-1, -1], z)

@@ -13,7 +13,7 @@ def resample(log_weights: Float[Array, " n"], shares: ArrayLike) -> Int[Array, "
 
 
 def effective_share(log_weights: Float[Array, " n"]) -> Float[Array, ""]:
-    """Of the draws. It is 0 if any weight is undefined."""
+    """The effective sample size over the number of draws. It is 0 if any weight is undefined."""
     return jnp.nan_to_num(1 / jnp.sum(jax.nn.softmax(log_weights) ** 2) / len(log_weights))
 
 

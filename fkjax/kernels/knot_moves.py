@@ -27,7 +27,7 @@ def death(u: Uniforms, knots: Knots, usable: Knots) -> KnotProposal:
 
 
 def relocation(u: Uniforms, knots: Knots, usable: Knots) -> KnotProposal:
-    """To any free candidate or, since a sharp posterior accepts little else, to a neighbour."""
+    """Move a knot to any free candidate or, as a sharp posterior prefers, to a neighbour."""
     free, leaving = usable & ~knots, _one_of(u[1], knots)
     right, left = jnp.pad(leaving, (1, 0))[:-1], jnp.pad(leaving, (0, 1))[1:]
     neighbour = jnp.where(u[2] < 0.25, left, right)

@@ -38,6 +38,6 @@ def uniform(words: Array) -> Array:
 
 
 def normal(words: Array) -> Array:
-    """From 24 bits each: symmetric, and cut off at 5.4 standard deviations."""
+    """Standard normals from 24 bits each: symmetric, and cut off at 5.4 standard deviations."""
     signed = ((words >> 8).astype(jnp.float32) + 0.5) * 2.0**-23
     return math.sqrt(2) * lax.erf_inv(signed).astype(float)

@@ -5,7 +5,7 @@ A linear spline is so cheap to score that, with many candidates, it first choose
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ from fkjax.model.target import Target
 MOVES = 3  # for each term in each sweep
 _TRIES = 7
 _MANY = 8  # candidates
-_ABSENT = 0.25  # of the tries, when terms may be
+_ABSENT = 0.25  # the share of tries that leave a term out, when terms may be absent
 
 
 class _Term(NamedTuple):
@@ -68,7 +68,7 @@ class Walk(NamedTuple):
         log_absent, log_present = inclusion_log_prior(layout, prior, included, term)
 
         tries, scaled = self._plan[0], gram / state.variance
-        nodes = piecewise.nodes_of(scaled, candidates, layout.pinned)
+        nodes: Any = tries and piecewise.nodes_of(scaled, candidates, layout.pinned)
 
         def score(included: Array, knots: Array) -> _Term:
             factor: Factor | Eliminated
@@ -120,7 +120,7 @@ class Walk(NamedTuple):
 
 
 class TryingWalk(Walk):
-    """For linear splines."""
+    """The walk for linear splines."""
 
     @property
     def _plan(self) -> tuple[int, int]:

@@ -54,7 +54,7 @@ class Model(Settings):
 
     @property
     def predictive_biomarkers(self) -> tuple[str, ...]:
-        """Those on which the treatment effect may depend."""
+        """The biomarkers on which the treatment effect may depend."""
         used = {j for v in layout_of(self).variables if v.predictive for j in v.biomarkers}
         return tuple(self.biomarkers[j] for j in sorted(used))
 
@@ -136,6 +136,17 @@ def settled(
 
 def stated_of(model: Model) -> dict[str, Any]:
     return model.model_dump(include=set(Model.model_fields), exclude_unset=True)
+
+
+def require_splitting(model: Model, names: Sequence[str], x: Any, place: str = "") -> None:
+    """Each cutoff must have some of the patients `x` to either side."""
+    for name, cutoff in model.cutoffs.items():
+        values = x[:, names.index(name)]
+        if not values.min() <= cutoff < values.max():
+            raise InputError(
+                f"{place}the cutoff {cutoff:g} does not split {name!r}, which runs from "
+                f"{values.min():g} to {values.max():g}."
+            )
 
 
 def indicator_of(biomarker: str) -> str:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from fkjax.compiling import once
+from fkjax.compiler import once
 from fkjax.model.layout import Layout
 
 _JUST_BELOW_ONE = np.nextafter(1.0, 0.0)

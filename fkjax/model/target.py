@@ -18,9 +18,13 @@ class Patients(NamedTuple):
     arm: Float[Array, " n"]
     outcome: Float[Array, " n"]
     used: Bool[Array, " n"]  # other rows are padding, or have no outcome
-    # Only for an outcome that is a time:
-    event: Any = None  # whether it ends in the event, and is not censored
-    stratum: Any = None  # of the risk set, if there are several
+    event: Any = None  # for a time, whether it ends in the event and is not censored
+    stratum: Any = None  # if randomisation has strata, which are also a time's risk sets
+
+    @property
+    def unseen(self) -> "Patients":
+        """The same rows before the first look."""
+        return self._replace(used=self.used & False)
 
 
 class Statistics(NamedTuple):
@@ -50,7 +54,7 @@ class Target(NamedTuple):
 
 
 def initial_variance(target: Target) -> Float[Array, ""]:
-    """As if the outcome were all noise."""
+    """The noise variance to start from, as if the outcome were all noise."""
     if target.noise_shape is None:
         return jnp.ones(())
     gram, count = target.statistics

@@ -1,23 +1,20 @@
 """Whether a look's data are those that the study planned, and carry on from the look before."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
+from fkjax.data.record import Coding, Data
 from fkjax.errors import InputError
 from fkjax.families.family import EventColumns
-from fkjax.monitoring.enrichment import Criterion
-from fkjax.monitoring.matching import EVENT, ID, OUTCOME, STRATUM, rows_of
+from fkjax.monitoring.enrichment import admitted
+from fkjax.monitoring.match import COMPLETE, ID, OUTCOME, STRATUM, rows_of
 from fkjax.notes import Kind, Note, notes_of
-from fkjax.posterior.data import Coding, Data
-from fkjax.trial.design import Design
+from fkjax.posterior.decision import Occasion
+from fkjax.trial.design import efficacy_test
 
 _OFF_PLAN = 0.1
-_AT_RISK = {
-    "posterior": "the calibrated error rate may not hold",
-    "randomisation": "the power is not as planned, though the level holds",
-}
 
 
 def require_planned_arms(coding: Coding, control: str | None, treated: str | None) -> None:
@@ -58,23 +55,21 @@ def check_sequel(before: Data, now: Data) -> tuple[Note, ...]:
     return notes_of(Kind.PLAN, _cautions(before, now, _absent_or_altered(before, now)))
 
 
-def departures(
-    data: Data, design: Design, earlier: Sequence[Criterion], look: int
-) -> Iterator[str]:
-    n, x = len(data.x) if data.event is None else int(data.event.sum()), data.enrolled
-    unit = "outcomes" if data.event is None else "events"
-    expected = np.array(design.looks) * (1 - design.dropout)
+def departures(data: Data, before: Data | None, occasion: Occasion) -> Iterator[str]:
+    design, look, (sizes, (*_, last), _), *_ = occasion
+    n, x, unit = int(data.complete.sum()), data.enrolled, data.coding.family.clock.unit
+    expected = np.array(sizes) * (1 - design.dropout)
     if abs(n / expected[look - 1] - 1) > _OFF_PLAN:
         nearest = int(np.abs(n - expected).argmin()) + 1
         yield (
             f"Look {look} was planned for about {expected[look - 1]:,.0f} {unit}, but the data "
-            f"have {n:,}, so {_AT_RISK[design.test]}."
+            f"have {n:,}, so {efficacy_test(design).caveats.off_plan}."
             + (f" Is this look {nearest}?" if nearest != look else "")
         )
-    if earlier:
-        last = earlier[-1]
-        entered, gained = len(x) - last.enrolled, max(last.admits(x).sum() - last.eligible, 0)
-        if last.curves and gained < 0.9 * entered:
+    if before and not last.everyone:
+        entered = len(x) - len(before.enrolled)
+        gained = max(admitted(last, x).sum() - admitted(last, before.enrolled).sum(), 0)
+        if gained < 0.9 * entered:
             yield (
                 f"{entered:,} patients have entered since the previous look, but only {gained:,} "
                 "more meet its criterion. The design assumes that all of them were screened by it."
@@ -129,10 +124,13 @@ def _cautions(before: Data, now: Data, lost: int) -> Iterator[str]:
 def _absent_or_altered(before: Data, now: Data) -> int:
     """The outcome of a patient who was censored may grow, but nothing else may change."""
     earlier, current = rows_of(before), rows_of(now)
-    final, unnamed = earlier[:, EVENT] == 1, [ID] * (before.ids is None or now.ids is None)
+    final, unnamed = earlier[:, COMPLETE] == 1, [ID] * (before.ids is None or now.ids is None)
     return sum(
         (_tally(rows, free) - _tally(current, free)).total()
-        for rows, free in [(earlier[final], unnamed), (earlier[~final], [*unnamed, OUTCOME, EVENT])]
+        for rows, free in [
+            (earlier[final], unnamed),
+            (earlier[~final], [*unnamed, OUTCOME, COMPLETE]),
+        ]
     )
 
 

@@ -1,72 +1,71 @@
 """What `interim` returns."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
+
+import numpy as np
 
 from fkjax.errors import InputError
 from fkjax.io.files import PathLike
-from fkjax.monitoring.enrichment import enrolment_weights
 from fkjax.monitoring.look import Look
-from fkjax.monitoring.stages import require_same_test
-from fkjax.monitoring.summary import estimate, grave_notes, headline, reasons
+from fkjax.monitoring.summary import estimate, grave_notes, headline, reasons, subspace_at
 from fkjax.notes import is_grave
 from fkjax.posterior import summary
-from fkjax.posterior.deciding import Decision, Stages, decide_on, first_stage
-from fkjax.posterior.posterior import Posterior, fit_of
+from fkjax.posterior.decision import Decision, Occasion, decide_afresh, real_look
+from fkjax.posterior.posterior import Posterior
 from fkjax.posterior.subspace import Subspace
 from fkjax.posterior.summary import Part
-from fkjax.posterior.testing import StageTest
-from fkjax.trial.design import Design
+from fkjax.trial.design import Design, efficacy_test
 
 
 class Interim(Posterior):
     """What `interim` returns: a posterior, with the `decision` that its `design` led to."""
 
     def __init__(self, look: Look) -> None:
-        fit = look.fit
-        super().__init__(fit.model, fit.data, fit.curves, fit.draws, fit.seed)
-        self.decision, self.design = look.decision, look.plan.design
-        self._look = replace(look, fit=fit_of(self))
+        super().__init__(look.fit)
+        self.decision, self.design, self._look = look.decision, look.design, look
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return self._look.weights
 
     @property
     def p_value(self) -> float | None:
-        """That of this look's stage, as in `decision`. The trial is judged by `decision.z`."""
+        """The p-value of this look's stage alone. The trial is judged by `decision.z`."""
         return self.decision.p_value
-
-    def summary(self) -> str:
-        """The decision, its reasons and the fit, as text."""
-        return summary.as_text(self._parts())
-
-    __repr__ = summary
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(self._parts())
 
     def subspace(self, alpha: float | None = None, margin: float | None = None) -> Subspace:
         """The patients who probably benefit. `alpha` and `margin` default to the design's."""
-        return self._look.subspace(alpha, margin)
+        return subspace_at(self._look, alpha, margin)
 
     def to_dict(self, at: Any = None) -> dict[str, Any]:
         """The decision and what lies behind it, as `fkjax interim --json` prints them."""
-        fit, plan = self._look.fit, self._look.plan
+        fit, look = self._look.fit, self._look
         found = {"subspace": str(self.subspace()), "enrolled": len(fit.data.enrolled)}
-        origin: dict[str, Any] = {"study": plan.study, "method": plan.method, "seed": self.seed}
-        origin["earlier_p_values"] = plan.history.p_values
+        origin: dict[str, Any] = {"study": look.study, "method": look.method, "seed": self.seed}
+        origin["earlier_p_values"] = [
+            each.p_value for each in look.state.tested[1:-1] if not np.isnan(each.p_value)
+        ]
         health = fit.convergence._asdict() | {"checksum": fit.data.checksum}
         figures = asdict(self.decision) | found | summary.overall(fit) | origin | health
         return summary.plain(figures | ({} if at is None else {"effect": summary.effects(fit, at)}))
 
     def decide(self, design: Design, look: int = 1) -> Decision:
         """What a design's rules say at a look (from 1), weighted for this trial's enrichment."""
-        fit, plan, own = self._look.fit, self._look.plan, self.decision
-        weights = enrolment_weights(fit.data.enrolled, design, plan.earlier)
-        if design.test == "posterior" or own.look == 1:
-            return decide_on(fit, design, look, weights, first_stage(fit, design, look))
-        require_same_test(plan.design, design)
-        if look != own.look or own.p_value is None:
-            raise InputError(f"these data were tested as look {own.look}, not as look {look!r}.")
-        latest = StageTest(own.p_value, own.arrangements or 0, own.settled)
-        return decide_on(fit, design, look, weights, Stages(plan.history.p_values, latest))
+        fit, state, test = self._look.fit, self._look.state, efficacy_test(design)
+        if design.strata == self.design.strata:  # for which this look's own strata stood
+            design = design.replace(strata=())
+        if not test.has_stages or self.decision.look == 1:
+            return decide_afresh(fit, design, look, state.previous)
+        test.require_same(efficacy_test(self.design))
+        if look != self.decision.look:
+            raise InputError(
+                f"these data were tested as look {self.decision.look}, not as look {look!r}."
+            )
+        if fit.data.stratified(fit.model, design.strata) is not fit.data:
+            raise InputError("this stage was not tested within the design's strata. Use interim.")
+        occasion = Occasion(design, look, state.previous, tested=state.tested[-1])
+        return real_look(fit.model, fit.data, fit.seed, occasion, [fit])[2]
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a NetCDF file that `fkjax.load` and ArviZ open."""

@@ -1,31 +1,27 @@
 """One look at a real trial, as a plain record, and the analysis that makes it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from fkjax.data.record import Data
 from fkjax.errors import InputError
 from fkjax.model.spec import Model, settled
-from fkjax.model.target import Patients
 from fkjax.monitoring.continuity import departures
-from fkjax.monitoring.enrichment import Criterion, enrolment_weights
-from fkjax.monitoring.matching import match
+from fkjax.monitoring.enrichment import weights_after
+from fkjax.monitoring.match import match
 from fkjax.monitoring.plausibility import allocation_cautions, cohort_cautions
-from fkjax.monitoring.stages import History, require_same_test
 from fkjax.notes import Kind, notes_of
-from fkjax.posterior.data import Data
-from fkjax.posterior.deciding import WITHHELD, Decision, decide_on, next_stage
+from fkjax.posterior.chains import fit_data, most_draws
+from fkjax.posterior.decision import WITHHELD, Decision, Occasion, real_look
 from fkjax.posterior.record import Fit
-from fkjax.posterior.sampling import fit_data, most_draws
-from fkjax.posterior.subspace import Subspace
-from fkjax.posterior.testing import no_earlier_look, strata_cautions
-from fkjax.settings import require_share
-from fkjax.trial.design import Design
+from fkjax.trial.design import Design, efficacy_test
+from fkjax.trial.look import TrialState
 
 CHAINS = 4
-_EXTENSIONS, _GROWTH = 2, 4
+_EXTENSIONS = 4, 16  # the multiples of the draws that a close call gets
 
 ACTIONS = {
     "efficacy": "Stop for efficacy",
@@ -38,118 +34,94 @@ ACTIONS = {
 STOPS = ("efficacy", "futility", "no-efficacy")
 
 
-@dataclass(frozen=True)
-class Plan:
-    """What a look was run under."""
-
+@dataclass(frozen=True, eq=False)
+class Look:
     study: str
     method: str
     design: Design
-    earlier: tuple[Criterion, ...]
-    history: History = field(default_factory=History)
-
-
-@dataclass(frozen=True, eq=False)
-class Look:
     fit: Fit
-    plan: Plan
+    state: TrialState  # as the look leaves it
     decision: Decision
+    absent: np.ndarray | None = None  # the rows of patients once analysed, who may yet return
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return enrolment_weights(self.fit.data.enrolled, self.plan.design, self.plan.earlier)
-
-    def subspace(self, alpha: float | None = None, margin: float | None = None) -> Subspace:
-        design = self.plan.design
-        alpha = design.alpha if alpha is None else require_share("alpha", alpha)
-        return Subspace(self.fit, alpha, design.margin if margin is None else margin, self.weights)
-
-    def next_criterion(self) -> Criterion:
-        """Should a committee carry on past a stop, the design's enrichment is taken to hold."""
-        fit, decision, design, x = self.fit, self.decision, self.plan.design, self.fit.data.enrolled
-        if decision.widened or not design.enrichment or np.isnan(decision.prob_efficacy):
-            return Criterion(len(x))
-        rule = design.alpha, design.margin
-        eligible = int(fit.members(x, *rule).sum())
-        return Criterion(
-            len(x), eligible, decision.prevalence, *rule, fit.curves, fit.benefit_coef, fit.model
-        )
+        """The weights that the decision gave to the patients who are enrolled."""
+        state = self.state.previous if self.design.weights == "population" else None
+        return weights_after(state or TrialState.opening(self.design), self.fit.data)
 
 
 def analyse(
-    model: Model, data: Data, plan: Plan, previous: Look | None, look: int, draws: int, seed: int
+    names: tuple[str, str],
+    model: Model,
+    data: Data,
+    occasion: Occasion,
+    previous: Look | None,
+    draws: int,
+    seed: int,
 ) -> Look:
-    """Sample, and sample more while Monte Carlo error could change the decision."""
-    found = [*departures(data, plan.design, plan.earlier, look), *_changes(previous, plan.design)]
-    found += allocation_cautions(data, previous.fit.data if previous else None, plan.design)
-    if previous:
-        found += cohort_cautions(data, previous.fit.data, model, plan.earlier[-1])
-    cautions = notes_of(Kind.PLAN, found)
-    weights, doubts = enrolment_weights(data.enrolled, plan.design, plan.earlier), []
-    stages = None
-    if plan.design.test == "randomisation":
-        before, history = _carried_on(previous, data)
-        stages = next_stage(model, data, plan.design, history.p_values, before, seed)
-        plan, cautions = replace(plan, history=history), cautions + strata_cautions(data, before)
-    on_boundary = stages is not None and not stages.latest.settled  # which no draws would mend
-    for extension in range(_EXTENSIONS + 1):
-        fit = fit_data(model, data, CHAINS, draws, seed)
-        decision = decide_on(fit, plan.design, look, weights, stages)
-        sure = (decision.settled or on_boundary) and decision.action != WITHHELD
-        if sure or extension == _EXTENSIONS or draws * _GROWTH > most_draws(model, CHAINS):
-            break
-        draws *= _GROWTH
+    """`names` are those of the study and the method."""
+    design, state, family = occasion.design, occasion.state, data.coding.family
+    test, earlier, absent = efficacy_test(design), previous.fit.data if previous else None, None
+    found = [*departures(data, earlier, occasion), *_changes(previous, design)]
+    found += allocation_cautions(data, earlier, design)
+    if earlier:
+        found += cohort_cautions(data, earlier, model, state.criteria[-1])
+    now, before = data.patients, data.patients.unseen
+    if previous and test.has_stages:
+        matched = match(previous.fit.data, previous.absent, data)
+        before, absent = matched.as_before(now), matched.absent
+        if not family.is_new(now, before).any():
+            raise InputError("no outcome is new since the previous look. Give the new export.")
+    cautions = notes_of(Kind.PLAN, found) + notes_of(
+        Kind.VALUES, test.cautions(family, now, before)
+    )
+
+    more = [draws * each for each in _EXTENSIONS if draws * each <= most_draws(model, CHAINS)]
+    fits = (fit_data(model, data, CHAINS, each, seed) for each in (draws, *more))
+    fit, state, decision = real_look(model, data, seed, occasion._replace(before=before), fits)
+    data = data.cautioned(cautions + notes_of(Kind.PRECISION, _doubts(fit, state, decision)))
+    return Look(*names, design, replace(fit, data=data), state, decision, absent)
+
+
+def _doubts(fit: Fit, state: TrialState, decision: Decision) -> Iterator[str]:
     if decision.action == WITHHELD:
-        doubts.append("The decision is withheld. Ask for more draws, or simplify the model.")
-    elif on_boundary:
-        doubts.append(
+        yield "The decision is withheld. Ask for more draws, or simplify the model."
+    elif not state.tested[-1].settled:
+        yield (
             f"Too close to call: even with {decision.arrangements:,} arrangements, Monte Carlo "
             "error could put z on either side of the boundary. The decision is valid if the seed "
             "was fixed beforehand. Do not try others."
         )
     elif not decision.settled:
-        doubts.append(
-            f"Too close to call: even with {CHAINS * draws:,} draws, Monte Carlo error could "
-            "change this decision. Ask for more draws, or treat the result as on the threshold."
+        yield (
+            f"Too close to call: even with {len(fit.benefit_coef):,} draws, Monte Carlo error "
+            "could change this decision. Ask for more draws, or treat the result as on the "
+            "threshold."
         )
-    data = data.cautioned(cautions + notes_of(Kind.PRECISION, doubts))
-    return Look(replace(fit, data=data), plan, decision)
 
 
 def _changes(previous: Look | None, design: Design) -> Iterator[str]:
-    if previous and previous.plan.design != design:
-        risk = "its calibration" if design.test == "posterior" else "its simulated power"
+    if previous and previous.design != design:
+        risk = efficacy_test(design).caveats.on_change
         yield f"The design has changed since the previous look, so {risk} may not hold."
     if previous and previous.decision.action in STOPS:
         yield f"The previous look said: {ACTIONS[previous.decision.action].lower()}."
 
 
-def _carried_on(previous: Look | None, data: Data) -> tuple[Patients, History]:
-    if previous is None or previous.decision.p_value is None:
-        return no_earlier_look(data), History()
-    p_values, absent = previous.plan.history
-    found = match(previous.fit.data, absent, data)
-    before = found.as_before(data.patients)
-    if not data.coding.family.is_new(data.patients, before).any():
-        raise InputError("no outcome is new since the previous look. Give the new export.")
-    return before, History((*p_values, previous.decision.p_value), found.absent)
-
-
-def earlier_criteria(
-    previous: Look | None, model: Model, design: Design, look: int
-) -> tuple[Criterion, ...]:
+def state_after(previous: Look | None, model: Model, design: Design, look: int) -> TrialState:
+    """The state from which a look goes on. It is refused if it cannot follow the `previous`."""
+    test, opening = efficacy_test(design), TrialState.opening(design)
     if previous is None:
-        if look > 1 and design.test == "randomisation":
+        folder = f"it needs the folder of look {look - 1} (previous= / --previous)."
+        if look > 1 and test.has_stages:
             raise InputError(
-                f"the randomisation test at look {look} needs to know whose outcomes are new, so "
-                f"it needs the folder of look {look - 1} (previous= / --previous)."
+                f"the {test.name} test at look {look} needs to know whose outcomes are new, so "
+                + folder
             )
         if look > 1 and design.enrichment and design.weights == "population":
-            raise InputError(
-                f"look {look} is weighted for any earlier enrichment, so it needs the folder of "
-                f"look {look - 1} (previous= / --previous)."
-            )
-        return ()
+            raise InputError(f"look {look} is weighted for any earlier enrichment, so {folder}")
+        return opening
     if previous.decision.look != look - 1:
         raise InputError(
             f"look {look} cannot follow look {previous.decision.look}, the previous one given."
@@ -157,10 +129,8 @@ def earlier_criteria(
     if previous.decision.action == WITHHELD:
         raise InputError("the previous look's decision was withheld. Run it again with more draws.")
     if settled(previous.fit.model, {}) != model:
-        raise InputError(
-            f"the previous look used another model, of method {previous.plan.method!r}."
-        )
-    require_same_test(previous.plan.design, design)
-    if design.weights == "population" and len(previous.plan.earlier) != look - 2:
+        raise InputError(f"the previous look used another model, of method {previous.method!r}.")
+    test.require_same(efficacy_test(previous.design))
+    if design.weights == "population" and len(previous.state.criteria) != look:
         raise InputError("the previous look was itself run without the look before it.")
-    return (*previous.plan.earlier, previous.next_criterion())
+    return previous.state._replace(sizes=opening.sizes)

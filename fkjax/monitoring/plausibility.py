@@ -6,21 +6,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from fkjax.data.record import Data
 from fkjax.io.numerals import meaning
 from fkjax.model.spec import Model
-from fkjax.monitoring.enrichment import Criterion
-from fkjax.posterior.data import Data
+from fkjax.monitoring.enrichment import admitted
 from fkjax.study.population import SCORES, Copula, Source
 from fkjax.trial.design import Design, treated_share
+from fkjax.trial.enrichment import Criterion
 
-_RARE = 0.001  # two-sided
-_FEWEST = 8  # patients, of whom anything is said
+_RARE = 0.001  # the two-sided p-value below which the arms' sizes are remarked on
+_FEWEST = 8  # the fewest patients of whom anything is said
 _SPREAD = 3.0  # the ratio of two spreads that suggests another unit
 _GRID = special.ndtri(np.arange(0.5, 1000) / 1000)
 
 
 def allocation_cautions(now: Data, before: Data | None, design: Design) -> Iterator[str]:
-    """Of the patients who are analysed, and of those who are new among them."""
+    """Where the arms' sizes are far from the allocation, in all or among the new patients."""
     counts = [np.bincount(each.arm.astype(int), minlength=2) for each in (now, before) if each]
     cohorts = {"The data have": counts[0]}
     if before:
@@ -74,7 +75,7 @@ def cohort_cautions(now: Data, before: Data, model: Model, criterion: Criterion)
     current, earlier = (each.coding.as_recorded(each.enrolled) for each in (now, before))
     new = current[~_numbered(current).isin(_numbered(earlier))]
     corrected = len(new) > len(current) - len(earlier) / 2  # so these are not just new patients
-    like = earlier if corrected else earlier[criterion.admits(before.enrolled)]
+    like = earlier if corrected else earlier[admitted(criterion, before.enrolled)]
     whose = "it" if len(like) == len(earlier) else "those who met its criterion"
     for j, name in enumerate(model.biomarkers):
         values, others, everyone = (x[~np.isnan(x[:, j]), j] for x in (new, like, earlier))

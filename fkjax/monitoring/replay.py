@@ -9,26 +9,25 @@ import numpy as np
 import pandas as pd
 
 from fkjax.engine.batch import Cell, batch_size, settled_batch
-from fkjax.engine.stages import Tested
-from fkjax.engine.timeline import Moment
 from fkjax.errors import InputError, warn
+from fkjax.io.cells import fold
 from fkjax.io.files import PathLike
-from fkjax.posterior.deciding import check_look
+from fkjax.posterior.decision import check_look
 from fkjax.posterior.fit import fit
 from fkjax.posterior.posterior import Posterior
-from fkjax.runs.running import MAX_TRIALS, choose
+from fkjax.runs.runner import MAX_TRIALS, choose
 from fkjax.runs.simulation import Run, Simulation, run_of
 from fkjax.runs.store import Store
 from fkjax.settings import is_integer
 from fkjax.study.columns import arm_labels
 from fkjax.study.files import parse_study
-from fkjax.study.spec import design_of, event_columns
+from fkjax.study.spec import design_of, event_columns, family_of
 from fkjax.study.world import World
 from fkjax.trial.decision import Action
-from fkjax.trial.design import boundaries
+from fkjax.trial.design import efficacy_test
+from fkjax.trial.efficacy.base import Tested
 
-_COUNTS = ("enrolled", "observed", "screened")
-_SHOWN = (*_COUNTS, "prevalence", "widened", "prob_efficacy", "prob_futility")
+_SHOWN = ("screened", "prevalence", "widened", "prob_efficacy", "prob_futility")
 
 
 class Replay:
@@ -38,78 +37,69 @@ class Replay:
         self.study, self._cell, self._levels = world.study, cell, world.levels
         place = trial % batch_size(world, cell)
         batch = settled_batch(world, cell, trial - place, np.array([place]))
-        looks = batch.looks[: sum(reached[place] for reached in batch.reached)]
-        columns = {name: [getattr(look, name)[place] for look in looks] for name in _SHOWN}
-        design, tested = design_of(world.study, cell.method), {}
-        if design.test == "randomisation":
-            tested = {n: [getattr(look, n)[place] for look in looks] for n in Tested._fields}
-            tested["boundary"] = list(boundaries(design)[: len(looks)])
-        self.looks = pd.DataFrame(
-            {"action": [Action(int(look.action[place])).label for look in looks]}
-            | columns
-            | {"delta": [world.sign * look.estimate[place] for look in looks]}
-            | tested,
-            pd.RangeIndex(1, len(looks) + 1, name="look"),
+        count = sum(reached[place] for reached in batch.reached)
+        kept = batch.rows[:count], batch.moments, batch.trials
+        rows, self._moments, self._trial = jax.tree.map(lambda a: np.array(a[place])[()], kept)
+        test = efficacy_test(design_of(world.study, cell.method))
+        counts = [
+            "enrolled",
+            "observed",
+            *(n for n in ("events", "time") if n in world.family.reported),
+        ]
+        looks = pd.DataFrame(
+            {"action": Action(int(row["action"])).label}
+            | {name: row[name] for name in (*counts, *_SHOWN)}
+            | {"delta": world.sign * row["estimate"]}
+            | test.figures(number, Tested(row["p_value"], row["z"]))
+            for number, row in enumerate(rows)
         )
-        if world.family.wording.ratio:
-            self.looks.insert(3, "events", [int(look.events[place]) for look in looks])
-        if world.family.follows_up:
-            self.looks.insert(4, "time", [look.time[place] for look in looks])
-        self._trial = jax.tree.map(lambda values: np.array(values[place]), batch.trials)
+        looks = looks.astype({name: int for name in counts if name != "time"})
+        looks = looks.drop(columns=["error_spent", "arrangements"], errors="ignore")
+        self.looks = looks.set_axis(pd.RangeIndex(1, count + 1, name="look"))
 
     def data(self, look: int | None = None) -> pd.DataFrame:
         """The patients enrolled at a look (from 1; by default the last), laid out for `interim`.
 
         The outcome is missing for those who dropped out or were still waiting for it.
         """
-        design, layout = design_of(self.study, self._cell.method), self.study.data
+        design, stated = design_of(self.study, self._cell.method), self.study.data
         look = len(self.looks) if look is None else look
         check_look(design, look)
         if look > len(self.looks):
             raise InputError(f"this trial ended at look {len(self.looks)}.")
-        row = self.looks.loc[look]
-        enrolled, timed = int(row["enrolled"]), self._trial.events is not None
-        moment: Any = (
-            (enrolled, row["time"], False) if timed else (design.looks[look - 1], 0, False)
-        )
+        enrolled, family = self.looks["enrolled"][look], family_of(self.study)
         with jax.enable_x64(True):
-            patients = self._trial.patients(slice(None), Moment(*moment))
-        x, arm, outcome, used, event, _ = jax.tree.map(lambda a: np.asarray(a)[:enrolled], patients)
+            seen = self._trial.patients(family.clock, slice(None), self._moments[look - 1])
+        patients = jax.tree.map(lambda a: np.asarray(a)[:enrolled], seen)
 
-        columns: dict[str, Any] = {}
-        for name in layout.id or ["id"] * (timed and "id" not in self.study.population.names):
-            columns[name] = np.arange(1, enrolled + 1)
-        columns |= {name: values[0] for name, values in layout.where.items()}
-        for name, values in zip(self.study.population.names, x.T, strict=False):
+        usual = {family.id_column} - {None, *self.study.population.names}
+        columns: dict[Any, Any] = dict.fromkeys(stated.id or usual, np.arange(1, enrolled + 1))
+        columns |= {name: values[0] for name, values in stated.where.items()}
+        for name, values in zip(self.study.population.names, patients.x.T, strict=False):
             if name in self.study.population.binary:
-                values = np.array(layout.levels.get(name, (0, 1)))[values.astype(int)]
+                values = np.array(stated.levels.get(name, (0, 1)))[values.astype(int)]
             elif name in self._levels:
                 values = np.array(self._levels[name])[values.astype(int)]
-            columns[layout.columns.get(name, name)] = values
-        columns[layout.treatment] = np.array(arm_labels(layout))[arm.astype(int)]
-        columns[layout.outcome] = np.where(used, outcome, np.nan)
-        events = event_columns(self.study, layout)
-        if timed:
-            columns[events.event or str(events.censored)] = (event ^ bool(events.censored)) * 1
-        if events.event_level is not None:
-            name = events.event or events.censored or layout.outcome
-            labels = np.where(
-                event if timed else outcome, events.event_level, f"not {events.event_level}"
-            )
-            columns[name] = np.where(used, labels.astype(object), np.array(None))
+            columns[stated.columns.get(name, name)] = values
+        columns[stated.treatment] = np.array(arm_labels(stated))[patients.arm.astype(int)]
+        columns |= family.write(patients, stated.outcome, event_columns(self.study, stated))
+        # A stratum that is no biomarker numbers the strata that the design randomised within.
+        strata = np.zeros(enrolled) if patients.stratum is None else patients.stratum
+        for name in [name for name in stated.strata if fold(name) not in map(fold, columns)]:
+            columns[name] = np.unique(strata, return_inverse=True)[1] + 1
         return pd.DataFrame(columns)
 
     def posterior(self, look: int | None = None, *, draws: int = 1000, seed: int = 0) -> Posterior:
         """The posterior at a look, sampled afresh and in full."""
-        study, layout = self.study, self.study.data
-        data = self.data(look).rename(columns={v: k for k, v in layout.columns.items()})
-        for name, (_, one) in layout.levels.items():
+        study, stated = self.study, self.study.data
+        data = self.data(look).rename(columns={v: k for k, v in stated.columns.items()})
+        for name, (_, one) in stated.levels.items():
             data[name] = (data[name] == one).astype(int)
         return fit(
             data.dropna(),
-            outcome=layout.outcome,
-            treatment=layout.treatment,
-            treated=arm_labels(layout)[1],
+            outcome=stated.outcome,
+            treatment=stated.treatment,
+            treated=arm_labels(stated)[1],
             model=study.methods[self._cell.method],
             lower_is_better=study.outcome.lower_is_better,
             family=study.outcome.family,
@@ -117,7 +107,7 @@ class Replay:
             rows_are_patients=True,
             draws=draws,
             seed=seed,
-            **event_columns(study, layout)._asdict(),
+            **event_columns(study, stated)._asdict(),
         )
 
     def __repr__(self) -> str:

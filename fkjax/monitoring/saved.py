@@ -1,61 +1,97 @@
-"""What a saved look holds beyond its fit: the plan, the decision, and the earlier criteria."""
+"""What a saved look holds beyond its fit: the design, the decision, and the trial's state."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
+import jax
+import numpy as np
 import xarray as xr
 
 from fkjax.io.files import PathLike
-from fkjax.model.spec import Settled, layout_of, settled
-from fkjax.monitoring.enrichment import Criterion
-from fkjax.monitoring.look import Look, Plan
-from fkjax.monitoring.stages import History
-from fkjax.posterior.deciding import Decision
+from fkjax.model.layout import Layout
+from fkjax.model.spec import Model, indicator_of, layout_of, settled
+from fkjax.monitoring.look import Look
+from fkjax.posterior.decision import Decision
 from fkjax.posterior.record import Fit
-from fkjax.posterior.saved import Stored, curves_group, restore_curves, save
-from fkjax.trial.design import Design
+from fkjax.posterior.saved import Stored, basis_group, restore_basis, save
+from fkjax.trial.design import Design, rules_at
+from fkjax.trial.efficacy.base import Tested
+from fkjax.trial.efficacy.sequential import combine
+from fkjax.trial.enrichment import Criterion
+from fkjax.trial.look import TrialState
+from fkjax.trial.subspace import Benefit
 
 
 def save_look(look: Look, path: PathLike, overwrite: bool) -> None:
-    plan, groups = look.plan, {}
+    """The last criterion rests on the fit's own draws, and the earlier ones keep theirs."""
+    criteria, groups = [_plain(each._replace(benefit=None)) for each in look.state.criteria], {}
+    for number, each in enumerate(look.state.criteria[:-1]):
+        if each.benefit and not each.everyone:
+            layout, basis, draws, _ = each.benefit
+            benefit = ("sample", "effect_coefficient"), draws
+            groups[f"fkjax_look_{number}"] = basis_group(basis).assign(benefit=benefit)
+            criteria[number]["model"] = _settled_by(layout, look.fit.model)
+    if look.absent is not None and len(look.absent):
+        groups["fkjax_absent"] = xr.Dataset({"rows": (("absent_patient", "value"), look.absent)})
+    state = {"sizes": look.state.sizes.tolist(), "criteria": criteria}
     record = {
-        "earlier": list(map(_plain, plan.earlier)),
-        "study": plan.study,
-        "method": plan.method,
-        "design": plan.design.model_dump(),
+        "study": look.study,
+        "method": look.method,
+        "design": look.design.model_dump(),
         "decision": asdict(look.decision),
-        "p_values": plan.history.p_values,
+        "state": state | {"tested": list(map(_plain, look.state.tested))},
     }
-    if (absent := plan.history.absent) is not None and len(absent):
-        groups["fkjax_absent"] = xr.Dataset({"rows": (("absent_patient", "value"), absent)})
-    for number, criterion in enumerate(plan.earlier, start=1):
-        if criterion.curves:
-            benefit = ("sample", "effect_coefficient"), criterion.benefit
-            groups[f"fkjax_look_{number}"] = curves_group(criterion.curves).assign(benefit=benefit)
     save(look.fit, path, overwrite, Stored(record, groups))
 
 
-def _plain(criterion: Criterion) -> dict[str, Any]:
-    own = isinstance(criterion.model, Settled) and criterion.model.model_dump(
-        include={"levels", "imputed"}
-    )
-    return asdict(replace(criterion, curves=None, benefit=None, model=None)) | {
-        "model": own or None
-    }
-
-
 def restore_look(stored: Stored, fit: Fit) -> Look:
-    record, earlier = stored.record, []
-    for number, values in enumerate(record["earlier"], start=1):
-        if group := stored.groups.get(f"fkjax_look_{number}"):
-            model = settled(fit.model, **values.get("model") or {"levels": {}})
-            curves, benefit = restore_curves(layout_of(model), group), group["benefit"].to_numpy()
-            values = values | {"curves": curves, "benefit": benefit, "model": model}
-        earlier.append(Criterion(**values))
-    absent = stored.groups.get("fkjax_absent")
-    history = History(
-        tuple(record.get("p_values", ())), absent["rows"].to_numpy() if absent else None
-    )
-    design = Design(**record["design"])
-    plan = Plan(record["study"], record["method"], design, tuple(earlier), history)
-    return Look(fit, plan, Decision(**record["decision"]))
+    record, groups = stored
+    design, decision = Design(**record["design"]), Decision(**record["decision"])
+    saved = record.get("state") or _state_before_format_3(stored, design, decision, fit)
+    criteria = []
+    for number, values in enumerate(saved["criteria"]):
+        known = values.pop("model", None) or {"levels": {}}
+        if group := groups.get(f"fkjax_look_{number}"):
+            layout = layout_of(settled(fit.model, **known))
+            draws: Any = group["benefit"].to_numpy()
+            values["benefit"] = Benefit(layout, restore_basis(group), draws)
+        criteria.append(Criterion(**values))
+    criteria[-1] = criteria[-1]._replace(benefit=fit.benefit)
+    tested = [
+        Tested(**{name: np.array(x) if isinstance(x, list) else x for name, x in each.items()})
+        for each in saved["tested"]
+    ]
+    state = TrialState(np.array(saved["sizes"]), tuple(criteria), tuple(tested))  # type: ignore[arg-type]
+    absent = groups["fkjax_absent"]["rows"].to_numpy() if "fkjax_absent" in groups else None
+    return Look(record["study"], record["method"], design, fit, state, decision, absent)
+
+
+def _plain(fields: Any) -> dict[str, Any]:
+    return {name: np.asarray(value).tolist() for name, value in fields._asdict().items()}
+
+
+def _settled_by(layout: Layout, model: Model) -> dict[str, Any]:
+    """The levels that a look knew, and the variables that it imputed."""
+    imputed = [name for name in model.biomarkers if indicator_of(name) in layout.biomarkers]
+    return {"levels": {v.name: v.levels for v in layout.variables if v.levels}, "imputed": imputed}
+
+
+def _state_before_format_3(stored: Stored, design: Design, decision: Decision, fit: Fit) -> Any:
+    """Those formats kept the criteria and any p-values of the earlier looks alone."""
+    criteria: list[dict[str, Any]] = [{}]
+    for number, values in enumerate(stored.record["earlier"], start=1):
+        own = {name: values.get(name) for name in ("enrolled", "prevalence", "margin", "alpha")}
+        everyone = f"fkjax_look_{number}" not in stored.groups
+        criteria.append(own | {"everyone": everyone, "model": values.get("model")})
+    everyone = decision.widened or not design.enrichment or np.isnan(decision.prob_efficacy)
+    share = 1.0 if everyone else decision.prevalence
+    last = len(fit.data.enrolled), bool(everyone), share, design.margin, design.alpha
+    criteria.append(_plain(Criterion(*last)))
+
+    tested = [Tested(z=0.0)]
+    with jax.enable_x64(True):
+        for look, p in enumerate(stored.record.get("p_values", ())):
+            tested.append(Tested(p, float(combine(rules_at(design, look), tested[-1].z, p))))
+    own_test = decision.p_value, decision.z, decision.arrangements, decision.settled
+    tested.append(Tested() if decision.p_value is None else Tested(*own_test))
+    return {"sizes": design.looks, "criteria": criteria, "tested": list(map(_plain, tested))}

@@ -7,20 +7,26 @@ import pandas as pd
 
 from fkjax.monitoring.look import ACTIONS, Look
 from fkjax.notes import is_grave
-from fkjax.posterior import adjusting, summary
-from fkjax.posterior.deciding import WITHHELD, combined_z
-from fkjax.posterior.subspace import criterion_of
+from fkjax.posterior import summary
+from fkjax.posterior.decision import ADJUSTED, WITHHELD
+from fkjax.posterior.subspace import Subspace, definition_of
 from fkjax.posterior.summary import Part
-from fkjax.trial.design import boundaries, errors_spent, rules_at
+from fkjax.settings import require_share
+from fkjax.trial.design import efficacy_test, rules_at
+
+
+def subspace_at(look: Look, alpha: float | None = None, margin: float | None = None) -> Subspace:
+    alpha = look.design.alpha if alpha is None else require_share("alpha", alpha)
+    return Subspace(look.fit, alpha, look.design.margin if margin is None else margin, look.weights)
 
 
 def headline(look: Look) -> str:
     decision = look.decision
-    return f"Look {decision.look} of {len(look.plan.design.looks)}. {ACTIONS[decision.action]}."
+    return f"Look {decision.look} of {len(look.design.looks)}. {ACTIONS[decision.action]}."
 
 
 def grave_notes(look: Look) -> list[str]:
-    """Those that could change the decision, and so stand above it."""
+    """The notes that could change the decision, and so stand above it."""
     return [note.text for note in look.fit.data.notes if is_grave(note)]
 
 
@@ -29,14 +35,14 @@ def estimate(look: Look) -> list[str]:
     decision, contrast = look.decision, look.fit.data.coding.family.wording.shown
     if decision.delta_adjusted is None:
         return []
-    figures = summary.effect_text(look.fit, *(getattr(decision, name) for name in adjusting.NAMES))
+    figures = summary.effect_text(look.fit, *(getattr(decision, name) for name in ADJUSTED))
     who = "all patients" if decision.widened else "the subspace, adjusted for its selection"
     return [f"Mean effect ({contrast}) in {who}: {figures}."]
 
 
 def reasons(look: Look) -> list[Part]:
-    decision, design, subspace = look.decision, look.plan.design, look.subspace()
-    lines = [f"Effective subspace ({criterion_of(subspace)}): {subspace}."]
+    decision, design, subspace = look.decision, look.design, subspace_at(look)
+    lines = [f"Effective subspace ({definition_of(subspace)}): {subspace}."]
     if decision.widened:
         lines.append("Its prevalence is outside the design's limits, so everyone is tested.")
     if np.isnan(decision.delta):
@@ -49,32 +55,28 @@ def reasons(look: Look) -> list[Part]:
         if not decision.widened:
             lines.append("The same data chose the subspace, so that figure is optimistic.")
     if decision.action == "efficacy" and design.recommendation_alpha:
-        recommended = look.subspace(design.recommendation_alpha)
-        lines.append(f"Recommended for ({criterion_of(recommended)}): {recommended}.")
+        recommended = subspace_at(look, design.recommendation_alpha)
+        lines.append(f"Recommended for ({definition_of(recommended)}): {recommended}.")
     details = summary.heading(look.fit), *summary.details(look.fit, subspace)
     return [*_stages(look), _evidence(look), "\n".join(lines), *details]
 
 
 def _stages(look: Look) -> list[Part]:
-    decision, design, strata = look.decision, look.plan.design, look.fit.data.coding.strata
+    decision, design, strata = look.decision, look.design, look.fit.data.coding.strata
     if decision.p_value is None:
         return []
-    p_values, limits = (*look.plan.history.p_values, decision.p_value), boundaries(design)
+    test, stages = efficacy_test(design), look.state.tested[1:]
     table = pd.DataFrame(
         {
-            "look": k + 1,
-            "stage p-value": f"{p:.3g}",
-            "combined z": f"{combined_z(design, p_values[: k + 1]):.3f}",
-            "boundary": f"{limits[k]:.3f}".replace("inf", "none"),
-            "error spent": f"{errors_spent(design)[k]:.3g}",
+            "look": number,
+            "stage p-value": f"{stage['p_value']:.3g}",
+            "combined z": f"{stage['z']:.3f}",
+            "boundary": f"{stage['boundary']:.3f}".replace("inf", "none"),
+            "error spent": f"{stage['error_spent']:.3g}",
         }
-        for k, p in enumerate(p_values)
+        for number, stage in enumerate(map(test.figures, range(len(stages)), stages), start=1)
     )
-    within = f" within {', '.join(strata)}" * bool(strata)
-    text = (
-        f"Randomisation test at one-sided {design.type1:g}, from {decision.arrangements:,} "
-        f"arrangements of the new patients' arms{within} (seed {look.fit.seed})."
-    )
+    text = test.account(stages[-1], strata, look.fit.seed)
     if decision.action not in ("efficacy", WITHHELD) and decision.z >= decision.boundary:  # type: ignore[operator]
         lacking = f"the mean benefit of those tested is not above {design.efficacy_margin:g}"
         lacking = "the subspace is too small" if np.isnan(decision.delta) else lacking
@@ -83,7 +85,7 @@ def _stages(look: Look) -> list[Part]:
 
 
 def _evidence(look: Look) -> pd.DataFrame:
-    design, figures, rows = look.plan.design, asdict(look.decision), []
+    design, figures, rows = look.design, asdict(look.decision), []
     rules = rules_at(design, look.decision.look - 1)
 
     def add(title: str, name: str, rule: str) -> None:
@@ -93,9 +95,10 @@ def _evidence(look: Look) -> pd.DataFrame:
     for reason, sign in (("efficacy", ">"), ("futility", "<")):
         margin, level = getattr(rules, f"{reason}_margin"), getattr(rules, reason)
         rule = f"{reason} if above {level:g}" if level < 1 else "not used at this look"
-        if reason == "futility" or design.test == "posterior":
+        if reason == "futility" or efficacy_test(design).has_threshold:
             add(f"P(mean benefit {sign} {margin:g})", f"prob_{reason}", rule)
-    weighted = design.weights == "population" and any(c.curves for c in look.plan.earlier)
+    enriched = not all(each.everyone for each in look.state.previous.criteria)
+    weighted = design.weights == "population" and enriched
     limits = f"tested if above {rules.min_prevalence:g}"
     limits += f" and below {rules.max_prevalence:g}" * bool(rules.widens)
     add(f"Prevalence{' (weighted for enrichment)' * weighted}", "prevalence", limits)

@@ -8,16 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from fkjax.data.record import Coding
 from fkjax.errors import InputError
-from fkjax.families.family import Family
 from fkjax.kernels.sampler import Sampler, build_sampler
 from fkjax.model.basis import design_matrix
-from fkjax.model.layout import Layout
-from fkjax.model.prior import Prior
-from fkjax.model.spec import Model, layout_of
+from fkjax.model.spec import Model
 from fkjax.model.target import Patients
 from fkjax.numpyro.sites import Values, to_coef
-from fkjax.posterior.data import Coding
+from fkjax.trial.inputs import Analyst
 
 
 @jax.tree_util.register_dataclass
@@ -32,7 +30,7 @@ class Block:
 
     @property
     def noise_site(self) -> str:
-        """In the standard model."""
+        """The site of the noise's SD in the standard model."""
         return f"{self.name}_sigma"
 
     @property
@@ -70,14 +68,12 @@ class Block:
 
 
 def build_block(model: Model, name: str, coding: Coding, patients: Patients) -> Block:
-    arrays = _prepare(coding.family, layout_of(model), coding.family.prior(model), patients)
-    return Block(model, name, coding, *arrays)
+    return Block(model, name, coding, *_prepare(coding.analyst(model), patients))
 
 
 @jax.jit
-def _prepare(
-    family: Family, layout: Layout, prior: Prior, patients: Patients
-) -> tuple[Patients, Array, Sampler]:
+def _prepare(analyst: Analyst, patients: Patients) -> tuple[Patients, Array, Sampler]:
+    family, layout, prior, _ = analyst
     target = family.target(layout, prior, patients)
     design = design_matrix(layout, target.basis, patients.x, patients.arm)
     return patients, design, build_sampler(layout, target)

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from fkjax.data.checks import check_data
+from fkjax.data.reader import Request, read_data
+from fkjax.data.record import Coding, Data
 from fkjax.errors import InputError, unknown, warn
-from fkjax.io.table import read_table
 from fkjax.model.spec import Model
 from fkjax.model.target import Patients
 from fkjax.notes import Kind, Note
-from fkjax.posterior.checks import check_data
-from fkjax.posterior.data import Coding, Data
-from fkjax.posterior.reading import Request, read_data
+from fkjax.tables.table import read_table
 
 
 def is_traced(data: Any, names: Sequence[str]) -> bool:
@@ -46,29 +46,24 @@ def read_trial(data: Any, model: Model, request: Request) -> Data:
 
 
 def traced_trial(data: Any, model: Model, request: Request) -> tuple[Coding, Patients]:
-    outcome, treatment, family, events = (
-        request.outcome,
-        request.treatment,
-        request.family,
-        request.events,
-    )
+    outcome, treatment, family = request.outcome, request.treatment, request.family
     if model.factors:
         raise InputError("a factor's levels must be read outside jit and vmap.")
     if request.treated not in (None, 1) or request.control not in (None, 0):
         raise InputError("under jit or vmap, code the treated as 1 and controls as 0.")
     if (
-        events.censored
-        or events.event_level not in (None, 1)
+        request.censored
+        or request.event_level not in (None, 1)
         or request.strata
-        or bool(events.event) != family.follows_up
+        or bool(request.event) != bool(family.event_column)
     ):
         raise InputError(
             "under jit or vmap, only a time has an event column, of 0 and 1, and there are no "
             "strata."
         )
-    flags = [events.event or outcome] * (not family.quadratic)
+    flags = [request.event or outcome] * (not family.quadratic)
     table = stack(data, request.names(model), [treatment, *model.binary_biomarkers, *flags])
-    x, event = table[:, 2 : 2 + len(model.biomarkers)], table[:, -1] if events.event else None
+    x, event = table[:, 2 : 2 + len(model.biomarkers)], table[:, -1] if request.event else None
     coding = Coding(
         outcome,
         treatment,

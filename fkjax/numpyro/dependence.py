@@ -35,7 +35,7 @@ _ELEMENTWISE = ("add", "add_any", "sub", "neg", "copy", "convert_element_type", 
 
 
 class Dependence:
-    """Of the results of `function` on its keyword `arguments`, which are pytrees."""
+    """How the results of `function` depend on its keyword `arguments`, which are pytrees."""
 
     def __init__(self, function: Callable[..., Any], **arguments: Any) -> None:
         trace = jax.make_jaxpr(lambda given: function(**given), return_shape=True)

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC
 
+from fkjax.data.record import Data
 from fkjax.errors import InputError
 from fkjax.numpyro.block import Block, evaluate
 from fkjax.numpyro.columns import for_any_likelihood
 from fkjax.numpyro.sites import Values
-from fkjax.posterior.data import Data
 from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.posterior import Posterior, posterior_of
 from fkjax.posterior.record import Fit
@@ -101,7 +101,6 @@ def _counts(fields: Mapping[str, Any], name: str) -> np.ndarray | None:
 
 def _unlabelled(block: Block) -> Data:
     x, arm, outcome, _, event, stratum = jax.device_get(block.patients)
-    event = None if event is None else event == 1
     return Data(
         block.coding, x, arm, outcome, np.arange(len(x)), x[:0], strata=stratum, event=event
     )

@@ -10,19 +10,19 @@ from jaxtyping import Array, Float
 from numpyro import distributions
 from numpyro.primitives import apply_stack
 
+from fkjax.data.reader import Request
+from fkjax.data.record import Data
 from fkjax.errors import InputError
-from fkjax.families.family import EventColumns
 from fkjax.families.members import family_named
-from fkjax.io.coding import Level
 from fkjax.model.basis import design_matrix
 from fkjax.model.spec import Model, layout_of, stated_of, with_exact_names
 from fkjax.numpyro import columns
 from fkjax.numpyro.block import Block, build_block, evaluate
 from fkjax.numpyro.priors import KnotSets, TermSet
 from fkjax.numpyro.results import to_posterior
-from fkjax.posterior.data import Data
 from fkjax.posterior.posterior import Posterior
-from fkjax.posterior.reading import Request
+from fkjax.settings import adding
+from fkjax.tables.options import Roles, keywords
 
 PREDICTOR = "fkjax_predictor"  # the type of the message by which the kernel finds the terms
 # NUTS alone would try to sum the indicators out. This makes it stop, and quote the remedy.
@@ -41,6 +41,7 @@ class Terms:
 
     _data: Data | None = None  # with the labels and notes, which no JAX transformation keeps
 
+    @adding(keywords(Roles))
     def __init__(
         self,
         model: Model,
@@ -48,27 +49,20 @@ class Terms:
         *,
         outcome: str,
         treatment: str,
-        treated: Level | None = None,
-        control: Level | None = None,
         lower_is_better: bool | None = None,
         family: str = "gaussian",
-        event: str | None = None,
-        censored: str | None = None,
-        event_level: Level | None = None,
         strata: str | Sequence[str] = (),
         name: str = "fk",
+        **roles: Any,
     ) -> None:
         require_x64()
         if not isinstance(model, Model):
             raise InputError(f"model should be a fkjax.Model, not {model!r:.60}.")
         if not (isinstance(name, str) and name):
             raise InputError(f"name should be some text, such as 'fk', not {name!r:.60}.")
-        roles = outcome, treatment, treated, control, lower_is_better
-        events, strata = (
-            EventColumns(event, censored, event_level),
-            (strata,) if isinstance(strata, str) else strata,
-        )
-        request = Request(*roles, family=family_named(family), strata=tuple(strata), events=events)
+        stated = dict(Roles(**roles, outcome=outcome, treatment=treatment, strata=strata))
+        lower = None if lower_is_better is None else bool(lower_is_better)
+        request = Request(**stated, family=family_named(family), lower_is_better=lower)
         model = Model(**with_exact_names(stated_of(model), columns.lookup(data)))
         if columns.is_traced(data, request.names(model)):
             coding, patients = columns.traced_trial(data, model, request)
@@ -116,7 +110,7 @@ class Terms:
         return apply_stack(message | {"own_patients": at is None})["value"]
 
     def log_likelihood(self, predictor: Float[Array, " n"]) -> Float[Array, ""]:
-        """Of the trial's binary or censored outcomes, for `numpyro.factor`."""
+        """The log likelihood of the trial's binary or censored outcomes, for `numpyro.factor`."""
         sampler, patients = self._block.sampler, self._block.patients
         correction = self._block.coding.family.correction(sampler.layout, sampler.target, patients)
         if correction is None:

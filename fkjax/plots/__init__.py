@@ -1,8 +1,8 @@
 """Plots of posteriors and of studies. Each function returns a matplotlib figure."""
 
+from fkjax.plots.chains import inclusion, knots, traces
 from fkjax.plots.effects import benefit_map, effect
 from fkjax.plots.populations import biomarkers, scenarios
-from fkjax.plots.sampling import inclusion, knots, traces
 from fkjax.plots.survival import kaplan_meier
 
 __all__ = [

@@ -8,11 +8,11 @@ from matplotlib import colormaps, lines
 from matplotlib.figure import Figure
 
 from fkjax.errors import InputError, unknown
-from fkjax.io.table import read_table
 from fkjax.plots.style import BLUE, GREEN, GREY, legend, level_ticks, literal, panels, ratio_axis
 from fkjax.posterior.posterior import Posterior, fit_of
 from fkjax.posterior.record import Fit
-from fkjax.posterior.subspace import criterion_of, rounded
+from fkjax.posterior.subspace import definition_of, rounded
+from fkjax.tables.table import read_table
 from fkjax.trial.subspace import is_member
 
 
@@ -77,7 +77,7 @@ def effect(
     better = "lower" if coding.lower_is_better else "higher"
     axes[0].set_ylabel(f"{coding.family.wording.shown.capitalize()} ({better} is better)")
     _title(figure, fit, f"Treatment effect on {coding.outcome}", [biomarker, by])
-    named = f"Effective subspace ({criterion_of(subspace)})"
+    named = f"Effective subspace ({definition_of(subspace)})"
     legend(figure, {"Mean": mean, f"{level:.0%} interval": band, named: shade})
     return figure
 

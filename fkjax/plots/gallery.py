@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from fkjax.plots import effects, populations, sampling, survival
+from fkjax.plots import chains, effects, populations, survival
 from fkjax.posterior.posterior import Posterior, fit_of
 
 _Draw = Callable[[Posterior], Figure]
@@ -13,12 +13,12 @@ _Draw = Callable[[Posterior], Figure]
 _OTHERS: dict[str, tuple[_Draw, Callable[[Posterior], Any]]] = {
     "kaplan-meier": (
         survival.kaplan_meier,
-        lambda posterior: fit_of(posterior).data.event is not None,
+        lambda posterior: "kaplan-meier" in fit_of(posterior).data.coding.family.reported,
     ),
     "biomarkers": (populations.biomarkers, lambda posterior: posterior.model.biomarkers),
-    "inclusion": (sampling.inclusion, lambda posterior: posterior.model.biomarkers),
-    "knots": (sampling.knots, lambda posterior: len(posterior.knots())),
-    "traces": (sampling.traces, lambda posterior: True),
+    "inclusion": (chains.inclusion, lambda posterior: posterior.model.biomarkers),
+    "knots": (chains.knots, lambda posterior: len(posterior.knots())),
+    "traces": (chains.traces, lambda posterior: True),
 }
 _CURVE, MAP = "effect-{}", "benefit-map"
 NAMES = (_CURVE.format("*"), MAP, *_OTHERS)  # as patterns

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from fkjax.engine.accuracy import SHOWN_PATIENTS
 from fkjax.engine.batch import Cell, Record
-from fkjax.engine.scoring import SHOWN_PATIENTS
 from fkjax.plots import style
 from fkjax.plots.populations import driving_columns, label_axes, spread
 from fkjax.plots.style import BLUE, GREEN, GREY, ORANGE, RED, legend, literal, panels

@@ -17,8 +17,8 @@ _ARMS = ORANGE, BLUE
 
 def kaplan_meier(posterior: Posterior) -> Figure:
     """Each arm's curve inside and outside the effective subspace, with the numbers at risk."""
-    data = fit_of(posterior).data
-    if data.event is None:
+    data: Any = fit_of(posterior).data
+    if "kaplan-meier" not in data.coding.family.reported:
         raise InputError("Kaplan-Meier curves need a time to event (family='survival').")
     inside = posterior.subspace().contains()
     groups = {"Inside the subspace": inside, "Outside the subspace": ~inside}

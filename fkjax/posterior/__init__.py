@@ -1,1 +1,1 @@
-"""One real data set: `fit`, the posterior object, ArviZ and saving."""
+"""The posterior of one real data set: `fit`, its figures, ArviZ and saving."""

@@ -51,9 +51,12 @@ def groups(fit: Fit) -> dict[str, xr.Dataset]:
         statistics["accepted"] = (*_SAMPLE, "move"), draws.accepted.astype(np.int32)
     patients = {"patient": data.rows}
     constants = {"treated": ("patient", data.arm), "x": (("patient", "biomarker"), data.x)}
-    observed = {"outcome": ("patient", data.outcome)}
-    if data.event is not None:
-        observed["event"] = "patient", data.event.astype(np.int8)
+    outcomes = {"outcome": data.outcome, "event": data.event}
+    observed = {
+        name: ("patient", values.astype(np.int8) if values.dtype == bool else values)
+        for name, values in outcomes.items()
+        if values is not None
+    }
     biomarkers = {"biomarker": np.array(fit.model.biomarkers, str)}
     return {
         "posterior": xr.Dataset(variables, sample | names),

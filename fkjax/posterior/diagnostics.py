@@ -6,7 +6,7 @@ from scipy.special import ndtri
 
 
 def ess_and_r_hat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of draws shaped (chains, draws, quantities). NaN for a quantity that is constant."""
+    """The draws are shaped (chains, draws, quantities). A constant quantity gets NaN."""
     half = draws.shape[1] // 2
     split = np.concatenate([draws[:, :half], draws[:, -half:]])
     bulk = _normal_scores(split)

@@ -5,18 +5,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from fkjax.compiling import quick_jit
+from fkjax.compiler import on_host
 from fkjax.model.basis import Basis, design_matrix
 from fkjax.model.layout import Layout
 
 _ROWS = 1024  # patients in one call of the compiled basis
 _HELD = 2_000_000  # draws times patients
 
-_design_matrix = quick_jit(design_matrix)
+_design_matrix = on_host(design_matrix)
 
 
 @dataclass(frozen=True)
@@ -42,11 +41,10 @@ class Curves:
         """One row for each coefficient and one column for each patient."""
         rows = np.column_stack([x, np.broadcast_to(arm, len(x))])
         padded = np.pad(rows, ((0, -len(x) % _ROWS if len(x) else _ROWS), (0, 0)))
-        with jax.enable_x64(True):
-            parts = [
-                _design_matrix(self.layout, self.basis, block[:, :-1], block[:, -1])
-                for block in np.split(padded, len(padded) // _ROWS)
-            ]
+        parts = [
+            _design_matrix(self.layout, self.basis, block[:, :-1], block[:, -1])
+            for block in np.split(padded, len(padded) // _ROWS)
+        ]
         design = np.concatenate(parts, axis=1)[:, : len(x)]
         design[:, np.isnan(rows).any(axis=1)] = np.nan
         return design

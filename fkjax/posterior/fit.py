@@ -1,48 +1,34 @@
 """Fitting one data set."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+from fkjax.data.reader import Request, checked_data
 from fkjax.errors import InputError
-from fkjax.families.family import EventColumns
 from fkjax.families.members import family_named
-from fkjax.io.coding import Level
-from fkjax.io.patients import read_patients
-from fkjax.io.selection import selection_of
 from fkjax.model.spec import Model, mentioned, stated_of, with_exact_names
+from fkjax.notes import Kind, notes_of
+from fkjax.posterior.chains import Length, fit_data
 from fkjax.posterior.posterior import Posterior, posterior_of
-from fkjax.posterior.reading import Request, checked_data
-from fkjax.posterior.sampling import Options, fit_data
-from fkjax.posterior.testing import no_earlier_look, strata_cautions
+from fkjax.settings import adding
+from fkjax.tables.options import Reading, keywords
+from fkjax.tables.patients import read_patients
+from fkjax.trial.efficacy.arrangements import strata_cautions
 
 
+@adding(keywords(Reading), more=True)
 def fit(
     data: Any,
     *,
     outcome: str,
     treatment: str,
     model: Model | None = None,
-    treated: Level | None = None,
-    control: Level | None = None,
     lower_is_better: bool | None = None,
     family: str = "gaussian",
-    event: str | None = None,
-    censored: str | None = None,
-    event_level: Level | None = None,
     strata: str | Sequence[str] = (),
     chains: int = 4,
     draws: int = 1000,
     seed: int = 0,
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    id: str | Sequence[str] | None = None,
-    where: Mapping[str, Any] | None = None,
-    join: Any = None,
-    missing_codes: Any = None,
-    blank_as: Mapping[str, Level] | None = None,
-    rows_are_patients: bool = False,
-    impute_covariates: bool = False,
     **settings: Any,
 ) -> Posterior:
     """The posterior of one trial's data, given as a data frame or a file.
@@ -61,40 +47,17 @@ def fit(
     maps columns to them, and `blank_as` maps columns to what a blank means. `impute_covariates`
     keeps patients who lack a prognostic-only variable.
     """
-    options = Options(
-        chains=chains,
-        draws=draws,
-        seed=seed,
-        lower_is_better=lower_is_better,
-        strata=strata,
-        impute_covariates=impute_covariates,
-    )
-    selection = selection_of(
-        id=id,
-        where=where,
-        join=join,
-        missing_codes=missing_codes,
-        blank_as=blank_as,
-        rows_are_patients=rows_are_patients,
-    )
+    Length(chains=chains, draws=draws, seed=seed)
+    options = {name: settings.pop(name) for name in Reading.model_fields if name in settings}
+    options |= {"outcome": outcome, "treatment": treatment, "strata": strata}
+    request = Request.given(**options, family=family_named(family), lower_is_better=lower_is_better)
     if model is not None and not isinstance(model, Model):
         raise InputError(f"model should be a fkjax.Model, not {model!r:.60}. Did you mean method=?")
     stated = stated_of(model) if model else {}
-    request = Request(
-        outcome,
-        treatment,
-        treated,
-        control,
-        lower_is_better,
-        family=family_named(family),
-        strata=options.strata,
-        events=EventColumns(event, censored, event_level),
-        selection=selection,
-        impute=options.impute_covariates,
-    )
     names = [*request.names(Model()), *mentioned(stated | settings)]
-    table = read_patients(data, selection, names, sheet=sheet, encoding=encoding, decimal=decimal)
+    table = read_patients(data, request, names)
     model = Model(**with_exact_names(stated | settings, table.has))
     patients = checked_data(table, model, request)
-    patients = patients.cautioned(strata_cautions(patients, no_earlier_look(patients)))
+    cautions = strata_cautions(request.family, patients.patients, patients.patients.unseen)
+    patients = patients.cautioned(notes_of(Kind.VALUES, cautions))
     return posterior_of(fit_data(model, patients, chains, draws, seed))

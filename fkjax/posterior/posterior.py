@@ -9,15 +9,13 @@ import pandas as pd
 from fkjax.errors import InputError, warn
 from fkjax.io.files import PathLike
 from fkjax.kernels.state import MOVE_NAMES
-from fkjax.model.spec import Model
 from fkjax.posterior import summary
-from fkjax.posterior.data import Data
-from fkjax.posterior.deciding import Decision, decide_on, first_stage
+from fkjax.posterior.decision import Decision, decide_afresh
 from fkjax.posterior.diagnostics import ess_and_r_hat
-from fkjax.posterior.draws import Curves, Draws
-from fkjax.posterior.pruning import refit_pruned
+from fkjax.posterior.pruned import refit_pruned
 from fkjax.posterior.record import Fit, describe
 from fkjax.posterior.subspace import ALPHA, Subspace
+from fkjax.posterior.summary import Part
 from fkjax.settings import require_share
 from fkjax.trial.design import Design
 
@@ -32,17 +30,12 @@ class Posterior:
     Without it, the method describes the patients who were analysed.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        data: Data,
-        curves: Curves,
-        draws: Draws,
-        seed: int,
-        known_p: float | None = None,
-    ) -> None:
-        self.model, self.seed = model, seed
-        self._fit = Fit(model, data, curves, draws, seed, known_p)
+    def __init__(self, fit: Fit) -> None:
+        self.model, self.seed, self._fit = fit.model, fit.seed, fit
+
+    @property
+    def _weights(self) -> np.ndarray | None:
+        return self._fit.data.weights
 
     @property
     def n(self) -> int:
@@ -60,13 +53,16 @@ class Posterior:
         return self._fit.p_value
 
     def summary(self) -> str:
-        """The main findings and any notes, as text."""
-        return summary.as_text([*summary.parts(self._fit), *self.notes])
+        """The main findings, any decision with its reasons, and the notes, as text."""
+        return summary.as_text(self._parts())
 
     __repr__ = summary
 
     def _repr_html_(self) -> str:
-        return summary.as_html([*summary.parts(self._fit), *self.notes])
+        return summary.as_html(self._parts())
+
+    def _parts(self) -> list[Part]:
+        return [*summary.parts(self._fit), *self.notes]
 
     def flow(self) -> pd.DataFrame:
         """The patients by arm: read, left out and why, and analysed."""
@@ -91,7 +87,7 @@ class Posterior:
         return pd.DataFrame({"term": self._fit.terms[term]} | columns)
 
     def acceptance(self) -> pd.DataFrame:
-        """Of the reversible-jump moves. The sampler's other steps are exact draws."""
+        """The rates of the reversible-jump moves. The sampler's other steps are exact draws."""
         proposed, accepted = (
             np.zeros(len(MOVE_NAMES), int) if counts is None else counts.sum(axis=(0, 1))
             for counts in (self._fit.draws.proposed, self._fit.draws.accepted)
@@ -142,7 +138,7 @@ class Posterior:
         They default to 0.05 and 0, or in an interim analysis to the design's values.
         """
         alpha = ALPHA if alpha is None else require_share("alpha", alpha)
-        return Subspace(self._fit, alpha, 0.0 if margin is None else margin)
+        return Subspace(self._fit, alpha, margin or 0.0, self._weights)
 
     def credible_band(
         self, at: Any = None, *, level: float = 0.95, margin: float = 0.0
@@ -165,24 +161,26 @@ class Posterior:
         return pd.DataFrame(band | sure, index)
 
     def decide(self, design: Design, look: int = 1) -> Decision:
-        """What the design's rules say at a look (from 1), for a sample that was not enriched."""
-        fit = self._fit
-        tested = first_stage(fit, design, look)
-        return decide_on(fit, design, look, np.ones(len(fit.data.enrolled)), tested)
+        """What the design's rules say at a look (from 1), for a sample that was not enriched.
+
+        The test permutes within the design's `strata` as well as the fit's own.
+        """
+        return decide_afresh(self._fit, design, look)
 
     def refit_pruned(self, threshold: float = 0.1) -> "Posterior":
         """Fit the same patients again, without the terms whose inclusion is at most `threshold`.
 
         A pruned variable no longer affects who benefits. It stays as prognostic-only if its
-        prognostic term passes the threshold.
+        prognostic term passes the threshold. The refit keeps this `p_value`, and a look's weights.
         """
-        return posterior_of(refit_pruned(self._fit, require_share("threshold", threshold)))
+        threshold = require_share("threshold", threshold)
+        return posterior_of(refit_pruned(self._fit, threshold, self.p_value, self._weights))
 
     def to_dict(self, at: Any = None) -> dict[str, Any]:
         """The main figures as plain Python values, as `fkjax fit --json` prints them."""
         subspace = self.subspace()
         found = {"subspace": str(subspace), "effect": summary.effects(self._fit, at)}
-        tested = {"p_value": self.p_value, "p_value_assumes": "a single look"}
+        tested = {"p_value": self.p_value, "p_value_assumes": summary.assumption(self._fit)}
         return summary.plain(summary.overall(self._fit) | found | tested | subspace.adjusted())
 
     def to_arviz(self, at: Any = None, *, pointwise: bool = True) -> Any:
@@ -208,7 +206,6 @@ def fit_of(posterior: Posterior) -> Fit:
 
 def posterior_of(fit: Fit) -> Posterior:
     """The front of a fresh fit, with a warning if its chains have not converged."""
-    posterior = Posterior(fit.model, fit.data, fit.curves, fit.draws, fit.seed, fit.known_p)
-    if problem := fit_of(posterior).convergence.problem:
+    if problem := fit.convergence.problem:
         warn(f"{problem} Ask for more draws, or simplify the model.")
-    return posterior
+    return Posterior(fit)

@@ -5,19 +5,21 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
+from fkjax.data.flow import ANALYSED, Flow, by_arm
+from fkjax.data.record import Data
 from fkjax.errors import InputError, unknown, warn
-from fkjax.io.table import read_table
 from fkjax.model.spec import Model
 from fkjax.posterior.convergence import Convergence, assess
-from fkjax.posterior.data import Data
 from fkjax.posterior.draws import Curves, Draws, blocks
-from fkjax.posterior.flow import ANALYSED, Flow, by_arm
-from fkjax.posterior.testing import single_look_p
 from fkjax.settings import require_share
-from fkjax.trial.subspace import is_member
+from fkjax.tables.table import read_table
+from fkjax.trial.efficacy.arrangements import single_look_p
+from fkjax.trial.inputs import Analyst
+from fkjax.trial.subspace import Benefit, is_member
 
 MAX_DRAWN = 125_000_000  # values that are returned at once: 1 GB
 
@@ -34,9 +36,17 @@ class Fit:
     @cached_property
     def p_value(self) -> float | None:
         """None for a likelihood of the user's, whose trial may not be randomised by patient."""
-        if self.known_p is not None or self.draws.own_likelihood:
+        if self.known_p is not None or self.draws.own_likelihood or self.data.pruned:
             return self.known_p
-        return single_look_p(self.model, self.data, self.seed)
+        return single_look_p(key_of(self.seed, 1), self.analyst, self.data.patients)
+
+    @property
+    def analyst(self) -> Analyst:
+        return self.data.coding.analyst(self.model)
+
+    @property
+    def benefit(self) -> Benefit:
+        return Benefit(self.curves.layout, self.curves.basis, self.benefit_coef)
 
     @property
     def flow(self) -> Flow:
@@ -51,7 +61,7 @@ class Fit:
         return pd.Series(self.draws.included.mean(axis=(0, 1)), self.terms, name="inclusion")
 
     @property
-    def benefit_coef(self) -> np.ndarray:
+    def benefit_coef(self) -> Any:
         """The draws of all chains, with the sign of a benefit."""
         return self.data.coding.sign * self.effect_coef.reshape(-1, self.effect_coef.shape[-1])
 
@@ -161,6 +171,12 @@ class Fit:
                 "gives them a block of patients at a time."
             )
         return np.concatenate(list(self.draw_blocks(quantity, x, arm, seed)), axis=-1)
+
+
+def key_of(seed: int, look: int) -> jax.Array:
+    """The random key of the test of efficacy at a look, counted from 1."""
+    words: Any = np.random.default_rng((seed, look)).integers(2**32, size=2, dtype=np.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def describe(draws: np.ndarray, level: float) -> pd.DataFrame:

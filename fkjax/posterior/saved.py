@@ -11,25 +11,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from fkjax.data.flow import Flow
+from fkjax.data.record import Coding, Data
 from fkjax.errors import InputError
 from fkjax.families.members import family_named
-from fkjax.io.coding import Levels
 from fkjax.io.files import PathLike, make_folder, refuse_to_replace, replacing
 from fkjax.kernels.state import MOVE_NAMES
 from fkjax.model.basis import Basis
-from fkjax.model.layout import Layout
 from fkjax.model.spec import Model, layout_of
 from fkjax.notes import Kind, Note
-from fkjax.posterior.data import Coding, Data
 from fkjax.posterior.datatree import groups
 from fkjax.posterior.draws import Curves, Draws
-from fkjax.posterior.flow import Flow
 from fkjax.posterior.record import Fit
 from fkjax.runtime import versions
+from fkjax.tables.levels import Levels
 
-FORMAT = 2  # 1 lacks the families, factors, strata, tests and flow, and reads as it is
+FORMAT = 3  # `docs/development.md` says what the earlier ones lack
 FILE_NAME = "analysis.nc"
-_BY_PATIENT = ("strata", "ids")  # that some data have
+_OPTIONAL = {"strata": "patient", "ids": "patient", "weights": "enrolled_patient"}  # dimensions
 
 
 class Stored(NamedTuple):
@@ -59,14 +58,14 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
         "seed": fit.seed,
         "p_value": None if more.record else fit.p_value,
     }
-    own = curves_group(fit.curves).assign(
+    own = basis_group(fit.curves.basis).assign(
         included=(("chain", "draw", "term"), draws.included),
         knots=(("chain", "draw", "term", "candidate"), draws.knots),
         waiting=(("waiting_patient", "biomarker"), data.waiting),
     )
-    for name in _BY_PATIENT:
+    for name, dimension in _OPTIONAL.items():
         if (values := getattr(data, name)) is not None:
-            own[name] = "patient", values
+            own[name] = dimension, values
     own.attrs = {"format": FORMAT, "record": json.dumps(record | more.record)}
     found = groups(fit) | {"fkjax": own} | more.groups
 
@@ -119,15 +118,17 @@ def restore(stored: Stored) -> Fit:
     patients = array("constant_data", "x"), array("constant_data", "treated")
     outcome, rows = array("observed_data", "outcome"), array("observed_data", "patient")
     rest: Any = array("fkjax", "waiting"), notes, record["checksum"]
-    more = {name: array("fkjax", name) for name in _BY_PATIENT}
+    more = {name: array("fkjax", name) for name in _OPTIONAL}
     data = Data(coding, *patients, outcome, rows, *rest)
-    event = array("observed_data", "event")
-    more["event"] = None if event is None else event == 1
+    more["event"] = array("observed_data", "event")
     if flow := record.get("flow"):
         more["flow"] = Flow(tuple(flow[0]), flow[1])
     data = replace(data, pruned=record.get("pruned", False), **more)
 
-    curves, kept = restore_curves(layout_of(model), tree["fkjax"]), array("posterior", "coef")
+    curves, kept = (
+        Curves(layout_of(model), restore_basis(tree["fkjax"])),
+        array("posterior", "coef"),
+    )
     coef = np.zeros((*kept.shape[:2], layout_of(model).columns))
     coef[..., curves.slots(coding.treatment)["column"]] = kept
     structure = (array("fkjax", name).astype(bool) for name in ("included", "knots"))
@@ -151,19 +152,19 @@ def _coding(stored: dict[str, Any]) -> Coding:
 
 
 def _moves(statistics: xr.Dataset) -> list[Any]:
-    """By name, so that a file outlives a change in the sampler's set of moves."""
+    """The counts of moves, found by name so that a file outlives a change in the sampler."""
     counts = statistics.reindex(move=list(MOVE_NAMES), fill_value=0)
     return [counts[n].to_numpy() if n in counts else None for n in ("proposed", "accepted")]
 
 
-def curves_group(curves: Curves) -> xr.Dataset:
-    lower, upper, knots = curves.basis
+def basis_group(basis: Basis) -> xr.Dataset:
+    lower, upper, knots = basis
     ends = {"lower": ("variable", lower), "upper": ("variable", upper)}
     return xr.Dataset(ends | {"candidates": (("variable", "candidate"), knots)})
 
 
-def restore_curves(layout: Layout, group: Any) -> Curves:
-    return Curves(layout, Basis(*(group[n].to_numpy() for n in ("lower", "upper", "candidates"))))
+def restore_basis(group: Any) -> Basis:
+    return Basis(*(group[name].to_numpy() for name in ("lower", "upper", "candidates")))
 
 
 def file_of(path: PathLike) -> Path:

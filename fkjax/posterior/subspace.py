@@ -6,9 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkjax.posterior.adjusting import adjusted_effect
+from fkjax.compiler import on_host
+from fkjax.model.padding import pad_rows, padded, padded_size
+from fkjax.model.target import Patients
+from fkjax.posterior.clauses import Among, Box, Clause, Range, Side, best_rule, covered, inside
+from fkjax.posterior.decision import adjusted_figures
 from fkjax.posterior.record import Fit
-from fkjax.posterior.rules import Among, Box, Clause, Range, Side, best_rule, covered, inside
+from fkjax.trial.adjustment import Adjusted, adjust
+from fkjax.trial.inputs import Analyst
 
 ALPHA = 0.05
 _POINTS = 2000  # patients to whom a rule is fitted
@@ -49,8 +54,13 @@ class Subspace:
         The keys are `delta_adjusted`, `delta_adjusted_lower` and `delta_adjusted_upper`.
         """
         weights = np.ones(len(self._x)) if self._weights is None else self._weights
-        x = self._fit.data.enrolled[: len(weights)]
-        return adjusted_effect(self._fit, x, weights, self._population)
+        fit, shares, size = self._fit, weights * self._population, padded_size(len(weights))
+        if fit.draws.own_likelihood or not shares.any():
+            return adjusted_figures(fit, None)
+        rows = fit.curves.effect_rows(fit.data.enrolled[: len(weights)]).T
+        rows, *rest = (pad_rows(each, size) for each in (rows, weights, shares / shares.sum()))
+        given = padded(fit.data.patients), fit.benefit_coef, rows.T, *rest
+        return adjusted_figures(fit, _adjusted(fit.analyst, *given))
 
     def __str__(self) -> str:
         clauses, misplaced = self._rule
@@ -204,7 +214,13 @@ class Subspace:
         return f"{name} in [{', '.join(ends)}]" if ends else f"any {name}"
 
 
-def criterion_of(subspace: Subspace) -> str:
+@on_host
+def _adjusted(analyst: Analyst, patients: Patients, *rest: Any) -> Adjusted:
+    target = analyst.family.target(analyst.layout, analyst.prior, patients)
+    return adjust(analyst, target, patients, *rest)
+
+
+def definition_of(subspace: Subspace) -> str:
     by = f" by more than {subspace.margin:g}" if subspace.margin else ""
     return f"probability of benefit{by} above {1 - subspace.alpha:g}"
 

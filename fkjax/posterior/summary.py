@@ -4,14 +4,14 @@ import html
 import math
 from typing import Any, TypeAlias
 
-import jax
 import numpy as np
 import pandas as pd
 
+from fkjax.compiler import alone
 from fkjax.errors import counted
 from fkjax.posterior.diagnostics import ess_and_r_hat
 from fkjax.posterior.record import Fit, describe
-from fkjax.posterior.subspace import ALPHA, Subspace, criterion_of, rounded
+from fkjax.posterior.subspace import ALPHA, Subspace, definition_of, rounded
 
 METHOD_NAMES = {"fk": "FK", "fk-bma": "FK-BMA", "cutoff": "Cutoff", "all-comers": "All-comers"}
 Part: TypeAlias = str | pd.DataFrame
@@ -75,12 +75,12 @@ def plain(value: Any) -> Any:
 
 
 def parts(fit: Fit) -> list[Part]:
-    subspace, average = Subspace(fit, ALPHA, 0.0), fit.average()
+    subspace, average = Subspace(fit, ALPHA, 0.0, fit.data.weights), fit.average()
     effect = (
         f"Average effect, {fit.data.coding.family.wording.shown}: "
         f"{effect_text(fit, *average[['mean', 'lower', 'upper']])}; "
         f"probability of benefit {average['prob_benefit']:.3f}.\n"
-        f"Effective subspace ({criterion_of(subspace)}), {subspace.prevalence:.0%} of patients: "
+        f"Effective subspace ({definition_of(subspace)}), {subspace.prevalence:.0%} of patients: "
         f"{subspace}."
     )
     if (adjusted := list(subspace.adjusted().values()))[0] is not None:
@@ -93,9 +93,14 @@ def parts(fit: Fit) -> list[Part]:
         strata = f" within {', '.join(fit.data.coding.strata)}" * bool(fit.data.coding.strata)
         effect += (
             f"\nRandomisation test{strata} that someone benefits: one-sided p = {fit.p_value:.2g}. "
-            "This assumes a single look, and a model chosen beforehand."
+            f"This assumes {assumption(fit)}, and a model chosen beforehand."
         )
     return [heading(fit), effect, *details(fit, subspace)]
+
+
+def assumption(fit: Fit) -> str:
+    """On which the p-value rests."""
+    return "a single look" if fit.data.weights is None else "the stage of its look alone"
 
 
 def heading(fit: Fit) -> str:
@@ -180,8 +185,7 @@ def model_notes(fit: Fit) -> list[str]:
 
 
 def _events(fit: Fit, among: Any) -> int:
-    with jax.enable_x64(True):
-        return int(fit.data.coding.family.events(fit.data.patients._replace(used=among)))
+    return int(alone(fit.data.coding.family.events, (), fit.data.patients._replace(used=among)))
 
 
 def _mean_knots(fit: Fit) -> pd.Series:

@@ -4,12 +4,14 @@ from fkjax.monitoring.interim import Interim, look_of
 from fkjax.monitoring.summary import estimate, grave_notes, headline, reasons
 from fkjax.plots.gallery import MAP, effect_figures
 from fkjax.plots.survival import kaplan_meier
-from fkjax.report import wording
+from fkjax.report import phrases
 from fkjax.report.pages import render
+from fkjax.trial.design import efficacy_test
 
 
 def render_report(interim: Interim, source: str) -> str:
     look = look_of(interim)
+    family = look.fit.data.coding.family
     return render(
         "interim.html",
         interim=interim,
@@ -17,12 +19,11 @@ def render_report(interim: Interim, source: str) -> str:
         headline=headline(look),
         warnings=grave_notes(look),
         estimate=estimate(look),
-        test=wording.test_rows(interim.design),
+        test=efficacy_test(look.design).meaning(family),
         reasons=reasons(look),
         source=source,
         map=MAP,
-        curves=look.fit.data.event is not None and kaplan_meier(interim),
+        curves="kaplan-meier" in family.reported and kaplan_meier(interim),
         figures=dict(effect_figures(interim, most=1)),
-        plan=wording.design_rows(interim.design)
-        | wording.model_rows(interim.model, look.fit.data.coding.family),
+        plan=phrases.design_rows(look.design, family) | phrases.model_rows(interim.model, family),
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from fkjax.engine.batch import Cell, Record
 from fkjax.io.files import write_text
 from fkjax.plots import populations, results
-from fkjax.report import wording
+from fkjax.report import phrases
 from fkjax.report.pages import render
 from fkjax.runs import tables
 from fkjax.runs.calibration import Calibration, hard_verdict_of, threshold_of, verdict_of
@@ -18,6 +18,7 @@ from fkjax.runtime import versions
 from fkjax.study.files import study_text
 from fkjax.study.spec import Study, design_of, family_of, outcome_of
 from fkjax.trial.decision import Action
+from fkjax.trial.design import efficacy_test
 
 _MOST_DRAWN = 24
 _TABLES = {
@@ -50,8 +51,8 @@ def write_report(
 ) -> None:
     study, world, summary = simulation.study, run_of(simulation).world, simulation.summary
     scenarios, methods = (list(summary[name].unique()) for name in ("scenario", "method"))
-    shared = wording.design_rows(
-        design_of(study, methods[0]) if len(methods) == 1 else study.design
+    shared = phrases.design_rows(
+        design_of(study, methods[0]) if len(methods) == 1 else study.design, world.family
     )
     examples, truths = _examples(simulation), tables.truths(world)
     threshold = threshold_of(calibration) if calibration else None
@@ -68,7 +69,7 @@ def write_report(
         cautions=list(cautions_of(simulation)),
         design=shared,
         methods={name: _method_rows(simulation, name, shared) for name in methods},
-        population=wording.population_rows(study.population),
+        population=phrases.population_rows(study.population),
         outcomes=_outcomes(study, scenarios),
         tests=_tests(study, methods),
         truths=truths[truths["scenario"].isin(scenarios)],
@@ -93,27 +94,27 @@ def write_report(
 
 
 def _versions(simulation: Simulation) -> dict[str, str]:
-    begun = run_of(simulation).store.header["versions"]
-    return {
-        name: now if begun.get(name, now) == now else f"{now} (the run began with {begun[name]})"
-        for name, now in versions().items()
-    }
+    found, stored = versions(), run_of(simulation).store.versions
+    for name, now in found.items():
+        if (ran := list(dict.fromkeys(each.get(name, now) for each in stored))) != [now]:
+            found[name] = f"{now} (the trials were run with {', then '.join(ran)})"
+    return found
 
 
 def _method_rows(simulation: Simulation, name: str, shared: dict[str, str]) -> dict[str, str]:
-    own = wording.design_rows(design_of(simulation.study, name))
+    own = phrases.design_rows(design_of(simulation.study, name), family_of(simulation.study))
     changed = {key: own.get(key, "None") for key in shared | own if own.get(key) != shared.get(key)}
-    return wording.model_rows(simulation.study.methods[name], family_of(simulation.study)) | changed
+    return phrases.model_rows(simulation.study.methods[name], family_of(simulation.study)) | changed
 
 
 def _outcomes(study: Study, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "scenario": name,
-            "effect": wording.formula_text(study.scenarios[name].effect)
+            "effect": phrases.formula_text(study.scenarios[name].effect)
             + f", from time {study.scenarios[name].delay:g}" * bool(study.scenarios[name].delay),
-            "baseline": wording.baseline_text(outcome_of(study, name)),
-            "noise": wording.noise_text(outcome_of(study, name)),
+            "baseline": phrases.baseline_text(outcome_of(study, name)),
+            "noise": phrases.noise_text(outcome_of(study, name)),
         }
         for name in names
     )
@@ -121,7 +122,9 @@ def _outcomes(study: Study, names: list[str]) -> pd.DataFrame:
 
 def _tests(study: Study, methods: list[str]) -> dict[str, dict[str, str]]:
     """Each test's meaning, under the names of the methods that have it."""
-    rows = {name: wording.test_rows(design_of(study, name)) for name in methods}
+    rows = {
+        name: efficacy_test(design_of(study, name)).meaning(family_of(study)) for name in methods
+    }
     return {", ".join(n for n in rows if rows[n] == each): each for each in rows.values()}
 
 

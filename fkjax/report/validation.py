@@ -11,17 +11,17 @@ import pandas as pd
 
 from fkjax.report.pages import render
 from fkjax.runtime import processor_name
-from fkjax.validation.checks import Outcome, Validation
+from fkjax.validation.checks import Result, Validation
 
 _PACKAGE = Path(__file__).parents[1]
 
 
-def render_report(result: Validation, outcomes: list[Outcome], hardware: str) -> str:
+def render_report(result: Validation, outcomes: list[Result], hardware: str) -> str:
     overview = pd.DataFrame(
         {
             "Check": each.check.name,
             "Result": _verdict(each.passed),
-            "Figures": len(each.findings),
+            "Figures": len(each.comparisons),
             "Seconds": round(each.seconds),
         }
         for each in outcomes
@@ -35,7 +35,7 @@ def render_report(result: Validation, outcomes: list[Outcome], hardware: str) ->
     )
 
 
-def _table(outcome: Outcome) -> pd.DataFrame:
+def _table(outcome: Result) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "Quantity": each.quantity,
@@ -44,7 +44,7 @@ def _table(outcome: Outcome) -> pd.DataFrame:
             "Tolerance": f"{each.tolerance:.2g}",
             "Result": _verdict(each.passed),
         }
-        for each in outcome.findings
+        for each in outcome.comparisons
     )
 
 

@@ -1,4 +1,4 @@
-"""Finding the efficacy threshold that holds the type I error at a target.
+"""Comparison the efficacy threshold that holds the type I error at a target.
 
 Until a trial stops for efficacy, nothing in it depends on the threshold. So one set of null trials
 that never stop for efficacy gives the error of every threshold at once.
@@ -15,10 +15,10 @@ import pandas as pd
 from fkjax.engine.batch import Record
 from fkjax.errors import InputError
 from fkjax.runs.measures import binomial_limits
-from fkjax.runs.running import Runner
+from fkjax.runs.runner import Runner
 from fkjax.runs.simulation import Simulation
 from fkjax.runs.store import digest, open_store
-from fkjax.study.spec import Study
+from fkjax.study.spec import Study, design_of
 from fkjax.study.world import World
 from fkjax.trial.decision import Action
 
@@ -79,9 +79,10 @@ def threshold_of(calibration: Calibration) -> Threshold | None:
 
 def verdict_of(calibration: Calibration) -> str:
     if not calibration.efficacy:
+        test = design_of(calibration.study, calibration.method).test
         outcome = "confirm that" if calibration.confirmed else "are above that: try another seed"
         return (
-            f"Method {calibration.method!r} needs no calibration: its randomisation test holds the "
+            f"Method {calibration.method!r} needs no calibration: its {test} test holds the "
             f"type I error at {calibration.type1:g} by construction. Fresh trials {outcome}."
         )
     if calibration.confirmed:
@@ -191,7 +192,7 @@ def allowed_errors(target: float, trials: int) -> int:
 
 
 def unstopped(study: Study, method: str) -> Study:
-    """With nothing in it that the paths do not depend on, so that similar designs share them."""
+    """The study with no stop for efficacy, stripped so that similar designs share its trials."""
     study = study.vary(method, efficacy=1.0, recommendation_alpha=None)
     return study.replace(methods={method: study.methods[method]})
 

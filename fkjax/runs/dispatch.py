@@ -61,7 +61,7 @@ def _stream(submit: Submit, tasks: list[Task], depth: int) -> Iterator[tuple[Tas
 
 @contextmanager
 def _submitter(world: World, tasks: int, on: Hardware) -> Iterator[tuple[Submit, int]]:
-    """With the number of tasks to keep submitted."""
+    """A function that submits a task, and the number of tasks to keep submitted."""
     workers = on.workers or _REMOTE_QUEUE
     if on.executor:
         yield _submit_to(on.executor, run_packed, world.pack(with_outside=False)), workers

@@ -71,7 +71,9 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
         "effect_adjusted_lower": adjusted[0],
         "effect_adjusted_upper": adjusted[1],
         "events": np.where(failed, np.nan, last("events")),
-        "short_of_events": np.where(failed | (not world.family.follows_up), np.nan, last("short")),
+        "short_of_events": np.where(
+            failed | ("short" not in world.family.reported), np.nan, last("short")
+        ),
         "imprecise": np.where(
             failed, np.nan, np.any(reached & (record["ess"] < record["needed"]), axis=1)
         ),
@@ -124,7 +126,7 @@ class Tally:
         looks = len(design_of(self.world.study, self.cell.method).looks)
         for look in range(1, looks + 1):
             otherwise = Action.FUTILITY if look < looks else Action.NO_EFFICACY
-            early = [Action.NO_EFFICACY] * (look < looks and self.world.family.follows_up)
+            early = [Action.NO_EFFICACY] * (look < looks and "short" in self.world.family.reported)
             for reason in (Action.EFFICACY, otherwise, *early):
                 count = self.endings[look, reason.label]
                 yield self._names() | {"look": look, "reason": reason.label} | self._share(count)

@@ -17,17 +17,7 @@ from fkjax.runs.measures import Columns, Tally, binomial_limits, trial_columns
 from fkjax.runs.store import Store
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
-from fkjax.trial.design import boundaries
-from fkjax.trial.randomisation import HIGHEST_Z
-
-# By the test, and by whether the error is above its target beyond Monte Carlo error.
-_ADVICE = {
-    ("posterior", True): 'Calibrate it before use, or use test = "randomisation".',
-    ("posterior", False): "More trials would tell.",
-    ("randomisation", True): "Chance does this once in 40 runs, and so can a treatment that "
-    "changes the noise, since that helps some patients. Try another seed.",
-    ("randomisation", False): None,
-}
+from fkjax.trial.design import efficacy_test
 
 
 class AsNeeded(int):
@@ -110,13 +100,8 @@ def write_tables(simulation: Simulation) -> None:
 
 def cautions_of(simulation: Simulation) -> Iterator[str]:
     for method in simulation.summary["method"].unique():
-        for look, z in enumerate(boundaries(design_of(simulation.study, method)), start=1):
-            if HIGHEST_Z < z < np.inf:
-                yield (
-                    f"Method {method!r} needs z = {z:.2f} at look {look}, which simulated trials "
-                    f"cannot show beyond {HIGHEST_Z}. With a very large effect, real ones stop "
-                    "sooner."
-                )
+        for caution in efficacy_test(design_of(simulation.study, method)).simulation_cautions():
+            yield f"Method {method!r} {caution}"
     row: Any
     for row in simulation.summary.itertuples():
         where = f"scenario {row.scenario!r}, method {row.method!r}"
@@ -124,7 +109,8 @@ def cautions_of(simulation: Simulation) -> Iterator[str]:
         design = design_of(simulation.study, row.method)
         if row.null and row.power > design.type1:
             lower, upper = binomial_limits(round(row.power * sound), sound)
-            if advice := _ADVICE[design.test, bool(lower > design.type1)]:
+            caveats = efficacy_test(design).caveats
+            if advice := caveats.above_level if lower > design.type1 else caveats.near_level:
                 yield (
                     f"The type I error of {where} is {row.power:.3f} (95% interval {lower:.3f} to "
                     f"{upper:.3f}), above the target of {design.type1:g}. {advice}"

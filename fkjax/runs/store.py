@@ -10,16 +10,17 @@ from typing import Any, cast
 
 import numpy as np
 
+from fkjax import runtime
 from fkjax.engine.batch import Cell, Record
 from fkjax.errors import InputError, warn
 from fkjax.io.files import PathLike, make_folder, replacing, write_text
 from fkjax.io.locks import locked
-from fkjax.runtime import versions
 from fkjax.study.files import study_text
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
+from fkjax.trial.design import efficacy_test
 
-FORMAT = 2  # which allows draws of null, for those that each analysis calls for
+FORMAT = 2  # format 1 always states its draws
 RESULTS = ("summary.csv", "trials.csv", "stopping.csv", "sizes.csv", "report.html")
 
 
@@ -27,6 +28,11 @@ class Store:
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder).expanduser()
         self.header = read_header(self.folder / "run.json")
+
+    @property
+    def versions(self) -> list[dict[str, str]]:
+        """The versions that began the run, and then any others that added trials to it."""
+        return [self.header["versions"], *self.header.get("later_versions", ())]
 
     def held(self, cell: Cell) -> dict[int, int]:
         """The size of each sound batch, by its first trial."""
@@ -53,6 +59,9 @@ class Store:
                 yield {name: values[fresh] for name, values in record.items()}
 
     def write(self, cell: Cell, first: int, record: Record) -> None:
+        if (current := runtime.versions()) != self.versions[-1]:
+            self.header["later_versions"] = [*self.versions[1:], current]
+            write_text(self.folder / "run.json", json.dumps(self.header, indent=1))
         make_folder(self._cell_folder(cell))
         with replacing(self._path(cell, first)) as partial, open(partial, "wb") as file:
             np.savez(file, **cast(Any, record))
@@ -76,7 +85,7 @@ def open_store(folder: PathLike, world: World, seed: int, draws: int | None) -> 
                 "format": FORMAT,
                 "seed": seed,
                 "draws": draws,
-                "versions": versions(),
+                "versions": runtime.versions(),
                 "study": study_text(world.study, path),
                 "identity": identity(world, seed, draws),
             }
@@ -140,9 +149,8 @@ def identity(world: World, seed: int, draws: int | None) -> Any:
         return stated
 
     def design(method: str) -> dict[str, Any]:
-        """The level decides the trials of one test, and the threshold those of the other."""
         stated = design_of(study, method)
-        return dump(stated, "type1" if stated.test == "posterior" else "efficacy")
+        return dump(stated, efficacy_test(stated).unused)
 
     population = dump(study.population, "pilot") | {"names": world.names}
     if study.population.pilot:

@@ -17,7 +17,7 @@ import jax
 from filelock import FileLock, Timeout
 
 from fkjax import cache, runtime
-from fkjax.compiling import sharing_compilation
+from fkjax.compiler import sharing_compilation
 from fkjax.engine.batch import Cell, Record, run_batch
 from fkjax.runs import hardware
 from fkjax.study.world import World

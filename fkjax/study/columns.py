@@ -4,11 +4,11 @@ from typing import Any
 
 from pydantic import Field
 
-from fkjax.io.selection import Selection
-from fkjax.settings import Flag, Label, Names
+from fkjax.settings import Label
+from fkjax.tables.options import Reading
 
 
-class DataColumns(Selection):
+class DataColumns(Reading):
     """How the real trial's files are laid out."""
 
     outcome: str = "outcome"
@@ -17,11 +17,7 @@ class DataColumns(Selection):
     control: Label | None = None
     columns: dict[str, str] = Field(default_factory=dict)
     levels: dict[str, tuple[Label, Label]] = Field(default_factory=dict)
-    strata: Names = ()
-    event: str | None = None
-    censored: str | None = None
     event_level: Label | None = None
-    impute_covariates: Flag = False
 
 
 def arm_labels(data: DataColumns) -> tuple[Any, Any]:

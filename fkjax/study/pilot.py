@@ -6,13 +6,13 @@ import numpy as np
 
 from fkjax.errors import InputError, warn
 from fkjax.families.family import EventColumns
-from fkjax.io.biomarkers import Codebook, read_biomarkers
-from fkjax.io.coding import Levels, refuse_bare_flag
-from fkjax.io.patients import read_patients
-from fkjax.io.sentinels import sentinel_cautions
-from fkjax.io.visits import check_visits
 from fkjax.study.population import Resampler
 from fkjax.study.spec import Study, event_columns, family_of, own_columns
+from fkjax.tables.biomarkers import Codebook, read_biomarkers
+from fkjax.tables.levels import Levels, refuse_bare_flag
+from fkjax.tables.patients import read_patients
+from fkjax.tables.sentinels import sentinel_cautions
+from fkjax.tables.visits import check_visits
 
 
 def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
@@ -21,8 +21,7 @@ def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
     assert pilot is not None
     biomarkers, own = names, own_columns(study)
     names += own
-    options = pilot.model_dump(include={"sheet", "encoding", "decimal"})
-    table = read_patients(pilot.data, pilot, names, **options)
+    table = read_patients(pilot.data, pilot, names)
     if len(set(map(table.column, names))) < len(names):
         raise InputError(f"{table.name}: two of {list(names)} name the same column.")
     stated = {name: Levels(*pair) for name, pair in study.data.levels.items()}
@@ -39,11 +38,11 @@ def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
             role = "censored" if own[-1].casefold() == "cnsr" else "event"
             events = EventColumns(**{role: study.outcome.pilot_event})
         outcomes: Any = family_of(study).read(table, own[0], events)
-        if outcomes.event is not None:
+        if outcomes.meaning:
             swapped = family_of(study).check_beside(own[0], table, outcomes.meaning)
             table.notes.extend(note.text for note in swapped)
-        if outcomes.event is not None and not outcomes.meaning.endswith(" = 1"):
-            table.note(own[1], f"the event is {outcomes.meaning}")
+            if not outcomes.meaning.endswith(" = 1"):
+                table.note(own[1], f"the event is {outcomes.meaning}")
         x = np.column_stack([x, *outcomes[: len(own)]])
     for name, column in zip(names, x.T, strict=True):
         if missing := gaps[name].sum() + np.isnan(column).sum():
@@ -57,7 +56,7 @@ def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
     _require_enough(len(x))
     if own and not (np.ptp(x[:, len(biomarkers)]) and x[:, -1].any()):
         raise InputError(f"the pilot cohort's outcome {own[0]!r} is constant, or has no event.")
-    if len(own) == 2 and any(each.effect != "0" for each in study.scenarios.values()):
+    if study.outcome.pilot_event and any(each.effect != "0" for each in study.scenarios.values()):
         _check_shape(study.outcome.shape, *x[:, -2:].T)
     for note in (*table.steps, *table.notes, *cautions):
         warn(note)

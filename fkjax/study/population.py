@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from pydantic import Field, field_validator, model_validator
 
 from fkjax.errors import InputError, unknown
-from fkjax.io.selection import Selection
-from fkjax.settings import Integer, Label, Names, Number, Positive, Settings, Share
+from fkjax.settings import Label, Names, Number, Positive, Settings, Share
+from fkjax.tables.options import Selection
 
 MAX_BIOMARKERS, MAX_LEVELS = 100, 200
 SCORES = np.linspace(-6, 6, 4097)  # the normal scores at which quantiles are tabulated
@@ -34,17 +34,7 @@ _OPTIONAL = {"bernoulli": set(), "categorical": {"probabilities"}}
 class Biomarker(Settings):
     """One biomarker's distribution. `lower` and `upper` truncate it."""
 
-    distribution: Literal[
-        "normal",
-        "student-t",
-        "lognormal",
-        "uniform",
-        "exponential",
-        "gamma",
-        "beta",
-        "bernoulli",
-        "categorical",
-    ]
+    distribution: Literal[*_PARAMETERS]  # type: ignore[valid-type]
     mean: Number | None = None
     sd: Positive | None = None
     df: Positive | None = None
@@ -91,9 +81,6 @@ class Pilot(Selection):
     continuous: Names = ()
     binary: Names = ()
     factors: Names = ()
-    sheet: str | Integer | None = None
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
 
     @field_validator("data")
     @classmethod
@@ -149,7 +136,7 @@ class Population(Settings):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of all the biomarkers."""
+        """The names of all the biomarkers."""
         if self.pilot:
             return self.pilot.continuous + self.pilot.binary + self.pilot.factors
         return tuple(self.biomarkers)
@@ -186,7 +173,7 @@ class Population(Settings):
 
 
 def stated_levels(population: Population) -> dict[str, tuple[str, ...]]:
-    """Of each factor. Those of a pilot cohort are not known until it is read."""
+    """Each factor's levels. Those of a pilot cohort are not known until it is read."""
     own = {name: each.levels for name, each in population.biomarkers.items() if each.levels}
     return dict.fromkeys(population.factors, ()) | own
 

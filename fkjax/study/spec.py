@@ -15,7 +15,8 @@ from fkjax.study.columns import DataColumns
 from fkjax.study.formula import Formula
 from fkjax.study.noise import NamedNoise, Noise
 from fkjax.study.population import Population, stated_levels
-from fkjax.trial.design import TEST_SETTINGS, Design, require_suited
+from fkjax.trial.design import Design, require_suited
+from fkjax.trial.efficacy.members import foreign_settings
 
 MAX_SCENARIOS = 200
 ARM_NAMES = ("treated", "arm")  # in a formula for the sd
@@ -218,8 +219,8 @@ class Study(Settings):
 def design_of(study: Study, method: str) -> Design:
     changes = method_of(study, method).design
     off = [name for name in _OPTIONAL if changes.get(name) is False]
-    if changes.get("test") == "posterior":  # which inherits none of the other test's settings
-        changes = {name: Design.model_fields[name].default for name in TEST_SETTINGS} | changes
+    foreign = foreign_settings(changes.get("test", study.design.test))  # which are not inherited
+    changes = {n: Design.model_fields[n].default for n in foreign if "test" in changes} | changes
     design = study.design.replace(**changes | dict.fromkeys(off))
     if study.methods[method].method == "all-comers":  # whose subspace is everyone or no one
         return design.replace(small_subspace="widen", enrichment=False)
@@ -227,7 +228,7 @@ def design_of(study: Study, method: str) -> Design:
 
 
 def outcome_of(study: Study, scenario: str) -> Outcome:
-    """With the scenario's own departures."""
+    """The study's outcome, with the scenario's own departures."""
     own = {name: value for name, value in study.scenarios[scenario] if value not in (None, "")}
     return study.outcome.model_copy(update={n: own[n] for n in Outcome.model_fields if n in own})
 
@@ -243,10 +244,10 @@ def family_of(study: Study) -> Family:
 
 
 def own_columns(study: Study) -> tuple[str, ...]:
-    """Those in which a pilot cohort has its real outcomes."""
+    """The columns in which a pilot cohort has its real outcomes."""
     return tuple(filter(None, (study.outcome.pilot_column, study.outcome.pilot_event)))
 
 
 def event_columns(study: Study, data: DataColumns) -> EventColumns:
-    unnamed = family_of(study).follows_up and not (data.event or data.censored)
-    return EventColumns("event" if unnamed else data.event, data.censored, data.event_level)
+    usual = None if data.censored else family_of(study).event_column
+    return EventColumns(data.event or usual, data.censored, data.event_level)

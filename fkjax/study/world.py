@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from fkjax.errors import InputError, warn
-from fkjax.model.spec import Model, parts_of, settled
+from fkjax.model.spec import Model, parts_of, require_splitting, settled
 from fkjax.study.population import Source, copula_of, stated_levels
 from fkjax.study.spec import Study, design_of, family_of, own_columns
 from fkjax.study.truth import Truth, disturbance_of, truth_of
@@ -42,7 +42,7 @@ class World:
         return {name: vars(self)[name] for name in kept} | {"_known": {}}
 
     def pack(self, with_outside: bool) -> bytes:
-        """For a worker. The outside patients spare it the import of SciPy."""
+        """The world as bytes for a worker. The outside patients spare it the import of SciPy."""
         derived = {"outside": self.outside} if with_outside else {}
         return cloudpickle.dumps(self.__getstate__() | derived)
 
@@ -62,14 +62,14 @@ class World:
         return settled(self.study.methods[method], self.levels)
 
     def labels(self, name: str) -> tuple[str, ...]:
-        """Those of a binary or categorical biomarker, in the order of their numbers."""
+        """The labels of a binary or categorical biomarker, in the order of their numbers."""
         if name in self.study.population.binary:
             return self.study.data.levels.get(name, ("0", "1"))
         return self.levels.get(name, ())
 
     @property
     def columns(self) -> int:
-        """That a patient has: the biomarkers, and any outcome of their own."""
+        """The number of values that a patient has: biomarkers, and any outcome from a pilot."""
         return len(self.names) + len(own_columns(self.study))
 
     @cached_property
@@ -84,7 +84,7 @@ class World:
             return np.asarray(jax.jit(type(self.source).draw)(self.source, scores))
 
     def with_study(self, study: Study) -> "World":
-        """For a study that differs only in its methods."""
+        """The same world, for a study that differs only in its methods."""
         world = object.__new__(World)
         vars(world).update(vars(self), study=study)
         return world
@@ -92,13 +92,7 @@ class World:
     def check(self) -> None:
         """Refuse what could only be found by looking at the population, and warn of the rest."""
         for label, model in self.study.methods.items():
-            for name, cutoff in model.cutoffs.items():
-                values = self.outside[:, self.names.index(name)]
-                if not values.min() <= cutoff < values.max():
-                    raise InputError(
-                        f"methods.{label}: the cutoff {cutoff:g} does not split {name!r}, which "
-                        f"runs from {values.min():.4g} to {values.max():.4g}."
-                    )
+            require_splitting(model, self.names, self.outside, f"methods.{label}: ")
         for name in self.study.scenarios:
             known = self.known(name)
             level = known.baseline + self.outside[:, len(self.names) :].sum(axis=1)
@@ -172,7 +166,7 @@ def product_name(variable: str) -> str:
 
 
 def source_of(study: Study) -> tuple[Source, dict[str, tuple[str, ...]]]:
-    """With its factors' levels."""
+    """What patients are drawn from, and its factors' levels."""
     if not study.population.pilot:
         return copula_of(study.population), stated_levels(study.population)
     from fkjax.study.pilot import read_pilot  # which needs pandas

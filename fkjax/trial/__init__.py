@@ -1,1 +1,1 @@
-"""A design, and one analysis under it: subspace, weights and decision."""
+"""A design, and one whole look under it, for simulated and real trials alike."""

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from fkjax.families.family import Smoothed
+from fkjax.model.target import Patients, Target
+from fkjax.trial.inputs import Analyst
 
 _Z = 1.959964
 
@@ -21,15 +22,18 @@ class Adjusted(NamedTuple):
 
 
 def adjust(
-    smoothed: Smoothed,
+    analyst: Analyst,
+    target: Target,
+    patients: Patients,
     draws: Float[Array, "draws effect_columns"],
     rows: Float[Array, "effect_columns n"],
     weights: Float[Array, " n"],
-    tested: Float[Array, " n"],
+    shares: Float[Array, " n"],
 ) -> Adjusted:
-    """Both fits are of benefit. `tested` is each patient's share in the subspace's mean."""
-    (curve, noise), rows, draws = smoothed, rows.astype(float), draws.astype(float)
-    everyone, chosen = rows @ weights / jnp.sum(weights), rows @ tested
+    """`draws` are of benefit, and `shares` has each patient's part in the subspace's mean."""
+    curve, noise = analyst.family.smooth(analyst.layout, target, patients)
+    curve, rows, draws = curve * analyst.sign, rows.astype(float), draws.astype(float)
+    everyone, chosen = rows @ weights / jnp.sum(weights), rows @ shares
     centred = rows - everyone[:, None]
     spread = (centred * weights) @ centred.T
     noisy, total = jnp.sum(spread * noise), curve @ spread @ curve

@@ -1,13 +1,12 @@
 """The one decision rule, for simulated and for real trials."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from fkjax.trial.design import Rules
+from fkjax.trial.inputs import Rules
 from fkjax.trial.subspace import Draws, Rows, exceeds, is_member
 
 DETECTION = 0.1  # the inclusion above which a predictive term counts as detected
@@ -26,13 +25,22 @@ class Action(IntEnum):
         return self.name.lower().replace("_", "-")
 
 
+class Stakes(NamedTuple):
+    """What the draws of a look will be asked."""
+
+    rules: Rules
+    rows: Rows  # of the patients who are enrolled
+    weights: Float[Array, " n"]  # 0 for padding
+    z: Any = jnp.nan  # of the test of efficacy, if it has one
+
+
 class Verdict(NamedTuple):
     action: Int[Array, ""]
     prevalence: Float[Array, ""]  # of the subspace, before any widening
     widened: Bool[Array, ""]
     prob_efficacy: Float[Array, ""]  # NaN if the subspace is too small to be tested
     prob_futility: Float[Array, ""]
-    tested: Float[Array, " n"]  # each patient's share in `delta`
+    shares: Float[Array, " n"]  # each patient's part in `delta`
     delta: Float[Array, " draws"]  # the mean benefit of the patients in the tested subspace
 
 
@@ -50,20 +58,11 @@ def subspace_of(
     return prevalence, widened, abandoned, jnp.where(abandoned, jnp.nan, tested / jnp.sum(tested))
 
 
-def decide(
-    rules: Rules,
-    draws: Draws,
-    rows: Rows,
-    probability: Float[Array, " n"],
-    weights: Float[Array, " n"],
-    z: ArrayLike = jnp.nan,
-) -> Verdict:
-    """`probability` is each patient's probability of benefit. Padding has zero weight.
-
-    `z` is the randomisation test's, if the design has that test.
-    """
-    prevalence, widened, abandoned, tested = subspace_of(rules, probability, weights)
-    delta = draws.astype(float) @ (rows.astype(float) @ tested)
+def decide(stakes: Stakes, draws: Draws, probability: Float[Array, " n"]) -> Verdict:
+    """`probability` is each patient's probability of benefit."""
+    rules, rows, weights, z = stakes
+    prevalence, widened, abandoned, shares = subspace_of(rules, probability, weights)
+    delta = draws.astype(float) @ (rows.astype(float) @ shares)
 
     def share(event: Array) -> Array:
         return jnp.where(abandoned, jnp.nan, jnp.mean(event, dtype=float))
@@ -79,4 +78,4 @@ def decide(
         (~widened & rules.enriches, Action.ENRICH),
     ]
     action = jnp.select([when for when, _ in outcomes], [int(then) for _, then in outcomes])
-    return Verdict(action, prevalence, widened, prob_efficacy, prob_futility, tested, delta)
+    return Verdict(action, prevalence, widened, prob_efficacy, prob_futility, shares, delta)

@@ -1,22 +1,20 @@
-"""The design as a user states it, and as the traced values that the rules read."""
+"""The design as a user states it."""
 
 from itertools import pairwise
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, Self
 
-import numpy as np
-from jax.typing import ArrayLike
 from pydantic import BeforeValidator, Field, model_validator
 
 from fkjax.errors import InputError, unknown
 from fkjax.families.family import Family
 from fkjax.settings import Flag, Integer, Names, Number, Positive, Settings, Share
-from fkjax.trial.boundaries import lan_demets, spending_boundaries
+from fkjax.trial.efficacy.base import EfficacyTest
+from fkjax.trial.efficacy.boundaries import SHAPES
+from fkjax.trial.efficacy.members import TESTS, foreign_settings, known_test
+from fkjax.trial.inputs import Rules
 
 MAX_LOOKS = 100
 MAX_PATIENTS = 100_000
-TEST_SETTINGS = ("spending", "stage_weights")  # that only the randomisation test has
-_SHAPES = ("obrien-fleming", "pocock")
-_LEAST_SHARE = 1e-4  # of the information, in one stage
 
 
 def _listed(value: Any) -> Any:
@@ -24,40 +22,17 @@ def _listed(value: Any) -> Any:
     return tuple(value) if isinstance(value, list | tuple | range) else (value,)
 
 
-def _spelling(value: Any) -> Any:
-    return "randomisation" if value == "randomization" else value
-
-
 def _spending(value: Any) -> Any:
     if not isinstance(value, str):
         return _listed(value)
-    if value not in _SHAPES:
-        raise unknown("spending function (or give a list of cumulative errors)", value, _SHAPES)
+    if value not in SHAPES:
+        raise unknown("spending function (or give a list of cumulative errors)", value, SHAPES)
     return value
 
 
 Threshold = Annotated[Number, Field(ge=0.5, le=1)]
 Thresholds = Annotated[tuple[Threshold, ...], BeforeValidator(_listed)]
 Size = Annotated[Integer, Field(ge=10, le=MAX_PATIENTS)]
-
-
-class Rules(NamedTuple):
-    """The rules of one look. Margins are amounts of benefit."""
-
-    margin: ArrayLike
-    alpha: ArrayLike
-    recommendation_alpha: ArrayLike
-    widens: ArrayLike
-    min_prevalence: ArrayLike
-    max_prevalence: ArrayLike
-    efficacy: ArrayLike
-    efficacy_margin: ArrayLike
-    futility: ArrayLike
-    futility_margin: ArrayLike
-    enriches: ArrayLike
-    last: ArrayLike
-    boundary: ArrayLike  # for the randomisation test's z; infinite if there is none
-    stage_share: ArrayLike  # of the information so far
 
 
 class Design(Settings):
@@ -86,7 +61,7 @@ class Design(Settings):
     accrual_rate: Positive | None = None
     outcome_delay: Annotated[Number, Field(ge=0)] = 0.0
     dropout: Annotated[Number, Field(ge=0, le=0.9)] = 0.0
-    test: Annotated[Literal["posterior", "randomisation"], BeforeValidator(_spelling)] = "posterior"
+    test: Annotated[str, BeforeValidator(known_test)] = "posterior"
     spending: Annotated[tuple[Number, ...] | str, BeforeValidator(_spending)] = "obrien-fleming"
     stage_weights: Annotated[tuple[Positive, ...], BeforeValidator(_listed)] | None = None
     patients: Size | None = None
@@ -101,8 +76,6 @@ class Design(Settings):
             raise InputError(
                 f"looks are total numbers of patients (or events) and must rise: {self.looks}."
             )
-        if len(self.efficacy) not in (1, looks) and self.test == "posterior":
-            raise InputError(f"efficacy needs one threshold, or one for each of the {looks} looks.")
         if len(self.futility) not in (1, max(looks - 1, 1)):
             raise InputError(
                 f"futility needs one threshold, or one for each look before the last ({looks - 1})."
@@ -124,33 +97,15 @@ class Design(Settings):
                 raise InputError(
                     f"a block_size of {self.block_size} cannot be split {self.allocation:g}:1."
                 )
+        for name, owner in foreign_settings(self.test).items():
+            if getattr(self, name) != type(self).model_fields[name].default:
+                raise InputError(f'{name} needs test = "{owner}".')
+        efficacy_test(self).check()
         return self
 
-    @model_validator(mode="after")
-    def _check_test(self) -> Self:
-        looks, spent = len(self.looks), self.spending
-        if self.test == "posterior":
-            for name in TEST_SETTINGS:
-                if getattr(self, name) != type(self).model_fields[name].default:
-                    raise InputError(f'{name} needs test = "randomisation".')
-            return self
-        if self.stage_weights and len(self.stage_weights) != looks:
-            raise InputError(f"stage_weights needs one weight for each of the {looks} looks.")
-        if np.diff(information(self), prepend=0).min() < _LEAST_SHARE:
-            raise InputError(
-                f"a stage has less than {_LEAST_SHARE:g} of the information. Drop its look, or "
-                "give it more in stage_weights."
-            )
-        if isinstance(spent, tuple) and not (
-            len(spent) == looks
-            and all(earlier <= later for earlier, later in pairwise((0, *spent)))
-            and np.isclose(spent[-1], self.type1, rtol=1e-6, atol=0)
-        ):
-            raise InputError(
-                f"spending lists the error spent up to each of the {looks} looks, so it never "
-                f"falls and ends at type1 ({self.type1:g}). It is {list(spent)}."
-            )
-        return self
+
+def efficacy_test(design: Design) -> EfficacyTest:
+    return TESTS[design.test](design)
 
 
 def treated_share(design: Design) -> float:
@@ -167,57 +122,15 @@ def most_patients(design: Design) -> int:
     return design.patients or design.looks[-1]
 
 
-def require_testable(design: Design, family: Family) -> None:
-    if design.test == "randomisation" and design.efficacy_margin and not family.shifts:
-        raise InputError(
-            f"the randomisation test cannot take an efficacy_margin off a {family.name} outcome. "
-            'Set it to 0, or use test = "posterior".'
-        )
-
-
 def require_suited(design: Design, family: Family) -> None:
-    """Looks count either patients or events, and each way has its own settings."""
-    require_testable(design, family)
-    by_events, by_patients = (
-        ("patients", "dropout_rate", "min_follow_up"),
-        ("dropout", "outcome_delay"),
-    )
-    own, others = (by_events, by_patients) if family.follows_up else (by_patients, by_events)
-    for name in others:
-        if getattr(design, name):
-            raise InputError(
-                f"{name} does not apply to a {family.name} outcome, which has {', '.join(own)}."
-            )
-    if family.follows_up and not (design.patients and design.accrual_rate):
-        raise InputError(
-            f"the looks of a {family.name} trial count events, so it needs patients and "
-            "accrual_rate."
-        )
-
-
-def information(design: Design) -> tuple[float, ...]:
-    """The share that each look has reached, by the stages' weights."""
-    weights = design.stage_weights
-    totals = np.cumsum(np.square(weights)) if weights else np.array(design.looks)
-    return tuple((totals / totals[-1]).tolist())
-
-
-def errors_spent(design: Design) -> tuple[float, ...]:
-    if isinstance(design.spending, str):
-        return lan_demets(design.spending, design.type1, information(design))
-    return design.spending
-
-
-def boundaries(design: Design) -> tuple[float, ...]:
-    if design.test == "posterior":
-        return (np.inf,) * len(design.looks)
-    return spending_boundaries(information(design), errors_spent(design))
+    efficacy_test(design).require_suited(family)
+    family.clock.require_suited(design, family.name)
 
 
 def rules_at(design: Design, look: int) -> Rules:
-    """For a look counted from 0."""
-    last, shares = look == len(design.looks) - 1, (0, *information(design))
-    threshold = design.efficacy[min(look, len(design.efficacy) - 1)]
+    """The look is counted from 0."""
+    test, last = efficacy_test(design), look == len(design.looks) - 1
+    shares = (0, *test.information)
     return Rules(
         margin=design.margin,
         alpha=design.alpha,
@@ -225,12 +138,12 @@ def rules_at(design: Design, look: int) -> Rules:
         widens=design.small_subspace == "widen",
         min_prevalence=smallest_prevalence(design),
         max_prevalence=design.max_prevalence,
-        efficacy=threshold if design.test == "posterior" else 1.0,
+        efficacy=test.threshold(look),
         efficacy_margin=design.efficacy_margin,
         futility=1.0 if last else design.futility[min(look, len(design.futility) - 1)],
         futility_margin=design.futility_margin,
         enriches=design.enrichment,
         last=last,
-        boundary=boundaries(design)[look],
+        boundary=test.boundaries[look],
         stage_share=1 - shares[look] / shares[look + 1],
     )

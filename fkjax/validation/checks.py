@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from fkjax.validation import designs, sampling
-from fkjax.validation.finding import Finding
+from fkjax.validation import designs, samplers
+from fkjax.validation.comparison import Comparison
 
 _ENUMERATED = (
     "A synthetic trial. Its posterior was found without MCMC, by enumerating every model and "
@@ -27,18 +27,18 @@ _CASES = {
 class Check(NamedTuple):
     name: str
     source: str  # of the expected values
-    run: Callable[[], Iterable[Finding]]
+    run: Callable[[], Iterable[Comparison]]
 
 
-class Outcome(NamedTuple):
+class Result(NamedTuple):
     check: Check
-    findings: list[Finding]
+    comparisons: list[Comparison]
     error: str  # that cut the check short
     seconds: float
 
     @property
     def passed(self) -> bool:
-        return not self.error and all(finding.passed for finding in self.findings)
+        return not self.error and all(each.passed for each in self.comparisons)
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,19 +59,19 @@ class Validation:
 def all_checks(simulate: designs.Simulate, pooled: bool = False) -> Iterator[Check]:
     """`pooled` asks for the layout of a GPU."""
     for family, (name, source) in _CASES.items():
-        yield Check(f"{family} posterior, by fit", source, partial(sampling.fitted, name))
-        by_simulator = partial(sampling.simulated, name, pooled)
+        yield Check(f"{family} posterior, by fit", source, partial(samplers.fitted, name))
+        by_simulator = partial(samplers.simulated, name, pooled)
         yield Check(f"{family} posterior, by the simulator", source, by_simulator)
-        stopping = partial(sampling.simulated, name, pooled, draws=None)
+        stopping = partial(samplers.simulated, name, pooled, draws=None)
         yield Check(f"{family} posterior, by the simulator's default draws", source, stopping)
-    rare = partial(sampling.fitted, "binary-rare-fk")
+    rare = partial(samplers.fitted, "binary-rare-fk")
     yield Check("Binary posterior with few events, by fit", _WEIGHTED, rare)
     for title, name, jumps in (
         ("Joint jumps alone", "cubic-binary-bma", 4),
         ("Moves of one cubic term alone", "cubic-binary-bma", 0),
         ("Moves of one linear term alone", "two-marker-bma", 0),
     ):
-        yield Check(title, _GAUSSIAN, partial(sampling.moves_alone, name, jumps))
+        yield Check(title, _GAUSSIAN, partial(samplers.moves_alone, name, jumps))
     yield Check(
         "Boundaries",
         "The standard values of Lan and DeMets's spending functions at one-sided 0.025.",
@@ -101,26 +101,26 @@ def all_checks(simulate: designs.Simulate, pooled: bool = False) -> Iterator[Che
     yield Check(
         "A saved analysis reloads",
         "The same analysis before it was saved.",
-        partial(sampling.reloaded, "two-marker-bma"),
+        partial(samplers.reloaded, "two-marker-bma"),
     )
 
 
-def attempt(check: Check) -> Outcome:
+def attempt(check: Check) -> Result:
     """A check that raises has failed, and the others still run."""
-    start, findings, error = time.perf_counter(), list[Finding](), ""
+    start, comparisons, error = time.perf_counter(), list[Comparison](), ""
     try:
-        findings.extend(check.run())
+        comparisons.extend(check.run())
     except Exception as fault:
         error = f"{type(fault).__name__}: {fault}"
-    return Outcome(check, findings, error, time.perf_counter() - start)
+    return Result(check, comparisons, error, time.perf_counter() - start)
 
 
-def validation_of(outcomes: list[Outcome]) -> Validation:
+def validation_of(outcomes: list[Result]) -> Validation:
     rows = []
-    for check, findings, error, _ in outcomes:
+    for check, comparisons, error, _ in outcomes:
         shared = {"check": check.name, "source": check.source}
-        rows += [shared | each._asdict() | {"passed": each.passed} for each in findings]
+        rows += [shared | each._asdict() | {"passed": each.passed} for each in comparisons]
         rows += [shared | {"quantity": error, "passed": False}] * bool(error)
-    table = pd.DataFrame(rows, columns=["check", *Finding._fields, "passed", "source"])
-    figures = dict.fromkeys(Finding._fields[1:], float)
+    table = pd.DataFrame(rows, columns=["check", *Comparison._fields, "passed", "source"])
+    figures = dict.fromkeys(Comparison._fields[1:], float)
     return Validation(all(outcome.passed for outcome in outcomes), table.astype(figures))

@@ -10,8 +10,8 @@ from scipy import stats
 from fkjax.posterior.fit import fit
 from fkjax.runs.simulation import Simulation
 from fkjax.study.spec import Study
-from fkjax.trial.design import Design, boundaries
-from fkjax.validation.finding import Finding, Z, binomial_error
+from fkjax.trial.design import Design, efficacy_test
+from fkjax.validation.comparison import Comparison, Z, binomial_error
 
 Simulate = Callable[..., Simulation]
 
@@ -26,14 +26,14 @@ _UNIFORM = {"biomarkers": {"x": {"distribution": "uniform", "lower": 0, "upper":
 _APPROXIMATION = 0.02  # allowed between an exact test's power and an analytic one
 
 
-def lan_demets() -> Iterator[Finding]:
+def lan_demets() -> Iterator[Comparison]:
     for (spending, looks), right in _BOUNDARIES.items():
         design = Design(looks=looks, test="randomisation", type1=0.025, spending=spending)
-        for look, expected, z in zip(looks, right, boundaries(design), strict=True):
-            yield Finding(f"{spending}, looks {list(looks)}: z at {look}", expected, z, 1e-4)
+        for look, expected, z in zip(looks, right, efficacy_test(design).boundaries, strict=True):
+            yield Comparison(f"{spending}, looks {list(looks)}: z at {look}", expected, z, 1e-4)
 
 
-def tiny_trials() -> Iterator[Finding]:
+def tiny_trials() -> Iterator[Comparison]:
     """Without biomarkers or outliers, the statistic ranks arrangements as their treated sums do."""
 
     def p_value(y: Any, treated: list[int]) -> float:
@@ -43,36 +43,36 @@ def tiny_trials() -> Iterator[Finding]:
     y, treated = np.linspace(0, 1, 12), [2, 5, 7, 9, 10, 11]
     sums = np.array([y[list(each)].sum() for each in itertools.combinations(range(12), 6)])
     right = float(np.mean(sums >= y[treated].sum() - 1e-9))
-    yield Finding("p-value of 12 patients, by listing", right, p_value(y, treated), 1e-9)
+    yield Comparison("p-value of 12 patients, by listing", right, p_value(y, treated), 1e-9)
     tied = [1, 1, 1, 1, 1, 0, 0, 1, 1, 0, 0, 0, 0, 0]
     right = stats.fisher_exact([[5, 2], [2, 5]], alternative="greater").pvalue
-    yield Finding("p-value with ties, by Fisher's test", right, p_value(tied, [*range(7)]), 1e-9)
+    yield Comparison("p-value with ties, by Fisher's test", right, p_value(tied, [*range(7)]), 1e-9)
 
 
-def level(simulate: Simulate, trials: int = 10_000) -> Iterator[Finding]:
+def level(simulate: Simulate, trials: int = 10_000) -> Iterator[Comparison]:
     row = simulate(_hard_null(), trials=trials).summary.iloc[0]
     error = Z * binomial_error(0.05, trials)
-    yield Finding(f"Type I error of {trials:,} trials", 0.05, row["power"], error)
-    yield Finding("Some of them enrich", 1, row["enrichment"] > 0, 0)
-    yield Finding("Trials that failed", 0, row["failed"], 0)
+    yield Comparison(f"Type I error of {trials:,} trials", 0.05, row["power"], error)
+    yield Comparison("Some of them enrich", 1, row["enrichment"] > 0, 0)
+    yield Comparison("Trials that failed", 0, row["failed"], 0)
 
 
-def reference_power(simulate: Simulate, trials: int = 4000) -> Iterator[Finding]:
+def reference_power(simulate: Simulate, trials: int = 4000) -> Iterator[Comparison]:
     run = simulate(survival_b(), trials=trials)
     powers = run.stopping.query("reason == 'efficacy'")["share"].cumsum()
     for look, (right, power) in enumerate(zip((0.767, 0.950), powers, strict=True), start=1):
         allowed = _APPROXIMATION + Z * binomial_error(right, trials)
-        yield Finding(f"Power by look {look}, of {trials:,} trials", right, power, allowed)
+        yield Comparison(f"Power by look {look}, of {trials:,} trials", right, power, allowed)
     row = run.summary.iloc[0]
     for name, title, right in (("expected_events", "events", 189.2), ("duration", "months", 27.3)):
         allowed = _APPROXIMATION * right + Z * row[f"{name}_se"]
-        yield Finding(f"Expected {title}", right, row[name], allowed)
+        yield Comparison(f"Expected {title}", right, row[name], allowed)
 
 
-def workers_agree(simulate: Simulate, trials: int = 512) -> Iterator[Finding]:
+def workers_agree(simulate: Simulate, trials: int = 512) -> Iterator[Comparison]:
     one, two = (simulate(_hard_null(), trials=trials, device="cpu", workers=n) for n in (1, 2))
     differing = len(one.trials.compare(two.trials))
-    yield Finding(f"Trials of {trials} that differ in any figure", 0, differing, 0)
+    yield Comparison(f"Trials of {trials} that differ in any figure", 0, differing, 0)
 
 
 def all_comers(outcome: dict[str, Any], effect: str, **design: Any) -> Study:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.model.spec import Model, layout_of
-from fkjax.validation.finding import Finding, batch_means
+from fkjax.validation.comparison import Comparison, batch_means
 
 CASES = Path(__file__).parent / "cases"
 
@@ -27,7 +27,7 @@ class Case(NamedTuple):
 
     def compare(
         self, effects: np.ndarray, included: np.ndarray, knots: np.ndarray | None = None
-    ) -> Iterator[Finding]:
+    ) -> Iterator[Comparison]:
         """Each independent batch has draws by patient, and its means by term."""
         right, slack = self.answers["effect"], _WEIGHTED if "family" in self.roles else _ROUNDING
         mean, sd = np.array(right["mean"]), np.array(right["sd"])

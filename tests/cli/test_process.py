@@ -24,7 +24,7 @@ def test_redirected_output_is_utf_8_under_a_windows_code_page(tmp_path, posterio
 
 @pytest.mark.parametrize("warnings", ["", "ignore"])
 def test_a_truncated_entry_of_the_cache_is_written_afresh(tmp_path, warnings):
-    script = "from fkjax.compiling import quick_jit; print(quick_jit(lambda x: x + 1)(1))"
+    script = "from fkjax.compiler import on_host; print(on_host(lambda x: x + 1)(1))"
     python("-c", script, JAX_COMPILATION_CACHE_DIR=str(tmp_path))
     entry = max(tmp_path.glob("*-cache"), key=lambda path: path.stat().st_mtime_ns)
     entry.write_bytes(cut := entry.read_bytes()[:100])
@@ -39,7 +39,7 @@ def test_a_truncated_entry_of_the_cache_is_written_afresh(tmp_path, warnings):
 def test_a_signal_ends_even_what_cannot_be_interrupted(number, work):
     script = f"""
 import hashlib, os, signal, threading, time
-from fkjax.cli.stopping import stoppable
+from fkjax.cli.signals import stoppable
 signal.signal(signal.SIGINT, signal.default_int_handler)
 with stoppable("Stopped."):
     threading.Timer(0.2, os.kill, (os.getpid(), {int(number)})).start()

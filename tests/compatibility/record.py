@@ -26,6 +26,7 @@ def record(folder):
     fkjax.simulate(study, out=folder / "run", trials=BATCH, **CELL)
     fkjax.calibrate(study, out=folder / "calibration", **CALIBRATION)
     _enriched_trial(study, folder)
+    _tested_trial(folder / "times")
     for bulky in ("**/report.html", "**/.lock", "calibration/*/*.csv"):
         for path in list(folder.glob(bulky)):
             path.unlink()
@@ -46,6 +47,19 @@ def _enriched_trial(study, folder):
         new = candidates(500, look)
         patients = pd.concat([patients, new[fkjax.screen(previous, new)["eligible"]][:100]])
     patients.to_csv(folder / "patients.csv", index=False)
+
+
+def _tested_trial(folder):
+    """Three looks at times to event. The last keeps only its decision, to be reached again."""
+    folder.mkdir()
+    study, previous = shutil.copy(Path(__file__).with_name("times.toml"), folder), None
+    run = fkjax.simulate(study, trials=1, workers=1)
+    trial = fkjax.replay(run, scenario="step", method="cutoff", trial=0)
+    for look in (1, 2, 3):
+        trial.data(look).to_csv(data := folder / f"look-{look}.csv", index=False)
+        options = {"previous": previous, "draws": 200, "out": folder / f"look-{look}"}
+        previous = fkjax.interim(study, data, method="cutoff", look=look, **options)
+    (folder / "look-3" / "analysis.nc").unlink()
 
 
 if __name__ == "__main__":

@@ -65,6 +65,21 @@ def test_the_next_look_follows_a_stored_one(stored, look):
     assert members[100:].all()
 
 
+@pytest.mark.parametrize(
+    "times", [each / "times" for each in RELEASES[1:]], ids=lambda path: path.parent.name
+)
+def test_a_stored_test_goes_on_to_the_decision_that_its_release_reached(times):
+    recorded = json.loads((times / "look-3" / "decision.json").read_text(encoding="utf-8"))
+    options = {"method": "cutoff", "look": 3, "previous": times / "look-2", "draws": 200}
+    found = fkjax.interim(times / "times.toml", times / "look-3.csv", **options).to_dict()
+    assert_holds(found, {name: recorded[name] for name in ("action", "earlier_p_values")})
+    assert found["z"] == pytest.approx(recorded["z"], abs=0.1)  # JAX may draw other arrangements
+    assert found["prevalence"] == pytest.approx(recorded["prevalence"])
+    stored = fkjax.load(times / "look-2")
+    assert_holds(stored.to_dict(), json.loads((times / "look-2" / "decision.json").read_bytes()))
+    assert stored.decide(stored.design, 2).z == stored.decision.z
+
+
 def test_a_run_is_extended_and_replayed(stored):
     folder = stored / "run"
     recorded = pd.read_csv(folder / "trials.csv")
@@ -86,6 +101,8 @@ def test_a_calibration_resumes_without_running_its_trials_again(stored):
     written = {path: path.stat().st_mtime_ns for path in folder.glob("*/batches/*/*.npz")}
     result = fkjax.calibrate(stored / "study.toml", out=folder, **CALIBRATION)
     assert {path: path.stat().st_mtime_ns for path in written} == written
-    assert len(list(folder.glob("[pc]*/batches/*/*.npz"))) == len(written) > 0
+    kinds = {path.parts[-4].rpartition("-")[0] for path in written}  # the first had no hard nulls
+    batches = [path for kind in kinds for path in folder.glob(f"{kind}-*/batches/*/*.npz")]
+    assert len(batches) == len(written) > 0
     assert result.study == study
     assert_starts_with(folder / "summary.csv", summary)

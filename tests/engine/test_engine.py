@@ -9,8 +9,9 @@ from scipy import stats
 
 import fkjax
 from fkjax import FkjaxWarning
-from fkjax.engine import timeline
+from fkjax.engine import batch, timeline
 from fkjax.study.files import BUNDLED
+from fkjax.study.world import World
 from tests.engine.plain_trial import null_trials
 from tests.examples import STUDY, Z, binomial_error, simulate
 
@@ -161,6 +162,7 @@ def test_failed_trials_are_counted_and_never_scored(monkeypatch):
     assert run.trials[["efficacy", "accuracy", "n"]][:5].isna().all(axis=None)
 
 
+@pytest.mark.slow  # as all that follow it must be traced again
 def test_new_scenarios_thresholds_rates_sizes_and_seeds_compile_nothing(compilations):
     jax.clear_caches()
     cell("cutoff", "null", 8)
@@ -171,3 +173,12 @@ def test_new_scenarios_thresholds_rates_sizes_and_seeds_compile_nothing(compilat
     )
     simulate(changed, methods="cutoff", scenarios="step", seed=5, trials=9)
     assert compilations == []
+
+
+def test_each_trial_of_a_batch_has_its_own_look_sizes(monkeypatch):
+    sizes, opening = np.add.outer(np.arange(128), [60, 120, 200]), batch.opening
+    monkeypatch.setattr(batch, "opening", lambda *given: opening(*given)._replace(sizes=sizes))
+    world = World(STUDY.vary("cutoff", efficacy=1))
+    found = batch.run_batch(world, batch.Cell("sharp", "cutoff", 0, None), 0, 128)
+    np.testing.assert_array_equal(found["observed"], sizes)
+    assert_mean(found["prevalence"][:, -1], 0.3)  # so each has its own weights too

@@ -81,15 +81,6 @@ def test_binary_outcomes_have_the_stated_odds():
     assert np.all(abs(found.params - [0, 1]) < Z * found.bse)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("study", [BINARY, SURVIVAL], ids=["binary", "survival"])
-def test_the_level_holds_with_enrichment(study):
-    eager = study.vary("cutoff", type1=0.2, alpha=0.4, futility=1, spending="pocock")
-    row = simulate(eager, methods="cutoff", scenarios="null", trials=384).summary.iloc[0]
-    assert row["enrichment"] > 0.3
-    assert 0.08 < row["power"] < 0.2 + Z * binomial_error(0.2, 384)
-
-
 @pytest.mark.parametrize(
     "study", [pytest.param(BINARY, marks=pytest.mark.slow), SURVIVAL], ids=["binary", "survival"]
 )

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 
+from fkjax.compiler import once
 from fkjax.engine.batch import Cell, batch_size, pool_size, run_batch, settled_batch, simulate_batch
 from fkjax.study.world import World
 from tests.examples import BINARY, RANDOMISED, STUDY, SURVIVAL, slow
@@ -40,7 +41,7 @@ def test_stopped_trials_take_no_lanes():
     batch = settled_batch(world, cell, 0, np.arange(TRIALS))
     assert 0 < batch.reached[1].sum() < TRIALS / 4
     useful, computed = batch.sweeps
-    assert useful == sum(look.sweeps.sum() for look in batch.looks)
+    assert useful == sum(row["sweeps"].sum() for row in batch.rows)
     assert useful <= computed < 1.5 * useful  # sampling them all at every look would triple it
 
 
@@ -73,9 +74,24 @@ def test_it_lowers_for_cuda_with_no_branch_or_call_to_the_host(x64, family, meth
     assert "callback" not in module
     sampling = reachable(module, "_sample")
     assert "cusolver" in sampling
-    # A choice of platform is a case on a constant, which feeds a case with one branch.
-    conditions = re.findall(r'stablehlo\.(?:case|if)"?\((%\w+)', sampling)
-    assert len(conditions) == 2 * sum(name.startswith("%c") for name in conditions)
+    assert branches(sampling) == 0
+
+
+def test_a_branch_on_the_data_would_be_found(x64):
+    def sample(x):
+        apart = once(lambda: 2 * x, ())
+        return apart + jax.lax.cond(x > 0, jax.numpy.sin, jax.numpy.cos, x)
+
+    module = jax.export.export(jax.jit(sample), platforms=["cuda"])(1.0).mlir_module()
+    assert branches(module) == 1
+
+
+def branches(text):
+    """A choice of platform is a case on a constant, which feeds a case with one branch."""
+    conditions = re.findall(r'stablehlo\.(?:case|if)"?\((%\w+)', text)
+    platforms = sum(name.startswith("%c") for name in conditions)
+    assert platforms > 0, "the pattern no longer finds conditionals"
+    return len(conditions) - 2 * platforms
 
 
 def reachable(module, name):

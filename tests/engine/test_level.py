@@ -8,34 +8,44 @@ import pytest
 from scipy import stats
 
 from fkjax.engine import timeline
-from tests.examples import RANDOMISED, Z, binomial_error, simulate
+from tests.examples import BINARY, RANDOMISED, SURVIVAL, Z, binomial_error, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The type I error")
 
+LEVEL, TRIALS = 0.2, 2560
+LIMIT = LEVEL + Z * binomial_error(LEVEL, TRIALS)
+EAGER = {"spending": "pocock", "type1": LEVEL, "futility": 1, "alpha": 0.4}
+UNEVEN = {"allocation": 3, "block_size": 4, "accrual_rate": 10, "outcome_delay": 2, "dropout": 0.2}
 HARD = {"sd": "0.2 + 3 * x^2", "noise": "lognormal", "drift": 2, "baseline": "3 * sin(9 * x)"}
-FOUR = {"looks": [40, 80, 120, 160], "spending": "pocock", "type1": 0.2, "futility": 1}
-FOUR |= {"allocation": 3, "block_size": 4, "accrual_rate": 10, "outcome_delay": 2, "dropout": 0.2}
+FOUR = [40, 80, 120, 160]
+NULLS = {
+    "gaussian": (RANDOMISED.replace(scenarios={"null": {"effect": "0"} | HARD}), UNEVEN),
+    "binary": (BINARY, {"looks": [100, 200, 300, 400]}),
+    "survival": (SURVIVAL, {}),
+}
 
 
-def error(method, scenario, trials, **design):
-    study = RANDOMISED.replace(scenarios={"null": scenario}).vary(method, **FOUR | design)
-    return simulate(study, methods=method, trials=trials).summary["power"].item()
+def null_trials(family):
+    study, design = NULLS[family]
+    study = study.vary("cutoff", **{"looks": FOUR} | EAGER | design)
+    return simulate(study, methods="cutoff", scenarios="null", trials=TRIALS).summary.iloc[0]
 
 
-@pytest.mark.slow
-def test_the_level_holds_with_enrichment_on_hard_outcomes():
-    found = error("cutoff", {"effect": "0"} | HARD, 768, alpha=0.4)
-    assert 0.1 < found < 0.2 + Z * binomial_error(0.2, 768)
-
-
-@pytest.mark.slow
-def test_a_margin_is_tested_as_a_shift():
-    found = error("all", {"effect": "0.7"}, 1536, efficacy_margin=0.7)
-    assert abs(found - 0.2) < Z * binomial_error(0.2, 1536)
+def test_these_trials_would_show_an_error_a_third_too_high():
+    assert 4 / 3 * LEVEL - 3 * binomial_error(4 / 3 * LEVEL, TRIALS) > LIMIT
 
 
 @pytest.mark.slow
-def test_permuting_the_earlier_cohorts_again_breaks_the_level(monkeypatch):
+@pytest.mark.parametrize("family", NULLS)
+def test_the_level_holds_with_enrichment(family):
+    row = null_trials(family)
+    assert row["enrichment"] > 0.3
+    assert LEVEL / 2 < row["power"] < LIMIT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", NULLS)
+def test_permuting_the_earlier_cohorts_again_breaks_the_level(monkeypatch, family):
     reach = timeline.reach_look
 
     def forgetful(*arguments):
@@ -43,8 +53,14 @@ def test_permuting_the_earlier_cohorts_again_breaks_the_level(monkeypatch):
         return trials._replace(before=trials.before._replace(due=0 * trials.before.due))
 
     monkeypatch.setattr(timeline, "reach_look", forgetful)
-    found = error("all", {"effect": "0.7"}, 1536, efficacy_margin=0.7)
-    assert found > 0.2 + Z * binomial_error(0.2, 1536)
+    assert null_trials(family)["power"] > LIMIT
+
+
+@pytest.mark.slow
+def test_a_margin_is_tested_as_a_shift():
+    study = RANDOMISED.vary("all", looks=FOUR, efficacy_margin=0.3, **EAGER | UNEVEN)
+    found = simulate(study, methods="all", scenarios="flat", trials=TRIALS).summary["power"].item()
+    assert abs(found - LEVEL) < LIMIT - LEVEL
 
 
 def test_one_look_has_the_power_of_the_t_test():

@@ -52,9 +52,9 @@ def test_stopping_before_draws_are_weighed_loses_no_precision(study):
     right, size = usual.copy(), batch_size(world, cell)
     for first in range(0, 4096, size):
         if (places := np.flatnonzero(differ[first : first + size])).size:
-            right[first + places] = (
-                settled_batch(world, cell, first, places).looks[0].action[places]
-            )
+            right[first + places] = settled_batch(world, cell, first, places).rows[0]["action"][
+                places
+            ]
     worse, better = (
         np.sum((a != right) & (b == right)) for a, b in [(usual, fixed), (fixed, usual)]
     )

@@ -67,3 +67,16 @@ def test_blocks_balance_each_stratum_and_the_test_keeps_its_level():
 def test_refusals(change, message):
     with pytest.raises(InputError, match=message):
         STUDY.replace(**change)
+
+
+@pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
+def test_an_export_has_the_columns_of_the_studys_strata():
+    study = STUDY.replace(data={"strata": ["centre", "Z"]})
+    run = simulate(study, scenarios="null", trials=1, draws=200)
+    trial = fkjax.replay(run, scenario="null", method="bma", trial=0)
+    data = trial.data(1)
+    assert list(data) == ["site", "z", "treatment", "outcome", "centre"]
+    assert data.groupby(["site", "z"])["centre"].nunique().tolist() == [1] * 6
+    assert data["centre"].nunique() == 6
+    p = fkjax.interim(study, data, method="bma", look=1).p_value
+    assert abs(trial.looks["p_value"][1] - p) < Z * binomial_error(p, 1024) + 2 / 1024

@@ -16,17 +16,16 @@ from scipy import special
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
+from fkjax.data.reader import Request, checked_data
 from fkjax.families.cox import partial_likelihood
-from fkjax.families.family import EventColumns
 from fkjax.families.members import family_named
-from fkjax.io.patients import read_patients
-from fkjax.io.selection import Selection
-from fkjax.io.table import read_table
+from fkjax.model.padding import pad_rows, padded
 from fkjax.monitoring.continuity import check_sequel
 from fkjax.numpyro import FreeKnotKernel, Terms
-from fkjax.posterior.data import pad_rows, padded
 from fkjax.posterior.posterior import fit_of
-from fkjax.posterior.reading import Request, checked_data
+from fkjax.tables.options import Selection
+from fkjax.tables.patients import read_patients
+from fkjax.tables.table import read_table
 from tests.examples import ROLES, TRIALS, Z, fit
 
 ENDS = "event", "censored"
@@ -44,7 +43,7 @@ def timed(n=300, seed=0, late=False):
 
 
 def read(data, family="survival", **events):
-    request = Request("y", "arm", family=family_named(family), events=EventColumns(**events))
+    request = Request(outcome="y", treatment="arm", family=family_named(family), **events)
     return checked_data(read_table(data), fkjax.Model(), request)
 
 

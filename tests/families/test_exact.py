@@ -1,7 +1,5 @@
 """Binary and censored posteriors against exact answers, by each way into the sampler."""
 
-import json
-
 import jax
 import numpy as np
 import pandas as pd
@@ -10,22 +8,15 @@ from numpyro.infer import MCMC
 from scipy import special, stats
 
 import fkjax
-from fkjax.engine import stages
-from fkjax.engine.batching import Lanes
+from fkjax.data.record import Coding, Data
 from fkjax.engine.effort import Effort
-from fkjax.engine.mixing import PROBES
-from fkjax.engine.timeline import Analyst
-from fkjax.families.family import EventColumns
+from fkjax.engine.lanes import Lanes
 from fkjax.families.members import family_named
-from fkjax.io.table import read_table
-from fkjax.model.basis import effect_matrix
-from fkjax.model.spec import layout_of
 from fkjax.numpyro import FreeKnotKernel, Terms
-from fkjax.posterior import sampling
-from fkjax.posterior.data import Coding, Data, padded
+from fkjax.posterior import chains
 from fkjax.posterior.posterior import fit_of
-from fkjax.posterior.reading import Request, read_data
-from fkjax.validation.exact import CASES
+from fkjax.validation.exact import case
+from fkjax.validation.samplers import repeated_analyses
 from tests import oracle
 from tests.examples import Z, slow
 
@@ -33,18 +24,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:The .* arm has")
 
 BINARY, RARE, SURVIVAL = "binary-bma", "binary-rare-fk", "survival-ties-bma"
 REPEAT_ERROR = 0.002  # of the answers, in standard deviations
-
-
-def case(name):
-    answers = json.loads((CASES / f"{name}.json").read_text())
-    settings = dict(answers["settings"])
-    roles = {
-        key: settings.pop(key)
-        for key in ("outcome", "treatment", "family", "event")
-        if key in settings
-    }
-    data, at = (pd.read_csv(CASES / f"{name}{end}.csv") for end in ("", "-at"))
-    return fkjax.Model(**settings), roles, data, at, answers
 
 
 def assert_exact(effects, included, answers):
@@ -99,34 +78,11 @@ def test_numpyro(x64, name):
         slow(SURVIVAL, True),
     ],
 )
-def test_the_simulator(x64, name, thorough):
-    model, roles, data, at, answers = case(name)
-    family, layout, copies = family_named(roles["family"]), layout_of(model), 32
-    request = Request(roles["outcome"], "t", family=family, events=EventColumns(roles.get("event")))
-    patients = padded(read_data(read_table(data), model, request)[0].patients)
-    analyst = Analyst(family, layout, family.prior(model), np.arange(len(model.biomarkers)), 1.0)
-
-    @jax.jit
-    def reduce(patients):
-        target = family.target(layout, analyst.prior, patients)
-        x = np.vstack([patients_x, at[list(model.biomarkers)]])
-        rows = effect_matrix(layout, target.basis, x)
-        return stages.Reduced(
-            target, rows[:, :PROBES], family.correction(layout, target, patients)
-        ), rows[:, PROBES:]
-
-    patients_x = patients.x[:PROBES]
-    reduced, rows = reduce(patients)
-    reduced = jax.tree.map(lambda a: np.repeat(np.array(a)[None], copies, 0), reduced)
-    lanes, keys = (
-        Lanes(np.ones(copies, bool), 1 if thorough else 8, 1),
-        jax.random.split(jax.random.key(0), copies),
-    )
-    sampled = stages.sample(lanes, analyst, Effort(1000, thorough), 0, keys, reduced)
+def test_the_simulator(name, thorough):
+    lanes = Lanes(np.ones(40, bool), 1 if thorough else 4, 1)
+    effects, sampled = repeated_analyses(known := case(name), lanes, Effort(1000, thorough))
     assert np.median(sampled.ess) >= 1000
-    assert_exact(
-        np.asarray(sampled.draws) @ np.asarray(rows), np.asarray(sampled.inclusion), answers
-    )
+    assert_exact(effects, sampled.inclusion, known.answers)
 
 
 def calibration_p_values(count):
@@ -141,7 +97,7 @@ def calibration_p_values(count):
         y = 1.0 * (rng.random(n) < special.expit(design @ coef))
         x = trial[["x"]].to_numpy()
         data = Data(coding, x, 1.0 * trial["trt"].to_numpy(), y, np.arange(n), x[:0])
-        drawn = sampling.fit_data(fkjax.Model(**settings), data, 1, 250, seed).draws.coef[:, ::10]
+        drawn = chains.fit_data(fkjax.Model(**settings), data, 1, 250, seed).draws.coef[:, ::10]
         both = np.vstack([coef, drawn.reshape(-1, len(coef))])
         watched = np.column_stack(
             [both, -np.logaddexp(0, (1 - 2 * y) * (both @ design.T)).sum(axis=1)]
@@ -153,13 +109,13 @@ def calibration_p_values(count):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:divide by zero")  # in the prior's unused draws of noise
 def test_calibration_holds_and_needs_the_correction(monkeypatch):
-    monkeypatch.setattr(sampling, "_MOST_THINNING", 1)  # the ranks need no long chains
+    monkeypatch.setattr(chains, "_MOST_THINNING", 1)  # the ranks need no long chains
     assert calibration_p_values(800).min() > 1e-5
-    advance = sampling._advance
+    advance = chains._advance
 
     def uncorrected(*arguments):
         states, fields = advance(*arguments)
         return states, fields | {"log_weight": 0 * fields["log_weight"]}
 
-    monkeypatch.setattr(sampling, "_advance", uncorrected)
+    monkeypatch.setattr(chains, "_advance", uncorrected)
     assert calibration_p_values(800).min() < 1e-5

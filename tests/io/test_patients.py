@@ -9,11 +9,11 @@ from hypothesis import given, settings, strategies
 
 import fkjax
 from fkjax import InputError
-from fkjax.io.patients import read_patients
-from fkjax.io.selection import Selection, selection_of
-from fkjax.io.sentinels import sentinels
-from fkjax.posterior.reading import Request, checked_data
+from fkjax.data.reader import Request, checked_data
 from fkjax.study.world import World
+from fkjax.tables.options import Selection
+from fkjax.tables.patients import read_patients
+from fkjax.tables.sentinels import sentinels
 
 pytestmark = pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
 MODEL = fkjax.Model(splines=["x"], binaries=["z"], factors=["site"])
@@ -35,9 +35,9 @@ def cohort(seed=0, n=60):
 
 
 def read(source, model=MODEL, impute=False, arms=(), **selection):
-    chosen = Selection(**selection)
-    request = Request("y", "arm", *arms, selection=chosen, impute=impute)
-    return checked_data(read_patients(source, chosen, request.names(model)), model, request)
+    labels = dict(zip(("treated", "control"), arms, strict=False))
+    request = Request(outcome="y", treatment="arm", impute_covariates=impute, **labels, **selection)
+    return checked_data(read_patients(source, request, request.names(model)), model, request)
 
 
 def patients(data):
@@ -166,7 +166,7 @@ def test_none_chooses_the_blanks_and_an_empty_join_replaces_the_studys():
     frame = cohort().assign(excluded=[None] * 50 + ["Y"] * 10)
     assert patients(read(frame, where={"excluded": None})) == patients(read(frame[:50]))
     stated = Selection(id="id", join="adsl.xpt")
-    joins = [selection_of(stated, join=given).join for given in (None, [], [""])]
+    joins = [Selection.given(join=given).over(stated).join for given in (None, [], [""])]
     assert joins == [("adsl.xpt",), (), ()]
 
 

@@ -5,8 +5,8 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from fkjax.errors import InputError
-from fkjax.io.coding import Levels, code_arms, code_binary
-from fkjax.io.table import read_table
+from fkjax.tables.levels import Levels, code_arms, code_binary
+from fkjax.tables.table import read_table
 
 
 def column(*values):

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from fkjax.errors import InputError
 from fkjax.io import limits
-from fkjax.io.table import read_table
+from fkjax.tables.table import read_table
 
 
 @pytest.fixture
@@ -182,7 +182,7 @@ def test_limits(read, monkeypatch, limit):
 def test_a_plain_csv_imports_no_format_library(tmp_path):
     (tmp_path / "a.csv").write_text("x,y\n1,2\n")
     code = (
-        "import sys; from fkjax.io.table import read_table; read_table(sys.argv[1]);"
+        "import sys; from fkjax.tables.table import read_table; read_table(sys.argv[1]);"
         "assert not {'openpyxl', 'xlrd', 'pyreadstat'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, tmp_path / "a.csv"], check=True)

@@ -10,7 +10,7 @@ import pytest
 import rdata
 
 from fkjax import InputError
-from fkjax.io.table import read_table
+from fkjax.tables.table import read_table
 from tests.examples import DATA
 
 FRAME = pd.DataFrame({"arm": pd.Categorical(["b", "a", "b"]), "y": [1.5, np.nan, 3.0]})

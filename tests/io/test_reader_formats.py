@@ -16,9 +16,9 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from fkjax.errors import InputError
-from fkjax.io.coding import Levels, code_arms, code_binary
 from fkjax.io.files import write_frame
-from fkjax.io.table import read_table
+from fkjax.tables.levels import Levels, code_arms, code_binary
+from fkjax.tables.table import read_table
 
 FRAME = pd.DataFrame({"arm": ["T", "C", "T"], "y": [0.0, nan, 1.1]})
 

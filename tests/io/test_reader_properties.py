@@ -10,7 +10,7 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from fkjax.errors import InputError
-from fkjax.io.table import read_table
+from fkjax.tables.table import read_table
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 NAMES = ["arm", "y", "site"]

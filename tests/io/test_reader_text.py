@@ -3,8 +3,8 @@
 import pytest
 
 from fkjax.errors import InputError
-from fkjax.io.table import read_table
 from fkjax.io.text import read_text
+from fkjax.tables.table import read_table
 
 STUDY = 'name = "Zürich"\nlooks = [100, 200]\n'
 

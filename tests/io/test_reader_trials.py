@@ -6,13 +6,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fkjax
+from fkjax.data.reader import Request, checked_data
 from fkjax.errors import InputError
 from fkjax.families.family import EventColumns
 from fkjax.families.members import family_named
-from fkjax.io.coding import Levels, code_arms, code_binary
-from fkjax.io.table import read_table
 from fkjax.notes import is_grave
-from fkjax.posterior.reading import Request, checked_data
+from fkjax.tables.levels import Levels, code_arms, code_binary
+from fkjax.tables.table import read_table
 from tests.examples import TRIALS
 
 pytestmark = pytest.mark.skipif(not TRIALS.is_dir(), reason="the real trials are not here")
@@ -85,7 +85,8 @@ def test_workbook():
 def test_clean_columns_raise_no_alarm(file, roles, family, splines, factors):
     model = fkjax.Model(splines=splines.split(), factors=factors.split())
     events = EventColumns("event" if family == "survival" else None)
-    request = Request(*roles.split(), family=family_named(family), events=events)
+    named = dict(zip(("outcome", "treatment", "treated", "control"), roles.split(), strict=False))
+    request = Request(**named, family=family_named(family), **events._asdict())
     notes = checked_data(read_table(TRIALS / file), model, request).notes
     known = "Such values are used as they are", "not proportional"  # and true of these trials
     assert [n.text for n in notes if is_grave(n) and not any(x in n.text for x in known)] == []

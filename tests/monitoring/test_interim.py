@@ -9,13 +9,14 @@ import pytest
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
-from fkjax.io.coding import Levels
-from fkjax.io.table import read_table
+from fkjax.data.reader import Request, read_data
 from fkjax.monitoring.continuity import check_sequel
+from fkjax.monitoring.enrichment import admitted
 from fkjax.monitoring.interim import look_of
 from fkjax.posterior.posterior import fit_of
-from fkjax.posterior.reading import Request, read_data
 from fkjax.study.files import study_text
+from fkjax.tables.levels import Levels
+from fkjax.tables.table import read_table
 from fkjax.trial.design import rules_at
 from tests.examples import DATA, MODEL, STUDY, Z, simulate, trial
 
@@ -204,7 +205,9 @@ def test_looks_that_do_not_fit_the_plan():
 def test_what_changed_between_looks_is_noticed():
     def read(frame, outcome="y", **options):
         return read_data(
-            read_table(frame), fkjax.Model(**MODEL), Request(outcome, "arm", **options)
+            read_table(frame),
+            fkjax.Model(**MODEL),
+            Request(outcome=outcome, treatment="arm", **options),
         )[0]
 
     data = trial(n=200)
@@ -230,7 +233,32 @@ def test_format_1_still_opens():
     for name in ("action", "look", "prevalence", "inclusion", "checksum", "treated", "notes"):
         assert found[name] == stored[name]
     assert found["effect"]["mean"] == pytest.approx(stored["effect"]["mean"])
-    assert look_of(result).plan.earlier[0].admits(np.array([[0.1, 0], [0.9, 0]])).tolist() == [
-        False,
-        True,
-    ]
+    criterion = look_of(result).state.criteria[1]
+    assert admitted(criterion, np.array([[0.1, 0], [0.9, 0]])).tolist() == [False, True]
+
+
+def test_the_study_says_how_its_files_are_written(command, tmp_path):
+    stated = STUDY.data.replace(treated="léč", decimal=",", encoding="cp1250", sheet="Look 1")
+    study = STUDY.replace(data=stated)
+    (tmp_path / "s.toml").write_text(study_text(study), "utf-8")
+    data = trial(n=100).assign(arm=lambda d: np.where(d["arm"], "léč", "placebo"))
+    data["y"] = 1 + data["y"].round(3).abs()  # such as 1,234, which could be either number
+    data.to_csv("data.csv", index=False, sep=";", decimal=",", encoding="cp1250")
+    with pd.ExcelWriter("data.xlsx") as book:
+        data[:50].to_excel(book, sheet_name="Old", index=False)
+        data.to_excel(book, sheet_name="Look 1", index=False)
+
+    def outcomes(file, **options):
+        return fit_of(
+            fkjax.interim("s.toml", file, method="cutoff", look=1, **options)
+        ).data.outcome
+
+    with pytest.warns(FkjaxWarning, match="not a workbook"):
+        np.testing.assert_allclose(outcomes("data.csv"), data["y"])
+    assert [len(outcomes("data.xlsx")), len(outcomes("data.xlsx", sheet="Old"))] == [100, 50]
+
+    run = simulate(study, methods="cutoff", scenarios="step", trials=1, out="run")
+    which = "--scenario", "step", "--method", "cutoff", "--trial", 0
+    assert command("replay", "run", *which, "--out", "export")[0] == 0
+    simulated = fkjax.replay(run, scenario="step", method="cutoff", trial=0).data(1)
+    np.testing.assert_allclose(outcomes("export/look-1.csv"), simulated["y"])

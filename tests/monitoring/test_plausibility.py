@@ -5,16 +5,16 @@ import pandas as pd
 import pytest
 
 import fkjax
-from fkjax.io.table import read_table
-from fkjax.monitoring.enrichment import Criterion
+from fkjax.data.reader import Request, read_data
 from fkjax.monitoring.plausibility import (
     allocation_cautions,
     assumed_values,
     cohort_cautions,
     study_cautions,
 )
-from fkjax.posterior.reading import Request, read_data
 from fkjax.study.world import source_of
+from fkjax.tables.table import read_table
+from fkjax.trial.enrichment import Criterion
 from tests.examples import MODEL, STUDY, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
@@ -24,7 +24,9 @@ ASSUMED = assumed_values(source_of(STUDY)[0], STUDY.population.names)
 def cautions(now, before=None, **design):
     model = fkjax.Model(**MODEL)
     now, before = (
-        None if each is None else read_data(read_table(each), model, Request("y", "arm")).data
+        None
+        if each is None
+        else read_data(read_table(each), model, Request(outcome="y", treatment="arm")).data
         for each in (now, before)
     )
     found = [*allocation_cautions(now, before, STUDY.design.replace(**design))]

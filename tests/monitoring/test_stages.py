@@ -9,13 +9,12 @@ from scipy import stats
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
-from fkjax.io.selection import Selection
-from fkjax.io.table import read_table
+from fkjax.data.reader import Request, read_data
 from fkjax.monitoring.interim import look_of
-from fkjax.monitoring.matching import match
+from fkjax.monitoring.match import match
 from fkjax.posterior.posterior import fit_of
-from fkjax.posterior.reading import Request, read_data
 from fkjax.study.files import study_text
+from fkjax.tables.table import read_table
 from tests.examples import RANDOMISED, STUDY, Z, binomial_error, fit, simulate, trial
 
 pytestmark = pytest.mark.filterwarnings(
@@ -23,7 +22,6 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 PLAN = RANDOMISED.vary("cutoff", futility=1, enrichment=False)
-BY_ID = Selection(id="id")
 DATA = trial(lambda x, z: 0.25 + 0 * x, seed=3)
 
 
@@ -33,7 +31,7 @@ def look(data, number=1, study=PLAN, method="cutoff", **options):
 
 def read(data, cutoffs=(), **options):
     model = fkjax.Model(cutoffs=dict(cutoffs))
-    return read_data(read_table(data), model, Request("y", "arm", **options))[0]
+    return read_data(read_table(data), model, Request(outcome="y", treatment="arm", **options))[0]
 
 
 @pytest.fixture(scope="module")
@@ -98,7 +96,7 @@ def test_row_order_and_corrections_leave_the_new_patients_the_same(first):
 def test_a_patient_who_returns_is_not_new(first, tmp_path):
     look(DATA[:200].drop(6), 2, previous=first, out=tmp_path)
     second = look_of(fkjax.load(tmp_path))
-    found = match(second.fit.data, second.plan.history.absent, read(DATA, cutoffs={"x": 0.7}))
+    found = match(second.fit.data, second.absent, read(DATA, cutoffs={"x": 0.7}))
     assert found.seen.tolist() == [True] * 200 + [False] * 100
 
 
@@ -109,9 +107,7 @@ def test_tied_patients_are_told_apart_by_stratum_or_identifier():
     counts = [data[each].groupby(["z", "arm", "y"]).size() for each in (seen, old)]
     assert counts[0].equals(counts[1])
     corrected = data.assign(y=data["y"] ^ (data["id"] < 9))
-    assert np.array_equal(
-        match(read(data[old], selection=BY_ID), None, read(corrected, selection=BY_ID)).seen, old
-    )
+    assert np.array_equal(match(read(data[old], id="id"), None, read(corrected, id="id")).seen, old)
 
 
 def test_a_margin_on_tied_outcomes_keeps_the_arms_out_of_the_scores():
@@ -190,3 +186,32 @@ def test_a_fit_keeps_its_p_value_when_pruned_or_saved(tmp_path):
         posterior.refit_pruned(0.05).decide(PLAN.design)
     posterior.save(tmp_path)
     assert fkjax.load(tmp_path).to_dict() == posterior.to_dict()
+
+
+def test_deciding_on_a_fit_permutes_within_the_designs_strata():
+    data = trial(lambda x, z: 0 * x)
+    data["arm"] = (np.random.default_rng(0).random(300) < np.where(data["z"] == "F", 0.8, 0.2)) * 1
+    design = PLAN.design.replace(looks=[300], futility=1, block_size=4, strata="z")
+    plain, within = fit(data), fit(data, strata="z")
+    assert plain.decide(design) == within.decide(design.replace(strata=()))
+    assert plain.decide(design).p_value != plain.decide(design.replace(strata=())).p_value
+    with pytest.raises(InputError, match=r"Fit again with strata=\['site'\]"):
+        plain.decide(design.replace(strata="site"))
+
+
+@pytest.mark.parametrize("test", ["posterior", "randomisation"])
+def test_a_pruned_look_remembers_the_looks_before_it(test, tmp_path):
+    unstopped = {"efficacy": 1} if test == "posterior" else {"spending": [0, 0, 0.05]}
+    study, data = STUDY.vary("bma", test=test, **unstopped), trial(n=700, sd=0.3)
+    one = look(data[:100], 1, study, "bma")
+    entered = data[100:][fkjax.screen(one, data[100:])["eligible"]][:100]
+    two = look(pd.concat([data[:100], entered]), 2, study, "bma", previous=one)
+    pruned = two.refit_pruned(0.5)
+    pruned.save(tmp_path)
+    population = np.mean(data["x"][:100] > 0.5)  # whereas the sample has over 0.7
+    for each in (pruned, fkjax.load(tmp_path)):
+        assert each.p_value == two.p_value
+        assert "a single look" not in each.summary() + each.to_dict()["p_value_assumes"]
+        assert each.subspace().prevalence == pytest.approx(population, abs=0.08)
+        assert each.decide(STUDY.design, 2).prevalence == pytest.approx(each.subspace().prevalence)
+    assert pruned.subspace().contains().mean() > population + 0.15

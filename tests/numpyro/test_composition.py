@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import fkjax
 from fkjax import InputError, plots
-from fkjax.compiling import quick_jit
+from fkjax.compiler import on_host
 from fkjax.numpyro import FreeKnotKernel
 from fkjax.posterior.posterior import fit_of
 from tests import oracle
@@ -84,7 +84,7 @@ def logistic(terms, y):
     numpyro.sample("y", distributions.BernoulliLogits(terms.sample()), obs=y)
 
 
-@quick_jit
+@on_host
 def fit_logistic(terms, y, warmup, thinning):
     """By the kernel's own methods, so that the warm-up and the thinning are traced."""
     kernel = FreeKnotKernel(logistic)

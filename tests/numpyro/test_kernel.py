@@ -16,7 +16,7 @@ from numpyro.infer import MCMC
 from scipy import stats
 
 from fkjax import InputError, Model
-from fkjax.compiling import quick_jit
+from fkjax.compiler import on_host
 from fkjax.numpyro import FreeKnotKernel, Terms
 from fkjax.posterior.posterior import fit_of
 from tests import oracle
@@ -126,7 +126,7 @@ def test_a_pickled_run_resumes_where_it_stopped(vectorized):
     assert disagreements(terms.posterior(mcmc), *oracle.exact_case("two-marker-bma")[2:]) == []
 
 
-@quick_jit
+@on_host
 @jax.vmap
 def fit_batch(key, data):
     mcmc = MCMC(FreeKnotKernel(), num_warmup=100, num_samples=8000, progress_bar=False)
@@ -155,7 +155,7 @@ def test_jit_and_vmap_fit_each_data_set_and_spoil_only_a_bad_one():
 
 @pytest.mark.slow
 def test_fifty_fits_compile_once_and_hold_no_memory(compilations):
-    @quick_jit
+    @on_host
     def fit(key, terms):
         mcmc = MCMC(FreeKnotKernel(), num_warmup=20, num_samples=200, progress_bar=False)
         mcmc.run(key, terms)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fkjax
-from fkjax.posterior.rules import Range, best_rule, covered
+from fkjax.posterior.clauses import Range, best_rule, covered
 from tests.examples import ROLES, fit, trial
 
 

@@ -8,13 +8,15 @@ import pytest
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
-from fkjax.io.table import read_table
-from fkjax.posterior.reading import Request, checked_data
+from fkjax.data.reader import Request, checked_data
+from fkjax.tables.table import read_table
 from tests.examples import MODEL, fit
 
 
 def check(data, model=MODEL, **arms):
-    return checked_data(read_table(data), fkjax.Model(**model), Request("y", "arm", **arms))
+    return checked_data(
+        read_table(data), fkjax.Model(**model), Request(outcome="y", treatment="arm", **arms)
+    )
 
 
 def first(data, column, value):
@@ -106,5 +108,5 @@ def test_duplicated_rows_are_noticed_unless_chance_explains_them(data):
 def test_columns_may_be_numbered(data):
     table = read_table(data.rename(columns={"y": 7}))
     assert np.array_equal(
-        checked_data(table, fkjax.Model(), Request("7", "arm")).outcome, data["y"]
+        checked_data(table, fkjax.Model(), Request(outcome="7", treatment="arm")).outcome, data["y"]
     )

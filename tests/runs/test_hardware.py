@@ -15,8 +15,8 @@ import pandas as pd
 import pytest
 
 from fkjax import InputError
-from fkjax.runs import hardware, timing, worker
-from fkjax.runs.running import Runner
+from fkjax.runs import hardware, run_time, worker
+from fkjax.runs.runner import Runner
 from fkjax.study.files import study_text
 from fkjax.study.world import World
 from fkjax.workflows.progress import Display
@@ -64,12 +64,12 @@ def test_the_time_estimate_leaves_out_compiling_and_workers_without_cores(monkey
         clock[0] += 0.06 * task.count + 1000 * (task not in compiled)
         compiled.add(task)
 
-    monkeypatch.setattr(timing, "run_task", run_task)
-    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
-    monkeypatch.setattr(timing.loky, "cpu_count", lambda: 3)
+    monkeypatch.setattr(run_time, "run_task", run_task)
+    monkeypatch.setattr(run_time, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(run_time.loky, "cpu_count", lambda: 3)
     runner = Runner(trials=1000, hardware=hardware.Hardware(32))
     # Five scenarios by three methods, at a minute each, on three cores.
-    assert timing.expected_time(World(STUDY), runner).endswith("about 5.0 minutes.")
+    assert run_time.expected_time(World(STUDY), runner).endswith("about 5.0 minutes.")
 
 
 def test_more_workers_than_gpus_are_refused(gpu):

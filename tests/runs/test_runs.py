@@ -21,7 +21,7 @@ from fkjax import FkjaxWarning, InputError
 from fkjax.io.locks import locked
 from fkjax.runs import worker
 from fkjax.study.files import study_text
-from tests.examples import DATA, STUDY, simulate, slow
+from tests.examples import DATA, STUDY, simulate
 
 TRIALS = 700  # five batches and part of a sixth
 CELL = {"scenarios": "step", "methods": "cutoff", "trials": TRIALS}
@@ -125,7 +125,8 @@ def test_dask_with_a_lost_worker(command, tmp_path, reference, study_file):
     assert same(tmp_path / "run", reference)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, slow(signal.SIGTERM), slow(signal.SIGKILL)])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_a_stopped_run_leaves_no_workers_and_resumes(tmp_path, reference, study_file, number):
     main = "import signal, fkjax.cli as cli; signal.signal(2, signal.SIG_DFL); cli.main()"
     arguments = ["-c", main, "simulate", study_file, "--out", tmp_path / "run", *FLAGS]
@@ -283,3 +284,15 @@ def test_labels_stay_text_in_the_report_and_the_tables(tmp_path):
     for name in ("summary", "trials", "stopping", "sizes"):
         row = pd.read_csv(tmp_path / f"{name}.csv").iloc[0]
         assert (row["scenario"], row["method"]) == (f"'{scenario}", f"'{method}")
+
+
+def test_a_run_records_each_version_that_adds_trials_in_its_report(tmp_path, monkeypatch):
+    def recorded(version, trials):
+        monkeypatch.setattr("fkjax.runtime.__version__", version)
+        simulate(out=tmp_path, **CELL | {"trials": trials})
+        header = json.loads((tmp_path / "run.json").read_text("utf-8"))
+        return [each["fkjax"] for each in (header["versions"], *header.get("later_versions", ()))]
+
+    assert recorded("7.0", 4) == recorded("7.1", 4) == ["7.0"]
+    assert recorded("7.2", 8) == ["7.0", "7.2"]
+    assert "the trials were run with 7.0, then 7.2" in (tmp_path / "report.html").read_text("utf-8")

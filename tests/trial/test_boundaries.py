@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from fkjax import Design, InputError
-from fkjax.trial.design import boundaries, errors_spent, information
+from fkjax.trial.design import efficacy_test
 
 
 def design(**settings):
@@ -14,11 +14,12 @@ def test_listed_errors_are_spent_under_any_weights():
     stated = design(
         looks=[50, 60, 70, 80], spending=[0.004, 0.004, 0.01, 0.025], stage_weights=[1, 3, 1, 2]
     )
-    shares, limits = np.array(information(stated)), np.array(boundaries(stated))
+    test = efficacy_test(stated)
+    shares, limits = np.array(test.information), np.array(test.boundaries)
     np.testing.assert_allclose(shares, np.array([1, 10, 11, 15]) / 15)
     correlation = np.sqrt(np.minimum.outer(shares, shares) / np.maximum.outer(shares, shares))
     assert limits[1] == np.inf
-    for k, spent in enumerate(errors_spent(stated), start=1):
+    for k, spent in enumerate(test.errors_spent, start=1):
         staying = stats.multivariate_normal(cov=correlation[:k, :k], seed=0).cdf(limits[:k])
         assert 1 - staying == pytest.approx(spent, abs=5e-5)
 
@@ -32,6 +33,7 @@ def test_listed_errors_are_spent_under_any_weights():
         ({"spending": [0.01, 0.025]}, "each of the 3 looks"),
         ({"stage_weights": [1, 1]}, "one weight for each"),
         ({"stage_weights": [1, 0.001, 1]}, "less than 0.0001 of the information"),
+        ({"test": "randomised"}, "Did you mean 'randomisation'"),
         ({"test": "posterior", "spending": "pocock"}, "needs test"),
     ],
 )

@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 from fkjax import Design, InputError
-from fkjax.trial.decision import Action, decide
+from fkjax.trial.decision import Action, Stakes, decide
 from fkjax.trial.design import rules_at
+from fkjax.trial.enrichment import Cohort, population_weights
 from fkjax.trial.subspace import benefit_probability, is_member, screened_members
-from fkjax.trial.weights import Cohort, population_weights
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -18,7 +18,9 @@ SCORES = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
 
 @jax.jit
 def judge(rules, draws, rows, weights):
-    return decide(rules, draws, rows, benefit_probability(draws, rows, rules.margin), weights)
+    return decide(
+        Stakes(rules, rows, weights), draws, benefit_probability(draws, rows, rules.margin)
+    )
 
 
 def two_groups(means, size, look=0, weights=(1.0, 1.0), **design):

@@ -8,13 +8,13 @@ import pytest
 from scipy import special
 
 import fkjax
+from fkjax.model.padding import pad_rows
 from fkjax.model.spec import layout_of
-from fkjax.posterior.data import pad_rows
-from fkjax.posterior.testing import listed_test
-from fkjax.trial import randomisation
 from fkjax.trial.design import rules_at
-from fkjax.trial.randomisation import Evidence
-from fkjax.trial.subgroups import dictionary_of, features
+from fkjax.trial.efficacy import permutation, sequential
+from fkjax.trial.efficacy.arrangements import listed_test
+from fkjax.trial.efficacy.dictionary import dictionary_of, features
+from fkjax.trial.efficacy.permutation import Scored
 from tests.examples import MODEL, Z, binomial_error
 
 LAYOUT = layout_of(fkjax.Model(**MODEL))
@@ -26,7 +26,7 @@ def evidence(seed, ties=False):
     x = np.column_stack([rng.random(N), rng.integers(2, size=N)])
     arm, new = rng.integers(2, size=N).astype(float), rng.permutation(N) >= OLD
     scores = rng.choice([-0.3, 0.7], N) if ties else rng.normal(size=N) + arm * x[:, 0]
-    return Evidence(
+    return Scored(
         x, arm, np.ones(N, bool), new, rng.integers(2, size=N), scores * ~new, scores * new
     )
 
@@ -68,10 +68,10 @@ def listed_p(found):
 @pytest.mark.parametrize(("seed", "ties"), [(0, False), (1, False), (2, True), (3, True)])
 def test_p_values_are_those_of_all_arrangements(x64, seed, ties):
     found, right = evidence(seed, ties), listed_p(evidence(seed, ties))
-    padded = Evidence(*(pad_rows(each, 64) for each in found))
-    stage = jax.jit(randomisation.stage_of)(LAYOUT, padded)
+    padded = Scored(*(pad_rows(each, 64) for each in found))
+    stage = jax.jit(permutation.stage_of)(LAYOUT, padded)
     assert listed_test(stage).p_value == pytest.approx(right, abs=1e-12)
-    sampled = jax.jit(randomisation.p_value, static_argnums=4)
+    sampled = jax.jit(permutation.p_value, static_argnums=4)
     p, drawn = sampled(jax.random.key(seed), stage, 100, 100, np.float32)
     assert abs(p - right) < Z * binomial_error(right, drawn) + 1 / drawn
 
@@ -82,14 +82,14 @@ def test_sequential_p_values_are_valid_far_in_the_tail(x64, most, needed):
 
     class Uniform:
         def __init__(self, p):
-            self.draw = lambda key, dtype: jax.random.uniform(key, (randomisation.BLOCK,))
+            self.draw = lambda key, dtype: jax.random.uniform(key, (permutation.BLOCK,))
             self.exceeds = lambda u: u < p
 
     trials, top = 20_000, 0.025  # exact p-values above this never give one below 0.01
 
     def one(key):
         stage = Uniform(top * jax.random.uniform(jax.random.fold_in(key, 99)))
-        return randomisation.p_value(key, stage, 1, most, float, needed)[0]
+        return permutation.p_value(key, stage, 1, most, float, needed)[0]
 
     found = jax.jit(lambda keys: jax.lax.map(one, keys))(
         jax.random.split(jax.random.key(0), trials)
@@ -100,10 +100,10 @@ def test_sequential_p_values_are_valid_far_in_the_tail(x64, most, needed):
 
 def test_a_stage_without_evidence_never_helps(x64):
     rules = rules_at(fkjax.Design(looks=[100, 110], test="randomisation"), 1)
-    z = randomisation.combine(rules, 1.6, 1.0)
+    z = sequential.combine(rules, 1.6, 1.0)
     assert -np.inf < z < 1.6 * np.sqrt(100 / 110) < rules.boundary
-    needed = randomisation.needed_p(rules, 1.6)
-    assert randomisation.combine(rules, 1.6, needed) == pytest.approx(rules.boundary)
+    needed = sequential.needed_p(rules, 1.6)
+    assert sequential.combine(rules, 1.6, needed) == pytest.approx(rules.boundary)
 
 
 def test_a_cutoff_model_has_its_own_cells(x64):

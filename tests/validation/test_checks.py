@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from fkjax.kernels import jump, knot_moves, walk
-from fkjax.validation import sampling
+from fkjax.validation import samplers
 from fkjax.validation.checks import Check, all_checks
-from fkjax.validation.finding import Finding
-from fkjax.workflows import validating
+from fkjax.validation.comparison import Comparison
+from fkjax.workflows import validation
 from tests.examples import simulate, slow
 from tests.kernels.chains import without_hastings_ratio
 
@@ -19,20 +19,21 @@ JUMPS = "Joint jumps alone"
 QUICK = ("Boundaries", "The randomisation test on tiny trials", JUMPS)
 
 
-def failures(findings):
-    findings = list(findings)
-    assert findings
-    return [each for each in findings if not each.passed]
+def failures(comparisons):
+    comparisons = list(comparisons)
+    assert comparisons
+    return [each for each in comparisons if not each.passed]
 
 
-@pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in CHECKS])
-def test_each_check_passes(name):
+@pytest.mark.parametrize("name", QUICK)
+def test_a_check_passes(name):
+    """CI runs them all, through `fkjax validate`."""
     assert failures(CHECKS[name].run()) == []
 
 
 @pytest.mark.slow
 def test_the_layout_of_a_gpu_passes():
-    assert failures(sampling.simulated("binary-bma", pooled=True)) == []
+    assert failures(samplers.simulated("binary-bma", pooled=True)) == []
 
 
 @pytest.mark.parametrize(
@@ -59,7 +60,7 @@ def test_the_command_reports_each_check_and_fails_if_any_does(
     command, monkeypatch, tmp_path, found
 ):
     checks = [CHECKS["Boundaries"]]
-    monkeypatch.setattr(validating, "all_checks", lambda *_, **__: checks)
+    monkeypatch.setattr(validation, "all_checks", lambda *_, **__: checks)
     status, output, _ = command("validate", "--out", "good")
     assert (status, output.splitlines()[0]) == (0, "All 1 checks passed, with 11 figures.")
     page = (tmp_path / "good" / "report.html").read_text("utf-8")
@@ -68,7 +69,7 @@ def test_the_command_reports_each_check_and_fails_if_any_does(
     assert "exists already" in command("validate", "--out", "good")[2]
 
     checks += [
-        Check("Off", "", lambda: [Finding("x", 1, found, 0.1)]),
+        Check("Off", "", lambda: [Comparison("x", 1, found, 0.1)]),
         Check("Lost", "", lambda: 1 / 0),
     ]
     status, output, _ = command("validate", "--out", "bad")

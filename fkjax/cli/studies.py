@@ -1,0 +1,209 @@
+"""Commands for designing a trial."""
+
+import inspect
+import tomllib
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import fkjax
+from fkjax.cli.options import (
+    Device,
+    Family,
+    Folder,
+    Method,
+    Overwrite,
+    Precision,
+    Scheduler,
+    Seed,
+    StudyName,
+    Type1,
+    Workers,
+    leave_gpus_alone,
+)
+from fkjax.errors import InputError, unknown, warn
+from fkjax.io.files import make_folder, refuse_to_replace, write_frame, write_text
+from fkjax.settings import adding
+
+Trials = Annotated[int, Option(help="Trials of each scenario under each method.")]
+NullTrials = Annotated[int, Option(help="Trials of each null scenario that choose the threshold.")]
+
+
+@contextmanager
+def _running(
+    seed: Seed = 0,
+    draws: Precision = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    device: Device = "auto",
+) -> Iterator[dict[str, Any]]:
+    """The flags that `simulate`, `calibrate` and `search` share, as their arguments."""
+    leave_gpus_alone(device == "cpu" or scheduler is not None)
+    with _executor(scheduler) as executor:
+        yield dict(seed=seed, draws=draws, workers=workers, device=device, executor=executor)  # noqa: C408
+
+
+_runs_trials = adding(inspect.signature(_running).parameters.values())
+
+
+def init(
+    path: Annotated[Path, Argument(metavar="[FILE]")] = Path("study.toml"),
+    overwrite: Overwrite = False,
+    family: Family = "gaussian",
+) -> None:
+    """Write a commented study file to start from."""
+    starters = resources.files("fkjax") / "study" / "bundled" / "starters"
+    if family not in (
+        names := sorted(each.name.removesuffix(".toml") for each in starters.iterdir())
+    ):
+        raise unknown("family", family, names)
+    path = path / "study.toml" if path.is_dir() else path
+    refuse_to_replace(path, overwrite)
+    make_folder(path.parent)
+    write_text(path, (starters / f"{family}.toml").read_text("utf-8"))
+    print(f"Wrote {path}. Edit it, then run: fkjax check {path}")
+
+
+def check(
+    study: StudyName,
+    trials: Annotated[int, Option(help="The trials in each cell to estimate the time of.")] = 1000,
+    timing: Annotated[bool, Option(help="Time a few trials of each method.")] = True,
+    draws: Precision = None,
+    workers: Workers = None,
+    device: Device = "auto",
+) -> None:
+    """Validate a study, and show what its scenarios mean and how long it will take."""
+    leave_gpus_alone(device == "cpu")
+    from fkjax.runs import tables
+    from fkjax.runs.run_time import expected_time
+    from fkjax.runs.runner import Placing, Runner
+    from fkjax.study.world import World
+
+    hardware = Placing(device=device, workers=workers).hardware()
+    runner = Runner(trials=trials, draws=draws, hardware=hardware)
+    world = World(fkjax.load_study(study))
+    world.check()
+    print(f"{study} is valid.\n\n{tables.truths(world).to_string(index=False)}", flush=True)
+    if all(world.known(name).benefit.max() <= 0 for name in world.study.scenarios):
+        warn("No one benefits in any scenario. Check the effects' signs, and lower_is_better.")
+    if timing:
+        print("\nCompiling and timing a few trials of each method...", flush=True)
+        print(expected_time(world, runner))
+
+
+@_runs_trials
+def simulate(
+    study: StudyName,
+    out: Folder,
+    trials: Trials = 1000,
+    scenario: Annotated[list[str] | None, Option(metavar="NAME", help="Only these.")] = None,
+    method: Annotated[list[str] | None, Option(metavar="NAME", help="Only these.")] = None,
+    **shared: Any,
+) -> None:
+    """Simulate a study. The same command resumes a run, and more --trials extend it."""
+    with _running(**shared) as options:
+        options |= {"out": out, "trials": trials}
+        print(fkjax.simulate(study, scenarios=scenario or None, methods=method or None, **options))
+    print(f"\nSee {out / 'report.html'}, summary.csv and trials.csv.")
+
+
+@_runs_trials
+def calibrate(
+    study: StudyName,
+    method: Method,
+    out: Folder,
+    type1: Type1 = None,
+    trials: NullTrials = 10_000,
+    **shared: Any,
+) -> None:
+    """Confirm the type I error on fresh trials, after finding a posterior test's threshold."""
+    with _running(**shared) as options:
+        options |= {"out": out, "trials": trials}
+        print(fkjax.calibrate(study, method=method, type1=type1, **options))
+    print(f"\nThe study to use is {out / 'study.toml'}. See report.html beside it.")
+
+
+@_runs_trials
+def search(
+    study: StudyName,
+    method: Method,
+    vary: Annotated[
+        list[str],
+        Option(
+            metavar="SETTING=VALUES",
+            help="Such as alpha=0.05,0.1 or sample_size=400,500 or 'looks=[200,500],[300,500]'.",
+        ),
+    ],
+    out: Folder,
+    power: Annotated[float | None, Option(help="Name the smallest design with this power.")] = None,
+    type1: Type1 = None,
+    trials: Trials = 500,
+    null_trials: NullTrials = 4000,
+    **shared: Any,
+) -> None:
+    """Simulate every combination of some settings, each at the same type I error."""
+    grid = dict(map(_axis, vary))
+    if len(grid) < len(vary):
+        raise InputError("--vary names a setting twice. List its values together: alpha=0.05,0.1")
+    aims: dict[str, Any] = {"power": power, "type1": type1, "null_trials": null_trials}
+    with _running(**shared) as options:
+        options |= {"out": out, "trials": trials}
+        print(fkjax.search(study, method=method, grid=grid, **aims, **options))
+    print(f"\nSee {out / 'search.csv'}, and each design's study file beside it.")
+
+
+def replay(
+    run: Annotated[Path, Argument(metavar="DIR", help="A folder that simulate wrote.")],
+    scenario: Annotated[str, Option(metavar="NAME")],
+    method: Method,
+    trial: Annotated[int, Option(help="Its number in trials.csv.")],
+    out: Annotated[Path | None, Option(metavar="DIR", help="Write each look's data here.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run one simulated trial again, and export its patients."""
+    result = fkjax.replay(run, scenario=scenario, method=method, trial=trial)
+    print(result)
+    if out:
+        paths = {look: make_folder(out) / f"look-{look}.csv" for look in result.looks.index}
+        for path in paths.values():
+            refuse_to_replace(path, overwrite)
+        # So that interim reads them by the study's settings. A byte-order mark beats an encoding.
+        stated = result.study.data
+        style = {
+            "decimal": stated.decimal or ".",
+            "encoding": "utf-8" + "-sig" * bool(stated.encoding),
+        }
+        for look, path in paths.items():
+            write_frame(path, result.data(look), digits=None, **style)
+            print(f"Wrote {path}.")
+
+
+def _axis(text: str) -> tuple[str, list[Any]]:
+    name, _, values = text.partition("=")
+    try:
+        parsed = tomllib.loads(f"values = [{values}]")["values"]
+    except tomllib.TOMLDecodeError:
+        parsed = [word.strip() for word in values.split(",")]
+    return name.strip().replace("-", "_"), parsed
+
+
+@contextmanager
+def _executor(scheduler: str | None) -> Iterator[Executor | None]:
+    if scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask: pip install 'fkjax[dask]'") from None
+    try:
+        client = Client(scheduler, timeout=10)
+    except (OSError, ValueError):
+        raise InputError(f"no Dask scheduler answers at {scheduler}.") from None
+    with client:
+        yield client.get_executor(pure=False)

@@ -1,0 +1,196 @@
+"""Commands for a real trial's data."""
+
+import json
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import fkjax
+from fkjax.cli.options import (
+    DataFile,
+    Family,
+    Folder,
+    Json,
+    Method,
+    Overwrite,
+    Seed,
+    StudyName,
+    flags,
+    parsed,
+    repeated,
+)
+from fkjax.errors import InputError
+from fkjax.io import files
+from fkjax.tables.options import Reading, Selection
+
+if TYPE_CHECKING:
+    from fkjax.posterior.posterior import Posterior
+    from fkjax.tables.table import Table
+
+WITHHELD_STATUS = 3
+Many = list[str] | None
+Draws = Annotated[int, Option(help="Draws to keep from each chain.")]
+
+
+@flags(Reading)
+def fit(
+    context: typer.Context,
+    data: DataFile,
+    outcome: Annotated[str, Option(metavar="COL")],
+    treatment: Annotated[str, Option(metavar="COL")],
+    splines: Annotated[
+        Many, repeated("COL", "A continuous biomarker, or 'a*b'.", "--spline")
+    ] = None,
+    binaries: Annotated[Many, repeated("COL", "A two-valued biomarker.", "--binary")] = None,
+    factors: Annotated[Many, repeated("COL", "One with three or more levels.", "--factor")] = None,
+    cutoffs: Annotated[Many, repeated("COL=VALUE", "A biomarker's cutoff.", "--cutoff")] = None,
+    prognostic_only: Annotated[Many, repeated("COL", "One of those, to adjust for only.")] = None,
+    method: Annotated[
+        str | None, Option(help="fk-bma (the default), fk, cutoff or all-comers.")
+    ] = None,
+    degree: Annotated[int | None, Option(help="Of the splines: 1 (the default) to 3.")] = None,
+    candidate_knots: Annotated[int | None, Option(help="For each spline. Default: 5.")] = None,
+    term_rate: Annotated[float | None, Option(help="Prior rate of terms. Default: 3.")] = None,
+    knot_rate: Annotated[float | None, Option(help="Prior rate of knots. Default: 3.")] = None,
+    coef_variance: Annotated[
+        float | None,
+        Option(help="A prior variance in the outcome's units. Default: scaled to the data."),
+    ] = None,
+    lower_is_better: Annotated[
+        bool | None,
+        Option(
+            "--lower-is-better/--higher-is-better",
+            help="Default: higher outcomes or odds, and lower hazards.",
+        ),
+    ] = None,
+    chains: int = 4,
+    draws: Draws = 1000,
+    seed: Seed = 0,
+    at: Annotated[Path | None, Option(metavar="FILE", help="Patients to give effects for.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Save the fit and its plots.")] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+    family: Family = "gaussian",
+    **typed: Any,
+) -> None:
+    """Fit one trial's data, and say who benefits."""
+    given: Any = context.params | {"cutoffs": cutoffs and _cutoffs(cutoffs)}
+    settings = {n: given[n] for n in fkjax.Model.model_fields if given.get(n) not in (None, (), [])}
+    options = parsed(typed)
+    patients = _read_patients(at, settings, Reading(**options)) if at else None
+    if out:
+        from fkjax.workflows.fit_folder import claim_folder, write_folder
+
+        claim_folder(out, overwrite)
+    options |= {"outcome": outcome, "treatment": treatment, "lower_is_better": lower_is_better}
+    options |= {"family": family, "chains": chains, "draws": draws, "seed": seed}
+    posterior = fkjax.fit(data, **options | settings)
+    if out:
+        write_folder(posterior, out, overwrite)
+        print(f"Saved the fit and its plots in {out}.", file=sys.stderr)
+    _show(posterior, as_json, patients)
+
+
+@flags(Reading)
+def interim(
+    study: StudyName,
+    data: DataFile,
+    method: Method,
+    look: Annotated[int, Option(help="Which of the design's looks this is, from 1.")],
+    out: Folder,
+    previous: Annotated[Path | None, Option(metavar="DIR", help="The look before.")] = None,
+    draws: Draws = 2000,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+    **typed: Any,
+) -> None:
+    """Apply a study's model and rules to the patients so far. Status 3 means no decision."""
+    options = parsed(typed)
+    options |= {"draws": draws, "seed": seed, "overwrite": overwrite, "out": out}
+    result = fkjax.interim(study, data, method=method, look=look, previous=previous, **options)
+    _show(result, as_json, None)
+    print(f"\nSee {out / 'report.html'}.", file=sys.stderr)
+    if result.decision.action == "withheld":
+        raise typer.Exit(WITHHELD_STATUS)
+
+
+@flags(Selection, "rows_are_patients")
+def screen(
+    analysis: Annotated[Path, Argument(metavar="DIR", help="A folder that interim or fit wrote.")],
+    candidates: Annotated[Path, Argument(metavar="CANDIDATES", help="One row for each candidate.")],
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write here, not to the screen.")
+    ] = None,
+    overwrite: Overwrite = False,
+    **typed: Any,
+) -> None:
+    """Give each candidate's eligibility, probability of benefit and expected effect, as CSV."""
+    from fkjax.monitoring.candidates import decimal_mark, read_candidates
+    from fkjax.posterior.posterior import fit_of
+
+    if out:
+        if out.suffix.lower() not in ("", ".csv", ".txt"):
+            raise InputError(f"screen writes CSV, not {out.suffix}. Name the file {out.stem}.csv.")
+        files.refuse_to_replace(out, overwrite)
+    posterior = fkjax.load(analysis)
+    fit = fit_of(posterior)
+    given = read_candidates(fit, candidates, Selection(**parsed(typed)))
+    table = fkjax.screen(posterior, given)
+    results = table.iloc[:, given.frame.shape[1] :]
+    for name in results.select_dtypes(float):  # the candidates' own figures stay whole
+        table[name] = results[name].map(lambda value: float(f"{value:.5g}"))
+    if out:
+        files.make_folder(out.parent)
+    files.write_frame(out or sys.stdout, table, digits=None, decimal=decimal_mark(fit, given))
+    eligible, outside = (results.filter(like=n).sum().item() for n in ("eligible", "outside_range"))
+    counts = f"Eligible: {eligible:,} of {len(table):,}. Outside the fitted range: {outside:,}."
+    print(fit.data.coding.describe(), counts, file=sys.stderr)
+
+
+def _cutoffs(texts: list[str]) -> dict[str, float]:
+    cutoffs = {}
+    for text in texts:
+        name, _, value = text.rpartition("=")
+        if not (
+            name.strip() and re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", value)
+        ):
+            raise InputError(f"cannot read --cutoff {text!r}. Write it as in hb=60 or hb=7.5.")
+        if name.strip() in cutoffs:
+            raise InputError(f"--cutoff names {name.strip()!r} twice. A biomarker has one cutoff.")
+        cutoffs[name.strip()] = float(value)
+    return cutoffs
+
+
+def _read_patients(path: Path, settings: dict[str, Any], options: Reading) -> "Table":
+    """Checked as far as can be, so that a fault costs no fit."""
+    from fkjax.model.spec import mentioned, with_exact_names
+    from fkjax.tables.table import read_table
+
+    style: Any = {"encoding": options.encoding, "decimal": options.decimal}
+    table = read_table(path, columns=mentioned(settings), **style)
+    model = fkjax.Model(**with_exact_names(settings, table.has))
+    for name in model.predictive_biomarkers:
+        (table.labels if name in model.binary_biomarkers + model.factors else table.numbers)(name)
+    return table
+
+
+def _show(posterior: "Posterior", as_json: bool, at: Any) -> None:
+    from fkjax.posterior.posterior import fit_of
+
+    if as_json:
+        print(fit_of(posterior).data.coding.describe(), file=sys.stderr)
+        print(json.dumps(posterior.to_dict(at)))
+        return
+    # The notes were shown as warnings. Those above a decision stay, unless that shows them twice.
+    shown = {*posterior.notes}
+    if sys.stdout.isatty() and sys.stderr.isatty():
+        shown |= {f"Warning: {note}" for note in posterior.notes}
+    print("\n\n".join(part for part in posterior.summary().split("\n\n") if part not in shown))
+    if at is not None:
+        effects = posterior.effect(at).set_axis([at.row_label(row) for row in range(len(at))])
+        print(f"\nEffects at {at.name}:\n{effects.to_string(float_format='{:.4g}'.format)}")

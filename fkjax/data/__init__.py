@@ -1,0 +1,1 @@
+"""One real trial's patients as numbers: read from a table, checked and counted."""

@@ -1,0 +1,175 @@
+"""A trial's table as numbers, and the coding that reads further patients in the same way."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from fkjax.data.flow import Flow
+from fkjax.errors import InputError, warn
+from fkjax.families.family import Family
+from fkjax.families.gaussian import GAUSSIAN
+from fkjax.model.padding import pad_rows, padded
+from fkjax.model.spec import Model, indicator_of, settled
+from fkjax.model.target import Patients
+from fkjax.notes import Note
+from fkjax.tables.biomarkers import Codebook, read_biomarkers
+from fkjax.tables.joins import digests
+from fkjax.tables.levels import Levels, code_binary
+from fkjax.tables.options import Selection
+from fkjax.tables.patients import read_patients
+from fkjax.tables.table import Table
+from fkjax.trial.inputs import Analyst, Snapshot
+
+
+@dataclass(frozen=True)
+class Coding:
+    outcome: str
+    treatment: str
+    arms: Levels = field(default_factory=lambda: Levels("0", "1"))
+    levels: Mapping[str, Levels] = field(default_factory=dict)  # of the binary biomarkers
+    columns: Mapping[str, str] = field(default_factory=dict)  # where not the biomarker's name
+    lower_is_better: bool = False
+    family: Family = GAUSSIAN
+    strata: tuple[str, ...] = ()
+    event: str = ""  # what counts as one, as in "died = 1"
+    factors: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # their levels
+    imputed: Mapping[str, tuple[int, float]] = field(default_factory=dict)  # column, and value
+    missing_codes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    blank_as: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def sign(self) -> float:
+        """What turns a treatment effect into a benefit."""
+        return -1.0 if self.lower_is_better else 1.0
+
+    def describe(self) -> str:
+        direction = "Lower" if self.lower_is_better else "Higher"
+        better = f"{direction} {self.outcome} is better"
+        if self.event:
+            better = f"The event is {self.event}. {self.family.wording.better.format(direction)}"
+        return (
+            f"Treated is {self.treatment} = {self.arms.one}; control is {self.treatment} = "
+            f"{self.arms.zero}. {better}."
+        )
+
+    def settle(self, model: Model) -> Model:
+        return settled(model, self.factors, self.imputed)
+
+    def analyst(self, model: Model) -> Analyst:
+        return Analyst.of(self.family, self.settle(model), self.sign)
+
+    def labels(self, name: str) -> tuple[str, ...]:
+        """The labels of a binary biomarker or a factor, in the order of their numbers."""
+        return astuple(self.levels[name]) if name in self.levels else self.factors.get(name, ())
+
+    def read_arms(self, table: Table) -> np.ndarray:
+        return code_binary(table, self.treatment, levels=self.arms)[0]
+
+    def read(self, table: Table, biomarkers: Sequence[str], needed: Sequence[str]) -> np.ndarray:
+        """New patients' biomarkers. Those that are not needed are left at zero."""
+        columns = {
+            name: column
+            for name, column in self.columns.items()
+            if table.has(column) or not table.has(name)
+        }
+        x = np.zeros((len(table), len(biomarkers)))
+        needed = [name for name in needed if name not in map(indicator_of, self.imputed)]
+        book = Codebook(self.levels, self.factors, columns)
+        table = read_patients(table, Selection(), inherited=self.codes)
+        x[:, list(map(biomarkers.index, needed))] = read_biomarkers(table, needed, book)[0]
+        for name in set(self.imputed) & set(needed):
+            absent = table[book.column(name)].absent()
+            x[absent, biomarkers.index(name)] = self.imputed[name][1]
+            if name not in self.factors:
+                x[:, biomarkers.index(indicator_of(name))] = absent
+        return x
+
+    @property
+    def codes(self) -> Selection:
+        """The trial's own missing values and meanings of a blank, for further patients."""
+        return Selection(missing_codes=self.missing_codes, blank_as=self.blank_as)
+
+    def as_recorded(self, x: np.ndarray) -> np.ndarray:
+        """The stated biomarkers, with NaN for what was imputed."""
+        flagged = [j for name, (j, _) in self.imputed.items() if name not in self.factors]
+        stated, indicators = np.split(x.copy(), [x.shape[1] - len(flagged)], axis=1)
+        stated[:, flagged] = np.where(indicators == 1, np.nan, stated[:, flagged])
+        return stated
+
+
+@dataclass(frozen=True)
+class Data:
+    """The patients who are analysed."""
+
+    coding: Coding
+    x: np.ndarray
+    arm: np.ndarray
+    outcome: np.ndarray
+    rows: np.ndarray  # each patient's label in a pandas frame, else their position from 0
+    waiting: np.ndarray  # the biomarkers of patients who are enrolled but have no outcome
+    notes: tuple[Note, ...] = ()
+    checksum: str = ""
+    # Digests of labels, which stay the same from look to look.
+    strata: np.ndarray | None = None
+    ids: np.ndarray | None = None
+    event: np.ndarray | None = None  # if the outcome is a time, whether it ends in the event
+    pruned: bool = False  # whether the arms had a part in choosing the model
+    flow: Flow | None = None  # unknown for traced arrays, and in saved analyses of format 1
+    # Only in a look's pruned refit: what undoes the enrichment, for each patient who is enrolled.
+    weights: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if self.event is not None:
+            object.__setattr__(self, "event", self.event == 1)
+
+    @property
+    def stratum(self) -> np.ndarray:
+        """Each patient's, numbered from 0."""
+        strata = np.zeros(len(self.x)) if self.strata is None else self.strata
+        return np.unique(strata, return_inverse=True)[1]
+
+    @property
+    def enrolled(self) -> Any:
+        return np.concatenate([self.x, self.waiting])
+
+    @property
+    def patients(self) -> Patients:
+        columns: Any = self.x, self.arm, self.outcome, np.ones(len(self.x), bool), self.event
+        return Patients(*columns)._replace(stratum=None if self.strata is None else self.stratum)
+
+    @property
+    def complete(self) -> np.ndarray:
+        """Whose outcomes no later look can add to."""
+        return np.asarray(self.coding.family.clock.complete(self.patients))
+
+    def snapshot(self, before: Patients | None = None) -> Snapshot:
+        """All who are enrolled, as a look is given them. `before` has the rows of `patients`."""
+        x, now = self.enrolled, self.patients
+        now, before = (padded(each, room=len(x)) for each in (now, before or now.unseen))
+        x, weights = (pad_rows(each, len(now.x)) for each in (x, np.ones(len(x))))
+        return Snapshot(now._replace(x=x), before, weights)
+
+    def stratified(self, model: Model, names: Sequence[str]) -> "Data":
+        """The same data, stratified by these biomarkers as well as by any strata of their own."""
+        coding, known = self.coding, set(map(str.casefold, self.coding.strata))
+        names = [name for name in names if coding.columns.get(name, name).casefold() not in known]
+        if not names:
+            return self
+        if coding.family.stratified or not {*names} <= {*model.binary_biomarkers, *model.factors}:
+            raise InputError(
+                f"the design is stratified by {', '.join(names)}, and this fit is not. Fit again "
+                f"with strata={[*coding.strata, *names]}."
+            )
+        codes = self.x[:, list(map(model.biomarkers.index, names))].astype(int).T
+        pairs = zip(names, codes, strict=True)
+        labels = [np.array(coding.labels(name) or ("0", "1"))[own] for name, own in pairs]
+        strata = digests([*[self.stratum.astype(str)] * bool(known), *labels])
+        return replace(self, coding=replace(coding, strata=(*coding.strata, *names)), strata=strata)
+
+    def cautioned(self, cautions: Sequence[Note]) -> "Data":
+        """Warn of each caution, and keep it among the notes."""
+        for caution in cautions:
+            warn(caution.text)
+        return replace(self, notes=(*self.notes, *cautions))

@@ -1,0 +1,87 @@
+"""Running a function on just the trials of a batch that need it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from fkjax.compiler import program
+
+T = TypeVar("T")
+Mask = Bool[Array, " trials"]
+
+_CPU_LANES, _FEWEST_LANES = 4, 8
+_REFILLS = 32  # trials of a pool for each lane, so that lanes stay full while the slowest ends
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Lanes:
+    """The trials of a batch that are `active`, and how many are computed side by side.
+
+    A CPU wants groups that fit its cache. A GPU wants many lanes, and a pool of many more trials
+    to refill them from.
+    """
+
+    active: Mask
+    sampling: int = field(metadata={"static": True})
+    screening: int = field(metadata={"static": True})  # in loops whose length differs by trial
+
+    @classmethod
+    def of(cls, active: Mask, pooled: bool, sparse: bool = False) -> "Lanes":
+        """If the active trials are `sparse`, most of a pool's usual lanes would be empty."""
+        if not pooled:
+            return cls(active, min(1 if sparse else _CPU_LANES, len(active)), 1)
+        lanes = min(len(active), max(_FEWEST_LANES, len(active) // _REFILLS // (1 + 7 * sparse)))
+        return cls(active, lanes, lanes)
+
+    def map(self, f: Callable[..., T], *args: Any, into: T | None = None) -> T:
+        return map_active(f, self.active, self.screening, *args, into=into)
+
+    def run(self, step: Callable[..., T], shared: tuple[Any, ...], *own: Any) -> T:
+        """One step of a look for the active trials, as a program of its own."""
+        return _mapped(step)(self, shared, *own)
+
+
+@cache
+def _mapped(step: Callable[..., T]) -> Callable[..., T]:
+    def over(lanes: Lanes, shared: tuple[Any, ...], *own: Any) -> T:
+        return lanes.map(partial(step, *shared), *own)
+
+    over.__name__ = step.__name__
+    return program(over)
+
+
+def map_active(
+    f: Callable[..., T], active: Mask, lanes: int, *args: Any, into: T | None = None
+) -> T:
+    """`vmap(f)(*args)` for the active trials. The others keep `into`, or get zeros.
+
+    They go in groups of `lanes`, the last filled with an index that `take` clips and `put` drops.
+    """
+    f, size = jax.jit(f), len(active)  # jitted so that it is traced once
+    (queue,) = jnp.nonzero(active, size=size + lanes, fill_value=size)
+
+    def group(number: Array, results: T) -> T:
+        if lanes == 1:  # without vmap, loops and branches stop as soon as this trial allows
+            return put(results, queue[number], f(*take(args, queue[number])))
+        index = lax.dynamic_slice(queue, (number * lanes,), (lanes,))
+        return put(results, index, jax.vmap(f)(*take(args, index)))
+
+    if into is None:
+        shapes = jax.eval_shape(lambda: f(*take(args, 0)))
+        into = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), shapes)
+    return lax.fori_loop(0, -(-jnp.sum(active) // lanes), group, into)
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda a: jnp.asarray(a).at[index].get(mode="clip"), tree)
+
+
+def put(tree: T, index: Any, values: T) -> T:
+    return jax.tree.map(lambda a, value: a.at[index].set(value, mode="drop"), tree, values)

@@ -1,0 +1,50 @@
+"""The figures that a run keeps of each look."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from fkjax.engine.enrolment import Roster
+from fkjax.families.family import Family
+from fkjax.trial.decision import Action, Verdict
+from fkjax.trial.efficacy.base import Tested
+from fkjax.trial.inputs import Snapshot
+
+# By the names of the stored arrays. Effects are amounts of benefit.
+Row = dict[str, Any]
+SAMPLED = "inclusion", "ess", "needed", "r_hat", "sweeps"
+_DECIDED = "prevalence", "widened", "prob_efficacy", "prob_futility"
+
+
+def row_of(
+    family: Family, roster: Roster, patients: Snapshot, verdict: Verdict, tested: Tested
+) -> Row:
+    lower, upper = _interval(verdict.delta)
+    return {name: getattr(verdict, name) for name in _DECIDED} | {
+        "action": jnp.where(jnp.isfinite(roster.time), verdict.action, int(Action.FAILED)),
+        "enrolled": roster.enrolled,
+        "observed": jnp.sum(patients.now.used),
+        "screened": roster.screened,
+        "time": roster.time,
+        "estimate": jnp.mean(verdict.delta),
+        "lower": lower,
+        "upper": upper,
+        "p_value": tested.p_value,
+        "z": tested.z,
+        "events": family.events(patients.now),
+        "short": patients.final,
+    }
+
+
+def _interval(draws: Float[Array, " draws"]) -> Float[Array, " 2"]:
+    """The central 95%, by bisection: sorting would cost more than the decision."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        short = jnp.mean(draws <= middle[:, None], axis=1) < np.array([0.025, 0.975])
+        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+
+    return lax.fori_loop(0, 16, halve, (jnp.full(2, draws.min()), jnp.full(2, draws.max())))[1]

@@ -1,0 +1,108 @@
+"""What makes a look fall: a number of outcomes, or a number of events."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from fkjax.errors import InputError
+from fkjax.model.target import Patients
+
+
+class Moment(NamedTuple):
+    """When a look falls."""
+
+    due: Int[Array, "*trials"]  # the patients whose outcomes count, in order of entry
+    time: Float[Array, "*trials"]
+    short: Bool[Array, "*trials"]  # whether its events could never come, so that it is the last
+
+
+class Course(NamedTuple):
+    """A simulated trial as it would go, if enrolment ran on until the clock `pauses_at`."""
+
+    entry: Float[Array, " capacity"]
+    enrolled: Int[Array, ""]
+    paused: Float[Array, ""]  # the time of that pause
+    outcomes: Float[Array, " capacity"]  # as they would be seen in the end
+    events: Any
+    previous: Float[Array, ""]  # the time of the previous look
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Clock:
+    """Looks count the patients whose outcomes are due."""
+
+    unit = "outcomes"
+    settings: ClassVar[tuple[str, ...]] = "dropout", "outcome_delay"  # that the other lacks
+    looks = "When the outcomes of {looks} patients are due"
+    accrual = "{rate:g} candidates per unit of time; outcomes are due {delay:g} units after entry"
+
+    def require_suited(self, design: Any, family: str) -> None:
+        for name in (*Clock.settings, *EventClock.settings):
+            if name not in self.settings and getattr(design, name):
+                raise InputError(
+                    f"{name} does not apply to a {family} outcome, which has "
+                    f"{', '.join(self.settings)}."
+                )
+
+    def complete(self, patients: Patients) -> Any:
+        """Whose outcomes no later look can add to. A look's size is their number."""
+        return patients.used
+
+    def pauses_at(self, size: Any, most: Any) -> Any:
+        """The number of outcomes due at which enrolment surely pauses for a look of this size."""
+        return size
+
+    def look_falls(self, size: Any, follow_up: Any, course: Course) -> tuple[Moment, Array | None]:
+        """The look's moment, and when enrolment pauses for it if not as in the `course`."""
+        return Moment(size, course.paused, jnp.zeros((), bool)), None
+
+    def seen(self, patients: Patients, entry: Array, time: Array) -> Patients:
+        """What is known, at some time, of the outcomes that the patients will have in the end."""
+        return patients
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class EventClock(Clock):
+    """Looks count events, and a patient's follow-up spans them."""
+
+    unit = "events"
+    settings = "patients", "dropout_rate", "min_follow_up"
+    looks = "At {looks} events, among at most {patients} patients"
+    accrual = "{rate:g} candidates per unit of time"
+
+    def require_suited(self, design: Any, family: str) -> None:
+        super().require_suited(design, family)
+        if not (design.patients and design.accrual_rate):
+            raise InputError(
+                f"the looks of a {family} trial count events, so it needs patients and "
+                "accrual_rate."
+            )
+
+    def complete(self, patients: Patients) -> Any:
+        return patients.used & patients.event
+
+    def pauses_at(self, size: Any, most: Any) -> Any:
+        return most + 1
+
+    def look_falls(self, size: Any, follow_up: Any, course: Course) -> tuple[Moment, Array]:
+        """Enrolment pauses at the event that is due, and the look waits for the newest patient."""
+        entry, enrolled, _, outcomes, events, before = course
+        inside, exits = np.arange(len(entry)) < enrolled, entry + outcomes
+        calendar = jnp.append(jnp.sort(jnp.where(inside & events, exits, jnp.inf)), jnp.inf)
+        closing = calendar[jnp.maximum(size, jnp.sum(calendar <= before) + 1) - 1]
+        short = jnp.isinf(closing)
+        closing = jnp.where(short, jnp.max(jnp.where(inside, exits, before)), closing)
+        inside &= entry <= closing
+        time = jnp.maximum(closing, jnp.max(jnp.where(inside, entry, 0)) + follow_up)
+        return Moment(jnp.sum(inside), jnp.maximum(time, before), short), closing
+
+    def seen(self, patients: Patients, entry: Array, time: Array) -> Patients:
+        ended = entry + patients.outcome <= time
+        times = jnp.where(ended, patients.outcome, time - entry)
+        return patients._replace(outcome=times, event=patients.event & ended)

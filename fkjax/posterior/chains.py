@@ -1,0 +1,200 @@
+"""Chains for one data set, run for longer and thinned until they converge."""
+
+from functools import partial
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from pydantic import Field
+
+from fkjax.compiler import on_host
+from fkjax.data.record import Data
+from fkjax.errors import InputError
+from fkjax.families.surrogate import Correction
+from fkjax.kernels import corrected
+from fkjax.kernels.importance import effective_share, resample, tail_index
+from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state, thorough_jumps
+from fkjax.kernels.state import State
+from fkjax.model.padding import padded
+from fkjax.model.spec import Model, layout_of
+from fkjax.model.target import Patients
+from fkjax.posterior.convergence import MIN_ESS, assess
+from fkjax.posterior.draws import Curves, Draws
+from fkjax.posterior.record import Fit
+from fkjax.settings import Integer, Seed, Settings
+from fkjax.trial.inputs import Analyst
+
+_BLOCK = 250  # sweeps in one compiled call, and the shortest warm-up
+_MOST_THINNING = 16
+# Importance weights are safe if they leave this share of the draws effective, and their tail index
+# is at most this. A model of few coefficients must keep more, as accept steps cost it little.
+_LEAST_SHARE, _SMALL, _HEAVIEST_TAIL = (0.5, 0.85), 24, 0.35
+_COUNTS = ("proposed", "accepted")
+_MOST_HELD = 200_000_000  # chains times draws times coefficients
+_R_HAT, _ESS_SHARE = 1.006, 0.15  # stricter than the warning, as not every patient is watched
+
+
+History = dict[str, np.ndarray]  # by chain and draw
+
+
+class Length(Settings):
+    chains: Annotated[Integer, Field(ge=1, le=256)]
+    draws: Annotated[Integer, Field(ge=20)]
+    seed: Seed
+
+
+def most_draws(model: Model, chains: int) -> int:
+    return _MOST_HELD // (chains * layout_of(model).columns)
+
+
+def fit_data(model: Model, data: Data, chains: int, draws: int, seed: int) -> Fit:
+    Length(chains=chains, draws=draws, seed=seed)
+    model = data.coding.settle(model)
+    if draws > (most := most_draws(model, chains)):
+        raise InputError(f"{draws:,} draws are too many to hold. Ask for at most {most:,}.")
+    warmup = max(_BLOCK, draws // 4)
+    length = warmup + draws + (warmup + draws) % 2
+    run = _Chains(model, data, chains, seed)
+    history, thinning = run.begin(length, warmup), 1
+    curves = Curves(layout_of(model), run.sampler.target.basis)
+    while True:
+        if not all(np.isfinite(values).all() for values in history.values()):
+            raise InputError(
+                "the fit failed numerically: the outcome may be an exact function of the "
+                "biomarkers, or the prior may be far from the data's scale."
+            )
+        kept = run.kept({name: values[:, -draws:] for name, values in history.items()})
+        if thinning == _MOST_THINNING or _converged(curves, kept, data.x):
+            return Fit(model, data, curves, kept, int(seed))
+        thinning *= 2
+        history = _join([run.thin(history, 2), run.extend(length // 2, thinning)])
+
+
+class _Chains:
+    def __init__(self, model: Model, data: Data, chains: int, seed: int) -> None:
+        self.seeds, self.chains, self.advance = np.random.default_rng(seed), chains, _advance
+        self.method, given = "", (data.coding.analyst(model), padded(data.patients))
+        self.sampler, self.correction, self.states = _start(*given, self.fresh_keys())
+
+    def fresh_keys(self) -> Any:
+        return self.seeds.integers(2**32, size=(self.chains, 2), dtype=np.uint32)
+
+    def begin(self, draws: int, warmup: int) -> History:
+        """Where importance weights would not be safe, start again with accept steps."""
+        start, history = self.states, self.extend(draws, 1)
+        if self.correction is None:
+            return history
+        share, tail = _judge_weights(history["log_weight"][:, warmup:].ravel())
+        self.method = f"importance weights, which keep {share:.0%} of the draws effective"
+        least = _LEAST_SHARE[self.sampler.layout.columns <= _SMALL]
+        if share >= least and tail <= _HEAVIEST_TAIL:
+            return history
+        self.states, self.advance = start, _advance_exactly
+        self.method = "accept steps, as importance weights were too uneven"
+        return self.extend(draws, 1)
+
+    def extend(self, draws: int, thinning: int) -> History:
+        parts = []
+        for _ in range(-(-draws // _BLOCK)):
+            pieces = []
+            for _ in range(thinning):
+                given = self.sampler, self.correction, self.states, self.fresh_keys()
+                self.states, piece = self.advance(*given)
+                pieces.append(piece)
+            parts.append(self.thin(_join(pieces), thinning))
+        return {name: values[:, :draws] for name, values in _join(parts).items()}
+
+    def thin(self, history: History, step: int) -> History:
+        """Keep one draw of every `step`: the last, or one by weight, with their mean weight."""
+        length = history["coef"].shape[1]
+        chosen, weighted = np.arange(step - 1, length, step)[None], {}
+        if "log_weight" in history:
+            groups = history["log_weight"].reshape(self.chains, -1, step)
+            chosen = (
+                chosen - step + 1 + np.argmax(groups + self.seeds.gumbel(size=groups.shape), axis=2)
+            )
+            weighted["log_weight"] = np.logaddexp.reduce(groups, axis=2) - np.log(step)
+        counts = {
+            name: history[name].reshape(self.chains, length // step, step, -1).sum(axis=2)
+            for name in _COUNTS
+        }
+        return _take(history, chosen) | weighted | counts
+
+    def kept(self, history: History) -> Draws:
+        if (log_weights := history.pop("log_weight", None)) is not None:
+            chosen = _resample(log_weights, self.seeds.random(self.chains))
+            history = _take(history, chosen) | {name: history[name] for name in _COUNTS}
+        arrays: Any = history
+        return Draws(**arrays, correction=self.method)
+
+
+@on_host
+def _start(analyst: Analyst, patients: Patients, words: Array) -> tuple[Sampler, Any, State]:
+    family, layout, prior, _ = analyst
+    target = family.target(layout, prior, patients)
+    states = jax.vmap(initial_state, (0, None, None))(_keys(words), layout, target)
+    return build_sampler(layout, target), family.correction(layout, target, patients), states
+
+
+@on_host
+def _advance(
+    sampler: Sampler, correction: Correction | None, states: State, words: Array
+) -> tuple[State, dict[str, Array]]:
+    schedule, target = Schedule(_BLOCK, thorough_jumps(sampler.layout)), sampler.target
+    states, trace = jax.vmap(sampler.run, (0, 0, None))(_keys(words), states, schedule)
+    coef = trace.coef[:, :, 0]
+    fields = (
+        trace.structure._asdict() | trace.moves._asdict() | {"coef": target.in_outcome_units(coef)}
+    )
+    if correction is None:
+        return states, fields | {"sigma": jnp.sqrt(trace.variance)}
+    log_weights = correction.log_weights(target.statistics, coef.reshape(-1, coef.shape[-1]))
+    return states, fields | {"log_weight": log_weights.reshape(coef.shape[:2])}
+
+
+@on_host
+def _advance_exactly(
+    sampler: Sampler, correction: Correction, states: State, words: Array
+) -> tuple[State, dict[str, Array]]:
+    rounds = corrected.thorough_rounds(sampler.layout)
+    given = sampler.layout, sampler.target, correction.log_density, _BLOCK * rounds
+    states, visits = jax.vmap(partial(corrected.advance, *given))(_keys(words), states)
+    visits = jax.tree.map(lambda each: each[:, rounds - 1 :: rounds], visits)
+    moves = jax.tree.map(lambda totals: jnp.diff(totals, axis=1, prepend=0), visits.counts)
+    fields = visits.structure._asdict() | moves._asdict()
+    fields["coef"] = sampler.target.in_outcome_units(visits.coef)
+    return states, fields
+
+
+@on_host
+def _judge_weights(log_weights: Array) -> tuple[Array, Array]:
+    return effective_share(log_weights), tail_index(log_weights)
+
+
+@on_host
+def _resample(log_weights: Array, u: Array) -> Array:
+    count = log_weights.shape[1]
+    return jax.vmap(resample)(log_weights, (np.arange(count) + u[:, None]) / count)
+
+
+def _keys(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _join(pieces: list[Any]) -> History:
+    return {name: np.concatenate([each[name] for each in pieces], axis=1) for name in pieces[0]}
+
+
+def _take(history: History, chosen: Any) -> History:
+    return {
+        name: values[np.arange(len(values))[:, None], chosen] for name, values in history.items()
+    }
+
+
+def _converged(curves: Curves, draws: Draws, x: np.ndarray) -> bool:
+    """With few draws, no thinning could reach the usual limits, so they give way."""
+    total, (r_hat, ess) = draws.coef[..., 0].size, assess(curves, draws, x)
+    enough = max(_ESS_SHARE * total, min(MIN_ESS, total / 2))
+    return r_hat < max(_R_HAT, 1 + 10 / total) and ess > enough

@@ -1,0 +1,189 @@
+"""A look at real patients, with the Monte Carlo error of what it finds."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from fkjax.compiler import on_host
+from fkjax.data.record import Data
+from fkjax.errors import InputError
+from fkjax.model.padding import pad_rows
+from fkjax.model.spec import Model
+from fkjax.model.target import Patients
+from fkjax.posterior.record import Fit, key_of
+from fkjax.settings import is_integer
+from fkjax.trial.adjustment import Adjusted
+from fkjax.trial.decision import Action, Stakes, Verdict, decide
+from fkjax.trial.design import Design, efficacy_test
+from fkjax.trial.efficacy.base import Tested
+from fkjax.trial.look import Plan, TrialState, look
+from fkjax.trial.subspace import Benefit, benefit_probability
+
+ADJUSTED = ("delta_adjusted", "delta_adjusted_lower", "delta_adjusted_upper")
+WITHHELD = "withheld"
+_GROUPS, _REPLICATES = 40, 200  # stretches of the chains, and resamplings of them
+
+
+@dataclass(frozen=True)
+class Decision:
+    """`action` is "efficacy", "futility", "continue", "enrich", "no-efficacy" (at the last look)
+    or "withheld" (the chains have not converged). Each `_se` is a Monte Carlo error."""
+
+    action: str
+    look: int
+    settled: bool  # whether Monte Carlo error is too small to change the action
+    prob_efficacy: float
+    prob_efficacy_se: float
+    prob_futility: float
+    prob_futility_se: float
+    prevalence: float  # of the subspace, before any widening
+    prevalence_se: float
+    widened: bool
+    delta: float  # the effect, on the link's scale, averaged over the subspace that was tested
+    delta_lower: float
+    delta_upper: float
+    delta_adjusted: float | None = None  # the same, allowing for the choice of the subspace
+    delta_adjusted_lower: float | None = None
+    delta_adjusted_upper: float | None = None
+    # The rest are the test's, and None under a posterior threshold.
+    p_value: float | None = None  # of this stage, given the earlier ones
+    z: float | None = None  # of all the stages so far
+    boundary: float | None = None
+    error_spent: float | None = None  # up to and including this look
+    arrangements: int | None = None
+
+
+class Occasion(NamedTuple):
+    """Where a real trial stands as a look begins."""
+
+    design: Design
+    number: int  # of the look, from 1
+    state: TrialState
+    before: Patients | None = None  # the patients as the previous look saw them
+    tested: Tested | None = None  # if this look's test has been made, and is not to be made again
+
+
+class _Recorded(NamedTuple):
+    """Stands in for a test that has been made."""
+
+    tested: Tested
+
+    def step_in_full(self, *given: Any) -> Tested:
+        return self.tested
+
+
+def real_look(
+    model: Model, data: Data, seed: int, occasion: Occasion, fits: Iterable[Fit]
+) -> tuple[Fit, TrialState, Decision]:
+    """Takes one of the `fits` after another, while Monte Carlo error could change the action."""
+    design, number, state, before, tested = occasion
+    test, patients = efficacy_test(design), data.snapshot(before)
+    test.require_suited(data.coding.family)
+    plan = Plan.of(data.coding.analyst(model), design, number - 1, Action)
+    plan = plan._replace(test=_Recorded(tested)) if tested else plan
+    if plan.weighted and data.weights is not None:
+        patients = patients._replace(weights=pad_rows(data.weights, len(patients.weights)))
+
+    def draws(_: Any, stakes: Stakes) -> tuple[Benefit, Any]:
+        for fit in fits:
+            errors, settled = _monte_carlo_errors(fit, stakes)
+            if settled and not fit.convergence.problem:
+                break
+        return fit.benefit, (fit, errors, settled)
+
+    state, finding = look(key_of(seed, number), plan, state, patients, draws)
+    verdict, adjusted, (fit, errors, settled) = finding
+    effect = data.coding.sign * verdict.delta
+    lower, upper = np.quantile(effect, [0.025, 0.975]).tolist()
+    figures: Any = {name: float(getattr(verdict, name)) for name in errors}
+    decision = Decision(
+        action=WITHHELD if fit.convergence.problem else Action(int(verdict.action)).label,
+        look=int(number),
+        settled=settled and bool(state.tested[-1].settled),
+        widened=bool(verdict.widened),
+        delta=float(effect.mean()),
+        delta_lower=lower,
+        delta_upper=upper,
+        **figures,
+        **{f"{name}_se": error for name, error in errors.items()},
+        **adjusted_figures(fit, adjusted),
+        **test.figures(number - 1, state.tested[-1]),
+    )
+    return fit, state, decision
+
+
+def decide_afresh(
+    fit: Fit, design: Design, number: int, state: TrialState | None = None
+) -> Decision:
+    """The decision on a fit that knows of no earlier test."""
+    check_look(design, number)
+    test, data, opening = efficacy_test(design), fit.data, TrialState.opening(design)
+    if test.has_stages and data.pruned:
+        raise InputError(
+            "the arms chose this pruned model, so test with the fit that it came from."
+        )
+    if test.has_stages and number > 1:
+        raise InputError(
+            f"the {test.name} test at look {number} needs the looks before it. Use fkjax.interim."
+        )
+    if test.has_stages or data.coding.family.stratified:
+        data = data.stratified(fit.model, design.strata)
+    state = (state or opening)._replace(tested=opening.tested)
+    return real_look(fit.model, data, fit.seed, Occasion(design, number, state), [fit])[2]
+
+
+def check_look(design: Design, look: Any) -> None:
+    last = len(design.looks)
+    if not (is_integer(look) and 1 <= look <= last):
+        raise InputError(f"look should be an integer from 1 to {last}, not {look!r}.")
+
+
+def adjusted_figures(fit: Fit, adjusted: Adjusted | None) -> dict[str, Any]:
+    """The figures as treated minus control. None without a subspace, or for a user's likelihood."""
+    if adjusted is None or np.isnan(adjusted[0]) or fit.draws.own_likelihood:
+        return dict.fromkeys(ADJUSTED)
+    estimate, *limits = (fit.data.coding.sign * float(each) for each in adjusted)
+    return dict(zip(ADJUSTED, [estimate, *sorted(limits)], strict=True))
+
+
+def _monte_carlo_errors(fit: Fit, stakes: Stakes) -> tuple[dict[str, Any], bool]:
+    """The errors of the verdict's figures, and whether they are too small to change the action."""
+    draws, rules = fit.benefit_coef, stakes.rules
+    groups = min(_GROUPS, len(draws))
+    grouped = draws[: len(draws) // groups * groups].reshape(groups, -1, draws.shape[1])
+    picks = np.random.default_rng(fit.seed).integers(groups, size=(_REPLICATES, groups))
+    verdict, spread = _resample(stakes, draws, grouped, picks)
+    errors = {}
+    for name in ("prob_efficacy", "prob_futility", "prevalence"):
+        finite = (replicates := getattr(spread, name))[np.isfinite(replicates)]
+        known = np.isfinite(getattr(verdict, name)) and len(finite)
+        errors[name] = float(finite.std()) if known else np.nan
+    tests = [(verdict.prob_efficacy, rules.efficacy), (verdict.prob_futility, rules.futility)]
+    # Resampling sees no error when every draw agrees, so the binomial error is a floor.
+    close = any(
+        abs(probability - level) < 3 * np.sqrt(level * (1 - level) / len(draws))
+        for probability, level in tests[: 1 if verdict.action == Action.EFFICACY else 2]
+    )
+    return errors, not (close or np.any(spread.action != verdict.action))
+
+
+@on_host
+def _resample(
+    stakes: Stakes, draws: Array, grouped: Array, picks: Array
+) -> tuple[Verdict, Verdict]:
+    """The verdict, and the verdicts of resampled chains, each with a subspace of its own."""
+    rows, margin = stakes.rows, stakes.rules.margin
+    by_group = lax.map(lambda group: benefit_probability(group, rows, margin), grouped)
+
+    def replicate(pick: Array) -> Verdict:
+        resampled = grouped[pick].reshape(-1, len(rows))
+        verdict = decide(stakes, resampled, jnp.mean(by_group[pick], axis=0))
+        return verdict._replace(shares=verdict.shares[:0], delta=verdict.delta[:0])
+
+    verdict = decide(stakes, draws, benefit_probability(draws, rows, margin))
+    return verdict, lax.map(replicate, picks)

@@ -1,0 +1,104 @@
+"""Designs, models and populations in a protocol's words."""
+
+from typing import Any
+
+from fkjax.errors import listed
+from fkjax.families.family import Family
+from fkjax.model.spec import Model, layout_of
+from fkjax.posterior.summary import METHOD_NAMES
+from fkjax.study.noise import parameters_of
+from fkjax.study.population import Population
+from fkjax.study.spec import Outcome
+from fkjax.trial.design import Design, efficacy_test, smallest_prevalence
+
+
+def design_rows(design: Design, family: Family) -> dict[str, str]:
+    small, large = f"{smallest_prevalence(design):g}", f"{design.max_prevalence:g}"
+    if design.small_subspace == "widen":
+        limits = f"Widened to everyone unless its prevalence is between {small} and {large}"
+    else:
+        limits = f"The trial stops for futility if its prevalence is at most {small}"
+    member = f"P(benefit > {design.margin:g}) > {1 - design.alpha:g}"
+    rows = {
+        "Looks": family.clock.looks.format(looks=listed(design.looks), patients=design.patients),
+        "Effective subspace": f"Patients with {member}. {limits}",
+        "Efficacy": "",  # the test's to say
+        "Futility": f"P(mean benefit in the subspace < {design.futility_margin:g}) > "
+        f"{listed(design.futility)}, before the last look",
+        "Enrichment": "Later cohorts come from the subspace" if design.enrichment else "None",
+        "Means and prevalences": "Weighted back to the population"
+        if design.weights == "population"
+        else "Over the sample as it is",
+        "Randomisation": f"{design.allocation:g} treated to 1 control, "
+        + (f"in permuted blocks of {design.block_size}" if design.block_size else "by coin"),
+        "Type I error target": f"{design.type1:g}",
+    }
+    rows |= efficacy_test(design).rule(rows)
+    if design.strata:
+        rows["Randomisation"] += f", within {' and '.join(design.strata)}"
+    if design.recommendation_alpha:
+        level = 1 - design.recommendation_alpha
+        rows["Recommendation"] = (
+            f"After efficacy, patients with P(benefit > {design.margin:g}) > {level:g}"
+        )
+    if design.accrual_rate:
+        pace = {"rate": design.accrual_rate, "delay": design.outcome_delay}
+        rows["Accrual"] = family.clock.accrual.format(**pace)
+    if design.min_follow_up:
+        rows["Follow-up"] = (
+            "Enrolment pauses, and a look waits, until everyone has been in the trial for "
+            f"{design.min_follow_up:g} units"
+        )
+    if design.dropout_rate:
+        rows["Dropout"] = f"A hazard of {design.dropout_rate:g} per unit of time"
+    if design.dropout:
+        rows["Dropout"] = f"{design.dropout:.1%}, at random"
+    return rows
+
+
+def noise_text(outcome: Outcome) -> str:
+    if outcome.median is not None:
+        return f"Weibull, median {outcome.median:g}, shape {outcome.shape:g}"
+    if outcome.sd is None:
+        return "none"
+    sd = f"{outcome.sd:g}" if isinstance(outcome.sd, float) else formula_text(outcome.sd)
+    shape = "".join(f", {name} {value:g}" for name, value in parameters_of(outcome.noise).items())
+    return f"{outcome.noise.distribution}{shape}; SD {sd}"
+
+
+def baseline_text(outcome: Outcome) -> str:
+    own = [f"the patient's own {outcome.pilot_column}"] * (outcome.pilot_column is not None)
+    drift = [f"a drift of {outcome.drift:g} over the trial"] * bool(outcome.drift)
+    stated = [formula_text(outcome.baseline)] * (outcome.baseline != "0" or not own)
+    return " + ".join(own + stated + drift)
+
+
+def formula_text(expression: Any) -> str:
+    return expression if isinstance(expression, str) else "a Python function"
+
+
+def model_rows(model: Model, family: Family) -> dict[str, str]:
+    layout = layout_of(model)
+    names = [v.name + ("" if v.predictive else " (prognostic only)") for v in layout.variables]
+    rows = {"Model": METHOD_NAMES[model.method], "Variables": ", ".join(names) or "None"}
+    if model.splines:
+        rows["Splines"] = (
+            f"Degree {model.degree}, {model.candidate_knots} candidate knots at quantiles, "
+            f"Poisson({model.knot_rate:g}) knots a curve"
+            + (", each curve zero at its variable's minimum" if model.pinned else "")
+        )
+    if model.method == "fk-bma":
+        rows["Terms"] = f"Poisson({model.term_rate:g}); a predictive term needs its prognostic one"
+    return rows | family.describe_prior(model)
+
+
+def population_rows(population: Population) -> dict[str, str]:
+    if population.pilot:
+        return {", ".join(population.names): "Resampled together from a pilot cohort"}
+    rows = {}
+    for name, biomarker in population.biomarkers.items():
+        parameters = biomarker.model_dump(exclude={"distribution"}, exclude_none=True)
+        listing = ", ".join(f"{key} {listed(value)}" for key, value in parameters.items())
+        rows[name] = f"{biomarker.distribution}: {listing}"
+    pairs = {f"{a} with {b}": f"Copula correlation {r:g}" for a, b, r in population.correlations}
+    return rows | pairs

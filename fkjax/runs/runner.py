@@ -1,0 +1,149 @@
+"""Filling a run folder with the trials that it lacks."""
+
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, InstanceOf
+
+from fkjax.engine.batch import Cell, batch_size, pool_size
+from fkjax.errors import InputError, unknown
+from fkjax.io.files import PathLike
+from fkjax.io.locks import locked
+from fkjax.runs.dispatch import run_tasks
+from fkjax.runs.hardware import Device, Hardware, choose_hardware
+from fkjax.runs.store import Store, read_header
+from fkjax.runs.worker import Task
+from fkjax.settings import Integer, Seed, Settings
+from fkjax.study.world import World
+
+MAX_TRIALS = 100_000_000
+
+# Given a title and a number of trials, yields a function to call with each number finished,
+# and with whether anything remains to be compiled.
+Progress = Callable[[str, int], AbstractContextManager[Callable[[int, bool], Any]]]
+
+
+def no_progress(title: str, total: int) -> AbstractContextManager[Callable[[int, bool], Any]]:
+    return nullcontext(lambda finished, compiling: None)
+
+
+class Placing(Settings):
+    """Where the user asks for a run to be."""
+
+    device: Device = "auto"
+    workers: Annotated[Integer, Field(ge=1, le=1024)] | None = None
+    executor: InstanceOf[Executor] | None = None
+
+    def hardware(self) -> Hardware:
+        return choose_hardware(self.device, self.workers, self.executor)
+
+
+class Runner(Settings):
+    """How much to simulate, and where."""
+
+    trials: Annotated[Integer, Field(ge=1, le=MAX_TRIALS)]
+    seed: Seed = 0
+    draws: Annotated[Integer, Field(ge=100, le=100_000)] | None = None
+    hardware: InstanceOf[Hardware] = Hardware(1)
+    progress: Progress = no_progress
+    room: int = 0
+
+    def cell(self, scenario: str, method: str, scored: bool = True) -> Cell:
+        return Cell(scenario, method, self.seed, self.draws, scored, self.room)
+
+    def as_begun(self, header: Path) -> "Runner":
+        """With no draws of its own, it takes those of the run that has this header."""
+        if self.draws is None and header.exists():
+            return self.replace(draws=read_header(header)["identity"]["draws"])
+        return self
+
+    def placed(self, world: World, cell: Cell, trials: int, total: int) -> Cell:
+        """The cell in the layout of this hardware. Every GPU gets a share of the run's `total`."""
+        memory, share = self.hardware.memory, min(trials, -(-total // (self.hardware.workers or 1)))
+        return replace(cell, pool=pool_size(world, cell, memory, share)) if memory else cell
+
+    def fill(self, store: Store, world: World, wanted: Mapping[Cell, int], title: str) -> None:
+        counts = max(wanted.values()), sum(wanted.values())
+        cells = {self.placed(world, cell, *counts): count for cell, count in wanted.items()}
+        held = {cell: store.held(cell) for cell in cells}
+        tasks = [task for cell in cells for task in _lacking(held[cell], world, cell, cells[cell])]
+        if not tasks:
+            return
+        # Each method's first task goes ahead, so that all the compiling comes at the start.
+        leaders = {task.cell.method: task for task in reversed(tasks)}
+        tasks = list(dict.fromkeys([*reversed(leaders.values()), *tasks]))
+        results = closing(run_tasks(world, tasks, self.hardware))  # which ends the workers
+        with self.progress(title, sum(task.count for task in tasks)) as advance, results as done:
+            for task, record in done:
+                size = batch_size(world, task.cell)
+                for start in range(0, task.count, size):
+                    first = _first_lacking(held[task.cell], task.first + start)
+                    new = slice(first - task.first, start + size)
+                    store.write(task.cell, first, {name: record[name][new] for name in record})
+                leaders.pop(task.cell.method, None)
+                advance(task.count, bool(leaders))
+
+
+def choose(kind: str, names: Any, known: Iterable[str]) -> list[str]:
+    """The scenarios or methods that are named, or all."""
+    known = list(known)
+    if names is None:
+        return known
+    names = [str(name) for name in ([names] if isinstance(names, str | int) else names)]
+    if not names:
+        raise InputError(f"name at least one {kind}.")
+    for name in names:
+        if name not in known:
+            raise unknown(kind, name, known)
+    return list(dict.fromkeys(names))
+
+
+class Workspace:
+    """The folder `out`, or a temporary one that lasts as long as this object."""
+
+    def __init__(self, out: PathLike | None) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="fkjax-") if out is None else out).expanduser()
+        self.lasts = out is not None
+        if not self.lasts:
+            weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+    @contextmanager
+    def held(self) -> Iterator[Path]:
+        """Lock the folder for this run. If that is cut short, the error says how to go on."""
+        with locked(self.path) as folder:
+            try:
+                yield folder
+            except (KeyboardInterrupt, OSError) as error:
+                if self.lasts:
+                    error.add_note(f"Finished trials are kept in {folder}: run again to resume.")
+                raise
+
+
+def _first_lacking(held: dict[int, int], trial: int) -> int:
+    while held.get(trial):
+        trial += held[trial]
+    return trial
+
+
+def _lacking(held: dict[int, int], world: World, cell: Cell, trials: int) -> list[Task]:
+    """A batch that is only partly there is run again whole, and adds only its new trials.
+
+    A GPU's pool takes several batches at once.
+    """
+    size, tasks, lacking = batch_size(world, cell), list[Task](), 0
+    for first in range(0, trials, size):
+        count, lacking = min(size, trials - first), _first_lacking(held, max(first, lacking))
+        if lacking >= first + count:
+            continue
+        if tasks and tasks[-1].first + tasks[-1].count == first and tasks[-1].count < cell.pool:
+            tasks[-1] = tasks[-1]._replace(count=tasks[-1].count + count)
+        else:
+            tasks.append(Task(cell, first, count))
+    return tasks

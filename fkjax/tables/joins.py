@@ -1,0 +1,189 @@
+"""Joining the rows of each patient, and the columns of two files."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fkjax.errors import InputError
+from fkjax.io import cells, numerals
+from fkjax.tables import roles
+from fkjax.tables.column import Column, Conflict
+from fkjax.tables.table import Table
+
+_BETWEEN = " | "  # the parts of an identifier
+_SAMPLE = 10_000  # rows in which a column's distinct values are counted
+
+
+class Owners(NamedTuple):
+    """Whose each row is. A row without an identifier is a patient of its own."""
+
+    codes: np.ndarray  # numbered in order of appearance
+    names: np.ndarray  # of each patient; None without an identifier
+
+    def take(self, rows: np.ndarray) -> "Owners":
+        codes, kept = pd.factorize(self.codes[rows])
+        return Owners(codes, self.names[kept])
+
+
+def owners_of(table: Table, id: tuple[str, ...]) -> Owners:
+    columns, codes = [table[name] for name in id], np.zeros(len(table), np.int64)
+    nameless = np.zeros(len(table), bool)
+    for column in columns:
+        texts = pd.factorize(np.array([x and cells.loose(x) for x in column.texts], object))[0]
+        own = texts[column.distinct[0]]
+        codes = pd.factorize(codes * len(texts) + own)[0] if codes.any() else own
+        nameless |= own < 0
+    codes = pd.factorize(np.where(nameless, -1 - np.arange(len(codes)), codes))[0]
+    first = first_rows(codes, np.arange(len(codes)))
+    parts = [column.texts[column.distinct[0][first]] for column in columns]
+    names = parts[0] if len(parts) == 1 else np.array(list(map(_joined, *parts)), object)
+    return Owners(codes, names)
+
+
+def first_rows(codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Each patient's first among `rows`, or -1."""
+    first = np.full(codes.max(initial=-1) + 1, len(codes))
+    np.minimum.at(first, codes[rows], rows)
+    return np.where(first < len(codes), first, -1)
+
+
+def merge_rows(table: Table, owners: Owners) -> Table:
+    """One row for each patient. Where their rows disagree, reading that cell is refused."""
+    codes = owners.codes
+    if len(owners.names) == len(table):
+        return table
+
+    def conflict(column: Column, a: int, b: int) -> InputError:
+        shown = " and ".join(
+            f"{column.take(np.array([row])).texts[0]!r} at {column.place(row)}" for row in (a, b)
+        )
+        advice = telling_apart(table, np.flatnonzero(codes == codes[a]), column.name)
+        return InputError(
+            f"{table.name}: the rows of patient {owners.names[codes[a]]!r} disagree in "
+            f"{column.name!r}: {shown}. {advice}"
+        )
+
+    def texts(column: Column, patient: int) -> np.ndarray:
+        return column.take(np.flatnonzero(codes == patient)).texts
+
+    def merge(column: Column) -> Column:
+        filled = np.flatnonzero(~column.absent())
+        first = first_rows(codes, filled)
+        later = filled[filled != first[codes[filled]]]
+        clash = first_rows(codes, later[_differ(column, later, first[codes[later]])])
+        faults = np.full(len(first), None)
+        for patient in np.flatnonzero(clash >= 0).tolist():
+            error = partial(conflict, column, first[patient], clash[patient])
+            faults[patient] = Conflict(error, partial(texts, column, patient))
+        return replace(column.take(first), faults=faults)
+
+    return replace(table.mapped(merge), rows=table.rows[first_rows(codes, np.arange(len(codes)))])
+
+
+def telling_apart(table: Table, rows: np.ndarray, *known: str) -> str:
+    """Advice that names the columns in which one patient's rows differ, the coarsest first."""
+    own, head = table.take(rows), table.take(np.arange(min(len(table), _SAMPLE)))
+    found = {j: [x for x in dict.fromkeys(own.fetch(j).texts) if x] for j in range(len(own.names))}
+    places = [j for j in found if len(found[j]) > 1 and table.names[j] not in known]
+    places.sort(key=lambda j: len(head.fetch(j).distinct[1]))
+    sites = [name for name in roles.sites(table) if table.names.index(name) in places]
+    site = sites[0] if sites else "SITE"
+    restart = f"numbers restart at each site, name both columns (--id {site} --id NUMBER)."
+    if not places:
+        return f"No other column tells these rows apart. Correct them or, if {restart}"
+    listed = ", ".join(repr(table.names[j]) for j in places[:8])
+    example = f"{table.names[places[0]]}={found[places[0]][-1]}"
+    return (
+        f"These rows are told apart by {listed}. Choose among them with where= / --where, as in "
+        f"--where {example if example.replace('=', '').isalnum() else repr(example)}."
+    ) + f" Or, if {restart}" * bool(sites)
+
+
+def partners(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """The place of each of our patients among theirs, or -1."""
+    named = [names[pd.notna(names)] for names in (ours, theirs)]
+    keys = [pd.Index(names, dtype=object) for names in named]
+    if (keys[1].get_indexer(keys[0]) < 0).any():
+        keys = [pd.Index(list(map(_loose, names)), dtype=object) for names in named]
+    places = np.full(len(ours), -1)
+    known = np.append(np.flatnonzero(pd.notna(theirs)), -1)
+    places[pd.notna(ours)] = known[keys[1].get_indexer(keys[0])]
+    return places
+
+
+def add_columns(table: Table, other: Table, places: np.ndarray, id: tuple[str, ...]) -> Table:
+    """A column that both have must agree, and the second fills its gaps."""
+    added = [j for j, name in enumerate(other.names) if not table.has(name)]
+    keys = set(map(table.column, id))
+
+    @cache
+    def fetch(j: int) -> Column:
+        if j >= len(table.names):
+            return other.fetch(added[j - len(table.names)]).take(places)
+        if (name := table.names[j]) in keys or not other.has(name):
+            return table.fetch(j)
+        return _reconciled(table.fetch(j), other[name].take(places))
+
+    return replace(table, names=table.names + [other.names[j] for j in added], fetch=fetch)
+
+
+def _reconciled(ours: Column, theirs: Column) -> Column:
+    a, b = (column.texts[column.distinct[0]] for column in (ours, theirs))
+
+    def conflict(row: int) -> InputError:
+        return ours.refusal(
+            row,
+            f"{a[row]!r} disagrees with {b[row]!r} in {theirs.origin.source.name}, "
+            f"{theirs.place(row)}. Correct one, or rename the column in one file.",
+        )
+
+    def texts(row: int) -> list[str | None]:
+        own = ours.faults[row].texts() if ours.faults is not None and ours.faults[row] else ()
+        return [a[row], b[row], *own]
+
+    gaps = pd.isna(a) & pd.notna(b)
+    faults = np.full(len(a), None) if ours.faults is None else ours.faults.copy()
+    if theirs.faults is not None:
+        faults[gaps] = theirs.faults[gaps]
+    for row in np.flatnonzero(pd.notna(a) & pd.notna(b) & (a != b) & ~theirs.faulty()).tolist():
+        x, y = numerals.meaning(a[row]), numerals.meaning(b[row])
+        close = isinstance(x, float) and isinstance(y, float) and abs(x - y) <= 1e-6 * abs(x)
+        codes = {cells.label(column.series.iloc[row]) for column in (ours, theirs)}
+        if x != y and not close and len(codes) > 1:  # one file may label what the other codes
+            faults[row] = Conflict(partial(conflict, row), partial(texts, row))
+    if gaps.any() and ours.origin.mark != theirs.origin.mark:  # so read them by their own
+        b[gaps] = [numerals.parse(text, ".") or text for text in b[gaps]]
+    return replace(ours.filled(gaps, b[gaps]), faults=faults)
+
+
+def _differ(column: Column, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Whether the values differ in more than their spelling."""
+    if column.series.dtype.kind in "iubf":
+        values = column.series.array
+        return np.asarray(values[rows] != values[others], bool)
+    codes = column.distinct[0]
+    if not (differ := codes[rows] != codes[others]).any():
+        return differ
+    same = column.identity()
+    meanings = pd.factorize(np.array([x and same(x) for x in column.texts], object))[0]
+    return meanings[codes[rows]] != meanings[codes[others]]
+
+
+def _joined(*parts: str | None) -> str | None:
+    return None if None in parts else _BETWEEN.join(map(str, parts))
+
+
+def _loose(name: str) -> str:
+    return _BETWEEN.join(map(cells.loose, name.split(_BETWEEN)))
+
+
+def digests(labels: Sequence[np.ndarray]) -> np.ndarray:
+    """A number for each row of these columns' labels, of 48 bits so that a float holds it."""
+    rows = (tuple(cells.loose(str(label)) for label in row) for row in zip(*labels, strict=True))
+    found = (hashlib.blake2b(repr(row).encode(), digest_size=6).digest() for row in rows)
+    return np.array(list(map(int.from_bytes, found)))

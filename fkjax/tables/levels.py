@@ -1,0 +1,216 @@
+"""Coding arms and binary biomarkers as 0 and 1, and factors by number."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fkjax.errors import InputError
+from fkjax.io import cells
+from fkjax.io.numerals import meaning
+from fkjax.tables.table import Table
+
+Level = str | int | float | bool
+
+_NEGATIVE = {"no", "n", "none", "neg", "negative", "absent", "-", "nein", "non"}
+_POSITIVE = {"yes", "y", "pos", "positive", "present", "+", "ja", "oui"}
+_EVENT = "event_level= / --event-level"
+_TREATED, _CONTROL = "treated= / --treated", "control= / --control"
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The labels that are coded 0 and 1. For arms, they are control and treated."""
+
+    zero: str
+    one: str
+
+    def reverses(self, zero: str | None, one: str | None) -> bool:
+        """Whether either label is this pair's other level, however it is spelled."""
+        key = str if cells.fold(self.zero) == cells.fold(self.one) else meaning
+        pairs = (zero, self.one), (one, self.zero)
+        return any(label is not None and key(label) == key(own) for label, own in pairs)
+
+
+def code_arms(
+    table: Table, column: str, *, treated: Level | None = None, control: Level | None = None
+) -> tuple[NDArray[np.float64], Levels, NDArray[np.bool_]]:
+    """Treated as 1 and control as 0, their labels, and which rows belong to other arms.
+
+    Other arms and missing values are NaN. Only 0/1 and booleans are coded without being told.
+    """
+    arms = _Groups(table, column)
+    if len(arms.names) < 2:
+        raise arms.error(f"has only one arm ({arms.listing}). A comparison needs two.")
+    one, zero = arms.require(treated, _TREATED), arms.require(control, _CONTROL)
+    if one is None or zero is None:
+        if len(arms.names) > 2:
+            raise arms.error(
+                f"has {len(arms.names)} arms: {arms.listing}. "
+                f"Correct any misspelling, or name the two to compare ({_TREATED} and {_CONTROL})."
+            )
+        if one is None and zero is None:
+            if [meaning(name) for name in arms.names] != [0, 1]:
+                raise arms.error(f"has the arms {arms.listing}. Say which is treated ({_TREATED}).")
+            zero = arms.names[0]
+        rest = next(name for name in arms.names if name not in (zero, one))
+        zero, one = zero or rest, one or rest
+    if zero == one:
+        raise arms.error(f"cannot have {one!r} as both arms. Change {_TREATED} or {_CONTROL}.")
+    codes, other = arms.code(zero, one)
+    return codes, Levels(zero, one), other
+
+
+def code_binary(
+    table: Table, column: str, *, levels: Levels | None = None
+) -> tuple[NDArray[np.float64], Levels]:
+    """A two-valued column as 0, 1 and NaN, by `levels` or else in a fixed order of labels."""
+    groups = _Groups(table, column, astuple(levels) if levels else ())
+    if levels is None:
+        if len(groups.names) != 2:
+            name = groups.column
+            remedy = (
+                f"Give it as a factor: --factor {name}, and --prognostic-only {name} to adjust "
+                "only."
+            )
+            if len(groups.names) < 2:
+                remedy = (
+                    f"If a blank means no, give --blank-as {name}=N (blank_as=). Or leave it out."
+                )
+            raise groups.error(
+                f"must have exactly two values to be binary, but has {len(groups.names)}: "
+                f"{groups.listing}. {remedy}"
+            )
+        return groups.code(*groups.names)[0], Levels(*groups.names)
+    zero, one = groups.find(levels.zero), groups.find(levels.one)
+    if zero is not None and zero == one:
+        raise groups.error(f"cannot tell the levels {levels.zero!r} and {levels.one!r} apart.")
+    codes, other = groups.code(zero, one)
+    if other.any():
+        row = int(other.argmax())
+        raise table.refusal(
+            column,
+            row,
+            f"{groups.labels[row]!r} is neither {levels.zero!r} nor {levels.one!r}. "
+            "Correct it, or leave the cell blank if it is missing.",
+        )
+    return codes, levels
+
+
+def code_factor(
+    table: Table, column: str, known: Sequence[str], grows: bool
+) -> tuple[NDArray[np.float64], tuple[str, ...]]:
+    """Each cell's place among the levels, and those. New ones follow the `known`, or are NaN."""
+    groups = _Groups(table, column, known, coded=True)
+    places = {groups.find(level): place for place, level in enumerate(known)}
+    new = [name for name in groups.names if name not in places]
+    if grows:
+        places |= {name: place for place, name in enumerate(new, len(known))}
+    elif new:
+        unseen = ", ".join(map(repr, new[:10]))
+        table.note(column, f"the fit has not seen the level {unseen}, so it gets no result")
+    codes = {label: places.get(name, np.nan) for label, name in groups.spelling.items()}
+    found = np.array([codes.get(label, np.nan) for label in groups.labels], float)
+    return found, (*known, *new * grows)
+
+
+def code_events(table: Table, column: str, level: Level | None) -> tuple[NDArray[np.float64], str]:
+    """1 for an event and 0 for none, with its label. Only 0/1 and yes/no need no `level`."""
+    groups = _Groups(table, column)
+    if len(groups.names) > 2:
+        raise groups.error(
+            f"should say whether the event happened, but has {len(groups.names)} values: "
+            f"{groups.listing}. Name any code for a missing value (--missing-code), give ADaM's "
+            "CNSR as --censored, or recode it as 0 and 1."
+        )
+    if level is not None:
+        if (one := groups.find(level)) is None:
+            raise groups.error(f"has no value {level!r} ({_EVENT}). It has {groups.listing}.")
+    else:
+        keys = {meaning(name): name for name in groups.names}
+        if not (set(keys) <= {0, 1} or set(keys) <= _NEGATIVE | _POSITIVE):
+            raise groups.error(
+                f"has the values {groups.listing}. Say which is the event ({_EVENT})."
+            )
+        if len(groups.names) > 1 and (set(keys) <= _NEGATIVE or set(keys) <= _POSITIVE):
+            raise groups.error(f"has {groups.listing}, which mean the same. Check the column.")
+        one = next((name for key, name in keys.items() if key == 1 or key in _POSITIVE), "1")
+    zero = next((name for name in groups.names if name != one), None)
+    return groups.code(zero, one)[0], one
+
+
+def refuse_bare_flag(table: Table, column: str) -> None:
+    """Of a flag that is Y or blank, leaving out the blanks would keep one kind of outcome alone."""
+    blank, values = table[column].where(cells.is_blank), set(table[column].texts) - {None}
+    if blank.any() and len({meaning(text) for text in values}) == 1:
+        name, (value, *_) = table.column(column), values
+        other = "0" if meaning(value) == 1 else "1" if meaning(value) == 0 else "N"
+        raise InputError(
+            f"{table.name}: column {name!r} is {value!r} or, for {blank.sum():,} patients, blank. "
+            f"If a blank means the opposite, say so (blank_as= / --blank-as {name}={other}). If "
+            f"it is missing, leave those patients out (where= / --where {name}={value})."
+        )
+
+
+def _order(label: str) -> tuple[int, float | str, str]:
+    """A "no" comes first, then numbers by size, then text by the alphabet."""
+    key = meaning(label)
+    return 0 if key in _NEGATIVE else 2 if isinstance(key, str) else 1, key, label
+
+
+class _Groups:
+    """The levels of a column, each under its commonest spelling."""
+
+    def __init__(
+        self, table: Table, column: str, known: Sequence[str] = (), coded: bool = False
+    ) -> None:
+        """Among `coded` levels, 1.1 and 1.10 are two."""
+        self.table, self.column = table, table.column(column)
+        self.labels = table.labels(column)
+        counts = Counter(label for label in self.labels if label is not None)
+        if not counts and not known:
+            raise self.error("has no values: every cell is missing.")
+        seen = set(map(str, known or counts))
+        points = [label.rstrip("0") for label in seen if re.fullmatch(r"\d+\.\d+", label)]
+        self.exact = cells.case_counts(seen) or (coded and len(set(points)) < len(points))
+        spellings: dict[float | str, list[str]] = {}
+        for label in sorted(counts, key=lambda label: (-counts[label], label)):
+            spellings.setdefault(self._identity(label), []).append(label)
+        for same in spellings.values():
+            if len(same) > 1:
+                table.note(column, f"{' and '.join(map(repr, same))} were read as one value")
+        self.by_identity = {identity: same[0] for identity, same in spellings.items()}
+        self.spelling = {label: same[0] for same in spellings.values() for label in same}
+        self.names = sorted(self.by_identity.values(), key=_order)
+        sizes = {same[0]: sum(counts[label] for label in same) for same in spellings.values()}
+        shown = [f"{x!r} ({sizes[x]} row{'s' * (sizes[x] > 1)})" for x in self.names[:10]]
+        self.listing = ", ".join(shown) + (", ..." if len(self.names) > 10 else "")
+
+    def _identity(self, label: str) -> float | str:
+        return label if self.exact else meaning(label)
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.table.name}: column {self.column!r} {problem}")
+
+    def find(self, level: Level) -> str | None:
+        """The level that the user means."""
+        return self.by_identity.get(self._identity(self.table[self.column].text_of(level)))
+
+    def require(self, level: Level | None, option: str) -> str | None:
+        """Like `find`, but a level that was given must be there."""
+        if level is None:
+            return None
+        if (found := self.find(level)) is None:
+            raise self.error(f"has no arm {level!r} ({option}). Its arms are {self.listing}.")
+        return found
+
+    def code(
+        self, zero: str | None, one: str | None
+    ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+        """The codes, and which rows have a value that is neither level."""
+        code = {x: float(name == one) for x, name in self.spelling.items() if name in (zero, one)}
+        codes = np.array([code.get(label, np.nan) for label in self.labels])
+        return codes, np.isnan(codes) & np.array([label is not None for label in self.labels])

@@ -1,0 +1,123 @@
+"""What the rest of fkjax may ask of a test of efficacy. Nothing outside asks which test it has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from fkjax.compiler import alone
+from fkjax.errors import InputError
+from fkjax.families.family import Family
+from fkjax.model.basis import Basis
+from fkjax.model.target import Patients
+from fkjax.trial.inputs import Analyst, Rules, Snapshot
+
+
+class Tested(NamedTuple):
+    """A test's state after a look."""
+
+    p_value: Any = np.nan  # of that look's stage alone
+    z: Any = np.nan  # of all the stages so far, to be held against the boundary
+    arrangements: Any = 0  # of the arms, on which the p-value rests
+    settled: Any = True  # whether Monte Carlo error leaves z on one side of the boundary
+    carried: Any = None  # an array of anything else that the next stage needs
+
+
+class Caveats(NamedTuple):
+    off_plan: str  # of a look that has far more or fewer outcomes than were planned
+    on_change: str  # what may not hold once the design has changed
+    above_level: str  # of a simulated type I error that is above its target
+    near_level: str = ""  # the same, within Monte Carlo error
+
+
+@dataclass(frozen=True)
+class EfficacyTest(ABC):
+    """Efficacy needs a posterior probability above a threshold, or a z that reaches a boundary.
+
+    Looks are counted from 0.
+    """
+
+    design: Any  # whose settings the test reads
+
+    name: ClassVar[str]
+    caveats: ClassVar[Caveats]
+    settings: ClassVar[tuple[str, ...]] = ()  # of a design, that not every test has
+    unused: ClassVar[str]  # a setting of every design, that has no part in this test's trials
+    has_threshold: ClassVar[bool] = False  # which `calibrate` must find
+    has_stages: ClassVar[bool] = False  # so that a look must know whose outcomes are new
+
+    # The plan
+
+    @abstractmethod
+    def check(self) -> None:
+        """Refuse settings that cannot be used."""
+
+    def require_suited(self, family: Family) -> None:  # noqa: B027
+        """Refuse a kind of outcome that cannot be tested so."""
+
+    def require_same(self, earlier: "EfficacyTest") -> None:
+        """Refuse a change since the previous look that would break the level."""
+        if earlier.name != self.name:
+            raise InputError(
+                f"the previous look used the {earlier.name} test, and this design has the "
+                f"{self.name} test. A trial keeps the test that it began with."
+            )
+
+    def threshold(self, look: int) -> float:
+        return 1.0
+
+    @property
+    def boundaries(self) -> tuple[float, ...]:
+        return (np.inf,) * len(self.design.looks)
+
+    @property
+    def information(self) -> tuple[float, ...]:
+        """The share that each look has reached, by the stages' weights."""
+        weights = self.design.stage_weights
+        totals = np.cumsum(np.square(weights)) if weights else np.array(self.design.looks)
+        return tuple((totals / totals[-1]).tolist())
+
+    # One look
+
+    def opening(self) -> Tested:
+        return Tested(z=0.0)
+
+    @staticmethod
+    @abstractmethod
+    def step(
+        analyst: Analyst, rules: Rules, key: Array, past: Tested, patients: Snapshot, basis: Basis
+    ) -> Tested:
+        """The state after one more look. Pure JAX, and it reads its settings from the `rules`."""
+
+    def step_in_full(self, shared: tuple[Analyst, Rules], *own: Any) -> Tested:
+        """The same for a real trial, which can afford any Monte Carlo error to be smaller."""
+        return alone(self.step, shared, *own)
+
+    # Words and figures
+
+    @abstractmethod
+    def meaning(self, family: Family) -> dict[str, str]:
+        """Rows for a report: what a claim of efficacy rests on, and what it says."""
+
+    @abstractmethod
+    def rule(self, rows: dict[str, str]) -> dict[str, str]:
+        """What it changes in a report's rows on the design, and adds to them."""
+
+    def figures(self, look: int, tested: Tested) -> dict[str, Any]:
+        """Its fields of a `Decision`."""
+        return {}
+
+    def account(self, tested: Tested, strata: Sequence[str], seed: int) -> str:
+        """How a real look was tested."""
+        return f"The {self.name} test at one-sided {self.design.type1:g}."
+
+    def cautions(self, family: Family, now: Patients, before: Patients) -> Iterator[str]:
+        """On a real look's patients."""
+        return iter(())
+
+    def simulation_cautions(self) -> Iterator[str]:
+        """Each follows the name of a method."""
+        return iter(())

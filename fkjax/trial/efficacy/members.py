@@ -1,0 +1,26 @@
+"""The tests of efficacy, by the names that users give."""
+
+from typing import Any
+
+from fkjax.errors import unknown
+from fkjax.trial.efficacy.base import EfficacyTest
+from fkjax.trial.efficacy.randomisation import Randomisation
+from fkjax.trial.efficacy.threshold import PosteriorThreshold
+
+TESTS: dict[str, type[EfficacyTest]] = {
+    each.name: each for each in (PosteriorThreshold, Randomisation)
+}
+
+
+def known_test(name: Any) -> str:
+    name = "randomisation" if name == "randomization" else str(name)
+    if name not in TESTS:
+        raise unknown("test", name, TESTS)
+    return name
+
+
+def foreign_settings(name: Any) -> dict[str, str]:
+    """The settings that a test lacks, each with a test that has it."""
+    owners = {setting: test for test, each in reversed(TESTS.items()) for setting in each.settings}
+    own = TESTS[known_test(name)].settings
+    return {setting: test for setting, test in owners.items() if setting not in own}

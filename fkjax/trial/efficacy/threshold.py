@@ -1,0 +1,38 @@
+"""The paper's test: a posterior probability above a threshold."""
+
+from typing import Any
+
+from fkjax.errors import InputError, listed
+from fkjax.families.family import Family
+from fkjax.trial.efficacy.base import Caveats, EfficacyTest, Tested
+
+
+class PosteriorThreshold(EfficacyTest):
+    name, unused, has_threshold = "posterior", "type1", True
+    caveats = Caveats(
+        off_plan="the calibrated error rate may not hold",
+        on_change="its calibration",
+        above_level='Calibrate it before use, or use test = "randomisation".',
+        near_level="More trials would tell.",
+    )
+
+    def check(self) -> None:
+        if len(self.design.efficacy) not in (1, looks := len(self.design.looks)):
+            raise InputError(f"efficacy needs one threshold, or one for each of the {looks} looks.")
+
+    def threshold(self, look: int) -> float:
+        return float(self.design.efficacy[min(look, len(self.design.efficacy) - 1)])
+
+    @staticmethod
+    def step(*given: Any) -> Tested:  # type: ignore[override]
+        return Tested()
+
+    def meaning(self, family: Family) -> dict[str, str]:
+        return {
+            "Error control": "Efficacy is a posterior probability above a threshold. Its type I "
+            "error is known only by simulation, and only for the nulls that were simulated."
+        }
+
+    def rule(self, rows: dict[str, str]) -> dict[str, str]:
+        event = f"mean benefit in the subspace > {self.design.efficacy_margin:g}"
+        return {"Efficacy": f"P({event}) > {listed(self.design.efficacy)}"}

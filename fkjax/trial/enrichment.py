@@ -1,0 +1,49 @@
+"""Who could enter after a look, and the weights that undo that choice."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from fkjax.trial.subspace import Benefit, is_member
+
+
+class Criterion(NamedTuple):
+    """Who could enter after a look: everyone, or the members of its subspace."""
+
+    enrolled: Any = 0  # by that look
+    everyone: Any = True
+    prevalence: Any = 1.0  # of those who could, as that look estimated it
+    margin: Any = 0.0
+    alpha: Any = 0.05
+    benefit: Benefit | None = None
+
+    def admits(self, x: Float[Array, "n biomarkers"]) -> Bool[Array, " n"]:
+        if (benefit := self.benefit) is None:
+            return jnp.ones(len(x), bool)
+        # Real looks may differ in their last columns, which mark imputed values and bear on no
+        # effect.
+        columns = len(benefit.layout.biomarkers)
+        own = jnp.pad(x, ((0, 0), (0, max(columns - x.shape[1], 0))))[:, :columns]
+
+        def members() -> Array:
+            return is_member(benefit.probability(benefit.rows(own), self.margin), self.alpha)
+
+        return lax.cond(self.everyone, lambda: jnp.ones(len(x), bool), members)
+
+
+class Cohort(NamedTuple):
+    """Patients who were enrolled under one criterion."""
+
+    size: ArrayLike
+    eligible: Bool[Array, " n"]  # who, of all the trial's patients, meets the criterion
+    prevalence: ArrayLike  # of the criterion, as estimated before the cohort was enrolled
+
+
+def population_weights(cohorts: Sequence[Cohort]) -> Float[Array, " n"]:
+    """The inverse of each patient's chance of being enrolled. The first cohort takes everyone."""
+    chances = [jnp.where(c.eligible, jnp.divide(c.size, c.prevalence), 0) for c in cohorts]
+    return 1 / sum(chances[1:], chances[0])

@@ -1,0 +1,52 @@
+"""What a look is given. All of it is traced, so that a new value compiles nothing."""
+
+from typing import Any, NamedTuple
+
+from jax.typing import ArrayLike
+
+from fkjax.families.family import Family
+from fkjax.model.layout import Layout
+from fkjax.model.prior import Prior
+from fkjax.model.spec import Model, layout_of
+from fkjax.model.target import Patients
+
+
+class Analyst(NamedTuple):
+    """How a trial is analysed, at every look."""
+
+    family: Family
+    layout: Layout
+    prior: Prior
+    sign: Any  # what turns an effect into a benefit
+
+    @classmethod
+    def of(cls, family: Family, model: Model, sign: float) -> "Analyst":
+        return cls(family, layout_of(model), family.prior(model), sign)
+
+
+class Rules(NamedTuple):
+    """A design's settings at one look. Margins are amounts of benefit."""
+
+    margin: ArrayLike
+    alpha: ArrayLike
+    recommendation_alpha: ArrayLike
+    widens: ArrayLike
+    min_prevalence: ArrayLike
+    max_prevalence: ArrayLike
+    efficacy: ArrayLike  # the threshold for a posterior probability; 1 if there is none
+    efficacy_margin: ArrayLike
+    futility: ArrayLike
+    futility_margin: ArrayLike
+    enriches: ArrayLike
+    last: Any
+    boundary: ArrayLike  # for the test's z; infinite if there is none
+    stage_share: ArrayLike  # this stage's share of the information so far
+
+
+class Snapshot(NamedTuple):
+    """A trial's patients at one look."""
+
+    now: Patients
+    before: Patients  # the same rows, as the previous look saw them
+    weights: Any  # 1 if enrolled, with an outcome or not, and 0 for padding
+    final: Any = False  # whether no look can follow, whatever the plan

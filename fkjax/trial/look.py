@@ -1,0 +1,145 @@
+"""One look, for a simulated trial and a real one alike."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from fkjax.compiler import alone
+from fkjax.model.basis import effect_matrix
+from fkjax.model.target import Patients, Target
+from fkjax.trial.adjustment import Adjusted, adjust
+from fkjax.trial.decision import Action, Stakes, Verdict, decide
+from fkjax.trial.design import Design, efficacy_test, rules_at
+from fkjax.trial.efficacy.base import Tested
+from fkjax.trial.enrichment import Cohort, Criterion, population_weights
+from fkjax.trial.inputs import Analyst, Rules, Snapshot
+from fkjax.trial.subspace import Benefit
+
+# Runs `step(*shared, *own)`, given the step, what all trials share, and each trial's own.
+Run = Callable[..., Any]
+# Samples the posterior as far as the stakes call for, and gives a report on that sampling.
+Sample = Callable[[Target, Stakes], tuple[Benefit, Any]]
+
+
+class Plan(NamedTuple):
+    """What was fixed before a look."""
+
+    analyst: Analyst
+    rules: Rules
+    test: Any  # of efficacy
+    weighted: bool  # whether the patients are weighted back to the population
+    estimated: tuple[Action, ...]  # the actions that come with an adjusted estimate
+
+    @classmethod
+    def of(cls, analyst: Analyst, design: Design, number: int, estimated: Any) -> "Plan":
+        """The look is counted from 0."""
+        rules, weighted = rules_at(design, number), design.weights == "population"
+        return cls(analyst, rules, efficacy_test(design), weighted, tuple(estimated))
+
+
+class TrialState(NamedTuple):
+    """What a trial carries from look to look. Each tuple starts with the trial's opening."""
+
+    sizes: Int[Array, " looks"]  # the outcomes or events at which this trial's looks fall
+    criteria: tuple[Criterion, ...]  # who could enter after each look
+    tested: tuple[Tested, ...]  # the test of efficacy after each look
+
+    @classmethod
+    def opening(cls, design: Design, blank: Benefit | None = None) -> "TrialState":
+        """A `blank` posterior gives the first criterion the shape of the later ones."""
+        sizes: Any = np.array(design.looks)
+        return cls(sizes, (Criterion(benefit=blank),), (efficacy_test(design).opening(),))
+
+    @property
+    def previous(self) -> "TrialState":
+        return TrialState(self.sizes, self.criteria[:-1], self.tested[:-1])
+
+
+class Finding(NamedTuple):
+    verdict: Verdict
+    adjusted: Adjusted  # NaN unless the plan asks for it
+    sampling: Any  # the report that came with the draws
+
+
+def look(
+    key: Array,
+    plan: Plan,
+    state: TrialState,
+    patients: Snapshot,
+    draws: Sample,
+    batch: Run | None = None,
+) -> tuple[TrialState, Finding]:
+    """The draws are asked for, and not handed in, since how many it takes depends on the stakes.
+
+    With `batch`, each step is mapped over many trials. A trial alone can afford its test in full.
+    """
+    run, (analyst, rules, test, *_) = batch or alone, plan
+    weights = weights_of(state, patients, run) if plan.weighted else patients.weights
+    target, stakes = run(_prepare, (analyst, rules), patients, weights)
+    step = partial(batch, test.step) if batch else test.step_in_full
+    tested = step((analyst, rules), key, state.tested[-1], patients, target.basis)
+    stakes = stakes._replace(z=tested.z)
+    benefit, sampling = draws(target, stakes)
+    wanted = np.isin(list(Action), plan.estimated)
+    given = patients.now, target, stakes, benefit
+    verdict, adjusted, criterion = run(_conclude, (analyst, wanted), *given)
+    criteria = (*state.criteria, criterion._replace(benefit=benefit))
+    following = TrialState(state.sizes, criteria, (*state.tested, tested))
+    return following, Finding(verdict, adjusted, sampling)
+
+
+def weights_of(state: TrialState, patients: Snapshot, run: Run) -> Float[Array, "*trials n"]:
+    """The weights that undo the enrichment of the looks so far."""
+    if len(state.criteria) == 1:
+        return patients.weights
+    eligible = [run(Criterion.admits, (), each, patients.now.x) for each in state.criteria]
+    bare = [each._replace(benefit=None) for each in state.criteria]
+    return run(_weigh, (), bare, eligible, patients.weights)  # type: ignore[no-any-return]
+
+
+def _weigh(criteria: list[Criterion], eligible: list[Array], weights: Array) -> Array:
+    totals = pairwise([*(each.enrolled for each in criteria), jnp.sum(weights > 0)])
+    cohorts = [
+        Cohort(after - before, admitted, criterion.prevalence)
+        for (before, after), admitted, criterion in zip(totals, eligible, criteria, strict=True)
+    ]
+    return weights * population_weights(cohorts)
+
+
+def _prepare(
+    analyst: Analyst, rules: Rules, patients: Snapshot, weights: Float[Array, " n"]
+) -> tuple[Target, Stakes]:
+    target = analyst.family.target(analyst.layout, analyst.prior, patients.now)
+    x = jnp.where(weights[:, None] > 0, patients.now.x, 0)
+    own = jax.tree.map(jnp.asarray, rules._replace(last=rules.last | patients.final))
+    return target, Stakes(own, effect_matrix(analyst.layout, target.basis, x), weights)
+
+
+def _conclude(
+    analyst: Analyst,
+    estimated: Array,
+    patients: Patients,
+    target: Target,
+    stakes: Stakes,
+    benefit: Benefit,
+) -> tuple[Verdict, Adjusted, Criterion]:
+    stakes = stakes._replace(rows=stakes.rows.astype(benefit.draws.dtype))
+    rules, rows, weights, _ = stakes
+    verdict = decide(stakes, benefit.draws, benefit.probability(rows, rules.margin))
+    adjusted = lax.cond(
+        estimated[verdict.action],
+        lambda: adjust(analyst, target, patients, benefit.draws, rows, weights, verdict.shares),
+        lambda: Adjusted(*jnp.full(3, jnp.nan, float)),
+    )
+    # Should a committee carry on past a stop, the design's enrichment is taken to hold.
+    everyone = verdict.widened | ~jnp.asarray(rules.enriches) | jnp.isnan(verdict.prob_efficacy)
+    share = jnp.where(everyone, 1, verdict.prevalence)
+    criterion = Criterion(jnp.sum(weights > 0), everyone, share, rules.margin, rules.alpha)
+    return verdict, adjusted, criterion

@@ -1,0 +1,52 @@
+"""Showing that this installation gives right answers."""
+
+import sys
+import warnings
+from contextlib import redirect_stderr
+from dataclasses import replace
+from functools import partial
+from io import StringIO
+
+import jax
+
+from fkjax.errors import FkjaxWarning
+from fkjax.io.files import PathLike, make_folder, refuse_to_replace, write_frame, write_text
+from fkjax.runs.hardware import gpus
+from fkjax.runs.runner import Placing
+from fkjax.validation.checks import Validation, all_checks, attempt, validation_of
+from fkjax.workflows.studies import simulate
+
+_MOST_WORKERS = 4  # so as to leave a shared machine to others
+
+
+def validate(
+    *, out: PathLike | None = None, device: str = "cpu", overwrite: bool = False
+) -> Validation:
+    """Check this installation against known answers, which takes a few minutes.
+
+    With `out`, that folder gets `report.html` and `checks.csv`. A failed check raises nothing:
+    see `passed` on the result. `device` is "cpu", "gpu" or "auto".
+    """
+    hardware = Placing(device=device).hardware()
+    hardware = replace(hardware, workers=min(hardware.workers or 1, _MOST_WORKERS))
+    folder = None if out is None else make_folder(out)
+    for path in (folder / "report.html", folder / "checks.csv") if folder else ():
+        refuse_to_replace(path, overwrite)
+
+    print(f"Running on {hardware}.", file=sys.stderr)
+    place, outcomes = (gpus() if hardware.gpu else jax.local_devices(backend="cpu"))[0], []
+    run = partial(simulate, device=device, workers=hardware.workers)
+    for check in all_checks(run, pooled=bool(hardware.gpu)):
+        with warnings.catch_warnings(), redirect_stderr(StringIO()), jax.default_device(place):
+            warnings.simplefilter("ignore", FkjaxWarning)  # of data that are hard on purpose
+            outcomes.append(outcome := attempt(check))
+        verdict = "passed" if outcome.passed else "FAILED"
+        print(f"{verdict}  {check.name} ({outcome.seconds:.0f} s)", file=sys.stderr, flush=True)
+
+    result = validation_of(outcomes)
+    if folder:
+        from fkjax.report.validation import render_report
+
+        write_text(folder / "report.html", render_report(result, outcomes, str(hardware)))
+        write_frame(folder / "checks.csv", result.checks)
+    return result
