@@ -19,7 +19,8 @@ os.environ.update(runtime.ONE_THREAD | runtime.KEEP_MEMORY | dict(os.environ))
 # These halve the time to compile. The manual's pages run without them, as users do.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=1"
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+    + " --xla_cpu_parallel_codegen_split_count=1"
     + " --xla_cpu_use_fusion_emitters=false" * metadata.version("jaxlib").startswith("0.10."),
 )
 

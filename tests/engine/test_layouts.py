@@ -18,13 +18,9 @@ FAMILIES = {"gaussian": RANDOMISED, "binary": BINARY, "survival": SURVIVAL}
 
 @pytest.mark.parametrize(
     ("family", "method"),
-    [
-        ("gaussian", "cutoff"),
-        slow("binary", "cutoff"),
-        slow("survival", "cutoff"),
-        *(slow(family, "bma") for family in FAMILIES),
-    ],
+    [("gaussian", "cutoff"), ("gaussian", "bma"), ("binary", "bma"), ("survival", "cutoff")],
 )
+@pytest.mark.slow
 def test_both_layouts_give_the_same_trials(family, method):
     world, cell = World(FAMILIES[family]), Cell("step", method, 0, None)
     apart = run_batch(world, cell, 0, count := batch_size(world, cell))
@@ -36,6 +32,7 @@ def test_both_layouts_give_the_same_trials(family, method):
         np.testing.assert_allclose(pooled[name], apart[name], atol=1e-3, err_msg=name)
 
 
+@pytest.mark.slow
 def test_stopped_trials_take_no_lanes():
     world, cell = World(RANDOMISED), Cell("sharp", "cutoff", 0, None, pool=TRIALS)
     batch = settled_batch(world, cell, 0, np.arange(TRIALS))

@@ -8,13 +8,15 @@ import pytest
 from scipy import stats
 
 from fkjax.engine import timeline
+from fkjax.trial.decision import Action
+from tests.engine.quick_posterior import quick_trials
 from tests.examples import BINARY, RANDOMISED, SURVIVAL, Z, binomial_error, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The type I error")
 
 LEVEL, TRIALS = 0.2, 2560
 LIMIT = LEVEL + Z * binomial_error(LEVEL, TRIALS)
-EAGER = {"spending": "pocock", "type1": LEVEL, "futility": 1, "alpha": 0.4}
+EAGER = {"type1": LEVEL, "futility": 1, "alpha": 0.4}
 UNEVEN = {"allocation": 3, "block_size": 4, "accrual_rate": 10, "outcome_delay": 2, "dropout": 0.2}
 HARD = {"sd": "0.2 + 3 * x^2", "noise": "lognormal", "drift": 2, "baseline": "3 * sin(9 * x)"}
 FOUR = [40, 80, 120, 160]
@@ -25,10 +27,14 @@ NULLS = {
 }
 
 
-def null_trials(family):
+def share(action, study, scenario="null", method="cutoff"):
+    actions = quick_trials(study, scenario, method, TRIALS)["action"]
+    return np.mean(np.any(actions == np.array(action)[..., None, None], axis=-1), axis=-1)
+
+
+def null_study(family):
     study, design = NULLS[family]
-    study = study.vary("cutoff", **{"looks": FOUR} | EAGER | design)
-    return simulate(study, methods="cutoff", scenarios="null", trials=TRIALS).summary.iloc[0]
+    return study.vary("cutoff", **{"looks": FOUR} | EAGER | design)
 
 
 def test_these_trials_would_show_an_error_a_third_too_high():
@@ -38,9 +44,9 @@ def test_these_trials_would_show_an_error_a_third_too_high():
 @pytest.mark.slow
 @pytest.mark.parametrize("family", NULLS)
 def test_the_level_holds_with_enrichment(family):
-    row = null_trials(family)
-    assert row["enrichment"] > 0.3
-    assert LEVEL / 2 < row["power"] < LIMIT
+    error, enriched = share([Action.EFFICACY, Action.ENRICH], null_study(family))
+    assert enriched > 0.3
+    assert LEVEL / 2 < error < LIMIT
 
 
 @pytest.mark.slow
@@ -53,13 +59,13 @@ def test_permuting_the_earlier_cohorts_again_breaks_the_level(monkeypatch, famil
         return trials._replace(before=trials.before._replace(due=0 * trials.before.due))
 
     monkeypatch.setattr(timeline, "reach_look", forgetful)
-    assert null_trials(family)["power"] > LIMIT
+    assert share(Action.EFFICACY, null_study(family)) > LIMIT
 
 
 @pytest.mark.slow
 def test_a_margin_is_tested_as_a_shift():
     study = RANDOMISED.vary("all", looks=FOUR, efficacy_margin=0.3, **EAGER | UNEVEN)
-    found = simulate(study, methods="all", scenarios="flat", trials=TRIALS).summary["power"].item()
+    found = share(Action.EFFICACY, study, "flat", "all")
     assert abs(found - LEVEL) < LIMIT - LEVEL
 
 

@@ -16,6 +16,7 @@ COPIES = 128
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e-9, 1e-2), (1e12, 0)])
+@pytest.mark.slow
 def test_probabilities_are_right_and_as_precise_as_1000_draws(x64, unit, origin):
     data, places = trial(lambda x, z: 0.8 * (x > 0.5), n=200), np.linspace(0.2, 0.8, 7)
     long = fit(data, draws=20_000)

@@ -2,11 +2,16 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
-from fkjax.engine.batch import Cell, batch_size, run_batch, settled_batch
+from fkjax.engine.batch import Cell, batch_size, run_batch
+from fkjax.engine.effort import Effort
+from fkjax.engine.lanes import Lanes
 from fkjax.study.world import World
 from fkjax.trial.decision import Action
-from tests.examples import BINARY, STUDY, SURVIVAL, Z
+from fkjax.validation.exact import case
+from fkjax.validation.samplers import repeated_analyses
+from tests.examples import STUDY, Z
 
 
 def first_looks(scenario, method, draws, trials, study=STUDY):
@@ -41,22 +46,14 @@ def test_a_close_analysis_gets_more_and_no_side_is_favoured():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("study", [BINARY, SURVIVAL], ids=["binary", "survival"])
-def test_stopping_before_draws_are_weighed_loses_no_precision(study):
-    study = study.replace(design=study.design.replace(test="posterior", looks=[100]))
-    usual, fixed = (
-        first_looks("step", "cutoff", draws, 4096, study)["action"] for draws in (None, 1000)
-    )
-    # The long run is needed only where they differ.
-    world, cell, differ = World(study), Cell("step", "cutoff", 0, 8000), usual != fixed
-    right, size = usual.copy(), batch_size(world, cell)
-    for first in range(0, 4096, size):
-        if (places := np.flatnonzero(differ[first : first + size])).size:
-            right[first + places] = settled_batch(world, cell, first, places).rows[0]["action"][
-                places
-            ]
-    worse, better = (
-        np.sum((a != right) & (b == right)) for a, b in [(usual, fixed), (fixed, usual)]
-    )
-    assert better > 5
-    assert worse - better <= Z * np.sqrt(worse + better)
+@pytest.mark.parametrize("name", ["binary-bma", "survival-ties-bma"])
+def test_stopping_before_draws_are_weighed_loses_no_precision(name):
+    """Many analyses of one trial must agree as closely as the ESS that they report promises."""
+    copies, effort = 200, Effort.of(None, averaged=True)
+    effects, sampled = repeated_analyses(case(name), Lanes(np.ones(copies, bool), 4, 1), effort)
+    assert np.median(sampled.distinct) < effort.kept
+    assert np.mean(sampled.ess >= sampled.needed) > 0.5  # the simulator runs the others again
+    found = np.mean(effects > 0, axis=1)
+    spread = found.mean(axis=0) * (1 - found.mean(axis=0))
+    errors = ((found - found.mean(axis=0)) ** 2 * sampled.ess[:, None]).sum(axis=0)
+    assert errors.sum() < spread.sum() * stats.chi2.isf(1e-6, copies - 1)

@@ -37,6 +37,7 @@ def test_levels_have_their_probabilities(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
+@pytest.mark.slow
 def test_blocks_balance_each_stratum_and_the_test_keeps_its_level():
     run = simulate(STUDY, trials=256, draws=200)
     null, west = run.summary.itertuples()
@@ -70,6 +71,7 @@ def test_refusals(change, message):
 
 
 @pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
+@pytest.mark.slow
 def test_an_export_has_the_columns_of_the_studys_strata():
     study = STUDY.replace(data={"strata": ["centre", "Z"]})
     run = simulate(study, scenarios="null", trials=1, draws=200)

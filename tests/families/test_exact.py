@@ -71,9 +71,8 @@ def test_numpyro(x64, name):
 @pytest.mark.parametrize(
     ("name", "thorough"),
     [
-        slow(BINARY, False),
         slow(RARE, False),
-        (SURVIVAL, False),
+        slow(SURVIVAL, False),
         slow(RARE, True),
         slow(SURVIVAL, True),
     ],

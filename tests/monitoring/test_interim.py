@@ -32,6 +32,7 @@ def look(data, number=1, study=STUDY, **options):
     return fkjax.interim(study, data, method="bma", look=number, **arms | options)
 
 
+@pytest.mark.slow
 def test_replayed_trials_get_the_simulators_decisions(tmp_path):
     run, seen = simulate(SLOW, methods="bma", scenarios="step", trials=1), []
     for scenario, number in [("step", n) for n in range(6)] + [("null", n) for n in range(4)]:

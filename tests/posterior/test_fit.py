@@ -72,6 +72,7 @@ def test_missing_rows_are_counted_by_column_and_labels_are_kept(data):
     assert posterior.n == 298
 
 
+@pytest.mark.slow
 def test_fifty_fits_compile_once_and_hold_no_memory(posterior, compilations):
     def held(seeds):
         for seed in seeds:
@@ -111,7 +112,8 @@ REAL = {
 
 @pytest.mark.skipif(not TRIALS.is_dir(), reason="the real trials are not part of the project")
 @pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
-@pytest.mark.parametrize("name", ["nsw", *(slow(n) for n in REAL if n != "nsw")])
+@pytest.mark.parametrize("name", REAL)
+@pytest.mark.slow
 def test_real_trials_converge_and_agree_with_least_squares(name):
     outcome, treatment, arms, splines, binaries = REAL[name]
     model = {"splines": splines.split(), "binaries": binaries.split()}

@@ -80,6 +80,7 @@ def test_a_runs_own_settings_repeat_and_extend_it(tmp_path, reference):
     assert same(tmp_path, reference)
 
 
+@pytest.mark.slow
 def test_two_cores_and_a_lost_worker(tmp_path, reference, monkeypatch):
     pools, make = [], loky.get_reusable_executor
 
