@@ -21,7 +21,10 @@ UNEVEN = {"allocation": 3, "block_size": 4, "accrual_rate": 10, "outcome_delay":
 HARD = {"sd": "0.2 + 3 * x^2", "noise": "lognormal", "drift": 2, "baseline": "3 * sin(9 * x)"}
 FOUR = [40, 80, 120, 160]
 NULLS = {
-    "gaussian": (RANDOMISED.replace(scenarios={"null": {"effect": "0"} | HARD}), UNEVEN),
+    "gaussian": (
+        RANDOMISED.replace(scenarios={"null": {"effect": "0"} | HARD}),
+        UNEVEN | {"looks": range(40, 241, 40)},
+    ),
     "binary": (BINARY, {"looks": [100, 200, 300, 400]}),
     "survival": (SURVIVAL, {}),
 }
