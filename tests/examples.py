@@ -39,6 +39,9 @@ STUDY = fkjax.Study(
     data=ROLES | {"treated": "drug", "control": "placebo", "levels": {"z": ["M", "F"]}},
 )
 RANDOMISED = STUDY.replace(design=STUDY.design.replace(test="randomisation"))
+CERTIFIED = STUDY.replace(
+    design=STUDY.design.replace(test="subgroups", subgroups=["x > 0.4", "x > 0.7"])
+)
 BINARY = RANDOMISED.replace(
     outcome={"family": "binary", "baseline": "logit(0.3) + z"},
     scenarios={"null": {"effect": "0"}, "step": {"effect": "2.5 * (x > 0.7) - 0.5"}},

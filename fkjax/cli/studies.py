@@ -88,7 +88,10 @@ def check(
     runner = Runner(trials=trials, draws=draws, hardware=hardware)
     world = World(fkjax.load_study(study))
     world.check()
-    print(f"{study} is valid.\n\n{tables.truths(world).to_string(index=False)}", flush=True)
+    print(f"{study} is valid.")
+    for method, menu in tables.menus(world).items():
+        print(f"\nThe menu of method {method!r}:\n{menu.to_string(index=False)}")
+    print(f"\n{tables.truths(world).to_string(index=False)}", flush=True)
     if all(world.known(name).benefit.max() <= 0 for name in world.study.scenarios):
         warn("No one benefits in any scenario. Check the effects' signs, and lower_is_better.")
     if timing:

@@ -75,6 +75,8 @@ def fit(
     overwrite: Overwrite = False,
     as_json: Json = False,
     family: Family = "gaussian",
+    certify: Annotated[bool, Option("--certify", help="Certify who benefits, at 0.05.")] = False,
+    subgroup: Annotated[Many, repeated("FORMULA", "One that may be certified.")] = None,
     **typed: Any,
 ) -> None:
     """Fit one trial's data, and say who benefits."""
@@ -88,6 +90,7 @@ def fit(
         claim_folder(out, overwrite)
     options |= {"outcome": outcome, "treatment": treatment, "lower_is_better": lower_is_better}
     options |= {"family": family, "chains": chains, "draws": draws, "seed": seed}
+    options |= {"certify": certify, "subgroups": subgroup or ()}
     posterior = fkjax.fit(data, **options | settings)
     if out:
         write_folder(posterior, out, overwrite)

@@ -1,14 +1,14 @@
 """A finished trial, held against the truth on patients who were not in it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from fkjax.compiler import hot_program
-from fkjax.engine.lanes import Lanes
+from fkjax.compiler import hot_program, program
+from fkjax.engine.lanes import Lanes, take
 from fkjax.engine.row import Row
 from fkjax.trial.decision import Action
 from fkjax.trial.inputs import Rules
@@ -28,6 +28,28 @@ class Accuracy(NamedTuple):
     @classmethod
     def empty(cls, trials: int) -> "Accuracy":
         return cls(*np.zeros((5, trials)), np.zeros((trials, SHOWN_PATIENTS // 8), np.uint8))  # type: ignore[call-arg]
+
+
+def by_subgroup(members: np.ndarray, benefit: np.ndarray, margin: float) -> Accuracy:
+    """That of claiming each subgroup of a menu and, in one more row, of claiming no one."""
+    truly, members = benefit > margin, np.vstack([members, np.zeros_like(members[0])])
+    size, right = np.count_nonzero(members, axis=1), np.count_nonzero(members[:, truly], axis=1)
+    spared = np.sum(~truly) - (size - right)
+    with np.errstate(invalid="ignore"):
+        shares = (right + spared) / len(truly), right / truly.sum(), spared / np.sum(~truly)
+        shown: Any = np.packbits(members[:, :SHOWN_PATIENTS], axis=1)
+        return Accuracy(*shares, size / len(truly), members @ benefit / size, shown)
+
+
+@program
+def of_claim(table: Accuracy, ended: Array, row: Row, into: Accuracy) -> Accuracy:
+    """Only a claim recommends anyone. The truths are those of the subgroup that was chosen."""
+    chosen = take(table, row["subgroup"])
+    found = take(table, jnp.where(row["action"] == Action.EFFICACY, row["subgroup"], len(table[0])))
+    found = found._replace(true_prevalence=chosen.true_prevalence, true_benefit=chosen.true_benefit)
+    return Accuracy(
+        *(jnp.where(ended, new.T, old.T).T for new, old in zip(found, into, strict=True))
+    )
 
 
 @hot_program

@@ -17,19 +17,19 @@ from fkjax.engine.accuracy import Accuracy
 from fkjax.engine.effort import Effort
 from fkjax.engine.enrolment import Roster
 from fkjax.engine.lanes import Lanes, Mask
-from fkjax.engine.row import SAMPLED, Row, row_of
+from fkjax.engine.row import SAMPLED, Row, claim_row, row_of
 from fkjax.engine.timeline import Conditions, Trials
 from fkjax.families.clocks import Moment
 from fkjax.kernels import enumeration
 from fkjax.model.basis import Basis
-from fkjax.model.layout import Layout
 from fkjax.model.spec import layout_of
 from fkjax.study.spec import design_of
 from fkjax.study.truth import disturbance_of
 from fkjax.study.world import World
 from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import Action
-from fkjax.trial.design import Design, most_patients, treated_share
+from fkjax.trial.design import most_patients, treated_share
+from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.inputs import Analyst
 from fkjax.trial.look import Plan, TrialState, look
 from fkjax.trial.subspace import Benefit
@@ -87,7 +87,7 @@ def settled_batch(world: World, cell: Cell, first: int, places: np.ndarray) -> B
 
 def _simulate(world: World, cell: Cell, numbers: Any, active: Any, thorough: bool) -> Batch:
     run = partial(simulate_batch, world, cell, thorough=thorough)
-    world.known(cell.scenario)
+    truth_for(world, cell)  # before any tracing
     compile_ahead(world, (replace(cell, scenario="", seed=0), thorough), run, numbers, active)
     return jax.device_get(run(numbers, active))
 
@@ -104,7 +104,8 @@ def simulate_batch(
     disturbance = disturbance_of(world.study, cell.scenario, design.dropout_rate)
     conditions = Conditions(world.family, world.truth, disturbance, world.source, columns)
 
-    trials, state = _open(world, cell, numbers), opening(design, analyst.layout, effort, count)
+    test, truth = world.test(cell.method), truth_for(world, cell)
+    trials, state = _open(world, cell, numbers), opening(test, analyst, effort, count)
     measured = Accuracy.empty(count) if cell.scored else None
     adjusted: Any = Adjusted(*np.full((3, count), np.nan))
     rows, moments, reached = [], [], []
@@ -112,34 +113,48 @@ def simulate_batch(
     for number in range(len(design.looks)):
         trials = timeline.reach_look(lanes, conditions, design, number, trials, state)
         patients, key, chains = timeline.at_look(world.family.clock, columns, number, trials)
-        plan = Plan.of(analyst, design, number, _ENDINGS * cell.scored)
+        plan = Plan.of(analyst, test, number, _ENDINGS * cell.scored)
         sample = partial(
             draws.sample, lanes, analyst, effort, (chains, patients.now, trials.now.due)
         )
         state, finding = look(key, plan, state, patients, sample, lanes.run)
 
-        found = trials.roster, patients, finding.verdict, state.tested[-1]
+        found: Any = trials.roster, patients, finding.verdict, state.tested[-1]
         row = lanes.run(row_of, (world.family,), *found)
+        if test.menu:
+            found = finding.verdict.subgroup, finding.claimed, state.tested[-1].carried
+            row |= lanes.run(claim_row, (truth[0], design.efficacy_margin), *found)
         rows.append(row := row | {name: getattr(finding.sampling, name) for name in SAMPLED})
         moments.append(trials.now)
         reached.append(lanes.active)
         going_on, ended, adjusted, sweeps = _tally(
             lanes.active, row, (finding.adjusted, adjusted), (finding.sampling.lane_sweeps, sweeps)
         )
-        if measured is not None:
-            truth = world.outside[:, columns], world.known(cell.scenario).benefit
+        if measured is not None and test.menu:
+            measured = accuracy.of_claim(truth[1], ended, row, measured)
+        elif measured is not None:
             finished, benefit = replace(lanes, active=ended), state.criteria[-1].benefit
             measured = accuracy.measure(finished, plan.rules, *truth, benefit, row, measured)
         lanes = replace(lanes, active=going_on)
     return Batch(rows, moments, reached, measured, adjusted, trials._replace(keys=None), sweeps)
 
 
-def opening(design: Design, layout: Layout, effort: Effort, trials: int) -> TrialState:
+def truth_for(world: World, cell: Cell) -> tuple[Any, Any]:
+    """What trials are held against: the outside patients, or what is true of each subgroup."""
+    benefit, test = world.known(cell.scenario).benefit, world.test(cell.method)
+    if not test.menu:
+        return world.own(cell.method), benefit
+    members, claimed, _ = world.subgroup_truth(cell.scenario, cell.method)
+    return claimed, accuracy.by_subgroup(members, benefit, test.design.margin)
+
+
+def opening(test: EfficacyTest, analyst: Analyst, effort: Effort, trials: int) -> TrialState:
     """The state of each trial before its first look."""
+    layout = analyst.layout
     ends: Any = np.zeros(len(layout.variables))
     basis = Basis(ends, ends, np.zeros((len(ends), layout.candidates)))  # type: ignore[arg-type]
     blank: Any = np.zeros((effort.kept, len(layout.effect_columns)), np.float32)
-    state = TrialState.opening(design, Benefit(layout, basis, blank, effort.kept))
+    state = TrialState.opening(test, analyst.family, Benefit(layout, basis, blank, effort.kept))
     return jax.tree.map(lambda a: np.broadcast_to(a, (trials, *np.shape(a))), state)
 
 

@@ -32,7 +32,7 @@ def sample(
     stakes: Stakes,
 ) -> tuple[Benefit, Sampled]:
     """`known` has each trial's key, its patients, and how many of them are due an outcome."""
-    analyses, states = _start(lanes, analyst, *known, target, stakes)
+    analyses, states = _start(lanes, analyst, *known, target, stakes._replace(offer=None))
     bare = analyses._replace(stakes=None)
     runs = _sample(effort, lanes, analyses if effort.adaptive else bare, states)
     collect = _collect_and_weigh if analyses.correction else _collect

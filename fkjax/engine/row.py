@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from fkjax.engine.enrolment import Roster
 from fkjax.families.family import Family
+from fkjax.trial.adjustment import claim_estimate
 from fkjax.trial.decision import Action, Verdict
 from fkjax.trial.efficacy.base import Tested
 from fkjax.trial.inputs import Snapshot
@@ -36,6 +37,19 @@ def row_of(
         "z": tested.z,
         "events": family.events(patients.now),
         "short": patients.final,
+    }
+
+
+def claim_row(truth: Array, margin: Any, chosen: Array, estimate: Array, tested: Row) -> Row:
+    """With a menu. `truth` has each subgroup's mean benefit."""
+    bounds = tested["bound"]
+    return {
+        "subgroup": chosen,
+        "z": tested["z"][chosen],
+        "claim_bound": bounds[chosen],
+        "claim_estimate": claim_estimate(estimate, bounds[chosen]),
+        "familywise_error": jnp.any((bounds > margin) & (truth <= margin + 1e-9 * jnp.abs(margin))),
+        "bounds_hold": jnp.all(bounds <= truth),
     }
 
 

@@ -17,6 +17,7 @@ from fkjax.families.family import (
     Prognosis,
     Timing,
     Wording,
+    amounts_text,
     labelled,
     refuse_event_columns,
 )
@@ -58,10 +59,11 @@ class Binary(Linked):
         contrast="log odds ratio",
         better="{} odds of the event are better",
         simulated="an event whose log odds are the baseline, plus the effect if treated",
+        claimed="risk difference",
         ratio="odds ratio",
     )
     scales = (1.5, 1.0)
-    settings, reported = (), ("events",)
+    settings, reported, claims_effect = (), ("events",), False
 
     def read(self, table: "Table", column: str, events: EventColumns) -> Outcomes:
         from fkjax.tables.levels import code_events  # which needs pandas
@@ -127,6 +129,21 @@ class Binary(Linked):
         risks = jax.nn.sigmoid(self.blind_fit(layout, basis, patients))
         residuals = jnp.where(patients.used, patients.outcome - risks, 0)
         return jnp.where(before.used, residuals, 0), jnp.where(before.used, 0, residuals)
+
+    def true_contrast(self, baseline: np.ndarray, effect: np.ndarray) -> np.ndarray:
+        return self.mean(baseline + effect) - self.mean(baseline)
+
+    def as_contrast(self, effect: Array, patients: Patients, shares: Array) -> Array:
+        """The risk difference that this odds ratio gives, about these patients' pooled risk."""
+        own = jnp.where(patients.used, shares, 0) / jnp.sum(shares, where=patients.used)
+        risk, treated = jnp.clip(own @ patients.outcome, 0.01, 0.99), own @ patients.arm
+        control = jnp.log(risk / (1 - risk)) - treated * effect
+        return jax.nn.sigmoid(control + effect) - jax.nn.sigmoid(control)
+
+    def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+        points, least = amounts_text(100 * estimate, 100 * bound)
+        change = "raising" if sign > 0 else "lowering"
+        return f"{change} the event's chance by {points} percentage points, and by at least {least}"
 
     def simulate(self, prognosis: Prognosis, timing: Timing) -> tuple[Array, None]:
         return (

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from fkjax.errors import InputError
 from fkjax.families.clocks import Clock
+from fkjax.families.contrasts import Contrast, MeanDifference
 from fkjax.families.surrogate import Correction
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
@@ -30,6 +31,7 @@ class Wording(NamedTuple):
     contrast: str  # what an effect is
     better: str  # with a place for "higher" or "lower"
     simulated: str  # how a simulated patient's outcome comes about
+    claimed: str  # what the subgroups test bounds
     ratio: str = ""  # what people read in an effect's place: its exponential
     noise: str = ""  # the name of its scale
     wild_values: str = ""  # what they can do to a fit, if anything
@@ -94,6 +96,8 @@ class Family(ABC):
     shifts: ClassVar[bool] = False  # whether a margin can be taken off the outcomes
     stratified: ClassVar[bool] = False  # whether the strata are part of the likelihood
     clock: ClassVar[Clock] = Clock()
+    contrast: ClassVar[Contrast] = MeanDifference()  # of the arms, in the subgroups test
+    claims_effect: ClassVar[bool] = True  # whether that contrast is on the scale of the effect
     reported: ClassVar[tuple[str, ...]] = ()  # figures and plots that not every family has
     # The columns that a study's files have unless it names others.
     event_column: ClassVar[str | None] = None
@@ -185,6 +189,21 @@ class Family(ABC):
         `shift` is the effect that the null hypothesis gives every treated patient.
         """
 
+    # The subgroups test, whose figures are amounts of benefit
+
+    def true_contrast(self, baseline: np.ndarray, effect: np.ndarray) -> np.ndarray:
+        """Each patient's effect, on the scale of the `contrast`."""
+        return effect
+
+    def as_contrast(self, effect: Array, patients: Patients, shares: Array) -> Array:
+        """A mean effect on that scale, for the patients who have these `shares` in it."""
+        return effect
+
+    def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+        amounts = amounts_text(estimate, bound)
+        change = "raising" if sign > 0 else "lowering"
+        return f"{change} {outcome} by {amounts[0]} on average, and by at least {amounts[1]}"
+
     # Simulation
 
     @abstractmethod
@@ -194,6 +213,13 @@ class Family(ABC):
     def events(self, patients: Patients) -> Any:
         """Their number, for an outcome that has events."""
         return np.nan
+
+
+def amounts_text(estimate: float, bound: float) -> tuple[str, str]:
+    """To two or three digits. The bound is rounded down, so that it stays one."""
+    digits = 1 - int(np.floor(np.log10(max(abs(bound), abs(estimate) / 10, 1e-300))))
+    floor = np.floor(bound * 10.0**digits) / 10.0**digits
+    return f"{round(estimate, digits):.{max(digits, 0)}f}", f"{floor:.{max(digits, 0)}f}"
 
 
 def labelled(happened: Any, used: Any, level: Any) -> np.ndarray:

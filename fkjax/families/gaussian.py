@@ -51,6 +51,7 @@ class Gaussian(Family):
         contrast="treated minus control",
         better="{} outcomes are better",
         simulated="the baseline, plus the effect if treated, plus noise",
+        claimed="difference in means",
         noise="Noise SD",
         wild_values="dominate a Gaussian fit",
     )

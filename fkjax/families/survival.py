@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from fkjax.errors import InputError
 from fkjax.families.clocks import EventClock
+from fkjax.families.contrasts import LogRank
 from fkjax.families.cox import Partial, partial_likelihood
 from fkjax.families.family import (
     CENSORING_NAME,
@@ -48,6 +49,7 @@ class Survival(Linked):
         contrast="log hazard ratio",
         better="{} hazards are better",
         simulated="a time whose log hazard is raised by the baseline, and by the effect if treated",
+        claimed="log hazard ratio, by its own log-rank test,",
         ratio="hazard ratio",
         later_looks=" With times to event the first look is exact, and later ones rest on "
         "independent increments, as the log-rank test does.",
@@ -56,6 +58,7 @@ class Survival(Linked):
     settings = ("median", "shape", "delay", "pilot_column", "pilot_event")
     lower_is_better, pointwise, stratified = True, False, True
     clock, reported = EventClock(), ("events", "time", "short", "kaplan-meier")
+    contrast = LogRank()
     # A censored time grows from look to look, so it cannot help to find its patient.
     event_column, id_column = "event", "id"
 
@@ -158,6 +161,13 @@ class Survival(Linked):
         whole = jnp.where(patients.used, patients.event - expected(patients.outcome), 0)
         earlier = jnp.where(before.used, expected(jnp.minimum(before.outcome, patients.outcome)), 0)
         return jnp.where(new, -earlier, whole), jnp.where(new, whole + earlier, 0)
+
+    def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+        """The bound is rounded toward 1, so that it stays one."""
+        digits = 2 if bound > 0.01 else 4
+        limit = sign * np.floor(sign * np.exp(sign * bound) * 10**digits) / 10**digits
+        side, ratio = "at least" if sign > 0 else "at most", np.exp(sign * estimate)
+        return f"with a hazard ratio of {ratio:.2f}, and of {side} {limit:.{digits}f}"
 
     def simulate(self, prognosis: Prognosis, timing: Timing) -> tuple[Array, Array]:
         """Times come from inverting the cumulative hazard, in units of its value at the median."""

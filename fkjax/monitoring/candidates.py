@@ -27,7 +27,8 @@ def screen(analysis: Posterior | PathLike, candidates: Any, **options: Any) -> p
     """The candidates' own columns, followed by what the analysis says of each.
 
     `eligible` follows the interim decision: everyone, those `in_subspace`, or after a stop no one.
-    After a plain fit it is `in_subspace`. Both are missing where a missing biomarker leaves them
+    After a plain fit it is `in_subspace`, which under a menu of subgroups is the one that is
+    claimed or enrolled. Both are missing where a missing biomarker leaves them
     open. `outside_range` flags a patient beyond those fitted, where the curves are held constant,
     or with a level that the fit has not seen. Rows are chosen and joined as by `fit`, and the
     analysis's own `missing_codes` and `blank_as` apply too.
@@ -44,6 +45,12 @@ def screen(analysis: Posterior | PathLike, candidates: Any, **options: Any) -> p
     members = pd.arrays.BooleanArray(np.asarray(is_member(probability, alpha)), missing)
     error = np.sqrt(alpha * (1 - alpha) / fit.convergence.ess)
     borderline = np.abs(probability - (1 - alpha)) < 2 * error
+    if claim := fit.claim:  # whose formula has no Monte Carlo error
+        holds = claim.holds(fit.model, fit.data.coding, x) * (claim.enrols or bool(claim.certified))
+        members, borderline = (
+            pd.arrays.BooleanArray(holds == 1, np.isnan(holds)),
+            borderline & False,
+        )
     found: dict[str, Any] = {
         "eligible": members.copy() if action == "enrich" else np.full(len(x), action == "continue"),
         "in_subspace": members,

@@ -12,7 +12,6 @@ from fkjax.monitoring.enrichment import admitted
 from fkjax.monitoring.match import COMPLETE, ID, OUTCOME, STRATUM, rows_of
 from fkjax.notes import Kind, Note, notes_of
 from fkjax.posterior.decision import Occasion
-from fkjax.trial.design import efficacy_test
 
 _OFF_PLAN = 0.1
 
@@ -56,14 +55,14 @@ def check_sequel(before: Data, now: Data) -> tuple[Note, ...]:
 
 
 def departures(data: Data, before: Data | None, occasion: Occasion) -> Iterator[str]:
-    design, look, (sizes, (*_, last), _), *_ = occasion
+    test, look, (sizes, (*_, last), _), *_ = occasion
     n, x, unit = int(data.complete.sum()), data.enrolled, data.coding.family.clock.unit
-    expected = np.array(sizes) * (1 - design.dropout)
+    expected = np.array(sizes) * (1 - test.design.dropout)
     if abs(n / expected[look - 1] - 1) > _OFF_PLAN:
         nearest = int(np.abs(n - expected).argmin()) + 1
         yield (
             f"Look {look} was planned for about {expected[look - 1]:,.0f} {unit}, but the data "
-            f"have {n:,}, so {efficacy_test(design).caveats.off_plan}."
+            f"have {n:,}, so {test.caveats.off_plan}."
             + (f" Is this look {nearest}?" if nearest != look else "")
         )
     if before and not last.everyone:

@@ -1,6 +1,6 @@
 """What `interim` returns."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,17 @@ import numpy as np
 from fkjax.errors import InputError
 from fkjax.io.files import PathLike
 from fkjax.monitoring.look import Look
-from fkjax.monitoring.summary import estimate, grave_notes, headline, reasons, subspace_at
+from fkjax.monitoring.summary import estimate, grave_notes, headline, lead, reasons, subspace_at
 from fkjax.notes import is_grave
 from fkjax.posterior import summary
+from fkjax.posterior.claim import KEYS
 from fkjax.posterior.decision import Decision, Occasion, decide_afresh, real_look
 from fkjax.posterior.posterior import Posterior
 from fkjax.posterior.subspace import Subspace
 from fkjax.posterior.summary import Part
 from fkjax.trial.design import Design, efficacy_test
+
+_PLANNED = "test", "looks", "type1", "spending", "stage_weights", "subgroups", "subgroup_kinds"
 
 
 class Interim(Posterior):
@@ -41,30 +44,40 @@ class Interim(Posterior):
     def to_dict(self, at: Any = None) -> dict[str, Any]:
         """The decision and what lies behind it, as `fkjax interim --json` prints them."""
         fit, look = self._look.fit, self._look
-        found = {"subspace": str(self.subspace()), "enrolled": len(fit.data.enrolled)}
+        found = {
+            "subspace": fit.claim.subgroup if fit.claim else str(self.subspace()),
+            "enrolled": len(fit.data.enrolled),
+        }
         origin: dict[str, Any] = {"study": look.study, "method": look.method, "seed": self.seed}
         origin["earlier_p_values"] = [
             each.p_value for each in look.state.tested[1:-1] if not np.isnan(each.p_value)
         ]
         health = fit.convergence._asdict() | {"checksum": fit.data.checksum}
-        figures = asdict(self.decision) | found | summary.overall(fit) | origin | health
+        decided = {k: x for k, x in asdict(self.decision).items() if fit.claim or k not in KEYS}
+        figures = decided | found | summary.overall(fit) | origin | health
         return summary.plain(figures | ({} if at is None else {"effect": summary.effects(fit, at)}))
 
     def decide(self, design: Design, look: int = 1) -> Decision:
         """What a design's rules say at a look (from 1), weighted for this trial's enrichment."""
         fit, state, test = self._look.fit, self._look.state, efficacy_test(design)
+        planned = [[getattr(d, name) for name in _PLANNED] for d in (design, self.design)]
+        if test.has_menu and planned[0] != planned[1]:
+            raise InputError(
+                f"a look keeps its menu, and so its {', '.join(_PLANNED)}. Use interim."
+            )
         if design.strata == self.design.strata:  # for which this look's own strata stood
             design = design.replace(strata=())
+        test = replace(self._look.test, design=design) if test.has_menu else test
         if not test.has_stages or self.decision.look == 1:
-            return decide_afresh(fit, design, look, state.previous)
-        test.require_same(efficacy_test(self.design))
+            return decide_afresh(fit, design, look, state.previous, test)[1]
+        test.require_same(self._look.test)
         if look != self.decision.look:
             raise InputError(
                 f"these data were tested as look {self.decision.look}, not as look {look!r}."
             )
         if fit.data.stratified(fit.model, design.strata) is not fit.data:
             raise InputError("this stage was not tested within the design's strata. Use interim.")
-        occasion = Occasion(design, look, state.previous, tested=state.tested[-1])
+        occasion = Occasion(test, look, state.previous, tested=state.tested[-1])
         return real_look(fit.model, fit.data, fit.seed, occasion, [fit])[2]
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -77,7 +90,12 @@ class Interim(Posterior):
         look = self._look
         others = [note.text for note in look.fit.data.notes if not is_grave(note)]
         warnings = [f"Warning: {text}" for text in grave_notes(look)]
-        return [*warnings, "\n".join([headline(look), *estimate(look)]), *reasons(look), *others]
+        return [
+            *warnings,
+            "\n".join([*lead(look), headline(look), *estimate(look)]),
+            *reasons(look),
+            *others,
+        ]
 
 
 def look_of(interim: Interim) -> Look:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fkjax.data.record import Data
 from fkjax.errors import InputError
+from fkjax.families.family import Family
 from fkjax.model.spec import Model, settled
 from fkjax.monitoring.continuity import departures
 from fkjax.monitoring.enrichment import weights_after
@@ -18,6 +19,8 @@ from fkjax.posterior.chains import fit_data, most_draws
 from fkjax.posterior.decision import WITHHELD, Decision, Occasion, real_look
 from fkjax.posterior.record import Fit
 from fkjax.trial.design import Design, efficacy_test
+from fkjax.trial.efficacy.base import EfficacyTest
+from fkjax.trial.efficacy.menu import shares_together
 from fkjax.trial.look import TrialState
 
 CHAINS = 4
@@ -38,17 +41,22 @@ STOPS = ("efficacy", "futility", "no-efficacy")
 class Look:
     study: str
     method: str
-    design: Design
+    test: EfficacyTest  # with its design
     fit: Fit
     state: TrialState  # as the look leaves it
     decision: Decision
     absent: np.ndarray | None = None  # the rows of patients once analysed, who may yet return
 
+    @property
+    def design(self) -> Design:
+        return self.test.design  # type: ignore[no-any-return]
+
     @cached_property
     def weights(self) -> np.ndarray:
         """The weights that the decision gave to the patients who are enrolled."""
-        state = self.state.previous if self.design.weights == "population" else None
-        return weights_after(state or TrialState.opening(self.design), self.fit.data)
+        if self.design.weights == "sample":
+            return np.ones(len(self.fit.data.enrolled))
+        return weights_after(self.state.previous, self.fit.data)
 
 
 def analyse(
@@ -61,12 +69,21 @@ def analyse(
     seed: int,
 ) -> Look:
     """`names` are those of the study and the method."""
-    design, state, family = occasion.design, occasion.state, data.coding.family
-    test, earlier, absent = efficacy_test(design), previous.fit.data if previous else None, None
+    (test, number, state, *_), family = occasion, data.coding.family
+    design, earlier, absent = test.design, previous.fit.data if previous else None, None
     found = [*departures(data, earlier, occasion), *_changes(previous, design)]
     found += allocation_cautions(data, earlier, design)
     if earlier:
         found += cohort_cautions(data, earlier, model, state.criteria[-1])
+    if (
+        test.menu
+        and (raised := test.raised(number - 1, _together(test, model, data, state))) is not test
+    ):
+        test, occasion = raised, occasion._replace(test=raised)
+        found.append(
+            "The subgroups overlap less than the study assumed, so the planned boundaries would "
+            "spend too much error. They have been raised."
+        )
     now, before = data.patients, data.patients.unseen
     if previous and test.has_stages:
         matched = match(previous.fit.data, previous.absent, data)
@@ -81,7 +98,13 @@ def analyse(
     fits = (fit_data(model, data, CHAINS, each, seed) for each in (draws, *more))
     fit, state, decision = real_look(model, data, seed, occasion._replace(before=before), fits)
     data = data.cautioned(cautions + notes_of(Kind.PRECISION, _doubts(fit, state, decision)))
-    return Look(*names, design, replace(fit, data=data), state, decision, absent)
+    return Look(*names, test, replace(fit, data=data), state, decision, absent)
+
+
+def _together(test: EfficacyTest, model: Model, data: Data, state: TrialState) -> np.ndarray:
+    """How the subgroups overlap in the population's outcomes or events. No arm has a part in it."""
+    members = test.menu.members(data.coding.settle(model), data.coding.factors, data.x)
+    return shares_together(members, weights_after(state, data)[: len(data.x)] * data.complete)
 
 
 def _doubts(fit: Fit, state: TrialState, decision: Decision) -> Iterator[str]:
@@ -109,9 +132,11 @@ def _changes(previous: Look | None, design: Design) -> Iterator[str]:
         yield f"The previous look said: {ACTIONS[previous.decision.action].lower()}."
 
 
-def state_after(previous: Look | None, model: Model, design: Design, look: int) -> TrialState:
+def state_after(
+    previous: Look | None, model: Model, test: EfficacyTest, look: int, family: Family
+) -> TrialState:
     """The state from which a look goes on. It is refused if it cannot follow the `previous`."""
-    test, opening = efficacy_test(design), TrialState.opening(design)
+    design, opening = test.design, TrialState.opening(test, family)
     if previous is None:
         folder = f"it needs the folder of look {look - 1} (previous= / --previous)."
         if look > 1 and test.has_stages:
@@ -130,7 +155,7 @@ def state_after(previous: Look | None, model: Model, design: Design, look: int) 
         raise InputError("the previous look's decision was withheld. Run it again with more draws.")
     if settled(previous.fit.model, {}) != model:
         raise InputError(f"the previous look used another model, of method {previous.method!r}.")
-    test.require_same(efficacy_test(previous.design))
+    test.require_same(previous.test)
     if design.weights == "population" and len(previous.state.criteria) != look:
         raise InputError("the previous look was itself run without the look before it.")
     return previous.state._replace(sizes=opening.sizes)

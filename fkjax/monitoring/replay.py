@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.engine.batch import Cell, batch_size, settled_batch
+from fkjax.engine.row import Row
 from fkjax.errors import InputError, warn
 from fkjax.io.cells import fold
 from fkjax.io.files import PathLike
@@ -24,8 +25,8 @@ from fkjax.study.files import parse_study
 from fkjax.study.spec import design_of, event_columns, family_of
 from fkjax.study.world import World
 from fkjax.trial.decision import Action
-from fkjax.trial.design import efficacy_test
 from fkjax.trial.efficacy.base import Tested
+from fkjax.trial.efficacy.menu import Menu
 
 _SHOWN = ("screened", "prevalence", "widened", "prob_efficacy", "prob_futility")
 
@@ -40,7 +41,7 @@ class Replay:
         count = sum(reached[place] for reached in batch.reached)
         kept = batch.rows[:count], batch.moments, batch.trials
         rows, self._moments, self._trial = jax.tree.map(lambda a: np.array(a[place])[()], kept)
-        test = efficacy_test(design_of(world.study, cell.method))
+        test = world.test(cell.method)
         counts = [
             "enrolled",
             "observed",
@@ -51,6 +52,7 @@ class Replay:
             | {name: row[name] for name in (*counts, *_SHOWN)}
             | {"delta": world.sign * row["estimate"]}
             | test.figures(number, Tested(row["p_value"], row["z"]))
+            | (_claim_figures(test.menu, number, row) if test.menu else {})
             for number, row in enumerate(rows)
         )
         looks = looks.astype({name: int for name in counts if name != "time"})
@@ -112,6 +114,17 @@ class Replay:
 
     def __repr__(self) -> str:
         return self.looks.to_string(float_format="{:.4f}".format)
+
+
+def _claim_figures(menu: Menu, look: int, row: Row) -> dict[str, Any]:
+    name, wins = menu.names[row["subgroup"]], row["action"] == Action.EFFICACY
+    return {
+        "z": row["z"],
+        "boundary": menu.boundaries[look, row["subgroup"]],
+        "claim": name if wins else "",
+        "eligibility": name if row["action"] <= Action.ENRICH else "",
+        "claim_bound": row["claim_bound"] if wins else np.nan,
+    }
 
 
 def replay(run: Simulation | PathLike, *, scenario: str, method: str, trial: int) -> Replay:

@@ -1,6 +1,8 @@
 """What a saved look holds beyond its fit: the design, the decision, and the trial's state."""
 
-from dataclasses import asdict
+import json
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,23 +16,38 @@ from fkjax.monitoring.look import Look
 from fkjax.posterior.decision import Decision
 from fkjax.posterior.record import Fit
 from fkjax.posterior.saved import Stored, basis_group, restore_basis, save
-from fkjax.trial.design import Design, rules_at
+from fkjax.trial.design import Design, efficacy_test, rules_at
 from fkjax.trial.efficacy.base import Tested
+from fkjax.trial.efficacy.menu import Menu
 from fkjax.trial.efficacy.sequential import combine
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.look import TrialState
 from fkjax.trial.subspace import Benefit
 
+# The dimensions of a menu's arrays.
+_MENU: dict[str, Any] = dict.fromkeys(("weights", "rest", "shares"), "subgroup") | {
+    "conditions": ("subgroup", "condition"),
+    "inside": ("subgroup", "within"),
+    "boundaries": ("look", "subgroup"),
+}
+
 
 def save_look(look: Look, path: PathLike, overwrite: bool) -> None:
     """The last criterion rests on the fit's own draws, and the earlier ones keep theirs."""
-    criteria, groups = [_plain(each._replace(benefit=None)) for each in look.state.criteria], {}
+    criteria, groups = (
+        [_plain(each._replace(benefit=None, menu=None)) for each in look.state.criteria],
+        {},
+    )
     for number, each in enumerate(look.state.criteria[:-1]):
         if each.benefit and not each.everyone:
             layout, basis, draws, _ = each.benefit
             benefit = ("sample", "effect_coefficient"), draws
             groups[f"fkjax_look_{number}"] = basis_group(basis).assign(benefit=benefit)
             criteria[number]["model"] = _settled_by(layout, look.fit.model)
+    if menu := look.test.menu:
+        arrays = {name: (dims, getattr(menu, name)) for name, dims in _MENU.items()}
+        texts = {name: json.dumps(getattr(menu, name)) for name in ("names", "formulas")}
+        groups["fkjax_menu"] = xr.Dataset(arrays, attrs=texts)
     if look.absent is not None and len(look.absent):
         groups["fkjax_absent"] = xr.Dataset({"rows": (("absent_patient", "value"), look.absent)})
     state = {"sizes": look.state.sizes.tolist(), "criteria": criteria}
@@ -56,18 +73,22 @@ def restore_look(stored: Stored, fit: Fit) -> Look:
             draws: Any = group["benefit"].to_numpy()
             values["benefit"] = Benefit(layout, restore_basis(group), draws)
         criteria.append(Criterion(**values))
-    criteria[-1] = criteria[-1]._replace(benefit=fit.benefit)
-    tested = [
-        Tested(**{name: np.array(x) if isinstance(x, list) else x for name, x in each.items()})
-        for each in saved["tested"]
-    ]
-    state = TrialState(np.array(saved["sizes"]), tuple(criteria), tuple(tested))  # type: ignore[arg-type]
+    test = efficacy_test(design)
+    if kept := groups.get("fkjax_menu"):
+        texts = {name: tuple(json.loads(text)) for name, text in kept.attrs.items()}
+        fields: Any = texts | {name: kept[name].to_numpy() for name in _MENU}
+        test = replace(test, menu=Menu(**fields)).coded(fit.model, fit.data.coding.factors)
+    else:
+        criteria[-1] = criteria[-1]._replace(benefit=fit.benefit)
+    arrays = partial(jax.tree.map, np.array, is_leaf=lambda each: isinstance(each, list))
+    tested = [Tested(**each | {"carried": arrays(each["carried"])}) for each in saved["tested"]]
+    state = TrialState(arrays(list(saved["sizes"])), tuple(criteria), tuple(tested)).under(test)
     absent = groups["fkjax_absent"]["rows"].to_numpy() if "fkjax_absent" in groups else None
-    return Look(record["study"], record["method"], design, fit, state, decision, absent)
+    return Look(record["study"], record["method"], test, fit, state, decision, absent)
 
 
 def _plain(fields: Any) -> dict[str, Any]:
-    return {name: np.asarray(value).tolist() for name, value in fields._asdict().items()}
+    return dict(jax.tree.map(lambda each: np.asarray(each).tolist(), fields._asdict()))
 
 
 def _settled_by(layout: Layout, model: Model) -> dict[str, Any]:

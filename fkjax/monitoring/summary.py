@@ -8,11 +8,12 @@ import pandas as pd
 from fkjax.monitoring.look import ACTIONS, Look
 from fkjax.notes import is_grave
 from fkjax.posterior import summary
+from fkjax.posterior.claim import Claim
 from fkjax.posterior.decision import ADJUSTED, WITHHELD
 from fkjax.posterior.subspace import Subspace, definition_of
 from fkjax.posterior.summary import Part
 from fkjax.settings import require_share
-from fkjax.trial.design import efficacy_test, rules_at
+from fkjax.trial.design import rules_at
 
 
 def subspace_at(look: Look, alpha: float | None = None, margin: float | None = None) -> Subspace:
@@ -21,8 +22,15 @@ def subspace_at(look: Look, alpha: float | None = None, margin: float | None = N
 
 
 def headline(look: Look) -> str:
-    decision = look.decision
-    return f"Look {decision.look} of {len(look.design.looks)}. {ACTIONS[decision.action]}."
+    decision, claim, action = look.decision, look.fit.claim, ACTIONS[look.decision.action]
+    if claim and decision.action == "enrich":
+        action = f"Continue, enrolling only {claim.who(look.fit.data.coding)}"
+    return f"Look {decision.look} of {len(look.design.looks)}. {action}."
+
+
+def lead(look: Look) -> list[str]:
+    """Who benefits, by how much, and by at least how much."""
+    return summary.claim_parts(look.fit)[:1] * bool(look.decision.claim)
 
 
 def grave_notes(look: Look) -> list[str]:
@@ -33,6 +41,8 @@ def grave_notes(look: Look) -> list[str]:
 def estimate(look: Look) -> list[str]:
     """The sentence that a committee reads after the decision."""
     decision, contrast = look.decision, look.fit.data.coding.family.wording.shown
+    if look.fit.claim:
+        return summary.claim_parts(look.fit)[bool(decision.claim) :]
     if decision.delta_adjusted is None:
         return []
     figures = summary.effect_text(look.fit, *(getattr(decision, name) for name in ADJUSTED))
@@ -42,6 +52,9 @@ def estimate(look: Look) -> list[str]:
 
 def reasons(look: Look) -> list[Part]:
     decision, design, subspace = look.decision, look.design, subspace_at(look)
+    details = summary.heading(look.fit), *summary.details(look.fit, subspace)
+    if look.fit.claim:
+        return [*_certificate(look, look.fit.claim), _evidence(look), *details]
     lines = [f"Effective subspace ({definition_of(subspace)}): {subspace}."]
     if decision.widened:
         lines.append("Its prevalence is outside the design's limits, so everyone is tested.")
@@ -57,15 +70,27 @@ def reasons(look: Look) -> list[Part]:
     if decision.action == "efficacy" and design.recommendation_alpha:
         recommended = subspace_at(look, design.recommendation_alpha)
         lines.append(f"Recommended for ({definition_of(recommended)}): {recommended}.")
-    details = summary.heading(look.fit), *summary.details(look.fit, subspace)
     return [*_stages(look), _evidence(look), "\n".join(lines), *details]
+
+
+def _certificate(look: Look, claim: Claim) -> list[Part]:
+    decision, coding = look.decision, look.fit.data.coding
+    row = {
+        "subgroup": claim.subgroup,
+        "role": claim.role.lower(),
+        "combined z": f"{decision.z:.3f}",
+        "boundary": f"{decision.boundary:.3f}".replace("inf", "none"),
+        "error spent": f"{decision.error_spent:.3g}",
+    }
+    text = look.test.account(look.state.tested[-1], coding.strata, look.fit.seed)
+    return [f"{text} The posterior chose this one.", pd.DataFrame([row])]
 
 
 def _stages(look: Look) -> list[Part]:
     decision, design, strata = look.decision, look.design, look.fit.data.coding.strata
     if decision.p_value is None:
         return []
-    test, stages = efficacy_test(design), look.state.tested[1:]
+    test, stages = look.test, look.state.tested[1:]
     table = pd.DataFrame(
         {
             "look": number,
@@ -95,11 +120,12 @@ def _evidence(look: Look) -> pd.DataFrame:
     for reason, sign in (("efficacy", ">"), ("futility", "<")):
         margin, level = getattr(rules, f"{reason}_margin"), getattr(rules, reason)
         rule = f"{reason} if above {level:g}" if level < 1 else "not used at this look"
-        if reason == "futility" or efficacy_test(design).has_threshold:
+        if reason == "futility" or look.test.has_threshold:
             add(f"P(mean benefit {sign} {margin:g})", f"prob_{reason}", rule)
     enriched = not all(each.everyone for each in look.state.previous.criteria)
     weighted = design.weights == "population" and enriched
     limits = f"tested if above {rules.min_prevalence:g}"
     limits += f" and below {rules.max_prevalence:g}" * bool(rules.widens)
+    limits = "" if look.fit.claim else limits
     add(f"Prevalence{' (weighted for enrichment)' * weighted}", "prevalence", limits)
     return pd.DataFrame(rows, columns=["quantity", "value", "Monte Carlo error", "rule"])

@@ -5,15 +5,26 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, lines
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fkjax.errors import InputError, unknown
-from fkjax.plots.style import BLUE, GREEN, GREY, legend, level_ticks, literal, panels, ratio_axis
+from fkjax.plots.focus import focus_of
+from fkjax.plots.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    RED,
+    legend,
+    level_ticks,
+    literal,
+    panels,
+    ratio_axis,
+)
 from fkjax.posterior.posterior import Posterior, fit_of
 from fkjax.posterior.record import Fit
-from fkjax.posterior.subspace import definition_of, rounded
+from fkjax.posterior.subspace import rounded
 from fkjax.tables.table import read_table
-from fkjax.trial.subspace import is_member
 
 
 def effect(
@@ -24,7 +35,7 @@ def effect(
     values: Sequence[Any] | None = None,
     level: float = 0.95,
 ) -> Figure:
-    """The effect against a biomarker, with the effective subspace shaded.
+    """The effect against a biomarker, with the subspace shaded, or any claim and its bound.
 
     There is a panel for each of the `values` of the biomarker `by`: unless given, its six commonest
     levels or its 10th, 50th and 90th percentiles. Other biomarkers are held at their medians, and
@@ -42,15 +53,15 @@ def effect(
     seen = _column(fit, biomarker)
     wide = len(fit.data.coding.labels(biomarker)) > 12
     figure, axes = panels(len(facets), 1 if wide else 3, (10 if wide else 3.4, 3.4), sharey=True)
-    subspace = posterior.subspace()
+    subspace, focus = posterior.subspace(), focus_of(posterior)
     coding = fit.data.coding
     ratio = bool(coding.family.wording.ratio)
     discrete = _is_discrete(fit, biomarker)
     grid = np.unique(seen) if discrete else np.linspace(seen.min(), seen.max(), 400)
 
     for ax, facet in zip(axes, facets, strict=True):
-        curve = fit.effects(typical(fit, {biomarker: grid} | facet), level, subspace.margin)
-        inside = np.asarray(is_member(curve["prob_benefit"].to_numpy(), subspace.alpha))
+        patients = typical(fit, {biomarker: grid} | facet)
+        curve, inside = fit.effects(patients, level, subspace.margin), focus.holds(patients)
         if ratio:
             curve[["mean", "lower", "upper"]] = np.exp(curve[["mean", "lower", "upper"]])
         strip, limits = ax.get_xaxis_transform(), (curve["lower"], curve["upper"])
@@ -66,6 +77,7 @@ def effect(
             places, 0, 1, inside.tolist(), color=GREEN, alpha=0.15, lw=0, transform=strip
         )
         (mean,) = ax.plot(grid, curve["mean"], "o" if discrete else "-", color=BLUE)
+        claimed = _draw_claim(ax, fit, places, inside)
         ax.axhline(int(ratio), color="black", lw=0.8)
         if subspace.margin:
             edge = coding.sign * subspace.margin
@@ -77,9 +89,26 @@ def effect(
     better = "lower" if coding.lower_is_better else "higher"
     axes[0].set_ylabel(f"{coding.family.wording.shown.capitalize()} ({better} is better)")
     _title(figure, fit, f"Treatment effect on {coding.outcome}", [biomarker, by])
-    named = f"Effective subspace ({definition_of(subspace)})"
-    legend(figure, {"Mean": mean, f"{level:.0%} interval": band, named: shade})
+    legend(figure, {"Mean": mean, f"{level:.0%} interval": band, focus.label: shade} | claimed)
     return figure
+
+
+def _draw_claim(ax: Axes, fit: Fit, places: np.ndarray, inside: np.ndarray) -> dict[str, Any]:
+    """Lines across the claimed subgroup. A claim on another scale is in the legend alone."""
+    coding, claim = fit.data.coding, fit.claim
+    if not (claim and claim.certified):
+        return {}
+    if not coding.family.claims_effect:
+        amounts = coding.family.claim_text(claim.estimate, claim.bound, coding.sign, coding.outcome)
+        return {amounts.capitalize(): lines.Line2D([], [], lw=0)}
+    found, bound = {}, f"Its {1 - claim.level:.1%} bound".replace(".0%", "%")
+    for name, benefit, style in (
+        ("Their mean effect", claim.estimate, "-"),
+        (bound, claim.bound, "--"),
+    ):
+        value = (np.exp if coding.family.wording.ratio else float)(coding.sign * benefit)
+        (found[name],) = ax.plot(places, np.where(inside, value, np.nan), style, color=RED)
+    return found
 
 
 def benefit_map(posterior: Posterior, x: str | None = None, y: str | None = None) -> Figure:
@@ -100,20 +129,26 @@ def benefit_map(posterior: Posterior, x: str | None = None, y: str | None = None
     leaning = np.add(edges[:-1], edges[1:]) - 1  # from -1 to 1
     shades = colormaps["BrBG"](0.5 + 0.12 * leaning + 0.24 * leaning**7)
     filled = ax.contourf(*mesh, probability.clip(1e-9), edges, colors=shades)
-    if probability.min() < 1 - subspace.alpha < probability.max():
-        ax.contour(*mesh, probability, [1 - subspace.alpha], colors="black", linewidths=1.6)
+    focus = focus_of(posterior)
+    heights, edge = probability, 1 - subspace.alpha
+    if fit.claim:
+        heights, edge = focus.holds(patients).reshape(mesh[0].shape).astype(float), 0.5
+    if heights.min() < edge < heights.max():
+        ax.contour(*mesh, heights, [edge], colors="black", linewidths=1.6)
     step = -(-len(seen[0]) // 2000)
     (dots,) = ax.plot(seen[0][::step], seen[1][::step], ".", color="black", alpha=0.35, ms=3)
     figure.colorbar(filled, label="Probability of benefit")
     ax.set(xlabel=literal(x), ylabel=literal(y))
     _title(figure, fit, "Who probably benefits", [x, y])
-    edge = lines.Line2D([], [], color="black", lw=1.6)
-    legend(figure, {"Edge of the effective subspace": edge, "Patients in the trial": dots})
+    named = focus.label if fit.claim else "Edge of the effective subspace"
+    legend(
+        figure, {named: lines.Line2D([], [], color="black", lw=1.6), "Patients in the trial": dots}
+    )
     return figure
 
 
 def ranked_biomarkers(fit: Fit, continuous: bool = False) -> list[str]:
-    """The predictive biomarkers, by how much the mean effect moves with each alone."""
+    """The predictive biomarkers, by how much the mean effect moves with each. Any claim's lead."""
 
     def movement(name: str) -> float:
         values = np.quantile(_column(fit, name), np.linspace(0, 1, 201), method="nearest")
@@ -123,7 +158,8 @@ def ranked_biomarkers(fit: Fit, continuous: bool = False) -> list[str]:
     names = [
         n for n in fit.model.predictive_biomarkers if not (continuous and _is_discrete(fit, n))
     ]
-    return sorted(names, key=movement, reverse=True)
+    claimed = fit.claim.biomarkers(fit.model, fit.data.coding) if fit.claim else []
+    return sorted(names, key=lambda name: (name in claimed, movement(name)), reverse=True)
 
 
 def typical(fit: Fit, settings: dict[str, Any]) -> np.ndarray:

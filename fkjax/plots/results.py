@@ -16,6 +16,7 @@ from fkjax.runs.simulation import Simulation
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
 
+_MOST_CELLS, _MOST_CLAIMS = 24, 6
 _MEASURES = {
     "power": "Power, or type I error",
     "accuracy": "Accuracy",
@@ -73,6 +74,28 @@ def endings(simulation: Simulation) -> Figure:
     axes[0].set_yticks(range(len(scenarios)), [literal(name, 20) for name in scenarios])
     axes[0].set(ylabel="Scenario", ylim=(len(scenarios) - 0.5, -0.5))
     legend(figure, entries)
+    return figure
+
+
+def claims(simulation: Simulation) -> Figure:
+    """In each cell, the subgroups that are most often claimed, and how often they were enrolled."""
+    cells = list(simulation.claims.groupby(["scenario", "method"], sort=False))[:_MOST_CELLS]
+    figure, axes = panels(len(cells), 2, (4.8, 2.3), sharex=True)
+    several = simulation.claims["method"].nunique() > 1
+    for ax, ((scenario, method), rows) in zip(axes, cells, strict=True):
+        shares = rows.set_index("subgroup")[["claimed", "enrolled"]]
+        shown = shares[:_MOST_CLAIMS].copy()
+        if len(shares) > _MOST_CLAIMS:
+            shown.loc[f"{len(shares) - _MOST_CLAIMS} others"] = shares[_MOST_CLAIMS:].sum()
+        places = np.arange(len(shown))
+        ax.barh(places - 0.19, shown["claimed"], 0.36, color=GREEN)
+        ax.barh(places + 0.19, shown["enrolled"], 0.36, color=BLUE)
+        ax.set_yticks(places, [literal(name, 30) for name in shown.index], fontsize=8)
+        ax.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5), xlabel="Share of trials")
+        ax.set_title(literal(f"Scenario {scenario}" + f", {method}" * several, 40), fontsize=10)
+    legend(
+        figure, {"Claimed": Patch(color=GREEN), "Enrolled in the last cohort": Patch(color=BLUE)}
+    )
     return figure
 
 

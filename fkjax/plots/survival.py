@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
 from fkjax.errors import InputError
+from fkjax.plots.focus import focus_of
 from fkjax.plots.style import BLUE, ORANGE, legend, literal, panels
 from fkjax.posterior.posterior import Posterior, fit_of
 
@@ -16,12 +17,12 @@ _ARMS = ORANGE, BLUE
 
 
 def kaplan_meier(posterior: Posterior) -> Figure:
-    """Each arm's curve inside and outside the effective subspace, with the numbers at risk."""
+    """Each arm's curve inside and outside the subspace or the claim, with the numbers at risk."""
     data: Any = fit_of(posterior).data
     if "kaplan-meier" not in data.coding.family.reported:
         raise InputError("Kaplan-Meier curves need a time to event (family='survival').")
-    inside = posterior.subspace().contains()
-    groups = {"Inside the subspace": inside, "Outside the subspace": ~inside}
+    noun, _, holds = focus_of(posterior)
+    groups = {f"Inside the {noun}": (inside := holds(data.x)), f"Outside the {noun}": ~inside}
     groups = {title: rows for title, rows in groups.items() if rows.any()}
     figure, axes = panels(len(groups), size=(4.4, 3.8), sharex=True, sharey=True)
     longest, arms, entries = data.outcome.max(), data.coding.arms, {}
@@ -52,7 +53,7 @@ def kaplan_meier(posterior: Posterior) -> Figure:
         )
         ax.set_title(f"{title} ({rows.sum():,} patients)", fontsize=10)
     axes[0].set_ylabel("Share without the event")
-    figure.suptitle("Kaplan-Meier curves. The same data chose the subspace.", fontsize=11)
+    figure.suptitle(f"Kaplan-Meier curves. The same data chose the {noun}.", fontsize=11)
     legend(figure, entries)
     return figure
 

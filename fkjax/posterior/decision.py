@@ -1,7 +1,7 @@
 """A look at real patients, with the Monte Carlo error of what it finds."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,19 +9,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from fkjax.compiler import on_host
+from fkjax.compiler import alone, on_host
 from fkjax.data.record import Data
 from fkjax.errors import InputError
 from fkjax.model.padding import pad_rows
 from fkjax.model.spec import Model
 from fkjax.model.target import Patients
+from fkjax.posterior.claim import Claim
 from fkjax.posterior.record import Fit, key_of
 from fkjax.settings import is_integer
-from fkjax.trial.adjustment import Adjusted
+from fkjax.trial.adjustment import Adjusted, claim_estimate
 from fkjax.trial.decision import Action, Stakes, Verdict, decide
-from fkjax.trial.design import Design, efficacy_test
-from fkjax.trial.efficacy.base import Tested
-from fkjax.trial.look import Plan, TrialState, look
+from fkjax.trial.design import Design, efficacy_test, planned_test
+from fkjax.trial.efficacy.base import EfficacyTest, Tested
+from fkjax.trial.efficacy.menu import Candidates
+from fkjax.trial.look import Finding, Plan, TrialState, look
 from fkjax.trial.subspace import Benefit, benefit_probability
 
 ADJUSTED = ("delta_adjusted", "delta_adjusted_lower", "delta_adjusted_upper")
@@ -56,36 +58,32 @@ class Decision:
     boundary: float | None = None
     error_spent: float | None = None  # up to and including this look
     arrangements: int | None = None
+    # The subgroups test's. Formulas are "everyone" or as in a study file, and amounts are benefits.
+    claim: str | None = None
+    eligibility: str | None = None
+    claim_estimate: float | None = None
+    claim_bound: float | None = None
+    certified: list[str] | None = None
 
 
 class Occasion(NamedTuple):
     """Where a real trial stands as a look begins."""
 
-    design: Design
+    test: EfficacyTest  # with its design
     number: int  # of the look, from 1
     state: TrialState
     before: Patients | None = None  # the patients as the previous look saw them
     tested: Tested | None = None  # if this look's test has been made, and is not to be made again
 
 
-class _Recorded(NamedTuple):
-    """Stands in for a test that has been made."""
-
-    tested: Tested
-
-    def step_in_full(self, *given: Any) -> Tested:
-        return self.tested
-
-
 def real_look(
     model: Model, data: Data, seed: int, occasion: Occasion, fits: Iterable[Fit]
 ) -> tuple[Fit, TrialState, Decision]:
     """Takes one of the `fits` after another, while Monte Carlo error could change the action."""
-    design, number, state, before, tested = occasion
-    test, patients = efficacy_test(design), data.snapshot(before)
+    test, number, state, before, tested = occasion
     test.require_suited(data.coding.family)
-    plan = Plan.of(data.coding.analyst(model), design, number - 1, Action)
-    plan = plan._replace(test=_Recorded(tested)) if tested else plan
+    plan = Plan.of(data.coding.analyst(model), test, number - 1, Action)._replace(tested=tested)
+    patients = data.snapshot(before)
     if plan.weighted and data.weights is not None:
         patients = patients._replace(weights=pad_rows(data.weights, len(patients.weights)))
 
@@ -97,10 +95,17 @@ def real_look(
         return fit.benefit, (fit, errors, settled)
 
     state, finding = look(key_of(seed, number), plan, state, patients, draws)
-    verdict, adjusted, (fit, errors, settled) = finding
+    verdict, adjusted, (fit, errors, settled), _ = finding
     effect = data.coding.sign * verdict.delta
     lower, upper = np.quantile(effect, [0.025, 0.975]).tolist()
     figures: Any = {name: float(getattr(verdict, name)) for name in errors}
+    figures |= test.figures(number - 1, state.tested[-1])
+    if test.menu:
+        carried, chosen = state.tested[-1].carried, int(verdict.subgroup)
+        fit = replace(fit, claim=(claim := _claim(test, carried["bound"], finding, fit)))
+        figures |= claim.figures | {
+            name: float(carried[name][chosen]) for name in ("z", "boundary")
+        }
     decision = Decision(
         action=WITHHELD if fit.convergence.problem else Action(int(verdict.action)).label,
         look=int(number),
@@ -112,17 +117,39 @@ def real_look(
         **figures,
         **{f"{name}_se": error for name, error in errors.items()},
         **adjusted_figures(fit, adjusted),
-        **test.figures(number - 1, state.tested[-1]),
     )
     return fit, state, decision
 
 
+def _claim(test: EfficacyTest, bounds: np.ndarray, finding: Finding, fit: Fit) -> Claim:
+    """Unconverged chains choose nothing."""
+    names, chosen, sound = (
+        test.menu.names,
+        int(finding.verdict.subgroup),
+        not fit.convergence.problem,
+    )
+    certified = [names[k] for k in np.flatnonzero(bounds > test.design.efficacy_margin) if sound]
+    enrols = bool(sound and finding.verdict.action <= Action.ENRICH)
+    figures = map(
+        float, (alone(claim_estimate, (), finding.claimed, bounds[chosen]), bounds[chosen])
+    )
+    return Claim(names[chosen], enrols, certified, *figures, test.design.type1)  # type: ignore[call-arg]
+
+
+def own_test(model: Model, data: Data, design: Design) -> EfficacyTest:
+    """With no study behind it, any menu is planned for the trial's own patients."""
+    coding = data.coding
+    barred = (coding.outcome, coding.treatment, *coding.event.split(" = ")[:1], "arm", "treated")
+    given = coding.settle(model), data.x, coding.factors, barred
+    return planned_test(design, Candidates(*given, counted=data.complete))
+
+
 def decide_afresh(
-    fit: Fit, design: Design, number: int, state: TrialState | None = None
-) -> Decision:
+    fit: Fit, design: Design, number: int, state: TrialState | None = None, test: Any = None
+) -> tuple[Fit, Decision]:
     """The decision on a fit that knows of no earlier test."""
     check_look(design, number)
-    test, data, opening = efficacy_test(design), fit.data, TrialState.opening(design)
+    test, data = test or efficacy_test(design), fit.data
     if test.has_stages and data.pruned:
         raise InputError(
             "the arms chose this pruned model, so test with the fit that it came from."
@@ -133,8 +160,13 @@ def decide_afresh(
         )
     if test.has_stages or data.coding.family.stratified:
         data = data.stratified(fit.model, design.strata)
-    state = (state or opening)._replace(tested=opening.tested)
-    return real_look(fit.model, data, fit.seed, Occasion(design, number, state), [fit])[2]
+    if test.menu is None:
+        test = own_test(fit.model, data, design)
+    if test.menu and fit.draws.own_likelihood:
+        fit.require_likelihood("certified subgroups")
+    opening = TrialState.opening(test, data.coding.family)
+    state = opening if number == 1 or not state else state._replace(tested=opening.tested)
+    return real_look(fit.model, data, fit.seed, Occasion(test, number, state), [fit])[::2]
 
 
 def check_look(design: Design, look: Any) -> None:

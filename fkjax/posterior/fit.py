@@ -1,6 +1,6 @@
 """Fitting one data set."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fkjax.data.reader import Request, checked_data
@@ -9,10 +9,12 @@ from fkjax.families.members import family_named
 from fkjax.model.spec import Model, mentioned, stated_of, with_exact_names
 from fkjax.notes import Kind, notes_of
 from fkjax.posterior.chains import Length, fit_data
+from fkjax.posterior.decision import decide_afresh, own_test
 from fkjax.posterior.posterior import Posterior, posterior_of
 from fkjax.settings import adding
 from fkjax.tables.options import Reading, keywords
 from fkjax.tables.patients import read_patients
+from fkjax.trial.design import Design
 from fkjax.trial.efficacy.arrangements import strata_cautions
 
 
@@ -29,6 +31,8 @@ def fit(
     chains: int = 4,
     draws: int = 1000,
     seed: int = 0,
+    certify: bool = False,
+    subgroups: Sequence[str] | Mapping[str, float] = (),
     **settings: Any,
 ) -> Posterior:
     """The posterior of one trial's data, given as a data frame or a file.
@@ -46,6 +50,9 @@ def fit(
     to whom `join` adds another file's columns. `missing_codes` lists values that mean missing, or
     maps columns to them, and `blank_as` maps columns to what a blank means. `impute_covariates`
     keeps patients who lack a prognostic-only variable.
+
+    `certify` tests a menu of subgroups at one-sided 0.05, and leads the summary with the claim.
+    Formulas in `subgroups` take the place of the default menu, and imply `certify`.
     """
     Length(chains=chains, draws=draws, seed=seed)
     options = {name: settings.pop(name) for name in Reading.model_fields if name in settings}
@@ -60,4 +67,12 @@ def fit(
     patients = checked_data(table, model, request)
     cautions = strata_cautions(request.family, patients.patients, patients.patients.unseen)
     patients = patients.cautioned(notes_of(Kind.VALUES, cautions))
-    return posterior_of(fit_data(model, patients, chains, draws, seed))
+    if not (certify or subgroups):
+        return posterior_of(fit_data(model, patients, chains, draws, seed))
+    design = Design(looks=[100], test="subgroups", subgroups=subgroups)  # one look, of any size
+    test = own_test(model, patients, design)  # first, so that a bad formula costs no fit
+    cautions = test.cautions(request.family, patients.patients, patients.patients.unseen)
+    found = fit_data(
+        model, patients.cautioned(notes_of(Kind.VALUES, cautions)), chains, draws, seed
+    )
+    return posterior_of(decide_afresh(found, design, 1, test=test)[0])

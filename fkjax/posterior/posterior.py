@@ -165,7 +165,7 @@ class Posterior:
 
         The test permutes within the design's `strata` as well as the fit's own.
         """
-        return decide_afresh(self._fit, design, look)
+        return decide_afresh(self._fit, design, look)[1]
 
     def refit_pruned(self, threshold: float = 0.1) -> "Posterior":
         """Fit the same patients again, without the terms whose inclusion is at most `threshold`.
@@ -181,7 +181,10 @@ class Posterior:
         subspace = self.subspace()
         found = {"subspace": str(subspace), "effect": summary.effects(self._fit, at)}
         tested = {"p_value": self.p_value, "p_value_assumes": summary.assumption(self._fit)}
-        return summary.plain(summary.overall(self._fit) | found | tested | subspace.adjusted())
+        claim = self._fit.claim.figures if self._fit.claim else {}
+        return summary.plain(
+            summary.overall(self._fit) | found | tested | subspace.adjusted() | claim
+        )
 
     def to_arviz(self, at: Any = None, *, pointwise: bool = True) -> Any:
         """An `xarray.DataTree` for ArviZ 1, or an `InferenceData` for ArviZ 0.

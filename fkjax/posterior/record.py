@@ -13,6 +13,7 @@ from fkjax.data.flow import ANALYSED, Flow, by_arm
 from fkjax.data.record import Data
 from fkjax.errors import InputError, unknown, warn
 from fkjax.model.spec import Model
+from fkjax.posterior.claim import Claim
 from fkjax.posterior.convergence import Convergence, assess
 from fkjax.posterior.draws import Curves, Draws, blocks
 from fkjax.settings import require_share
@@ -32,6 +33,7 @@ class Fit:
     draws: Draws
     seed: int
     known_p: float | None = None  # saved with the fit, or that of the model before it was pruned
+    claim: Claim | None = None  # if it was tested with a menu of subgroups
 
     @cached_property
     def p_value(self) -> float | None:

@@ -20,6 +20,7 @@ from fkjax.kernels.state import MOVE_NAMES
 from fkjax.model.basis import Basis
 from fkjax.model.spec import Model, layout_of
 from fkjax.notes import Kind, Note
+from fkjax.posterior.claim import Claim
 from fkjax.posterior.datatree import groups
 from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.record import Fit
@@ -56,6 +57,7 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
         "correction": draws.correction,
         "pruned": data.pruned,
         "seed": fit.seed,
+        "claim": fit.claim and asdict(fit.claim),
         "p_value": None if more.record else fit.p_value,
     }
     own = basis_group(fit.curves.basis).assign(
@@ -136,7 +138,8 @@ def restore(stored: Stored) -> Fit:
     draws = Draws(coef, *structure, array("posterior", "sigma"), *moves)  # type: ignore[call-arg]
     own = record.get("own_likelihood", draws.sigma is None)
     draws = replace(draws, own_likelihood=own, correction=record.get("correction", ""))
-    return Fit(model, data, curves, draws, record["seed"], record.get("p_value"))
+    claim = Claim(**record["claim"]) if record.get("claim") else None
+    return Fit(model, data, curves, draws, record["seed"], record.get("p_value"), claim)
 
 
 def _coding(stored: dict[str, Any]) -> Coding:

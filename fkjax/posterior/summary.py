@@ -9,6 +9,7 @@ import pandas as pd
 
 from fkjax.compiler import alone
 from fkjax.errors import counted
+from fkjax.posterior.claim import CAVEAT
 from fkjax.posterior.diagnostics import ess_and_r_hat
 from fkjax.posterior.record import Fit, describe
 from fkjax.posterior.subspace import ALPHA, Subspace, definition_of, rounded
@@ -79,11 +80,14 @@ def parts(fit: Fit) -> list[Part]:
     effect = (
         f"Average effect, {fit.data.coding.family.wording.shown}: "
         f"{effect_text(fit, *average[['mean', 'lower', 'upper']])}; "
-        f"probability of benefit {average['prob_benefit']:.3f}.\n"
-        f"Effective subspace ({definition_of(subspace)}), {subspace.prevalence:.0%} of patients: "
-        f"{subspace}."
+        f"probability of benefit {average['prob_benefit']:.3f}."
     )
-    if (adjusted := list(subspace.adjusted().values()))[0] is not None:
+    if not fit.claim:
+        effect += (
+            f"\nEffective subspace ({definition_of(subspace)}), {subspace.prevalence:.0%} of "
+            f"patients: {subspace}."
+        )
+    if not fit.claim and (adjusted := list(subspace.adjusted().values()))[0] is not None:
         effect += f"\nMean effect in it, adjusted for selection: {effect_text(fit, *adjusted)}."
     if fit.risk_difference is not None:
         points = describe(100 * fit.risk_difference[..., None], 0.95).iloc[0]
@@ -95,7 +99,13 @@ def parts(fit: Fit) -> list[Part]:
             f"\nRandomisation test{strata} that someone benefits: one-sided p = {fit.p_value:.2g}. "
             f"This assumes {assumption(fit)}, and a model chosen beforehand."
         )
-    return [heading(fit), effect, *details(fit, subspace)]
+    return [*claim_parts(fit), heading(fit), effect, *details(fit, subspace)]
+
+
+def claim_parts(fit: Fit) -> list[str]:
+    if not fit.claim:
+        return []
+    return [fit.claim.sentence(fit.data.coding), *[CAVEAT] * bool(fit.claim.certified)]
 
 
 def assumption(fit: Fit) -> str:
@@ -129,7 +139,8 @@ def effect_text(fit: Fit, *figures: Any) -> str:
 def details(fit: Fit, subspace: Subspace) -> list[Part]:
     terms = [terms_table(fit)] if len(fit.terms) else []
     notes = "\n".join(model_notes(fit))
-    return [*threshold_parts(fit, subspace), *terms, *flow_parts(fit), notes]
+    edges = [] if fit.claim else threshold_parts(fit, subspace)
+    return [*edges, *terms, *flow_parts(fit), notes]
 
 
 def flow_parts(fit: Fit) -> list[Part]:

@@ -1,7 +1,7 @@
 """The report of one look."""
 
 from fkjax.monitoring.interim import Interim, look_of
-from fkjax.monitoring.summary import estimate, grave_notes, headline, reasons
+from fkjax.monitoring.summary import estimate, grave_notes, headline, lead, reasons
 from fkjax.plots.gallery import MAP, effect_figures
 from fkjax.plots.survival import kaplan_meier
 from fkjax.report import phrases
@@ -17,6 +17,7 @@ def render_report(interim: Interim, source: str) -> str:
         interim=interim,
         look=look,
         headline=headline(look),
+        lead=lead(look),
         warnings=grave_notes(look),
         estimate=estimate(look),
         test=efficacy_test(look.design).meaning(family),

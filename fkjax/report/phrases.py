@@ -33,7 +33,6 @@ def design_rows(design: Design, family: Family) -> dict[str, str]:
         + (f"in permuted blocks of {design.block_size}" if design.block_size else "by coin"),
         "Type I error target": f"{design.type1:g}",
     }
-    rows |= efficacy_test(design).rule(rows)
     if design.strata:
         rows["Randomisation"] += f", within {' and '.join(design.strata)}"
     if design.recommendation_alpha:
@@ -41,6 +40,7 @@ def design_rows(design: Design, family: Family) -> dict[str, str]:
         rows["Recommendation"] = (
             f"After efficacy, patients with P(benefit > {design.margin:g}) > {level:g}"
         )
+    rows = {name: text for name, text in (rows | efficacy_test(design).rule(rows)).items() if text}
     if design.accrual_rate:
         pace = {"rate": design.accrual_rate, "delay": design.outcome_delay}
         rows["Accrual"] = family.clock.accrual.format(**pace)

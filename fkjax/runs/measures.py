@@ -8,6 +8,7 @@ import numpy as np
 
 from fkjax.engine.batch import Cell, Record
 from fkjax.model.spec import layout_of
+from fkjax.runs.claims import claim_columns, claim_measures
 from fkjax.study.spec import design_of
 from fkjax.study.world import World, product_name
 from fkjax.trial.adjustment import Adjusted
@@ -77,7 +78,7 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
         "imprecise": np.where(
             failed, np.nan, np.any(reached & (record["ess"] < record["needed"]), axis=1)
         ),
-    }
+    } | claim_columns(world, cell, record)
 
 
 def _detection(world: World, cell: Cell, inclusion: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -101,6 +102,8 @@ class Tally:
         self.sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(3))
         self.endings: Counter[tuple[int, str]] = Counter()
         self.sizes: Counter[int] = Counter()
+        self.claimed: Counter[str] = Counter()
+        self.enrolled: Counter[str] = Counter()
 
     def add(self, trials: Columns) -> None:
         sound = trials["result"] != Action.FAILED.label
@@ -111,6 +114,8 @@ class Tally:
             self.sums[name] += len(values), values.sum(), values @ values
         self.endings.update(zip(trials["looks"].tolist(), trials["result"], strict=True))
         self.sizes.update(trials["n"].astype(int).tolist())
+        self.claimed.update(filter(None, trials.get("claim", ())))
+        self.enrolled.update(filter(None, trials.get("eligibility", ())))
 
     def summary(self) -> dict[str, Any]:
         null = self.world.is_null(self.cell.scenario, self.cell.method)
@@ -134,6 +139,20 @@ class Tally:
     def size_distribution(self) -> Iterator[dict[str, Any]]:
         for size, count in sorted(self.sizes.items()):
             yield self._names() | {"n": size} | self._share(count)
+
+    def claims(self) -> Iterator[dict[str, Any]]:
+        """Each subgroup that was ever claimed or enrolled, the most often claimed first."""
+        if not (menu := self.world.test(self.cell.method).menu):
+            return
+        truth = self.world.subgroup_truth(self.cell.scenario, self.cell.method)
+        for name in dict.fromkeys(
+            n for c in (self.claimed, self.enrolled) for n, _ in c.most_common()
+        ):
+            place, row = menu.names.index(name), self._names() | {"subgroup": name}
+            row |= {"prevalence": menu.shares[place], "true_benefit": truth.claimed[place] + 0.0}
+            for title, counts in (("claimed", self.claimed), ("enrolled", self.enrolled)):
+                row[title], row[f"{title}_se"] = self._share(counts[name]).values()
+            yield row
 
     def _measures(self, trials: Columns) -> Columns:
         claims, truth = trials["efficacy"] == 1, trials["true_effect"]
@@ -168,7 +187,7 @@ class Tally:
             "sensitivity_if_efficacy": trials["sensitivity"][claims],
             "expected_events": trials["events"],
             "short_of_events": trials["short_of_events"],
-        }
+        } | claim_measures(trials)
 
     def _names(self) -> dict[str, Any]:
         return {"scenario": self.cell.scenario, "method": self.cell.method}

@@ -50,7 +50,8 @@ class Simulation:
     """What `simulate` returns: every trial in the run's folder.
 
     `summary` has a row for each scenario and method, `stopping` one for each look and reason,
-    `sizes` one for each sample size, and `trials` one for each trial.
+    `sizes` one for each sample size, and `trials` one for each trial. With a menu, `claims` has one
+    for each subgroup that is claimed or enrolled.
     """
 
     def __init__(self, world: World, store: Store, workspace: Any = None) -> None:
@@ -67,6 +68,7 @@ class Simulation:
         self.stopping = pd.DataFrame([row for tally in tallies for row in tally.stopping()])
         sizes = [row for tally in tallies for row in tally.size_distribution()]
         self.sizes = pd.DataFrame(sizes, columns=["scenario", "method", "n", "share", "share_se"])
+        self.claims = pd.DataFrame([row for tally in tallies for row in tally.claims()])
 
     @cached_property
     def trials(self) -> pd.DataFrame:
@@ -89,7 +91,7 @@ def run_of(simulation: Simulation) -> Run:
 
 def write_tables(simulation: Simulation) -> None:
     run = run_of(simulation)
-    for name in ("summary", "stopping", "sizes"):
+    for name in ("summary", "stopping", "sizes", *["claims"] * (not simulation.claims.empty)):
         write_frame(run.store.folder / f"{name}.csv", getattr(simulation, name))
     parts = run.batches()
     first = next(parts)

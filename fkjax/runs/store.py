@@ -21,7 +21,7 @@ from fkjax.study.world import World
 from fkjax.trial.design import efficacy_test
 
 FORMAT = 2  # format 1 always states its draws
-RESULTS = ("summary.csv", "trials.csv", "stopping.csv", "sizes.csv", "report.html")
+RESULTS = ("summary.csv", "trials.csv", "stopping.csv", "sizes.csv", "claims.csv", "report.html")
 
 
 class Store:

@@ -16,6 +16,8 @@ _HEADLINE = {
     "accuracy": "accuracy",
     "expected_n": "expected n",
     "expected_events": "events",
+    "utility": "utility",
+    "familywise_error": "false claim",
     "exact_detection": "exact det.",
     "inclusive_detection": "incl. det.",
 }
@@ -41,7 +43,7 @@ def measures(summary: pd.DataFrame, titles: Mapping[str, str]) -> pd.DataFrame:
     """The measures that apply to any cell, each as "estimate (error)"."""
     table = summary[["scenario", "method"]].copy()
     for name, title in titles.items():
-        if summary[name].notna().any():
+        if name in summary and summary[name].notna().any():
             table[title] = with_errors(summary[name], summary[f"{name}_se"])
     return table
 
@@ -65,6 +67,19 @@ def published(study: Study) -> pd.DataFrame | None:
         return None
     paper = pd.read_csv(BUNDLED / "published.csv", dtype={"scenario": str})
     return paper[paper["study"] == study.name] if study.name in set(paper["study"]) else None
+
+
+def menus(world: World) -> dict[str, pd.DataFrame]:
+    """By method: each subgroup's share, its weight, and its boundary for z at each look."""
+    found = {}
+    for method in world.study.methods:
+        if menu := world.test(method).menu:
+            table = {"subgroup": menu.names, "share": [f"{x:.3f}" for x in menu.shares]}
+            table["weight"] = [f"{x:.2g}" for x in menu.weights]
+            for look, limits in enumerate(menu.boundaries, start=1):
+                table[f"z at look {look}"] = [f"{z:.3f}".replace("inf", "none") for z in limits]
+            found[method] = pd.DataFrame(table)
+    return found
 
 
 def truths(world: World) -> pd.DataFrame:

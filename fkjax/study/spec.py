@@ -9,10 +9,10 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from fkjax.errors import InputError, unknown
 from fkjax.families.family import EventColumns, Family
 from fkjax.families.members import FAMILIES, family_named
+from fkjax.model.formula import Formula
 from fkjax.model.spec import Model, Settled, parts_of, stated_of
 from fkjax.settings import Flag, Label, Names, Number, Positive, Settings
 from fkjax.study.columns import DataColumns
-from fkjax.study.formula import Formula
 from fkjax.study.noise import NamedNoise, Noise
 from fkjax.study.population import Population, stated_levels
 from fkjax.trial.design import Design, require_suited
@@ -223,7 +223,9 @@ def design_of(study: Study, method: str) -> Design:
     changes = {n: Design.model_fields[n].default for n in foreign if "test" in changes} | changes
     design = study.design.replace(**changes | dict.fromkeys(off))
     if study.methods[method].method == "all-comers":  # whose subspace is everyone or no one
-        return design.replace(small_subspace="widen", enrichment=False)
+        return design.replace(
+            small_subspace="widen", enrichment=False, subgroups=(), subgroup_kinds=()
+        )
     return design
 
 

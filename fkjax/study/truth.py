@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from fkjax.errors import InputError
 from fkjax.families.family import Timing
-from fkjax.study.formula import Formula
+from fkjax.model.formula import Formula
 from fkjax.study.noise import noise_quantiles
 from fkjax.study.population import SCORES, Source
 from fkjax.study.spec import ARM_NAMES, Study, outcome_of

@@ -10,8 +10,11 @@ import numpy as np
 from fkjax.errors import InputError, warn
 from fkjax.model.spec import Model, parts_of, require_splitting, settled
 from fkjax.study.population import Source, copula_of, stated_levels
-from fkjax.study.spec import Study, design_of, family_of, own_columns
+from fkjax.study.spec import ARM_NAMES, Study, design_of, family_of, own_columns
 from fkjax.study.truth import Truth, disturbance_of, truth_of
+from fkjax.trial.design import planned_test
+from fkjax.trial.efficacy.base import EfficacyTest
+from fkjax.trial.efficacy.menu import Candidates
 
 OUTSIDE_PATIENTS = 10_000
 
@@ -26,6 +29,14 @@ class Known(NamedTuple):
     drivers: tuple[str, ...]  # the biomarkers that the effect depends on, strongest first
 
 
+class SubgroupTruth(NamedTuple):
+    """What is true of each subgroup on a menu, in one scenario."""
+
+    members: np.ndarray  # among the outside patients
+    claimed: np.ndarray  # their mean benefit, on the scale of a claim
+    utility: np.ndarray  # the share of all the benefit to be had that treating them gives
+
+
 _evaluate = jax.jit(Truth.__call__)
 
 
@@ -35,11 +46,12 @@ class World:
         self.sign = -1.0 if study.outcome.lower_is_better else 1.0
         self.family, (self.source, self.levels) = family_of(study), source_of(study)
         self._known: dict[str, Known] = {}
+        self._plans: dict[Any, Any] = {}  # the tests, and what is true of their menus
 
     def __getstate__(self) -> dict[str, Any]:
         """Small: the rest is derived again."""
         kept = "study", "names", "sign", "family", "source", "levels"
-        return {name: vars(self)[name] for name in kept} | {"_known": {}}
+        return {name: vars(self)[name] for name in kept} | {"_known": {}, "_plans": {}}
 
     def pack(self, with_outside: bool) -> bytes:
         """The world as bytes for a worker. The outside patients spare it the import of SciPy."""
@@ -60,6 +72,31 @@ class World:
 
     def model(self, method: str) -> Model:
         return settled(self.study.methods[method], self.levels)
+
+    def test(self, method: str) -> EfficacyTest:
+        """With any menu, as it is planned for this population."""
+        design, model, stated = design_of(self.study, method), self.model(method), self.study.data
+        if (design, model) not in self._plans:
+            barred = (*ARM_NAMES, "treatment", "outcome", stated.treatment, stated.outcome)
+            candidates = Candidates(model, self.own(method), self.levels, barred, self.names)
+            try:
+                self._plans[design, model] = planned_test(design, candidates)
+            except InputError as error:
+                raise InputError(f"methods.{method}: {error}") from None
+        return self._plans[design, model]  # type: ignore[no-any-return]
+
+    def own(self, method: str) -> np.ndarray:
+        """The outside patients' values of a method's biomarkers."""
+        return self.outside[:, list(map(self.names.index, self.model(method).biomarkers))]
+
+    def subgroup_truth(self, scenario: str, method: str) -> SubgroupTruth:
+        if (key := (self.test(method), scenario)) not in self._plans:
+            known = self.known(scenario)
+            members = key[0].menu.members(self.model(method), self.levels, self.own(method))
+            benefit = self.sign * self.family.true_contrast(known.baseline, known.effect)
+            total, most = members @ benefit, np.maximum(benefit, 0).sum() or np.nan
+            self._plans[key] = SubgroupTruth(members, total / members.sum(axis=1), total / most)
+        return self._plans[key]  # type: ignore[no-any-return]
 
     def labels(self, name: str) -> tuple[str, ...]:
         """The labels of a binary or categorical biomarker, in the order of their numbers."""
@@ -93,6 +130,7 @@ class World:
         """Refuse what could only be found by looking at the population, and warn of the rest."""
         for label, model in self.study.methods.items():
             require_splitting(model, self.names, self.outside, f"methods.{label}: ")
+            self.test(label)
         for name in self.study.scenarios:
             known = self.known(name)
             level = known.baseline + self.outside[:, len(self.names) :].sum(axis=1)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from fkjax.trial.inputs import Rules
+from fkjax.trial.subgroups import Offer
 from fkjax.trial.subspace import Draws, Rows, exceeds, is_member
 
 DETECTION = 0.1  # the inclusion above which a predictive term counts as detected
@@ -32,6 +33,7 @@ class Stakes(NamedTuple):
     rows: Rows  # of the patients who are enrolled
     weights: Float[Array, " n"]  # 0 for padding
     z: Any = jnp.nan  # of the test of efficacy, if it has one
+    offer: Offer | None = None  # of a test that has a menu
 
 
 class Verdict(NamedTuple):
@@ -42,6 +44,7 @@ class Verdict(NamedTuple):
     prob_futility: Float[Array, ""]
     shares: Float[Array, " n"]  # each patient's part in `delta`
     delta: Float[Array, " draws"]  # the mean benefit of the patients in the tested subspace
+    subgroup: Any = 0  # of a menu, which then stands in the subspace's place
 
 
 def subspace_of(
@@ -60,8 +63,16 @@ def subspace_of(
 
 def decide(stakes: Stakes, draws: Draws, probability: Float[Array, " n"]) -> Verdict:
     """`probability` is each patient's probability of benefit."""
-    rules, rows, weights, z = stakes
+    rules, rows, weights, z, offer = stakes
     prevalence, widened, abandoned, shares = subspace_of(rules, probability, weights)
+    chosen: Any = 0
+    if offer is not None:
+        certifies = jnp.any(offer.certified)
+        narrows = (prevalence > rules.min_prevalence) & (rules.enriches | rules.last)
+        chosen = offer.choose(probability, weights, narrows)
+        own = weights * offer.members[chosen]
+        prevalence, shares = jnp.sum(own) / jnp.sum(weights), own / jnp.sum(own)
+        widened, abandoned = chosen == 0, abandoned & ~certifies
     delta = draws.astype(float) @ (rows.astype(float) @ shares)
 
     def share(event: Array) -> Array:
@@ -70,6 +81,7 @@ def decide(stakes: Stakes, draws: Draws, probability: Float[Array, " n"]) -> Ver
     prob_efficacy = share(delta > rules.efficacy_margin)
     prob_futility = share(delta < rules.futility_margin)
     rejected = jnp.greater_equal(z, rules.boundary) & (jnp.mean(delta) > rules.efficacy_margin)
+    rejected = rejected if offer is None else certifies
     outcomes = [
         (~(jnp.all(jnp.isfinite(draws)) & jnp.isfinite(prevalence)), Action.FAILED),
         (exceeds(prob_efficacy, rules.efficacy) | rejected, Action.EFFICACY),
@@ -78,4 +90,4 @@ def decide(stakes: Stakes, draws: Draws, probability: Float[Array, " n"]) -> Ver
         (~widened & rules.enriches, Action.ENRICH),
     ]
     action = jnp.select([when for when, _ in outcomes], [int(then) for _, then in outcomes])
-    return Verdict(action, prevalence, widened, prob_efficacy, prob_futility, shares, delta)
+    return Verdict(action, prevalence, widened, prob_efficacy, prob_futility, shares, delta, chosen)

@@ -1,5 +1,6 @@
 """The design as a user states it."""
 
+import math
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -10,7 +11,9 @@ from fkjax.families.family import Family
 from fkjax.settings import Flag, Integer, Names, Number, Positive, Settings, Share
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.efficacy.boundaries import SHAPES
+from fkjax.trial.efficacy.catalogue import KINDS
 from fkjax.trial.efficacy.members import TESTS, foreign_settings, known_test
+from fkjax.trial.efficacy.menu import Candidates
 from fkjax.trial.inputs import Rules
 
 MAX_LOOKS = 100
@@ -28,6 +31,22 @@ def _spending(value: Any) -> Any:
     if value not in SHAPES:
         raise unknown("spending function (or give a list of cumulative errors)", value, SHAPES)
     return value
+
+
+def _subgroups(value: Any) -> Any:
+    weights = value if isinstance(value, dict) else dict.fromkeys(map(str, _listed(value)), 1)
+    texts = all(isinstance(text, str) for text in (value if weights is value else _listed(value)))
+    if not (texts and all(type(x) in (int, float) and 0 < x < math.inf for x in weights.values())):
+        raise ValueError("should be a list of formulas in quotes, or a table of their weights.")
+    return value if weights is value else _listed(value)
+
+
+def _kinds(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _kinds(_listed(kinds)) for name, kinds in value.items()}
+    for kind in (kind for kind in _listed(value) if kind not in KINDS):
+        raise unknown("kind of subgroup", str(kind), KINDS)
+    return _listed(value)
 
 
 Threshold = Annotated[Number, Field(ge=0.5, le=1)]
@@ -68,6 +87,13 @@ class Design(Settings):
     dropout_rate: Annotated[Number, Field(ge=0)] = 0.0
     min_follow_up: Annotated[Number, Field(ge=0)] = 0.0
     strata: Names = ()
+    subgroups: Annotated[tuple[str, ...] | dict[str, float], BeforeValidator(_subgroups)] = ()
+    subgroup_kinds: Annotated[
+        tuple[str, ...] | dict[str, tuple[str, ...]], BeforeValidator(_kinds)
+    ] = ()
+
+    def __hash__(self) -> int:
+        return hash((self.looks, self.test))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -106,6 +132,10 @@ class Design(Settings):
 
 def efficacy_test(design: Design) -> EfficacyTest:
     return TESTS[design.test](design)
+
+
+def planned_test(design: Design, candidates: Candidates) -> EfficacyTest:
+    return efficacy_test(design).planned(candidates, smallest_prevalence(design))
 
 
 def treated_share(design: Design) -> float:

@@ -8,11 +8,12 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from fkjax.trial.subgroups import Subgroups
 from fkjax.trial.subspace import Benefit, is_member
 
 
 class Criterion(NamedTuple):
-    """Who could enter after a look: everyone, or the members of its subspace."""
+    """Who could enter after a look: everyone, the members of its subspace, or a subgroup."""
 
     enrolled: Any = 0  # by that look
     everyone: Any = True
@@ -20,8 +21,12 @@ class Criterion(NamedTuple):
     margin: Any = 0.0
     alpha: Any = 0.05
     benefit: Benefit | None = None
+    subgroup: Any = 0  # if there is a menu, which of its subgroups
+    menu: Subgroups | None = None
 
     def admits(self, x: Float[Array, "n biomarkers"]) -> Bool[Array, " n"]:
+        if self.menu is not None:
+            return self.menu.members(x, self.subgroup)
         if (benefit := self.benefit) is None:
             return jnp.ones(len(x), bool)
         # Real looks may differ in their last columns, which mark imputed values and bear on no

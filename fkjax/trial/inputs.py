@@ -37,7 +37,7 @@ class Rules(NamedTuple):
     efficacy_margin: ArrayLike
     futility: ArrayLike
     futility_margin: ArrayLike
-    enriches: ArrayLike
+    enriches: Any
     last: Any
     boundary: ArrayLike  # for the test's z; infinite if there is none
     stage_share: ArrayLike  # this stage's share of the information so far
@@ -50,3 +50,4 @@ class Snapshot(NamedTuple):
     before: Patients  # the same rows, as the previous look saw them
     weights: Any  # 1 if enrolled, with an outcome or not, and 0 for padding
     final: Any = False  # whether no look can follow, whatever the plan
+    subgroup: Any = 0  # of a menu, from which the newest cohort was enrolled

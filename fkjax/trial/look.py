@@ -12,12 +12,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from fkjax.compiler import alone
+from fkjax.families.family import Family
 from fkjax.model.basis import effect_matrix
 from fkjax.model.target import Patients, Target
 from fkjax.trial.adjustment import Adjusted, adjust
 from fkjax.trial.decision import Action, Stakes, Verdict, decide
-from fkjax.trial.design import Design, efficacy_test, rules_at
-from fkjax.trial.efficacy.base import Tested
+from fkjax.trial.design import rules_at
+from fkjax.trial.efficacy.base import EfficacyTest, Tested
 from fkjax.trial.enrichment import Cohort, Criterion, population_weights
 from fkjax.trial.inputs import Analyst, Rules, Snapshot
 from fkjax.trial.subspace import Benefit
@@ -33,15 +34,17 @@ class Plan(NamedTuple):
 
     analyst: Analyst
     rules: Rules
-    test: Any  # of efficacy
+    test: EfficacyTest
+    given: tuple[Any, ...]  # what the test says of this look
     weighted: bool  # whether the patients are weighted back to the population
     estimated: tuple[Action, ...]  # the actions that come with an adjusted estimate
+    tested: Tested | None = None  # if this look's test has been made, and is not to be made again
 
     @classmethod
-    def of(cls, analyst: Analyst, design: Design, number: int, estimated: Any) -> "Plan":
+    def of(cls, analyst: Analyst, test: EfficacyTest, number: int, estimated: Any) -> "Plan":
         """The look is counted from 0."""
-        rules, weighted = rules_at(design, number), design.weights == "population"
-        return cls(analyst, rules, efficacy_test(design), weighted, tuple(estimated))
+        rules, weighted = rules_at(test.design, number), test.design.weights == "population"
+        return cls(analyst, rules, test, test.given(number), weighted, tuple(estimated))
 
 
 class TrialState(NamedTuple):
@@ -52,10 +55,15 @@ class TrialState(NamedTuple):
     tested: tuple[Tested, ...]  # the test of efficacy after each look
 
     @classmethod
-    def opening(cls, design: Design, blank: Benefit | None = None) -> "TrialState":
+    def opening(cls, test: EfficacyTest, family: Family, blank: Any = None) -> "TrialState":
         """A `blank` posterior gives the first criterion the shape of the later ones."""
-        sizes: Any = np.array(design.looks)
-        return cls(sizes, (Criterion(benefit=blank),), (efficacy_test(design).opening(),))
+        sizes: Any = np.array(test.design.looks)
+        criterion = Criterion(benefit=None if test.menu else blank, menu=test.subgroups)
+        return cls(sizes, (criterion,), (test.opening(family),))
+
+    def under(self, test: EfficacyTest) -> "TrialState":
+        """With the subgroups as that test has them coded."""
+        return self._replace(criteria=tuple(c._replace(menu=test.subgroups) for c in self.criteria))
 
     @property
     def previous(self) -> "TrialState":
@@ -66,6 +74,7 @@ class Finding(NamedTuple):
     verdict: Verdict
     adjusted: Adjusted  # NaN unless the plan asks for it
     sampling: Any  # the report that came with the draws
+    claimed: Array  # the adjusted estimate, on the scale of a claim
 
 
 def look(
@@ -80,19 +89,25 @@ def look(
 
     With `batch`, each step is mapped over many trials. A trial alone can afford its test in full.
     """
-    run, (analyst, rules, test, *_) = batch or alone, plan
+    run, (analyst, rules, test, given, *_) = batch or alone, plan
     weights = weights_of(state, patients, run) if plan.weighted else patients.weights
     target, stakes = run(_prepare, (analyst, rules), patients, weights)
+
+    patients = patients._replace(subgroup=state.criteria[-1].subgroup)
     step = partial(batch, test.step) if batch else test.step_in_full
-    tested = step((analyst, rules), key, state.tested[-1], patients, target.basis)
-    stakes = stakes._replace(z=tested.z)
+    own: Any = key, state.tested[-1], patients, target.basis
+    tested = plan.tested or step((analyst, rules, *given), *own)
+    offer = test.menu and run(test.offer, (rules, *given), tested, patients)
+    stakes = stakes._replace(z=tested.z, offer=offer)
+
     benefit, sampling = draws(target, stakes)
     wanted = np.isin(list(Action), plan.estimated)
-    given = patients.now, target, stakes, benefit
-    verdict, adjusted, criterion = run(_conclude, (analyst, wanted), *given)
-    criteria = (*state.criteria, criterion._replace(benefit=benefit))
-    following = TrialState(state.sizes, criteria, (*state.tested, tested))
-    return following, Finding(verdict, adjusted, sampling)
+    own = patients.now, target, stakes, benefit
+    verdict, adjusted, claimed, criterion = run(_conclude, (analyst, wanted), *own)
+    menu = state.criteria[-1].menu
+    criterion = criterion._replace(menu=menu) if menu else criterion._replace(benefit=benefit)
+    following = TrialState(state.sizes, (*state.criteria, criterion), (*state.tested, tested))
+    return following, Finding(verdict, adjusted, sampling, claimed)
 
 
 def weights_of(state: TrialState, patients: Snapshot, run: Run) -> Float[Array, "*trials n"]:
@@ -100,7 +115,7 @@ def weights_of(state: TrialState, patients: Snapshot, run: Run) -> Float[Array, 
     if len(state.criteria) == 1:
         return patients.weights
     eligible = [run(Criterion.admits, (), each, patients.now.x) for each in state.criteria]
-    bare = [each._replace(benefit=None) for each in state.criteria]
+    bare = [each._replace(benefit=None, menu=None) for each in state.criteria]
     return run(_weigh, (), bare, eligible, patients.weights)  # type: ignore[no-any-return]
 
 
@@ -129,9 +144,9 @@ def _conclude(
     target: Target,
     stakes: Stakes,
     benefit: Benefit,
-) -> tuple[Verdict, Adjusted, Criterion]:
+) -> tuple[Verdict, Adjusted, Array, Criterion]:
     stakes = stakes._replace(rows=stakes.rows.astype(benefit.draws.dtype))
-    rules, rows, weights, _ = stakes
+    rules, rows, weights, *_ = stakes
     verdict = decide(stakes, benefit.draws, benefit.probability(rows, rules.margin))
     adjusted = lax.cond(
         estimated[verdict.action],
@@ -139,7 +154,10 @@ def _conclude(
         lambda: Adjusted(*jnp.full(3, jnp.nan, float)),
     )
     # Should a committee carry on past a stop, the design's enrichment is taken to hold.
-    everyone = verdict.widened | ~jnp.asarray(rules.enriches) | jnp.isnan(verdict.prob_efficacy)
+    everyone = verdict.widened | ~jnp.asarray(rules.enriches)
+    everyone |= jnp.isnan(verdict.prob_efficacy) & (stakes.offer is None)
     share = jnp.where(everyone, 1, verdict.prevalence)
     criterion = Criterion(jnp.sum(weights > 0), everyone, share, rules.margin, rules.alpha)
-    return verdict, adjusted, criterion
+    criterion = criterion._replace(subgroup=jnp.where(everyone, 0, verdict.subgroup))
+    effect = analyst.family.as_contrast(analyst.sign * adjusted.adjusted, patients, verdict.shares)
+    return verdict, adjusted, analyst.sign * effect, criterion

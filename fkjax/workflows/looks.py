@@ -29,12 +29,13 @@ from fkjax.posterior.posterior import Posterior
 from fkjax.settings import adding
 from fkjax.study.files import load_study
 from fkjax.study.spec import Study, design_of, event_columns, family_of, method_of
-from fkjax.study.world import source_of
+from fkjax.study.world import World, source_of
 from fkjax.tables.levels import Levels
 from fkjax.tables.options import Reading, keywords
 from fkjax.tables.patients import read_patients
 from fkjax.tables.table import Table
-from fkjax.trial.design import Design
+from fkjax.trial.design import Design, efficacy_test
+from fkjax.trial.efficacy.base import EfficacyTest
 
 _OUTPUTS = (saved.FILE_NAME, "decision.json", "report.html")
 
@@ -63,12 +64,15 @@ def interim(
     model, design = method_of(study, method).model, design_of(study, method)
     check_look(design, look)
     before = _previous_look(previous, out)
-    occasion = Occasion(design, look, state_after(before, model, design, look))
+    test = _test_of(study, method)
+    state = state_after(before, model, test, look, family_of(study))
     known = before.fit.data.coding if before else Coding("", "")
     request = _request(study, design, Reading.given(**options), known)
     table = read_patients(data, request, request.names(model))
     patients = _patients(table, model, request)
     require_planned_arms(patients.coding, study.data.control, study.data.treated)
+    test = test.coded(patients.coding.settle(model), patients.coding.factors)
+    occasion = Occasion(test, look, state.under(test))
     if before:
         patients = patients.cautioned(check_sequel(before.fit.data, patients))
     patients = patients.cautioned(_against_population(study, model, patients, occasion))
@@ -87,6 +91,15 @@ def interim(
             write_text(folder / "decision.json", json.dumps(decision, indent=1))
             write_text(folder / "report.html", report)
     return result
+
+
+def _test_of(study: Study, method: str) -> EfficacyTest:
+    """A menu needs the study's population."""
+    if not (test := efficacy_test(design_of(study, method))).has_menu:
+        return test
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FkjaxWarning)  # of a pilot cohort, and not of this look
+        return World(study).test(method)
 
 
 def _request(study: Study, design: Design, given: Reading, known: Coding) -> Request:
@@ -131,9 +144,9 @@ def _against_population(
         return (
             Note(Kind.READING, f"The biomarkers were not checked against the study's: {error}"),
         )
-    design, look, state, *_ = occasion
+    test, look, state, *_ = occasion
     assumed, weights = assumed_values(source, study.population.names), weights_after(state, data)
-    if design.enrichment and len(state.criteria) < look:
+    if test.design.enrichment and len(state.criteria) < look:
         assumed = {}  # as an unknown criterion may have moved them
     found = [*study_cautions(data, model, assumed, weights), *level_cautions(data, model, levels)]
     return notes_of(Kind.PLAN, found)

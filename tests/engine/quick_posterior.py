@@ -36,10 +36,14 @@ def _sample(lanes, analyst, effort, known, target, stakes):
     return Benefit(analyst.layout, target.basis, sampled.draws, sampled.distinct), sampled
 
 
-def quick_trials(study, scenario, method, trials, scored=False):
+def cell_of(scenario, method):
+    return batch.Cell(scenario, method, 0, 100, scored=False)
+
+
+def quick_trials(study, scenario, method, trials, first=0):
     """Their stored figures."""
-    world, cell = World(study), batch.Cell(scenario, method, 0, 100, scored)
+    world, cell = World(study), cell_of(scenario, method)
     size = batch.batch_size(world, cell)
     with mock.patch.object(draws, "sample", _sample):
-        parts = [batch.run_batch(world, cell, first, size) for first in range(0, trials, size)]
+        parts = [batch.run_batch(world, cell, first + k, size) for k in range(0, trials, size)]
     return jax.tree.map(lambda *each: np.concatenate(each)[:trials], *parts)

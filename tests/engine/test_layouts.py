@@ -8,17 +8,32 @@ import numpy as np
 import pytest
 
 from fkjax.compiler import once
-from fkjax.engine.batch import Cell, batch_size, pool_size, run_batch, settled_batch, simulate_batch
+from fkjax.engine.batch import (
+    Cell,
+    batch_size,
+    pool_size,
+    run_batch,
+    settled_batch,
+    simulate_batch,
+    truth_for,
+)
 from fkjax.study.world import World
-from tests.examples import BINARY, RANDOMISED, STUDY, SURVIVAL, slow
+from tests.examples import BINARY, CERTIFIED, RANDOMISED, STUDY, SURVIVAL, slow
 
 TRIALS = 128
 FAMILIES = {"gaussian": RANDOMISED, "binary": BINARY, "survival": SURVIVAL}
+FAMILIES["menu"] = CERTIFIED
 
 
 @pytest.mark.parametrize(
     ("family", "method"),
-    [("gaussian", "cutoff"), ("gaussian", "bma"), ("binary", "bma"), ("survival", "cutoff")],
+    [
+        ("gaussian", "cutoff"),
+        ("gaussian", "bma"),
+        ("binary", "bma"),
+        ("survival", "cutoff"),
+        ("menu", "cutoff"),
+    ],
 )
 @pytest.mark.slow
 def test_both_layouts_give_the_same_trials(family, method):
@@ -52,12 +67,17 @@ def test_a_pool_is_whole_batches_that_fit_the_memory():
 
 @pytest.mark.parametrize(
     ("family", "method", "thorough"),
-    [("gaussian", "bma", True), slow("survival", "cutoff", False), slow("binary", "cutoff", True)],
+    [
+        ("gaussian", "bma", True),
+        slow("survival", "cutoff", False),
+        slow("binary", "cutoff", True),
+        slow("menu", "cutoff", False),
+    ],
 )
 def test_it_lowers_for_cuda_with_no_branch_or_call_to_the_host(x64, family, method, thorough):
     study = FAMILIES[family]
     world = World(study.vary(method, looks=study.design.looks[-2:]))
-    world.known("step")
+    truth_for(world, Cell("step", method, 0, None))  # which cannot be traced
 
     def batch(numbers, active):
         return simulate_batch(

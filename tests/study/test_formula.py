@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 from fkjax import InputError
-from fkjax.study.formula import Formula
+from fkjax.model.formula import Formula
 
 COLUMNS = {
     "a": np.array([-1.5, 0.0, 2.0]),

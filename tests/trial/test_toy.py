@@ -20,7 +20,7 @@ class KnownNoise(SequentialTest):
 
     name = "toy"
 
-    def opening(self):
+    def opening(self, family):
         return base.Tested(z=0.0, carried=np.zeros(2))
 
     @staticmethod

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Array
@@ -12,8 +12,11 @@ from fkjax.compiler import alone
 from fkjax.errors import InputError
 from fkjax.families.family import Family
 from fkjax.model.basis import Basis
+from fkjax.model.spec import Model
 from fkjax.model.target import Patients
+from fkjax.trial.efficacy.menu import Candidates, Levels
 from fkjax.trial.inputs import Analyst, Rules, Snapshot
+from fkjax.trial.subgroups import Offer
 
 
 class Tested(NamedTuple):
@@ -23,7 +26,9 @@ class Tested(NamedTuple):
     z: Any = np.nan  # of all the stages so far, to be held against the boundary
     arrangements: Any = 0  # of the arms, on which the p-value rests
     settled: Any = True  # whether Monte Carlo error leaves z on one side of the boundary
-    carried: Any = None  # an array of anything else that the next stage needs
+    carried: Any = (
+        None  # an array, or a dictionary of them: anything else that the next stage needs
+    )
 
 
 class Caveats(NamedTuple):
@@ -33,14 +38,16 @@ class Caveats(NamedTuple):
     near_level: str = ""  # the same, within Monte Carlo error
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class EfficacyTest(ABC):
-    """Efficacy needs a posterior probability above a threshold, or a z that reaches a boundary.
+    """Efficacy needs a probability above a threshold, a z at its boundary, or a certified subgroup.
 
     Looks are counted from 0.
     """
 
     design: Any  # whose settings the test reads
+    menu: Any = None  # of subgroups, once a test that has one is `planned`
+    subgroups: Any = None  # the same as `Subgroups`, `coded` for a trial's patients
 
     name: ClassVar[str]
     caveats: ClassVar[Caveats]
@@ -48,6 +55,7 @@ class EfficacyTest(ABC):
     unused: ClassVar[str]  # a setting of every design, that has no part in this test's trials
     has_threshold: ClassVar[bool] = False  # which `calibrate` must find
     has_stages: ClassVar[bool] = False  # so that a look must know whose outcomes are new
+    has_menu: ClassVar[bool] = False  # which must be `planned` for a population
 
     # The plan
 
@@ -66,6 +74,18 @@ class EfficacyTest(ABC):
                 f"{self.name} test. A trial keeps the test that it began with."
             )
 
+    def planned(self, candidates: Candidates, smallest: float) -> "EfficacyTest":
+        """With any menu for these patients, whose subgroups have at least the `smallest` share."""
+        return self
+
+    def coded(self, model: Model, levels: Levels) -> Self:
+        """For patients whose factors have these levels."""
+        return replace(self, subgroups=self.menu and self.menu.subgroups(model, levels))
+
+    def raised(self, look: int, together: np.ndarray) -> "EfficacyTest":
+        """With the boundaries that a real trial's overlap of the subgroups calls for."""
+        return self
+
     def threshold(self, look: int) -> float:
         return 1.0
 
@@ -82,8 +102,12 @@ class EfficacyTest(ABC):
 
     # One look
 
-    def opening(self) -> Tested:
+    def opening(self, family: Family) -> Tested:
         return Tested(z=0.0)
+
+    def given(self, look: int) -> tuple[Any, ...]:
+        """Anything more that all trials share, which `step` and `offer` get after the rules."""
+        return ()
 
     @staticmethod
     @abstractmethod
@@ -92,9 +116,14 @@ class EfficacyTest(ABC):
     ) -> Tested:
         """The state after one more look. Pure JAX, and it reads its settings from the `rules`."""
 
-    def step_in_full(self, shared: tuple[Analyst, Rules], *own: Any) -> Tested:
+    def step_in_full(self, shared: tuple[Any, ...], *own: Any) -> Tested:
         """The same for a real trial, which can afford any Monte Carlo error to be smaller."""
         return alone(self.step, shared, *own)
+
+    @staticmethod
+    def offer(*given: Any) -> Offer:
+        """For a test with a menu: what it leaves the posterior to choose from."""
+        raise NotImplementedError
 
     # Words and figures
 

@@ -4,11 +4,12 @@ from typing import Any
 
 from fkjax.errors import unknown
 from fkjax.trial.efficacy.base import EfficacyTest
+from fkjax.trial.efficacy.certification import Certification
 from fkjax.trial.efficacy.randomisation import Randomisation
 from fkjax.trial.efficacy.threshold import PosteriorThreshold
 
 TESTS: dict[str, type[EfficacyTest]] = {
-    each.name: each for each in (PosteriorThreshold, Randomisation)
+    each.name: each for each in (PosteriorThreshold, Randomisation, Certification)
 }
 
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fkjax.errors import InputError
 from fkjax.families.family import Family
 from fkjax.model.basis import Basis
 from fkjax.model.target import Patients
@@ -30,13 +29,6 @@ class Randomisation(SequentialTest):
         "noise, since that helps some patients. Try another seed."
     )
 
-    def require_suited(self, family: Family) -> None:
-        if self.design.efficacy_margin and not family.shifts:
-            raise InputError(
-                f"the randomisation test cannot take an efficacy_margin off a {family.name} "
-                'outcome. Set it to 0, or use test = "posterior".'
-            )
-
     @staticmethod
     def step(
         analyst: Analyst, rules: Rules, key: Array, past: Tested, patients: Snapshot, basis: Basis
@@ -47,7 +39,7 @@ class Randomisation(SequentialTest):
         p, drawn = permutation.p_value(key, stage, 1, most, jnp.float32, needed)
         return Tested(p, combine(rules, past.z, p), drawn)
 
-    def step_in_full(self, shared: tuple[Analyst, Rules], *own: Any) -> Tested:
+    def step_in_full(self, shared: tuple[Any, ...], *own: Any) -> Tested:
         (analyst, rules), (key, past, patients, _) = shared, own
         (now, before, *_), margin = patients, rules.efficacy_margin
         stage = arrangements.real_stage(analyst, now, before, margin)

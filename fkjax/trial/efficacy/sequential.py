@@ -1,7 +1,7 @@
 """What the tests share that combine independent stages, and spend their error over the looks."""
 
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 
 from fkjax.errors import InputError, listed
+from fkjax.families.family import Family
 from fkjax.trial.efficacy.base import Caveats, EfficacyTest, Tested
 from fkjax.trial.efficacy.boundaries import SHAPES, lan_demets, spending_boundaries
 from fkjax.trial.inputs import Rules
@@ -18,7 +19,8 @@ _LOWEST_Z = -4.0  # stands for a p-value of 1, and is too low ever to help
 
 
 class SequentialTest(EfficacyTest):
-    settings, unused, has_stages = ("spending", "stage_weights"), "efficacy", True
+    settings: ClassVar[tuple[str, ...]] = "spending", "stage_weights"
+    unused, has_stages = "efficacy", True
     caveats = Caveats(
         off_plan="the power is not as planned, though the level holds",
         on_change="its simulated power",
@@ -53,6 +55,13 @@ class SequentialTest(EfficacyTest):
             raise InputError(
                 f"spending lists the error spent up to each of the {looks} looks, so it never "
                 f"falls and ends at type1 ({design.type1:g}). It is {list(spent)}."
+            )
+
+    def require_suited(self, family: Family) -> None:
+        if self.design.efficacy_margin and not family.shifts:
+            raise InputError(
+                f"the {self.name} test cannot take an efficacy_margin off a {family.name} "
+                'outcome. Set it to 0, or use test = "posterior".'
             )
 
     def require_same(self, earlier: Any) -> None:

@@ -73,6 +73,8 @@ class Formula:
     text: str
     biomarkers: tuple[str, ...]  # and any other names that it may use
     levels: tuple[tuple[str, tuple[str, ...]], ...] = ()  # of each factor, if they are known yet
+    lenient: bool = False  # whether a level that is not among them is allowed, and matches no one
+    names: list[str] = field(default_factory=list, compare=False)  # that it uses, with any cdf
     _root: _Node = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -94,6 +96,11 @@ class Formula:
     def __call__(self, columns: Columns, cdf: Cdf) -> Array:
         return self._root(columns, cdf)
 
+    def at(self, x: Array) -> Array:
+        """For each row of biomarkers. There is no population, so `cdf` is undefined."""
+        columns = dict(zip(self.biomarkers, x.T, strict=False))
+        return jnp.broadcast_to(self(columns, lambda name, values: jnp.nan * values), len(x))
+
     def _translate(self, token: re.Match[str]) -> str:
         """Only numbers, signs, functions and numbered biomarkers reach Python's parser."""
         name = token["quoted"] or token["name"]
@@ -111,11 +118,13 @@ class Formula:
         if token["call"]:
             if name not in (*_FUNCTIONS, "cdf"):
                 raise unknown("function", name, (*_FUNCTIONS, "cdf"))
+            self.names.extend({name} & {"cdf"})
             return name + "("
         if name == "pi" and name not in self.biomarkers:
             return repr(math.pi)
         if name not in self.biomarkers:
             raise unknown("biomarker", name, self.biomarkers)
+        self.names.append(name)
         return self._biomarker(name, token)
 
     def _biomarker(self, name: str, token: re.Match[str]) -> str:
@@ -129,9 +138,9 @@ class Formula:
         if levels is None:
             raise self._error(f"{name!r} is not a factor, so compare it with a number")
         level, *known = (unicodedata.normalize("NFC", x) for x in (token["level"][1:-1], *levels))
-        if known and level not in known:
+        if known and level not in known and not self.lenient:
             raise unknown(f"level of {name}", level, known)
-        return f"({column} {token['test']} {known.index(level) if known else 0}.0)"
+        return f"({column} {token['test']} {[*known, level].index(level)}.0)"
 
     def _build(self, node: ast.expr, depth: int) -> _Node:
         if depth > MAX_DEPTH:

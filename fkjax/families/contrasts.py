@@ -1,0 +1,138 @@
+"""Comparing the arms within each of many subgroups, stage by stage, with no model of the effect.
+
+A stage gives a few figures for each subgroup. Those of all the stages so far give its z against a
+margin, and the lower bound of its benefit. `docs/subgroups.md` has the method.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from fkjax.families.cox import partial_likelihood
+from fkjax.families.gram import baseline_design, ridge_inverse
+from fkjax.model.basis import Basis
+from fkjax.model.layout import Layout
+from fkjax.model.target import Patients
+
+Members = Bool[Array, "subgroups n"]
+Stages = Float[Array, "looks subgroups figures"]  # zero for a stage that is thin, or yet to come
+BySubgroup = Float[Array, " subgroups"]
+
+FEWEST = 5  # new patients of a subgroup in each arm, or twice as many events, for a stage to count
+_RIDGE = 8.0  # patients' worth of shrinkage
+_BENEFITS = np.array([-1.5, -0.7, -0.3, 0, 0.3, 0.6, 1, 1.5, 2.3])  # log hazard ratios to test
+
+
+class Contrast(ABC):
+    figures: ClassVar[int]
+
+    @abstractmethod
+    def of_stage(
+        self, members: Members, now: Patients, before: Patients, sign: Any, fit: tuple[Any, ...]
+    ) -> Float[Array, "subgroups figures"]:
+        """`fit` has the layout, the basis and the margin, for a fit without the arms."""
+
+    @abstractmethod
+    def combine(
+        self, stages: Stages, weights: Float[Array, " looks"], boundaries: BySubgroup, margin: Any
+    ) -> tuple[BySubgroup, BySubgroup]:
+        """Each subgroup's z, and the benefit at which that would just reach its boundary."""
+
+
+class MeanDifference(Contrast):
+    """Welch's comparison of the residuals of the patients whose outcomes are new."""
+
+    figures = 4  # the difference, 1 / its standard error, 1 / the degrees of freedom, the skew
+
+    def of_stage(
+        self, members: Members, now: Patients, before: Patients, sign: Any, fit: tuple[Any, ...]
+    ) -> Float[Array, "subgroups figures"]:
+        layout, basis, margin = fit
+        residuals = _residuals(layout, basis, now, sign * now.outcome - margin * now.arm)
+        arms = jnp.array([now.arm == 0, now.arm == 1]) & now.used
+        centred = jnp.where(arms, residuals - jnp.mean(arms * residuals, 1, where=arms)[:, None], 0)
+        second, third = (jnp.mean(centred**power, axis=1, where=arms) for power in (2, 3))
+        skewness = jnp.nan_to_num(third / second**1.5)[:, None]
+
+        powers = jnp.array([jnp.ones_like(residuals), residuals, residuals**2])
+        moments = (powers[:, None] * (arms & ~before.used)).reshape(6, -1) @ members.T.astype(float)
+        n, total, squares = moments.reshape(3, 2, -1)
+        mean = total / n
+        variance = jnp.maximum(squares - total * mean, 0) / (n - 1)
+        welch = jnp.sum(variance / n, axis=0)
+        pooled = jnp.sum((n - 1) * variance, axis=0) / (jnp.sum(n, axis=0) - 2) * jnp.sum(1 / n, 0)
+        inverse_df = jnp.sum((variance / n / welch) ** 2 / (n - 1), axis=0)
+        lopsided = skewness * (variance / welch) ** 1.5 / n**2
+        skew = jnp.maximum(lopsided[0] - lopsided[1], 0)
+        found = mean[1] - mean[0] + margin, lax.rsqrt(jnp.maximum(welch, pooled)), inverse_df, skew
+        counts = jnp.all(n >= FEWEST, axis=0) & (welch > 0)
+        return jnp.where(counts[:, None], jnp.column_stack(found), 0)
+
+    def combine(
+        self, stages: Stages, weights: Float[Array, " looks"], boundaries: BySubgroup, margin: Any
+    ) -> tuple[BySubgroup, BySubgroup]:
+        difference, precision, inverse_df, skew = jnp.moveaxis(stages, -1, 0)
+        # Cornish and Fisher's allowance for a t statistic's tail, where the boundary puts it.
+        z = jnp.clip(weights[:, None] * jnp.minimum(boundaries, 8), 1)
+        widening = 1 + (z**2 + 1) * inverse_df / 4 + (5 * z**4 + 16 * z**2 + 3) * inverse_df**2 / 96
+        parts = weights[:, None] * precision / (widening + skew * (2 * z**2 + 1) / (6 * z))
+        total, slope = jnp.sum(parts * difference, axis=0), jnp.sum(parts, axis=0)
+        return total - margin * slope, (total - boundaries) / slope
+
+
+class LogRank(Contrast):
+    """What a subgroup's own log-rank score has gained since the look before, at several ratios."""
+
+    figures = len(_BENEFITS)
+
+    def of_stage(
+        self, members: Members, now: Patients, before: Patients, sign: Any, fit: tuple[Any, ...]
+    ) -> Float[Array, "subgroups figures"]:
+        sums = [_cumulants(members, each, sign) for each in (now, before)]
+        events, (score, variance, third) = jax.tree.map(jnp.subtract, *sums)
+        variance = jnp.maximum(variance, 0.01 * events)
+        z, skew = score / jnp.sqrt(variance), jnp.maximum(third, 0) / variance**1.5
+        # With unequal arms the score is skewed, and one of its tails is too heavy.
+        return jnp.where(events >= 2 * FEWEST, z / (1 + skew * jnp.maximum(z, 0) / 6), 0).T
+
+    def combine(
+        self, stages: Stages, weights: Float[Array, " looks"], boundaries: BySubgroup, margin: Any
+    ) -> tuple[BySubgroup, BySubgroup]:
+        z = lax.cummin(jnp.tensordot(weights, stages, 1), axis=1)
+
+        def bound(z: Array, boundary: Array) -> Array:
+            return jnp.interp(-boundary, -z, _BENEFITS, left=-jnp.inf)
+
+        return z[:, np.flatnonzero(_BENEFITS == 0)[0]], jax.vmap(bound)(z, boundaries)
+
+
+def _residuals(layout: Layout, basis: Basis, patients: Patients, values: Array) -> Array:
+    """Each patient's, from a ridge fit to the others: their own outcome would hide their effect."""
+    used = patients.used
+    design = baseline_design(layout, basis, patients) * used / np.sqrt(_RIDGE)
+    design = design.at[0].multiply(1e3)  # which leaves the intercept free
+    values = jnp.where(used, values - jnp.mean(values, where=used), 0)
+    smoother = ridge_inverse(design @ design.T) @ design
+    return (values - (smoother @ values) @ design) / (1 - jnp.sum(design * smoother, axis=0))
+
+
+def _cumulants(members: Members, patients: Patients, sign: Any) -> tuple[Array, Array]:
+    """Each subgroup's events and, at each benefit, its score with its variance and third moment."""
+    sets = partial_likelihood(patients)
+    inside = (sets.arrange(members.T) & sets.used[:, None]).astype(float)
+    treated, events = sets.arrange(patients.arm)[:, None], inside * sets.event[:, None]
+    theirs, others = sets.at_risk(inside * treated), sets.at_risk(inside * (1 - treated))
+
+    def at(benefit: Array) -> Array:
+        weighed = theirs * jnp.exp(sign * benefit)
+        share = weighed / jnp.maximum(weighed + others, 1e-9)
+        spread = events * share * (1 - share)
+        parts = sign * events * (treated - share), spread, sign * spread * (1 - 2 * share)
+        return jnp.array([jnp.ones(len(share)) @ part for part in parts])
+
+    return jnp.sum(events, axis=0), lax.map(at, _BENEFITS).swapaxes(0, 1)

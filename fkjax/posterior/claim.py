@@ -1,0 +1,72 @@
+"""What a real look, or a certified fit, says of one subgroup: in figures, and in a sentence."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fkjax.compiler import alone
+from fkjax.data.record import Coding
+from fkjax.model.padding import pad_rows, padded_size
+from fkjax.model.spec import Model
+from fkjax.trial.efficacy.catalogue import EVERYONE
+from fkjax.trial.efficacy.menu import formula_of
+
+CAVEAT = (
+    "The claim is about their mean: not that each of them gains, nor that no one else does. Its "
+    "confidence holds in large samples."
+)
+KEYS = ("claim", "eligibility", "claim_estimate", "claim_bound", "certified")
+
+
+@dataclass(frozen=True)
+class Claim:
+    """The one population that an analysis speaks of. Its figures are amounts of benefit."""
+
+    subgroup: str  # that is claimed, or else to be enrolled, or else came nearest
+    enrols: bool
+    certified: list[str]
+    estimate: float
+    bound: float
+    level: float
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        """By the `KEYS`."""
+        claimed = (self.subgroup, self.estimate, self.bound) if self.certified else (None,) * 3
+        found = claimed[0], self.subgroup if self.enrols else None, *claimed[1:], self.certified
+        return dict(zip(KEYS, found, strict=True))
+
+    @property
+    def role(self) -> str:
+        return "Claim" if self.certified else "Eligible" if self.enrols else "Not certified"
+
+    def holds(self, model: Model, coding: Coding, x: np.ndarray) -> np.ndarray:
+        """1 or 0 for each patient, or NaN if a biomarker that it needs is missing."""
+        formula = formula_of(self.subgroup, model, coding.factors)
+        return np.asarray(alone(formula.at, (), pad_rows(x, padded_size(len(x)))))[: len(x)]
+
+    def biomarkers(self, model: Model, coding: Coding) -> list[str]:
+        return formula_of(self.subgroup, model, coding.factors).names
+
+    def who(self, coding: Coding) -> str:
+        if self.subgroup == EVERYONE:
+            return "all patients"
+        words = self.subgroup
+        for name, levels in coding.levels.items():
+            bare = rf"(?<![\w.`])(not )?`?{re.escape(name)}`?(?=\s*($|\)|&|\||and\b|or\b))"
+            labels = {"not ": levels.zero, None: levels.one}
+            words = re.sub(bare, lambda m, n=name, x=labels: f"{n} = {x[m[1]]}", words)  # type: ignore[misc]
+        for sign, shown in {">=": "≥", "<=": "≤", "==": "=", "!=": "≠", "`": ""}.items():
+            words = words.replace(sign, shown)
+        return f"patients with {words}"
+
+    def sentence(self, coding: Coding) -> str:
+        if not self.certified:
+            return "No subgroup is certified to benefit."
+        amounts = coding.family.claim_text(self.estimate, self.bound, coding.sign, coding.outcome)
+        who = self.who(coding) + ", taken together" * (self.subgroup == EVERYONE)
+        return (
+            f"The treatment benefits {who}, {amounts} with {100 * (1 - self.level):g}% confidence."
+        )

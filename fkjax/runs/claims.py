@@ -1,0 +1,67 @@
+"""Who is claimed and who is enrolled in simulated trials with a menu of subgroups."""
+
+from typing import Any
+
+import numpy as np
+
+from fkjax.engine.batch import Cell, Record
+from fkjax.study.world import World
+from fkjax.trial.decision import Action
+
+_WORDS = ("claim", "eligibility")
+_FIGURES = (
+    "claim_estimate",
+    "claim_bound",
+    "claim_truth",
+    "familywise_error",
+    "bounds_hold",
+    "utility",
+)
+
+
+def claim_columns(world: World, cell: Cell, record: Record) -> dict[str, np.ndarray]:
+    """Blank for a method without a menu, and absent from a study that has none.
+
+    Without a claim, the figures are those of the subgroup that came nearest.
+    """
+    count, last = len(record["looks"]), record["looks"] - 1
+    if not any(world.test(method).menu for method in world.study.methods):
+        return {}
+    if not (menu := world.test(cell.method).menu):
+        blank: Any = dict.fromkeys(_WORDS, np.full(count, "", object))
+        return blank | dict.fromkeys(_FIGURES, np.full(count, np.nan))  # type: ignore[no-any-return]
+
+    def at(name: str, look: np.ndarray = last) -> np.ndarray:
+        return record[name][np.arange(count), look]
+
+    names, truth = np.array(menu.names, object), world.subgroup_truth(cell.scenario, cell.method)
+    chosen, wins, failed = (
+        at("subgroup"),
+        *(at("action") == a for a in (Action.EFFICACY, Action.FAILED)),
+    )
+    reached = np.arange(record["action"].shape[1]) <= last[:, None]
+    enrolled = np.where(last > 0, at("subgroup", np.maximum(last - 1, 0)), 0)
+    figures = (
+        at("claim_estimate"),
+        np.where(np.isfinite(at("claim_bound")), at("claim_bound"), np.nan),
+        truth.claimed[chosen],
+        at("familywise_error"),
+        np.all(record["bounds_hold"] | ~reached, axis=1),
+        wins * truth.utility[chosen],
+    )
+    words = np.where(wins, names[chosen], ""), np.where(failed, "", names[enrolled])
+    sound = (np.where(failed, np.nan, each) + 0.0 for each in figures)
+    return dict(zip((*_WORDS, *_FIGURES), (*words, *sound), strict=True))
+
+
+def claim_measures(trials: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    if "claim" not in trials:
+        return {}
+    error = trials["claim_estimate"] - trials["claim_truth"]
+    return {
+        "familywise_error": trials["familywise_error"],
+        "bound_coverage": trials["bounds_hold"],
+        "utility": trials["utility"],
+        "claim_bias": error,
+        "claim_bias_if_efficacy": error[trials["efficacy"] == 1],
+    }

@@ -1,0 +1,189 @@
+"""The test that certifies subgroups of a menu, each with a bound on its mean benefit.
+
+The boundaries hold the error of a trial that never enriches. Enrichment only drops subgroups, and
+changes no correlation among the rest, so the posterior may choose as it likes.
+`docs/subgroups.md` has the method.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from fkjax.errors import InputError, listed
+from fkjax.families.contrasts import FEWEST
+from fkjax.families.family import Family
+from fkjax.model.basis import Basis
+from fkjax.model.target import Patients
+from fkjax.trial.efficacy.base import Tested
+from fkjax.trial.efficacy.joint_boundaries import joint_boundaries
+from fkjax.trial.efficacy.menu import Candidates, planned_menu
+from fkjax.trial.efficacy.sequential import SequentialTest
+from fkjax.trial.inputs import Analyst, Rules, Snapshot
+from fkjax.trial.subgroups import Offer, Subgroups
+
+_TOLERATED = 1.1  # times the error that a look should spend, before its boundaries are raised
+
+
+class Hurdles(NamedTuple):
+    """A menu at one look."""
+
+    subgroups: Subgroups
+    inside: Bool[Array, "subgroups subgroups"]
+    log_weights: Float[Array, " subgroups"]
+    boundaries: Float[Array, " subgroups"]
+    look: Any
+    stage_weights: Float[Array, " looks"]  # whose squares add up to 1 over the stages so far
+
+
+class Certification(SequentialTest):
+    name, has_menu = "subgroups", True
+    settings = (*SequentialTest.settings, "subgroups", "subgroup_kinds")
+
+    def check(self) -> None:
+        super().check()
+        if self.design.subgroups and self.design.subgroup_kinds:
+            raise InputError(
+                "subgroup_kinds limits a menu that is built, so it needs no subgroups."
+            )
+
+    def require_same(self, earlier: Any) -> None:
+        super().require_same(earlier)
+        old, new = earlier.menu, self.menu
+        if new and not (old.names == new.names and np.allclose(old.weights, new.weights)):
+            raise InputError(
+                "the menu of subgroups cannot change once the arms have been compared. Restore the "
+                "study's subgroups, their weights and its population."
+            )
+
+    def planned(self, candidates: Candidates, smallest: float) -> "Certification":
+        menu, together = planned_menu(self.design, candidates, smallest)
+        found = self._boundaries(together, menu.weights, self.errors_spent)
+        return replace(self, menu=menu._replace(boundaries=found)).coded(*candidates[:3:2])
+
+    def raised(self, look: int, together: np.ndarray) -> "Certification":
+        """Never lower, and higher only if chance would hardly explain the difference."""
+        menu, spent = self.menu, np.array(self.errors_spent[: look + 1])
+        present = np.diag(together) > 0
+        lenient = self._boundaries(together, menu.weights, _TOLERATED * spent)
+        if np.all(lenient[look, present] <= menu.boundaries[look, present]):
+            return self
+        found = menu.boundaries.copy()
+        needed = self._boundaries(together, menu.weights, spent)[look]
+        found[look] = np.where(present, np.maximum(found[look], needed), found[look])
+        return replace(self, menu=menu._replace(boundaries=found))
+
+    def _boundaries(self, together: np.ndarray, weights: np.ndarray, spent: Any) -> np.ndarray:
+        present = np.diag(together) > 0
+        found = np.full((len(spent), len(weights)), np.inf)
+        own = together[np.ix_(present, present)], weights[present]
+        found[:, present] = joint_boundaries(*own, self.information, spent)
+        return found
+
+    @property
+    def boundaries(self) -> tuple[float, ...]:
+        """No one z decides: each subgroup has a boundary of its own, on the menu."""
+        return (np.inf,) * len(self.design.looks)
+
+    def opening(self, family: Family) -> Tested:
+        each = np.zeros(len(self.menu.names))
+        stages = np.zeros((len(self.design.looks), len(each), family.contrast.figures))
+        return Tested(carried={"stages": stages, "z": each, "bound": each, "boundary": each})
+
+    def given(self, look: int) -> tuple[Any, ...]:
+        menu, steps = self.menu, np.diff(self.information, prepend=0)
+        weights = np.sqrt(steps * (np.arange(len(steps)) <= look) / self.information[look])
+        arrays = menu.inside, np.log(menu.weights), menu.boundaries[look], look, weights
+        return (Hurdles(self.subgroups, *arrays),)
+
+    @staticmethod
+    def step(  # type: ignore[override]
+        analyst: Analyst,
+        rules: Rules,
+        hurdles: Hurdles,
+        key: Array,
+        past: Tested,
+        patients: Snapshot,
+        basis: Basis,
+    ) -> Tested:
+        contrast, margin, (now, before, *_) = (
+            analyst.family.contrast,
+            rules.efficacy_margin,
+            patients,
+        )
+        members, fit = hurdles.subgroups.members(now.x), (analyst.layout, basis, margin)
+        stage = contrast.of_stage(members, now, before, analyst.sign, fit)
+        stages = jnp.asarray(past.carried["stages"]).at[hurdles.look].set(stage)
+        z, bound = contrast.combine(stages, hurdles.stage_weights, hurdles.boundaries, margin)
+        # A subgroup that enrichment has cut through has no bound, nor has one with a thin stage.
+        tested = hurdles.inside[patients.subgroup] & jnp.any(stage != 0, axis=1)
+        bound = jnp.where(tested, bound, -jnp.inf)
+        found = {"stages": stages, "z": z, "bound": bound, "boundary": hurdles.boundaries}
+        return Tested(carried=found)
+
+    @staticmethod
+    def offer(rules: Rules, hurdles: Hurdles, tested: Tested, patients: Snapshot) -> Offer:  # type: ignore[override]
+        members, enrolled = hurdles.subgroups.members(patients.now.x), patients.subgroup
+        certified = tested.carried["bound"] > rules.efficacy_margin
+        return Offer(members, hurdles.inside[enrolled], certified, hurdles.log_weights, enrolled)
+
+    def figures(self, look: int, tested: Tested) -> dict[str, Any]:
+        return {"error_spent": self.errors_spent[look]}
+
+    def meaning(self, family: Family) -> dict[str, str]:
+        margin, level = self.design.efficacy_margin, self.design.type1
+        return {
+            "Null hypotheses": f"For each subgroup on the menu, that its {family.wording.claimed} "
+            f"is a benefit of at most {margin:g}.",
+            "Error control": "The chance that any subgroup is falsely certified, or that any bound "
+            f"is too high, is at most {level:g}, whatever the model and the enrichment. That holds "
+            f"in large samples. A stage with under {FEWEST} of a subgroup's patients in an arm, or "
+            f"{2 * FEWEST} of its events, cannot certify it.",
+            "A claim means": "That the subgroup benefits on average, by at least its bound.",
+            "It does not mean": "That each member gains, or that no one outside does.",
+        }
+
+    def rule(self, rows: dict[str, str]) -> dict[str, str]:
+        design, kinds = self.design, self.design.subgroup_kinds
+        menu = "Built from the predictive variables, with round cuts" + f": {kinds}" * bool(kinds)
+        return super().rule(rows) | {
+            "Effective subspace": "",
+            "Recommendation": "",
+            "Menu": f"Everyone; {listed(tuple(design.subgroups))}" if design.subgroups else menu,
+            "Efficacy": "Some subgroup's z reaches its boundary. The posterior chooses the claim "
+            "among those that do",
+            "Futility": rows["Futility"].replace("subspace", "subgroup to enrol") + "; not binding",
+            "Enrichment": "To the subgroup that the posterior chooses, once enough patients have "
+            f"P(benefit > {design.margin:g}) > {1 - design.alpha:g}. Only the subgroups within it "
+            "stay in the test"
+            if design.enrichment
+            else "None",
+        }
+
+    def account(self, tested: Tested, strata: Sequence[str], seed: int) -> str:
+        certified = np.sum(tested.carried["bound"] > self.design.efficacy_margin)
+        return (
+            f"Subgroups test at one-sided {self.design.type1:g}: {certified:,} of the "
+            f"{len(self.menu.names):,} subgroups on the menu are certified."
+        )
+
+    def cautions(self, family: Family, now: Patients, before: Patients) -> Iterator[str]:
+        """A difference of means, unlike a stratified likelihood, needs one allocation for all."""
+        if now.stratum is None or family.stratified or not now.stratum.any():
+            return
+        from scipy.special import chdtrc
+
+        sizes, treated, share = (
+            np.bincount(now.stratum),
+            np.bincount(now.stratum, now.arm),
+            now.arm.mean(),
+        )
+        spread = np.sum((treated - share * sizes) ** 2 / (sizes * share * (1 - share)))
+        if chdtrc(len(sizes) - 1, spread) < 0.001:
+            yield (
+                "The share who are treated differs between the strata. The subgroups test assumes "
+                'one allocation, so its level may not hold. Use test = "randomisation".'
+            )

@@ -1,0 +1,92 @@
+"""Boundaries for many subgroups at once, in a trial that never enriches.
+
+Subgroup g's boundary at look k has the upper tail `scale[k] * weight[g]`. The chance that some
+subgroup first crosses at a look is found by importance sampling (Owen, Maximov and Chertkov): each
+path is made to cross one boundary, and counts less the more that it crosses.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+_FEWEST_PATHS, _MOST_VALUES = 2**16, 2**21  # which leave z an error of about 0.002
+_PILOT, _ROOM = 2**11, 1.25  # the paths of a first guess, and how far above it the rest are drawn
+_HIGHEST = 0.45  # tail probability of any boundary
+
+
+def joint_boundaries(
+    together: np.ndarray,
+    weights: np.ndarray,
+    information: Sequence[float],
+    spent: Sequence[float],
+    seed: int = 0,
+) -> np.ndarray:
+    """By look and subgroup. `together` has the share of patients who are in both of two subgroups.
+
+    `spent` is cumulative, and a look that spends nothing has infinite boundaries.
+    """
+    from scipy.special import ndtri
+
+    sizes = np.sqrt(np.diag(together))
+    correlation = (together / np.outer(sizes, sizes)).astype(np.float32)
+    paths = _Paths(correlation, weights / weights.sum(), np.array(information), seed)
+    for error in np.diff(spent, prepend=0):
+        scale = paths.scale_for(error) if error > 0 else 0.0
+        paths.boundaries.append(-ndtri(scale * paths.weights))
+    return np.round(paths.boundaries, 4)
+
+
+class _Paths:
+    def __init__(
+        self, correlation: np.ndarray, weights: np.ndarray, information: np.ndarray, seed: int
+    ) -> None:
+        self.correlation, self.weights, self.information = correlation, weights, information
+        self.boundaries: list[np.ndarray] = []  # of the looks so far
+        values, vectors = np.linalg.eigh(correlation.astype(float))
+        # The symmetric root, which no library's choice of vectors can change.
+        root = (vectors * np.sqrt(np.where(values > 1e-5, values, 0)) @ vectors.T).astype(
+            np.float32
+        )
+        count, generator = (
+            max(_FEWEST_PATHS, _MOST_VALUES // len(root)),
+            np.random.default_rng(seed),
+        )
+        self.noise = generator.standard_normal((count, len(root)), np.float32) @ root
+        self.picks, self.depths = generator.random((2, count))
+
+    def scale_for(self, error: float) -> float:
+        """At which the paths that first cross at the next look have this probability."""
+        scale, most = error, _HIGHEST / self.weights.max()
+        for count in (*[_PILOT] * 4, len(self.noise)):
+            for _ in range(40):
+                scale = min(_ROOM * scale, most)
+                reached, chances = self._crossings(scale, count)
+                if chances.sum() >= error or scale == most:
+                    break
+                scale *= error / max(chances.sum(), error / 4)
+            scale = float(np.interp(error, np.cumsum(chances), reached))
+        return scale
+
+    def _crossings(self, scale: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The least scale at which each path would cross, in order, and the path's probability."""
+        from scipy.special import ndtr, ndtri
+
+        forced = np.searchsorted(np.cumsum(self.weights)[:-1], self.picks[:count])
+        beyond = -ndtri(scale * self.weights[forced] * (1 - self.depths[:count]))
+        z, every = self.noise[:count], np.arange(count)
+        z = z + self.correlation[forced] * (beyond - z[every, forced]).astype(np.float32)[:, None]
+        crosses = z > -ndtri(scale * self.weights).astype(np.float32)
+        crosses[every, forced] = True
+        path, subgroup = np.nonzero(crosses)
+        needed = ndtr(-z[path, subgroup].astype(float)) / self.weights[subgroup]
+        reached = np.minimum.reduceat(needed, np.searchsorted(path, every))
+        chances = scale / np.bincount(path) / count
+
+        # Go back through the earlier looks by a Brownian bridge, on other paths' noise.
+        for look in reversed(range(len(self.boundaries))):
+            kept = float(self.information[look] / self.information[look + 1])
+            noise = self.noise[(every + 1 + look) % len(self.noise)]
+            z = kept**0.5 * z + (1 - kept) ** 0.5 * noise
+            chances *= ~np.any(z > self.boundaries[look].astype(np.float32), axis=1)
+        order = np.argsort(reached)
+        return reached[order], chances[order]

@@ -1,0 +1,172 @@
+"""The subgroups that a trial may enrich to and certify, as its plan fixes them."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fkjax.compiler import alone
+from fkjax.errors import InputError, unknown
+from fkjax.model.formula import Formula
+from fkjax.model.padding import pad_rows, padded_size
+from fkjax.model.spec import Model
+from fkjax.trial.efficacy import catalogue
+from fkjax.trial.efficacy.catalogue import EVERYONE, Condition, Entry
+from fkjax.trial.subgroups import Formulas, Subgroups
+
+MAX_LISTED, MAX_BUILT = 100, 1000  # subgroups
+_MOST_PATIENTS = 20_000  # from whom shares are worked out
+
+Levels = Mapping[str, Sequence[str]]  # of each factor
+
+
+class Candidates(NamedTuple):
+    """The patients for whom a menu is planned: a study's population, or a finished trial's own."""
+
+    model: Model
+    x: np.ndarray
+    levels: Levels
+    barred: tuple[str, ...] = ()  # the names of the arm and of the outcome
+    others: tuple[str, ...] = ()  # biomarkers that are not in the model
+    counted: np.ndarray | None = None  # those who inform the test, unless all do alike
+
+
+class Menu(NamedTuple):
+    """The first subgroup is everyone."""
+
+    names: tuple[str, ...]  # formulas, as a study file takes them
+    weights: np.ndarray
+    formulas: tuple[str, ...]  # with the next two, as in `Subgroups`
+    conditions: np.ndarray
+    rest: np.ndarray
+    shares: Any = None
+    inside: Any = None  # whether each subgroup (row) holds the whole of each other
+    boundaries: Any = None  # by look and subgroup
+
+    def subgroups(self, model: Model, levels: Levels) -> Subgroups:
+        """For patients whose factors have these levels."""
+        formulas = tuple(formula_of(text, model, levels) for text in self.formulas)
+        return Subgroups(Formulas(formulas), self.conditions, self.rest)  # type: ignore[arg-type]
+
+    def members(self, model: Model, levels: Levels, x: np.ndarray) -> np.ndarray:
+        padded = pad_rows(x, padded_size(len(x)))
+        return np.asarray(alone(Subgroups.members, (), self.subgroups(model, levels), padded))[
+            :, : len(x)
+        ]
+
+
+def formula_of(text: str, model: Model, levels: Levels) -> Formula:
+    """A level that no patient has had yet matches no one."""
+    own = tuple((name, tuple(levels[name])) for name in model.factors)
+    return Formula("1" if text == EVERYONE else text, model.biomarkers, own, lenient=True)
+
+
+def shares_together(members: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """The share of the patients who are in both of two subgroups."""
+    weights = np.ones(members.shape[1]) if weights is None else weights
+    return np.asarray((members * weights) @ members.T.astype(float) / weights.sum())
+
+
+def planned_menu(design: Any, candidates: Candidates, smallest: float) -> tuple[Menu, np.ndarray]:
+    """With its `shares_together`. The boundaries are the test's to add."""
+    every = -(-len(candidates.x) // _MOST_PATIENTS)
+    model, x, levels = candidates.model, candidates.x[::every], candidates.levels
+    if design.subgroups:
+        menu = _listed(design.subgroups, candidates._replace(x=x), smallest)
+    else:
+        menu = _built(design.subgroup_kinds, candidates._replace(x=x), smallest)
+    members = menu.members(model, levels, x)
+    # One subgroup may lie in another by the chance of a small cohort. Shuffled columns show that.
+    rows = np.resize(x, (_MOST_PATIENTS, x.shape[1]))
+    shuffled = menu.members(model, levels, np.random.default_rng(0).permuted(rows, axis=0))
+    both = np.hstack([members, shuffled]).astype(np.float32)
+    menu = menu._replace(shares=members.mean(axis=1), inside=(1 - both) @ both.T == 0)
+    counted = None if candidates.counted is None else candidates.counted[::every].astype(float)
+    return menu, shares_together(members, counted)
+
+
+def _menu_of(entries: Sequence[Entry], weights: Any) -> Menu:
+    formulas = tuple(dict.fromkeys(c.formula for entry in entries for c in entry.conditions))
+    conditions = np.zeros((len(entries), 2), int)
+    for row, entry in zip(conditions, entries, strict=True):
+        for place, each in enumerate(entry.conditions):
+            row[place] = (formulas.index(each.formula) + 1) * (1 if each.holds else -1)
+    names, rest = tuple(e.text for e in entries), np.array([e.rest for e in entries])
+    return Menu(names, np.array(weights) / np.sum(weights), formulas, conditions, rest)
+
+
+def _built(kinds: Any, candidates: Candidates, smallest: float) -> Menu:
+    model, x, levels, *_ = candidates
+    if not isinstance(kinds, dict):
+        kinds = dict.fromkeys(model.predictive_biomarkers, kinds or catalogue.KINDS)
+    for name in set(kinds) - {*model.biomarkers, *candidates.others}:
+        raise unknown("biomarker in subgroup_kinds", name, model.predictive_biomarkers)
+    markers = list(catalogue.markers_of(model, x, levels, kinds))
+    for fineness in catalogue.FINENESS:
+        if len(entries := list(catalogue.catalogue(markers, fineness))) <= MAX_BUILT:
+            break
+    else:
+        raise InputError(
+            f"these predictive variables give over {MAX_BUILT:,} subgroups. List those that matter "
+            "(subgroups / --subgroup), or make some variables prognostic-only."
+        )
+    members = _menu_of(entries, np.ones(len(entries))).members(model, levels, x)
+    first: dict[bytes, Entry] = {}  # of the entries that have the same patients
+    for entry, own in zip(entries, members, strict=True):
+        if entry.kind == EVERYONE or smallest <= own.mean() <= 1 - smallest / 2:
+            first.setdefault(np.packbits(own).tobytes(), entry)
+    kept = list(first.values())
+    sizes = Counter(entry.kind for entry in kept)
+    return _menu_of(kept, [catalogue.WEIGHTS[entry.kind] / sizes[entry.kind] for entry in kept])
+
+
+def _listed(stated: Any, candidates: Candidates, smallest: float) -> Menu:
+    given = list(stated.items()) if isinstance(stated, dict) else [(text, 1.0) for text in stated]
+    given = [(text.strip(), weight) for text, weight in given]
+    everyone = [pair for pair in given if pair[0] == EVERYONE][:1]
+    given = [pair for pair in given if not (everyone and pair is everyone[0])]
+    first = everyone or [(EVERYONE, float(np.mean([weight for _, weight in given])))]
+    names, weights = zip(*first, *given, strict=True)
+    if len(given) > MAX_LISTED:
+        raise InputError(f"list at most {MAX_LISTED} subgroups, not {len(given):,}.")
+    seen = {np.ones(len(candidates.x), bool).tobytes(): EVERYONE}
+    for text in names[1:]:
+        members = _checked_members(text, candidates)
+        if not members.any():
+            raise InputError(f"the subgroup {text!r} is empty. Check its units.")
+        if (twin := seen.get(members.tobytes())) is not None:
+            raise InputError(f"the subgroup {text!r} has the same patients as {twin!r}. Drop it.")
+        if members.mean() < smallest:
+            raise InputError(
+                f"the subgroup {text!r} has only {members.mean():.1%} of the patients. Widen it, "
+                f"or lower the design's min_prevalence from {smallest:g}."
+            )
+        seen[members.tobytes()] = text
+    entries = [Entry(text, "", (Condition(text, ""),) * (text != EVERYONE)) for text in names]
+    return _menu_of(entries, weights)
+
+
+def _checked_members(text: str, candidates: Candidates) -> np.ndarray:
+    model, x, levels, barred, others, _ = candidates
+    known = tuple(dict.fromkeys([*model.biomarkers, *others, *barred]))
+    factors = tuple((name, tuple(each)) for name, each in levels.items())
+    for name in Formula("1" if text == EVERYONE else text, known, factors).names:
+        if name == "cdf":
+            raise InputError(f"the subgroup {text!r} uses cdf, which no clinic can. Give a value.")
+        if name not in (*model.biomarkers, *others):
+            raise InputError(
+                f"the subgroup {text!r} names {name!r}. A subgroup must be known before the arm "
+                "and the outcome are."
+            )
+        if name not in model.predictive_biomarkers:
+            raise InputError(
+                f"the subgroup {text!r} needs {name!r} among the model's predictive variables, or "
+                "the posterior cannot choose it."
+            )
+    values = np.asarray(alone(formula_of(text, model, levels).at, (), x))
+    if not np.isin(values, (0, 1)).all():
+        raise InputError(
+            f"the subgroup {text!r} must be true or false for every patient, as 'age >= 65' is."
+        )
+    return np.asarray(values == 1)

@@ -1,0 +1,65 @@
+"""Who is in each subgroup of a menu, and the posterior's choice among them."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from fkjax.model.formula import Formula
+
+# A subgroup gains by each member's probability of benefit above a level. For a claim the level is
+# fixed, and for enrolment it is a share of the highest probability. Where the evidence is near
+# equal, the subgroup with more weight on the menu wins: by default, the simpler.
+_TO_CLAIM, _TO_ENROL = 0.85, 0.8
+_PREFERENCE_IN_CLAIM, _PREFERENCE_IN_ENROLMENT = 0.004, 0.002  # for each unit of log weight
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Formulas:
+    each: tuple[Formula, ...]
+
+
+class Subgroups(NamedTuple):
+    """Each is where two conditions both hold, or all the rest.
+
+    Condition 0 always holds, condition k is formula k, and condition -k is its opposite.
+    """
+
+    formulas: Formulas
+    conditions: Int[Array, "subgroups 2"]
+    rest: Bool[Array, " subgroups"]
+
+    def members(self, x: Float[Array, "n biomarkers"], which: Any = slice(None)) -> Array:
+        held = jnp.array([jnp.ones(len(x), bool), *(each.at(x) > 0 for each in self.formulas.each)])
+        first, second = jnp.asarray(self.conditions)[which].T
+        table = jnp.concatenate([held, ~held[:0:-1]])
+        return (table[first] & table[second]) ^ jnp.asarray(self.rest)[which][..., None]
+
+
+class Offer(NamedTuple):
+    """What a test leaves the posterior to choose from. The first subgroup is everyone."""
+
+    members: Bool[Array, "subgroups n"]
+    open: Bool[Array, " subgroups"]  # those that lie within the one that is being enrolled
+    certified: Bool[Array, " subgroups"]
+    log_weights: Float[Array, " subgroups"]
+    enrolled: Int[Array, ""]  # the subgroup that is being enrolled
+
+    def choose(
+        self, probability: Float[Array, " n"], weights: Float[Array, " n"], narrows: Array
+    ) -> Int[Array, ""]:
+        """The best that is certified. Failing that the best to enrol, if enrolment `narrows`."""
+        sums = jnp.array([weights, weights * probability]) / jnp.sum(weights)
+        share, benefit = sums @ self.members.T.astype(float)
+        highest = jnp.max(probability, where=self.members[self.enrolled] & (weights > 0), initial=0)
+        wins = jnp.any(self.certified)
+        level = jnp.where(wins, _TO_CLAIM, _TO_ENROL * highest)
+        preference = jnp.where(wins, _PREFERENCE_IN_CLAIM, _PREFERENCE_IN_ENROLMENT)
+        gain = benefit - level * share + preference * self.log_weights
+        among = jnp.where(wins, self.certified, self.open & (share > 0))
+        return jnp.where(
+            wins | narrows, jnp.argmax(jnp.where(among, gain, -jnp.inf)), self.enrolled
+        )

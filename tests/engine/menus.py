@@ -1,0 +1,95 @@
+"""Reference designs for the subgroups test, and ways to try its level."""
+
+from unittest import mock
+
+import jax.numpy as jnp
+import numpy as np
+
+import fkjax
+from fkjax.runs.claims import claim_columns
+from fkjax.study.spec import design_of
+from fkjax.study.world import World
+from fkjax.trial.decision import Action
+from fkjax.trial.efficacy.certification import Certification
+from fkjax.trial.efficacy.menu import shares_together
+from tests.engine.quick_posterior import cell_of, quick_trials
+
+
+def two_subgroups(enrichment):
+    """Everyone, and the 40% in `s`."""
+    effects = {"none": "0", "s alone": "0.4 * s", "s most": "0.2 + 0.2 * s", "equal": "0.3"}
+    design = {"looks": [200, 400], "test": "subgroups", "subgroups": ["s"], "type1": 0.025}
+    return fkjax.Study(
+        population={"biomarkers": {"s": {"distribution": "bernoulli", "probability": 0.4}}},
+        outcome={"sd": 1},
+        design=design | {"futility": 1, "alpha": 0.2, "enrichment": enrichment},
+        scenarios={name: {"effect": effect} for name, effect in effects.items()},
+        methods={"cutoff": {"method": "cutoff", "binaries": ["s"]}},
+    )
+
+
+def pdl1():
+    """A third of the patients are at 0, and the rest uniform on 1 to 100."""
+    values = np.append(np.zeros(1000), np.linspace(1, 100, 2000))
+    design = {"looks": [280, 700], "patients": 850, "accrual_rate": 35, "dropout_rate": 0.004}
+    design |= {"test": "subgroups", "subgroups": [f"pdl1 >= {x}" for x in (1, 10, 25, 50, 75)]}
+    effects = {"from 50": "log(0.6) * (pdl1 >= 50)", "everyone": "log(0.75)"}
+    return fkjax.Study(
+        population={"pilot": {"data": {"pdl1": values}, "continuous": ["pdl1"]}},
+        outcome={"family": "survival", "median": 6},
+        design=design | {"type1": 0.025, "alpha": 0.2},
+        scenarios={name: {"effect": effect} for name, effect in effects.items()},
+        methods={"fk": {"method": "fk", "splines": ["pdl1"]}},
+    )
+
+
+def plain(study, scenario, method, trials, first=0):
+    """For each trial: any false claim, whether all bounds hold, and whether it enriched."""
+    record = quick_trials(study, scenario, method, trials, first)
+    columns = claim_columns(World(study), cell_of(scenario, method), record)
+    found = {name: columns[name] for name in ("familywise_error", "bounds_hold")}
+    return found | {"enriched": np.any(record["action"] == Action.ENRICH, axis=1)}
+
+
+class Greedy(Certification):
+    """Enriches to whichever subgroup is nearest to its boundary, whatever the posterior says."""
+
+    @staticmethod
+    def offer(rules, hurdles, tested, patients):
+        offer = Certification.offer(rules, hurdles, tested, patients)
+        lead = tested.carried["z"] - jnp.minimum(hurdles.boundaries, 8)
+        return offer._replace(open=jnp.arange(len(lead)) == jnp.argmax(lead - 99 * ~offer.open))
+
+
+def greedy(study, scenario, method, trials):
+    eager = study.vary(method, alpha=0.5, min_prevalence=0)
+    planned = World(study).test(method)
+    with under(Greedy(design_of(eager, method), planned.menu, planned.subgroups)):
+        return plain(eager, scenario, method, trials)
+
+
+def moved(study, scenario, method, trials, groups=10):
+    """The plan's subgroups hold most patients, and the real ones far fewer, so they overlap less.
+
+    Each group of trials has the boundaries that `interim` would take from its own first cohort.
+    """
+    world, found, size = World(study), [], -(-trials // groups // 128) * 128
+    shrunk = {name: {"distribution": "exponential", "mean": 0.0} for name in world.names}
+    for name, values in zip(world.names, world.outside.T, strict=True):
+        shrunk[name]["mean"] = float(np.quantile(values, 0.15))
+    real = World(study.replace(population={"biomarkers": shrunk}))
+    for group in range(groups):
+        test, rows = world.test(method), np.random.default_rng(group).integers(10_000, size=120)
+        members = test.menu.members(real.model(method), real.levels, real.own(method)[rows])
+        for look in range(len(test.design.looks)):
+            test = test.raised(look, shares_together(members))
+        with under(test):
+            found.append(plain(real.study, scenario, method, size, group * size))
+    with under(world.test(method)):
+        unraised = plain(real.study, scenario, method, trials)["familywise_error"]
+    whole = {name: np.concatenate([each[name] for each in found])[:trials] for name in found[0]}
+    return whole | {"error with the planned boundaries": unraised}
+
+
+def under(test):
+    return mock.patch.object(World, "test", return_value=test)
