@@ -31,7 +31,8 @@ def run(command, folder):
 @pytest.mark.docs
 def test_the_walkthrough(tmp_path):
     output = run(["bash", "-e", "-c", code(ROOT / "docs" / "walkthrough.md", "sh")], tmp_path)
-    assert "Look 1 of 2. Continue, enrolling only from the effective subspace." in output
+    assert "Look 1 of 2. Continue, enrolling only patients with marker ≥ 20." in output
+    assert "The treatment benefits patients with marker ≥ 20, lowering score by" in output
     assert "Look 2 of 2. Stop for efficacy." in output
 
 

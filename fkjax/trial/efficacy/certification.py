@@ -148,7 +148,7 @@ class Certification(SequentialTest):
 
     def rule(self, rows: dict[str, str]) -> dict[str, str]:
         design, kinds = self.design, self.design.subgroup_kinds
-        menu = "Built from the predictive variables, with round cuts" + f": {kinds}" * bool(kinds)
+        menu = "Everyone, and round cuts of any predictive variables" + f": {kinds}" * bool(kinds)
         return super().rule(rows) | {
             "Effective subspace": "",
             "Recommendation": "",
