@@ -15,13 +15,14 @@ from fkjax.trial.efficacy.menu import shares_together
 from tests.engine.quick_posterior import cell_of, quick_trials
 
 
-def two_subgroups(enrichment):
-    """Everyone, and the 40% in `s`."""
+def two_subgroups(enrichment, sd=1):
+    """Everyone, and the 40% in `s`. The trial grows with the `sd`, to hold the same information."""
     effects = {"none": "0", "s alone": "0.4 * s", "s most": "0.2 + 0.2 * s", "equal": "0.3"}
-    design = {"looks": [200, 400], "test": "subgroups", "subgroups": ["s"], "type1": 0.025}
+    looks = [200 * sd**2, 400 * sd**2]
+    design = {"looks": looks, "test": "subgroups", "subgroups": ["s"], "type1": 0.025}
     return fkjax.Study(
         population={"biomarkers": {"s": {"distribution": "bernoulli", "probability": 0.4}}},
-        outcome={"sd": 1},
+        outcome={"sd": sd},
         design=design | {"futility": 1, "alpha": 0.2, "enrichment": enrichment},
         scenarios={name: {"effect": effect} for name, effect in effects.items()},
         methods={"cutoff": {"method": "cutoff", "binaries": ["s"]}},

@@ -60,8 +60,9 @@ def test_bounds_hold_beside_benefit_and_harm(family):
 
 
 @pytest.mark.slow
-def test_two_subgroups_have_their_power_by_normal_theory():
-    study = menus.two_subgroups(enrichment=False)
+def test_a_large_trial_of_two_subgroups_has_its_power_by_normal_theory():
+    """With 400 patients, the allowance for small samples costs up to 0.03."""
+    study = menus.two_subgroups(enrichment=False, sd=2)
     for scenario, right in zip(study.scenarios, (0.025, 0.657, 0.810, 0.806), strict=True):
         power = np.mean(quick_trials(study, scenario, "cutoff", 4096)["action"] == 2) * 2
         assert abs(power - right) < Z * binomial_error(right, 4096)
@@ -85,10 +86,8 @@ def test_a_clear_benefit_is_claimed_and_measured_for_its_report(tmp_path):
     assert "Who is certified" in (tmp_path / "report.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize(
-    "family",
-    ["gaussian", *(pytest.param(n, marks=pytest.mark.slow) for n in ("binary", "survival"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("family", NULLS)
 def test_replayed_trials_get_the_simulators_claims(family, tmp_path):
     base = {"gaussian": CERTIFIED, "binary": BINARY, "survival": SURVIVAL}[family]
     study, seen = base.vary("cutoff", test="subgroups", subgroups=["x > 0.7", "x < 0.7"]), set()
