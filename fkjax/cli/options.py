@@ -12,7 +12,7 @@ from fkjax.settings import adding
 from fkjax.tables.options import Reading, Selection, Typed, keywords
 
 StudyName = Annotated[
-    str, Argument(metavar="STUDY", help="A study file, or a bundled name such as osa-guaranteed.")
+    str, Argument(metavar="STUDY", help="A study file, or a bundled name such as osa-certified.")
 ]
 DataFile = Annotated[Path, Argument(metavar="DATA", help="A file with the trial's patients.")]
 Folder = Annotated[Path, Option("--out", metavar="DIR", help="The folder for the results.")]
