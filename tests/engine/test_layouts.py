@@ -104,10 +104,9 @@ def test_a_branch_on_the_data_would_be_found(x64):
 
 
 def branches(text):
-    """A choice of platform is a case on a constant, which feeds a case with one branch."""
+    """Older JAX leaves a choice of platform in: a case on a constant, and one that it feeds."""
     conditions = re.findall(r'stablehlo\.(?:case|if)"?\((%\w+)', text)
     platforms = sum(name.startswith("%c") for name in conditions)
-    assert platforms > 0, "the pattern no longer finds conditionals"
     return len(conditions) - 2 * platforms
 
 
