@@ -122,17 +122,33 @@ def _residuals(layout: Layout, basis: Basis, patients: Patients, values: Array) 
 
 
 def _cumulants(members: Members, patients: Patients, sign: Any) -> tuple[Array, Array]:
-    """Each subgroup's events and, at each benefit, its score with its variance and third moment."""
-    sets = partial_likelihood(patients)
-    inside = (sets.arrange(members.T) & sets.used[:, None]).astype(float)
-    treated, events = sets.arrange(patients.arm)[:, None], inside * sets.event[:, None]
-    theirs, others = sets.at_risk(inside * treated), sets.at_risk(inside * (1 - treated))
+    """Each subgroup's events and, at each benefit, its score with its variance and third moment.
 
-    def at(benefit: Array) -> Array:
-        weighed = theirs * jnp.exp(sign * benefit)
-        share = weighed / jnp.maximum(weighed + others, 1e-9)
-        spread = events * share * (1 - share)
-        parts = sign * events * (treated - share), spread, sign * spread * (1 - 2 * share)
-        return jnp.array([jnp.ones(len(share)) @ part for part in parts])
+    One pass from the longest time to the shortest, which costs least where there is no event.
+    """
+    sets, ratios = partial_likelihood(patients), jnp.exp(sign * _BENEFITS)[:, None]
+    inside, places = sets.arrange(members.T) & sets.used[:, None], np.arange(len(sets.used))
+    opens = places == (0 if sets.start is None else sets.start)
+    closes = sets.event & (sets.end == places + 1)
 
-    return jnp.sum(events, axis=0), lax.map(at, _BENEFITS).swapaxes(0, 1)
+    def count(at_risk: Array, ended: Array, sums: Array) -> tuple[Array, Array]:
+        """The events of one time. The first two have a row for each arm."""
+        share = at_risk[1] * ratios / jnp.maximum(at_risk[1] * ratios + at_risk[0], 1e-9)
+        expected = (ended[0] + ended[1]) * share
+        spread = expected * (1 - share)
+        parts = sign * (ended[1] - expected), spread, sign * spread * (1 - 2 * share)
+        return jnp.zeros_like(ended), sums + jnp.array(parts)
+
+    def add(totals: tuple[Array, ...], patient: tuple[Array, ...]) -> tuple[Any, None]:
+        (at_risk, ended, sums), (inside, arm, event, opens, closes) = totals, patient
+        own = inside * (arm == np.arange(2))[:, None]
+        at_risk, ended = at_risk * ~opens + own, ended + own * event
+        return (
+            at_risk,
+            *lax.cond(closes, count, lambda _, *same: same, at_risk, ended, sums),
+        ), None
+
+    none = jnp.zeros((2, len(members)))
+    start = none, none, jnp.zeros((3, len(_BENEFITS), len(members)))
+    rows = inside, sets.arrange(patients.arm), sets.event, opens, closes
+    return sets.event.astype(float) @ inside.astype(float), lax.scan(add, start, rows)[0][2]

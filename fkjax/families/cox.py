@@ -61,10 +61,6 @@ class Partial(NamedTuple):
         )
         return (totals[last] - totals[first]) * jnp.zeros(len(time)).at[self.order].set(hazards)
 
-    def at_risk(self, values: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
-        """Sums over each row's whole risk set, ties included."""
-        return self._replace(gone=jnp.zeros(len(values)))._sums(values)  # noqa: SLF001
-
     def _hazards(self, predictor: Array) -> Array:
         predictor = jnp.where(self.used, predictor, -jnp.inf)
         return jnp.exp(predictor - jnp.max(predictor))
