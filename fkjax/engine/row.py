@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from fkjax.engine.enrolment import Roster
 from fkjax.families.family import Family
-from fkjax.trial.adjustment import claim_estimate
 from fkjax.trial.decision import Action, Verdict
 from fkjax.trial.efficacy.base import Tested
 from fkjax.trial.inputs import Snapshot
@@ -47,7 +46,7 @@ def claim_row(truth: Array, margin: Any, chosen: Array, estimate: Array, tested:
         "subgroup": chosen,
         "z": tested["z"][chosen],
         "claim_bound": bounds[chosen],
-        "claim_estimate": claim_estimate(estimate, bounds[chosen]),
+        "claim_estimate": estimate,
         "familywise_error": jnp.any((bounds > margin) & (truth <= margin + 1e-9 * jnp.abs(margin))),
         "bounds_hold": jnp.all(bounds <= truth),
     }

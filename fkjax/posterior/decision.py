@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from fkjax.compiler import alone, on_host
+from fkjax.compiler import on_host
 from fkjax.data.record import Data
 from fkjax.errors import InputError
 from fkjax.model.padding import pad_rows
@@ -18,7 +18,7 @@ from fkjax.model.target import Patients
 from fkjax.posterior.claim import Claim
 from fkjax.posterior.record import Fit, key_of
 from fkjax.settings import is_integer
-from fkjax.trial.adjustment import Adjusted, claim_estimate
+from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import Action, Stakes, Verdict, decide
 from fkjax.trial.design import Design, efficacy_test, planned_test
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
@@ -130,10 +130,8 @@ def _claim(test: EfficacyTest, bounds: np.ndarray, finding: Finding, fit: Fit) -
     )
     certified = [names[k] for k in np.flatnonzero(bounds > test.design.efficacy_margin) if sound]
     enrols = bool(sound and finding.verdict.action <= Action.ENRICH)
-    figures = map(
-        float, (alone(claim_estimate, (), finding.claimed, bounds[chosen]), bounds[chosen])
-    )
-    return Claim(names[chosen], enrols, certified, *figures, test.design.type1)  # type: ignore[call-arg]
+    figures = float(finding.claimed), float(bounds[chosen])
+    return Claim(names[chosen], enrols, certified, *figures, test.design.type1)
 
 
 def own_test(model: Model, data: Data, design: Design) -> EfficacyTest:

@@ -41,17 +41,19 @@ def claim_columns(world: World, cell: Cell, record: Record) -> dict[str, np.ndar
     )
     reached = np.arange(record["action"].shape[1]) <= last[:, None]
     enrolled = np.where(last > 0, at("subgroup", np.maximum(last - 1, 0)), 0)
-    figures = (
-        at("claim_estimate"),
-        np.where(np.isfinite(at("claim_bound")), at("claim_bound"), np.nan),
-        truth.claimed[chosen],
-        at("familywise_error"),
-        np.all(record["bounds_hold"] | ~reached, axis=1),
-        wins * truth.utility[chosen],
-    )
-    words = np.where(wins, names[chosen], ""), np.where(failed, "", names[enrolled])
-    sound = (np.where(failed, np.nan, each) + 0.0 for each in figures)
-    return dict(zip((*_WORDS, *_FIGURES), (*words, *sound), strict=True))
+    words = {
+        "claim": np.where(wins, names[chosen], ""),
+        "eligibility": np.where(failed, "", names[enrolled]),
+    }
+    figures = {
+        "claim_estimate": at("claim_estimate"),
+        "claim_bound": np.where(np.isfinite(at("claim_bound")), at("claim_bound"), np.nan),
+        "claim_truth": truth.claimed[chosen],
+        "familywise_error": at("familywise_error"),
+        "bounds_hold": np.all(record["bounds_hold"] | ~reached, axis=1),
+        "utility": wins * truth.utility[chosen],
+    }
+    return words | {name: np.where(failed, np.nan, figures[name]) + 0.0 for name in _FIGURES}
 
 
 def claim_measures(trials: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -4,7 +4,7 @@ The subspace is where the fitted curve came out high, partly by chance. So its e
 of all patients is shrunk, the more so the more of the curve's variation noise accounts for.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -46,11 +46,6 @@ def adjust(
     reach = _Z * jnp.sqrt(jnp.maximum(jnp.var(delta), chosen @ noise @ chosen))
     least = jnp.minimum(estimate, plain - share * excess)
     return Adjusted(estimate, least - reach, plain + reach)
-
-
-def claim_estimate(adjusted: Any, bound: Any) -> Any:
-    """The model's estimate gives way to a bound that needs no model."""
-    return jnp.maximum(adjusted, bound)
 
 
 def _shrinkage(share: Array) -> Array:

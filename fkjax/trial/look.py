@@ -160,4 +160,5 @@ def _conclude(
     criterion = Criterion(jnp.sum(weights > 0), everyone, share, rules.margin, rules.alpha)
     criterion = criterion._replace(subgroup=jnp.where(everyone, 0, verdict.subgroup))
     effect = analyst.family.as_contrast(analyst.sign * adjusted.adjusted, patients, verdict.shares)
-    return verdict, adjusted, analyst.sign * effect, criterion
+    least = -jnp.inf if stakes.offer is None else stakes.offer.least[verdict.subgroup]
+    return verdict, adjusted, jnp.maximum(analyst.sign * effect, least), criterion

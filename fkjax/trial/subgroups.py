@@ -11,9 +11,9 @@ from fkjax.model.formula import Formula
 
 # A subgroup gains by each member's probability of benefit above a level. For a claim the level is
 # fixed, and for enrolment it is a share of the highest probability. Where the evidence is near
-# equal, the subgroup with more weight on the menu wins: by default, the simpler.
-_TO_CLAIM, _TO_ENROL = 0.85, 0.8
-_PREFERENCE_IN_CLAIM, _PREFERENCE_IN_ENROLMENT = 0.004, 0.002  # for each unit of log weight
+# equal, more weight on the menu wins (by default, the simpler), and so does a higher z, which the
+# next stage builds on. Each has the level, and the gains for a unit of log weight and of z.
+_TO_CLAIM, _TO_ENROL = (0.85, 0.006, 0.007), (0.8, 0.008, 0.02)
 
 
 @jax.tree_util.register_static
@@ -47,6 +47,8 @@ class Offer(NamedTuple):
     certified: Bool[Array, " subgroups"]
     log_weights: Float[Array, " subgroups"]
     enrolled: Int[Array, ""]  # the subgroup that is being enrolled
+    z: Float[Array, " subgroups"]
+    least: Float[Array, " subgroups"]  # that its estimate may be, whatever the model says
 
     def choose(
         self, probability: Float[Array, " n"], weights: Float[Array, " n"], narrows: Array
@@ -56,9 +58,9 @@ class Offer(NamedTuple):
         share, benefit = sums @ self.members.T.astype(float)
         highest = jnp.max(probability, where=self.members[self.enrolled] & (weights > 0), initial=0)
         wins = jnp.any(self.certified)
-        level = jnp.where(wins, _TO_CLAIM, _TO_ENROL * highest)
-        preference = jnp.where(wins, _PREFERENCE_IN_CLAIM, _PREFERENCE_IN_ENROLMENT)
-        gain = benefit - level * share + preference * self.log_weights
+        level, for_weight, for_z = jnp.where(wins, jnp.array(_TO_CLAIM), jnp.array(_TO_ENROL))
+        level *= jnp.where(wins, 1, highest)
+        gain = benefit - level * share + for_weight * self.log_weights + for_z * self.z
         among = jnp.where(wins, self.certified, self.open & (share > 0))
         return jnp.where(
             wins | narrows, jnp.argmax(jnp.where(among, gain, -jnp.inf)), self.enrolled

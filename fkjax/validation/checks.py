@@ -78,6 +78,11 @@ def all_checks(simulate: designs.Simulate, pooled: bool = False) -> Iterator[Che
         designs.lan_demets,
     )
     yield Check(
+        "Boundaries of two subgroups",
+        "Normal theory, with equal weights and O'Brien-Fleming spending of 0.025 at two looks.",
+        designs.joint_spending,
+    )
+    yield Check(
         "The randomisation test on tiny trials",
         "All 924 arrangements listed in NumPy, and SciPy's Fisher test.",
         designs.tiny_trials,

@@ -11,6 +11,7 @@ from fkjax.posterior.fit import fit
 from fkjax.runs.simulation import Simulation
 from fkjax.study.spec import Study
 from fkjax.trial.design import Design, efficacy_test
+from fkjax.trial.efficacy.joint_boundaries import joint_boundaries
 from fkjax.validation.comparison import Comparison, Z, binomial_error
 
 Simulate = Callable[..., Simulation]
@@ -31,6 +32,13 @@ def lan_demets() -> Iterator[Comparison]:
         design = Design(looks=looks, test="randomisation", type1=0.025, spending=spending)
         for look, expected, z in zip(looks, right, efficacy_test(design).boundaries, strict=True):
             yield Comparison(f"{spending}, looks {list(looks)}: z at {look}", expected, z, 1e-4)
+
+
+def joint_spending() -> Iterator[Comparison]:
+    shares, information = np.array([[1, 0.4], [0.4, 0.4]]), (0.5, 1.0)
+    found = joint_boundaries(shares, np.ones(2), information, (0.0015253, 0.025))
+    for look, (right, z) in enumerate(zip((3.157, 2.199), found[:, 1], strict=True), start=1):
+        yield Comparison(f"Everyone and 40% of them: z at look {look}", right, z, 0.01)
 
 
 def tiny_trials() -> Iterator[Comparison]:

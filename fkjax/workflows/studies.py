@@ -80,7 +80,7 @@ def calibrate(
 
     `trials` trials of each null scenario choose it, and as many fresh ones confirm it. Without
     `type1`, the target is the design's. The threshold is then tried on some harder nulls.
-    A randomisation test has no threshold to find, and its level is only confirmed.
+    The other tests have no threshold to find, and their level is only confirmed.
     """
     world, runner = _world(study), _runner(trials, seed, draws, device, workers, executor)
     target, workspace = _target(world.study, method, type1), Workspace(out)
@@ -132,7 +132,7 @@ def search(
 
     A grid may vary any setting of the method's model or design, and `sample_size`, which moves
     all the looks in proportion. With `power`, the result names the smallest design to reach it.
-    A design with the randomisation test needs no null trials, and gets none.
+    Only the posterior test needs null trials, and the others get none.
     """
     world, runner = _world(study), _runner(trials, seed, draws, device, workers, executor)
     target, points = _target(world.study, method, type1), grid_points(grid)

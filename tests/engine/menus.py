@@ -20,10 +20,11 @@ def two_subgroups(enrichment, sd=1):
     effects = {"none": "0", "s alone": "0.4 * s", "s most": "0.2 + 0.2 * s", "equal": "0.3"}
     looks = [200 * sd**2, 400 * sd**2]
     design = {"looks": looks, "test": "subgroups", "subgroups": ["s"], "type1": 0.025}
+    design |= {"margin": 0.2, "alpha": 0.8} if enrichment else {}  # so eager as to keep the better
     return fkjax.Study(
         population={"biomarkers": {"s": {"distribution": "bernoulli", "probability": 0.4}}},
         outcome={"sd": sd},
-        design=design | {"futility": 1, "alpha": 0.2, "enrichment": enrichment},
+        design={"futility": 1, "alpha": 0.2, "enrichment": enrichment} | design,
         scenarios={name: {"effect": effect} for name, effect in effects.items()},
         methods={"cutoff": {"method": "cutoff", "binaries": ["s"]}},
     )

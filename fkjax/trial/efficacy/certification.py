@@ -91,7 +91,8 @@ class Certification(SequentialTest):
     def opening(self, family: Family) -> Tested:
         each = np.zeros(len(self.menu.names))
         stages = np.zeros((len(self.design.looks), len(each), family.contrast.figures))
-        return Tested(carried={"stages": stages, "z": each, "bound": each, "boundary": each})
+        figures = dict.fromkeys(("z", "bound", "least", "boundary"), each)
+        return Tested(carried={"stages": stages} | figures)
 
     def given(self, look: int) -> tuple[Any, ...]:
         menu, steps = self.menu, np.diff(self.information, prepend=0)
@@ -118,17 +119,20 @@ class Certification(SequentialTest):
         stage = contrast.of_stage(members, now, before, analyst.sign, fit)
         stages = jnp.asarray(past.carried["stages"]).at[hurdles.look].set(stage)
         z, bound = contrast.combine(stages, hurdles.stage_weights, hurdles.boundaries, margin)
+        # Half-way from the plain estimate to the bound, which is ample for selection.
+        _, least = contrast.combine(stages, hurdles.stage_weights, hurdles.boundaries / 2, margin)
         # A subgroup that enrichment has cut through has no bound, nor has one with a thin stage.
         tested = hurdles.inside[patients.subgroup] & jnp.any(stage != 0, axis=1)
-        bound = jnp.where(tested, bound, -jnp.inf)
-        found = {"stages": stages, "z": z, "bound": bound, "boundary": hurdles.boundaries}
-        return Tested(carried=found)
+        bound, least = jnp.where(tested, jnp.array([bound, least]), -jnp.inf)
+        found = {"z": z, "bound": bound, "least": least, "boundary": hurdles.boundaries}
+        return Tested(carried={"stages": stages} | found)
 
     @staticmethod
     def offer(rules: Rules, hurdles: Hurdles, tested: Tested, patients: Snapshot) -> Offer:  # type: ignore[override]
         members, enrolled = hurdles.subgroups.members(patients.now.x), patients.subgroup
         certified = tested.carried["bound"] > rules.efficacy_margin
-        return Offer(members, hurdles.inside[enrolled], certified, hurdles.log_weights, enrolled)
+        found = hurdles.log_weights, enrolled, tested.carried["z"], tested.carried["least"]
+        return Offer(members, hurdles.inside[enrolled], certified, *found)
 
     def figures(self, look: int, tested: Tested) -> dict[str, Any]:
         return {"error_spent": self.errors_spent[look]}
