@@ -74,13 +74,13 @@ def levels(family: str, folder: Path | None, part: int = 0, parts: int = 1) -> N
 
 def references() -> None:
     for enrichment in (False, True):
-        summary = fkjax.simulate(menus.two_subgroups(enrichment), trials=TRIALS, seed=21).summary
+        summary = fkjax.simulate(menus.two_subgroups(enrichment), trials=TRIALS, seed=22).summary
         print(f"Enrichment {enrichment}:", summary["power"].round(4).tolist(), flush=True)
         print(f"Mean over the three effects: {summary['power'][1:].mean():.4f}")
 
 
 def pdl1() -> None:
-    run = fkjax.simulate(menus.pdl1(), trials=2000, seed=21)
+    run = fkjax.simulate(menus.pdl1(), trials=2000, seed=22)
     print(run.summary[["scenario", "power", "enrichment", "duration", "familywise_error"]])
     print(run.claims[["scenario", "subgroup", "claimed", "enrolled"]].round(3).to_string())
 
