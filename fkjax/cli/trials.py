@@ -103,28 +103,51 @@ def interim(
     study: StudyName,
     data: DataFile,
     method: Method,
-    look: Annotated[int, Option(help="Which of the design's looks this is, from 1.")],
     out: Folder,
-    previous: Annotated[Path | None, Option(metavar="DIR", help="The look before.")] = None,
+    look: Annotated[int | None, Option(help="Which of the design's looks this is, from 1.")] = None,
+    previous: Annotated[Path | None, Option(metavar="DIR", help="The last analysis.")] = None,
     draws: Draws = 2000,
     seed: Seed = 0,
     overwrite: Overwrite = False,
     as_json: Json = False,
+    overrun: Annotated[bool, Option("--overrun", help="Add what came after a stop.")] = False,
+    extra: Annotated[
+        bool, Option("--extra", help="An unplanned look, for futility alone.")
+    ] = False,
+    final: Annotated[bool, Option("--final", help="End the trial with these data.")] = False,
+    enrolled: Annotated[
+        str | None,
+        Option(metavar="FORMULA", help="Who really entered since the last look, or everyone."),
+    ] = None,
+    reason: Annotated[
+        str | None, Option(metavar="TEXT", help="Why the trial left its plan.")
+    ] = None,
     **typed: Any,
 ) -> None:
     """Apply a study's model and rules to the patients so far. Status 3 means no decision."""
     options = parsed(typed)
     options |= {"draws": draws, "seed": seed, "overwrite": overwrite, "out": out}
+    options |= {"overrun": overrun, "extra": extra, "final": final}
+    options |= {"enrolled": enrolled, "reason": reason}
     result = fkjax.interim(study, data, method=method, look=look, previous=previous, **options)
     _show(result, as_json, None)
-    print(f"\nSee {out / 'report.html'}.", file=sys.stderr)
+    print(
+        f"\nSee {out / 'report.html'}, which is for the committee alone. Beside it, "
+        "open-report.html and eligibility.json keep the blind.",
+        file=sys.stderr,
+    )
     if result.decision.action == "withheld":
         raise typer.Exit(WITHHELD_STATUS)
 
 
 @flags(Selection, "rows_are_patients")
 def screen(
-    analysis: Annotated[Path, Argument(metavar="DIR", help="A folder that interim or fit wrote.")],
+    analysis: Annotated[
+        Path,
+        Argument(
+            metavar="DIR", help="A folder that interim or fit wrote, or its eligibility.json."
+        ),
+    ],
     candidates: Annotated[Path, Argument(metavar="CANDIDATES", help="One row for each candidate.")],
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Write here, not to the screen.")
@@ -132,27 +155,32 @@ def screen(
     overwrite: Overwrite = False,
     **typed: Any,
 ) -> None:
-    """Give each candidate's eligibility, probability of benefit and expected effect, as CSV."""
-    from fkjax.monitoring.candidates import decimal_mark, read_candidates
+    """Give each candidate's eligibility, probability of benefit and expected effect, as CSV.
+
+    From eligibility.json, it gives the eligibility alone.
+    """
+    from fkjax.monitoring.candidates import decimal_mark, read_candidates, screened, screener_of
     from fkjax.posterior.posterior import fit_of
 
     if out:
         if out.suffix.lower() not in ("", ".csv", ".txt"):
             raise InputError(f"screen writes CSV, not {out.suffix}. Name the file {out.stem}.csv.")
         files.refuse_to_replace(out, overwrite)
-    posterior = fkjax.load(analysis)
-    fit = fit_of(posterior)
-    given = read_candidates(fit, candidates, Selection(**parsed(typed)))
-    table = fkjax.screen(posterior, given)
+    screener = screener_of(analysis)
+    given = read_candidates(screener, candidates, Selection(**parsed(typed)))
+    table = screened(screener, given)
     results = table.iloc[:, given.frame.shape[1] :]
     for name in results.select_dtypes(float):  # the candidates' own figures stay whole
         table[name] = results[name].map(lambda value: float(f"{value:.5g}"))
     if out:
         files.make_folder(out.parent)
-    files.write_frame(out or sys.stdout, table, digits=None, decimal=decimal_mark(fit, given))
-    eligible, outside = (results.filter(like=n).sum().item() for n in ("eligible", "outside_range"))
-    counts = f"Eligible: {eligible:,} of {len(table):,}. Outside the fitted range: {outside:,}."
-    print(fit.data.coding.describe(), counts, file=sys.stderr)
+    files.write_frame(out or sys.stdout, table, digits=None, decimal=decimal_mark(screener, given))
+    counts = f"Eligible: {results.iloc[:, 0].sum():,} of {len(table):,}."
+    if isinstance(screener, fkjax.Posterior):
+        outside = results.filter(like="outside_range").sum().item()
+        counts += f" Outside the fitted range: {outside:,}."
+        counts = f"{fit_of(screener).data.coding.describe()} {counts}"
+    print(counts, file=sys.stderr)
 
 
 def _cutoffs(texts: list[str]) -> dict[str, float]:

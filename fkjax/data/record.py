@@ -144,9 +144,9 @@ class Data:
         """Whose outcomes no later look can add to."""
         return np.asarray(self.coding.family.clock.complete(self.patients))
 
-    def snapshot(self, before: Patients | None = None) -> Snapshot:
-        """All who are enrolled, as a look is given them. `before` has the rows of `patients`."""
-        x, now = self.enrolled, self.patients
+    def snapshot(self, before: Patients | None = None, now: Patients | None = None) -> Snapshot:
+        """All who are enrolled, as a look is given them. Both have the rows of `patients`."""
+        x, now = self.enrolled, now or self.patients
         now, before = (padded(each, room=len(x)) for each in (now, before or now.unseen))
         x, weights = (pad_rows(each, len(now.x)) for each in (x, np.ones(len(x))))
         return Snapshot(now._replace(x=x), before, weights)

@@ -89,6 +89,9 @@ class Binary(Linked):
                 f"of {level:.2g}. It can hide an effect, or show one where there is none.",
             )
 
+    def describe_outcomes(self, patients: Patients) -> dict[str, str]:
+        return {"Events": f"{patients.outcome.sum():,.0f} ({patients.outcome.mean():.1%})"}
+
     def level(self, outcome: np.ndarray) -> float:
         return float(np.log(outcome.mean() / (1 - outcome.mean())))
 

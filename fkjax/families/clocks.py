@@ -37,6 +37,7 @@ class Clock:
     """Looks count the patients whose outcomes are due."""
 
     unit = "outcomes"
+    stage = "the patients with new outcomes"
     settings: ClassVar[tuple[str, ...]] = "dropout", "outcome_delay"  # that the other lacks
     looks = "When the outcomes of {looks} patients are due"
     accrual = "{rate:g} candidates per unit of time; outcomes are due {delay:g} units after entry"
@@ -65,6 +66,10 @@ class Clock:
         """What is known, at some time, of the outcomes that the patients will have in the end."""
         return patients
 
+    def as_at(self, now: Patients, then: Patients) -> Patients:
+        """Today's values, as far as an earlier look saw the same patients."""
+        return now._replace(used=then.used)
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
@@ -72,6 +77,7 @@ class EventClock(Clock):
     """Looks count events, and a patient's follow-up spans them."""
 
     unit = "events"
+    stage = "the patients at risk during the stage"
     settings = "patients", "dropout_rate", "min_follow_up"
     looks = "At {looks} events, among at most {patients} patients"
     accrual = "{rate:g} candidates per unit of time"
@@ -106,3 +112,9 @@ class EventClock(Clock):
         ended = entry + patients.outcome <= time
         times = jnp.where(ended, patients.outcome, time - entry)
         return patients._replace(outcome=times, event=patients.event & ended)
+
+    def as_at(self, now: Patients, then: Patients) -> Patients:
+        """An event that the look saw stays in its stage, whatever its date is now."""
+        event = now.event & (then.event | (now.outcome < then.outcome * (1 - 1e-6))) & then.used
+        times: Any = np.where(event, now.outcome, np.minimum(now.outcome, then.outcome))
+        return now._replace(outcome=times, used=then.used, event=event)

@@ -41,7 +41,10 @@ class Contrast(ABC):
     def combine(
         self, stages: Stages, weights: Float[Array, " looks"], boundaries: BySubgroup, margin: Any
     ) -> tuple[BySubgroup, BySubgroup]:
-        """Each subgroup's z, and the benefit at which that would just reach its boundary."""
+        """Each subgroup's z, and the benefit at which that would just reach its boundary.
+
+        Negative boundaries give upper bounds.
+        """
 
 
 class MeanDifference(Contrast):
@@ -68,7 +71,7 @@ class MeanDifference(Contrast):
         pooled = jnp.sum((n - 1) * variance, axis=0) / (jnp.sum(n, axis=0) - 2) * jnp.sum(1 / n, 0)
         inverse_df = jnp.sum((variance / n / welch) ** 2 / (n - 1), axis=0)
         lopsided = skewness * (variance / welch) ** 1.5 / n**2
-        skew = jnp.maximum(lopsided[0] - lopsided[1], 0)
+        skew = lopsided[0] - lopsided[1]
         found = mean[1] - mean[0] + margin, lax.rsqrt(jnp.maximum(welch, pooled)), inverse_df, skew
         counts = jnp.all(n >= FEWEST, axis=0) & (welch > 0)
         return jnp.where(counts[:, None], jnp.column_stack(found), 0)
@@ -78,7 +81,8 @@ class MeanDifference(Contrast):
     ) -> tuple[BySubgroup, BySubgroup]:
         difference, precision, inverse_df, skew = jnp.moveaxis(stages, -1, 0)
         # Cornish and Fisher's allowance for a t statistic's tail, where the boundary puts it.
-        z = jnp.clip(weights[:, None] * jnp.minimum(boundaries, 8), 1)
+        z = jnp.clip(weights[:, None] * jnp.minimum(jnp.abs(boundaries), 8), 1)
+        skew = jnp.maximum(jnp.sign(boundaries) * skew, 0)
         widening = 1 + (z**2 + 1) * inverse_df / 4 + (5 * z**4 + 16 * z**2 + 3) * inverse_df**2 / 96
         parts = weights[:, None] * precision / (widening + skew * (2 * z**2 + 1) / (6 * z))
         total, slope = jnp.sum(parts * difference, axis=0), jnp.sum(parts, axis=0)
@@ -96,9 +100,9 @@ class LogRank(Contrast):
         sums = [_cumulants(members, each, sign) for each in (now, before)]
         events, (score, variance, third) = jax.tree.map(jnp.subtract, *sums)
         variance = jnp.maximum(variance, 0.01 * events)
-        z, skew = score / jnp.sqrt(variance), jnp.maximum(third, 0) / variance**1.5
+        z, skew = score / jnp.sqrt(variance), third / variance**1.5
         # With unequal arms the score is skewed, and one of its tails is too heavy.
-        return jnp.where(events >= 2 * FEWEST, z / (1 + skew * jnp.maximum(z, 0) / 6), 0).T
+        return jnp.where(events >= 2 * FEWEST, z / (1 + jnp.maximum(skew * z, 0) / 6), 0).T
 
     def combine(
         self, stages: Stages, weights: Float[Array, " looks"], boundaries: BySubgroup, margin: Any
@@ -106,7 +110,8 @@ class LogRank(Contrast):
         z = lax.cummin(jnp.tensordot(weights, stages, 1), axis=1)
 
         def bound(z: Array, boundary: Array) -> Array:
-            return jnp.interp(-boundary, -z, _BENEFITS, left=-jnp.inf)
+            beyond = jnp.where(boundary > 0, _BENEFITS[-1], jnp.inf)
+            return jnp.interp(-boundary, -z, _BENEFITS, left=-jnp.inf, right=beyond)
 
         return z[:, np.flatnonzero(_BENEFITS == 0)[0]], jax.vmap(bound)(z, boundaries)
 

@@ -138,6 +138,10 @@ class Family(ABC):
         return iter(())
 
     @abstractmethod
+    def describe_outcomes(self, patients: Patients) -> dict[str, str]:
+        """Rows for a report on these patients, with no model."""
+
+    @abstractmethod
     def level(self, outcome: np.ndarray) -> float:
         """What the intercept has to reach."""
 

@@ -63,6 +63,11 @@ class Gaussian(Family):
         refuse_event_columns(self, events)
         return Outcomes(table.numbers(column))
 
+    def describe_outcomes(self, patients: Patients) -> dict[str, str]:
+        y = np.asarray(patients.outcome)
+        spread = y.std(ddof=1) if len(y) > 1 else np.nan
+        return {"Mean (SD)": f"{y.mean():.4g} ({spread:.3g})", "Median": f"{np.median(y):.4g}"}
+
     def level(self, outcome: np.ndarray) -> float:
         return float(outcome.mean())
 

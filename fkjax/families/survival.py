@@ -124,6 +124,14 @@ class Survival(Linked):
             f"events and censoring are swapped: give it as {flag}= / --{flag}.",
         )
 
+    def describe_outcomes(self, patients: Patients) -> dict[str, str]:
+        time, event = np.asarray(patients.outcome), patients.event
+        return {
+            "Events": f"{event.sum():,} ({event.mean():.1%})",
+            "Median time (Kaplan-Meier)": _median(time, event),
+            "Median follow-up (reverse Kaplan-Meier)": _median(time, ~event),
+        }
+
     def level(self, outcome: np.ndarray) -> float:
         return 0.0
 
@@ -187,6 +195,12 @@ class Survival(Linked):
 
 
 SURVIVAL = Survival()
+
+
+def _median(time: np.ndarray, event: np.ndarray) -> str:
+    order = np.lexsort((~event, time))
+    halved = np.cumprod(1 - event[order] / np.arange(len(time), 0, -1)) <= 0.5 + 1e-12
+    return f"{time[order][halved.argmax()]:.4g}" if halved.any() else "not reached"
 
 
 def _uncensored(table: "Table", column: str) -> tuple[np.ndarray, str]:

@@ -6,10 +6,17 @@ import numpy as np
 import pandas as pd
 
 from fkjax.compiler import alone
+from fkjax.data.record import Coding
 from fkjax.errors import InputError, warn
 from fkjax.io.files import PathLike
 from fkjax.model.basis import variable_values
-from fkjax.monitoring.interim import Interim
+from fkjax.monitoring.eligibility import (
+    Eligibility,
+    eligibility_of,
+    is_eligibility_file,
+    read_eligibility,
+)
+from fkjax.monitoring.interim import Interim, look_of
 from fkjax.monitoring.loader import load
 from fkjax.monitoring.look import ACTIONS, STOPS
 from fkjax.posterior.decision import WITHHELD
@@ -20,6 +27,8 @@ from fkjax.tables.options import Selection, keywords
 from fkjax.tables.patients import read_patients
 from fkjax.tables.table import Table
 from fkjax.trial.subspace import is_member
+
+Screener = Posterior | Eligibility
 
 
 @adding(keywords(Selection, "rows_are_patients"))
@@ -32,12 +41,37 @@ def screen(analysis: Posterior | PathLike, candidates: Any, **options: Any) -> p
     open. `outside_range` flags a patient beyond those fitted, where the curves are held constant,
     or with a level that the fit has not seen. Rows are chosen and joined as by `fit`, and the
     analysis's own `missing_codes` and `blank_as` apply too.
+
+    Given a look's `eligibility.json`, it adds `eligible` alone.
     """
-    posterior = analysis if isinstance(analysis, Posterior) else load(analysis)
-    fit, (action, alpha, margin) = fit_of(posterior), _policy(posterior)
-    table = read_candidates(fit, candidates, Selection.given(**options))
+    screener = screener_of(analysis)
+    return screened(screener, read_candidates(screener, candidates, Selection.given(**options)))
+
+
+def screener_of(analysis: Posterior | PathLike) -> Screener:
+    if isinstance(analysis, Posterior):
+        return analysis
+    return read_eligibility(analysis) if is_eligibility_file(analysis) else load(analysis)
+
+
+def screened(screener: Screener, table: Table) -> pd.DataFrame:
     for step in table.steps:
         warn(step)
+    if isinstance(screener, Posterior):
+        found = _findings(screener, table)
+    else:
+        found = {"eligible": screener.of(table)}
+    prefix = ""
+    while any(table.has(prefix + name) for name in found):
+        prefix += "fkjax_"
+    if prefix:
+        warn(f"{table.name} has a column named like a result, so the results start with {prefix}.")
+    results = pd.DataFrame(found, table.index).add_prefix(prefix)
+    return pd.concat([table.labelled(), results], axis=1)
+
+
+def _findings(posterior: Posterior, table: Table) -> dict[str, Any]:
+    fit, (action, alpha, margin) = fit_of(posterior), _policy(posterior)
     x = fit.patients(table)[0]
     effect = fit.effects(x, 0.95, margin)
 
@@ -63,28 +97,29 @@ def screen(analysis: Posterior | PathLike, candidates: Any, **options: Any) -> p
     }
     if ratio := fit.data.coding.family.wording.ratio.replace(" ", "_"):
         found |= {ratio + end: np.exp(found["effect" + end]) for end in ("", "_lower", "_upper")}
-    prefix = ""
-    while any(table.has(prefix + name) for name in found):
-        prefix += "fkjax_"
-    if prefix:
-        warn(f"{table.name} has a column named like a result, so the results start with {prefix}.")
-    results = pd.DataFrame(found, table.index).add_prefix(prefix)
-    return pd.concat([table.labelled(), results], axis=1)
+    if isinstance(posterior, Interim) and look_of(posterior).extra and action == "enrich":
+        found["eligible"] = eligibility_of(look_of(posterior)).of(table)  # as before this look
+    return found
 
 
-def read_candidates(fit: Fit, candidates: Any, selection: Selection) -> Table:
-    return read_patients(candidates, selection, _needed(fit), fit.data.coding.codes)
+def read_candidates(screener: Screener, candidates: Any, selection: Selection) -> Table:
+    coding, names = _needs(screener)
+    return read_patients(
+        candidates, selection, [coding.columns.get(n, n) for n in names], coding.codes
+    )
 
 
-def decimal_mark(fit: Fit, candidates: Table) -> str:
+def decimal_mark(screener: Screener, candidates: Table) -> str:
     """The one in which the candidates' biomarkers are written."""
-    names = [*_needed(fit), *fit.model.predictive_biomarkers]
-    return "," if candidates.has_decimal_commas(list(filter(candidates.has, names))) else "."
+    coding, names = _needs(screener)
+    known = filter(candidates.has, [*(coding.columns.get(n, n) for n in names), *names])
+    return "," if candidates.has_decimal_commas(list(known)) else "."
 
 
-def _needed(fit: Fit) -> list[str]:
-    renamed = fit.data.coding.columns
-    return [renamed.get(name, name) for name in fit.model.predictive_biomarkers]
+def _needs(screener: Screener) -> tuple[Coding, tuple[str, ...]]:
+    if isinstance(screener, Posterior):
+        return fit_of(screener).data.coding, screener.model.predictive_biomarkers
+    return screener.coding, screener.biomarkers
 
 
 def _policy(posterior: Posterior) -> tuple[str, float, float]:

@@ -1,6 +1,5 @@
 """Whether a look's data are those that the study planned, and carry on from the look before."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,12 +7,31 @@ import numpy as np
 from fkjax.data.record import Coding, Data
 from fkjax.errors import InputError
 from fkjax.families.family import EventColumns
+from fkjax.model.spec import Model, settled
+from fkjax.monitoring.changes import same_strata
 from fkjax.monitoring.enrichment import admitted
-from fkjax.monitoring.match import COMPLETE, ID, OUTCOME, STRATUM, rows_of
-from fkjax.notes import Kind, Note, notes_of
-from fkjax.posterior.decision import Occasion
+from fkjax.monitoring.look import Look
+from fkjax.monitoring.match import ID, STRATUM, rows_of
+from fkjax.posterior.decision import WITHHELD, Occasion
+from fkjax.trial.efficacy.base import EfficacyTest
 
-_OFF_PLAN = 0.1
+_OFF_PLAN, _THIN = 0.1, 0.5  # shares of a look's planned size, and of its stage's
+
+
+def require_same_plan(previous: Look, model: Model, test: EfficacyTest) -> None:
+    design, first = test.design, previous.history[0]
+    if previous.decision.action == WITHHELD:
+        raise InputError("the previous look's decision was withheld. Run it again with more draws.")
+    if settled(previous.fit.model, {}) != model:
+        raise InputError(
+            f"the previous look used another model, of method {previous.method!r}. Restore it."
+        )
+    test.require_same(previous.test)
+    orphan = first.look > 1 and "skipped" not in first.departures
+    if orphan and design.enrichment and design.weights == "population":
+        raise InputError(
+            "the previous look was itself run without the look before it. Run it again with that."
+        )
 
 
 def require_planned_arms(coding: Coding, control: str | None, treated: str | None) -> None:
@@ -38,57 +56,86 @@ def planned_events(planned: EventColumns, given: EventColumns) -> EventColumns:
     return (given if theirs else planned)._replace(event_level=level)
 
 
-def check_sequel(before: Data, now: Data) -> tuple[Note, ...]:
-    """Raise if `now` cannot follow `before`, else list the cautions."""
+def require_sequel(before: Data, now: Data) -> None:
     _require_same_coding(before.coding, now.coding)
-    if len(now.enrolled) < len(before.enrolled):
-        raise InputError(
-            f"the data have {len(now.enrolled):,} patients, fewer than the "
-            f"{len(before.enrolled):,} of the previous look. Give all the patients so far, not "
-            "just the new ones."
-        )
-    if _tally(rows_of(before), [ID]) == _tally(rows_of(now), [ID]):
+    old, new = (np.delete(rows_of(each), [ID, STRATUM], axis=1) for each in (before, now))
+    if sorted(map(bytes, old)) == sorted(map(bytes, new)):
         raise InputError(
             "these are the very patients and outcomes of the previous look. Give the new export."
         )
-    return notes_of(Kind.PLAN, _cautions(before, now, _absent_or_altered(before, now)))
 
 
-def departures(data: Data, before: Data | None, occasion: Occasion) -> Iterator[str]:
-    test, look, (sizes, (*_, last), _), *_ = occasion
-    n, x, unit = int(data.complete.sum()), data.enrolled, data.coding.family.clock.unit
-    expected = np.array(sizes) * (1 - test.design.dropout)
-    if abs(n / expected[look - 1] - 1) > _OFF_PLAN:
-        nearest = int(np.abs(n - expected).argmin()) + 1
+def altered(previous: Look, now: Data, test: EfficacyTest) -> Iterator[tuple[str, str]]:
+    """What is not as at the previous look: its kind, and its words."""
+    old, new = previous.fit.data.coding, now.coding
+    if previous.design != test.design:
+        risk = test.caveats.on_change
+        yield "design", f"The design has changed since the previous look, so {risk} may not hold."
+    if old.outcome.casefold() != new.outcome.casefold():
         yield (
-            f"Look {look} was planned for about {expected[look - 1]:,.0f} {unit}, but the data "
-            f"have {n:,}, so {test.caveats.off_plan}."
-            + (f" Is this look {nearest}?" if nearest != look else "")
+            "outcome",
+            f"The outcome is {new.outcome!r}, but at the previous look it was {old.outcome!r}.",
         )
-    if before and not last.everyone:
-        entered = len(x) - len(before.enrolled)
-        gained = max(admitted(last, x).sum() - admitted(last, before.enrolled).sum(), 0)
-        if gained < 0.9 * entered:
-            yield (
-                f"{entered:,} patients have entered since the previous look, but only {gained:,} "
-                "more meet its criterion. The design assumes that all of them were screened by it."
-            )
+    if not same_strata(previous.fit.data, now):
+        yield (
+            "strata",
+            f"The strata are {list(new.strata)}, but at the previous look they were "
+            f"{list(old.strata)}. They should be those of the randomisation.",
+        )
+    if old.event.casefold() != new.event.casefold():
+        yield "event", f"The event is {new.event}, but last time it was {old.event}."
+
+
+def off_plan(data: Data, occasion: Occasion) -> Iterator[tuple[str, str]]:
+    """For a planned look whose size is not."""
+    test, look, state, before, *_ = occasion
+    clock, n = data.coding.family.clock, int(data.complete.sum())
+    expected = np.array(state.sizes) * (1 - test.design.dropout)
+    if abs(n / expected[look - 1] - 1) <= _OFF_PLAN:
+        return
+    text = (
+        f"Look {look} was planned for about {expected[look - 1]:,.0f} {clock.unit}, but the data "
+        f"have {n:,}, so {test.caveats.off_plan}."
+    )
+    earlier = int(np.sum(clock.complete(before)))  # type: ignore[arg-type]
+    if test.has_stages and n - earlier < _THIN * (expected[look - 1] - earlier):
+        text += f" Its stage has only {n - earlier:,}."
+        text += " A small stage with a large weight has little power."
+    nearest = int(np.abs(n - expected).argmin()) + 1
+    doubtful = nearest != look and abs(n / expected[nearest - 1] - 1) <= _OFF_PLAN
+    yield "size", text + f" Is this look {nearest}?" * doubtful
+
+
+def unscreened(data: Data, before: Data, occasion: Occasion) -> Iterator[tuple[str, str]]:
+    if (last := occasion.state.criteria[-1]).everyone:
+        return
+    entered = len(data.enrolled) - len(before.enrolled)
+    gained = max(admitted(last, data.enrolled).sum() - admitted(last, before.enrolled).sum(), 0)
+    if gained < 0.9 * entered:
+        yield (
+            "unscreened",
+            f"{entered:,} patients have entered since the previous look, but only {gained:,} more "
+            "meet its criterion. The weights assume that all of them do. Say who was really "
+            "enrolled: --enrolled everyone, or a formula (enrolled= in Python).",
+        )
 
 
 def _require_same_coding(before: Coding, now: Coding) -> None:
     if before.family != now.family:
         raise InputError(
             f"the previous look's outcome was {before.family.name}, and this one's is "
-            f"{now.family.name}."
+            f"{now.family.name}. Restore the study's family."
         )
     then, since = (each.event.casefold().partition(" = ") for each in (before, now))
     if then[0] == since[0] and then[2] != since[2] and {then[2], since[2]} <= {"0", "1", "2"}:
         raise InputError(
-            f"the event was {before.event} at the previous look, and is {now.event} now."
+            f"the event was {before.event} at the previous look, and is {now.event} now. "
+            "Give it as before (event= / --event, event_level= / --event-level)."
         )
     if before.arms.reverses(now.arms.zero, now.arms.one) or before.sign != now.sign:
         raise InputError(
-            f"this look reverses the previous one. Then: {before.describe()} Now: {now.describe()}"
+            f"this look reverses the previous one. Then: {before.describe()} Now: {now.describe()} "
+            "Give the arms and the direction as before."
         )
     for name, levels in before.levels.items():
         if levels.reverses(now.levels[name].zero, now.levels[name].one):
@@ -96,42 +143,3 @@ def _require_same_coding(before: Coding, now: Coding) -> None:
                 f"the previous look coded {name!r} as 0 for {levels.zero!r} and 1 for "
                 f"{levels.one!r}. Put its levels in that order in the study's [data] table."
             )
-
-
-def _cautions(before: Data, now: Data, lost: int) -> Iterator[str]:
-    if before.coding.outcome.casefold() != now.coding.outcome.casefold():
-        yield (
-            f"The outcome is {now.coding.outcome!r}, but at the previous look it was "
-            f"{before.coding.outcome!r}."
-        )
-    if sorted(map(str.casefold, before.coding.strata)) != sorted(
-        map(str.casefold, now.coding.strata)
-    ):
-        yield (
-            f"The strata are {list(now.coding.strata)}, but at the previous look they were "
-            f"{list(before.coding.strata)}."
-        )
-    if before.coding.event.casefold() != now.coding.event.casefold():
-        yield f"The event is {now.coding.event}, but last time it was {before.coding.event}."
-    if lost:
-        yield (
-            f"Of the {len(before.x):,} patients analysed at the previous look, {lost:,} are absent "
-            "or have another arm, outcome or biomarker now. Check that these are corrections."
-        )
-
-
-def _absent_or_altered(before: Data, now: Data) -> int:
-    """The outcome of a patient who was censored may grow, but nothing else may change."""
-    earlier, current = rows_of(before), rows_of(now)
-    final, unnamed = earlier[:, COMPLETE] == 1, [ID] * (before.ids is None or now.ids is None)
-    return sum(
-        (_tally(rows, free) - _tally(current, free)).total()
-        for rows, free in [
-            (earlier[final], unnamed),
-            (earlier[~final], [*unnamed, OUTCOME, COMPLETE]),
-        ]
-    )
-
-
-def _tally(rows: np.ndarray, ignored: list[int]) -> Counter[bytes]:
-    return Counter(row.tobytes() for row in np.delete(rows, [*ignored, STRATUM], axis=1))

@@ -1,12 +1,24 @@
 """The criteria of earlier looks, applied to a real trial's patients."""
 
+from typing import Any
+
 import numpy as np
 
 from fkjax.compiler import alone
 from fkjax.data.record import Data
+from fkjax.errors import InputError
+from fkjax.model.basis import variable_values
+from fkjax.model.formula import Formula
 from fkjax.model.padding import pad_rows, padded_size
+from fkjax.model.spec import Model
+from fkjax.monitoring.look import Look
+from fkjax.trial.efficacy.base import EfficacyTest
+from fkjax.trial.efficacy.catalogue import EVERYONE
+from fkjax.trial.efficacy.menu import formula_of, with_shuffled
 from fkjax.trial.enrichment import Criterion
-from fkjax.trial.look import TrialState, weights_of
+from fkjax.trial.subgroups import Formulas
+
+_ALL = "1"  # the formula that stands for everyone
 
 
 def admitted(criterion: Criterion, x: np.ndarray) -> np.ndarray:
@@ -14,6 +26,70 @@ def admitted(criterion: Criterion, x: np.ndarray) -> np.ndarray:
     return np.asarray(found[: len(x)])
 
 
-def weights_after(state: TrialState, data: Data) -> np.ndarray:
-    """The weights that undo the enrichment so far, for each patient who is enrolled."""
-    return np.asarray(weights_of(state, data.snapshot(), alone))[: len(data.enrolled)]
+def formula_text(criterion: Criterion, test: EfficacyTest) -> str | None:
+    """None for a subspace, which has no formula."""
+    if criterion.everyone:
+        return EVERYONE
+    if criterion.stated:
+        return criterion.stated.each[0].text
+    return test.menu.names[int(criterion.subgroup)] if test.menu else None
+
+
+def stated(text: str, model: Model, data: Data) -> Formulas:
+    return Formulas((formula_of(text, data.coding.settle(model), data.coding.factors),))
+
+
+def as_enrolled(
+    text: str, previous: Look, test: EfficacyTest, model: Model, data: Data
+) -> Criterion:
+    """The criterion in force, with a formula for who was really enrolled in its place."""
+    *earlier, recommended = previous.onward.criteria
+    if not earlier:
+        raise InputError(
+            "the first cohort stands for the whole population. Drop enrolled= / --enrolled."
+        )
+    text, x = text.strip(), with_shuffled(data.enrolled)
+    levels = tuple((name, tuple(each)) for name, each in data.coding.factors.items())
+    formula = Formula(_ALL if text == EVERYONE else text, model.biomarkers, levels)
+    if not np.isin(
+        holds := alone(formula.at, (), pad_rows(x, padded_size(len(x))))[: len(x)], (0, 1)
+    ).all():
+        raise InputError(
+            f"{text!r} is not true or false for every patient. Give enrolled= / --enrolled as "
+            "everyone, or as in 'age >= 65'."
+        )
+    criterion = Criterion(recommended.enrolled, bool(holds.all()), stated=stated(text, model, data))
+    share = np.average(admitted(criterion, previous.fit.data.enrolled), weights=previous.weights)
+    if not share:
+        raise InputError(f"no earlier patient meets {text!r}. Check the units of --enrolled.")
+    criterion = criterion._replace(prevalence=float(share))
+    if not test.menu:
+        return criterion
+
+    members = test.menu.members(data.coding.settle(model), data.coding.factors, x)
+    still = test.following(earlier[-1]).menu.inside[earlier[-1].subgroup]
+    if not (stay := still & ~np.any(members & (holds == 0), axis=1)).any():
+        raise InputError(
+            f"no subgroup that is still in the test lies wholly within {text!r}, so none could be "
+            "certified. Check --enrolled against the menu, which `fkjax check` prints."
+        )
+    widest = int(np.argmax(test.menu.shares * stay))
+    return criterion._replace(subgroup=widest, menu=test.subgroups, open=stay)
+
+
+def without_values_of(criterion: Criterion, x: np.ndarray) -> Criterion:
+    """A subspace's splines end at two patients' values. For these patients', they are blurred."""
+    if criterion.benefit is None or not len(x):
+        return criterion
+    layout, basis, *_ = criterion.benefit
+    x = np.pad(x, ((0, 0), (0, len(layout.biomarkers))))
+    theirs, span = (
+        alone(variable_values, (layout,), x),
+        np.maximum(basis.upper - basis.lower, 1e-300),
+    )
+    step = 10 ** np.floor(np.log10(span)) / 50 * np.array([v.smooth for v in layout.variables])
+    ends: Any = {}
+    for name, end in (("lower", basis.lower), ("upper", basis.upper)):
+        blurs = (step > 0) & np.any(theirs == end[:, None], axis=1)
+        ends[name] = np.where(blurs, (np.floor(end / (step + ~blurs)) + 0.5) * step, end)
+    return criterion._replace(benefit=criterion.benefit._replace(basis=basis._replace(**ends)))

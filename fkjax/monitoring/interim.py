@@ -7,6 +7,8 @@ import numpy as np
 
 from fkjax.errors import InputError
 from fkjax.io.files import PathLike
+from fkjax.monitoring.chronicle import as_now, hindsight, history_table
+from fkjax.monitoring.history import PLANNED
 from fkjax.monitoring.look import Look
 from fkjax.monitoring.summary import estimate, grave_notes, headline, lead, reasons, subspace_at
 from fkjax.notes import is_grave
@@ -52,6 +54,11 @@ class Interim(Posterior):
         origin["earlier_p_values"] = [
             each.p_value for each in look.state.tested[1:-1] if not np.isnan(each.p_value)
         ]
+        origin["kind"], origin["departures"] = look.entry.kind, list(look.entry.departures.values())
+        origin["history"] = [
+            entry.as_dict() | {"now": now}
+            for entry, now in zip(look.history, as_now(look), strict=True)
+        ]
         health = fit.convergence._asdict() | {"checksum": fit.data.checksum}
         decided = {k: x for k, x in asdict(self.decision).items() if fit.claim or k not in KEYS}
         figures = decided | found | summary.overall(fit) | origin | health
@@ -60,6 +67,8 @@ class Interim(Posterior):
     def decide(self, design: Design, look: int = 1) -> Decision:
         """What a design's rules say at a look (from 1), weighted for this trial's enrichment."""
         fit, state, test = self._look.fit, self._look.state, efficacy_test(design)
+        if test.has_stages and self._look.entry.kind != PLANNED:
+            raise InputError("an extra look or an overrun tests no stage of its own. Use interim.")
         planned = [[getattr(d, name) for name in _PLANNED] for d in (design, self.design)]
         if test.has_menu and planned[0] != planned[1]:
             raise InputError(
@@ -82,9 +91,9 @@ class Interim(Posterior):
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a NetCDF file that `fkjax.load` and ArviZ open."""
-        from fkjax.monitoring.saved import save_look
+        from fkjax.monitoring.saved import save_look, traced
 
-        save_look(self._look, path, overwrite)
+        save_look(traced(self._look, path) if overwrite else self._look, path, overwrite)
 
     def _parts(self) -> list[Part]:
         look = self._look
@@ -92,8 +101,10 @@ class Interim(Posterior):
         warnings = [f"Warning: {text}" for text in grave_notes(look)]
         return [
             *warnings,
-            "\n".join([*lead(look), headline(look), *estimate(look)]),
+            "\n".join([*lead(look), headline(look), *hindsight(look), *estimate(look)]),
             *reasons(look),
+            *[history_table(look)] * (len(look.history) > 1),
+            *summary.details(look.fit, self.subspace()),
             *others,
         ]
 

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict, replace
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
@@ -9,17 +10,21 @@ import jax
 import numpy as np
 import xarray as xr
 
+from fkjax.errors import InputError
 from fkjax.io.files import PathLike
 from fkjax.model.layout import Layout
 from fkjax.model.spec import Model, indicator_of, layout_of, settled
+from fkjax.monitoring import migration
+from fkjax.monitoring.enrichment import stated
+from fkjax.monitoring.history import Entry
 from fkjax.monitoring.look import Look
+from fkjax.monitoring.stages import Stages
 from fkjax.posterior.decision import Decision
 from fkjax.posterior.record import Fit
-from fkjax.posterior.saved import Stored, basis_group, restore_basis, save
-from fkjax.trial.design import Design, efficacy_test, rules_at
+from fkjax.posterior.saved import Stored, basis_group, file_of, opened, restore, restore_basis, save
+from fkjax.trial.design import Design, efficacy_test
 from fkjax.trial.efficacy.base import Tested
 from fkjax.trial.efficacy.menu import Menu
-from fkjax.trial.efficacy.sequential import combine
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.look import TrialState
 from fkjax.trial.subspace import Benefit
@@ -34,12 +39,15 @@ _MENU: dict[str, Any] = dict.fromkeys(("weights", "rest", "shares"), "subgroup")
 
 def save_look(look: Look, path: PathLike, overwrite: bool) -> None:
     """The last criterion rests on the fit's own draws, and the earlier ones keep theirs."""
-    criteria, groups = (
-        [_plain(each._replace(benefit=None, menu=None)) for each in look.state.criteria],
-        {},
-    )
-    for number, each in enumerate(look.state.criteria[:-1]):
-        if each.benefit and not each.everyone:
+    criteria, stages = [], look.stages
+    sizes = "stage", "patient"
+    seen = {"outcomes": (sizes, stages.outcomes), "complete": (sizes, stages.complete)}
+    seen["withdrawn"] = ("withdrawn_patient",), stages.withdrawn  # type: ignore[assignment]
+    groups = {"fkjax_stages": xr.Dataset(seen, attrs={"unknown": stages.unknown})}
+    for number, each in enumerate(look.state.criteria):
+        values = _plain(each._replace(benefit=None, menu=None, stated=None))
+        criteria.append(values | {"stated": each.stated and each.stated.each[0].text})
+        if each.benefit and not each.everyone and number < len(look.state.criteria) - 1:
             layout, basis, draws, _ = each.benefit
             benefit = ("sample", "effect_coefficient"), draws
             groups[f"fkjax_look_{number}"] = basis_group(basis).assign(benefit=benefit)
@@ -48,8 +56,6 @@ def save_look(look: Look, path: PathLike, overwrite: bool) -> None:
         arrays = {name: (dims, getattr(menu, name)) for name, dims in _MENU.items()}
         texts = {name: json.dumps(getattr(menu, name)) for name in ("names", "formulas")}
         groups["fkjax_menu"] = xr.Dataset(arrays, attrs=texts)
-    if look.absent is not None and len(look.absent):
-        groups["fkjax_absent"] = xr.Dataset({"rows": (("absent_patient", "value"), look.absent)})
     state = {"sizes": look.state.sizes.tolist(), "criteria": criteria}
     record = {
         "study": look.study,
@@ -57,6 +63,8 @@ def save_look(look: Look, path: PathLike, overwrite: bool) -> None:
         "design": look.design.model_dump(),
         "decision": asdict(look.decision),
         "state": state | {"tested": list(map(_plain, look.state.tested))},
+        "skipped": look.test.skipped,
+        "history": list(map(asdict, look.history)),
     }
     save(look.fit, path, overwrite, Stored(record, groups))
 
@@ -64,7 +72,7 @@ def save_look(look: Look, path: PathLike, overwrite: bool) -> None:
 def restore_look(stored: Stored, fit: Fit) -> Look:
     record, groups = stored
     design, decision = Design(**record["design"]), Decision(**record["decision"])
-    saved = record.get("state") or _state_before_format_3(stored, design, decision, fit)
+    saved = record.get("state") or migration.state_of(stored, design, decision, fit)
     criteria = []
     for number, values in enumerate(saved["criteria"]):
         known = values.pop("model", None) or {"levels": {}}
@@ -72,8 +80,12 @@ def restore_look(stored: Stored, fit: Fit) -> Look:
             layout = layout_of(settled(fit.model, **known))
             draws: Any = group["benefit"].to_numpy()
             values["benefit"] = Benefit(layout, restore_basis(group), draws)
+        if text := values.get("stated"):
+            values["stated"] = stated(text, fit.model, fit.data)
+        if values.get("open") is not None:
+            values["open"] = np.array(values["open"])
         criteria.append(Criterion(**values))
-    test = efficacy_test(design)
+    test = replace(efficacy_test(design), skipped=tuple(record.get("skipped", ())))
     if kept := groups.get("fkjax_menu"):
         texts = {name: tuple(json.loads(text)) for name, text in kept.attrs.items()}
         fields: Any = texts | {name: kept[name].to_numpy() for name in _MENU}
@@ -83,8 +95,38 @@ def restore_look(stored: Stored, fit: Fit) -> Look:
     arrays = partial(jax.tree.map, np.array, is_leaf=lambda each: isinstance(each, list))
     tested = [Tested(**each | {"carried": arrays(each["carried"])}) for each in saved["tested"]]
     state = TrialState(arrays(list(saved["sizes"])), tuple(criteria), tuple(tested)).under(test)
-    absent = groups["fkjax_absent"]["rows"].to_numpy() if "fkjax_absent" in groups else None
-    return Look(record["study"], record["method"], test, fit, state, decision, absent)
+    if "history" in record:
+        kept, history = groups["fkjax_stages"], tuple(Entry(**each) for each in record["history"])
+        outcomes, complete, withdrawn = (kept[name].to_numpy() for name in Stages._fields[:3])
+        stages = Stages(outcomes, complete.astype(bool), withdrawn, int(kept.attrs["unknown"]))
+    else:
+        stages, history = migration.past_of(stored, test, state, decision, fit)
+    return Look(record["study"], record["method"], test, fit, state, decision, stages, history)
+
+
+def traced(look: Look, path: PathLike) -> Look:
+    """With a trace of any other look that is saved there, and is about to be replaced."""
+    if not (file := file_of(path)).exists():
+        return look
+    try:
+        with opened(file) as stored:
+            if "decision" not in stored.record:
+                return look
+            old = restore_look(stored, restore(stored)).entry
+    except InputError:
+        old = Entry("unreadable", look.entry.look)
+    known = [each["checksum"] for each in look.entry.replaced]
+    if old.checksum in (*known, *(entry.checksum for entry in look.history)):
+        return replace(
+            look, history=_replacing(look, max(old.replaced, look.entry.replaced, key=len))
+        )
+    when = datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")
+    trace = replace(old, replaced=[]).as_dict() | {"replaced": when}
+    return replace(look, history=_replacing(look, [*old.replaced, trace]))
+
+
+def _replacing(look: Look, traces: list[dict[str, Any]]) -> tuple[Entry, ...]:
+    return *look.history[:-1], replace(look.entry, replaced=traces)
 
 
 def _plain(fields: Any) -> dict[str, Any]:
@@ -95,24 +137,3 @@ def _settled_by(layout: Layout, model: Model) -> dict[str, Any]:
     """The levels that a look knew, and the variables that it imputed."""
     imputed = [name for name in model.biomarkers if indicator_of(name) in layout.biomarkers]
     return {"levels": {v.name: v.levels for v in layout.variables if v.levels}, "imputed": imputed}
-
-
-def _state_before_format_3(stored: Stored, design: Design, decision: Decision, fit: Fit) -> Any:
-    """Those formats kept the criteria and any p-values of the earlier looks alone."""
-    criteria: list[dict[str, Any]] = [{}]
-    for number, values in enumerate(stored.record["earlier"], start=1):
-        own = {name: values.get(name) for name in ("enrolled", "prevalence", "margin", "alpha")}
-        everyone = f"fkjax_look_{number}" not in stored.groups
-        criteria.append(own | {"everyone": everyone, "model": values.get("model")})
-    everyone = decision.widened or not design.enrichment or np.isnan(decision.prob_efficacy)
-    share = 1.0 if everyone else decision.prevalence
-    last = len(fit.data.enrolled), bool(everyone), share, design.margin, design.alpha
-    criteria.append(_plain(Criterion(*last)))
-
-    tested = [Tested(z=0.0)]
-    with jax.enable_x64(True):
-        for look, p in enumerate(stored.record.get("p_values", ())):
-            tested.append(Tested(p, float(combine(rules_at(design, look), tested[-1].z, p))))
-    own_test = decision.p_value, decision.z, decision.arrangements, decision.settled
-    tested.append(Tested() if decision.p_value is None else Tested(*own_test))
-    return {"sizes": design.looks, "criteria": criteria, "tested": list(map(_plain, tested))}

@@ -5,15 +5,19 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
+from fkjax.monitoring.enrichment import formula_text
+from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, held, underlying
 from fkjax.monitoring.look import ACTIONS, Look
 from fkjax.notes import is_grave
 from fkjax.posterior import summary
-from fkjax.posterior.claim import Claim
+from fkjax.posterior.claim import Claim, in_words
 from fkjax.posterior.decision import ADJUSTED, WITHHELD
 from fkjax.posterior.subspace import Subspace, definition_of
 from fkjax.posterior.summary import Part
 from fkjax.settings import require_share
-from fkjax.trial.design import rules_at
+from fkjax.trial.design import rules_at, untesting
+
+_UNTESTED = "An extra look does not test efficacy, and leaves the enrolment as it was."
 
 
 def subspace_at(look: Look, alpha: float | None = None, margin: float | None = None) -> Subspace:
@@ -22,10 +26,17 @@ def subspace_at(look: Look, alpha: float | None = None, margin: float | None = N
 
 
 def headline(look: Look) -> str:
-    decision, claim, action = look.decision, look.fit.claim, ACTIONS[look.decision.action]
-    if claim and decision.action == "enrich":
-        action = f"Continue, enrolling only {claim.who(look.fit.data.coding)}"
-    return f"Look {decision.look} of {len(look.design.looks)}. {action}."
+    """It says nothing of the effect, so the open report has it too."""
+    entry, action, looks = look.entry, ACTIONS[look.decision.action], len(look.design.looks)
+    if look.decision.action == "enrich":
+        if formula := formula_text(look.onward.criteria[-1], look.test):
+            action = f"Continue, enrolling only {in_words(formula, look.fit.data.coding)}"
+        elif entry.kind == EXTRA:
+            action += f" of look {entry.look}"
+    name = f"{underlying(look.history).name} of {looks}" + ", with its overrun" * (
+        entry.kind == OVERRUN
+    )
+    return f"{name}. {action}."
 
 
 def lead(look: Look) -> list[str]:
@@ -41,6 +52,8 @@ def grave_notes(look: Look) -> list[str]:
 def estimate(look: Look) -> list[str]:
     """The sentence that a committee reads after the decision."""
     decision, contrast = look.decision, look.fit.data.coding.family.wording.shown
+    if look.fit.claim and look.extra:
+        return []
     if look.fit.claim:
         return summary.claim_parts(look.fit)[bool(decision.claim) :]
     if decision.delta_adjusted is None:
@@ -52,9 +65,8 @@ def estimate(look: Look) -> list[str]:
 
 def reasons(look: Look) -> list[Part]:
     decision, design, subspace = look.decision, look.design, subspace_at(look)
-    details = summary.heading(look.fit), *summary.details(look.fit, subspace)
     if look.fit.claim:
-        return [*_certificate(look, look.fit.claim), _evidence(look), *details]
+        return [*_certificate(look, look.fit.claim), _evidence(look), summary.heading(look.fit)]
     lines = [f"Effective subspace ({definition_of(subspace)}): {subspace}."]
     if decision.widened:
         lines.append("Its prevalence is outside the design's limits, so everyone is tested.")
@@ -70,48 +82,49 @@ def reasons(look: Look) -> list[Part]:
     if decision.action == "efficacy" and design.recommendation_alpha:
         recommended = subspace_at(look, design.recommendation_alpha)
         lines.append(f"Recommended for ({definition_of(recommended)}): {recommended}.")
-    return [*_stages(look), _evidence(look), "\n".join(lines), *details]
+    return [*_stage(look), _evidence(look), "\n".join(lines), summary.heading(look.fit)]
+
+
+def _account(look: Look) -> str:
+    coding, spent = look.fit.data.coding, look.decision.error_spent
+    text = look.test.account(
+        coding.family, look.state.tested[-1], coding.strata, held(look.history)[-1].settings["seed"]
+    )
+    return f"{text} The error spent so far is {spent:.3g}."
+
+
+def _statistic(look: Look) -> dict[str, str]:
+    z, boundary = look.decision.z, look.decision.boundary
+    return {"combined z": f"{z:.3f}", "boundary": f"{boundary:.3f}".replace("inf", "none")}
 
 
 def _certificate(look: Look, claim: Claim) -> list[Part]:
-    decision, coding = look.decision, look.fit.data.coding
-    row = {
-        "subgroup": claim.subgroup,
-        "role": claim.role.lower(),
-        "combined z": f"{decision.z:.3f}",
-        "boundary": f"{decision.boundary:.3f}".replace("inf", "none"),
-        "error spent": f"{decision.error_spent:.3g}",
-    }
-    text = look.test.account(look.state.tested[-1], coding.strata, look.fit.seed)
-    return [f"{text} The posterior chose this one.", pd.DataFrame([row])]
+    if look.extra:
+        who = claim.who(look.fit.data.coding)
+        return [f"{_UNTESTED} Futility is judged in the most promising subgroup: {who}."]
+    row = {"subgroup": claim.subgroup, "role": claim.role.lower()} | _statistic(look)
+    return [f"{_account(look)} The posterior chose this subgroup.", pd.DataFrame([row])]
 
 
-def _stages(look: Look) -> list[Part]:
-    decision, design, strata = look.decision, look.design, look.fit.data.coding.strata
+def _stage(look: Look) -> list[Part]:
+    decision, design = look.decision, look.design
+    if look.extra:
+        return [_UNTESTED]
     if decision.p_value is None:
         return []
-    test, stages = look.test, look.state.tested[1:]
-    table = pd.DataFrame(
-        {
-            "look": number,
-            "stage p-value": f"{stage['p_value']:.3g}",
-            "combined z": f"{stage['z']:.3f}",
-            "boundary": f"{stage['boundary']:.3f}".replace("inf", "none"),
-            "error spent": f"{stage['error_spent']:.3g}",
-        }
-        for number, stage in enumerate(map(test.figures, range(len(stages)), stages), start=1)
-    )
-    text = test.account(stages[-1], strata, look.fit.seed)
-    if decision.action not in ("efficacy", WITHHELD) and decision.z >= decision.boundary:  # type: ignore[operator]
+    text, held_back = _account(look), decision.action not in ("efficacy", WITHHELD)
+    if held_back and look.entry.kind == PLANNED and decision.z >= decision.boundary:  # type: ignore[operator]
         lacking = f"the mean benefit of those tested is not above {design.efficacy_margin:g}"
         lacking = "the subspace is too small" if np.isnan(decision.delta) else lacking
         text += f" z passes the boundary, but {lacking}."
-    return [text, table]
+    row = {"stage p-value": summary.p_text(decision.p_value, 3)} | _statistic(look)
+    return [text, pd.DataFrame([row])]
 
 
 def _evidence(look: Look) -> pd.DataFrame:
     design, figures, rows = look.design, asdict(look.decision), []
-    rules = rules_at(design, look.decision.look - 1)
+    rules = rules_at(design, look.decision.look - 1 + look.extra)
+    rules = untesting(rules, design, look.decision.look) if look.extra else rules
 
     def add(title: str, name: str, rule: str) -> None:
         if not np.isnan(figures[name]):
@@ -119,7 +132,11 @@ def _evidence(look: Look) -> pd.DataFrame:
 
     for reason, sign in (("efficacy", ">"), ("futility", "<")):
         margin, level = getattr(rules, f"{reason}_margin"), getattr(rules, reason)
-        rule = f"{reason} if above {level:g}" if level < 1 else "not used at this look"
+        rule = (
+            f"{reason} if above {level:g}"
+            if level < 1 and look.entry.kind != OVERRUN
+            else "not used at this look"
+        )
         if reason == "futility" or look.test.has_threshold:
             add(f"P(mean benefit {sign} {margin:g})", f"prob_{reason}", rule)
     enriched = not all(each.everyone for each in look.state.previous.criteria)

@@ -1,7 +1,9 @@
 """The look that all plots share. Colours stay apart for colour-blind readers and in print."""
 
 import io
+import re
 import textwrap
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from matplotlib.ticker import LogLocator
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
 SERIES = (BLUE, ORANGE, GREEN, RED, "#CC79A7", "#56B4E9", "#000000", "#999999")
 MARKERS = "osD^vP*X"
+_NO_LETTER = "Glyph .* missing"
 
 
 class Plot(Figure):
@@ -21,6 +24,14 @@ class Plot(Figure):
         buffer = io.BytesIO()
         self.savefig(buffer, format="png", dpi=110)
         return buffer.getvalue()
+
+
+def save(figure: Figure, to: Any, **options: Any) -> bool:
+    """Whether the font had all of its letters. The usual one has no Chinese or Japanese."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", _NO_LETTER)
+        figure.savefig(to, **options)
+    return not any(re.match(_NO_LETTER, str(each.message)) for each in caught)
 
 
 def panels(

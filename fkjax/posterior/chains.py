@@ -21,6 +21,7 @@ from fkjax.model.padding import padded
 from fkjax.model.spec import Model, layout_of
 from fkjax.model.target import Patients
 from fkjax.posterior.convergence import MIN_ESS, assess
+from fkjax.posterior.cost import warn_if_dear
 from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.record import Fit
 from fkjax.settings import Integer, Seed, Settings
@@ -56,6 +57,7 @@ def fit_data(model: Model, data: Data, chains: int, draws: int, seed: int) -> Fi
         raise InputError(f"{draws:,} draws are too many to hold. Ask for at most {most:,}.")
     warmup = max(_BLOCK, draws // 4)
     length = warmup + draws + (warmup + draws) % 2
+    warn_if_dear(model, data, chains * length, chains * draws)
     run = _Chains(model, data, chains, seed)
     history, thinning = run.begin(length, warmup), 1
     curves = Curves(layout_of(model), run.sampler.target.basis)

@@ -51,16 +51,7 @@ class Claim:
         return formula_of(self.subgroup, model, coding.factors).names
 
     def who(self, coding: Coding) -> str:
-        if self.subgroup == EVERYONE:
-            return "all patients"
-        words = self.subgroup
-        for name, levels in coding.levels.items():
-            bare = rf"(?<![\w.`])(not )?`?{re.escape(name)}`?(?=\s*($|\)|&|\||and\b|or\b))"
-            labels = {"not ": levels.zero, None: levels.one}
-            words = re.sub(bare, lambda m, n=name, x=labels: f"{n} = {x[m[1]]}", words)  # type: ignore[misc]
-        for sign, shown in {">=": "≥", "<=": "≤", "==": "=", "!=": "≠", "`": ""}.items():
-            words = words.replace(sign, shown)
-        return f"patients with {words}"
+        return in_words(self.subgroup, coding)
 
     def sentence(self, coding: Coding) -> str:
         if not self.certified:
@@ -70,3 +61,15 @@ class Claim:
         return (
             f"The treatment benefits {who}, {amounts} with {100 * (1 - self.level):g}% confidence."
         )
+
+
+def in_words(formula: str, coding: Coding) -> str:
+    if formula == EVERYONE:
+        return "all patients"
+    for name, levels in coding.levels.items():
+        bare = rf"(?<![\w.`])(not )?`?{re.escape(name)}`?(?=\s*($|\)|&|\||and\b|or\b))"
+        labels = {"not ": levels.zero, None: levels.one}
+        formula = re.sub(bare, lambda m, n=name, x=labels: f"{n} = {x[m[1]]}", formula)  # type: ignore[misc]
+    for sign, shown in {">=": "≥", "<=": "≤", "==": "=", "!=": "≠", "`": ""}.items():
+        formula = formula.replace(sign, shown)
+    return f"patients with {formula}"

@@ -20,9 +20,10 @@ from fkjax.posterior.record import Fit, key_of
 from fkjax.settings import is_integer
 from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import Action, Stakes, Verdict, decide
-from fkjax.trial.design import Design, efficacy_test, planned_test
+from fkjax.trial.design import Design, efficacy_test, planned_test, untesting
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
 from fkjax.trial.efficacy.menu import Candidates
+from fkjax.trial.inputs import Analyst
 from fkjax.trial.look import Finding, Plan, TrialState, look
 from fkjax.trial.subspace import Benefit, benefit_probability
 
@@ -74,22 +75,33 @@ class Occasion(NamedTuple):
     state: TrialState
     before: Patients | None = None  # the patients as the previous look saw them
     tested: Tested | None = None  # if this look's test has been made, and is not to be made again
+    extra: bool = False  # whether it comes before that look, and can only stop for futility
+    stop: Decision | None = None  # an earlier one, which stands whatever the data say now
+
+    def plan(self, analyst: Analyst) -> Plan:
+        test, index = self.test.following(self.state.criteria[-1]), self.number - 1
+        plan = Plan.of(analyst, test, index, Action)._replace(tested=self.tested)
+        if not (self.extra or self.stop):
+            return plan
+        rules = untesting(plan.rules, test.design, index)._replace(last=bool(self.stop))
+        claimed = test.menu and np.array(test.menu.names) == (self.stop and self.stop.claim)
+        return plan._replace(rules=rules, certified=claimed)
 
 
 def real_look(
     model: Model, data: Data, seed: int, occasion: Occasion, fits: Iterable[Fit]
 ) -> tuple[Fit, TrialState, Decision]:
     """Takes one of the `fits` after another, while Monte Carlo error could change the action."""
-    test, number, state, before, tested = occasion
+    test, number, state, before, _, extra, stop = occasion
     test.require_suited(data.coding.family)
-    plan = Plan.of(data.coding.analyst(model), test, number - 1, Action)._replace(tested=tested)
+    plan = occasion.plan(data.coding.analyst(model))
     patients = data.snapshot(before)
     if plan.weighted and data.weights is not None:
         patients = patients._replace(weights=pad_rows(data.weights, len(patients.weights)))
 
     def draws(_: Any, stakes: Stakes) -> tuple[Benefit, Any]:
         for fit in fits:
-            errors, settled = _monte_carlo_errors(fit, stakes)
+            errors, settled = _monte_carlo_errors(fit, stakes, extra)
             if settled and not fit.convergence.problem:
                 break
         return fit.benefit, (fit, errors, settled)
@@ -99,17 +111,18 @@ def real_look(
     effect = data.coding.sign * verdict.delta
     lower, upper = np.quantile(effect, [0.025, 0.975]).tolist()
     figures: Any = {name: float(getattr(verdict, name)) for name in errors}
-    figures |= test.figures(number - 1, state.tested[-1])
+    if not extra:
+        figures |= test.figures(number - 1, state.tested[-1], int(verdict.subgroup))
+    action = Action(int(verdict.action)).label
+    if extra and verdict.action <= Action.ENRICH:
+        action = "continue" if state.criteria[-2].everyone else "enrich"
     if test.menu:
-        carried, chosen = state.tested[-1].carried, int(verdict.subgroup)
-        fit = replace(fit, claim=(claim := _claim(test, carried["bound"], finding, fit)))
-        figures |= claim.figures | {
-            name: float(carried[name][chosen]) for name in ("z", "boundary")
-        }
+        fit = replace(fit, claim=(claim := _claim(occasion, state.tested[-1], finding, fit)))
+        figures |= claim.figures
     decision = Decision(
-        action=WITHHELD if fit.convergence.problem else Action(int(verdict.action)).label,
+        action=WITHHELD if fit.convergence.problem else stop.action if stop else action,
         look=int(number),
-        settled=settled and bool(state.tested[-1].settled),
+        settled=bool(stop) or (settled and (extra or bool(state.tested[-1].settled))),
         widened=bool(verdict.widened),
         delta=float(effect.mean()),
         delta_lower=lower,
@@ -121,17 +134,18 @@ def real_look(
     return fit, state, decision
 
 
-def _claim(test: EfficacyTest, bounds: np.ndarray, finding: Finding, fit: Fit) -> Claim:
+def _claim(occasion: Occasion, tested: Tested, finding: Finding, fit: Fit) -> Claim:
     """Unconverged chains choose nothing."""
-    names, chosen, sound = (
-        test.menu.names,
-        int(finding.verdict.subgroup),
-        not fit.convergence.problem,
-    )
-    certified = [names[k] for k in np.flatnonzero(bounds > test.design.efficacy_margin) if sound]
-    enrols = bool(sound and finding.verdict.action <= Action.ENRICH)
-    figures = float(finding.claimed), float(bounds[chosen])
-    return Claim(names[chosen], enrols, certified, *figures, test.design.type1)
+    test, stop, bounds = occasion.test, occasion.stop, tested.carried["bound"]
+    names, chosen, level = test.menu.names, int(finding.verdict.subgroup), test.design.type1
+    figures: Any = float(finding.claimed), float(bounds[chosen])
+    if fit.convergence.problem or occasion.extra or (stop and not stop.certified):
+        return Claim(names[chosen], False, [], figures[0], figures[1], level)
+    certified = [names[k] for k in np.flatnonzero(bounds > test.design.efficacy_margin)]
+    if stop and stop.certified:
+        certified, figures = stop.certified, (stop.claim_estimate, stop.claim_bound)
+    enrols = bool(finding.verdict.action <= Action.ENRICH)
+    return Claim(names[chosen], enrols, certified, figures[0], figures[1], level)
 
 
 def own_test(model: Model, data: Data, design: Design) -> EfficacyTest:
@@ -181,7 +195,7 @@ def adjusted_figures(fit: Fit, adjusted: Adjusted | None) -> dict[str, Any]:
     return dict(zip(ADJUSTED, [estimate, *sorted(limits)], strict=True))
 
 
-def _monte_carlo_errors(fit: Fit, stakes: Stakes) -> tuple[dict[str, Any], bool]:
+def _monte_carlo_errors(fit: Fit, stakes: Stakes, extra: bool) -> tuple[dict[str, Any], bool]:
     """The errors of the verdict's figures, and whether they are too small to change the action."""
     draws, rules = fit.benefit_coef, stakes.rules
     groups = min(_GROUPS, len(draws))
@@ -199,7 +213,9 @@ def _monte_carlo_errors(fit: Fit, stakes: Stakes) -> tuple[dict[str, Any], bool]
         abs(probability - level) < 3 * np.sqrt(level * (1 - level) / len(draws))
         for probability, level in tests[: 1 if verdict.action == Action.EFFICACY else 2]
     )
-    return errors, not (close or np.any(spread.action != verdict.action))
+    alike = Action.ENRICH if extra else Action.CONTINUE  # an extra look leaves enrolment alone
+    differs = np.maximum(spread.action, alike) != max(verdict.action, alike)
+    return errors, not (close or np.any(differs))
 
 
 @on_host

@@ -13,7 +13,9 @@ from fkjax.posterior.claim import CAVEAT
 from fkjax.posterior.diagnostics import ess_and_r_hat
 from fkjax.posterior.record import Fit, describe
 from fkjax.posterior.subspace import ALPHA, Subspace, definition_of, rounded
+from fkjax.trial.efficacy.permutation import BLOCK
 
+_LEAST_P = 1e-5
 METHOD_NAMES = {"fk": "FK", "fk-bma": "FK-BMA", "cutoff": "Cutoff", "all-comers": "All-comers"}
 Part: TypeAlias = str | pd.DataFrame
 
@@ -76,12 +78,7 @@ def plain(value: Any) -> Any:
 
 
 def parts(fit: Fit) -> list[Part]:
-    subspace, average = Subspace(fit, ALPHA, 0.0, fit.data.weights), fit.average()
-    effect = (
-        f"Average effect, {fit.data.coding.family.wording.shown}: "
-        f"{effect_text(fit, *average[['mean', 'lower', 'upper']])}; "
-        f"probability of benefit {average['prob_benefit']:.3f}."
-    )
+    subspace, effect = Subspace(fit, ALPHA, 0.0, fit.data.weights), average_text(fit)
     if not fit.claim:
         effect += (
             f"\nEffective subspace ({definition_of(subspace)}), {subspace.prevalence:.0%} of "
@@ -89,17 +86,38 @@ def parts(fit: Fit) -> list[Part]:
         )
     if not fit.claim and (adjusted := list(subspace.adjusted().values()))[0] is not None:
         effect += f"\nMean effect in it, adjusted for selection: {effect_text(fit, *adjusted)}."
-    if fit.risk_difference is not None:
-        points = describe(100 * fit.risk_difference[..., None], 0.95).iloc[0]
-        figures = interval(*points[["mean", "lower", "upper"]])
-        effect += f"\nRisk difference, in percentage points: {figures}."
     if fit.p_value is not None:
         strata = f" within {', '.join(fit.data.coding.strata)}" * bool(fit.data.coding.strata)
+        p = f"= {p_text(fit.p_value)}".replace("= <", "<")
         effect += (
-            f"\nRandomisation test{strata} that someone benefits: one-sided p = {fit.p_value:.2g}. "
+            f"\nRandomisation test{strata} that someone benefits: one-sided p {p}. "
             f"This assumes {assumption(fit)}, and a model chosen beforehand."
         )
     return [*claim_parts(fit), heading(fit), effect, *details(fit, subspace)]
+
+
+def average_text(fit: Fit) -> str:
+    average = fit.average()
+    text = (
+        f"Average effect, {fit.data.coding.family.wording.shown}: "
+        f"{effect_text(fit, *average[['mean', 'lower', 'upper']])}; "
+        f"probability of benefit {average['prob_benefit']:.3f}."
+    )
+    if fit.risk_difference is None:
+        return text
+    points = describe(100 * fit.risk_difference[..., None], 0.95).iloc[0]
+    figures = interval(*points[["mean", "lower", "upper"]])
+    return f"{text}\nRisk difference, in percentage points: {figures}."
+
+
+def p_text(p: float, digits: int = 2) -> str:
+    """If no random arrangement was as extreme as the real one, the p-value is only a limit."""
+    at_floor = p < 1e-3 and math.isclose((1 / p - 1 + BLOCK / 2) % BLOCK, BLOCK / 2, abs_tol=1e-6)
+    if not (at_floor or p < _LEAST_P):
+        return np.format_float_positional(p, digits, fractional=False, trim="-")
+    unit = 10.0 ** math.floor(math.log10(p))
+    limit = max(math.ceil(p / unit) * unit, _LEAST_P)
+    return f"< {np.format_float_positional(limit, 1, fractional=False)}"
 
 
 def claim_parts(fit: Fit) -> list[str]:
@@ -137,10 +155,14 @@ def effect_text(fit: Fit, *figures: Any) -> str:
 
 
 def details(fit: Fit, subspace: Subspace) -> list[Part]:
+    *tables, notes = model_parts(fit, subspace)
+    return [*tables, *flow_parts(fit), notes]
+
+
+def model_parts(fit: Fit, subspace: Subspace) -> list[Part]:
     terms = [terms_table(fit)] if len(fit.terms) else []
-    notes = "\n".join(model_notes(fit))
     edges = [] if fit.claim else threshold_parts(fit, subspace)
-    return [*edges, *terms, *flow_parts(fit), notes]
+    return [*edges, *terms, "\n".join(model_notes(fit))]
 
 
 def flow_parts(fit: Fit) -> list[Part]:

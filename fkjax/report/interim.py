@@ -1,30 +1,129 @@
-"""The report of one look."""
+"""The two reports of a look: the committee's, and one that keeps the blind."""
 
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from fkjax.monitoring import changes, chronicle
+from fkjax.monitoring.history import EXTRA, OVERRUN, Entry
 from fkjax.monitoring.interim import Interim, look_of
+from fkjax.monitoring.look import Look
 from fkjax.monitoring.summary import estimate, grave_notes, headline, lead, reasons
 from fkjax.plots.gallery import MAP, effect_figures
+from fkjax.plots.history import course
 from fkjax.plots.survival import kaplan_meier
-from fkjax.report import phrases
+from fkjax.posterior import summary
+from fkjax.posterior.decision import WITHHELD
+from fkjax.report import patients, phrases
 from fkjax.report.pages import render
-from fkjax.trial.design import efficacy_test
+
+# Departures whose words come from the calendar alone. A reason is free text, and stays closed.
+_OPEN = EXTRA, OVERRUN, "skipped", "final", "enrolled", "overruled"
 
 
-def render_report(interim: Interim, source: str) -> str:
+def closed_report(interim: Interim, source: str) -> str:
     look = look_of(interim)
-    family = look.fit.data.coding.family
+    fit, family = look.fit, look.fit.data.coding.family
     return render(
         "interim.html",
         interim=interim,
         look=look,
+        title=_title(look),
         headline=headline(look),
         lead=lead(look),
         warnings=grave_notes(look),
-        estimate=estimate(look),
-        test=efficacy_test(look.design).meaning(family),
+        estimate=[*chronicle.hindsight(look), *estimate(look)],
         reasons=reasons(look),
-        source=source,
+        flow=summary.flow_parts(fit),
+        baseline=patients.baseline_by_arm(fit.model, fit.data),
+        outcomes=patients.outcomes_by_arm(fit.data),
+        overall=list(_overall(look)),
+        model=summary.model_parts(fit, interim.subspace()),
         map=MAP,
         curves="kaplan-meier" in family.reported and kaplan_meier(interim),
         figures=dict(effect_figures(interim, most=1)),
+        history=chronicle.history_table(look),
+        intervals=chronicle.interval_meaning(look) if look.test.has_menu else "",
+        course=course(look),
+        records={f"{k}. {entry.name}": _record(entry) for k, entry in enumerate(look.history, 1)},
+        test=look.test.meaning(family),
         plan=phrases.design_rows(look.design, family) | phrases.model_rows(interim.model, family),
+        source=source,
+    )
+
+
+def open_report(look: Look) -> str:
+    """Nothing in it depends on the arms or on the effect, but for the recommendations."""
+    data, unit = look.fit.data, look.fit.data.coding.family.clock.unit
+    accrual = [
+        {"Analysis": entry.name, "Patients enrolled": entry.enrolled, unit.title(): entry.size}
+        | {
+            "Planned": look.design.looks[entry.look - 1]
+            if entry.kind != EXTRA and entry.look
+            else None
+        }
+        for entry in look.history
+    ]
+    quality = {name: sum(counts) for name, counts in look.fit.flow.counts.items()}
+    for name, counts in look.entry.changes.items():
+        if name != changes.OTHER_ARM:
+            quality[f"since the previous analysis: {name}"] = sum(counts)
+    return render(
+        "open.html",
+        now=None,
+        look=look,
+        title=_title(look),
+        headline="No recommendation yet." if look.decision.action == WITHHELD else headline(look),
+        accrual=pd.DataFrame(accrual, dtype=object).map(_whole),
+        departures=[
+            f"{entry.name}: {text}"
+            for entry in look.history
+            for kind, text in entry.departures.items()
+            if kind in _OPEN
+        ],
+        baseline=patients.baseline(look.fit.model, data, {"All enrolled": data.enrolled}),
+        quality=pd.DataFrame(quality.items(), columns=["Patients", "Number"]),
+    )
+
+
+def _whole(value: object) -> str:
+    return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _title(look: Look) -> str:
+    final = look.entry.kind == OVERRUN or look.entry.look == len(look.design.looks)
+    return "Final analysis" if final else "Interim analysis"
+
+
+def _overall(look: Look) -> Iterator[str]:
+    yield summary.average_text(look.fit)
+    if not look.extra and (limits := look.test.interval(look.state.tested[-1], 0)):
+        yield f"For everyone, the repeated interval is {chronicle.interval_text(look, limits)}."
+    if not all(each.everyone for each in look.state.previous.criteria):
+        yield "The patients analysed were enriched, so they do not stand for the whole population."
+
+
+def _record(entry: Entry) -> dict[str, str]:
+    rows = {
+        "Departures": " ".join(entry.departures.values()),
+        "Reason": entry.reason or "None was given." * bool(entry.departures),
+        "Run with": _settings(entry.settings),
+        "SHA-256": "\n".join(f"{name}: {x}" for name, x in entry.checksums.items() if x)
+        + f"\nthis entry: {entry.checksum}",
+        "It replaced": "\n".join(map(_replaced, entry.replaced)),
+    }
+    return {name: text.strip() for name, text in rows.items() if text}
+
+
+def _replaced(old: dict[str, Any]) -> str:
+    name, action = Entry(old["kind"], old["look"]).name.lower(), old["action"] or "unknown"
+    z = "" if old["z"] is None else f" at z = {old['z']:.3f}"
+    settings = old["settings"] | {part: x[:12] for part, x in old["checksums"].items() if x}
+    return f"On {old['replaced']}: {name}, which decided {action}{z} ({_settings(settings)})"
+
+
+def _settings(settings: dict[str, object]) -> str:
+    return ", ".join(
+        f"{name.replace('_', ' ')} {x}" for name, x in settings.items() if x is not None
     )

@@ -3,13 +3,15 @@
 import base64
 import datetime
 import io
-import warnings
+import re
 from typing import Any
 
 import jinja2
 import pandas as pd
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from fkjax.plots.style import save
 from fkjax.runtime import versions
 
 
@@ -21,15 +23,22 @@ def render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["embedded"] = _embedded
+    environment.filters |= {"embedded": _embedded, "heading": _heading}
     environment.tests["table"] = lambda part: isinstance(part, pd.DataFrame)
     now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC")
     return environment.get_template(template).render({"versions": versions(), "now": now} | values)
 
 
+def _heading(name: object) -> str:
+    """With a capital, unless it starts with a symbol such as z."""
+    return re.sub(r"^[a-z](?=[a-z])", lambda letter: letter[0].upper(), str(name))
+
+
 def _embedded(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still spell the name
-        figure.savefig(buffer, format="png", dpi=140)
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    """Letters that the plots' font lacks are left for the reader's browser to draw."""
+    kind, buffer = "png", io.BytesIO()
+    if not save(figure, buffer, format="png", dpi=140):
+        kind, buffer = "svg+xml", io.BytesIO()
+        with rc_context({"svg.fonttype": "none"}):
+            save(figure, buffer, format="svg")
+    return f"data:image/{kind};base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -150,7 +150,7 @@ def identity(world: World, seed: int, draws: int | None) -> Any:
 
     def design(method: str) -> dict[str, Any]:
         stated = design_of(study, method)
-        return dump(stated, efficacy_test(stated).unused)
+        return dump(stated, efficacy_test(stated).unused, "seed")
 
     population = dump(study.population, "pilot") | {"names": world.names}
     if study.population.pilot:

@@ -1,5 +1,6 @@
 """Study files: reading them as editors save them, and writing them back."""
 
+import hashlib
 import os
 import re
 import tomllib
@@ -37,14 +38,26 @@ def load_study(study: PathLike | Study) -> Study:
     """Read a study file, or the bundled study of that name."""
     if isinstance(study, Study):
         return study
+    path = _file_of(study)
+    return parse_study(read_text(path, max_bytes=MAX_BYTES), path)
+
+
+def study_checksum(study: PathLike | Study) -> str:
+    """The SHA-256 of its file, or of the file that would hold it."""
+    loaded = load_study(study)
+    own = study_text(loaded).encode() if loaded is study else _file_of(study).read_bytes()
+    return hashlib.sha256(own).hexdigest()
+
+
+def _file_of(study: Any) -> Path:
     if not isinstance(study, str | os.PathLike):
         raise InputError(f"a study is a file, a bundled name or a Study, not {study!r:.60}.")
     path = Path(study).expanduser()
     if not path.is_file() and str(study) in bundled_names():
-        path = BUNDLED / f"{study}.toml"
-    elif not path.exists() and not path.suffix and len(path.parts) == 1:
+        return BUNDLED / f"{study}.toml"
+    if not path.exists() and not path.suffix and len(path.parts) == 1:
         raise unknown("study (neither a file nor a bundled name)", str(study), bundled_names())
-    return parse_study(read_text(path, max_bytes=MAX_BYTES), path)
+    return path
 
 
 def parse_study(text: str, path: Path) -> Study:

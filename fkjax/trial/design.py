@@ -1,6 +1,7 @@
 """The design as a user states it."""
 
 import math
+from dataclasses import replace
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -8,7 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from fkjax.errors import InputError, unknown
 from fkjax.families.family import Family
-from fkjax.settings import Flag, Integer, Names, Number, Positive, Settings, Share
+from fkjax.settings import Flag, Integer, Names, Number, Positive, Seed, Settings, Share
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.efficacy.boundaries import SHAPES
 from fkjax.trial.efficacy.catalogue import KINDS
@@ -91,6 +92,7 @@ class Design(Settings):
     subgroup_kinds: Annotated[
         tuple[str, ...] | dict[str, tuple[str, ...]], BeforeValidator(_kinds)
     ] = ()
+    seed: Seed | None = None
 
     def __hash__(self) -> int:
         return hash((self.looks, self.test))
@@ -157,10 +159,9 @@ def require_suited(design: Design, family: Family) -> None:
     family.clock.require_suited(design, family.name)
 
 
-def rules_at(design: Design, look: int) -> Rules:
-    """The look is counted from 0."""
-    test, last = efficacy_test(design), look == len(design.looks) - 1
-    shares = (0, *test.information)
+def rules_at(design: Design, look: int, skipped: tuple[int, ...] = ()) -> Rules:
+    """Looks are counted from 0."""
+    test, last = replace(efficacy_test(design), skipped=skipped), look == len(design.looks) - 1
     return Rules(
         margin=design.margin,
         alpha=design.alpha,
@@ -175,5 +176,11 @@ def rules_at(design: Design, look: int) -> Rules:
         enriches=design.enrichment,
         last=last,
         boundary=test.boundaries[look],
-        stage_share=1 - shares[look] / shares[look + 1],
+        stage_share=float(test.increments[look] / test.information[look]),
     )
+
+
+def untesting(rules: Rules, design: Design, look: int) -> Rules:
+    """For an extra look, before that planned one (from 0). It can only stop for futility."""
+    futility = design.futility[min(look, len(design.futility) - 1)]
+    return rules._replace(efficacy=1.0, boundary=math.inf, futility=futility, last=False)

@@ -8,7 +8,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from fkjax.trial.subgroups import Subgroups
+from fkjax.trial.subgroups import Formulas, Subgroups
 from fkjax.trial.subspace import Benefit, is_member
 
 
@@ -23,8 +23,12 @@ class Criterion(NamedTuple):
     benefit: Benefit | None = None
     subgroup: Any = 0  # if there is a menu, which of its subgroups
     menu: Subgroups | None = None
+    stated: Formulas | None = None  # who was really enrolled, if a committee chose otherwise
+    open: Any = None  # and then which subgroups of a menu stay in the test
 
     def admits(self, x: Float[Array, "n biomarkers"]) -> Bool[Array, " n"]:
+        if self.stated is not None:
+            return self.stated.each[0].at(x) > 0
         if self.menu is not None:
             return self.menu.members(x, self.subgroup)
         if (benefit := self.benefit) is None:

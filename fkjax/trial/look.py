@@ -39,11 +39,15 @@ class Plan(NamedTuple):
     weighted: bool  # whether the patients are weighted back to the population
     estimated: tuple[Action, ...]  # the actions that come with an adjusted estimate
     tested: Tested | None = None  # if this look's test has been made, and is not to be made again
+    certified: Any = None  # of a menu, if that is settled whatever the test finds
 
     @classmethod
     def of(cls, analyst: Analyst, test: EfficacyTest, number: int, estimated: Any) -> "Plan":
         """The look is counted from 0."""
-        rules, weighted = rules_at(test.design, number), test.design.weights == "population"
+        rules, weighted = (
+            rules_at(test.design, number, test.skipped),
+            test.design.weights == "population",
+        )
         return cls(analyst, rules, test, test.given(number), weighted, tuple(estimated))
 
 
@@ -98,6 +102,8 @@ def look(
     own: Any = key, state.tested[-1], patients, target.basis
     tested = plan.tested or step((analyst, rules, *given), *own)
     offer = test.menu and run(test.offer, (rules, *given), tested, patients)
+    if offer and plan.certified is not None:
+        offer = offer._replace(certified=plan.certified)
     stakes = stakes._replace(z=tested.z, offer=offer)
 
     benefit, sampling = draws(target, stakes)
@@ -115,14 +121,14 @@ def weights_of(state: TrialState, patients: Snapshot, run: Run) -> Float[Array, 
     if len(state.criteria) == 1:
         return patients.weights
     eligible = [run(Criterion.admits, (), each, patients.now.x) for each in state.criteria]
-    bare = [each._replace(benefit=None, menu=None) for each in state.criteria]
+    bare = [Criterion(each.enrolled, prevalence=each.prevalence) for each in state.criteria]
     return run(_weigh, (), bare, eligible, patients.weights)  # type: ignore[no-any-return]
 
 
 def _weigh(criteria: list[Criterion], eligible: list[Array], weights: Array) -> Array:
     totals = pairwise([*(each.enrolled for each in criteria), jnp.sum(weights > 0)])
     cohorts = [
-        Cohort(after - before, admitted, criterion.prevalence)
+        Cohort(jnp.maximum(after - before, 0), admitted, criterion.prevalence)
         for (before, after), admitted, criterion in zip(totals, eligible, criteria, strict=True)
     ]
     return weights * population_weights(cohorts)

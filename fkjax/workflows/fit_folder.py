@@ -6,6 +6,7 @@ from pathlib import Path
 from fkjax.errors import InputError, warn
 from fkjax.io import files
 from fkjax.plots import gallery
+from fkjax.plots.style import save
 from fkjax.posterior.posterior import Posterior
 
 
@@ -21,12 +22,17 @@ def claim_folder(out: Path, overwrite: bool) -> None:
 def write_folder(posterior: Posterior, out: Path, overwrite: bool) -> None:
     posterior.save(out, overwrite=overwrite)
     files.write_text(out / "summary.txt", posterior.summary() + "\n")
-    stale = {path.name for path in _plots_in(out)}
+    stale, boxed = {path.name for path in _plots_in(out)}, False
     for name, figure in gallery.all_figures(posterior):
         path = out / (re.sub(r"[^\w.-]", "_", name) + ".png")
         with files.replacing(path) as partial:
-            figure.savefig(partial, format="png", dpi=150)
+            boxed |= not save(figure, partial, format="png", dpi=150)
         stale.discard(path.name)
+    if boxed:
+        warn(
+            "The plots' font lacks some letters of your names, which show as boxes. Name a font "
+            "that has them as font.family in a matplotlibrc file, or rename the columns."
+        )
     if stale:
         warn(f"{out} also holds plots that are not of this fit: {', '.join(sorted(stale))}.")
 

@@ -16,18 +16,22 @@ from fkjax.families.family import EventColumns
 from fkjax.io.files import PathLike, refuse_to_replace, write_text
 from fkjax.io.locks import locked
 from fkjax.model.spec import Model
-from fkjax.monitoring.continuity import check_sequel, planned_events, require_planned_arms
-from fkjax.monitoring.enrichment import weights_after
+from fkjax.monitoring import continuity, plausibility
+from fkjax.monitoring.analysis import Origin, analyse
+from fkjax.monitoring.conduct import Agenda, agenda_of
+from fkjax.monitoring.eligibility import FILE_NAME, eligibility_text
+from fkjax.monitoring.history import EXTRA, PLANNED
 from fkjax.monitoring.interim import Interim, look_of
 from fkjax.monitoring.loader import load
-from fkjax.monitoring.look import Look, analyse, state_after
-from fkjax.monitoring.plausibility import assumed_values, level_cautions, study_cautions
+from fkjax.monitoring.look import Look, weights_after
+from fkjax.monitoring.saved import traced
+from fkjax.monitoring.schedule import Declared
 from fkjax.notes import Kind, Note, notes_of
 from fkjax.posterior import saved
-from fkjax.posterior.decision import Occasion, check_look
+from fkjax.posterior.decision import Occasion
 from fkjax.posterior.posterior import Posterior
 from fkjax.settings import adding
-from fkjax.study.files import load_study
+from fkjax.study.files import load_study, study_checksum
 from fkjax.study.spec import Study, design_of, event_columns, family_of, method_of
 from fkjax.study.world import World, source_of
 from fkjax.tables.levels import Levels
@@ -37,7 +41,8 @@ from fkjax.tables.table import Table
 from fkjax.trial.design import Design, efficacy_test
 from fkjax.trial.efficacy.base import EfficacyTest
 
-_OUTPUTS = (saved.FILE_NAME, "decision.json", "report.html")
+_OUTPUTS = (saved.FILE_NAME, "decision.json", "report.html", "open-report.html", FILE_NAME)
+_DECLARED = EXTRA, "final", "enrolled"  # departures that need no warning
 
 
 @adding(keywords(Reading))
@@ -46,51 +51,97 @@ def interim(
     data: Any,
     *,
     method: str,
-    look: int,
+    look: int | None = None,
     out: PathLike | None = None,
     previous: Posterior | PathLike | None = None,
     draws: int = 2000,
     seed: int = 0,
     overwrite: bool = False,
+    overrun: bool = False,
+    extra: bool = False,
+    final: bool = False,
+    enrolled: str | None = None,
+    reason: str | None = None,
     **options: Any,
 ) -> Interim:
     """Apply a method's model and rules to all the patients so far, at a look counted from 1.
 
-    `previous` is the look before, or its folder. The data are read as by `fit`, and each setting
-    for that defaults to the study's `data` table. With `out`, the analysis, the decision and a
-    report are saved there.
+    `previous` is the last analysis, or its folder. The data are read as by `fit`, and each setting
+    for that defaults to the study's `data` table. With `out`, the analysis, the decision, both
+    reports and the sites' file are saved there. A design's own `seed` is used in place of this one.
+
+    An `overrun` adds what came after a stop. An `extra` look can only stop for futility. A `final`
+    one ends the trial, however early. None of them needs a number. `enrolled` is "everyone", or a
+    formula for who really entered since the last planned look. The record keeps any `reason`.
     """
-    study = load_study(study)
+    declared = Declared(overrun=overrun, extra=extra, final=final, enrolled=enrolled, reason=reason)
+    checksum, study = study_checksum(study), load_study(study)
     model, design = method_of(study, method).model, design_of(study, method)
-    check_look(design, look)
-    before = _previous_look(previous, out)
+    given, before = Reading.given(**options), _previous_look(previous, out)
+    origin = Origin(study.name, checksum, method, _seed(design, seed), draws, _recorded(given))
     test = _test_of(study, method)
-    state = state_after(before, model, test, look, family_of(study))
-    known = before.fit.data.coding if before else Coding("", "")
-    request = _request(study, design, Reading.given(**options), known)
+    if before:
+        continuity.require_same_plan(before, model, test)
+    request = _request(study, design, given, before.fit.data.coding if before else Coding("", ""))
     table = read_patients(data, request, request.names(model))
     patients = _patients(table, model, request)
-    require_planned_arms(patients.coding, study.data.control, study.data.treated)
-    test = test.coded(patients.coding.settle(model), patients.coding.factors)
-    occasion = Occasion(test, look, state.under(test))
+    continuity.require_planned_arms(patients.coding, study.data.control, study.data.treated)
     if before:
-        patients = patients.cautioned(check_sequel(before.fit.data, patients))
-    patients = patients.cautioned(_against_population(study, model, patients, occasion))
+        continuity.require_sequel(before.fit.data, patients)
+    agenda = agenda_of(look, declared, test, model, patients, before)
+    patients = patients.cautioned(_cautions(agenda, model, patients, before, overrun))
+    patients = patients.cautioned(_against_population(study, model, patients, agenda.occasion))
 
     with nullcontext() if out is None else locked(out) as folder:
         for name in _OUTPUTS if folder else ():
             refuse_to_replace(Path(str(folder), name), overwrite)
-        result = Interim(
-            analyse((study.name, method), model, patients, occasion, before, draws, seed)
-        )
+        found = analyse(origin, model, patients, agenda, before)
+        result = Interim(traced(found, folder) if folder else found)
         if folder:
-            from fkjax.report.interim import render_report
-
-            report, decision = render_report(result, table.name), result.to_dict()
-            result.save(folder / saved.FILE_NAME, overwrite=overwrite)
-            write_text(folder / "decision.json", json.dumps(decision, indent=1))
-            write_text(folder / "report.html", report)
+            _write(result, folder, table.name, overwrite)
     return result
+
+
+def _write(result: Interim, folder: Path, source: str, overwrite: bool) -> None:
+    """Nothing is written until all of it is ready."""
+    from fkjax.report.interim import closed_report, open_report
+
+    decision, look = json.dumps(result.to_dict(), indent=1), look_of(result)
+    texts = decision, closed_report(result, source), open_report(look), eligibility_text(look)
+    result.save(folder / saved.FILE_NAME, overwrite=overwrite)
+    for name, text in zip(_OUTPUTS[1:], texts, strict=True):
+        write_text(folder / name, text)
+
+
+def _seed(design: Design, given: int) -> int:
+    if design.seed is not None and given not in (0, design.seed):
+        raise InputError(f"the study fixes the seed at {design.seed}. Drop seed= / --seed.")
+    return given if design.seed is None else design.seed
+
+
+def _recorded(given: Reading) -> dict[str, Any]:
+    """Joined data count in the data's checksum."""
+    return given.model_dump(exclude_defaults=True, exclude={"join"})
+
+
+def _cautions(
+    agenda: Agenda, model: Model, data: Data, previous: Look | None, overrun: bool
+) -> tuple[Note, ...]:
+    """Departures that the data show join those in the `agenda`."""
+    (kind, _, departures), occasion = agenda[:2]
+    test, before = occasion.test, previous.fit.data if previous else None
+    found = list(plausibility.allocation_cautions(data, before, test.design))
+    if kind == PLANNED:
+        departures.update(continuity.off_plan(data, occasion))
+    if previous and before:
+        departures.update(continuity.altered(previous, data, test))
+        departures.update(continuity.unscreened(data, before, occasion))
+        found += plausibility.cohort_cautions(data, before, model, occasion.state.criteria[-1])
+    quiet = (*_DECLARED, *[kind] * overrun)
+    found += [text for name, text in departures.items() if name not in quiet]
+    stage: Any = data.patients, occasion.before
+    own = test.cautions(data.coding.family, *stage) if kind == PLANNED else ()
+    return notes_of(Kind.PLAN, found) + notes_of(Kind.VALUES, own)
 
 
 def _test_of(study: Study, method: str) -> EfficacyTest:
@@ -109,7 +160,7 @@ def _request(study: Study, design: Design, given: Reading, known: Coding) -> Req
     asked = EventColumns(given.event, given.censored, given.event_level)
     return Request(
         **dict(given.over(stated.replace(strata=strata or known.strata)))
-        | planned_events(event_columns(study, stated), asked)._asdict(),
+        | continuity.planned_events(event_columns(study, stated), asked)._asdict(),
         family=family_of(study),
         lower_is_better=study.outcome.lower_is_better,
         columns=stated.columns,
@@ -145,10 +196,16 @@ def _against_population(
             Note(Kind.READING, f"The biomarkers were not checked against the study's: {error}"),
         )
     test, look, state, *_ = occasion
-    assumed, weights = assumed_values(source, study.population.names), weights_after(state, data)
-    if test.design.enrichment and len(state.criteria) < look:
+    assumed, weights = (
+        plausibility.assumed_values(source, study.population.names),
+        weights_after(state, data),
+    )
+    if test.design.enrichment and look > 1 == len(state.criteria):
         assumed = {}  # as an unknown criterion may have moved them
-    found = [*study_cautions(data, model, assumed, weights), *level_cautions(data, model, levels)]
+    found = [
+        *plausibility.study_cautions(data, model, assumed, weights),
+        *plausibility.level_cautions(data, model, levels),
+    ]
     return notes_of(Kind.PLAN, found)
 
 

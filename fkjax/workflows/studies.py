@@ -187,7 +187,10 @@ def _runner(
     hardware = Placing(device=device, workers=workers, executor=executor).hardware()
     where: dict[str, Any] = {"hardware": hardware, "progress": Display(hardware)}
     draws = None if isinstance(draws, AsNeeded) else draws
-    return Runner(trials=trials, seed=seed, draws=draws, **where)
+    runner = Runner(trials=trials, seed=seed, draws=draws, **where)
+    if (times := (runner.draws or 0) / DEFAULT_DRAWS) > 10:
+        warn(f"Sampling so many draws takes about {times:.0f} times the usual time and memory.")
+    return runner
 
 
 def _world(study: Study | PathLike) -> World:

@@ -80,6 +80,25 @@ def test_a_stored_test_goes_on_to_the_decision_that_its_release_reached(times):
     assert stored.decide(stored.design, 2).z == stored.decision.z
 
 
+@pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
+def test_corrections_follow_a_stored_look():
+    times = RELEASES[1] / "times"
+
+    def after(look, revoked, **options):
+        data = pd.read_csv(times / "look-3.csv")
+        seen = pd.read_csv(times / "look-1.csv").query("event == 1").index
+        data.loc[seen[:revoked], "event"] = 0
+        options |= {"method": "cutoff", "look": 3, "previous": times / f"look-{look}", "draws": 200}
+        return fkjax.interim(times / "times.toml", data, **options).to_dict()
+
+    first = after(1, revoked=5)["history"][0]
+    assert abs(first["z"] - first["now"]["z"]) > 0.05
+    with pytest.raises(fkjax.InputError, match="kept too little of looks 1 to 2.*--reason"):
+        after(2, revoked=5)
+    history = after(2, revoked=5, reason="Their exports are lost.")["history"]
+    assert [entry["z"] for entry in history] == [entry["now"]["z"] for entry in history]
+
+
 def test_a_run_is_extended_and_replayed(stored):
     folder = stored / "run"
     recorded = pd.read_csv(folder / "trials.csv")

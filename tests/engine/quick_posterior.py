@@ -18,13 +18,17 @@ from fkjax.study.world import World
 from fkjax.trial.subspace import CHUNK, Benefit
 
 
+def normal_draws(key, target):
+    gram = target.statistics.gram / initial_variance(target)
+    covariance = ridge_inverse(gram[:-1, :-1])
+    coef = jax.random.multivariate_normal(key, covariance @ gram[:-1, -1], covariance, (CHUNK,))
+    return coef * target.coef_sd
+
+
 @program
 def _approximate(lanes, analyst, effort, keys, targets):
     def one(key, target):
-        gram = target.statistics.gram / initial_variance(target)
-        covariance = ridge_inverse(gram[:-1, :-1])
-        coef = jax.random.multivariate_normal(key, covariance @ gram[:-1, -1], covariance, (CHUNK,))
-        benefit = analyst.sign * analyst.layout.effect_part(coef * target.coef_sd)
+        benefit = analyst.sign * analyst.layout.effect_part(normal_draws(key, target))
         kept = jnp.tile(benefit, (effort.kept // CHUNK, 1)).astype(jnp.float32)
         return Sampled(kept, CHUNK, jnp.ones(analyst.layout.terms), 1.0, 0.0, 1.0, 0, 0)
 

@@ -10,7 +10,8 @@ import pytest
 import fkjax
 from fkjax import FkjaxWarning, InputError
 from fkjax.data.reader import Request, read_data
-from fkjax.monitoring.continuity import check_sequel
+from fkjax.monitoring.changes import changes_of
+from fkjax.monitoring.continuity import altered, require_sequel
 from fkjax.monitoring.enrichment import admitted
 from fkjax.monitoring.interim import look_of
 from fkjax.posterior.posterior import fit_of
@@ -195,7 +196,7 @@ def test_looks_that_do_not_fit_the_plan():
         ),
         ({"number": 4}, "from 1 to 3"),
         ({"number": 2}, "needs the folder of look 1"),
-        ({"number": 3, "previous": first}, "cannot follow look 1"),
+        ({"number": 1, "previous": first}, "cannot follow look 1"),
         ({"number": 2, "previous": first, "treated": 0}, "reverses the previous"),
         ({"number": 2, "previous": first, "data": trial(n=90)}, "not just the new ones"),
     ]:
@@ -213,18 +214,24 @@ def test_what_changed_between_looks_is_noticed():
 
     data = trial(n=200)
     before = read(data[:100])
-    assert check_sequel(before, read(data[::-1].astype({"x": "float32"}))) == ()
-    assert "100 are absent" in check_sequel(before, read(data.assign(arm=1 - data["arm"])))[0].text
-    assert "7 are absent" in check_sequel(before, read(data[7:]))[0].text
-    assert "it was 'y'" in check_sequel(before, read(data.rename(columns={"y": "w"}), "w"))[0].text
+
+    def check_sequel(before, now):
+        require_sequel(before, now)
+        return {name: sum(arms) for name, arms in changes_of(before, now).counts.items()}
+
+    assert check_sequel(before, read(data[::-1].astype({"x": "float32"}))) == {}
+    assert check_sequel(before, read(data.assign(arm=1 - data["arm"]))) == {"arm corrected": 100}
+    assert check_sequel(before, read(data[7:])) == {"withdrawn or missing": 7}
+    first, renamed = look_of(look(data[:100])), read(data.rename(columns={"y": "w"}), "w")
+    assert "it was 'y'" in dict(altered(first, renamed, first.test))["outcome"]
     spelled_out = data.replace({"z": {"F": "Female", "M": "Male"}})
-    assert check_sequel(before, read(spelled_out, levels={"z": Levels("Female", "Male")})) == ()
+    assert check_sequel(before, read(spelled_out, levels={"z": Levels("Female", "Male")})) == {}
     with pytest.raises(InputError, match="coded 'z' as 0 for 'F'"):
         check_sequel(before, read(data, levels={"z": Levels("m", "f")}))
     with pytest.raises(InputError, match="reverses the previous"):
         check_sequel(before, read(data.assign(arm="0" + data["arm"].astype(str)), treated=0))
     by_case = data.assign(arm=np.where(data["arm"], "A", "a"))
-    assert check_sequel(read(by_case[:100], treated="A"), read(by_case, treated="A")) == ()
+    assert check_sequel(read(by_case[:100], treated="A"), read(by_case, treated="A")) == {}
 
 
 def test_format_1_still_opens():

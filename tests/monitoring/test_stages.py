@@ -89,25 +89,24 @@ def test_row_order_and_corrections_leave_the_new_patients_the_same(first):
     corrected.loc[4, "x"] /= 2
     corrected.loc[5, "arm"] = 1 - corrected.loc[5, "arm"]
     data = fit_of(look(corrected.drop(6), 2, previous=first)).data
-    found = match(fit_of(first).data, None, data)
-    assert (found.seen.tolist(), len(found.absent)) == ([True] * 99 + [False] * 100, 1)
+    assert match(fit_of(first).data, data).tolist() == [*range(6), -1, *range(6, 99)]
 
 
 def test_a_patient_who_returns_is_not_new(first, tmp_path):
     look(DATA[:200].drop(6), 2, previous=first, out=tmp_path)
-    second = look_of(fkjax.load(tmp_path))
-    found = match(second.fit.data, second.absent, read(DATA, cutoffs={"x": 0.7}))
-    assert found.seen.tolist() == [True] * 200 + [False] * 100
+    stages = look_of(look(DATA, 3, previous=tmp_path)).stages
+    assert np.isfinite(stages.outcomes[1]).tolist() == [True] * 200 + [False] * 100
 
 
 def test_tied_patients_are_told_apart_by_stratum_or_identifier():
     data = DATA.assign(y=DATA["y"] > 1, id=range(300)).sort_values("z")
     old = (data["id"] < 150).to_numpy()
-    seen = match(read(data[old], strata=("z",)), None, read(data, strata=("z",))).seen
+    seen = np.isin(range(300), match(read(data[old], strata=("z",)), read(data, strata=("z",))))
     counts = [data[each].groupby(["z", "arm", "y"]).size() for each in (seen, old)]
     assert counts[0].equals(counts[1])
     corrected = data.assign(y=data["y"] ^ (data["id"] < 9))
-    assert np.array_equal(match(read(data[old], id="id"), None, read(corrected, id="id")).seen, old)
+    places = match(read(data[old], id="id"), read(corrected, id="id"))
+    assert np.array_equal(places, np.flatnonzero(old))
 
 
 def test_a_margin_on_tied_outcomes_keeps_the_arms_out_of_the_scores():

@@ -15,6 +15,7 @@ from fkjax.model.basis import Basis
 from fkjax.model.spec import Model
 from fkjax.model.target import Patients
 from fkjax.trial.efficacy.menu import Candidates, Levels
+from fkjax.trial.enrichment import Criterion
 from fkjax.trial.inputs import Analyst, Rules, Snapshot
 from fkjax.trial.subgroups import Offer
 
@@ -48,6 +49,7 @@ class EfficacyTest(ABC):
     design: Any  # whose settings the test reads
     menu: Any = None  # of subgroups, once a test that has one is `planned`
     subgroups: Any = None  # the same as `Subgroups`, `coded` for a trial's patients
+    skipped: tuple[int, ...] = ()  # the looks that a real trial passed over
 
     name: ClassVar[str]
     caveats: ClassVar[Caveats]
@@ -71,7 +73,7 @@ class EfficacyTest(ABC):
         if earlier.name != self.name:
             raise InputError(
                 f"the previous look used the {earlier.name} test, and this design has the "
-                f"{self.name} test. A trial keeps the test that it began with."
+                f"{self.name} test. A trial keeps the test that it began with, so restore it."
             )
 
     def planned(self, candidates: Candidates, smallest: float) -> "EfficacyTest":
@@ -84,6 +86,10 @@ class EfficacyTest(ABC):
 
     def raised(self, look: int, together: np.ndarray) -> "EfficacyTest":
         """With the boundaries that a real trial's overlap of the subgroups calls for."""
+        return self
+
+    def following(self, criterion: Criterion) -> "EfficacyTest":
+        """For a stage whose patients were enrolled by this criterion."""
         return self
 
     def threshold(self, look: int) -> float:
@@ -99,6 +105,12 @@ class EfficacyTest(ABC):
         weights = self.design.stage_weights
         totals = np.cumsum(np.square(weights)) if weights else np.array(self.design.looks)
         return tuple((totals / totals[-1]).tolist())
+
+    @property
+    def increments(self) -> np.ndarray:
+        """Each stage's share of the information. That of a skipped look goes to the next."""
+        reached = [0 if k in self.skipped else x for k, x in enumerate(self.information)]
+        return np.diff(np.maximum.accumulate(reached), prepend=0)
 
     # One look
 
@@ -135,11 +147,15 @@ class EfficacyTest(ABC):
     def rule(self, rows: dict[str, str]) -> dict[str, str]:
         """What it changes in a report's rows on the design, and adds to them."""
 
-    def figures(self, look: int, tested: Tested) -> dict[str, Any]:
+    def figures(self, look: int, tested: Tested, subgroup: int = 0) -> dict[str, Any]:
         """Its fields of a `Decision`."""
         return {}
 
-    def account(self, tested: Tested, strata: Sequence[str], seed: int) -> str:
+    def interval(self, tested: Tested, subgroup: int) -> list[float] | None:
+        """A repeated confidence interval for the benefit, if the test gives one."""
+        return None
+
+    def account(self, family: Family, tested: Tested, strata: Sequence[str], seed: int) -> str:
         """How a real look was tested."""
         return f"The {self.name} test at one-sided {self.design.type1:g}."
 

@@ -7,8 +7,10 @@ changes no correlation among the rest, so the posterior may choose as it likes.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -22,10 +24,14 @@ from fkjax.trial.efficacy.base import Tested
 from fkjax.trial.efficacy.joint_boundaries import joint_boundaries
 from fkjax.trial.efficacy.menu import Candidates, planned_menu
 from fkjax.trial.efficacy.sequential import SequentialTest
+from fkjax.trial.enrichment import Criterion
 from fkjax.trial.inputs import Analyst, Rules, Snapshot
 from fkjax.trial.subgroups import Offer, Subgroups
 
 _TOLERATED = 1.1  # times the error that a look should spend, before its boundaries are raised
+# In boundaries, from the plain estimate: the bound, the least that an estimate is put at (which is
+# ample for selection), and the upper bound.
+_REACHES = np.array([1, 0.5, -1])
 
 
 class Hurdles(NamedTuple):
@@ -76,6 +82,13 @@ class Certification(SequentialTest):
         found[look] = np.where(present, np.maximum(found[look], needed), found[look])
         return replace(self, menu=menu._replace(boundaries=found))
 
+    def following(self, criterion: Criterion) -> "Certification":
+        if criterion.open is None:
+            return self
+        inside = self.menu.inside.copy()
+        inside[criterion.subgroup] = criterion.open
+        return replace(self, menu=self.menu._replace(inside=inside))
+
     def _boundaries(self, together: np.ndarray, weights: np.ndarray, spent: Any) -> np.ndarray:
         present = np.diag(together) > 0
         found = np.full((len(spent), len(weights)), np.inf)
@@ -91,11 +104,11 @@ class Certification(SequentialTest):
     def opening(self, family: Family) -> Tested:
         each = np.zeros(len(self.menu.names))
         stages = np.zeros((len(self.design.looks), len(each), family.contrast.figures))
-        figures = dict.fromkeys(("z", "bound", "least", "boundary"), each)
+        figures = dict.fromkeys(("z", "bound", "least", "upper", "boundary"), each)
         return Tested(carried={"stages": stages} | figures)
 
     def given(self, look: int) -> tuple[Any, ...]:
-        menu, steps = self.menu, np.diff(self.information, prepend=0)
+        menu, steps = self.menu, self.increments
         weights = np.sqrt(steps * (np.arange(len(steps)) <= look) / self.information[look])
         arrays = menu.inside, np.log(menu.weights), menu.boundaries[look], look, weights
         return (Hurdles(self.subgroups, *arrays),)
@@ -118,14 +131,13 @@ class Certification(SequentialTest):
         members, fit = hurdles.subgroups.members(now.x), (analyst.layout, basis, margin)
         stage = contrast.of_stage(members, now, before, analyst.sign, fit)
         stages = jnp.asarray(past.carried["stages"]).at[hurdles.look].set(stage)
-        z, bound = contrast.combine(stages, hurdles.stage_weights, hurdles.boundaries, margin)
-        # Half-way from the plain estimate to the bound, which is ample for selection.
-        _, least = contrast.combine(stages, hurdles.stage_weights, hurdles.boundaries / 2, margin)
+        at = partial(contrast.combine, stages, hurdles.stage_weights, margin=margin)
+        z, limits = jax.vmap(at)(_REACHES[:, None] * hurdles.boundaries)
         # A subgroup that enrichment has cut through has no bound, nor has one with a thin stage.
         tested = hurdles.inside[patients.subgroup] & jnp.any(stage != 0, axis=1)
-        bound, least = jnp.where(tested, jnp.array([bound, least]), -jnp.inf)
-        found = {"z": z, "bound": bound, "least": least, "boundary": hurdles.boundaries}
-        return Tested(carried={"stages": stages} | found)
+        bound, least, upper = jnp.where(tested, limits, -np.inf * _REACHES[:, None])
+        found = {"z": z[0], "bound": bound, "least": least, "upper": upper}
+        return Tested(carried=found | {"stages": stages, "boundary": hurdles.boundaries})
 
     @staticmethod
     def offer(rules: Rules, hurdles: Hurdles, tested: Tested, patients: Snapshot) -> Offer:  # type: ignore[override]
@@ -134,8 +146,14 @@ class Certification(SequentialTest):
         found = hurdles.log_weights, enrolled, tested.carried["z"], tested.carried["least"]
         return Offer(members, hurdles.inside[enrolled], certified, *found)
 
-    def figures(self, look: int, tested: Tested) -> dict[str, Any]:
-        return {"error_spent": self.errors_spent[look]}
+    def figures(self, look: int, tested: Tested, subgroup: int = 0) -> dict[str, Any]:
+        known = ("z", "boundary") if tested.carried else ()
+        own = {name: float(tested.carried[name][subgroup]) for name in known}
+        return own | {"error_spent": self.errors_spent[look]}
+
+    def interval(self, tested: Tested, subgroup: int) -> list[float] | None:
+        limits = [float(tested.carried[name][subgroup]) for name in ("bound", "upper")]
+        return limits if np.isfinite(limits).any() else None
 
     def meaning(self, family: Family) -> dict[str, str]:
         margin, level = self.design.efficacy_margin, self.design.type1
@@ -167,7 +185,7 @@ class Certification(SequentialTest):
             else "None",
         }
 
-    def account(self, tested: Tested, strata: Sequence[str], seed: int) -> str:
+    def account(self, family: Family, tested: Tested, strata: Sequence[str], seed: int) -> str:
         certified = np.sum(tested.carried["bound"] > self.design.efficacy_margin)
         return (
             f"Subgroups test at one-sided {self.design.type1:g}: {certified:,} of the "

@@ -77,13 +77,16 @@ def planned_menu(design: Any, candidates: Candidates, smallest: float) -> tuple[
     else:
         menu = _built(design.subgroup_kinds, candidates._replace(x=x), smallest)
     members = menu.members(model, levels, x)
-    # One subgroup may lie in another by the chance of a small cohort. Shuffled columns show that.
-    rows = np.resize(x, (_MOST_PATIENTS, x.shape[1]))
-    shuffled = menu.members(model, levels, np.random.default_rng(0).permuted(rows, axis=0))
-    both = np.hstack([members, shuffled]).astype(np.float32)
+    both = menu.members(model, levels, with_shuffled(x)).astype(np.float32)
     menu = menu._replace(shares=members.mean(axis=1), inside=(1 - both) @ both.T == 0)
     counted = None if candidates.counted is None else candidates.counted[::every].astype(float)
     return menu, shares_together(members, counted)
+
+
+def with_shuffled(x: np.ndarray) -> np.ndarray:
+    """One subgroup may lie in another by the chance of a small cohort. Shuffling shows that."""
+    rows = np.resize(x, (_MOST_PATIENTS, x.shape[1]))
+    return np.vstack([x, np.random.default_rng(0).permuted(rows, axis=0)])
 
 
 def _menu_of(entries: Sequence[Entry], weights: Any) -> Menu:

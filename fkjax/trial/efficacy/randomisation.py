@@ -55,7 +55,7 @@ class Randomisation(SequentialTest):
             claim = f"benefits someone by more than {margin:g}"
         return {
             "Null hypothesis": f"The treatment {null}, and does not change whether it is observed.",
-            "Error control": "At each look the arms of the patients with new outcomes are "
+            "Error control": f"At each look the arms of {family.clock.stage} are "
             "permuted. The stages are combined with weights fixed by the plan. The level rests on "
             "the randomisation, and holds whatever the outcomes' distribution, the model and the "
             "enrichment." + family.wording.later_looks,
@@ -65,11 +65,11 @@ class Randomisation(SequentialTest):
             "model.",
         }
 
-    def account(self, tested: Tested, strata: Sequence[str], seed: int) -> str:
+    def account(self, family: Family, tested: Tested, strata: Sequence[str], seed: int) -> str:
         within = f" within {', '.join(strata)}" * bool(strata)
         return (
             f"Randomisation test at one-sided {self.design.type1:g}, from {tested.arrangements:,} "
-            f"arrangements of the new patients' arms{within} (seed {seed})."
+            f"arrangements of the arms of {family.clock.stage}{within} (seed {seed})."
         )
 
     def cautions(self, family: Family, now: Patients, before: Patients) -> Iterator[str]:

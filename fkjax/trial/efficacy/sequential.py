@@ -79,7 +79,7 @@ class SequentialTest(EfficacyTest):
                 f"{weights}."
             )
 
-    def figures(self, look: int, tested: Tested) -> dict[str, Any]:
+    def figures(self, look: int, tested: Tested, subgroup: int = 0) -> dict[str, Any]:
         found = {"p_value": float(tested.p_value), "z": float(tested.z)}
         planned = {"boundary": self.boundaries[look], "error_spent": self.errors_spent[look]}
         return found | planned | {"arrangements": int(tested.arrangements) or None}

@@ -1,0 +1,89 @@
+"""The analysis that makes a real look: its posterior, its decision and its entry in the record."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from fkjax.data.record import Data
+from fkjax.model.spec import Model
+from fkjax.monitoring.conduct import Agenda
+from fkjax.monitoring.enrichment import formula_text
+from fkjax.monitoring.history import EXTRA, Entry
+from fkjax.monitoring.look import STOPS, Look
+from fkjax.notes import Kind, notes_of
+from fkjax.posterior.chains import fit_data, most_draws
+from fkjax.posterior.decision import WITHHELD, Decision, real_look
+from fkjax.posterior.record import Fit
+from fkjax.trial.efficacy.base import Tested
+
+CHAINS = 4
+_EXTENSIONS = 4, 16  # the multiples of the draws that a close call gets
+
+
+class Origin(NamedTuple):
+    """What a look was run with."""
+
+    study: str
+    checksum: str  # of the study
+    method: str
+    seed: int
+    draws: int
+    options: dict[str, Any]  # for reading the data
+
+
+def analyse(
+    origin: Origin, model: Model, data: Data, agenda: Agenda, previous: Look | None
+) -> Look:
+    place, occasion, stages, changes, reason = agenda
+    test, seed, draws = occasion.test, origin.seed, origin.draws
+    more = [draws * each for each in _EXTENSIONS if draws * each <= most_draws(model, CHAINS)]
+    fits = (fit_data(model, data, CHAINS, each, seed) for each in (draws, *more))
+    fit, state, decision = real_look(model, data, seed, occasion, fits)
+    decision, tested = replace(decision, look=place.look), state.tested[-1]
+    if place.kind == EXTRA and test.menu and decision.action not in (*STOPS, WITHHELD):
+        decision = replace(decision, eligibility=formula_text(state.criteria[-2], test))
+    data = data.cautioned(notes_of(Kind.PRECISION, _doubts(fit, tested, decision, occasion.extra)))
+
+    subgroup, history = fit.claim and fit.claim.subgroup, previous.history if previous else ()
+    tests = subgroup and not occasion.extra
+    entry = Entry.of(
+        kind=place.kind,
+        enrolled=len(data.enrolled),
+        size=data.complete.sum(),
+        subgroup=subgroup,
+        interval=test.interval(tested, test.menu.names.index(subgroup)) if tests else None,
+        settings={"method": origin.method, "seed": seed, "draws": draws} | origin.options,
+        checksums={"data": data.checksum, "study": origin.checksum}
+        | {"previous": history[-1].checksum if history else None},
+        changes=changes,
+        departures=place.departures,
+        reason=reason,
+        **decided(decision),
+    )
+    fit = replace(fit, data=data)
+    return Look(origin.study, origin.method, test, fit, state, decision, stages, (*history, entry))
+
+
+def decided(decision: Decision) -> dict[str, Any]:
+    """What the record keeps of it."""
+    names = "look", "action", "prob_efficacy", "p_value", "z", "boundary"
+    return {name: getattr(decision, name) for name in names}
+
+
+def _doubts(fit: Fit, tested: Tested, decision: Decision, extra: bool) -> Iterator[str]:
+    if decision.action == WITHHELD:
+        yield "The decision is withheld. Ask for more draws, or simplify the model."
+    elif decision.settled:
+        return
+    elif not (tested.settled or extra):
+        yield (
+            f"Too close to call: even with {decision.arrangements:,} arrangements, Monte Carlo "
+            "error could put z on either side of the boundary. The decision is valid if the seed "
+            "was fixed beforehand. Do not try others."
+        )
+    else:
+        yield (
+            f"Too close to call: even with {len(fit.benefit_coef):,} draws, Monte Carlo error "
+            "could change this decision. Ask for more draws, or treat the result as on the "
+            "threshold."
+        )

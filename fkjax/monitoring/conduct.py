@@ -1,0 +1,183 @@
+"""From the previous look and today's data to the occasion of this one, however the trial has gone.
+
+`docs/conduct.md` has the rules, and why each keeps the level.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from fkjax.data.flow import by_arm
+from fkjax.data.record import Data
+from fkjax.errors import InputError
+from fkjax.model.spec import Model
+from fkjax.monitoring import changes as changed
+from fkjax.monitoring.enrichment import as_enrolled, formula_text, without_values_of
+from fkjax.monitoring.history import OVERRUN, PLANNED, held, underlying
+from fkjax.monitoring.look import Look, weights_after
+from fkjax.monitoring.schedule import Declared, Place, place_of
+from fkjax.monitoring.stages import Carried, Closed, Stages, carried, retested
+from fkjax.posterior.claim import in_words
+from fkjax.posterior.decision import Occasion
+from fkjax.trial.efficacy.base import EfficacyTest, Tested
+from fkjax.trial.efficacy.menu import shares_together
+from fkjax.trial.enrichment import Criterion
+from fkjax.trial.look import TrialState
+
+_STEERING = {"skipped", "final", "enrolled"}  # departures that an unplanned analysis might prompt
+
+
+class Agenda(NamedTuple):
+    """All that is settled before the posterior is sampled."""
+
+    place: Place
+    occasion: Occasion
+    stages: Stages
+    changes: dict[str, list[int]]
+    reason: str | None
+
+
+def agenda_of(
+    look: int | None,
+    declared: Declared,
+    test: EfficacyTest,
+    model: Model,
+    data: Data,
+    previous: Look | None,
+) -> Agenda:
+    place = place_of(look, declared, test, previous, int(data.complete.sum()))
+    closed = [entry.look for entry in held(previous.history)] if previous else []
+    skipped = tuple(k for k in range(place.look - 1) if k + 1 not in closed)
+    test = replace(test, skipped=skipped).coded(data.coding.settle(model), data.coding.factors)
+    state, stages = TrialState.opening(test, data.coding.family), Stages.none(data)
+    counts: dict[str, list[int]] = {}
+    if previous:
+        moved, counts, said = _follow(previous, data, test, declared.reason)
+        place.departures.update(said)
+        criteria = list(previous.onward.criteria)
+        if (text := declared.enrolled) and text != formula_text(criteria[-1], test):
+            criteria[-1] = as_enrolled(text, previous, test, model, data)
+            who = in_words(text, data.coding)
+            place.departures["enrolled"] = f"Against the last advice, enrolment was open to {who}."
+        tested = _reworked(previous, data, moved, test, model)
+        state = TrialState(state.sizes, _resized(criteria, moved), tested).under(test)
+        stages = moved.stages
+    elif declared.enrolled:
+        raise InputError("enrolled= / --enrolled is about the time since a look. Give --previous.")
+
+    occasion = Occasion(test, place.look, state, stages.seen(data)[-1])
+    if place.kind == PLANNED:
+        occasion = _planned(occasion, place, model, data, previous)
+    elif previous and place.kind == OVERRUN and underlying(previous.history).kind == PLANNED:
+        occasion = _overrun(occasion, stages, model, data, previous)
+    else:
+        occasion = occasion._replace(number=place.look + 1, tested=state.tested[-1], extra=True)
+    if previous and (place.kind == OVERRUN or previous.decision.action == "efficacy"):
+        occasion = occasion._replace(stop=previous.decision)
+    stages = stages.closing(data) if place.kind == PLANNED else stages
+    return Agenda(place, occasion, stages, counts, declared.reason)
+
+
+def _follow(
+    previous: Look, data: Data, test: EfficacyTest, reason: str | None
+) -> tuple[Carried, dict[str, list[int]], dict[str, str]]:
+    """The stages with today's patients, and what has changed: in counts, and in words."""
+    before = previous.fit.data
+    changes = changed.changes_of(before, data)
+    changed.require_same_trial(before, data, changes, strict=test.has_stages)
+    moved, counts = carried(previous.stages, before, changes, data), changes.counts
+    if moved.returned.any():
+        counts = counts | {changed.RETURNED: by_arm(data.arm[moved.returned])[:2]}
+    if not counts:
+        return moved, counts, {}
+
+    count = changes.changed + int(moved.returned.sum())
+    text = (
+        f"Of the {len(before.x):,} patients analysed at the previous look, the data of "
+        f"{count:,} have changed ({changed.counts_text(counts)})."
+    )
+    stuck = test.has_stages and previous.stages.unknown > 0 and bool(moved.stale[0])
+    if stuck:
+        text += (
+            f" An older fkjax kept too little of looks 1 to {previous.stages.unknown + 1} to test "
+            "them again, so they count as they were decided. To mend that, run them again from "
+            "their exports."
+        )
+    elif test.has_stages and moved.stale.any():
+        text += " The stages that they are in have been tested again."
+    if not reason and count > max(changed.FEW, 0 if stuck else changed.ROUTINE * len(before.x)):
+        ask = " If so many changes are right, say why (reason= / --reason)."
+        if test.has_stages:
+            raise InputError(text[0].lower() + text[1:].partition(" The stages")[0] + ask)
+        text += ask
+    return moved, counts, {"changes": text}
+
+
+def _resized(criteria: list[Criterion], moved: Carried) -> tuple[Criterion, ...]:
+    """With the cohorts' sizes as they are now, and nothing of those who have left."""
+    for place, gained in zip(range(len(criteria) - 1, 0, -1), moved.gained[::-1], strict=False):
+        criteria[place] = criteria[place]._replace(enrolled=criteria[place].enrolled + int(gained))
+    return tuple(without_values_of(each, moved.gone) for each in criteria)
+
+
+def _closed(previous: Look, criteria: tuple[Criterion, ...]) -> list[Closed]:
+    pairs = zip(held(previous.history), criteria, strict=False)
+    return [Closed(entry.look, entry.settings["seed"], criterion) for entry, criterion in pairs]
+
+
+def _reworked(
+    previous: Look, data: Data, moved: Carried, test: EfficacyTest, model: Model
+) -> tuple[Tested, ...]:
+    """The test after each closed stage, by today's data and that look's own seed."""
+    tested, unknown = list(previous.onward.tested), moved.stages.unknown
+    if not (test.has_stages and moved.stale.any()):
+        return tuple(tested)
+    seen, analyst = moved.stages.seen(data), data.coding.analyst(model)
+    closed = _closed(previous, previous.onward.under(test).criteria)
+    for row in range(max(int(moved.stale.argmax()), bool(unknown)), len(moved.stale)):
+        k = row + unknown
+        tested[k + 1] = retested(test, analyst, closed[k], tested[k], data, seen[row : row + 2])
+    return tuple(tested)
+
+
+def _overrun(
+    occasion: Occasion, stages: Stages, model: Model, data: Data, previous: Look
+) -> Occasion:
+    """The stage that stopped, with all that has come since."""
+    test, state = replace(occasion.test, menu=previous.test.menu), occasion.state
+    if not test.has_stages:
+        return occasion._replace(tested=state.tested[-1])
+    if stages.unknown and len(stages.outcomes) == 1:
+        raise InputError(
+            f"an older fkjax kept too little of look {occasion.number} to add to its stage. Run "
+            "that look again from its export, and give the new folder as previous= / --previous."
+        )
+    stage, seen = _closed(previous, state.criteria)[-1], (stages.seen(data)[-2], data.patients)
+    tested = retested(test, data.coding.analyst(model), stage, state.tested[-2], data, seen)
+    return occasion._replace(test=test, tested=tested)
+
+
+def _planned(
+    occasion: Occasion, place: Place, model: Model, data: Data, previous: Look | None
+) -> Occasion:
+    test, number, state, before, *_ = occasion
+    if test.has_stages and not data.coding.family.is_new(data.patients, before).any():  # type: ignore[arg-type]
+        raise InputError(
+            "no outcome is new since the previous look. Give the new export or, to see what "
+            "corrections alone have changed, give extra=True / --extra."
+        )
+    if previous and previous.entry.kind != PLANNED and place.departures.keys() & _STEERING:
+        place.departures["steered"] = (
+            "An unplanned analysis has seen part of this stage. The level holds only if what it "
+            "saw had no part in the timing of this look, or in who was enrolled."
+        )
+    if not test.menu:
+        return occasion
+    # How the subgroups overlap in the population's outcomes or events. No arm has a part in it.
+    members = test.menu.members(data.coding.settle(model), data.coding.factors, data.x)
+    together = shares_together(members, weights_after(state, data)[: len(data.x)] * data.complete)
+    if (raised := test.raised(number - 1, together)) is not test:
+        place.departures["raised"] = (
+            "The subgroups overlap less than the study assumed, so the planned boundaries would "
+            "spend too much error. They have been raised."
+        )
+    return occasion._replace(test=raised)

@@ -1,0 +1,117 @@
+"""Which analysis this is: a planned look, an extra one or an overrun, and which looks it skips."""
+
+from typing import Annotated, NamedTuple, Self
+
+from pydantic import StringConstraints, model_validator
+
+from fkjax.errors import InputError, listed
+from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, held, underlying
+from fkjax.monitoring.look import ACTIONS, STOPS, Look
+from fkjax.posterior.decision import check_look
+from fkjax.settings import Flag, Settings
+from fkjax.trial.efficacy.base import EfficacyTest
+
+_SMALL = 0.1  # of a stage: what a look after a stop may bring, and be taken for an overrun
+
+Text = Annotated[str, StringConstraints(strict=True, strip_whitespace=True, min_length=1)]
+
+
+class Declared(Settings):
+    """What the user says of a look."""
+
+    overrun: Flag = False
+    extra: Flag = False
+    final: Flag = False
+    enrolled: Text | None = None
+    reason: Text | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.extra and (self.overrun or self.final):
+            raise InputError(
+                "an extra look is neither final nor an overrun. Give one of the flags."
+            )
+        return self
+
+
+class Place(NamedTuple):
+    """In the trial's course."""
+
+    kind: str
+    look: int  # for an extra look or an overrun, the last planned one that was held
+    departures: dict[str, str]  # in words, by their kind
+
+
+def place_of(
+    look: int | None, declared: Declared, test: EfficacyTest, previous: Look | None, size: int
+) -> Place:
+    """`size` counts the outcomes or events in the data."""
+    looks, closed = test.design.looks, held(previous.history) if previous else []
+    last = closed[-1].look if closed else 0
+    if look is not None:
+        check_look(test.design, look)
+    elif not (declared.overrun or declared.extra or declared.final):
+        raise InputError(
+            "say which look this is (look= / --look), or --final, --extra or --overrun."
+        )
+    asked = len(looks) if declared.final else look or last + 1
+
+    found = {}
+    if previous and previous.decision.action in STOPS:
+        stop, said = underlying(previous.history), ACTIONS[previous.decision.action].lower()
+        ends = (0, *looks)[min(last, len(looks) - 1) : max(asked, last + 1) + 1]
+        small = size - (stop.size or 0) < _SMALL * (ends[-1] - ends[0]) and not declared.extra
+        if declared.overrun or small:
+            why = "" if declared.overrun else ", as they are under a tenth of a stage"
+            text = f"The newest data are an overrun{why}. They join the analysis that stopped."
+            return Place(OVERRUN, last, {OVERRUN: text})
+        if last >= len(looks) or (declared.extra and previous.decision.action == "efficacy"):
+            raise InputError(
+                f"the previous look ended the trial ({said}). To add the data that came after it, "
+                "give overrun=True / --overrun."
+            )
+        found["overruled"] = f"The previous look said: {said}. The trial has gone on."
+    elif declared.overrun:
+        raise InputError(
+            "an overrun follows a look that stopped the trial. Give that look as previous= / "
+            "--previous or, to end the trial with these data, give --final in place of --overrun."
+        )
+
+    if declared.extra:
+        if look not in (None, last, last + 1):
+            raise InputError(
+                f"an extra look needs no number. Drop look= / --look {look}, and give any look "
+                "before it as --previous."
+            )
+        text = "An extra look, which could only stop for futility, and spent no error."
+        return Place(EXTRA, last, found | {EXTRA: text})
+    if asked <= last:
+        raise InputError(
+            f"look {asked} cannot follow look {last}, the previous one given. Give a later look, "
+            "or --extra for one between planned looks. To do a look again, give the one before it."
+        )
+    if not (previous or asked == 1 or _needs_previous(asked, declared, test)):
+        return Place(PLANNED, asked, found)
+    if skipped := tuple(range(last + 1, asked)):
+        which = f"Look {skipped[0]} was" if len(skipped) == 1 else f"Looks {listed(skipped)} were"
+        merged = ", so this stage takes all the weight since the last one held" * test.has_stages
+        found["skipped"] = f"{which} skipped{merged}. The boundaries are as planned."
+    if declared.final:
+        found["final"] = "The trial was ended with these data."
+    return Place(PLANNED, asked, found)
+
+
+def _needs_previous(look: int, declared: Declared, test: EfficacyTest) -> bool:
+    """A forgotten `previous` would break the level, so a trial's first analysis must say so."""
+    weighted = test.design.enrichment and test.design.weights == "population"
+    if (test.has_stages or weighted) and not declared.reason:
+        why = (
+            f"the {test.name} test at look {look} needs to know whose outcomes are new"
+            if test.has_stages
+            else f"look {look} is weighted for any earlier enrichment"
+        )
+        raise InputError(
+            f"{why}, so it needs the folder of look {look - 1}, or of the last one held "
+            "(previous= / --previous). If none was held, say why (reason= / --reason)."
+        )
+    return test.has_stages or weighted

@@ -1,0 +1,102 @@
+"""The stages that a real trial has closed.
+
+A look fixes who is in its stage, and for times how long it saw each of them. Their values always
+come from the newest data, so a stage whose data have changed is tested again.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fkjax.compiler import alone
+from fkjax.data.record import Data
+from fkjax.model.basis import place_knots
+from fkjax.model.target import Patients
+from fkjax.monitoring.changes import Changes
+from fkjax.monitoring.match import identities, rows_of
+from fkjax.posterior.record import key_of
+from fkjax.trial.efficacy.base import EfficacyTest, Tested
+from fkjax.trial.enrichment import Criterion
+from fkjax.trial.inputs import Analyst
+from fkjax.trial.look import Plan
+
+
+class Stages(NamedTuple):
+    """The first two have a row for each closed stage, and a column for each patient."""
+
+    outcomes: np.ndarray  # as far as that look saw them, and NaN for those whom it did not
+    complete: np.ndarray
+    withdrawn: np.ndarray  # the `identities` of those who have left, and may yet return
+    unknown: int = 0  # the first stages, of which a look of an older format has no rows
+
+    @classmethod
+    def none(cls, data: Data) -> "Stages":
+        shape = 0, len(data.x)
+        return cls(np.zeros(shape), np.zeros(shape, bool), np.zeros(0, np.int64))
+
+    def closing(self, data: Data) -> "Stages":
+        """With one more, which has seen all of these data."""
+        outcomes = np.vstack([self.outcomes, data.outcome])
+        return self._replace(outcomes=outcomes, complete=np.vstack([self.complete, data.complete]))
+
+    def seen(self, data: Data) -> list[Patients]:
+        """The patients before the first stage that is known, and after each."""
+        now, found = data.patients, [data.patients.unseen]
+        for outcome, complete in zip(self.outcomes, self.complete, strict=True):
+            event = jax.tree.map(lambda _: complete, now.event)  # noqa: B023 (if there are any)
+            then: Any = {"outcome": np.nan_to_num(outcome), "used": ~np.isnan(outcome)}
+            found.append(data.coding.family.clock.as_at(now, now._replace(**then, event=event)))
+        return found
+
+
+class Carried(NamedTuple):
+    stages: Stages
+    stale: np.ndarray  # for each known stage, whether its data have changed
+    gained: np.ndarray  # and how many more patients it has
+    returned: np.ndarray  # whether each of today's patients is back after an absence
+    gone: np.ndarray  # the biomarkers of those who have just left
+
+
+def carried(stages: Stages, before: Data, changes: Changes, now: Data) -> Carried:
+    """The stages with today's patients. One who returns joins the first, which nothing chose."""
+    stays, shape = changes.partner >= 0, (len(stages.outcomes), len(now.x))
+    outcomes, complete = np.full(shape, np.nan), np.zeros(shape, bool)
+    outcomes[:, changes.partner[stays]] = stages.outcomes[:, stays]
+    complete[:, changes.partner[stays]] = stages.complete[:, stays]
+
+    withdrawn, returned = stages.withdrawn, np.zeros(len(now.x), bool)
+    if len(withdrawn):
+        new = np.setdiff1d(np.arange(len(now.x)), changes.partner)
+        keys = identities(rows_of(now)[new], now.ids is not None)
+        back, first, _ = np.intersect1d(keys, withdrawn, return_indices=True)
+        returned[new[first]], withdrawn = True, np.setdiff1d(withdrawn, back)
+        outcomes[:, returned], complete[:, returned] = now.outcome[returned], now.complete[returned]
+    withdrawn = np.union1d(withdrawn, identities(rows_of(before)[~stays], before.ids is not None))
+
+    clock, views = now.coding.family.clock, Stages(outcomes, complete, withdrawn).seen(now)[1:]
+    for k, view in enumerate(views):
+        outcomes[k], complete[k] = np.where(view.used, view.outcome, np.nan), clock.complete(view)
+    were, are = ~np.isnan(stages.outcomes), ~np.isnan(outcomes)
+    stale = np.any(were & changes.touched, axis=1) | returned.any()
+    found = Stages(outcomes, complete, withdrawn, stages.unknown)
+    return Carried(found, stale, are.sum(axis=1) - were.sum(axis=1), returned, before.x[~stays])
+
+
+class Closed(NamedTuple):
+    """How one stage was tested."""
+
+    look: int  # from 1
+    seed: int
+    criterion: Criterion  # by which its cohort was enrolled
+
+
+def retested(
+    test: EfficacyTest, analyst: Analyst, stage: Closed, past: Tested, data: Data, seen: Any
+) -> Tested:
+    """`seen` has the patients before the stage, and after it."""
+    plan = Plan.of(analyst, test.following(stage.criterion), stage.look - 1, ())
+    patients = data.snapshot(*seen)._replace(subgroup=stage.criterion.subgroup)
+    basis = alone(place_knots, (analyst.layout,), patients.now.x, patients.now.used)
+    own = key_of(stage.seed, stage.look), past, patients, basis
+    return plan.test.step_in_full((analyst, plan.rules, *plan.given), *own)

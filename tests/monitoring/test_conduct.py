@@ -1,0 +1,336 @@
+"""A trial as it really goes: each rule for a departure from the plan."""
+
+import re
+from functools import cache
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings, strategies as st
+from scipy import stats
+
+import fkjax
+from fkjax import FkjaxWarning, InputError
+from fkjax.monitoring import conduct
+from fkjax.monitoring.interim import look_of
+from fkjax.study.spec import family_of
+from tests.examples import (
+    BINARY,
+    CERTIFIED,
+    DATA,
+    RANDOMISED,
+    STUDY,
+    Z,
+    binomial_error,
+    slow,
+    trial,
+)
+from tests.monitoring import messy
+
+pytestmark = pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
+
+CASES = DATA / "cases" / "looks"
+PLANS = {"posterior": STUDY, "randomisation": RANDOMISED, "subgroups": CERTIFIED}
+NULL = trial(lambda x, z: 0 * x, seed=5).assign(id=range(300))
+STEP = trial(lambda x, z: 3 * (x > 0.7) - 1, n=900, seed=1).assign(id=range(900))
+
+
+def look(study, data, number=None, previous=None, **options):
+    options = {"method": "cutoff", "treated": 1, "id": "id", "draws": 500} | options
+    return fkjax.interim(study, data, look=number, previous=previous, **options)
+
+
+def case(study, file, number=None, previous=None, **options):
+    files = CASES / f"{study}.toml", CASES / f"{file}.csv"
+    return fkjax.interim(*files, method="fk", look=number, previous=previous, draws=500, **options)
+
+
+@cache
+def opening(study, file):
+    return case(study, file, 1)
+
+
+@pytest.mark.slow
+def test_the_cases_of_means():
+    corrected = case("means", "corrected-2", 2, first := opening("means", "wrong-1"))
+    assert (corrected.decision.action, round(corrected.decision.z, 1)) == ("no-efficacy", 0.7)
+    one, two = corrected.to_dict()["history"]
+    assert (one["z"], two["changes"]) == (first.decision.z, {"outcome corrected": [20, 0]})
+    assert re.search(rf"{one['z']:.3f} +{one['now']['z']:.3f}", corrected.summary())
+
+    with pytest.warns(FkjaxWarning, match="an overrun, as they are under a tenth"):
+        overrun = case("means", "overrun", 2, opening("means", "stopped-1"))
+    assert (overrun.decision.action, overrun.decision.look, overrun.n) == ("efficacy", 1, 252)
+    assert overrun.decision.z == pytest.approx(4, abs=0.3)
+
+    with pytest.warns(FkjaxWarning, match="--enrolled everyone"):
+        assumed = case("means", "overruled-2", 2, first := opening("means", "enrich-1"))
+    told = case("means", "overruled-2", 2, first, enrolled="everyone")
+    shares = [each.decision.prevalence for each in (assumed, told)]
+    assert shares == pytest.approx([0.11, 0.29], abs=0.03)
+
+
+@pytest.mark.slow
+def test_the_cases_of_times():
+    first = opening("times", "events-80")
+    whole = case("times", "events-160", 2, first)
+    withdrawn = case("times", "events-160-withdrawn", 2, first)
+    assert whole.decision.z == pytest.approx(1.94, abs=0.04)
+    assert withdrawn.decision.z == pytest.approx(1.94, abs=0.12)
+    assert look_of(withdrawn).entry.changes == {"withdrawn or missing": [1, 0]}
+
+    revoked = case("times", "events-160-revoked", 2, first)
+    assert look_of(revoked).entry.changes == {"event taken back": [1, 8]}
+    then, now = (pd.read_csv(CASES / f"events-{name}.csv") for name in ("80", "160-revoked"))
+    mended = then.assign(died=then["died"] * now["died"])  # as look 1 should have had it
+    right = fkjax.interim(CASES / "times.toml", mended, method="fk", look=1, draws=500)
+    assert revoked.to_dict()["earlier_p_values"] == [pytest.approx(right.p_value)]
+
+    late = case("times", "events-160", 2, opening("times", "events-80-late"))
+    assert sum(look_of(late).entry.changes["event reported late"]) == 19
+    assert late.decision.z == pytest.approx(1.94, abs=0.1)
+
+
+@pytest.mark.slow
+def test_the_cases_of_skipped_and_extra_looks():
+    first = opening("times-three", "events-60")
+    skipping = case("times-three", "events-160", 3, first)
+    stages = stats.norm.isf([first.p_value, skipping.p_value])
+    assert skipping.decision.z == pytest.approx(np.sqrt([60 / 160, 100 / 160]) @ stages)
+    assert skipping.decision.boundary == look_of(first).test.boundaries[2]
+
+    extra = case("times-three", "events-80", 2, first, extra=True)
+    assert (extra.decision.action, extra.decision.z, extra.decision.look) == ("continue", None, 1)
+    assert case("times-three", "events-160", 3, extra).decision == skipping.decision
+
+
+@pytest.mark.parametrize(
+    "study",
+    [RANDOMISED, CERTIFIED, slow(BINARY.vary("cutoff", test="subgroups", subgroups=["x > 0.7"]))],
+    ids=["randomisation", "subgroups", "binary"],
+)
+def test_corrections_and_withdrawals_give_the_trial_that_never_had_them(study, tmp_path):
+    study = study.vary("cutoff", futility=1, enrichment=False, spending=[0, 0, 0.05])
+    right = NULL.assign(y=NULL["y"] > 1) if study.outcome.family == "binary" else NULL
+    wrong = right.copy()
+    wrong.loc[:5, "y"], wrong.loc[6, "x"] = right["y"].max(), 0.99
+    wrong.loc[[7, 107], "arm"] = 1 - right["arm"][[7, 107]]
+    exports = {"wrong": [wrong[:100], wrong[:200].drop(8), right.drop([8, 150])]}
+    exports["right"] = [right[:size].drop([8, 150], errors="ignore") for size in (100, 200, 300)]
+    found = {}
+    for name, files in exports.items():
+        for number, data in enumerate(files, 1):
+            found[name] = look(study, data, number, found.get(name), seed=number)
+            if name == "wrong":
+                found[name].save(tmp_path / f"{number}.nc")
+                found[name] = fkjax.load(tmp_path / f"{number}.nc")
+    assert found["wrong"].decision == found["right"].decision
+    mended, clean = (found[name].to_dict()["history"] for name in exports)
+    assert [each["now"] for each in mended[1:]] == [each["now"] for each in clean[1:]]
+    assert mended[0]["z"] != mended[0]["now"]["z"]
+    assert sum(mended[2]["changes"]["arm corrected"]) == 2
+
+
+def test_an_event_stays_in_the_stage_that_saw_it():
+    from fkjax.families.survival import SURVIVAL
+    from fkjax.model.target import Patients
+
+    def patients(times, events):
+        return Patients(
+            np.zeros((6, 1)), np.zeros(6), np.array(times), np.ones(6, bool), np.array(events) == 1
+        )
+
+    # Redated, taken back, reported late, after the look, on its last day, and still followed.
+    then = patients([3.0, 3, 5, 5, 5, 5], [1, 1, 0, 0, 0, 0])
+    seen = SURVIVAL.clock.as_at(patients([8.0, 9, 4, 7, 5, 9], [1, 0, 1, 1, 1, 0]), then)
+    assert (seen.outcome.tolist(), seen.event.tolist()) == ([8, 3, 4, 5, 5, 5], [1, 0, 1, 0, 0, 0])
+
+
+def test_very_much_change_needs_a_reason():
+    first, data = look(RANDOMISED, NULL[:100], 1), NULL[:200]
+
+    def changed(count):
+        return data.assign(y=data["y"] + (data["id"] < count))
+
+    with pytest.warns(FkjaxWarning, match="the data of 15 have changed"):
+        look(RANDOMISED, changed(15), 2, first)
+    for spoiled in (changed(16), data[16:]):
+        with pytest.raises(InputError, match="of 16 have changed.*--reason"):
+            look(RANDOMISED, spoiled, 2, first)
+    found = look(RANDOMISED, changed(16), 2, first, reason=" One site's scale was off. ")
+    assert found.to_dict()["history"][-1]["reason"] == "One site's scale was off."
+    for spoiled in (changed(100), data.eval("x = 100 * x"), data.eval("id = id + 1000")):
+        with pytest.raises(InputError, match=r"another unit|cannot be found"):
+            look(RANDOMISED, spoiled, 2, first, reason="It is right.")
+    with pytest.warns(FkjaxWarning, match="say why"):  # this test rests on no earlier data
+        look(STUDY, changed(16), 2, look(STUDY, NULL[:100], 1))
+
+
+@pytest.mark.parametrize("test", PLANS)
+def test_efficacy_stands_whatever_comes_after(test):
+    study = PLANS[test].vary("cutoff", **{} if test == "posterior" else {"spending": "pocock"})
+    stop = look(study, STEP[:100], 1)
+    assert stop.decision.action == "efficacy"
+    late = STEP[100:160].eval("y = y - 9 * arm")
+    for flags in ({"overrun": True}, {"number": 2}):
+        after = look(study, pd.concat([STEP[:100], late]), previous=stop, **flags)
+        assert (after.decision.action, after.n) == ("efficacy", 160)
+        assert re.search("The decision of look 1 stands.*which is below the", after.summary())
+        for name in ("claim", "claim_bound", "certified"):
+            assert getattr(after.decision, name) == getattr(stop.decision, name)
+
+
+@pytest.mark.parametrize("test", PLANS)
+def test_unplanned_analyses_cannot_show_efficacy_and_leave_no_mark(test, tmp_path):
+    study, harm = PLANS[test].vary("cutoff", enrichment=False), NULL[:100].eval("y = y - arm")
+    stop = look(study, harm, 1)
+    data = pd.concat([harm, NULL[100:].eval("y = y + 9 * arm")])
+    overrun = look(study, data[:180], previous=stop, overrun=True)
+    extra = look(study, data[:190], previous=overrun, extra=True, out=tmp_path)
+    actions = [each.decision.action for each in (stop, overrun, extra)]
+    assert (actions, overrun.decision.certified or None) == (
+        ["futility", "futility", "continue"],
+        None,
+    )
+    assert "at or above the" in overrun.summary()
+    assert (
+        look(study, data[:200], 2, tmp_path).decision == look(study, data[:200], 2, stop).decision
+    )
+    assert look(study, harm[:60], extra=True).decision.action == "futility"
+
+
+def test_a_final_look_takes_all_that_remains():
+    study = CERTIFIED.vary("all", looks=[100, 200, 400], futility=1, type1=0.025)
+    first = look(study, NULL[:100], 1, method="all")
+    with pytest.warns(FkjaxWarning, match="small stage with a large weight"):
+        last = look(study, NULL[:160], 2, first, method="all", final=True).decision
+    arms = [
+        [rows.query(f"arm == {a}")["y"] for a in (1, 0)] for rows in (NULL[:100], NULL[100:160])
+    ]
+    stages = [stats.ttest_ind(*each).statistic for each in arms]
+    assert (last.look, last.action, last.error_spent) == (3, "no-efficacy", pytest.approx(0.025))
+    assert last.z == pytest.approx(np.sqrt([0.25, 0.75]) @ stages, rel=0.06)  # which it widens
+
+    with pytest.raises(InputError, match="If none was held, say why"):
+        look(study, NULL[:100], method="all", final=True)
+    only = look(study, NULL[:100], method="all", final=True, reason="The funds ran out.")
+    assert only.decision.z == pytest.approx(stages[0], rel=0.06)
+
+
+def test_repeated_intervals_match_rpact():
+    """Its reference has an SD of 1. Ours are wider by the allowance for small samples."""
+    study, stages, last = CERTIFIED.vary("all", looks=[150, 300], type1=0.025), [], None
+    for size, gap, right in ((75, 0.25, [-0.2338, 0.7338]), (120, 0.2, [0.0214, 0.4228])):
+        noise, arm = (
+            np.tile(stats.zscore(np.linspace(0, 1, size), ddof=1), 2),
+            np.repeat([0, 1], size),
+        )
+        stages.append(pd.DataFrame({"arm": arm, "y": noise + gap * arm}))
+        data = pd.concat(stages, ignore_index=True).reset_index(names="id")
+        last = look(study, data, len(stages), last, method="all")
+        found = look_of(last).entry.interval
+        assert found == pytest.approx(right, abs=0.012)
+        assert np.ptp(found) > np.ptp(right)
+
+
+def test_who_was_really_enrolled_sets_the_weights_and_the_subgroups(tmp_path):
+    study = CERTIFIED.vary(
+        "cutoff", spending=[0, 0, 0.05], subgroups=["x > 0.4", "x > 0.7", "x < 0.7"]
+    )
+    first, rest = look(study, STEP[:100], 1), STEP[100:]
+    assert first.decision.eligibility == "x > 0.7"
+
+    def tested(found):
+        bounds = look_of(found).state.tested[-1].carried["upper"]
+        return [name for name, x in zip(look_of(found).test.menu.names, bounds) if np.isfinite(x)]  # noqa: B905
+
+    data = pd.concat([STEP[:100], rest[rest["x"] > 0.3][:100]])
+    second = look(study, data, 2, first, enrolled="x > 0.3", out=tmp_path)
+    assert tested(look(study, data, 2, first)) == ["x > 0.7"]
+    assert tested(second) == ["x > 0.4", "x > 0.7"]
+    weights = 1 / (100 + 100 * (data["x"] > 0.3) / np.mean(STEP["x"][:100] > 0.3))
+    assert second.decision.prevalence == pytest.approx(np.average(data["x"] > 0.7, weights=weights))
+    assert fkjax.load(tmp_path).decide(second.design, 2) == second.decision
+
+    data = pd.concat([data, rest[-100:]])
+    assert tested(look(study, data, 3, tmp_path, enrolled="everyone")) == ["x > 0.4", "x > 0.7"]
+    for text, message in [
+        ("x < 0.7", "no subgroup that is still in the test"),
+        ("x > 7", "no earlier patient meets"),
+        ("x", "not true or false"),
+        ("y > 0", "unknown biomarker 'y'"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            look(study, data, 3, second, enrolled=text)
+
+
+_STEPS = st.fixed_dictionaries(
+    {"count": st.sampled_from([0, 3, 40, 100])},
+    optional={
+        "look": st.integers(1, 3),
+        **dict.fromkeys(["overrun", "extra", "final"], st.sampled_from([False, False, True])),
+        "enrolled": st.sampled_from([*messy.CUTS, "x < 0.2"]),
+        "reason": st.just("It went so."),
+    },
+)
+
+
+@pytest.mark.parametrize("family", ["gaussian", slow("survival")])
+@settings(max_examples=25)
+@given(
+    test=st.sampled_from(list(PLANS)),
+    steps=st.lists(_STEPS, min_size=3, max_size=6),
+    seed=st.integers(0, 99),
+)
+def test_any_departures_end_in_a_decision_or_a_way_on(family, test, steps, seed):
+    study, last = messy.plan(family, test, 0.2, (0.5, 0.8, 1)), None
+    database = messy.Database(family_of(study), np.random.default_rng(seed), slanted=False)
+    database.enrol(60, 0)
+
+    def hold(count, **flags):
+        database.enrol(count, 0)
+        data = database.export()
+        columns = {
+            "id": data.ids,
+            "x": data.x[:, 0],
+            "arm": data.arm.astype(int),
+            "y": data.outcome,
+        }
+        columns |= {} if data.event is None else {"event": data.event}
+        return look(study, columns, flags.pop("look", None), last, **flags)
+
+    with messy.quickly():
+        for step in steps:
+            try:
+                found = hold(**step)
+            except InputError as error:
+                assert re.search(r"--\w+|\. Give ", str(error))  # noqa: PT017
+                continue
+            earlier = look_of(last).history if last else ()
+            assert look_of(found).history[:-1] == earlier
+            shown = any(entry.action == "efficacy" for entry in earlier)
+            if shown or look_of(found).entry.kind != "planned":
+                assert (found.decision.action == "efficacy") == shown
+            last = found
+        stopped = last is not None and last.decision.action in messy.STOPS
+        ending = hold(20, reason="The end.", **{"overrun" if stopped else "final": True})
+        assert ending.decision.action in messy.STOPS
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "test"), [("gaussian", "subgroups"), ("survival", "randomisation")]
+)
+def test_the_level_survives_and_stale_stages_break_it(family, test):
+    """`benchmarks/conduct.py` has the long version."""
+    study, level = messy.plan(family, test, 0.2, (0, 0.5, 1)), 0.2
+
+    def limit(count):
+        return level + Z * binomial_error(level, count)
+
+    wins, kinds = zip(*messy.trials(study, 250, slanted=True), strict=True)
+    assert level / 4 < np.mean(wins) < limit(250)
+    assert {"skipped", "final", "extra", "overrun", "overruled", "enrolled"} <= set().union(*kinds)
+    with mock.patch.object(conduct, "_reworked", lambda previous, *_: previous.onward.tested):
+        assert np.mean([won for won, _ in messy.trials(study, 100, slanted=True)]) > limit(100)
