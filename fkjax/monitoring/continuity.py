@@ -103,7 +103,7 @@ def off_plan(data: Data, occasion: Occasion) -> Iterator[tuple[str, str]]:
         text += " A small stage with a large weight has little power."
     nearest = int(np.abs(n - expected).argmin()) + 1
     doubtful = nearest != look and abs(n / expected[nearest - 1] - 1) <= _OFF_PLAN
-    yield "size", text + f" Is this look {nearest}?" * doubtful
+    yield "size", text + f" Is this look {nearest}?" * bool(doubtful)
 
 
 def unscreened(data: Data, before: Data, occasion: Occasion) -> Iterator[tuple[str, str]]:

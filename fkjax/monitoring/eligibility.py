@@ -1,6 +1,7 @@
 """The file that can go to the sites. It says who may enter, and holds no patient and no effect."""
 
 import json
+import os
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -104,7 +105,7 @@ def eligibility_text(look: Look) -> str:
 
 
 def is_eligibility_file(path: Any) -> bool:
-    return isinstance(path, PathLike) and Path(path).suffix.lower() == ".json"
+    return isinstance(path, str | os.PathLike) and Path(path).suffix.lower() == ".json"
 
 
 def read_eligibility(path: PathLike) -> Eligibility:

@@ -93,7 +93,7 @@ def test_corrections_follow_a_stored_look():
 
     first = after(1, revoked=5)["history"][0]
     assert abs(first["z"] - first["now"]["z"]) > 0.05
-    with pytest.raises(fkjax.InputError, match="kept too little of looks 1 to 2.*--reason"):
+    with pytest.raises(fkjax.InputError, match=r"kept too little of looks 1 to 2.*--reason"):
         after(2, revoked=5)
     history = after(2, revoked=5, reason="Their exports are lost.")["history"]
     assert [entry["z"] for entry in history] == [entry["now"]["z"] for entry in history]

@@ -20,7 +20,7 @@ from fkjax.data.reader import Request, checked_data
 from fkjax.families.cox import partial_likelihood
 from fkjax.families.members import family_named
 from fkjax.model.padding import pad_rows, padded
-from fkjax.monitoring.continuity import check_sequel
+from fkjax.monitoring.changes import changes_of
 from fkjax.numpyro import FreeKnotKernel, Terms
 from fkjax.posterior.posterior import fit_of
 from fkjax.tables.options import Selection
@@ -144,9 +144,8 @@ def test_censored_patients_may_be_followed_further_but_not_altered():
     data = timed()
     cut = data["y"] > 10
     before = look(data.assign(y=data["y"].clip(upper=10), died=data["died"] * ~cut))
-    assert check_sequel(before, look(data)) == ()
-    (note,) = check_sequel(before, look(data.assign(x=data["x"] + cut)))
-    assert f" {cut.sum()} are absent or have another" in note.text
+    assert changes_of(before, look(data)).changed == 0
+    assert changes_of(before, look(data.assign(x=data["x"] + cut))).changed == cut.sum()
 
 
 def test_hazards_that_cross_are_warned_of():

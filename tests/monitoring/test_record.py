@@ -5,6 +5,7 @@ import hashlib
 import html
 import json
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -43,7 +44,7 @@ def numbers_in(folder):
 
 def test_later_folders_hold_nothing_of_a_patient_who_withdrew(tmp_path):
     study = RANDOMISED.vary("bma", spending=[0, 0, 0.05], futility=1)
-    data = STEP[:300].assign(id=lambda d: "P" + d["id"].astype(str) + "Q")
+    data = STEP[:300].assign(id=lambda d: "patient-" + d["id"].astype(str) + "-here")
     secret = data.loc[7, ["x", "y"]] = [1.0987654321, 12.3456789]  # where the spline ends
     exports, previous = [data[:100], data[:200].drop(7), data.drop(7)], None
     for number, export in enumerate(exports, 1):
@@ -51,7 +52,7 @@ def test_later_folders_hold_nothing_of_a_patient_who_withdrew(tmp_path):
         previous = tmp_path / str(number)
         held = np.isclose(numbers_in(previous)[:, None], secret, rtol=2e-7, atol=0).any(axis=0)
         assert held.tolist() == [number == 1] * 2
-        assert not any(b"P7Q" in path.read_bytes() for path in previous.iterdir())
+        assert not any(b"patient-7-here" in path.read_bytes() for path in previous.iterdir())
     assert [entry.action for entry in look_of(found).history[:2]] == ["enrich"] * 2
     assert len(look_of(found).stages.withdrawn) == 1
 
@@ -182,11 +183,14 @@ def test_median_times_match_scipy():
     from fkjax.tables.table import read_table
 
     table = pd.read_csv(DATA / "cases" / "looks" / "events-160.csv")
-    request = Request(outcome="months", treatment="arm", event="died", family=SURVIVAL)
+    request = Request(
+        outcome="months", treatment="arm", event="died", family=SURVIVAL, treated="drug"
+    )
     found = outcomes_by_arm(read_data(read_table(table), fkjax.Model(), request).data)
     for (_, rows), column in zip(table.groupby("arm"), found.columns[1:], strict=True):
         curve = stats.ecdf(stats.CensoredData.right_censored(rows["months"], rows["died"] == 0)).sf
-        assert float(found[column][2]) == curve.quantiles[np.argmax(curve.probabilities <= 0.5)]
+        halved = curve.probabilities.round(12) <= 0.5
+        assert float(found[column][2]) == curve.quantiles[halved.argmax()]
 
 
 def test_a_p_value_at_its_floor_is_a_limit():
@@ -212,9 +216,9 @@ def test_letters_that_the_font_lacks_reach_the_reader(tmp_path):
         write_folder(posterior, tmp_path, overwrite=False)
 
 
-@pytest.mark.filterwarnings("error:Sampling")
 def test_a_dear_request_says_so_before_it_starts(monkeypatch):
     monkeypatch.setattr("fkjax.posterior.chains._Chains", None)  # so that starting would fail
+    warnings.filterwarnings("error", "Sampling")
     sites = trial(n=2000).assign(site=[f"s{k % 200}" for k in range(2000)])
     with pytest.raises(FkjaxWarning, match=r"4,000,000 draws will take about .* minutes and 1\d"):
         fit(NULL, draws=1_000_000)
