@@ -8,7 +8,7 @@ import numpy as np
 from fkjax.data.flow import by_arm
 from fkjax.data.record import Data
 from fkjax.errors import InputError
-from fkjax.monitoring.match import ARM, BIOMARKERS, STRATUM, both_named, match, rows_of
+from fkjax.monitoring.match import ARM, BIOMARKERS, both_named, match, rows_of
 
 WITHDRAWN, RETURNED, OTHER_ARM = "withdrawn or missing", "back in the data", "arm corrected"
 _OUTCOME, _BIOMARKER = "outcome corrected", "biomarker corrected"
@@ -55,9 +55,22 @@ def _differences(before: Data, now: Data, partner: np.ndarray, slack: float) -> 
         _LATE: complete & ~before.complete,
         _REVOKED: ~complete & before.complete,
         _BIOMARKER: differ(old[:, BIOMARKERS:], new[:, BIOMARKERS:]).any(axis=1),
-        "stratum corrected": (old[:, STRATUM] != new[:, STRATUM]) & same_strata(before, now),
+        "stratum corrected": _moved(before.stratum, now.stratum[partner])
+        & same_strata(before, now),
     }
     return {WITHDRAWN: partner < 0} | {name: who & (partner >= 0) for name, who in found.items()}
+
+
+def _moved(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Who has left the rest of their stratum. A new label for all of them is no change."""
+    commonest = np.array([np.bincount(new[old == each]).argmax() for each in range(old.max() + 1)])
+    return np.asarray(new != commonest[old])
+
+
+def untraceable(before: Data, now: Data, changes: Changes) -> bool:
+    """Whether too many are missing to have withdrawn. Without identifiers, they may look new."""
+    most = (_MOST if both_named(before, now) else _NAMELESS) * len(before.x)
+    return bool(changes.kinds[WITHDRAWN].sum() > max(FEW, most))
 
 
 def same_strata(before: Data, now: Data) -> bool:
@@ -77,7 +90,7 @@ def require_same_trial(before: Data, now: Data, changes: Changes, strict: bool) 
         )
     if not strict:
         return
-    if lost > max(FEW, (_MOST if both_named(before, now) else _NAMELESS) * total):
+    if untraceable(before, now, changes):
         raise InputError(
             f"{lost:,} {whose} cannot be found, so the test cannot tell whose "
             "outcomes are new. Give all the patients so far, with their outcomes, and the same "

@@ -54,6 +54,14 @@ def history_table(look: Look) -> pd.DataFrame:
     return table.loc[:, (table != "").any()]
 
 
+def changes_so_far(look: Look) -> dict[str, np.ndarray]:
+    """The treated and the controls, over all the analyses."""
+    found: dict[str, np.ndarray] = {}
+    for kind, counts in (pair for entry in look.history for pair in entry.changes.items()):
+        found[kind] = found.get(kind, 0) + np.array(counts)
+    return found
+
+
 def _figure(value: Any, style: str = ".3f") -> str:
     return "" if value is None else format(value, style)
 

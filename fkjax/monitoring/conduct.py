@@ -85,6 +85,8 @@ def _follow(
     changes = changed.changes_of(before, data)
     changed.require_same_trial(before, data, changes, strict=test.has_stages)
     moved, counts = carried(previous.stages, before, changes, data), changes.counts
+    if changed.untraceable(before, data, changes):  # so the cohorts are taken to be as they were
+        moved = moved._replace(gained=0 * moved.gained)
     if moved.returned.any():
         counts = counts | {changed.RETURNED: by_arm(data.arm[moved.returned])[:2]}
     if not counts:

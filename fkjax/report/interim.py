@@ -35,7 +35,7 @@ def closed_report(interim: Interim, source: str) -> str:
         warnings=grave_notes(look),
         estimate=[*chronicle.hindsight(look), *estimate(look)],
         reasons=reasons(look),
-        flow=summary.flow_parts(fit),
+        flow=[*summary.flow_parts(fit), *_changes(look)],
         baseline=patients.baseline_by_arm(fit.model, fit.data),
         outcomes=patients.outcomes_by_arm(fit.data),
         overall=list(_overall(look)),
@@ -66,9 +66,9 @@ def open_report(look: Look) -> str:
         for entry in look.history
     ]
     quality = {name: sum(counts) for name, counts in look.fit.flow.counts.items()}
-    for name, counts in look.entry.changes.items():
+    for name, counts in chronicle.changes_so_far(look).items():
         if name != changes.OTHER_ARM:
-            quality[f"since the previous analysis: {name}"] = sum(counts)
+            quality[f"changed after an analysis: {name}"] = int(counts.sum())
     return render(
         "open.html",
         now=None,
@@ -94,6 +94,13 @@ def _whole(value: object) -> str:
 def _title(look: Look) -> str:
     final = look.entry.kind == OVERRUN or look.entry.look == len(look.design.looks)
     return "Final analysis" if final else "Interim analysis"
+
+
+def _changes(look: Look) -> Iterator[pd.DataFrame]:
+    if rows := [(kind, *n, n.sum()) for kind, n in chronicle.changes_so_far(look).items()]:
+        yield pd.DataFrame(
+            rows, columns=["changed after an analysis", "treated", "control", "total"]
+        )
 
 
 def _overall(look: Look) -> Iterator[str]:

@@ -266,6 +266,25 @@ def test_who_was_really_enrolled_sets_the_weights_and_the_subgroups(tmp_path):
             look(study, data, 3, second, enrolled=text)
 
 
+def test_the_weights_outlast_a_formula_and_patients_who_cannot_be_traced(tmp_path):
+    study, rest = STUDY.vary("cutoff", efficacy=1), STEP[100:]
+    cohorts = [STEP[:100], rest[rest["x"] > 0.3][:100], rest[rest["x"] > 0.7][-100:]]
+    data, first = pd.concat(cohorts).drop(columns="id"), look(study, cohorts[0], 1)
+    second = look(study, data[:200], 2, first, enrolled="x > 0.3", id=(), out=tmp_path)
+    x, shares = data["x"], [np.mean(cohorts[0]["x"] > 0.3), second.decision.prevalence]
+    weights = 1 / (1 + (x > 0.3) / shares[0] + (x > 0.7) / shares[1])
+    for export in (data, data.eval("x = x * 1.00001").eval("y = y + 0.001")):
+        found = look(study, export, 3, tmp_path, id=()).decision.prevalence
+        assert found == pytest.approx(np.average(x > 0.7, weights=weights))
+
+
+def test_new_labels_for_the_strata_are_no_correction():
+    data = NULL.assign(site=NULL["id"] % 3)
+    first = look(RANDOMISED, data[:100], 1, strata="site")
+    data = data[:200].assign(site=np.array(list("cab"))[(data["site"] + (data["id"] == 4))[:200]])
+    assert sum(look_of(look(RANDOMISED, data, 2, first)).entry.changes["stratum corrected"]) == 1
+
+
 _STEPS = st.fixed_dictionaries(
     {"count": st.sampled_from([0, 3, 40, 100])},
     optional={
