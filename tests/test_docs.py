@@ -34,6 +34,8 @@ def test_the_walkthrough(tmp_path):
     assert "Look 1 of 2. Continue, enrolling only patients with marker ≥ 20." in output
     assert "The treatment benefits patients with marker ≥ 20, lowering score by" in output
     assert "Look 2 of 2. Stop for efficacy." in output
+    assert "outcome corrected: 0 treated, 1 control" in output
+    assert "The decision of look 2 stands." in output
 
 
 @pytest.mark.docs

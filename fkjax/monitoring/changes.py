@@ -49,14 +49,14 @@ def _differences(before: Data, now: Data, partner: np.ndarray, slack: float) -> 
         spread = np.std(np.where(np.isfinite(old), old, 0), axis=0)
         return ~np.isclose(old, new, rtol=1e-6, atol=slack * spread)
 
+    moved = _moved(before.stratum, now.stratum[partner]) & same_strata(before, now)
     found = {
         OTHER_ARM: old[:, ARM] != new[:, ARM],
         _OUTCOME: differ(then.outcome, seen.outcome) & (complete == before.complete),
         _LATE: complete & ~before.complete,
         _REVOKED: ~complete & before.complete,
         _BIOMARKER: differ(old[:, BIOMARKERS:], new[:, BIOMARKERS:]).any(axis=1),
-        "stratum corrected": _moved(before.stratum, now.stratum[partner])
-        & same_strata(before, now),
+        "stratum corrected": moved,
     }
     return {WITHDRAWN: partner < 0} | {name: who & (partner >= 0) for name, who in found.items()}
 

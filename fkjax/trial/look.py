@@ -121,15 +121,16 @@ def weights_of(state: TrialState, patients: Snapshot, run: Run) -> Float[Array, 
     if len(state.criteria) == 1:
         return patients.weights
     eligible = [run(Criterion.admits, (), each, patients.now.x) for each in state.criteria]
-    bare = [Criterion(each.enrolled, prevalence=each.prevalence) for each in state.criteria]
-    return run(_weigh, (), bare, eligible, patients.weights)  # type: ignore[no-any-return]
+    pasts = [(each.enrolled, each.prevalence) for each in state.criteria]
+    return run(_weigh, (), pasts, eligible, patients.weights)  # type: ignore[no-any-return]
 
 
-def _weigh(criteria: list[Criterion], eligible: list[Array], weights: Array) -> Array:
-    totals = pairwise([*(each.enrolled for each in criteria), jnp.sum(weights > 0)])
+def _weigh(pasts: list[tuple[Any, Any]], eligible: list[Array], weights: Array) -> Array:
+    """`pasts` has the number enrolled as each criterion was set, and its prevalence."""
+    totals = pairwise([*(enrolled for enrolled, _ in pasts), jnp.sum(weights > 0)])
     cohorts = [
-        Cohort(jnp.maximum(after - before, 0), admitted, criterion.prevalence)
-        for (before, after), admitted, criterion in zip(totals, eligible, criteria, strict=True)
+        Cohort(jnp.maximum(after - before, 0), admitted, prevalence)
+        for (before, after), admitted, (_, prevalence) in zip(totals, eligible, pasts, strict=True)
     ]
     return weights * population_weights(cohorts)
 

@@ -182,6 +182,7 @@ def test_efficacy_stands_whatever_comes_after(test):
 
 
 @pytest.mark.parametrize("test", PLANS)
+@pytest.mark.slow
 def test_unplanned_analyses_cannot_show_efficacy_and_leave_no_mark(test, tmp_path, monkeypatch):
     monkeypatch.setattr("fkjax.trial.efficacy.arrangements._MOST_WORK", 0)  # as z is off the scale
     study, harm = PLANS[test].vary("cutoff", enrichment=False), NULL[:100].eval("y = y - arm")
@@ -201,6 +202,7 @@ def test_unplanned_analyses_cannot_show_efficacy_and_leave_no_mark(test, tmp_pat
     assert look(study, harm[:60], extra=True).decision.action == "futility"
 
 
+@pytest.mark.slow
 def test_a_final_look_takes_all_that_remains():
     study = CERTIFIED.vary("all", looks=[100, 200, 400], futility=1, type1=0.025)
     first = look(study, NULL[:100], 1, method="all")
@@ -219,6 +221,7 @@ def test_a_final_look_takes_all_that_remains():
     assert only.decision.z == pytest.approx(stages[0], rel=0.06)
 
 
+@pytest.mark.slow
 def test_repeated_intervals_match_rpact():
     """Its reference has an SD of 1. Ours are wider by the allowance for small samples."""
     study, stages, last = CERTIFIED.vary("all", looks=[150, 300], type1=0.025), [], None
@@ -235,6 +238,7 @@ def test_repeated_intervals_match_rpact():
         assert 1 < np.ptp(found) / np.ptp(right) < 1.03
 
 
+@pytest.mark.slow
 def test_who_was_really_enrolled_sets_the_weights_and_the_subgroups(tmp_path):
     study = CERTIFIED.vary(
         "cutoff", spending=[0, 0, 0.05], subgroups=["x > 0.4", "x > 0.7", "x < 0.7"]
@@ -266,6 +270,7 @@ def test_who_was_really_enrolled_sets_the_weights_and_the_subgroups(tmp_path):
             look(study, data, 3, second, enrolled=text)
 
 
+@pytest.mark.slow
 def test_the_weights_outlast_a_formula_and_patients_who_cannot_be_traced(tmp_path):
     study, rest = STUDY.vary("cutoff", efficacy=1), STEP[100:]
     cohorts = [STEP[:100], rest[rest["x"] > 0.3][:100], rest[rest["x"] > 0.7][-100:]]
@@ -296,7 +301,8 @@ _STEPS = st.fixed_dictionaries(
 )
 
 
-@pytest.mark.parametrize("family", ["gaussian", slow("survival")])
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["gaussian", "survival"])
 @settings(max_examples=15, phases=[Phase.generate])
 @given(
     test=st.sampled_from(list(PLANS)),

@@ -42,6 +42,7 @@ def numbers_in(folder):
     return np.abs(np.concatenate([written, *(a.ravel() for a in arrays if a.dtype.kind == "f")]))
 
 
+@pytest.mark.slow
 def test_later_folders_hold_nothing_of_a_patient_who_withdrew(tmp_path):
     study = RANDOMISED.vary("bma", spending=[0, 0, 0.05], futility=1)
     data = STEP[:300].assign(id=lambda d: "patient-" + d["id"].astype(str) + "-here")
@@ -131,6 +132,7 @@ def test_the_open_report_and_the_sites_file_keep_the_blind(study):
 @pytest.mark.parametrize(
     ("study", "method"), [(STUDY, "bma"), (STUDY, "cutoff"), (CERTIFIED, "bma")]
 )
+@pytest.mark.slow
 def test_the_sites_file_screens_as_the_folder_does(study, method, command, tmp_path):
     unstopped = {"efficacy": 1} if study is STUDY else {"spending": [0, 0, 0.05]}
     study, file = study.vary(method, **unstopped), tmp_path / "eligibility.json"
@@ -198,6 +200,7 @@ def test_a_p_value_at_its_floor_is_a_limit():
     assert texts == ["< 0.00001", "< 0.00001", "0.00002", "< 0.0002", "0.0011", "0.5"]
 
 
+@pytest.mark.slow
 def test_letters_that_the_font_lacks_reach_the_reader(tmp_path):
     from fkjax.report.pages import _embedded
     from fkjax.workflows.fit_folder import write_folder
