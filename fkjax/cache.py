@@ -1,12 +1,13 @@
 """The cache that keeps compiled code between runs."""
 
 import hashlib
+import importlib
 import os
 import platform
 import re
 import sys
+import time
 import warnings
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,6 +19,8 @@ from fkjax.runtime import processor_features
 
 _COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.+?)'")
 _HEARD = "always", re.compile("Error reading persistent compilation cache"), Warning, None, 0
+_ZSTD = b"\x28\xb5\x2f\xfd"
+_MOST_BYTES, _DAY = 1_000_000_000, 86_400
 
 
 def environment() -> dict[str, str]:
@@ -33,6 +36,7 @@ def environment() -> dict[str, str]:
             return {}
         if os.access(place, os.W_OK):
             settings["JAX_COMPILATION_CACHE_DIR"] = str(place)
+            trim(place)
     return {name: os.environ.get(name, value) for name, value in settings.items()}
 
 
@@ -65,13 +69,36 @@ def healing() -> Iterator[None]:
 
 
 def _delete_damaged(program: str) -> bool:
-    """Whether there were any. One that is not packed by zlib cannot be told from those."""
+    """Whether there were any."""
     deleted, cache = False, folder()
     for path in Path(cache).glob(f"{program}-*-cache") if cache else ():
         with suppress(OSError):
-            try:
-                zlib.decompress(path.read_bytes())
-            except zlib.error:
+            if _is_damaged(path.read_bytes()):
                 path.unlink()
                 deleted = True
     return deleted
+
+
+def _is_damaged(entry: bytes) -> bool:
+    """JAX packs with zstd where that is installed. Without it, such an entry is another's."""
+    for name in ("compression.zstd", "zstandard") if entry.startswith(_ZSTD) else ("zlib",):
+        try:
+            importlib.import_module(name).decompress(entry)
+        except ImportError:
+            continue
+        except Exception:
+            return True
+    return False
+
+
+def trim(place: Path, most: int = _MOST_BYTES) -> None:
+    """Once a day, delete the entries that have lain longest unused, until the rest fit."""
+    stamp = place / "trimmed"
+    with suppress(OSError):  # another process may be doing the same
+        if stamp.exists() and time.time() - stamp.stat().st_mtime < _DAY:
+            return
+        stamp.touch()
+        entries = {path: path.stat() for path in place.glob("*-cache")}
+        for path in sorted(entries, key=lambda p: -max(entries[p].st_atime, entries[p].st_mtime)):
+            if (most := most - entries[path].st_size) < 0:
+                path.unlink()

@@ -1,9 +1,11 @@
 """The software that fkjax runs on, and settings for its own processes: the command and workers."""
 
 import ctypes
+import math
 import platform
 import re
 import sys
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
@@ -28,6 +30,29 @@ def release_memory() -> None:
 def versions() -> dict[str, str]:
     libraries = ("jax", "numpy", "numpyro", "scipy")
     return {"fkjax": __version__} | {name: metadata.version(name) for name in libraries}
+
+
+def cpu_quota(root: Path = Path("/")) -> float:
+    """The cores' worth of time that this process's cgroup, and every one above it, allows."""
+    found = [math.inf]
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text("utf-8").splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                mount, own = root / "sys/fs/cgroup" / controllers, Path(path.lstrip("/"))
+                found += [_quota_of(mount / each) for each in (own, *own.parents)]
+    return min(found)
+
+
+def _quota_of(group: Path) -> float:
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):  # versions 2 and 1
+        with suppress(OSError, ValueError, ZeroDivisionError):
+            quota, period = map(
+                int, " ".join((group / n).read_text("utf-8") for n in names).split()
+            )
+            if quota > 0:
+                return quota / period
+    return math.inf
 
 
 def processor_name() -> str:

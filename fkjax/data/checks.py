@@ -11,6 +11,7 @@ from fkjax.io.numerals import parse
 from fkjax.model.layout import ANCHORS
 from fkjax.model.spec import Model, layout_of, require_splitting
 from fkjax.notes import Kind, Note, notes_of
+from fkjax.tables.counts import check_counts
 from fkjax.tables.sentinels import sentinel_cautions, sentinels
 from fkjax.tables.table import Table
 from fkjax.tables.visits import check_visits, repeated_rows
@@ -27,14 +28,17 @@ def check_data(data: Data, model: Model, table: Table) -> list[Note]:
     values += [*_factors(data, table), *_size(data, data.coding.settle(model))]
     family, name = data.coding.family, data.coding.outcome
     outcome = [*family.check(name, data.patients, model)]
-    outcome += family.check_beside(name, table, data.coding.event)
+    outcome += family.check_beside(name, table, data.coding.event, data.coding.origin)
     return [*notes_of(Kind.VALUES, _arms(data)), *outcome, *notes_of(Kind.VALUES, values)]
 
 
 def check_rows(data: Data, enrolled: Table, arms: np.ndarray, names: Sequence[str]) -> list[Note]:
     """Whether each row is a patient. The rows that were analysed come first in `enrolled`."""
     analysed = enrolled.take(np.arange(len(data.x)))
-    texts = list(check_visits(analysed, data.arm, data.outcome, data.x))
+    texts = [
+        *check_counts(enrolled, names),
+        *check_visits(analysed, data.arm, data.outcome, data.x),
+    ]
     if repeats := repeated_rows(analysed, names):
         texts.append(
             f"{counted(len(repeats), 'row')} repeated in every column, first at "

@@ -19,10 +19,12 @@ from fkjax.io.numerals import is_number
 from fkjax.model.spec import Model
 from fkjax.notes import Kind, notes_of
 from fkjax.settings import Flag, Label
+from fkjax.tables import provenance
 from fkjax.tables.biomarkers import Codebook, read_biomarkers, unreadable
 from fkjax.tables.joins import digests
-from fkjax.tables.levels import code_arms, refuse_bare_flag
+from fkjax.tables.levels import code_arms
 from fkjax.tables.options import Reading
+from fkjax.tables.patients import read_patients
 from fkjax.tables.table import Table
 from fkjax.tables.visits import spanning_rows
 
@@ -40,12 +42,17 @@ class Request(Reading):
 
     @property
     def events(self) -> EventColumns:
-        return EventColumns(self.event, self.censored, self.event_level)
+        return EventColumns(self.event, self.censored, self.event_level, self.start)
 
     def names(self, model: Model) -> list[str]:
         """The columns to read."""
         biomarkers = (self.columns.get(name, name) for name in model.biomarkers)
-        return [self.outcome, self.treatment, *biomarkers, *filter(None, self.events[:2])]
+        return [self.outcome, self.treatment, *biomarkers, *self.events.columns]
+
+    def table_of(self, source: Any, names: Sequence[str]) -> Table:
+        return read_patients(
+            source, self, names, joining=self.family.joining(self.outcome, self.events)
+        )
 
     @property
     def prefers_lower(self) -> bool:
@@ -64,12 +71,20 @@ def checked_data(table: Table, model: Model, request: Request) -> Data:
     """Read the data, refuse what cannot be fitted, and warn of the rest."""
     data, analysed, enrolled, arms = read_data(table, model, request)
     cautions = []
-    if not (request.id or request.rows_are_patients):
+    if not request.settles_rows:
         cautions += check_rows(data, enrolled, arms, request.names(model))
     else:
         mixed = request.family.check_joined(data.coding.outcome, analysed)
         cautions += notes_of(Kind.VALUES, mixed)
     cautions += check_data(data, model, analysed)
+    later = [
+        *provenance.choice_cautions(
+            table, request, [request.outcome, *filter(None, request.events[:2])]
+        ),
+        *provenance.derived_cautions(analysed, request, data.arm),
+        *provenance.arm_cautions(analysed, data.coding.treatment, data.arm),
+    ]
+    cautions += notes_of(Kind.VALUES, later)
     for note in data.notes:
         warn(note.text)
     return data.cautioned(cautions)
@@ -102,16 +117,16 @@ def read_data(table: Table, model: Model, request: Request) -> Read:
         advice = spanning_rows(table) * (not request.id)
         raise InputError(f"{table.name} has no complete row. {notes[-1]}{advice}")
 
-    for name in ending:
-        refuse_bare_flag(table.take(enrolled & ~_absent(table, names[0])), name)
+    request.family.check_enrolled(table.take(enrolled), request.outcome, request.events)
     analysed = table.take(used)
-    y, event, meaning = request.family.read(analysed, request.outcome, request.events)
+    y, event, meaning, origin = request.family.read(analysed, request.outcome, request.events)
     rows, x, book = _biomarkers(table, used, enrolled, model, request)
     coding = Coding(
         *(names[0], names[1], arms, book.levels, dict(request.columns), request.prefers_lower),
         *(request.family, strata, meaning, book.factors),
         missing_codes=request.missing_codes,
         blank_as=request.blank_as,
+        origin=origin,
     )
     x, coding = impute(x, model, coding)
 

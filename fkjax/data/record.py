@@ -38,6 +38,7 @@ class Coding:
     imputed: Mapping[str, tuple[int, float]] = field(default_factory=dict)  # column, and value
     missing_codes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     blank_as: Mapping[str, str] = field(default_factory=dict)
+    origin: str = ""  # in a sentence, if a time was worked out from two columns
 
     @property
     def sign(self) -> float:
@@ -51,7 +52,7 @@ class Coding:
             better = f"The event is {self.event}. {self.family.wording.better.format(direction)}"
         return (
             f"Treated is {self.treatment} = {self.arms.one}; control is {self.treatment} = "
-            f"{self.arms.zero}. {better}."
+            f"{self.arms.zero}. {better}.{' ' * bool(self.origin)}{self.origin}"
         )
 
     def settle(self, model: Model) -> Model:

@@ -72,6 +72,11 @@ class Binary(Linked):
         values, label = code_events(table, column, events.event_level)
         return Outcomes(values, None, f"{table.column(column)} = {label}")
 
+    def check_enrolled(self, table: "Table", column: str, events: EventColumns) -> None:
+        from fkjax.tables.levels import note_event_levels
+
+        note_event_levels(table, column, events.event_level, "no event")
+
     def write(self, patients: Patients, column: str, events: EventColumns) -> dict[str, Any]:
         if events.event_level is None:
             return super().write(patients, column, events)

@@ -21,10 +21,11 @@ from fkjax.model.target import Patients, Target
 from fkjax.notes import Note
 
 if TYPE_CHECKING:
+    from fkjax.tables.patients import Joining
     from fkjax.tables.table import Table
 
 CENSORING_NAME = re.compile(r"(?i)(.*[ _.])?(cnsr|censor(ed|ing)?)")
-EVENT_NAME = re.compile(r"(?i)(.*[ _.])?(event|death|died|dead|dthfl|(?P<unsure>status|cens))")
+EVENT_NAME = re.compile(r"(?i)(.*[ _.])?(event|death|died|dead|dthfl|status|(?P<unsure>cens))")
 
 
 class Wording(NamedTuple):
@@ -47,13 +48,19 @@ class EventColumns(NamedTuple):
 
     event: str | None = None
     censored: str | None = None
-    event_level: Any = None
+    event_level: Any = None  # one label, or a tuple of them
+    start: str | None = None  # from which a time runs, unless that is 0
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in (self.event, self.censored, self.start) if name]
 
 
 class Outcomes(NamedTuple):
     values: np.ndarray  # NaN where missing
     event: np.ndarray | None = None
     meaning: str = ""  # of an event, as in "died = 1"
+    origin: str = ""  # in a sentence, if a time was worked out from two columns
 
 
 class Timing(NamedTuple):
@@ -123,6 +130,13 @@ class Family(ABC):
         """The columns from which `read` would take these outcomes."""
         return {column: np.where(patients.used, patients.outcome, np.nan)}
 
+    def joining(self, column: str, events: EventColumns) -> "Joining | None":
+        """What prepares a patient's rows for being joined, if they may be parts of one outcome."""
+        return None
+
+    def check_enrolled(self, table: "Table", column: str, events: EventColumns) -> None:  # noqa: B027
+        """Before those who lack an outcome are left out: refuse, or add to the table's notes."""
+
     def check_joined(self, name: str, table: "Table") -> Iterator[str]:
         """Caution where joining each patient's rows has mixed up their outcomes."""
         from fkjax.tables.visits import mixed_visits  # which needs pandas
@@ -133,8 +147,8 @@ class Family(ABC):
     def check(self, name: str, patients: Patients, model: Model) -> Iterator[Note]:
         """Refuse outcomes that cannot be fitted, and caution where they could mislead."""
 
-    def check_beside(self, name: str, table: "Table", event: str) -> Iterator[Note]:
-        """Caution where another column shows a misreading. `event` is what counts as one."""
+    def check_beside(self, name: str, table: "Table", event: str, origin: str) -> Iterator[Note]:
+        """Caution where another column shows a misreading. The last two are as in `Outcomes`."""
         return iter(())
 
     @abstractmethod
@@ -228,6 +242,7 @@ def amounts_text(estimate: float, bound: float) -> tuple[str, str]:
 
 def labelled(happened: Any, used: Any, level: Any) -> np.ndarray:
     """A column in which `level` marks an event."""
+    level = level[0] if isinstance(level, tuple) else level
     labels = np.where(happened, level, f"not {level}").astype(object)
     return np.where(used, labels, np.array(None))
 
@@ -235,7 +250,11 @@ def labelled(happened: Any, used: Any, level: Any) -> np.ndarray:
 def refuse_event_columns(family: Family, events: EventColumns, *allowed: str) -> None:
     for name, value in events._asdict().items():
         if value is not None and name not in allowed:
-            hint = "Name the event with --event-level, or set" if allowed else "Set"
+            hint = (
+                "Name the event with --event-level, or set"
+                if allowed and name != "start"
+                else "Set"
+            )
             raise InputError(
                 f"{name}= / --{name.replace('_', '-')} does not apply to the {family.name} family. "
                 f"{hint} the family (family= / --family)."

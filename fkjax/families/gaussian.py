@@ -88,7 +88,7 @@ class Gaussian(Family):
                 "where there is none. Leave it out to scale the prior to the data.",
             )
 
-    def check_beside(self, name: str, table: "Table", event: str) -> Iterator[Note]:
+    def check_beside(self, name: str, table: "Table", event: str, origin: str) -> Iterator[Note]:
         timed = _TIME.fullmatch(name) is not None
         for place, other in enumerate(table.names):
             censors = CENSORING_NAME.fullmatch(other) is not None

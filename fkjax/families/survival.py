@@ -28,16 +28,22 @@ from fkjax.families.family import (
     labelled,
 )
 from fkjax.families.linked import Linked, check_counts
+from fkjax.families.proportional import trend
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
 from fkjax.model.spec import Model
 from fkjax.model.target import Patients, Target
-from fkjax.notes import Kind, Note
+from fkjax.notes import Kind, Note, notes_of
 
 if TYPE_CHECKING:
+    from fkjax.tables.patients import Joining
     from fkjax.tables.table import Table
 
 _YES, _NO = re.compile("(?i)1|true|y(es)?"), re.compile("(?i)0|not (true|y(es)?)")
+_ALIVE = re.compile(r"(?i)(.*[ _.])?(alive|surviv(ed|or|ing)|event.?free)")
+_FAILED = re.compile(
+    r"(?i)(.*[ _.])?(delta|evt|fail(ed|ure)?|relapsed?|progress(ed|ion)|recurrence)"
+)
 _CLEAR = 3.0  # standard errors of a trend in the hazard ratio
 
 
@@ -55,7 +61,7 @@ class Survival(Linked):
         "independent increments, as the log-rank test does.",
     )
     scales = (1.0, 1.0)
-    settings = ("median", "shape", "delay", "pilot_column", "pilot_event")
+    settings = ("median", "shape", "delay", "pilot_column", "pilot_event", "pilot_start")
     lower_is_better, pointwise, stratified = True, False, True
     clock, reported = EventClock(), ("events", "time", "short", "kaplan-meier")
     contrast = LogRank()
@@ -64,13 +70,17 @@ class Survival(Linked):
 
     def read(self, table: "Table", column: str, events: EventColumns) -> Outcomes:
         from fkjax.tables.levels import code_events  # which needs pandas
+        from fkjax.tables.times import elapsed
 
         if (events.event is None) == (events.censored is None):
             raise InputError(
                 "a time to event needs one column that says how it ended: event= / --event (1 for "
                 "an event), or censored= / --censored (0 for an event, as in ADaM's CNSR)."
             )
-        times, name = table.numbers(column), table.column(events.event or str(events.censored))
+        name = table.column(events.event or str(events.censored))
+        times, origin = (
+            elapsed(table, events.start, column) if events.start else (table.numbers(column), "")
+        )
         if (negative := times < 0).any():
             problem = (
                 f"a time cannot be negative ({times[negative][0]:g}). If it means missing, say so "
@@ -81,14 +91,42 @@ class Survival(Linked):
             event, label = code_events(table, name, events.event_level)
         else:
             event, label = _uncensored(table, name)
-        return Outcomes(np.where(np.isnan(event), np.nan, times), event, f"{name} = {label}")
+        return Outcomes(
+            np.where(np.isnan(event), np.nan, times), event, f"{name} = {label}", origin
+        )
 
     def write(self, patients: Patients, column: str, events: EventColumns) -> dict[str, Any]:
         ending = (patients.event ^ bool(events.censored)) * 1
         if events.event_level is not None:
             ending = labelled(patients.event, patients.used, events.event_level)
         name = events.event or str(events.censored)
-        return super().write(patients, column, events) | {name: ending}
+        start = {events.start: np.zeros(len(ending), int)} if events.start else {}
+        return super().write(patients, column, events) | {name: ending} | start
+
+    def joining(self, column: str, events: EventColumns) -> "Joining | None":
+        from fkjax.tables.times import to_first_event
+
+        def join(table: "Table", owners: Any) -> "Table":
+            names: Any = events.start, column, events.event or events.censored
+            if len(owners.names) == len(table) or not all(
+                name and table.has(name) for name in names
+            ):
+                return table
+            return to_first_event(
+                table, owners, names, lambda rows: self.read(rows, column, events).event
+            )
+
+        return join
+
+    def check_enrolled(self, table: "Table", column: str, events: EventColumns) -> None:
+        from fkjax.tables.levels import note_event_levels, refuse_bare_flag
+        from fkjax.tables.times import refuse_times_of_one_ending
+
+        for name in filter(None, events[:2]):
+            refuse_bare_flag(table.take(~table[column].absent()), name)
+            refuse_times_of_one_ending(table, column, name)
+            otherwise = "censored (so a competing event makes the ratio cause-specific)"
+            note_event_levels(table, name, events.event_level, otherwise)
 
     def check_joined(self, name: str, table: "Table") -> Iterator[str]:
         """A time ends at whichever visit it does."""
@@ -101,7 +139,7 @@ class Survival(Linked):
                 f"every time in {name!r} is {patients.outcome[0]:g}, so the events have no order. "
                 "Check the column, or fit whether they happened with the binary family."
             )
-        if abs(z := _trend(patients)) > _CLEAR:
+        if abs(z := trend(patients, model)) > _CLEAR:
             yield Note(
                 Kind.LIKELIHOOD,
                 "The hazards are clearly not proportional: the arms' ratio "
@@ -109,12 +147,17 @@ class Survival(Linked):
                 "over the follow-up, so see the Kaplan-Meier curves.",
             )
 
-    def check_beside(self, name: str, table: "Table", event: str) -> Iterator[Note]:
+    def check_beside(self, name: str, table: "Table", event: str, origin: str) -> Iterator[Note]:
+        from fkjax.tables.times import origin_cautions
+
+        yield from notes_of(Kind.VALUES, () if origin else origin_cautions(table, name))
         column, _, label = event.rpartition(" = ")
         named = EVENT_NAME.fullmatch(column)
-        if CENSORING_NAME.fullmatch(column) and _YES.fullmatch(label):
+        if (CENSORING_NAME.fullmatch(column) or _ALIVE.fullmatch(column)) and _YES.fullmatch(label):
             marks, flag = "censoring", "censored"
-        elif named and not named["unsure"] and _NO.fullmatch(label):
+        elif ((named and not named["unsure"]) or _FAILED.fullmatch(column)) and _NO.fullmatch(
+            label
+        ):
             marks, flag = "the event", "event"
         else:
             return
@@ -208,35 +251,17 @@ def _uncensored(table: "Table", column: str) -> tuple[np.ndarray, str]:
     from fkjax.tables.levels import code_events
 
     labels = {label for label in table.labels(column) if label is not None}
-    if not all(label.isdecimal() for label in labels):
+    zero = table[column].value_labels().get("0", "")  # of codes that have labels
+    if re.search(r"(?i)^cens|alive|no event", zero):
+        raise InputError(
+            f"{table.name}: in {column!r}, 0 is labelled {zero!r}, but as censored= / --censored "
+            "it would be the event. Give the column as event= / --event, with its --event-level."
+        )
+    if not (zero or all(label.isdecimal() for label in labels)):
         censored, label = code_events(table, column, None)
         return 1 - censored, f"not {label}"
-    codes = table.numbers(column)
-    if len(labels) > 2:
-        table.note(column, "0 was read as an event, and every other number as censored")
+    codes = table[column].numbers()
+    if len(labels) > 2 or zero:
+        event = f"0 ({zero})" if zero else "0"
+        table.note(column, f"{event} was read as an event, and every other number as censored")
     return np.where(np.isnan(codes), np.nan, codes == 0), "0"
-
-
-def _trend(patients: Patients) -> float:
-    """The score test's z for a log hazard ratio of the arms that changes with the rank of time."""
-    time, arm, event = (
-        np.asarray(each) for each in (patients.outcome, patients.arm, patients.event)
-    )
-    strata = np.zeros(len(time)) if patients.stratum is None else patients.stratum
-    ended, tables = np.sort(time[event == 1]), []
-    for rows in (strata == each for each in np.unique(strata)):
-        times, places = np.unique(time[rows], return_inverse=True)
-        counts = [np.bincount(places, w[rows]) for w in (1 - arm, arm, event, event * arm)]
-        at_risk = [np.cumsum(each[::-1])[::-1] for each in counts[:2]]
-        tables.append([*at_risk, *counts[2:], np.searchsorted(ended, times) + counts[2] / 2])
-    control, treated, events, theirs, rank = np.hstack(tables)
-    log_ratio, at_risk_all = 0.0, control + treated
-    for _ in range(20):
-        share = treated / (treated + control * np.exp(-log_ratio))
-        residuals, weights = theirs - events * share, events * share * (1 - share)
-        log_ratio += np.clip(residuals.sum() / (weights.sum() + 1e-3), -1, 1)
-    weights *= (at_risk_all - events) / np.maximum(at_risk_all - 1, 1)
-    if weights.sum() < 2:
-        return 0.0
-    rank -= np.average(rank, weights=weights)
-    return float(rank @ residuals / np.sqrt(weights @ rank**2 + 1))

@@ -13,10 +13,12 @@ import pandas as pd
 
 UNCALCULATED = "#UNCALCULATED"  # stands for an Excel formula that has no saved result
 BAD_DATE = "#DATE!"  # stands for the cells of a column that holds an impossible date
+COMPOUND = "#LIST!"  # stands for a cell that holds a list, a matrix's row or another object
 SAS_ZERO = (5.39e-79, 5.4e-79)  # what pandas.read_sas makes of a zero lies between these
 
 # "None", "null" and "-" are absent on purpose: they name arms, genotypes and test results.
 _MISSING = re.compile(r"(?i:|n/?a|n\.a\.|-?nan|<na>|#n/?a|#nv|\.[a-z_]?)|NULL|NaT|\\N")
+_REDCAP = re.compile(r"(.* \()?(UNK|NASK|ASKU|NAVU?|MSK|INV|(?<=\()N[IP])\)?")
 _EXCEL_ERROR = re.compile(r"#(DIV/0!|[A-Z]{3,}[!?])|#{3,}")
 _SAS_ZERO_TEXT = re.compile(r"5[.,]397\d*[eE]-0?79")
 _GENOTYPE = re.compile(r"([a-z])/?\1")
@@ -55,6 +57,11 @@ def is_blank(cell: object) -> bool:
     return cell is None
 
 
+def is_redcap_code(text: str) -> bool:
+    """Whether it is one of REDCap's codes for a missing value, or a label that ends in one."""
+    return _REDCAP.fullmatch(text) is not None
+
+
 def is_missing(cell: Any) -> bool:
     """Whether a cell is blank or holds one of the usual marks for a missing value."""
     if isinstance(cell, str):
@@ -68,6 +75,8 @@ def breakage(text: str) -> str | None:
         return "this formula has no saved result. Open the file in Excel, recalculate and save it."
     if text == BAD_DATE:
         return "this column holds dates, and one of them is impossible. Correct it."
+    if text == COMPOUND:
+        return "this holds several values, such as a list or a Surv. Give each a column of its own."
     if _EXCEL_ERROR.fullmatch(text):
         return f"{text!r} is a spreadsheet error. Correct it, or clear the cell if it is missing."
     return None

@@ -18,7 +18,7 @@ def _grammar(decimal: str) -> re.Pattern[str]:
 
 _GRAMMARS = {mark: _grammar(mark) for mark in OTHER_MARK}
 _TWO_WAYS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
-_DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}\b.*|\d\d?[A-Za-z]{3}\d{2,4}|\d+:\d\d.*")
+_DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}(\b|T).*|\d\d?[A-Za-z]{3}\d{2,4}|\d+:\d\d.*")
 
 
 def parse(text: str, decimal: str) -> float | None:
@@ -76,13 +76,15 @@ def complaint(text: str, decimal: str) -> str:
     if text.startswith(tuple("<>≤≥")):
         return (
             f"{shown} is a bound, not a number. Replace it with the value that your analysis "
-            "plan gives results beyond the limit, or leave the cell blank."
+            "plan gives results beyond the limit. A blank would drop patients by their values."
         )
     if _DATE.fullmatch(text):
         return (
             f"{shown} is a date or time, not a number. "
-            "Convert it to one, such as days since randomization."
+            "Convert it to one or, for a time to an event, name its start (start= / --start)."
         )
+    if cells.is_redcap_code(text):
+        return f"{shown} is not a number. If it means missing, give --missing-code {shown}."
     return (
         f"{shown} is not a number. "
         "Write a plain number without a unit, or leave the cell blank if it is missing."

@@ -45,15 +45,17 @@ def require_planned_arms(coding: Coding, control: str | None, treated: str | Non
 def planned_events(planned: EventColumns, given: EventColumns) -> EventColumns:
     """Another column may stand in for the study's, but the study's may not be read another way."""
     ours, theirs = ((each.event or each.censored or "").casefold() for each in (planned, given))
+    start = given.start or planned.start
     if theirs and theirs != ours:
-        return given
-    levels = {str(e.event_level).casefold() for e in (planned, given) if e.event_level is not None}
+        return given._replace(start=start)
+    stated = (np.ravel(e.event_level) for e in (planned, given) if e.event_level is not None)
+    levels = {frozenset(str(level).casefold() for level in each) for each in stated}
     if len(levels) > 1 or (theirs and bool(planned.event) != bool(given.event)):
         raise InputError(
             "this event is not that of the study's [data] table. Correct the one that is wrong."
         )
     level = given.event_level if planned.event_level is None else planned.event_level
-    return (given if theirs else planned)._replace(event_level=level)
+    return (given if theirs else planned)._replace(event_level=level, start=start)
 
 
 def require_sequel(before: Data, now: Data) -> None:

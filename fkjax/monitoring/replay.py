@@ -76,6 +76,7 @@ class Replay:
 
         usual = {family.id_column} - {None, *self.study.population.names}
         columns: dict[Any, Any] = dict.fromkeys(stated.id or usual, np.arange(1, enrolled + 1))
+        columns |= dict.fromkeys(filter(None, [stated.count]), np.ones(enrolled, int))
         columns |= {name: values[0] for name, values in stated.where.items()}
         for name, values in zip(self.study.population.names, patients.x.T, strict=False):
             if name in self.study.population.binary:

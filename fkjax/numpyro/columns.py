@@ -55,11 +55,12 @@ def traced_trial(data: Any, model: Model, request: Request) -> tuple[Coding, Pat
         request.censored
         or request.event_level not in (None, 1)
         or request.strata
+        or request.start
         or bool(request.event) != bool(family.event_column)
     ):
         raise InputError(
             "under jit or vmap, only a time has an event column, of 0 and 1, and there are no "
-            "strata."
+            "strata and no start."
         )
     flags = [request.event or outcome] * (not family.quadratic)
     table = stack(data, request.names(model), [treatment, *model.binary_biomarkers, *flags])

@@ -13,7 +13,6 @@ from fkjax.posterior.decision import decide_afresh, own_test
 from fkjax.posterior.posterior import Posterior, posterior_of
 from fkjax.settings import adding
 from fkjax.tables.options import Reading, keywords
-from fkjax.tables.patients import read_patients
 from fkjax.trial.design import Design
 from fkjax.trial.efficacy.arrangements import strata_cautions
 
@@ -43,13 +42,15 @@ def fit(
 
     The `family` is "gaussian", "binary" or "survival". For the last, `outcome` is the time, the
     column `event` or `censored` says how it ended, and each stratum has its own risk set.
-    `event_level` is the label of an event, unless that is 1 or "yes". Higher outcomes or odds are
-    better, and lower hazards, unless `lower_is_better` says otherwise.
+    With `start`, it runs from that column's date or age. `event_level` is the label of an event, or
+    a list of them, unless that is 1 or "yes". Higher outcomes or odds are better, and lower
+    hazards, unless `lower_is_better` says otherwise.
 
     `where` maps columns to the values of the rows to keep. Rows with the same `id` are one patient,
     to whom `join` adds another file's columns. `missing_codes` lists values that mean missing, or
     maps columns to them, and `blank_as` maps columns to what a blank means. `impute_covariates`
-    keeps patients who lack a prognostic-only variable.
+    keeps patients who lack a prognostic-only variable. In a frequency table, `count` names the
+    number of patients in each row.
 
     `certify` tests a menu of subgroups at one-sided 0.05, and leads the summary with the claim.
     Formulas in `subgroups` take the place of the default menu, and imply `certify`.
@@ -62,7 +63,7 @@ def fit(
         raise InputError(f"model should be a fkjax.Model, not {model!r:.60}. Did you mean method=?")
     stated = stated_of(model) if model else {}
     names = [*request.names(Model()), *mentioned(stated | settings)]
-    table = read_patients(data, request, names)
+    table = request.table_of(data, names)
     model = Model(**with_exact_names(stated | settings, table.has))
     patients = checked_data(table, model, request)
     cautions = strata_cautions(request.family, patients.patients, patients.patients.unseen)

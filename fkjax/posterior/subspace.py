@@ -208,7 +208,8 @@ class Subspace:
             return f"{name} = {(levels.one if above else levels.zero) if levels else int(above)}"
         if name in self._model.cutoffs:
             return f"{name} {'>' if above else '<='} {self._model.cutoffs[name]:.15g}"
-        ends = [rounded(end, np.ptp(values) / 500) for end in side[1:] if np.isfinite(end)]
+        step = min(np.ptp(values) / 500, (side.upper - side.lower) / 2)  # so that the ends differ
+        ends = [rounded(end, step) for end in side[1:] if np.isfinite(end)]
         if len(ends) == 1:
             return f"{name} {'≥' if above else '≤'} {ends[0]}"
         return f"{name} in [{', '.join(ends)}]" if ends else f"any {name}"

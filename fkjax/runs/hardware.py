@@ -1,18 +1,23 @@
 """What a run computes on: the CPU's cores, this machine's GPUs, or an executor's workers."""
 
+import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import wraps
 from multiprocessing.context import BaseContext
-from typing import Any, Literal
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import jax
 import loky
 
 from fkjax.errors import InputError, counted
+from fkjax.runtime import cpu_quota
 
+P = ParamSpec("P")
+T = TypeVar("T")
 Device = Literal["auto", "cpu", "gpu"]
 
 _UNSTATED_MEMORY = 4e9
@@ -45,7 +50,7 @@ def choose_hardware(device: Device, workers: int | None, executor: Executor | No
                 f"JAX finds no GPU {where}. Install it with CUDA (pip install 'jax[cuda12]'), "
                 "or use the CPU (device='cpu' / --device cpu)."
             )
-        return Hardware(workers if executor else workers or loky.cpu_count(), executor)
+        return Hardware(workers if executor else workers or cores(), executor)
     if executor:
         return replace(found, workers=workers, executor=executor)
     if workers and found.workers and workers > found.workers:
@@ -55,6 +60,23 @@ def choose_hardware(device: Device, workers: int | None, executor: Executor | No
             "(device='cpu' / --device cpu)."
         )
     return replace(found, workers=workers or found.workers)
+
+
+def cores() -> int:
+    return math.ceil(min(loky.cpu_count(), cpu_quota()))
+
+
+def on_its_device(verb: Callable[P, T]) -> Callable[P, T]:
+    """Given `device="cpu"`, the verb's own preparations stay off the default device too."""
+
+    @wraps(verb)
+    def placed(*args: P.args, **options: P.kwargs) -> T:
+        if options.get("device") != "cpu" or jax.default_backend() == "cpu":
+            return verb(*args, **options)
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            return verb(*args, **options)
+
+    return placed
 
 
 def gpus() -> list[Any]:

@@ -2,9 +2,8 @@
 
 import time
 
-import loky
-
 from fkjax.engine.batch import batch_size
+from fkjax.runs.hardware import cores
 from fkjax.runs.runner import Runner
 from fkjax.runs.worker import Task, run_task
 from fkjax.study.world import World
@@ -29,7 +28,7 @@ def expected_time(world: World, runner: Runner) -> str:
         tasks += len(scenarios) * -(-runner.trials // size)
     workers = min(runner.hardware.workers or 1, tasks)
     if not runner.hardware.gpu:
-        workers = min(workers, loky.cpu_count())
+        workers = min(workers, cores())
     total = sum(seconds.values()) * len(scenarios) * runner.trials / workers
     each = ", ".join(f"{method} {1000 * value:,.1f} ms" for method, value in seconds.items())
     length = f"{total / 3600:.1f} hours" if total > 5400 else f"{total / 60:.1f} minutes"

@@ -1,11 +1,11 @@
 """How a study's real trial lays out its files."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from fkjax.settings import Label
-from fkjax.tables.options import Reading
+from fkjax.tables.options import Reading, one_or_several
 
 
 class DataColumns(Reading):
@@ -17,7 +17,7 @@ class DataColumns(Reading):
     control: Label | None = None
     columns: dict[str, str] = Field(default_factory=dict)
     levels: dict[str, tuple[Label, Label]] = Field(default_factory=dict)
-    event_level: Label | None = None
+    event_level: Annotated[Label | tuple[Label, ...] | None, BeforeValidator(one_or_several)] = None
 
 
 def arm_labels(data: DataColumns) -> tuple[Any, Any]:

@@ -9,8 +9,10 @@ from fkjax.families.family import EventColumns
 from fkjax.study.population import Resampler
 from fkjax.study.spec import Study, event_columns, family_of, own_columns
 from fkjax.tables.biomarkers import Codebook, read_biomarkers
-from fkjax.tables.levels import Levels, refuse_bare_flag
+from fkjax.tables.counts import check_counts
+from fkjax.tables.levels import Levels
 from fkjax.tables.patients import read_patients
+from fkjax.tables.provenance import choice_cautions
 from fkjax.tables.sentinels import sentinel_cautions
 from fkjax.tables.visits import check_visits
 
@@ -21,25 +23,29 @@ def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
     assert pilot is not None
     biomarkers, own = names, own_columns(study)
     names += own
-    table = read_patients(pilot.data, pilot, names)
+    family, events = family_of(study), _events_of(study)
+    table = read_patients(
+        pilot.data, pilot, names, joining=family.joining(own[0], events) if own else None
+    )
     if len(set(map(table.column, names))) < len(names):
         raise InputError(f"{table.name}: two of {list(names)} name the same column.")
     stated = {name: Levels(*pair) for name, pair in study.data.levels.items()}
     gaps = {name: table[name].absent() for name in names}
-    for name in own[1:]:
-        refuse_bare_flag(table.take(~gaps[own[0]]), name)
+    if own:
+        family.check_enrolled(table, own[0], events)
+        gaps[own[0]] |= bool(events.start) and table[str(events.start)].absent()
+    cautions = list(choice_cautions(table, pilot, own))
     table = table.take(~np.any(list(gaps.values()), axis=0))
+    if not pilot.settles_rows:  # before the rows are counted
+        cautions += check_counts(table, names)
     _require_enough(len(table))
     x, book = read_biomarkers(table, biomarkers, Codebook(stated), pilot.binary, pilot.factors)
     levels = book.levels
     if own:
-        events = event_columns(study, study.data)  # which holds for a column of the same name
-        if study.outcome.pilot_event != (events.event or events.censored or ""):
-            role = "censored" if own[-1].casefold() == "cnsr" else "event"
-            events = EventColumns(**{role: study.outcome.pilot_event})
-        outcomes: Any = family_of(study).read(table, own[0], events)
+        outcomes: Any = family.read(table, own[0], events)
+        table.notes.extend(filter(None, [outcomes.origin]))
         if outcomes.meaning:
-            swapped = family_of(study).check_beside(own[0], table, outcomes.meaning)
+            swapped = family.check_beside(own[0], table, outcomes.meaning, outcomes.origin)
             table.notes.extend(note.text for note in swapped)
             if not outcomes.meaning.endswith(" = 1"):
                 table.note(own[1], f"the event is {outcomes.meaning}")
@@ -49,8 +55,8 @@ def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
             table.note(name, f"{missing} rows without a value are left out of the pilot cohort")
         if name in levels and name not in stated and levels[name].one != "1":
             table.note(name, f"{levels[name].one!r} is 1 and {levels[name].zero!r} is 0")
-    cautions = [text for each in zip(names, x.T, strict=True) for text in sentinel_cautions(*each)]
-    if not (pilot.id or pilot.rows_are_patients):
+    cautions += [text for each in zip(names, x.T, strict=True) for text in sentinel_cautions(*each)]
+    if not pilot.settles_rows:
         cautions += check_visits(table, None, x, x[:, : len(biomarkers)])
     x = x[~np.isnan(x).any(axis=1)]
     _require_enough(len(x))
@@ -62,6 +68,14 @@ def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
         warn(note)
     arrays: Any = x, np.sort(x.T, axis=1)
     return Resampler(*arrays), dict(book.factors)
+
+
+def _events_of(study: Study) -> EventColumns:
+    """What `data` says of the event holds for a column of the same name."""
+    events, name = event_columns(study, study.data), study.outcome.pilot_event
+    if name != (events.event or events.censored or ""):
+        events = EventColumns(**{"censored" if str(name).casefold() == "cnsr" else "event": name})
+    return events._replace(start=study.outcome.pilot_start)
 
 
 def _require_enough(rows: int) -> None:

@@ -56,6 +56,7 @@ class Outcome(Settings):
     median: Positive | None = None
     shape: Annotated[Number, Field(ge=0.1, le=10)] = 1.0
     pilot_event: str | None = None
+    pilot_start: str | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -72,6 +73,8 @@ class Outcome(Settings):
             self.pilot_event is None
         ):
             raise InputError("real times need both pilot_column and pilot_event.")
+        if self.pilot_start and not self.pilot_column:
+            raise InputError("pilot_start needs the pilot_column in which the times end.")
         return self
 
 
@@ -200,7 +203,7 @@ class Study(Settings):
         self._require("data.columns", self.data.columns)
         data, names = self.data, self.population.names
         columns = [data.outcome, data.treatment, *(data.columns.get(n, n) for n in names)]
-        columns += filter(None, event_columns(self, data)[:2])
+        columns += event_columns(self, data).columns
         columns += data.id[-1:]
         for name in columns:
             if columns.count(name) > 1:
@@ -252,4 +255,4 @@ def own_columns(study: Study) -> tuple[str, ...]:
 
 def event_columns(study: Study, data: DataColumns) -> EventColumns:
     usual = None if data.censored else family_of(study).event_column
-    return EventColumns(data.event or usual, data.censored, data.event_level)
+    return EventColumns(data.event or usual, data.censored, data.event_level, data.start)

@@ -86,7 +86,10 @@ def merge_rows(table: Table, owners: Owners) -> Table:
 
 
 def telling_apart(table: Table, rows: np.ndarray, *known: str) -> str:
-    """Advice that names the columns in which one patient's rows differ, the coarsest first."""
+    """Advice that names the columns in which one patient's rows differ, the coarsest first.
+
+    It offers to choose by the schedule alone, since any other column may be an outcome.
+    """
     own, head = table.take(rows), table.take(np.arange(min(len(table), _SAMPLE)))
     found = {j: [x for x in dict.fromkeys(own.fetch(j).texts) if x] for j in range(len(own.names))}
     places = [j for j in found if len(found[j]) > 1 and table.names[j] not in known]
@@ -96,12 +99,31 @@ def telling_apart(table: Table, rows: np.ndarray, *known: str) -> str:
     restart = f"numbers restart at each site, name both columns (--id {site} --id NUMBER)."
     if not places:
         return f"No other column tells these rows apart. Correct them or, if {restart}"
+    if start := _start_of_rows(own):
+        name = next(iter(roles.identifiers(table)), "COL")
+        return (
+            f"These are start and stop rows. For the time to each patient's first event, give --id "
+            f"{name} --start {start} (id= and start=)."
+        )
     listed = ", ".join(repr(table.names[j]) for j in places[:8])
-    example = f"{table.names[places[0]]}={found[places[0]][-1]}"
-    return (
-        f"These rows are told apart by {listed}. Choose among them with where= / --where, as in "
-        f"--where {example if example.replace('=', '').isalnum() else repr(example)}."
-    ) + f" Or, if {restart}" * bool(sites)
+    advice = "Keep the one that the plan calls for, and never choose by an outcome or an event."
+    for j in [j for j in places if table.names[j] in roles.scheduled(table)][:1]:
+        example = f"{table.names[j]}={found[j][-1]}"
+        advice = (
+            "Choose among them with where= / --where, as in "
+            f"--where {example if example.replace('=', '').isalnum() else repr(example)}."
+        )
+    return f"These rows are told apart by {listed}. {advice}" + f" Or, if {restart}" * bool(sites)
+
+
+def _start_of_rows(own: Table) -> str | None:
+    """The column in which one of a patient's rows starts where another stops."""
+    starts, stops = (
+        {n: set(own[n].texts) - {None} for n in f(own)} for f in (roles.starts, roles.stops)
+    )
+    return next(
+        (a for a in starts for b in stops if len(starts[a]) > 1 and starts[a] & stops[b]), None
+    )
 
 
 def partners(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,9 @@ from fkjax.tables.table import Table
 Level = str | int | float | bool
 
 _NEGATIVE = {"no", "n", "none", "neg", "negative", "absent", "-", "nein", "non"}
-_POSITIVE = {"yes", "y", "pos", "positive", "present", "+", "ja", "oui"}
+_NEGATIVE |= {"unchecked", "unticked"}
+_POSITIVE = {"yes", "y", "pos", "positive", "present", "+", "ja", "oui", "checked", "ticked"}
+_UNKNOWN = re.compile(r"(?i)-\d+|9+|unknown|missing|not (done|known|recorded)|\?")
 _EVENT = "event_level= / --event-level"
 _TREATED, _CONTROL = "treated= / --treated", "control= / --control"
 
@@ -69,6 +72,7 @@ def code_binary(
 ) -> tuple[NDArray[np.float64], Levels]:
     """A two-valued column as 0, 1 and NaN, by `levels` or else in a fixed order of labels."""
     groups = _Groups(table, column, astuple(levels) if levels else ())
+    groups.note_codes()
     if levels is None:
         if len(groups.names) != 2:
             name = groups.column
@@ -105,6 +109,7 @@ def code_factor(
 ) -> tuple[NDArray[np.float64], tuple[str, ...]]:
     """Each cell's place among the levels, and those. New ones follow the `known`, or are NaN."""
     groups = _Groups(table, column, known, coded=True)
+    groups.note_codes()
     places = {groups.find(level): place for place, level in enumerate(known)}
     new = [name for name in groups.names if name not in places]
     if grows:
@@ -117,29 +122,55 @@ def code_factor(
     return found, (*known, *new * grows)
 
 
-def code_events(table: Table, column: str, level: Level | None) -> tuple[NDArray[np.float64], str]:
-    """1 for an event and 0 for none, with its label. Only 0/1 and yes/no need no `level`."""
+def code_events(table: Table, column: str, level: Any) -> tuple[NDArray[np.float64], str]:
+    """1 for an event and 0 for none, with its label. Only 0/1 and yes/no need no `level`.
+
+    There may be several levels, of which some are yet to occur.
+    """
     groups = _Groups(table, column)
+    if level is not None:
+        wanted = level if isinstance(level, tuple) else (level,)
+        if not any(found := list(map(groups.find, wanted))):
+            raise groups.error(f"has no value {wanted[0]!r} ({_EVENT}). It has {groups.listing}.")
+        codes = {label: float(name in found) for label, name in groups.spelling.items()}
+        named = " or ".join(name or str(each) for name, each in zip(found, wanted, strict=True))
+        return np.array([codes.get(label, np.nan) for label in groups.labels]), named
     if len(groups.names) > 2:
         raise groups.error(
             f"should say whether the event happened, but has {len(groups.names)} values: "
-            f"{groups.listing}. Name any code for a missing value (--missing-code), give ADaM's "
-            "CNSR as --censored, or recode it as 0 and 1."
+            f"{groups.listing}. Say which are events ({_EVENT}, repeated), and the others count as "
+            "none. Give ADaM's CNSR as --censored. Only a code for unknown is a --missing-code."
         )
-    if level is not None:
-        if (one := groups.find(level)) is None:
-            raise groups.error(f"has no value {level!r} ({_EVENT}). It has {groups.listing}.")
-    else:
-        keys = {meaning(name): name for name in groups.names}
-        if not (set(keys) <= {0, 1} or set(keys) <= _NEGATIVE | _POSITIVE):
-            raise groups.error(
-                f"has the values {groups.listing}. Say which is the event ({_EVENT})."
-            )
-        if len(groups.names) > 1 and (set(keys) <= _NEGATIVE or set(keys) <= _POSITIVE):
-            raise groups.error(f"has {groups.listing}, which mean the same. Check the column.")
-        one = next((name for key, name in keys.items() if key == 1 or key in _POSITIVE), "1")
+    keys = {meaning(name): name for name in groups.names}
+    if not (set(keys) <= {0, 1} or set(keys) <= _NEGATIVE | _POSITIVE):
+        raise groups.error(f"has the values {groups.listing}. Say which is the event ({_EVENT}).")
+    if len(groups.names) > 1 and (set(keys) <= _NEGATIVE or set(keys) <= _POSITIVE):
+        raise groups.error(f"has {groups.listing}, which mean the same. Check the column.")
+    one = next((name for key, name in keys.items() if key == 1 or key in _POSITIVE), "1")
     zero = next((name for name in groups.names if name != one), None)
     return groups.code(zero, one)[0], one
+
+
+def note_event_levels(table: Table, column: str, level: Any, otherwise: str) -> None:
+    """Count the patients by what their level was taken for, unless there are just the two."""
+    absent, wanted = table[column].absent(), level if isinstance(level, tuple) else (level,)
+    if level is None or absent.all():
+        return
+    groups = _Groups(table.take(~absent), column)
+    found = list(map(groups.find, wanted))
+    if len(groups.names) <= 2 and len(wanted) == 1:
+        return
+    events = [
+        f"{x or y} ({groups.sizes.get(x or '', 0):,})" for x, y in zip(found, wanted, strict=True)
+    ]
+    rest = [name for name in groups.names if name not in found]
+    others = ", ".join(f"{name} ({groups.sizes[name]:,})" for name in rest[:20]) or "none"
+    others += ", ..." * (len(rest) > 20)
+    text = f"counted as an event: {', '.join(events)}; as {otherwise}: {others}"
+    text += f"; as missing: {absent.sum():,}"
+    for name in [x for x in rest if cells.is_redcap_code(x) or _UNKNOWN.fullmatch(x)][:1]:
+        text += f". If {name!r} means unknown, give it as a --missing-code"
+    table.note(column, text)
 
 
 def refuse_bare_flag(table: Table, column: str) -> None:
@@ -150,8 +181,8 @@ def refuse_bare_flag(table: Table, column: str) -> None:
         other = "0" if meaning(value) == 1 else "1" if meaning(value) == 0 else "N"
         raise InputError(
             f"{table.name}: column {name!r} is {value!r} or, for {blank.sum():,} patients, blank. "
-            f"If a blank means the opposite, say so (blank_as= / --blank-as {name}={other}). If "
-            f"it is missing, leave those patients out (where= / --where {name}={value})."
+            f"If a blank means the opposite, say so (blank_as= / --blank-as {name}={other}). "
+            "Otherwise fill it in: leaving the blanks out would keep only one kind of outcome."
         )
 
 
@@ -185,9 +216,18 @@ class _Groups:
         self.by_identity = {identity: same[0] for identity, same in spellings.items()}
         self.spelling = {label: same[0] for same in spellings.values() for label in same}
         self.names = sorted(self.by_identity.values(), key=_order)
-        sizes = {same[0]: sum(counts[label] for label in same) for same in spellings.values()}
+        self.sizes = sizes = {
+            same[0]: sum(counts[label] for label in same) for same in spellings.values()
+        }
         shown = [f"{x!r} ({sizes[x]} row{'s' * (sizes[x] > 1)})" for x in self.names[:10]]
         self.listing = ", ".join(shown) + (", ..." if len(self.names) > 10 else "")
+
+    def note_codes(self) -> None:
+        """A biomarker would take them for levels."""
+        if codes := list(filter(cells.is_redcap_code, self.names)):
+            flags = " ".join(f"--missing-code {x if x.isalpha() else repr(x)}" for x in codes)
+            text = "some levels look like REDCap's codes for a missing value. If they are, give "
+            self.table.note(self.column, text + flags)
 
     def _identity(self, label: str) -> float | str:
         return label if self.exact else meaning(label)

@@ -24,6 +24,12 @@ def _several(value: Any) -> Any:
     return tuple(value) if isinstance(value, list | tuple | set | range) else (value,)
 
 
+def one_or_several(value: Any) -> Any:
+    """One value stays as it is, however it was given."""
+    values = _several(value)
+    return values if len(values) > 1 else next(iter(values), None)
+
+
 def _by_column(codes: Any) -> Any:
     if isinstance(codes, Mapping):
         return codes
@@ -93,7 +99,7 @@ class Selection(Settings):
     id: Annotated[Names, Typed("COL", "Names the patient, whose rows are joined.", "--id")] = ()
     where: Annotated[
         dict[Label, Annotated[Values, BeforeValidator(_or_blank)]],
-        Typed("COL=VALUE", "Keep only these rows.", "--where", _pairs),
+        Typed("COL=VALUE", "Keep only these rows. COL= keeps the blanks.", "--where", _pairs),
     ] = Field(default_factory=dict)
     join: Annotated[
         tuple[Any, ...],
@@ -108,6 +114,7 @@ class Selection(Settings):
     blank_as: Annotated[
         dict[Label, Label], Typed("COL=VALUE", "What a blank means.", "--blank-as", _meanings)
     ] = Field(default_factory=dict)
+    count: Annotated[Label | None, Typed("COL", "How many patients a row stands for.")] = None
     rows_are_patients: Annotated[Flag, Typed("", "Even where an identifier repeats.")] = False
 
     @classmethod
@@ -119,7 +126,16 @@ class Selection(Settings):
     def _check_selection(self) -> Self:
         if self.id and self.rows_are_patients:
             raise InputError("give either id= / --id or --rows-are-patients, not both.")
+        if self.id and self.count:
+            raise InputError(
+                "give either id= / --id or count= / --count: an identifier is one patient's."
+            )
         return self
+
+    @property
+    def settles_rows(self) -> bool:
+        """Whether the user has said what a row is."""
+        return bool(self.id or self.count or self.rows_are_patients)
 
     def over(self, stated: "Selection") -> Self:
         """These options go before those that were `stated`, column by column. Codes add up."""
@@ -134,7 +150,8 @@ class Selection(Settings):
             column: stated.missing_codes.get(column, ()) + self.missing_codes.get(column, ())
             for column in stated.missing_codes | self.missing_codes
         }
-        chosen["id"] = self.id or (() if self.rows_are_patients else stated.id)
+        chosen["id"] = self.id or (() if self.settles_rows else stated.id)
+        chosen["count"] = self.count or (None if self.settles_rows else stated.count)
         chosen["rows_are_patients"] &= not self.id
         if own.keys() & (arms := {"treated", "control"}):
             chosen |= {name: own.get(name) for name in arms}
@@ -153,9 +170,14 @@ class Roles(Settings):
     ] = ()
     event: Annotated[Label | None, Typed("COL", "For a time: 1 if it ends in the event.")] = None
     censored: Annotated[Label | None, Typed("COL", "Or 0 if it does, as in ADaM's CNSR.")] = None
-    event_level: Annotated[Any, Typed("LEVEL", "The label of an event, unless it is 1 or yes.")] = (
-        None
-    )
+    event_level: Annotated[
+        Any,
+        BeforeValidator(one_or_several),
+        Typed("LEVEL", "A label that is an event, unless that is 1 or yes.", "--event-level"),
+    ] = None
+    start: Annotated[
+        Label | None, Typed("COL", "For a time: the date or age that it runs from.")
+    ] = None
 
 
 class Reading(Selection, Roles):

@@ -1,7 +1,7 @@
 """From rows as they were exported to one row for each patient: choose, recode, merge and join."""
 
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -12,12 +12,15 @@ import pandas as pd
 from fkjax.errors import InputError, unknown
 from fkjax.io import cells
 from fkjax.tables.column import Column, Mask
+from fkjax.tables.counts import expanded
 from fkjax.tables.joins import Owners, add_columns, first_rows, merge_rows, owners_of, partners
 from fkjax.tables.options import EVERY_COLUMN, Selection
 from fkjax.tables.roles import identifiers
 from fkjax.tables.table import Table, read_table
 
 _NOT_CHOSEN = "not chosen"
+
+Joining = Callable[[Table, Owners], Table]
 
 
 class _File(NamedTuple):
@@ -33,12 +36,14 @@ def read_patients(
     selection: Selection,
     columns: Iterable[str] = (),
     inherited: Selection | None = None,
+    joining: Joining | None = None,
 ) -> Table:
     """`columns` are the names that will be asked for, as in `read_table`.
 
-    Codes and blanks that are `inherited` may name columns that these data lack.
+    Codes and blanks that are `inherited` may name columns that these data lack. `joining`
+    prepares the rows of the first file for being joined by patient.
     """
-    names = [*columns, *selection.id, *selection.where]
+    names = [*columns, *selection.id, *selection.where, *filter(None, [selection.count])]
     options: Any = selection.model_dump(include={"sheet", "encoding", "decimal"})
     tables = [read_table(source, columns=names, **options)]
     if selection.join and not selection.id:
@@ -54,6 +59,8 @@ def read_patients(
         if not any(table.has(name) for table in tables):
             known = [each for table in tables for each in table.names]
             raise InputError(f"{tables[0].name}: {unknown('column', name, known)}")
+    if selection.count:
+        tables[0] = expanded(tables[0], selection.count)
     if inherited and not tables[0].recoded:
         selection = selection.over(inherited)
     for table in tables[1:]:
@@ -62,7 +69,7 @@ def read_patients(
     owner = {name: next(t for t in tables if t.has(name)) for name in selection.where}
     wheres = [{n: v for n, v in selection.where.items() if owner[n] is t} for t in tables]
     if selection.id:
-        return _by_identifier(tables, wheres, selection)
+        return _by_identifier(tables, wheres, selection, joining)
     return _by_row(tables[0], selection)
 
 
@@ -83,9 +90,10 @@ def _by_row(whole: Table, selection: Selection) -> Table:
 
 
 def _by_identifier(
-    tables: list[Table], wheres: list[dict[str, Any]], selection: Selection
+    tables: list[Table], wheres: list[dict[str, Any]], selection: Selection, joining: Joining | None
 ) -> Table:
-    files = [_reduce(table, where, selection) for table, where in zip(tables, wheres, strict=True)]
+    pairs = enumerate(zip(tables, wheres, strict=True))
+    files = [_reduce(*pair, selection, None if place else joining) for place, pair in pairs]
     table, names, steps = files[0].patients, files[0].names, files[0].steps
     for file, where in zip(files[1:], wheres[1:], strict=True):
         places = partners(names, file.names)
@@ -120,7 +128,9 @@ def _by_identifier(
     )
 
 
-def _reduce(table: Table, where: Mapping[str, Sequence[str]], selection: Selection) -> _File:
+def _reduce(
+    table: Table, where: Mapping[str, Sequence[str]], selection: Selection, joining: Joining | None
+) -> _File:
     owners, (chosen, steps) = (
         owners_of(table, selection.id),
         _choose(_blanks_filled(table, selection), where),
@@ -128,7 +138,8 @@ def _reduce(table: Table, where: Mapping[str, Sequence[str]], selection: Selecti
     rows, theirs = (table.take(chosen), owners.take(chosen)) if where else (table, owners)
     # A code must not disagree with a value, and a blank is one only if all the patient's are.
     flags = {table.column(name) for name in selection.blank_as if table.has(name)}
-    merged = merge_rows(_without_codes(rows, selection, lambda name: name not in flags), theirs)
+    plain = _without_codes(rows, selection, lambda name: name not in flags)
+    merged = merge_rows(joining(plain, theirs) if joining else plain, theirs)
     merged = _without_codes(_blanks_filled(merged, selection), selection, flags.__contains__)
     if len(merged) < len(rows):
         by = " and ".join(map(table.column, selection.id))
@@ -142,6 +153,8 @@ def _choose(table: Table, where: Mapping[str, Sequence[str]]) -> tuple[Mask, lis
         column, meets = table[name], np.zeros(len(table), bool)
         for value in values:
             if not (found := column.equals(value) if value.strip() else column.absent()).any():
+                if not value.strip():
+                    raise InputError(f"{table.name} has no row where {column.name} is blank.")
                 choices = list(dict.fromkeys(filter(None, column.texts)))
                 problem = unknown("value (where= / --where)", value, choices)
                 raise InputError(f"{table.name}, column {column.name!r}: {problem}")

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from fkjax.errors import InputError, unknown
 from fkjax.io import cells, limits, numeric
+from fkjax.io.formats.dataset_json import is_json, read_dataset_json
 from fkjax.io.formats.datasets import read_dataset, read_parquet
 from fkjax.io.formats.delimited import read_delimited
 from fkjax.io.formats.excel import read_excel
@@ -211,7 +212,9 @@ def _read_file(
         return read_excel(data, name, sheet, columns)
     if is_r_data(data):
         return read_r_data(data, name, sheet, encoding, columns)
-    if kind is None:
+    if kind is None and is_json(data):
+        source = read_dataset_json(data, name, encoding)
+    elif kind is None:
         source = read_delimited(data, name, encoding, columns)
     elif kind == "parquet":
         source = read_parquet(data, name)

@@ -36,7 +36,6 @@ from fkjax.study.spec import Study, design_of, event_columns, family_of, method_
 from fkjax.study.world import World, source_of
 from fkjax.tables.levels import Levels
 from fkjax.tables.options import Reading, keywords
-from fkjax.tables.patients import read_patients
 from fkjax.tables.table import Table
 from fkjax.trial.design import Design, efficacy_test
 from fkjax.trial.efficacy.base import EfficacyTest
@@ -83,7 +82,7 @@ def interim(
     if before:
         continuity.require_same_plan(before, model, test)
     request = _request(study, design, given, before.fit.data.coding if before else Coding("", ""))
-    table = read_patients(data, request, request.names(model))
+    table = request.table_of(data, request.names(model))
     patients = _patients(table, model, request)
     continuity.require_planned_arms(patients.coding, study.data.control, study.data.treated)
     if before:
@@ -157,7 +156,7 @@ def _request(study: Study, design: Design, given: Reading, known: Coding) -> Req
     """What is `given` goes before the study's `data` table, and that before the previous look."""
     stated = study.data
     strata = stated.strata or [stated.columns.get(name, name) for name in design.strata]
-    asked = EventColumns(given.event, given.censored, given.event_level)
+    asked = EventColumns(given.event, given.censored, given.event_level, given.start)
     return Request(
         **dict(given.over(stated.replace(strata=strata or known.strata)))
         | continuity.planned_events(event_columns(study, stated), asked)._asdict(),
@@ -176,7 +175,7 @@ def _patients(table: Table, model: Model, request: Request) -> Data:
                 f"{table.name} has no column {name!r}. Name the {role} column in the study's "
                 f"[data] table, or with {role}= / --{role}."
             )
-    usual = None if request.id else request.family.id_column
+    usual = None if request.id or request.count else request.family.id_column
     if usual and table.has(usual) and pd.Index(table.labels(usual)).is_unique:
         request = request.replace(id=usual, rows_are_patients=False)
     patients = checked_data(table, model, request)

@@ -14,6 +14,7 @@ from fkjax.errors import warn
 from fkjax.io.files import PathLike, write_frame, write_text
 from fkjax.runs import calibration, hard_nulls, store
 from fkjax.runs.calibration import Calibration, Threshold, Unreachable
+from fkjax.runs.hardware import on_its_device
 from fkjax.runs.runner import Placing, Runner, Workspace, choose
 from fkjax.runs.search import Search, grid_points, mean_measures, varied
 from fkjax.runs.simulation import AsNeeded, Simulation, cautions_of, write_tables
@@ -27,6 +28,7 @@ from fkjax.workflows.progress import Display
 _CONFIRMING = 1000  # trials of each scenario that is not null
 
 
+@on_its_device
 def simulate(
     study: Study | PathLike,
     *,
@@ -63,6 +65,7 @@ def simulate(
     return simulation
 
 
+@on_its_device
 def calibrate(
     study: Study | PathLike,
     *,
@@ -112,6 +115,7 @@ def calibrate(
     return result
 
 
+@on_its_device
 def search(
     study: Study | PathLike,
     *,

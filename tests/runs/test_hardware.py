@@ -6,6 +6,8 @@ import os
 import subprocess
 import sys
 import time
+import warnings
+import zlib
 from collections import Counter
 from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
 from types import SimpleNamespace
@@ -13,8 +15,10 @@ from types import SimpleNamespace
 import jax
 import pandas as pd
 import pytest
+import zstandard
 
-from fkjax import InputError
+import fkjax
+from fkjax import InputError, cache, runtime
 from fkjax.runs import hardware, run_time, worker
 from fkjax.runs.runner import Runner
 from fkjax.study.files import study_text
@@ -167,3 +171,70 @@ def test_a_dead_dask_worker_or_scheduler_gets_one_line(device, message):
 
     with Dying() as executor, pytest.raises(InputError, match=message):
         simulate(executor=executor, device=device, **CELL)
+
+
+@pytest.mark.parametrize(
+    ("group", "files", "right"),
+    [
+        ("0::/job/step", {"job/cpu.max": "150000 100000", "job/step/cpu.max": "max 100000"}, 1.5),
+        ("0::/job/step", {"cpu.max": "800000 100000", "job/step/cpu.max": "300000 100000"}, 3),
+        (
+            "5:memory:/\n4:cpu,cpuacct:/job/step",
+            {f"cpu,cpuacct/job/cpu.cfs_{n}_us": x for n, x in (("quota", "20"), ("period", "10"))},
+            2,
+        ),
+        ("0::/", {}, float("inf")),
+    ],
+)
+def test_a_quota_on_any_cgroup_above_counts(group, files, right, tmp_path, monkeypatch):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": group}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert runtime.cpu_quota(tmp_path) == right
+    monkeypatch.setattr(hardware, "cpu_quota", lambda: 0.5)
+    assert hardware.choose_hardware("cpu", None, None).workers == 1
+
+
+def test_the_cpu_that_was_asked_for_does_all_the_work(monkeypatch):
+    """As if the default were a GPU. The run ends once the study has been prepared."""
+
+    def prepared(*_):
+        raise StopIteration(jax.config.jax_default_device)
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr("fkjax.workflows.studies._world", prepared)
+    for verb, options in (
+        (fkjax.simulate, {}),
+        (fkjax.calibrate, {"method": "all"}),
+        (fkjax.search, {"method": "all", "grid": {}}),
+    ):
+        for device, right in (("cpu", jax.local_devices(backend="cpu")[0]), ("auto", None)):
+            with pytest.raises(StopIteration) as stop:
+                verb(STUDY, device=device, **options)
+            assert stop.value.value == right
+
+
+def test_healing_deletes_the_damaged_entry_alone(tmp_path, monkeypatch):
+    entries = {}
+    for packing in (zlib, zstandard):
+        whole = packing.compress(os.urandom(1000))
+        entries |= {f"{packing.__name__}-whole": whole, f"{packing.__name__}-cut": whole[:500]}
+    for name, entry in entries.items():
+        (tmp_path / f"jit_f-{name}-cache").write_bytes(entry)
+    monkeypatch.setattr(cache, "folder", lambda: str(tmp_path))
+    with cache.healing():
+        warnings.warn("Error reading persistent compilation cache entry for 'jit_f'", stacklevel=1)
+    assert sorted(path.name[6:-6] for path in tmp_path.iterdir()) == [
+        "zlib-whole",
+        "zstandard-whole",
+    ]
+
+
+def test_the_cache_keeps_what_was_used_last(tmp_path):
+    for age in range(5):
+        (path := tmp_path / f"jit_{age}-cache").write_bytes(bytes(100))
+        os.utime(path, (1e9 - age, 1))
+    cache.trim(tmp_path, most=350)
+    cache.trim(tmp_path, most=0)  # which waits for another day
+    assert sorted(path.name[4] for path in tmp_path.glob("*-cache")) == ["0", "1", "2"]

@@ -9,10 +9,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-import pandas as pd
-
 from fkjax.errors import InputError, unknown
 from fkjax.io import cells, limits
+from fkjax.io.formats.r_objects import Node, converted, frames_in
 from fkjax.io.formats.source import Source, reading, require
 
 _PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
@@ -35,26 +34,23 @@ def read_r_data(
 ) -> Source:
     """Of several data frames, the one named by `choice`, or that has most of the `columns`."""
     rdata = require("rdata", name)
-    constructors = dict(rdata.conversion.DEFAULT_CLASS_MAP)
-    constructors |= {"Date": _dates("D"), "POSIXct": _dates("s")}
     with reading(name, "R data"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of classes such as a tibble's, which need no conversion
+        warnings.simplefilter("ignore")  # of text in another encoding, which is kept as it is
         content = _unpacked(data, limits.MAX_UNPACKED_BYTES + 1)
         limits.check_bytes(f"{name}, unpacked,", len(content), limits.MAX_UNPACKED_BYTES)
         extension = ".rda" if content.startswith(_WORKSPACE) else ".rds"
         parsed = rdata.parser.parse_data(content, extension=extension)
-        found = rdata.conversion.convert(parsed, constructors, default_encoding=encoding or "utf-8")
-    objects = found if isinstance(found, dict) else {"": found}
-    frames = {str(key): each for key, each in objects.items() if isinstance(each, pd.DataFrame)}
-    title = _choose(name, frames, choice, columns)
-    frame = frames[title].reset_index(drop=True).rename(columns=str)
+        converter = rdata.conversion.SimpleConverter({}, default_encoding=encoding or "utf-8")
+        frames = frames_in(Node(parsed.object, converter.convert))
+        title = _choose(name, frames, choice, columns)
+        frame, labels = converted(frames[title])
     notes = [f"{name}: read {title!r} (choose with sheet= / --sheet)."] * (
         len(frames) > 1 and not choice
     )
-    return Source(name, frame, range(1, len(frame) + 1), notes=notes)
+    return Source(name, frame, range(1, len(frame) + 1), notes=notes, value_labels=labels)
 
 
-def _choose(name: str, frames: dict[str, Any], choice: Any, columns: Sequence[str]) -> str:
+def _choose(name: str, frames: dict[str, Node], choice: Any, columns: Sequence[str]) -> str:
     if not frames:
         raise InputError(f"{name} holds no data frame. Save one with saveRDS, or as CSV.")
     if choice is not None and "" not in frames:
@@ -62,7 +58,9 @@ def _choose(name: str, frames: dict[str, Any], choice: Any, columns: Sequence[st
             raise unknown("data frame", str(choice), frames)
         return str(choice)
     wanted = set(map(cells.fold, columns))
-    found = {key: len(wanted & set(map(cells.fold, each.columns))) for key, each in frames.items()}
+    found = {
+        key: len(wanted & set(map(cells.fold, x.listed("names")))) for key, x in frames.items()
+    }
     best = [key for key in found if found[key] == max(found.values())]
     if len(best) > 1:
         raise InputError(
@@ -78,13 +76,3 @@ def _unpacked(data: bytes, most: int) -> bytes:
             with packing.open(io.BytesIO(data)) as stream:
                 return bytes(stream.read(most))
     return data[:most]
-
-
-def _dates(unit: str) -> Any:
-    """Convert R's dates, which would otherwise pass for numbers."""
-
-    def convert(values: Any, attributes: Any) -> Any:
-        numbers = pd.Series(values, dtype=float)
-        return pd.to_datetime(numbers, unit=unit, errors="coerce").to_numpy()
-
-    return convert

@@ -1,0 +1,78 @@
+"""CDISC's Dataset-JSON 1.1: one object, or that with its rows on the lines that follow it."""
+
+import json
+import re
+from typing import Any
+
+import pandas as pd
+
+from fkjax.errors import InputError
+from fkjax.io import cells, limits, numerals
+from fkjax.io.formats.source import Source, reading
+from fkjax.io.text import decode
+
+_START = re.compile(rb'[\xef\xbb\xbf\xff\xfe\x00\s]*(\[[\x00\s]*)?\{[\x00\s]*"')
+_RECORDS = re.compile(r'"records"\s*:\s*(\d{1,18})')
+_NUMERIC = ("decimal", "integer", "float", "double")
+
+
+def is_json(data: bytes) -> bool:
+    return _START.match(data[:1000]) is not None
+
+
+def read_dataset_json(data: bytes, name: str, encoding: str | None) -> Source:
+    text, notes = decode(data, name, encoding)
+    if stated := _RECORDS.search(text[:100_000]):
+        limits.check_shape(name, int(stated[1]), 1)
+    limits.check_shape(name, text.count("]") // 2, 1)  # before the rows take any memory
+    with reading(name, "Dataset-JSON"):
+        decoder = json.JSONDecoder(object_pairs_hook=lambda pairs: _unrepeated(name, pairs))
+        header, end = decoder.raw_decode(text := text.lstrip())
+        _require_version(name, header)
+        lines = filter(str.strip, text[end:].split("\n"))
+        rows, columns = [*header.get("rows", ()), *map(decoder.decode, lines)], header["columns"]
+        limits.check_shape(name, len(rows), len(columns))
+        if len(rows) != int(header.get("records", len(rows))):
+            raise InputError(
+                f"{name} states {header['records']} records, but has {len(rows):,}. It may be cut "
+                "short: copy or export it again."
+            )
+        for number, row in enumerate(rows, 1):
+            if not (isinstance(row, list) and len(row) == len(columns)):
+                raise InputError(
+                    f"{name}, record {number}: it should list one value for each of the "
+                    f"{len(columns)} columns. Export it again."
+                )
+        found = {j: _column(each, [row[j] for row in rows]) for j, each in enumerate(columns)}
+        frame = pd.DataFrame(found).set_axis([str(each["name"]) for each in columns], axis=1)
+    return Source(name, frame, range(1, len(frame) + 1), "record {}", notes)
+
+
+def _unrepeated(name: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        raise InputError(f"{name} has a key twice in one object. Export it again.")
+    return found
+
+
+def _require_version(name: str, header: Any) -> None:
+    version = header.get("datasetJSONVersion") if isinstance(header, dict) else None
+    if version is None or not {"columns"} <= header.keys() or not str(version).startswith("1."):
+        what = f"Dataset-JSON {version}" if version else "JSON"
+        raise InputError(
+            f"{name} is {what}, but not laid out as Dataset-JSON 1.1. Export it as that, or as CSV."
+        )
+
+
+def _column(column: dict[str, Any], values: list[Any]) -> pd.Series:
+    """Decimals are written as text, always with a point."""
+    numeric = column.get("dataType") in _NUMERIC
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, list | dict):
+            return cells.COMPOUND
+        if numeric and isinstance(value, str) and "," not in value:
+            number = numerals.parse(value.strip(), ".")
+            return value if number is None or abs(number) > 2**53 else number
+        return value
+
+    return pd.Series(list(map(cell, values)), dtype=object).infer_objects()

@@ -1,0 +1,165 @@
+"""Times as trials store them: between two dates, between two ages, or in start and stop rows."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fkjax.errors import InputError
+from fkjax.io import dates, numerals
+from fkjax.tables import roles
+from fkjax.tables.column import Column
+from fkjax.tables.joins import Owners, first_rows
+from fkjax.tables.table import Table
+
+# Counted from 1900, 1960 or 1970, as Excel, SAS, Stata and R do. SPSS counts seconds from 1582.
+_DATE_NUMBERS = {"days": (5000, 60_000), "seconds": (4e8, 2e10), "milliseconds": (4e11, 4e12)}
+_SCALE = "Time since randomisation is the only scale offered: this is no model of left truncation."
+
+
+def elapsed(table: Table, start: str, stop: str) -> tuple[np.ndarray, str]:
+    """From one column to the other, and a sentence that says so."""
+    (since, until), unit = moments(table, start, stop)
+    start, stop = table.column(start), table.column(stop)
+    for row in np.flatnonzero(until < since)[:1].tolist():
+        problem = (
+            f"this is before its start, in {start!r}. Correct it or, if {stop!r} is a duration"
+        )
+        raise table.refusal(stop, row, f"{problem} already, drop start= / --start.")
+    # Rounded, or equal durations would differ in their last bits and no longer tie.
+    digits = 12 - int(np.log10(max(np.nanmax(np.abs(until), initial=0), 1e-12)))
+    return np.round(until - since, digits), f"Time runs from {start} to {stop}, in {unit}. {_SCALE}"
+
+
+def moments(table: Table, *names: str) -> tuple[list[np.ndarray], str]:
+    """The columns on one scale, and its unit."""
+    columns = [table[name] for name in names]
+    texts = [[text for text in column.texts if text is not None] for column in columns]
+    if not any(own and all(map(dates.is_date, own)) for own in texts) and not any(
+        dates.is_date(text) and not text.isdecimal() for own in texts for text in own
+    ):
+        numbers = [table.numbers(name) for name in names]
+        return numbers, _unit_of(np.concatenate(numbers)) or "their own unit"
+    for column in columns:
+        for row in np.flatnonzero(
+            pd.notna(labels := column.labels()) & ~column.labelled(dates.is_date)
+        )[:1]:
+            problem = "is no whole date, as the other values are. Write it as 2024-03-31."
+            raise column.refusal(row, f"{labels[row]!r} {problem}")
+    every = [text for own in texts for text in own]
+    if len(found := dates.readings(every)) != 1:
+        fault = "could have the day or the month first" if found else "include an impossible one"
+        raise InputError(
+            f"{table.name}: the dates in {' and '.join(repr(each.name) for each in columns)} "
+            f"{fault}. Write them as 2024-03-31."
+        )
+    days = dict(zip(every, found[0], strict=True))
+    return [
+        np.array([days.get(x, np.nan) for x in c.texts])[c.distinct[0]] for c in columns
+    ], "days"
+
+
+def _unit_of(values: np.ndarray) -> str | None:
+    """Of numbers that look like dates. Durations would come nearer to zero."""
+    if not len(values := values[~np.isnan(values)]) or values.min() < np.ptp(values) / 2:
+        return None
+    fits = (
+        unit for unit, (a, b) in _DATE_NUMBERS.items() if a <= values.min() <= values.max() <= b
+    )
+    return next(fits, None)
+
+
+def origin_cautions(table: Table, name: str) -> Iterator[str]:
+    """Where times that were given with no start seem to need one."""
+    times, column = table[name].numbers(), table[name]
+    remedy = "give the column of each patient's randomisation as start= / --start"
+    found = [
+        each
+        for each in roles.starts(table)
+        if each != column.name and _precedes(table[each], times)
+    ]
+    if _unit_of(times) or all(dates.is_date(text) for text in column.texts if text):
+        yield (
+            f"{column.name!r} runs from {np.nanmin(times):,.0f} to {np.nanmax(times):,.0f}, which "
+            f"look like dates, but they are read as durations. If so, {remedy}"
+            + (f" {found[0]}." if found else ".")
+        )
+    elif found:
+        yield (
+            f"{found[0]!r} looks like the start of each time in {column.name!r}, but those are "
+            f"counted from 0. If it is, give --start {found[0]} (start=). {_SCALE}"
+        )
+
+
+def _precedes(column: Column, times: np.ndarray) -> bool:
+    starts = pd.to_numeric(pd.Series(column.texts), errors="coerce").to_numpy(float)[
+        column.distinct[0]
+    ]
+    known = ~np.isnan(starts + times)
+    if known.mean() < 0.9 or not np.all(starts[known] <= times[known]) or not np.ptp(starts[known]):
+        return False
+    # An age is below most times in days, but does not rise with them.
+    return bool(np.ptp(times[known])) and np.corrcoef(starts[known], times[known])[0, 1] > 0.3
+
+
+def refuse_times_of_one_ending(table: Table, time: str, ending: str) -> None:
+    """Leaving out all who lack a time would choose the patients by their outcome."""
+    column, blank = table[ending], table[time].absent()
+    kinds = pd.Series([x and numerals.meaning(x) for x in column.texts], dtype=object)[
+        column.distinct[0]
+    ]
+    groups = (
+        pd.Series(blank, kinds.index).groupby(kinds.to_numpy(), sort=False).agg(["mean", "sum"])
+    )
+    for kind, (share, count) in groups.iterrows() if len(groups) > 1 else ():
+        plain = len(groups) == 2 or kind in (0, 1)  # whereas a third code may mean unknown
+        if plain and count >= 5 and share >= 0.8 and groups["mean"].min() <= 0.2:
+            name, label = (
+                table.column(time),
+                column.take(np.flatnonzero(kinds == kind)[:1]).texts[0],
+            )
+            raise InputError(
+                f"{table.name}: {name!r} is missing for {count:,.0f} patients whose {column.name!r} "
+                f"is {label}, and for few others. Leaving them out would choose patients by their "
+                "outcome. Give each the time at which they were last seen or, if follow-up ended "
+                f"at one time for all, give --blank-as {name}=TIME (blank_as=)."
+            )
+
+
+def to_first_event(
+    table: Table, owners: Owners, names: tuple[str, str, str], events: Callable[[Table], Any]
+) -> Table:
+    """Blank all but what each patient's start and stop rows are to be joined into.
+
+    `names` are the start, the stop and the ending. The last two come from the first event, or
+    else from the last row. All others come from the first row, as they were at the start.
+    """
+    start, stop, ending = map(table.column, names)
+    (since, until), _ = moments(table, start, stop)
+    order = np.lexsort((since, owners.codes))
+    order = order[~np.isnan(since + until)[order]]
+    follows = owners.codes[order[1:]] == owners.codes[order[:-1]]
+    if not follows.any() or np.any(follows & (since[order[1:]] < until[order[:-1]])):
+        return table  # whose rows, if they overlap, are other endpoints or copies
+    codes, places = owners.codes[order], np.arange(len(order))
+    happened = events(table.take(order))
+    ends = (happened != 0) | ~np.append(follows, False)
+    first, last = (
+        order[first_rows(codes, rows)[np.unique(codes)]] for rows in (places, places[ends])
+    )
+    table.note(
+        stop,
+        "each patient's rows were joined up to a first event, with the first row's biomarkers",
+    )
+    if gaps := len(set(codes[1:][follows & (since[order[1:]] > until[order[:-1]])])):
+        table.note(
+            start, f"{gaps:,} patients have a gap between rows, which counts as time at risk"
+        )
+    spanned = np.isin(np.arange(len(table)), order)
+
+    def kept(column: Column) -> Column:
+        rows = last if column.name in (stop, ending) else first
+        return column.blanked(spanned & ~np.isin(np.arange(len(table)), rows))
+
+    return table.mapped(kept)
