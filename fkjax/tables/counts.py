@@ -13,7 +13,7 @@ from fkjax.tables import roles
 from fkjax.tables.table import Table
 
 _SAMPLING = re.compile(r"(?i)ip[tc]?w|p(rob)?_?w(eigh|g)?t|(samp|svy|survey).*w(eigh|g)?t.*")
-_BEYOND_CHANCE = 6  # pairs of equal rows that patients would be expected to have
+_BEYOND_CHANCE = 9  # pairs of equal rows that patients would be expected to have
 
 
 def expanded(table: Table, name: str) -> Table:
@@ -79,7 +79,8 @@ def _all_differ(columns: list[np.ndarray]) -> bool:
 
 def _is_crossed(columns: list[np.ndarray]) -> bool:
     rows, shares = len(columns[0]), [np.unique(each, return_counts=True)[1] for each in columns]
-    expected = rows * (rows - 1) / 2 * np.prod([np.sum((each / rows) ** 2) for each in shares])
+    pairs = max(rows * (rows - 1) / 2, 1)
+    expected = pairs * np.prod([each @ (each - 1) / pairs / 2 for each in shares])
     complete = sum(len(each) > 1 for each in shares) > 1 and rows == np.prod(
         [float(len(x)) for x in shares]
     )

@@ -39,6 +39,8 @@ _EXTENSIONS = {
     ".xpt": "xport",
     ".sas7bdat": "sas7bdat",
     ".dta": "dta",
+    ".json": "json",
+    ".ndjson": "json",
     ".sav": "sav",
 }
 
@@ -212,7 +214,7 @@ def _read_file(
         return read_excel(data, name, sheet, columns)
     if is_r_data(data):
         return read_r_data(data, name, sheet, encoding, columns)
-    if kind is None and is_json(data):
+    if kind == "json" or (kind is None and is_json(data)):
         source = read_dataset_json(data, name, encoding)
     elif kind is None:
         source = read_delimited(data, name, encoding, columns)

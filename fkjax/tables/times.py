@@ -120,10 +120,10 @@ def refuse_times_of_one_ending(table: Table, time: str, ending: str) -> None:
                 column.take(np.flatnonzero(kinds == kind)[:1]).texts[0],
             )
             raise InputError(
-                f"{table.name}: {name!r} is missing for {count:,.0f} patients whose {column.name!r} "
-                f"is {label}, and for few others. Leaving them out would choose patients by their "
-                "outcome. Give each the time at which they were last seen or, if follow-up ended "
-                f"at one time for all, give --blank-as {name}=TIME (blank_as=)."
+                f"{table.name}: {name!r} is missing for {count:,.0f} patients whose "
+                f"{column.name!r} is {label}, and for few others. Leaving them out would choose "
+                "patients by their outcome. Give each the time at which they were last seen or, if "
+                f"follow-up ended at one time for all, give --blank-as {name}=TIME (blank_as=)."
             )
 
 

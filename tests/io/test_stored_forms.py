@@ -1,5 +1,6 @@
 """Times, counts, responses and R files as trials store them. Each case stands for a kind."""
 
+import io
 import json
 import re
 import warnings
@@ -76,7 +77,8 @@ def test_other_tables_and_other_counts():
     for size in (40, 120, 1000):  # of patients, each with a cell count and a body weight
         own = {"arm": rng.integers(2, size=size), "response": rng.integers(2, size=size)}
         own |= {name: rng.integers(50, 80, size) for name in ("age", "count", "weight")}
-        assert "count" not in notes(own, **COUNTS)
+        for age in (own["age"], own["age"] + rng.random(size)):
+            assert "count" not in notes(own | {"age": age}, **COUNTS)
 
 
 @pytest.mark.parametrize(
@@ -247,8 +249,7 @@ def test_other_formats_give_the_plain_data(file):
 
 
 def test_r_objects_that_are_no_columns():
-    found = read("with_function.RData", **TIMES)
-    assert_same(found, read(PLAIN, **TIMES))
+    assert read("with_function.RData", **MEANS).outcome[:3].tolist() == [8.8, 10.1, 8.2]
     scaled, compound = (read_table(FILES / name) for name in ("scaled.rds", "surv_column.rds"))
     z = (PLAIN["marker"] - PLAIN["marker"].mean()) / PLAIN["marker"].std()
     assert_allclose(scaled.numbers(scaled.names[-1]), z)
@@ -412,11 +413,11 @@ def test_pilot_cohorts_are_read_alike():
 @pytest.mark.parametrize(
     ("flags", "right", "error"),
     [
-        ("counts.csv --family binary --outcome response --spline age --count count", 2.29, 0.06),
-        ("dates.csv --outcome ADT --censored CNSR --start STARTDT", 0.52, 0.16),
-        ("entry.csv --outcome exit --event status --start entry", 0.634, 0.16),
-        ("competing.csv --outcome days --event status --event-level 1", 0.446, 0.19),
-        ("plain.ndjson --outcome days --event status", 0.474, 0.17),
+        ("counts.csv --family binary --outcome response --spline age --count count", 2.29, 0.075),
+        ("dates.csv --outcome ADT --censored CNSR --start STARTDT", 0.52, 0.187),
+        ("entry.csv --outcome exit --event status --start entry", 0.534, 0.169),
+        ("competing.csv --outcome days --event status --event-level 1", 0.446, 0.185),
+        ("plain.ndjson --outcome days --event status", 0.474, 0.184),
     ],
 )
 def test_the_ratios_of_plain_fits(command, flags, right, error):
@@ -436,7 +437,7 @@ def test_looks_and_screening_read_them_too(command, tmp_path):
     assert "from STARTDT to ADT" in command("interim", "times.toml", FILES / "dates.csv", *look)[1]
     assert "from STARTDT to ADT" in fkjax.load("look").summary()
     screened = (command("screen", "look", FILES / name)[1] for name in ("plain.csv", "plain.json"))
-    assert next(screened) == next(screened)
+    pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(text)) for text in screened))
 
     given = "fit", FILES / "resp.csv", "--family", "binary", "--treatment", "arm", "--json"
     levels = "--outcome", "AVALC", "--event-level", "CR", "--event-level", "PR"

@@ -32,7 +32,7 @@ def read_dataset_json(data: bytes, name: str, encoding: str | None) -> Source:
         lines = filter(str.strip, text[end:].split("\n"))
         rows, columns = [*header.get("rows", ()), *map(decoder.decode, lines)], header["columns"]
         limits.check_shape(name, len(rows), len(columns))
-        if len(rows) != int(header.get("records", len(rows))):
+        if header.get("records", len(rows)) not in (len(rows), str(len(rows))):
             raise InputError(
                 f"{name} states {header['records']} records, but has {len(rows):,}. It may be cut "
                 "short: copy or export it again."
