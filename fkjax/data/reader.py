@@ -81,7 +81,7 @@ def checked_data(table: Table, model: Model, request: Request) -> Data:
         *provenance.choice_cautions(
             table, request, [request.outcome, *filter(None, request.events[:2])]
         ),
-        *provenance.derived_cautions(analysed, request, data.arm),
+        *provenance.derived_cautions(analysed, data.arm),
         *provenance.arm_cautions(analysed, data.coding.treatment, data.arm),
     ]
     cautions += notes_of(Kind.VALUES, later)

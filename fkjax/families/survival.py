@@ -106,24 +106,24 @@ class Survival(Linked):
     def joining(self, column: str, events: EventColumns) -> "Joining | None":
         from fkjax.tables.times import to_first_event
 
-        def join(table: "Table", owners: Any) -> "Table":
+        def join(table: "Table", owners: Any) -> "Table | None":
             names: Any = events.start, column, events.event or events.censored
-            if len(owners.names) == len(table) or not all(
-                name and table.has(name) for name in names
-            ):
-                return table
-            return to_first_event(
-                table, owners, names, lambda rows: self.read(rows, column, events).event
-            )
+            named = all(name and table.has(name) for name in names)
+            if len(owners.names) == len(table) or not named:
+                return None
+            read = partial(self.read, column=column, events=events)
+            return to_first_event(table, owners, names, lambda rows: read(rows).event)
 
         return join
 
     def check_enrolled(self, table: "Table", column: str, events: EventColumns) -> None:
         from fkjax.tables.levels import note_event_levels, refuse_bare_flag
-        from fkjax.tables.times import refuse_times_of_one_ending
+        from fkjax.tables.times import note_unjoined_rows, refuse_times_of_one_ending
 
+        if events.start:
+            note_unjoined_rows(table, events.start, column)
         for name in filter(None, events[:2]):
-            refuse_bare_flag(table.take(~table[column].absent()), name)
+            refuse_bare_flag(table.take(~table[column].absent()), name, events.event_level)
             refuse_times_of_one_ending(table, column, name)
             otherwise = "censored (so a competing event makes the ratio cause-specific)"
             note_event_levels(table, name, events.event_level, otherwise)

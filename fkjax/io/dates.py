@@ -13,10 +13,16 @@ _DAY = {
     r"\d\d?[-/]\d\d?[-/]\d{4}": ["%d-%m-%Y", "%m-%d-%Y"],
     r"(19|20)\d\d(0\d|1[0-2])[0-3]\d": ["%Y%m%d"],
 }
+_SHORT = re.compile(r"\d\d(0[1-9]|1[0-2])[0-3]\d|\d\d?([-/.]\d\d?[-/.]|[- ]?[A-Za-z]{3}[- ]?)\d\d")
 
 
 def is_date(text: str) -> bool:
     return any(re.fullmatch(day + _CLOCK, text) for day in _DAY)
+
+
+def has_short_year(text: str) -> bool:
+    """Whether it could be a date whose century, and so whose order of parts, is unknown."""
+    return _SHORT.fullmatch(text) is not None
 
 
 def readings(texts: list[str]) -> list[np.ndarray]:

@@ -6,14 +6,23 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from fkjax.data.flow import by_arm
 from fkjax.data.record import Data
 from fkjax.errors import InputError
 from fkjax.model.spec import Model
 from fkjax.monitoring import changes as changed
-from fkjax.monitoring.enrichment import as_enrolled, formula_text, without_values_of
+from fkjax.monitoring.enrichment import (
+    as_enrolled,
+    crowded_by,
+    formula_text,
+    narrowed,
+    still_open,
+    without_values_of,
+)
 from fkjax.monitoring.history import OVERRUN, PLANNED, held, underlying
-from fkjax.monitoring.look import Look, weights_after
+from fkjax.monitoring.look import STOPS, Look, weights_after
 from fkjax.monitoring.schedule import Declared, Place, place_of
 from fkjax.monitoring.stages import Carried, Closed, Stages, carried, retested
 from fkjax.posterior.claim import in_words
@@ -22,8 +31,6 @@ from fkjax.trial.efficacy.base import EfficacyTest, Tested
 from fkjax.trial.efficacy.menu import shares_together
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.look import TrialState
-
-_STEERING = {"skipped", "final", "enrolled"}  # departures that an unplanned analysis might prompt
 
 
 class Agenda(NamedTuple):
@@ -53,11 +60,10 @@ def agenda_of(
     if previous:
         moved, counts, said = _follow(previous, data, test, declared.reason)
         place.departures.update(said)
-        criteria = list(previous.onward.criteria)
-        if (text := declared.enrolled) and text != formula_text(criteria[-1], test):
-            criteria[-1] = as_enrolled(text, previous, test, model, data)
-            who = in_words(text, data.coding)
-            place.departures["enrolled"] = f"Against the last advice, enrolment was open to {who}."
+        new = data.x[~moved.stages.seen(data)[-1].used]
+        criterion, said = _in_force(declared.enrolled, previous, test, model, data, new)
+        place.departures.update({} if place.kind == OVERRUN and "assumed" in said else said)
+        criteria = [*previous.onward.criteria[:-1], criterion]
         tested = _reworked(previous, data, moved, test, model)
         state = TrialState(state.sizes, _resized(criteria, moved), tested).under(test)
         stages = moved.stages
@@ -66,7 +72,7 @@ def agenda_of(
 
     occasion = Occasion(test, place.look, state, stages.seen(data)[-1])
     if place.kind == PLANNED:
-        occasion = _planned(occasion, place, model, data, previous)
+        occasion = _planned(occasion, place, model, data)
     elif previous and place.kind == OVERRUN and underlying(previous.history).kind == PLANNED:
         occasion = _overrun(occasion, stages, model, data, previous)
     else:
@@ -114,6 +120,44 @@ def _follow(
     return moved, counts, {"changes": text}
 
 
+def _in_force(
+    enrolled: str | None,
+    previous: Look,
+    test: EfficacyTest,
+    model: Model,
+    data: Data,
+    new: np.ndarray,
+) -> tuple[Criterion, dict[str, str]]:
+    """By which this stage's `new` patients entered, with any departure in words."""
+    *earlier, advised = previous.onward.under(test).criteria
+    text, said = formula_text(advised, test), {}
+    if not enrolled or enrolled == text:
+        if not (enrolled or advised.everyone) and previous.decision.action in STOPS:
+            who = in_words(text, data.coding) if text else "that look's effective subspace"
+            said["assumed"] = f"Any enrolment since the stop is taken to be of {who} (--enrolled)."
+        # A design that does not enrich advises everyone, but what was cut through stays out.
+        if (
+            text
+            and test.menu
+            and earlier
+            and np.any(still_open(advised, test) > still_open(earlier[-1], test))
+        ):
+            return as_enrolled(text, previous, test, model, data), said
+        return advised, said
+
+    real, who = as_enrolled(enrolled, previous, test, model, data), in_words(enrolled, data.coding)
+    said["enrolled"] = f"Against the last advice, enrolment was open to {who}."
+    if test.menu and (advised.stated or crowded_by(advised, real, previous, new)):
+        stay = real.open & still_open(advised, test)
+        if np.any(stay != real.open):
+            said["mixed"] = (
+                "Part of this stage seems to have been enrolled as was advised. So only the "
+                "subgroups within both stay in the test."
+            )
+        real = narrowed(real, stay, test)
+    return real, said
+
+
 def _resized(criteria: list[Criterion], moved: Carried) -> tuple[Criterion, ...]:
     """With the cohorts' sizes as they are now, and nothing of those who have left."""
     for place, gained in zip(range(len(criteria) - 1, 0, -1), moved.gained[::-1], strict=False):
@@ -158,19 +202,12 @@ def _overrun(
     return occasion._replace(test=test, tested=tested)
 
 
-def _planned(
-    occasion: Occasion, place: Place, model: Model, data: Data, previous: Look | None
-) -> Occasion:
+def _planned(occasion: Occasion, place: Place, model: Model, data: Data) -> Occasion:
     test, number, state, before, *_ = occasion
     if test.has_stages and not data.coding.family.is_new(data.patients, before).any():  # type: ignore[arg-type]
         raise InputError(
             "no outcome is new since the previous look. Give the new export or, to see what "
             "corrections alone have changed, give extra=True / --extra."
-        )
-    if previous and previous.entry.kind != PLANNED and place.departures.keys() & _STEERING:
-        place.departures["steered"] = (
-            "An unplanned analysis has seen part of this stage. The level holds only if what it "
-            "saw had no part in the timing of this look, or in who was enrolled."
         )
     if not test.menu:
         return occasion

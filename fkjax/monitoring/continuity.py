@@ -58,10 +58,10 @@ def planned_events(planned: EventColumns, given: EventColumns) -> EventColumns:
     return (given if theirs else planned)._replace(event_level=level, start=start)
 
 
-def require_sequel(before: Data, now: Data) -> None:
+def require_sequel(before: Data, now: Data, may_repeat: bool = False) -> None:
     _require_same_coding(before.coding, now.coding)
     old, new = (np.delete(rows_of(each), [ID, STRATUM], axis=1) for each in (before, now))
-    if sorted(map(bytes, old)) == sorted(map(bytes, new)):
+    if not may_repeat and sorted(map(bytes, old)) == sorted(map(bytes, new)):
         raise InputError(
             "these are the very patients and outcomes of the previous look. Give the new export."
         )
@@ -88,8 +88,8 @@ def altered(previous: Look, now: Data, test: EfficacyTest) -> Iterator[tuple[str
         yield "event", f"The event is {new.event}, but last time it was {old.event}."
 
 
-def off_plan(data: Data, occasion: Occasion) -> Iterator[tuple[str, str]]:
-    """For a planned look whose size is not."""
+def off_plan(data: Data, occasion: Occasion, seen: bool) -> Iterator[tuple[str, str]]:
+    """For a planned look whose size is not. An unplanned analysis may have `seen` its stage."""
     test, look, state, before, *_ = occasion
     clock, n = data.coding.family.clock, int(data.complete.sum())
     expected = np.array(state.sizes) * (1 - test.design.dropout)
@@ -97,7 +97,7 @@ def off_plan(data: Data, occasion: Occasion) -> Iterator[tuple[str, str]]:
         return
     text = (
         f"Look {look} was planned for about {expected[look - 1]:,.0f} {clock.unit}, but the data "
-        f"have {n:,}, so {test.caveats.off_plan}."
+        f"have {n:,}, so {'the power is not as planned' if seen else test.caveats.off_plan}."
     )
     earlier = int(np.sum(clock.complete(before)))  # type: ignore[arg-type]
     if test.has_stages and n - earlier < _THIN * (expected[look - 1] - earlier):
@@ -106,6 +106,16 @@ def off_plan(data: Data, occasion: Occasion) -> Iterator[tuple[str, str]]:
     nearest = int(np.abs(n - expected).argmin()) + 1
     doubtful = nearest != look and abs(n / expected[nearest - 1] - 1) <= _OFF_PLAN
     yield "size", text + f" Is this look {nearest}?" * bool(doubtful)
+
+
+def steered(departures: dict[str, str]) -> Iterator[tuple[str, str]]:
+    """For a planned look that follows an unplanned analysis."""
+    if departures.keys() & {"skipped", "final", "enrolled", "size"}:
+        yield (
+            "steered",
+            "An unplanned analysis has seen part of this stage. The level holds only if what it "
+            "saw had no part in the timing of this look, or in who was enrolled.",
+        )
 
 
 def unscreened(data: Data, before: Data, occasion: Occasion) -> Iterator[tuple[str, str]]:

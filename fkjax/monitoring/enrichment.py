@@ -19,6 +19,7 @@ from fkjax.trial.enrichment import Criterion
 from fkjax.trial.subgroups import Formulas
 
 _ALL = "1"  # the formula that stands for everyone
+_CLEAR = 3.0  # standard errors
 
 
 def admitted(criterion: Criterion, x: np.ndarray) -> np.ndarray:
@@ -67,18 +68,40 @@ def as_enrolled(
         return criterion
 
     members = test.menu.members(data.coding.settle(model), data.coding.factors, x)
-    still = test.following(earlier[-1]).menu.inside[earlier[-1].subgroup]
-    if not (stay := still & ~np.any(members & (holds == 0), axis=1)).any():
+    stay = still_open(earlier[-1], test) & ~np.any(members & (holds == 0), axis=1)
+    return narrowed(criterion._replace(menu=test.subgroups), stay, test)
+
+
+def still_open(criterion: Criterion, test: EfficacyTest) -> np.ndarray:
+    """The subgroups of a menu that a stage enrolled by this criterion can test."""
+    return np.asarray(test.following(criterion).menu.inside[criterion.subgroup])
+
+
+def narrowed(criterion: Criterion, stay: np.ndarray, test: EfficacyTest) -> Criterion:
+    """A `stated` criterion, under which only these subgroups stay in the test."""
+    if not stay.any():
         raise InputError(
-            f"no subgroup that is still in the test lies wholly within {text!r}, so none could be "
-            "certified. Check --enrolled against the menu, which `fkjax check` prints."
+            "no subgroup that is still in the test lies wholly within those who were enrolled, so "
+            "none could be certified. Check --enrolled against the menu of `fkjax check`."
         )
-    widest = int(np.argmax(test.menu.shares * stay))
-    return criterion._replace(subgroup=widest, menu=test.subgroups, open=stay)
+    return criterion._replace(subgroup=int(np.argmax(test.menu.shares * stay)), open=stay)
+
+
+def crowded_by(advised: Criterion, real: Criterion, previous: Look, new: np.ndarray) -> bool:
+    """Whether too many new patients meet the advice for all to have entered by the `real` one."""
+    old = previous.fit.data.enrolled
+    weights, inside = previous.weights * admitted(real, old), admitted(advised, new)
+    share, size = (
+        np.average(admitted(advised, old), weights=weights),
+        weights.sum() ** 2 / (weights @ weights),
+    )
+    pooled = (share * size + inside.sum()) / (size + len(new))
+    error = np.sqrt(pooled * (1 - pooled) * (1 / size + 1 / max(len(new), 1)))
+    return bool(len(new) and inside.mean() - share > _CLEAR * error + 1e-9)
 
 
 def without_values_of(criterion: Criterion, x: np.ndarray) -> Criterion:
-    """A subspace's splines end at two patients' values. For these patients', they are blurred."""
+    """A subspace's splines end, and may bend, at patients' values. These patients' are blurred."""
     if criterion.benefit is None or not len(x):
         return criterion
     layout, basis, *_ = criterion.benefit
@@ -92,4 +115,9 @@ def without_values_of(criterion: Criterion, x: np.ndarray) -> Criterion:
     for name, end in (("lower", basis.lower), ("upper", basis.upper)):
         blurs = (step > 0) & np.any(theirs == end[:, None], axis=1)
         ends[name] = np.where(blurs, (np.floor(end / (step + ~blurs)) + 0.5) * step, end)
+    shares = (theirs - basis.lower[:, None]) / span[:, None]
+    bends = np.any(np.abs(basis.knots[..., None] - shares[:, None]) < 1e-9, axis=2) & (
+        basis.knots < 1
+    )
+    ends["knots"] = np.where(bends, (np.floor(basis.knots * 200) + 0.5) / 200, basis.knots)
     return criterion._replace(benefit=criterion.benefit._replace(basis=basis._replace(**ends)))

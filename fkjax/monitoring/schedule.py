@@ -83,6 +83,8 @@ def place_of(
                 f"an extra look needs no number. Drop look= / --look {look}, and give any look "
                 "before it as --previous."
             )
+        if not closed and size > (1 + _SMALL) * looks[0]:
+            _needs_previous(2, declared, test)
         text = "An extra look, which could only stop for futility, and spent no error."
         return Place(EXTRA, last, found | {EXTRA: text})
     if asked <= last:
@@ -90,7 +92,7 @@ def place_of(
             f"look {asked} cannot follow look {last}, the previous one given. Give a later look, "
             "or --extra for one between planned looks. To do a look again, give the one before it."
         )
-    if not (previous or asked == 1 or _needs_previous(asked, declared, test)):
+    if not (closed or asked == 1 or _needs_previous(asked, declared, test)):
         return Place(PLANNED, asked, found)
     if skipped := tuple(range(last + 1, asked)):
         which = f"Look {skipped[0]} was" if len(skipped) == 1 else f"Looks {listed(skipped)} were"

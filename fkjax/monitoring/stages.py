@@ -6,7 +6,6 @@ come from the newest data, so a stage whose data have changed is tested again.
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from fkjax.compiler import alone
@@ -42,11 +41,16 @@ class Stages(NamedTuple):
 
     def seen(self, data: Data) -> list[Patients]:
         """The patients before the first stage that is known, and after each."""
-        now, found = data.patients, [data.patients.unseen]
-        for outcome, complete in zip(self.outcomes, self.complete, strict=True):
-            event = jax.tree.map(lambda _: complete, now.event)  # noqa: B023 (if there are any)
+        now, clock = data.patients, data.coding.family.clock
+        # A later look has seen whatever an earlier one did, even if its export had lost that.
+        outcomes = np.fmax.accumulate(self.outcomes, axis=0)
+        found = [now.unseen]
+        for outcome, complete in zip(
+            outcomes, np.logical_or.accumulate(self.complete), strict=True
+        ):
             then: Any = {"outcome": np.nan_to_num(outcome), "used": ~np.isnan(outcome)}
-            found.append(data.coding.family.clock.as_at(now, now._replace(**then, event=event)))
+            then["event"] = None if now.event is None else complete
+            found.append(clock.as_at(now, now._replace(**then)))
         return found
 
 
@@ -74,9 +78,6 @@ def carried(stages: Stages, before: Data, changes: Changes, now: Data) -> Carrie
         outcomes[:, returned], complete[:, returned] = now.outcome[returned], now.complete[returned]
     withdrawn = np.union1d(withdrawn, identities(rows_of(before)[~stays], before.ids is not None))
 
-    clock, views = now.coding.family.clock, Stages(outcomes, complete, withdrawn).seen(now)[1:]
-    for k, view in enumerate(views):
-        outcomes[k], complete[k] = np.where(view.used, view.outcome, np.nan), clock.complete(view)
     were, are = ~np.isnan(stages.outcomes), ~np.isnan(outcomes)
     stale = np.any(were & changes.touched, axis=1) | returned.any()
     found = Stages(outcomes, complete, withdrawn, stages.unknown)

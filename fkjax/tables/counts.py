@@ -58,18 +58,18 @@ def check_counts(table: Table, analysed: Sequence[str]) -> Iterator[str]:
             j: table.fetch(j).distinct[0] for j, each in enumerate(table.names) if each != name
         }
         own = [codes[j] for j in codes if table.names[j] in used]
-        others = [
-            each
-            for j, each in codes.items()
-            if table.names[j] in used or np.ptp(each) < len(each) - 1
+        rest = [
+            x for j, x in codes.items() if table.names[j] not in used and np.ptp(x) < len(x) - 1
         ]
-        if _is_crossed(own) or _is_crossed(others):
+        numbered = bool(rest) and _all_differ(rest)  # as by a site, and a number within it
+        others = own + rest
+        if _is_crossed(own) or (_is_crossed(others) and not numbered):
             raise InputError(
                 f"{table.name} looks like a frequency table: no two of its {len(table):,} rows are "
                 f"alike, and {name!r} adds up to {counts.sum():,.0f}. {remedy}"
             )
         sparse = counts.min() == 1 and np.mean(counts == 1) > 0.5 and _all_differ(others)
-        if sparse and not roles.identifiers(table):
+        if sparse and not (numbered or roles.identifiers(table)):
             yield f"The column {name!r} is mostly 1, as in a frequency table. {remedy}"
 
 

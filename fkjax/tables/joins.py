@@ -17,6 +17,7 @@ from fkjax.tables.table import Table
 
 _BETWEEN = " | "  # the parts of an identifier
 _SAMPLE = 10_000  # rows in which a column's distinct values are counted
+_USUAL = 0.8
 
 
 class Owners(NamedTuple):
@@ -62,7 +63,9 @@ def merge_rows(table: Table, owners: Owners) -> Table:
         shown = " and ".join(
             f"{column.take(np.array([row])).texts[0]!r} at {column.place(row)}" for row in (a, b)
         )
-        advice = telling_apart(table, np.flatnonzero(codes == codes[a]), column.name)
+        advice = telling_apart(
+            table, np.flatnonzero(codes == codes[a]), len(owners.names), column.name
+        )
         return InputError(
             f"{table.name}: the rows of patient {owners.names[codes[a]]!r} disagree in "
             f"{column.name!r}: {shown}. {advice}"
@@ -85,10 +88,10 @@ def merge_rows(table: Table, owners: Owners) -> Table:
     return replace(table.mapped(merge), rows=table.rows[first_rows(codes, np.arange(len(codes)))])
 
 
-def telling_apart(table: Table, rows: np.ndarray, *known: str) -> str:
+def telling_apart(table: Table, rows: np.ndarray, patients: int, *known: str) -> str:
     """Advice that names the columns in which one patient's rows differ, the coarsest first.
 
-    It offers to choose by the schedule alone, since any other column may be an outcome.
+    It offers only a value of the schedule that most `patients` have. Any other may be an outcome.
     """
     own, head = table.take(rows), table.take(np.arange(min(len(table), _SAMPLE)))
     found = {j: [x for x in dict.fromkeys(own.fetch(j).texts) if x] for j in range(len(own.names))}
@@ -107,8 +110,16 @@ def telling_apart(table: Table, rows: np.ndarray, *known: str) -> str:
         )
     listed = ", ".join(repr(table.names[j]) for j in places[:8])
     advice = "Keep the one that the plan calls for, and never choose by an outcome or an event."
-    for j in [j for j in places if table.names[j] in roles.scheduled(table)][:1]:
-        example = f"{table.names[j]}={found[j][-1]}"
+    planned = [table.fetch(j) for j in places if table.names[j] in roles.scheduled(table)]
+    usual = [
+        f"{column.name}={text}"
+        for column in planned[::-1]
+        for text, count in zip(
+            column.texts, np.bincount(column.distinct[0] % len(column.texts)), strict=False
+        )
+        if text and count >= _USUAL * patients
+    ]
+    for example in usual[-1:]:
         advice = (
             "Choose among them with where= / --where, as in "
             f"--where {example if example.replace('=', '').isalnum() else repr(example)}."

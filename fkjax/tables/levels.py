@@ -168,15 +168,24 @@ def note_event_levels(table: Table, column: str, level: Any, otherwise: str) -> 
     others += ", ..." * (len(rest) > 20)
     text = f"counted as an event: {', '.join(events)}; as {otherwise}: {others}"
     text += f"; as missing: {absent.sum():,}"
-    for name in [x for x in rest if cells.is_redcap_code(x) or _UNKNOWN.fullmatch(x)][:1]:
+    for name in [x for x in rest if is_unknown(x)][:1]:
         text += f". If {name!r} means unknown, give it as a --missing-code"
     table.note(column, text)
 
 
-def refuse_bare_flag(table: Table, column: str) -> None:
+def is_unknown(label: Any) -> bool:
+    """Whether a level looks like a code for a missing value."""
+    return cells.is_redcap_code(label) or _UNKNOWN.fullmatch(label) is not None
+
+
+def refuse_bare_flag(table: Table, column: str, level: Any = None) -> None:
     """Of a flag that is Y or blank, leaving out the blanks would keep one kind of outcome alone."""
     blank, values = table[column].where(cells.is_blank), set(table[column].texts) - {None}
-    if blank.any() and len({meaning(text) for text in values}) == 1:
+    kinds = set(map(meaning, values))
+    events = (
+        {meaning(table[column].text_of(x)) for x in level} if isinstance(level, tuple) else set()
+    )
+    if blank.any() and kinds and (len(kinds) == 1 or kinds <= events):
         name, (value, *_) = table.column(column), values
         other = "0" if meaning(value) == 1 else "1" if meaning(value) == 0 else "N"
         raise InputError(

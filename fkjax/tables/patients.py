@@ -20,7 +20,7 @@ from fkjax.tables.table import Table, read_table
 
 _NOT_CHOSEN = "not chosen"
 
-Joining = Callable[[Table, Owners], Table]
+Joining = Callable[[Table, Owners], Table | None]
 
 
 class _File(NamedTuple):
@@ -139,7 +139,9 @@ def _reduce(
     # A code must not disagree with a value, and a blank is one only if all the patient's are.
     flags = {table.column(name) for name in selection.blank_as if table.has(name)}
     plain = _without_codes(rows, selection, lambda name: name not in flags)
-    merged = merge_rows(joining(plain, theirs) if joining else plain, theirs)
+    # In start and stop rows, though, each row's blank has its meaning.
+    spans = joining(_blanks_filled(plain, selection), theirs) if joining else None
+    merged = merge_rows(plain if spans is None else spans, theirs)
     merged = _without_codes(_blanks_filled(merged, selection), selection, flags.__contains__)
     if len(merged) < len(rows):
         by = " and ".join(map(table.column, selection.id))

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from fkjax.io import cells
 from fkjax.io.numerals import meaning
 from fkjax.tables import roles
 from fkjax.tables.options import Selection
@@ -25,9 +24,8 @@ def choice_cautions(table: Table, selection: Selection, measured: Sequence[str])
         )
 
 
-def derived_cautions(table: Table, selection: Selection, arm: np.ndarray) -> Iterator[str]:
-    chosen = set(map(cells.fold, selection.where))
-    for name in (name for name in roles.derivations(table) if cells.fold(name) not in chosen):
+def derived_cautions(table: Table, arm: np.ndarray) -> Iterator[str]:
+    for name in roles.derivations(table):
         column = table[name]
         if (derived := column.labelled(lambda text: meaning(text) not in _OBSERVED)).any():
             kinds = ", ".join(filter(None, column.take(np.flatnonzero(derived)).texts))

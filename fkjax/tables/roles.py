@@ -21,7 +21,7 @@ _VISIT = re.compile(rf"(a?visit|timepoint|week|month)({_NUMBER}|n|name)?|(redcap
 # What tells a patient's rows apart by the plan, so that choosing by it chooses no outcome.
 _SCHEDULE = re.compile(
     _VISIT.pattern + r"|param(cd|n|eter)?|.*testcd|test|anl\d+fl|ablfl|atptn?|a?period|cycle|phase"
-    r"|epoch|etype|endpoint|occasion|wave|(redcap)?repeatinst(ance|rument)|form|measure|variable"
+    r"|epoch|etype|occasion|wave|(redcap)?repeatinst(ance|rument)|form|measure|variable"
 )
 _COUNT = re.compile(
     r"n|count|counts|cnt|freq|frequency|(f|case|freq)?(weight|wt|wgt)s?"

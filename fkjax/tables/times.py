@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from fkjax.errors import InputError
-from fkjax.io import dates, numerals
+from fkjax.io import dates
 from fkjax.tables import roles
 from fkjax.tables.column import Column
 from fkjax.tables.joins import Owners, first_rows
+from fkjax.tables.levels import is_unknown
 from fkjax.tables.table import Table
 
 # Counted from 1900, 1960 or 1970, as Excel, SAS, Stata and R do. SPSS counts seconds from 1582.
@@ -36,10 +37,17 @@ def moments(table: Table, *names: str) -> tuple[list[np.ndarray], str]:
     """The columns on one scale, and its unit."""
     columns = [table[name] for name in names]
     texts = [[text for text in column.texts if text is not None] for column in columns]
-    if not any(own and all(map(dates.is_date, own)) for own in texts) and not any(
-        dates.is_date(text) and not text.isdecimal() for own in texts for text in own
-    ):
+    both = " and ".join(repr(each.name) for each in columns)
+    if any(own and all(map(dates.has_short_year, own)) for own in texts):
+        raise InputError(f"{table.name}: the dates in {both} need whole years, as in 2024-03-31.")
+    written = [[text for text in own if dates.is_date(text)] for own in texts]
+    pairs = zip(written, texts, strict=True)
+    if not any(2 * len(a) > len(b) or not all(map(str.isdecimal, a)) for a, b in pairs):
         numbers = [table.numbers(name) for name in names]
+        if len(set(map(_unit_of, numbers)) - {None}) > 1:
+            raise InputError(
+                f"{table.name}: {both} look like dates in two units. Give both in days."
+            )
         return numbers, _unit_of(np.concatenate(numbers)) or "their own unit"
     for column in columns:
         for row in np.flatnonzero(
@@ -50,10 +58,7 @@ def moments(table: Table, *names: str) -> tuple[list[np.ndarray], str]:
     every = [text for own in texts for text in own]
     if len(found := dates.readings(every)) != 1:
         fault = "could have the day or the month first" if found else "include an impossible one"
-        raise InputError(
-            f"{table.name}: the dates in {' and '.join(repr(each.name) for each in columns)} "
-            f"{fault}. Write them as 2024-03-31."
-        )
+        raise InputError(f"{table.name}: the dates in {both} {fault}. Write them as 2024-03-31.")
     days = dict(zip(every, found[0], strict=True))
     return [
         np.array([days.get(x, np.nan) for x in c.texts])[c.distinct[0]] for c in columns
@@ -106,42 +111,48 @@ def _precedes(column: Column, times: np.ndarray) -> bool:
 def refuse_times_of_one_ending(table: Table, time: str, ending: str) -> None:
     """Leaving out all who lack a time would choose the patients by their outcome."""
     column, blank = table[ending], table[time].absent()
-    kinds = pd.Series([x and numerals.meaning(x) for x in column.texts], dtype=object)[
-        column.distinct[0]
-    ]
-    groups = (
-        pd.Series(blank, kinds.index).groupby(kinds.to_numpy(), sort=False).agg(["mean", "sum"])
-    )
-    for kind, (share, count) in groups.iterrows() if len(groups) > 1 else ():
-        plain = len(groups) == 2 or kind in (0, 1)  # whereas a third code may mean unknown
-        if plain and count >= 5 and share >= 0.8 and groups["mean"].min() <= 0.2:
-            name, label = (
-                table.column(time),
-                column.take(np.flatnonzero(kinds == kind)[:1]).texts[0],
-            )
+    labels = column.texts[column.distinct[0]]
+    groups = pd.Series(blank).groupby(labels, sort=False).agg(["mean", "sum"])
+    for label, (share, count) in groups.iterrows():
+        if count >= 5 and share >= 0.8 and groups["mean"].min() <= 0.2 and not is_unknown(label):
+            name = table.column(time)
             raise InputError(
                 f"{table.name}: {name!r} is missing for {count:,.0f} patients whose "
                 f"{column.name!r} is {label}, and for few others. Leaving them out would choose "
                 "patients by their outcome. Give each the time at which they were last seen or, if "
-                f"follow-up ended at one time for all, give --blank-as {name}=TIME (blank_as=)."
+                f"follow-up ended at one time for all, give --blank-as {name}=TIME (blank_as=). "
+                "Only if that level means unknown is it a --missing-code."
             )
+
+
+def note_unjoined_rows(table: Table, start: str, stop: str) -> None:
+    """Start and stop rows that have no identifier would each count as a patient."""
+    since, until = (table[name].texts[table[name].distinct[0]] for name in (start, stop))
+    later = pd.Series(since[pd.notna(since) & (since != "0")])
+    if 0.1 < len(later) / len(table) < 0.9 and later.isin(until).mean() > 0.95 and "0" in since:
+        text = "many rows start where another stops, but each counts as a patient. If they are "
+        table.note(start, text + "parts of one patient's follow-up, name the identifier (--id)")
 
 
 def to_first_event(
     table: Table, owners: Owners, names: tuple[str, str, str], events: Callable[[Table], Any]
-) -> Table:
+) -> Table | None:
     """Blank all but what each patient's start and stop rows are to be joined into.
 
     `names` are the start, the stop and the ending. The last two come from the first event, or
     else from the last row. All others come from the first row, as they were at the start.
+    It gives None if the rows are of another kind.
     """
     start, stop, ending = map(table.column, names)
     (since, until), _ = moments(table, start, stop)
     order = np.lexsort((since, owners.codes))
     order = order[~np.isnan(since + until)[order]]
     follows = owners.codes[order[1:]] == owners.codes[order[:-1]]
-    if not follows.any() or np.any(follows & (since[order[1:]] < until[order[:-1]])):
-        return table  # whose rows, if they overlap, are other endpoints or copies
+    if not follows.any() or np.any(follows & (since[order[1:]] == since[order[:-1]])):
+        return None  # rows with one start are other endpoints, or copies
+    for place in np.flatnonzero(follows & (since[order[1:]] < until[order[:-1]]))[:1]:
+        problem = f"this is before the patient's row at {table.row_label(order[place])} stops."
+        raise table.refusal(start, order[place + 1], f"{problem} Correct one of them.")
     codes, places = owners.codes[order], np.arange(len(order))
     happened = events(table.take(order))
     ends = (happened != 0) | ~np.append(follows, False)

@@ -123,6 +123,6 @@ def _refusal(table: Table, name: str, owners: Owners, example: Any) -> InputErro
         f"{table.name} has several rows for a patient, which would each count as one: {name!r} is "
         f"{table[name].take(rows).texts[0]!r} at {table.row_label(rows[0])} and at "
         f"{table.row_label(rows[1])}, with the same arm and other outcomes ({len(table):,} rows, "
-        f"{len(owners.names):,} identifiers). {telling_apart(table, rows)} If every row is a "
-        "different patient, say so (rows_are_patients=True / --rows-are-patients)."
+        f"{len(owners.names):,} identifiers). {telling_apart(table, rows, len(owners.names))} If "
+        "every row is a different patient, say so (rows_are_patients=True / --rows-are-patients)."
     )

@@ -86,7 +86,8 @@ def interim(
     patients = _patients(table, model, request)
     continuity.require_planned_arms(patients.coding, study.data.control, study.data.treated)
     if before:
-        continuity.require_sequel(before.fit.data, patients)
+        closes = before.entry.kind == EXTRA and not (extra or overrun)  # the stage that it saw
+        continuity.require_sequel(before.fit.data, patients, may_repeat=closes)
     agenda = agenda_of(look, declared, test, model, patients, before)
     patients = patients.cautioned(_cautions(agenda, model, patients, before, overrun))
     patients = patients.cautioned(_against_population(study, model, patients, agenda.occasion))
@@ -131,7 +132,9 @@ def _cautions(
     test, before = occasion.test, previous.fit.data if previous else None
     found = list(plausibility.allocation_cautions(data, before, test.design))
     if kind == PLANNED:
-        departures.update(continuity.off_plan(data, occasion))
+        seen = bool(previous and previous.entry.kind != PLANNED)
+        departures.update(continuity.off_plan(data, occasion, seen))
+        departures.update(continuity.steered(departures) if seen else ())
     if previous and before:
         departures.update(continuity.altered(previous, data, test))
         departures.update(continuity.unscreened(data, before, occasion))

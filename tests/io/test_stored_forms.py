@@ -68,6 +68,10 @@ def test_a_frequency_table_is_refused_until_it_is_explained(name):
 
 
 def test_other_tables_and_other_counts():
+    rng = np.random.default_rng(0)
+    sites = {"site": np.arange(400) // 40, "place": np.arange(400) % 40}
+    sites |= {name: rng.integers(2, size=400) for name in ("arm", "response")}
+    assert not notes(sites | {"weight": rng.integers(50, 99, 400)}, **COUNTS | {"splines": []})
     tiny = {"arm": [0, 0, 1, 1], "response": [0, 1, 0, 1], "n": [30, 10, 20, 20]}
     with pytest.raises(InputError, match="frequency table"):
         read(tiny, **COUNTS | {"splines": []})
@@ -147,6 +151,11 @@ def test_real_dates(style):
         ("2020-01-01", "2020-02-30", "an impossible one"),
         ("2020-01-01", "2020-03", "'2020-03' is no whole date"),
         (18000, "2020-03-01", "'18000' is no whole date"),
+        ("22-Nov-21", "11/22/22", "need whole years"),
+        (200101, 200315, "need whole years"),
+        (20200101, [20200315, 20200316, 99999999] * 80, "'99999999' is no whole date"),
+        (20200101, [20200315, 20200316, 20200399] * 80, "no whole date"),
+        (21900, 1.9e9, "two units"),
         ("2020-05-01", "2020-03-01", "before its start"),
     ],
 )
@@ -204,6 +213,27 @@ def test_start_and_stop_rows_give_the_first_event():
     moved = pd.concat([later, table[::-1]]).eval("tstart = tstart + id").eval("tstop = tstop + id")
     found = read(moved.sort_values("id", kind="stable"), **given, id="id", start="tstart")
     assert_same(found, read(right, **given))
+
+
+def test_other_start_and_stop_rows():
+    table, given = frame("counting.csv"), TIMES | {"outcome": "tstop", "start": "tstart"}
+    flagged = table.assign(status=np.where(table["status"], "Y", ""))
+    found = read(flagged, **given, id="id", blank_as={"status": "N"})
+    assert_same(found, read(table, **given, id="id"))
+    assert "many rows start where another stops" in notes(table.drop(columns="id"), **given)
+    table.loc[3, "tstart"] -= 1
+    with pytest.raises(InputError, match="index 3: this is before the patient's row at"):
+        read(table, **given, id="id")
+
+
+def test_the_censored_cannot_all_be_left_out():
+    words = np.array(["Alive", "Death", "Relapse"])[(table := frame("competing.csv"))["status"]]
+    given = TIMES | {"event_level": ["Death", "Relapse"]}
+    with pytest.raises(InputError, match="whose 'status' is Alive"):
+        read(table.assign(status=words, days=table["days"].mask(words == "Alive")), **given)
+    with pytest.raises(InputError, match="--blank-as status=N"):
+        read(table.assign(status=np.where(words == "Alive", "", words)), **given)
+    assert len(read(PLAIN.assign(status=PLAIN["status"][1:]), **TIMES).x) == 239
 
 
 # Events
@@ -336,6 +366,7 @@ def test_values_that_were_carried_forward():
     observed = read("carried.csv", **CARRIED, where={"DTYPE": ""}, id="USUBJID")
     assert_same(observed, read(table[table["DTYPE"].isna()], **CARRIED))
     assert not observed.notes
+    assert "46 rows" in notes(table, **CARRIED, where={"DTYPE": ["", "LOCF"]})
     flagged = table.drop(columns="DTYPE").assign(imputed=table["DTYPE"].notna() * 1)
     assert "--where imputed=0" in notes(flagged, **CARRIED)
 
@@ -361,7 +392,18 @@ def test_no_refusal_offers_to_choose_rows_by_an_outcome():
     twice = pd.concat([PLAIN, PLAIN.eval("days = days + 1").eval("status = 1 - status")])
     flag = PLAIN.assign(status=np.where(PLAIN["status"], "Y", ""))
     bounded = PLAIN.assign(days=PLAIN["days"].astype(str).mask(PLAIN["days"] > 500, ">500"))
-    for table, options in ((twice, {}), (twice, {"id": "id"}), (flag, {}), (bounded, {})):
+    early = pd.concat([PLAIN[:40].eval("days = days + 1"), PLAIN]).assign(
+        AVISIT=["Early Termination"] * 40 + ["Week 4", "Week 8"] * 120
+    )
+    weeks = twice.rename(columns={"days": "week"}), {"outcome": "week"}
+    for table, options in (
+        (twice, {}),
+        (twice, {"id": "id"}),
+        (flag, {}),
+        (bounded, {}),
+        (early, {"id": "id"}),
+        weeks,
+    ):
         with pytest.raises(InputError) as error:
             read(table, **TIMES | options)
         assert not re.search("--where|leave the cell blank", str(error.value))

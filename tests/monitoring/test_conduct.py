@@ -1,6 +1,7 @@
 """A trial as it really goes: each rule for a departure from the plan."""
 
 import re
+from dataclasses import replace
 from functools import cache
 from unittest import mock
 
@@ -13,7 +14,9 @@ from scipy import stats
 import fkjax
 from fkjax import FkjaxWarning, InputError
 from fkjax.monitoring import conduct
+from fkjax.monitoring.changes import changes_of
 from fkjax.monitoring.interim import look_of
+from fkjax.monitoring.stages import Stages, carried
 from fkjax.study.spec import family_of
 from tests.examples import (
     BINARY,
@@ -21,6 +24,7 @@ from tests.examples import (
     DATA,
     RANDOMISED,
     STUDY,
+    SURVIVAL,
     Z,
     binomial_error,
     slow,
@@ -133,7 +137,6 @@ def test_corrections_and_withdrawals_give_the_trial_that_never_had_them(study, t
 
 
 def test_an_event_stays_in_the_stage_that_saw_it():
-    from fkjax.families.survival import SURVIVAL
     from fkjax.model.target import Patients
 
     def patients(times, events):
@@ -143,7 +146,7 @@ def test_an_event_stays_in_the_stage_that_saw_it():
 
     # Redated, taken back, reported late, after the look, on its last day, and still followed.
     then = patients([3.0, 3, 5, 5, 5, 5], [1, 1, 0, 0, 0, 0])
-    seen = SURVIVAL.clock.as_at(patients([8.0, 9, 4, 7, 5, 9], [1, 0, 1, 1, 1, 0]), then)
+    seen = family_of(SURVIVAL).clock.as_at(patients([8.0, 9, 4, 7, 5, 9], [1, 0, 1, 1, 1, 0]), then)
     assert (seen.outcome.tolist(), seen.event.tolist()) == ([8, 3, 4, 5, 5, 5], [1, 0, 1, 0, 0, 0])
 
 
@@ -288,6 +291,49 @@ def test_new_labels_for_the_strata_are_no_correction():
     first = look(RANDOMISED, data[:100], 1, strata="site")
     data = data[:200].assign(site=np.array(list("cab"))[(data["site"] + (data["id"] == 4))[:200]])
     assert sum(look_of(look(RANDOMISED, data, 2, first)).entry.changes["stratum corrected"]) == 1
+
+
+@pytest.mark.slow
+def test_no_route_certifies_everyone_from_an_enriched_cohort():
+    """The mean benefit of everyone is 0."""
+    study = CERTIFIED.vary("cutoff", spending=[0, 0, 0.05], futility=1)
+    pool = trial(lambda x, z: 2 * (x > 0.7) - 0.6, n=1500, seed=2).assign(id=range(1500))
+    inside = pool[300:][pool["x"][300:] > 0.7]
+    narrow = pd.concat([pool[:100], inside[:100]])
+
+    plain = study.vary("cutoff", enrichment=False)
+    second = look(plain, narrow, 2, look(plain, pool[:100], 1), enrolled="x > 0.7")
+    assert look(plain, pd.concat([narrow, pool[100:200]]), 3, second).decision.certified == [
+        "x > 0.7"
+    ]
+
+    first, mixed = look(study, pool[:100], 1), pd.concat([narrow, pool[100:120]])
+    with pytest.warns(FkjaxWarning, match="only the subgroups within both"):
+        assert look(study, mixed, 3, first, enrolled="everyone").decision.certified == ["x > 0.7"]
+
+    with pytest.raises(InputError, match="--previous"):
+        look(study, narrow, extra=True)
+    with pytest.raises(InputError, match="--previous"):
+        look(study, narrow, 3, look(study, pool[:50], extra=True))
+
+
+def test_a_look_that_an_extra_one_may_have_prompted_is_warned_of():
+    study = RANDOMISED.vary("cutoff", futility=1)
+    extra = look(study, NULL[:140], previous=look(study, NULL[:100], 1), extra=True)
+    for flags in ({"number": 2}, {"final": True}):
+        text = " ".join(look(study, NULL[:140], previous=extra, **flags).notes)
+        assert "The level holds only if" in text
+        assert "though the level holds" not in text
+
+
+def test_an_event_that_is_restored_returns_to_its_stage():
+    database = messy.Database(family_of(SURVIVAL), np.random.default_rng(0), slanted=False)
+    database.enrol(50, 0)
+    right = database.export()
+    revoked, stages = replace(right, event=right.event & False), Stages.none(right).closing(right)
+    stages = carried(stages, right, changes_of(right, revoked), revoked).stages.closing(revoked)
+    stages = carried(stages, revoked, changes_of(revoked, right), right).stages
+    assert [each.event.sum() for each in stages.seen(right)[1:]] == [right.event.sum()] * 2
 
 
 _STEPS = st.fixed_dictionaries(

@@ -6,6 +6,7 @@ import html
 import json
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,12 +17,15 @@ from scipy import stats
 import fkjax
 from fkjax import FkjaxWarning, InputError
 from fkjax.monitoring.eligibility import eligibility_text
+from fkjax.monitoring.enrichment import without_values_of
 from fkjax.monitoring.interim import look_of
 from fkjax.plots.style import panels
+from fkjax.posterior.posterior import fit_of
 from fkjax.posterior.summary import p_text
 from fkjax.report.interim import open_report
 from fkjax.report.patients import outcomes_by_arm
 from fkjax.study.files import study_text
+from fkjax.trial.enrichment import Criterion
 from tests.examples import CERTIFIED, DATA, RANDOMISED, STUDY, fit, trial
 from tests.monitoring.test_conduct import NULL, STEP, look
 
@@ -60,6 +64,14 @@ def test_later_folders_hold_nothing_of_a_patient_who_withdrew(tmp_path):
     returned = look_of(look(study, data, 3, tmp_path / "2", method="bma"))
     assert sum(returned.entry.changes["back in the data"]) == 1
     assert np.isfinite(returned.stages.outcomes).sum(axis=1).tolist() == [100, 200, 300]
+
+
+def test_a_knot_on_a_withdrawn_patients_value_is_blurred(posterior):
+    curves, x = fit_of(posterior).curves, np.zeros((1, 2))
+    x[0, 0] = curves.knot_values[0, 1]
+    basis = without_values_of(Criterion(benefit=fit_of(posterior).benefit), x).benefit.basis
+    moved = np.abs(replace(curves, basis=basis).knot_values - curves.knot_values)[0]
+    assert (moved[[0, 2]].tolist(), 1e-9 < moved[1] < 0.003) == ([0, 0], True)
 
 
 def test_the_record_chains_the_looks_and_keeps_what_was_replaced(command, tmp_path):
