@@ -33,7 +33,8 @@ def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
     gaps = {name: table[name].absent() for name in names}
     if own:
         family.check_enrolled(table, own[0], events)
-        gaps[own[0]] |= bool(events.start) and table[str(events.start)].absent()
+    if events.start:
+        gaps[own[0]] = gaps[own[0]] | table[events.start].absent()
     cautions = list(choice_cautions(table, pilot, own))
     table = table.take(~np.any(list(gaps.values()), axis=0))
     if not pilot.settles_rows:  # before the rows are counted

@@ -68,6 +68,7 @@ def test_a_large_trial_of_two_subgroups_has_its_power_by_normal_theory():
         assert abs(power - right) < Z * binomial_error(right, 4096)
 
 
+@pytest.mark.slow
 def test_a_clear_benefit_is_claimed_and_measured_for_its_report(tmp_path):
     study = CERTIFIED.replace(scenarios={"step": {"effect": "2 * (x > 0.7) - 0.5"}})
     study = study.vary("cutoff", spending=[0, 0, 0.05], futility=1)

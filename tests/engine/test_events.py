@@ -19,6 +19,7 @@ def replays(study, scenario, trials):
     return [fkjax.replay(run, scenario=scenario, method="cutoff", trial=n) for n in range(trials)]
 
 
+@pytest.mark.slow
 def test_times_follow_the_stated_hazards():
     """Events less their cumulative hazard have mean 0, and that hazard as their variance."""
     data = pd.concat(each.data() for each in replays(SURVIVAL, "late", 8))
@@ -81,9 +82,8 @@ def test_binary_outcomes_have_the_stated_odds():
     assert np.all(abs(found.params - [0, 1]) < Z * found.bse)
 
 
-@pytest.mark.parametrize(
-    "study", [pytest.param(BINARY, marks=pytest.mark.slow), SURVIVAL], ids=["binary", "survival"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("study", [BINARY, SURVIVAL], ids=["binary", "survival"])
 def test_replayed_trials_get_the_simulators_p_values(study, tmp_path):
     study, later = study.vary("cutoff", futility=1), 0
     for trial in replays(study, "null", 2) + replays(study, "step", 2):

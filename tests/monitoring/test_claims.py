@@ -61,6 +61,7 @@ def test_the_menu_cannot_change(first):
         first.decide(first.design.replace(subgroups=["z"]))
 
 
+@pytest.mark.slow
 def test_a_margin_moves_the_null_and_lower_outcomes_mirror_it():
     study = CERTIFIED.vary("bma", looks=[300], subgroups=["x > 0.7"])
     plain = look(DATA[:300], study=study).decision
@@ -94,6 +95,7 @@ def test_a_finished_trial_is_certified(command):
     assert "names 'y'" in command(*given.split(), "--subgroup", "y > 1")[2]
 
 
+@pytest.mark.slow
 def test_the_default_menu_finds_the_step_and_is_saved(tmp_path):
     posterior = fit(DATA[:400], certify=True)
     name, sign, cut = posterior.to_dict()["claim"].split()

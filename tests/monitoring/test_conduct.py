@@ -27,7 +27,6 @@ from tests.examples import (
     SURVIVAL,
     Z,
     binomial_error,
-    slow,
     trial,
 )
 from tests.monitoring import messy
@@ -111,9 +110,10 @@ def test_the_cases_of_skipped_and_extra_looks():
 
 @pytest.mark.parametrize(
     "study",
-    [RANDOMISED, CERTIFIED, slow(BINARY.vary("cutoff", test="subgroups", subgroups=["x > 0.7"]))],
+    [RANDOMISED, CERTIFIED, BINARY.vary("cutoff", test="subgroups", subgroups=["x > 0.7"])],
     ids=["randomisation", "subgroups", "binary"],
 )
+@pytest.mark.slow
 def test_corrections_and_withdrawals_give_the_trial_that_never_had_them(study, tmp_path):
     study = study.vary("cutoff", futility=1, enrichment=False, spending=[0, 0, 0.05])
     right = NULL.assign(y=NULL["y"] > 1) if study.outcome.family == "binary" else NULL

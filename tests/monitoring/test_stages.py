@@ -199,6 +199,7 @@ def test_deciding_on_a_fit_permutes_within_the_designs_strata():
 
 
 @pytest.mark.parametrize("test", ["posterior", "randomisation"])
+@pytest.mark.slow
 def test_a_pruned_look_remembers_the_looks_before_it(test, tmp_path):
     unstopped = {"efficacy": 1} if test == "posterior" else {"spending": [0, 0, 0.05]}
     study, data = STUDY.vary("bma", test=test, **unstopped), trial(n=700, sd=0.3)

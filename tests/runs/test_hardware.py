@@ -70,7 +70,7 @@ def test_the_time_estimate_leaves_out_compiling_and_workers_without_cores(monkey
 
     monkeypatch.setattr(run_time, "run_task", run_task)
     monkeypatch.setattr(run_time, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
-    monkeypatch.setattr(run_time.loky, "cpu_count", lambda: 3)
+    monkeypatch.setattr(run_time, "cores", lambda: 3)
     runner = Runner(trials=1000, hardware=hardware.Hardware(32))
     # Five scenarios by three methods, at a minute each, on three cores.
     assert run_time.expected_time(World(STUDY), runner).endswith("about 5.0 minutes.")

@@ -51,6 +51,7 @@ def test_a_built_menu_spends_its_error_on_plain_normal_paths():
         assert abs(crossed.mean() - spent) < Z * binomial_error(spent, paths)
 
 
+@pytest.mark.slow
 def test_each_name_is_a_formula_for_its_members(x64):
     world = World(CERTIFIED.vary("bma", subgroups=()))
     menu, x = world.test("bma").menu, world.outside[:500]
@@ -76,6 +77,7 @@ def test_kinds_weights_and_the_smallest_share(tmp_path):
     assert tails[0] / tails[1] == pytest.approx(3, rel=0.01)
 
 
+@pytest.mark.slow
 def test_many_biomarkers_get_coarser_cuts():
     names = [f"x{k}" for k in range(12)]
     study = CERTIFIED.replace(
