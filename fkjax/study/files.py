@@ -44,8 +44,7 @@ def load_study(study: PathLike | Study) -> Study:
 
 def study_checksum(study: PathLike | Study) -> str:
     """The SHA-256 of its file, or of the file that would hold it."""
-    loaded = load_study(study)
-    own = study_text(loaded).encode() if loaded is study else _file_of(study).read_bytes()
+    own = study_text(study).encode() if isinstance(study, Study) else _file_of(study).read_bytes()
     return hashlib.sha256(own).hexdigest()
 
 

@@ -74,7 +74,7 @@ def interim(
     formula for who really entered since the last planned look. The record keeps any `reason`.
     """
     declared = Declared(overrun=overrun, extra=extra, final=final, enrolled=enrolled, reason=reason)
-    checksum, study = study_checksum(study), load_study(study)
+    study, checksum = load_study(study), study_checksum(study)
     model, design = method_of(study, method).model, design_of(study, method)
     given, before = Reading.given(**options), _previous_look(previous, out)
     origin = Origin(study.name, checksum, method, _seed(design, seed), draws, _recorded(given))
