@@ -122,13 +122,16 @@ def interim(
     reason: Annotated[
         str | None, Option(metavar="TEXT", help="Why the trial left its plan.")
     ] = None,
+    elapsed: Annotated[
+        float | None, Option(metavar="TIME", help="Since the trial opened, in the study's unit.")
+    ] = None,
     **typed: Any,
 ) -> None:
     """Apply a study's model and rules to the patients so far. Status 3 means no decision."""
     options = parsed(typed)
     options |= {"draws": draws, "seed": seed, "overwrite": overwrite, "out": out}
     options |= {"overrun": overrun, "extra": extra, "final": final}
-    options |= {"enrolled": enrolled, "reason": reason}
+    options |= {"enrolled": enrolled, "reason": reason, "elapsed": elapsed}
     result = fkjax.interim(study, data, method=method, look=look, previous=previous, **options)
     _show(result, as_json, None)
     print(

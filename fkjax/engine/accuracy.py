@@ -10,6 +10,8 @@ from jaxtyping import Array
 from fkjax.compiler import hot_program, program
 from fkjax.engine.lanes import Lanes, take
 from fkjax.engine.row import Row
+from fkjax.engine.timeline import Conditions
+from fkjax.families.family import Family
 from fkjax.trial.decision import Action
 from fkjax.trial.inputs import Rules
 from fkjax.trial.subspace import Benefit, screened_members
@@ -30,22 +32,57 @@ class Accuracy(NamedTuple):
         return cls(*np.zeros((5, trials)), np.zeros((trials, SHOWN_PATIENTS // 8), np.uint8))  # type: ignore[call-arg]
 
 
-def by_subgroup(members: np.ndarray, benefit: np.ndarray, margin: float) -> Accuracy:
-    """That of claiming each subgroup of a menu and, in one more row, of claiming no one."""
-    truly, members = benefit > margin, np.vstack([members, np.zeros_like(members[0])])
-    size, right = np.count_nonzero(members, axis=1), np.count_nonzero(members[:, truly], axis=1)
-    spared = np.sum(~truly) - (size - right)
+class Truths(NamedTuple):
+    """What trials are held against: one row for them all, or else a row for each."""
+
+    benefit: Any  # of the outside patients
+    # With a menu, for each subgroup:
+    claimed: Any = None  # their mean benefit, on the scale of a claim
+    utility: Any = None  # the share of all the benefit to be had that treating them gives
+    accuracy: Accuracy | None = None  # of claiming them and, in one more column, of claiming no one
+
+
+def truths_of(
+    family: Family, sign: Any, margin: Any, members: Any, baseline: Any, effect: Any
+) -> Truths:
+    """In NumPy or in JAX. The last two have a row for each truth."""
+    benefit, xp = sign * effect, effect.__array_namespace__()
+    if members is None:
+        return Truths(benefit)
+    members = xp.vstack([members, xp.zeros_like(members[0])])
+    shown, members = xp.packbits(members[:, :SHOWN_PATIENTS], axis=1), members.T.astype(float)
+    truly, contrast = benefit > margin, sign * family.true_contrast(baseline, effect)
+    right, total, claimed = xp.stack([truly, benefit, contrast]) @ members
+    size, some, count = members.sum(axis=0), truly.sum(axis=1, keepdims=True), len(members)
+    most, spared = xp.maximum(contrast, 0).sum(axis=1, keepdims=True), count - some - size + right
     with np.errstate(invalid="ignore"):
-        shares = (right + spared) / len(truly), right / truly.sum(), spared / np.sum(~truly)
-        shown: Any = np.packbits(members[:, :SHOWN_PATIENTS], axis=1)
-        return Accuracy(*shares, size / len(truly), members @ benefit / size, shown)
+        shares = (right + spared) / count, right / some, spared / (count - some)
+        table = Accuracy(*shares, size / count + 0 * right, total / size, shown[None])
+        utility = claimed / xp.where(most > 0, most, np.nan)
+        return Truths(benefit, (claimed / size)[:, :-1], utility[:, :-1], table)
+
+
+@program
+def drawn_truths(conditions: Conditions, outside: Array, *judged: Any) -> Truths:
+    """For a scenario whose parameters each trial has drawn. `judged` goes to `truths_of`."""
+    family, truth, disturbance, source, _, drawn = conditions
+
+    def one(own: Array) -> Array:
+        rows = jnp.broadcast_to(own, (len(outside), len(own)))
+        return truth(disturbance.scenario, source, outside, jnp.zeros(len(outside)), rows)[:2]
+
+    return truths_of(family, *judged, *jnp.moveaxis(lax.map(one, drawn), 1, 0))  # type: ignore[call-arg]
 
 
 @program
 def of_claim(table: Accuracy, ended: Array, row: Row, into: Accuracy) -> Accuracy:
     """Only a claim recommends anyone. The truths are those of the subgroup that was chosen."""
-    chosen = take(table, row["subgroup"])
-    found = take(table, jnp.where(row["action"] == Action.EFFICACY, row["subgroup"], len(table[0])))
+
+    def at(subgroup: Array) -> Accuracy:
+        return take(table, (np.arange(len(ended)), subgroup))
+
+    chosen = at(row["subgroup"])
+    found = at(jnp.where(row["action"] == Action.EFFICACY, row["subgroup"], table[0].shape[1]))
     found = found._replace(true_prevalence=chosen.true_prevalence, true_benefit=chosen.true_benefit)
     return Accuracy(
         *(jnp.where(ended, new.T, old.T).T for new, old in zip(found, into, strict=True))
@@ -57,17 +94,16 @@ def measure(
     lanes: Lanes,
     rules: Rules,
     outside: Array,
-    true_benefit: Array,
+    truths: Array,
     benefits: Benefit,
     rows: Row,
     into: Accuracy,
 ) -> Accuracy:
-    benefits_truly = true_benefit > rules.margin
-
     def share(event: Array, among: Array) -> Array:
         return jnp.sum(event & among, dtype=float) / jnp.sum(among, dtype=float)
 
-    def one(benefit: Benefit, row: Row) -> Accuracy:
+    def one(place: Array, benefit: Benefit, row: Row) -> Accuracy:
+        benefits_truly = (true_benefit := take(truths, place)) > rules.margin
         theirs, succeeded = benefit.rows(outside), row["action"] == Action.EFFICACY
         alphas = jnp.array([rules.alpha, rules.recommendation_alpha])
 
@@ -87,4 +123,4 @@ def measure(
             jnp.packbits(recommended[:SHOWN_PATIENTS]),
         )
 
-    return lanes.map(one, benefits, rows, into=into)
+    return lanes.map(one, np.arange(len(lanes.active)), benefits, rows, into=into)

@@ -13,11 +13,11 @@ from jaxtyping import Array
 
 from fkjax.compiler import compile_ahead, program
 from fkjax.engine import accuracy, draws, timeline
-from fkjax.engine.accuracy import Accuracy
+from fkjax.engine.accuracy import Accuracy, Truths
 from fkjax.engine.effort import Effort
 from fkjax.engine.enrolment import Roster
 from fkjax.engine.lanes import Lanes, Mask
-from fkjax.engine.row import SAMPLED, Row, claim_row, row_of
+from fkjax.engine.row import SAMPLED, Row, claim_row, forecast_row, row_of
 from fkjax.engine.timeline import Conditions, Trials
 from fkjax.families.clocks import Moment
 from fkjax.kernels import enumeration
@@ -25,7 +25,7 @@ from fkjax.model.basis import Basis
 from fkjax.model.spec import layout_of
 from fkjax.study.spec import design_of
 from fkjax.study.truth import disturbance_of
-from fkjax.study.world import World
+from fkjax.study.world import OUTSIDE_PATIENTS, World
 from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import Action
 from fkjax.trial.design import most_patients, treated_share
@@ -64,6 +64,7 @@ class Batch(NamedTuple):
     adjusted: Adjusted
     trials: Trials
     sweeps: Any  # the useful ones, and all that the lanes computed
+    drawn: Any = None  # the scenario's parameters
 
 
 def run_batch(world: World, cell: Cell, first: int, count: int) -> Record:
@@ -87,8 +88,9 @@ def settled_batch(world: World, cell: Cell, first: int, places: np.ndarray) -> B
 
 def _simulate(world: World, cell: Cell, numbers: Any, active: Any, thorough: bool) -> Batch:
     run = partial(simulate_batch, world, cell, thorough=thorough)
-    truth_for(world, cell)  # before any tracing
-    compile_ahead(world, (replace(cell, scenario="", seed=0), thorough), run, numbers, active)
+    prepare(world, cell)
+    drawing = cell.scenario * bool(world.prior(cell.scenario))
+    compile_ahead(world, (replace(cell, scenario=drawing, seed=0), thorough), run, numbers, active)
     return jax.device_get(run(numbers, active))
 
 
@@ -102,10 +104,12 @@ def simulate_batch(
     lanes = Lanes.of(active, pooled=bool(cell.pool), sparse=thorough)
     columns = np.array([world.names.index(name) for name in model.biomarkers], int)
     disturbance = disturbance_of(world.study, cell.scenario, design.dropout_rate)
-    conditions = Conditions(world.family, world.truth, disturbance, world.source, columns)
+    test, trials = world.test(cell.method), _open(world, cell, numbers)
+    prior, state = world.prior(cell.scenario), opening(test, analyst, effort, count)
+    drawn = prior and timeline.draw_parameters(prior, trials.keys)
+    conditions = Conditions(world.family, world.truth, disturbance, world.source, columns, drawn)
 
-    test, truth = world.test(cell.method), truth_for(world, cell)
-    trials, state = _open(world, cell, numbers), opening(test, analyst, effort, count)
+    truths = _truths(world, cell, conditions)
     measured = Accuracy.empty(count) if cell.scored else None
     adjusted: Any = Adjusted(*np.full((3, count), np.nan))
     rows, moments, reached = [], [], []
@@ -113,7 +117,7 @@ def simulate_batch(
     for number in range(len(design.looks)):
         trials = timeline.reach_look(lanes, conditions, design, number, trials, state)
         patients, key, chains = timeline.at_look(world.family.clock, columns, number, trials)
-        plan = Plan.of(analyst, test, number, _ENDINGS * cell.scored)
+        plan = Plan.of(analyst, test, number, _ENDINGS * cell.scored).simulated(number)
         sample = partial(
             draws.sample, lanes, analyst, effort, (chains, patients.now, trials.now.due)
         )
@@ -122,8 +126,11 @@ def simulate_batch(
         found: Any = trials.roster, patients, finding.verdict, state.tested[-1]
         row = lanes.run(row_of, (world.family,), *found)
         if test.menu:
-            found = finding.verdict.subgroup, finding.claimed, state.tested[-1].carried
-            row |= lanes.run(claim_row, (truth[0], design.efficacy_margin), *found)
+            found = np.arange(count), finding.verdict.subgroup, finding.claimed
+            judged = truths[1:3], design.efficacy_margin
+            row |= lanes.run(claim_row, judged, *found, state.tested[-1].carried)
+        if finding.outlook:
+            row |= lanes.run(forecast_row, (), finding.outlook)
         rows.append(row := row | {name: getattr(finding.sampling, name) for name in SAMPLED})
         moments.append(trials.now)
         reached.append(lanes.active)
@@ -131,21 +138,29 @@ def simulate_batch(
             lanes.active, row, (finding.adjusted, adjusted), (finding.sampling.lane_sweeps, sweeps)
         )
         if measured is not None and test.menu:
-            measured = accuracy.of_claim(truth[1], ended, row, measured)
+            measured = accuracy.of_claim(truths.accuracy, ended, row, measured)
         elif measured is not None:
             finished, benefit = replace(lanes, active=ended), state.criteria[-1].benefit
-            measured = accuracy.measure(finished, plan.rules, *truth, benefit, row, measured)
+            outside = world.own(cell.method), truths.benefit
+            measured = accuracy.measure(finished, plan.rules, *outside, benefit, row, measured)
         lanes = replace(lanes, active=going_on)
-    return Batch(rows, moments, reached, measured, adjusted, trials._replace(keys=None), sweeps)
+    return Batch(
+        rows, moments, reached, measured, adjusted, trials._replace(keys=None), sweeps, drawn
+    )
 
 
-def truth_for(world: World, cell: Cell) -> tuple[Any, Any]:
-    """What trials are held against: the outside patients, or what is true of each subgroup."""
-    benefit, test = world.known(cell.scenario).benefit, world.test(cell.method)
-    if not test.menu:
-        return world.own(cell.method), benefit
-    members, claimed, _ = world.subgroup_truth(cell.scenario, cell.method)
-    return claimed, accuracy.by_subgroup(members, benefit, test.design.margin)
+def prepare(world: World, cell: Cell) -> None:
+    """Have the world work out what cannot be traced."""
+    world.known(cell.scenario)
+    world.members(cell.method)
+
+
+def _truths(world: World, cell: Cell, conditions: Conditions) -> Truths:
+    judged = world.sign, design_of(world.study, cell.method).margin, world.members(cell.method)
+    if conditions.drawn is not None:
+        return accuracy.drawn_truths(conditions, world.outside, *judged)
+    baseline, effect, *_ = world.known(cell.scenario)
+    return accuracy.truths_of(world.family, *judged, baseline[None], effect[None])
 
 
 def opening(test: EfficacyTest, analyst: Analyst, effort: Effort, trials: int) -> TrialState:
@@ -180,6 +195,8 @@ def _trial_bytes(world: World, cell: Cell) -> int:
     if not world.family.quadratic:  # which keeps its design, and every coefficient until weighed
         patients += _capacity(world, cell) * layout.columns
         draws += 2 * kept * (layout.columns + layout.terms)
+    if world.prior(cell.scenario):  # which has a truth for each trial
+        patients += 6 * OUTSIDE_PATIENTS
     return 8 * (tables + patients) + 4 * draws
 
 
@@ -215,9 +232,11 @@ def _open(world: World, cell: Cell, numbers: Any) -> Trials:
 
 
 def _record(batch: Batch, count: int) -> Record:
-    by_look = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *batch.rows)
+    blank = np.full(len(batch.reached[0]), np.nan)  # as the last look has no forecast
+    by_look = {n: np.stack([row.get(n, blank) for row in batch.rows], 1) for n in batch.rows[0]}
     fields = by_look | (
         batch.accuracy._asdict() | batch.adjusted._asdict() if batch.accuracy else {}
     )
+    fields |= {} if batch.drawn is None else {"drawn": batch.drawn}
     fields["looks"] = np.sum(batch.reached, axis=0)
     return {name: np.array(values[:count]) for name, values in fields.items()}

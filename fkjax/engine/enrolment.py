@@ -9,6 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from fkjax.families.calendar import Calendar
 from fkjax.kernels import variates
 from fkjax.study.population import Source
 from fkjax.trial.enrichment import Criterion
@@ -32,8 +33,6 @@ class Intake(NamedTuple):
 
     observed: ArrayLike  # the look falls when this many outcomes are due
     most: ArrayLike
-    accrual_rate: ArrayLike
-    outcome_delay: ArrayLike
     until: ArrayLike = np.inf  # the look falls at this time, if not sooner
 
 
@@ -47,21 +46,28 @@ class Lots(NamedTuple):
 
 
 def enrol(
-    key: Array, roster: Roster, criterion: Criterion, intake: Intake, source: Source, columns: Array
+    key: Array,
+    roster: Roster,
+    criterion: Criterion,
+    intake: Intake,
+    calendar: Calendar,
+    source: Source,
+    columns: Array,
 ) -> Roster:
-    """Screen a Poisson stream of candidates until the next look falls or the trial is full.
+    """Screen a Poisson stream of candidates until the next look falls or enrolment must end.
 
     `columns` picks the model's biomarkers from the population's.
     """
     capacity, biomarkers = roster.x.shape
 
     def look_time(entry: Array, filled: Array) -> Array:
-        due = entry[intake.observed - 1] + intake.outcome_delay  # type: ignore[operator]
+        due = entry[intake.observed - 1] + calendar.delay  # type: ignore[operator]
         return jnp.minimum(jnp.where(filled >= intake.observed, due, jnp.inf), intake.until)
 
     def is_open(carry: tuple[Array, Roster]) -> Array:
-        block, (_, entry, filled, _, clock) = carry
+        block, (_, entry, filled, screened, clock) = carry
         hopeful = block * _CANDIDATES < _MOST_SCREENED * intake.most  # type: ignore[operator]
+        hopeful &= (clock < calendar.closes) & (screened < calendar.max_screened)
         return (filled < intake.most) & (clock < look_time(entry, filled)) & hopeful
 
     def screen(carry: tuple[Array, Roster]) -> tuple[Array, Roster]:
@@ -70,12 +76,16 @@ def enrol(
         words = variates.random_words(jax.random.fold_in(key, block), 1, shapes)[0]
         scores, gaps = variates.deal(words, shapes)
         candidates = source.draw(variates.normal(scores))
-        arrival = clock + jnp.cumsum(-jnp.log(variates.uniform(gaps))) / intake.accrual_rate
+        waits = jnp.cumsum(-jnp.log(variates.uniform(gaps))) / calendar.rate
+        arrival = calendar.ramped(calendar.at_full_rate(clock) + waits)
         admitted = criterion.admits(candidates[:, columns])
         ahead = filled + jnp.cumsum(admitted) - admitted
         place = jnp.where(admitted, ahead, capacity)
         entry = entry.at[place].set(arrival, mode="drop")
         met = (ahead < intake.most) & (arrival <= look_time(entry, filled + jnp.sum(admitted)))
+        met &= (arrival <= calendar.closes) & (
+            screened + np.arange(_CANDIDATES) < calendar.max_screened
+        )
         x = x.at[place].set(candidates, mode="drop")
         filled, screened = filled + jnp.sum(met & admitted), screened + jnp.sum(met)
         return block + 1, Roster(x, entry, filled, screened, arrival[-1])

@@ -35,7 +35,7 @@ def wanted_draws(layout: Layout, effort: Effort, stakes: Stakes, progress: Progr
 
     A finding is settled if the most draws that it could get would hardly overturn it.
     """
-    rules, rows, weights, z, _ = stakes
+    rules, rows, weights, z, *_ = stakes
     fewest, most, drawn = effort.draws / 4, 2 * effort.draws, progress.blocks * effort.block_draws
     ess = jnp.clip(jnp.minimum(progress.ess, drawn), fewest, most)
     # The angle of a binomial share has the same standard error whatever the share.

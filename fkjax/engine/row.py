@@ -8,14 +8,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from fkjax.engine.enrolment import Roster
+from fkjax.engine.lanes import take
 from fkjax.families.family import Family
 from fkjax.trial.decision import Action, Verdict
 from fkjax.trial.efficacy.base import Tested
+from fkjax.trial.forecast import Outlook
 from fkjax.trial.inputs import Snapshot
 
 # By the names of the stored arrays. Effects are amounts of benefit.
 Row = dict[str, Any]
 SAMPLED = "inclusion", "ess", "needed", "r_hat", "sweeps"
+FORECAST = "conditional_power", "predictive_power", "next_stage"
 _DECIDED = "prevalence", "widened", "prob_efficacy", "prob_futility"
 
 
@@ -39,17 +42,32 @@ def row_of(
     }
 
 
-def claim_row(truth: Array, margin: Any, chosen: Array, estimate: Array, tested: Row) -> Row:
-    """With a menu. `truth` has each subgroup's mean benefit."""
+def claim_row(
+    truths: tuple[Array, Array],
+    margin: Any,
+    place: Array,
+    chosen: Array,
+    estimate: Array,
+    tested: Row,
+) -> Row:
+    """With a menu. `truths` has the subgroups' mean benefits and utilities, by `place`."""
+    truth, utility = take(truths, place)
     bounds = tested["bound"]
     return {
         "subgroup": chosen,
         "z": tested["z"][chosen],
         "claim_bound": bounds[chosen],
         "claim_estimate": estimate,
+        "claim_truth": truth[chosen],
+        "utility": utility[chosen],
         "familywise_error": jnp.any((bounds > margin) & (truth <= margin + 1e-9 * jnp.abs(margin))),
         "bounds_hold": jnp.all(bounds <= truth),
     }
+
+
+def forecast_row(outlook: Outlook) -> Row:
+    found = outlook.forecast
+    return {name: getattr(found, name) for name in FORECAST}
 
 
 def _interval(draws: Float[Array, " draws"]) -> Float[Array, " 2"]:

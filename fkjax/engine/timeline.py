@@ -13,12 +13,13 @@ from fkjax.compiler import program
 from fkjax.engine import enrolment
 from fkjax.engine.enrolment import Intake, Lots, Roster
 from fkjax.engine.lanes import Lanes
+from fkjax.families.calendar import Calendar, Standing
 from fkjax.families.clocks import Clock, Course, Moment
 from fkjax.families.family import Family, Prognosis
 from fkjax.model.target import Patients
-from fkjax.study.population import Source
+from fkjax.study.population import Copula, Source
 from fkjax.study.truth import Disturbance, Truth
-from fkjax.trial.design import Design, most_patients, treated_share
+from fkjax.trial.design import Design, calendar_of, most_patients, treated_share
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.inputs import Snapshot
 from fkjax.trial.look import TrialState
@@ -53,6 +54,7 @@ class Conditions(NamedTuple):
     disturbance: Disturbance
     source: Source
     columns: Any  # of the model's biomarkers, among the population's
+    drawn: Any = None  # each trial's values of the scenario's parameters, if it has any
 
 
 def reach_look(
@@ -66,11 +68,9 @@ def reach_look(
     """Enrol and follow patients until a look, counted from 0, falls at each trial's own size."""
     clock, start, sizes = conditions.family.clock, trials.roster, state.sizes[:, look]
     most = np.full(len(sizes), design.patients) if design.patients else state.sizes[:, -1]
-    pace = (
-        np.full(len(sizes), each) for each in (design.accrual_rate or 1.0, design.outcome_delay)
-    )
-    intake = Intake(clock.pauses_at(sizes, most), most, *pace, np.full(len(sizes), np.inf))  # type: ignore[call-arg]
-    given = lanes, conditions.source, conditions.columns, look, trials.keys, start
+    intake = Intake(clock.pauses_at(sizes, most), most, np.full(len(sizes), np.inf))
+    calendar = calendar_of(design)
+    given = lanes, calendar, conditions.source, conditions.columns, look, trials.keys, start
     trials = trials._replace(roster=_enrol(*given, state.criteria[-1], intake))
     if design.strata:
         columns = np.array([conditions.truth.biomarkers.index(name) for name in design.strata])
@@ -80,8 +80,11 @@ def reach_look(
         trials = trials._replace(lots=trials.lots._replace(arm=arms), strata=strata)
     roster, before = trials.roster, trials.now
     outcomes, events = observe(conditions, most_patients(design), roster.x, trials.lots)
-    course = Course(roster.entry, roster.enrolled, roster.time, outcomes, events, before.time)
-    now, pause = _look_falls(clock, design.min_follow_up, sizes, course)
+    course = Course(roster.entry, *roster[2:], outcomes, events, before.time)
+    if design.events_in_subgroup and look:
+        counted = lanes.run(_admitted, (conditions.columns,), state.criteria[-1], roster.x)
+        course, sizes = course._replace(counted=counted), sizes - state.sizes[:, look - 1]
+    now, pause = _look_falls(clock, calendar, sizes, course)
     if pause is not None:
         roster = _enrol(*given, state.criteria[-1], intake._replace(until=pause))
     roster = roster._replace(time=now.time)
@@ -96,7 +99,10 @@ def at_look(clock: Clock, columns: Array, look: int, trials: Trials) -> tuple[Sn
         now, before = (trial.patients(clock, columns, each) for each in (trial.now, trial.before))
         enrolled = np.arange(len(trial.outcomes)) < trial.roster.enrolled
         keys = _stream_key(trial.keys, _LOTS, 1), _stream_key(trial.keys, _CHAINS, look)
-        snapshot = Snapshot(now, before, enrolled.astype(float), trial.now.short)
+        standing = Standing(
+            clock.size_of(now, trial.now.due), trial.roster.screened, trial.now.time
+        )
+        snapshot = Snapshot(now, before, enrolled.astype(float), trial.now.short, standing=standing)
         return snapshot, jax.random.fold_in(keys[0], look), keys[1]
 
     return jax.vmap(one)(trials)
@@ -134,12 +140,26 @@ def _stratify(
 
 
 @program
-def _enrol(lanes: Lanes, source: Source, columns: Array, look: int, *own: Any) -> Roster:
+def _enrol(
+    lanes: Lanes, calendar: Calendar, source: Source, columns: Array, look: int, *own: Any
+) -> Roster:
     def one(key: Array, roster: Roster, criterion: Criterion, intake: Intake) -> Roster:
         key = _stream_key(key, _CANDIDATES, look)
-        return enrolment.enrol(key, roster, criterion, intake, source, columns)
+        return enrolment.enrol(key, roster, criterion, intake, calendar, source, columns)
 
     return lanes.map(one, *own, into=own[1])
+
+
+def _admitted(columns: Array, criterion: Criterion, x: Array) -> Array:
+    return criterion.admits(x[:, columns])
+
+
+@program
+def draw_parameters(prior: Copula, keys: Array) -> Float[Array, "trials parameters"]:
+    def scores(key: Array) -> Array:
+        return jax.random.normal(_stream_key(key, _LOTS, 3), (len(prior.mixing),))
+
+    return prior.draw(jax.vmap(scores)(keys))
 
 
 def _stream_key(key: Array, stream: int, look: ArrayLike) -> Array:
@@ -150,8 +170,11 @@ def _stream_key(key: Array, stream: int, look: ArrayLike) -> Array:
 def observe(
     conditions: Conditions, most: ArrayLike, x: Float[Array, "trials capacity columns"], lots: Lots
 ) -> tuple[Float[Array, "trials capacity"], Any]:
-    family, truth, disturbance, source, _ = conditions
-    values = truth(disturbance.scenario, source, x.reshape(-1, x.shape[-1]), lots.arm.ravel())
+    family, truth, disturbance, source, _, drawn = conditions
+    drawn = None if drawn is None else jnp.repeat(drawn, x.shape[1], axis=0)
+    values = truth(
+        disturbance.scenario, source, x.reshape(-1, x.shape[-1]), lots.arm.ravel(), drawn
+    )
     baseline, effect, sd = values.reshape(3, *lots.arm.shape)
     baseline += disturbance.drift * jnp.arange(x.shape[1]) / (jnp.asarray(most) - 1)
     noise = disturbance.sd * sd, disturbance.noise(lots.noise)
@@ -162,5 +185,5 @@ def observe(
 
 
 @program
-def _look_falls(clock: Clock, follow_up: ArrayLike, sizes: Array, courses: Course) -> Any:
-    return jax.vmap(clock.look_falls, (0, None, 0))(sizes, follow_up, courses)
+def _look_falls(clock: Clock, calendar: Calendar, sizes: Array, courses: Course) -> Any:
+    return jax.vmap(clock.look_falls, (0, None, 0))(sizes, calendar, courses)

@@ -118,7 +118,7 @@ class Binary(Linked):
             )
 
     def mean(self, predictor: np.ndarray) -> np.ndarray:
-        return 0.5 + np.tanh(predictor / 2) / 2
+        return 0.5 + (jnp if isinstance(predictor, jax.Array) else np).tanh(predictor / 2) / 2  # type: ignore[no-any-return]
 
     def risk(self, predictor: np.ndarray) -> np.ndarray:
         return self.mean(predictor)
@@ -138,7 +138,7 @@ class Binary(Linked):
         residuals = jnp.where(patients.used, patients.outcome - risks, 0)
         return jnp.where(before.used, residuals, 0), jnp.where(before.used, 0, residuals)
 
-    def true_contrast(self, baseline: np.ndarray, effect: np.ndarray) -> np.ndarray:
+    def true_contrast(self, baseline: Any, effect: Any) -> Any:
         return self.mean(baseline + effect) - self.mean(baseline)
 
     def as_contrast(self, effect: Array, patients: Patients, shares: Array) -> Array:
@@ -152,6 +152,10 @@ class Binary(Linked):
         points, least = amounts_text(100 * estimate, 100 * bound)
         change = "raising" if sign > 0 else "lowering"
         return f"{change} the event's chance by {points} percentage points, and by at least {least}"
+
+    def variance(self, baseline: np.ndarray, effect: np.ndarray, unexplained: float) -> float:
+        risk = (self.mean(baseline) + self.mean(baseline + effect)) / 2
+        return float(np.mean(risk * (1 - risk)) * (1 + unexplained * np.mean(risk * (1 - risk))))
 
     def simulate(self, prognosis: Prognosis, timing: Timing) -> tuple[Array, None]:
         return (

@@ -30,6 +30,7 @@ _BENEFITS = np.array([-1.5, -0.7, -0.3, 0, 0.3, 0.6, 1, 1.5, 2.3])  # log hazard
 
 class Contrast(ABC):
     figures: ClassVar[int]
+    reach: ClassVar[tuple[float, float]] = -np.inf, np.inf  # of the benefits that it can estimate
 
     @abstractmethod
     def of_stage(
@@ -45,6 +46,19 @@ class Contrast(ABC):
 
         Negative boundaries give upper bounds.
         """
+
+    @abstractmethod
+    def information(self, stage: Array, outcomes: BySubgroup, treated: Any) -> BySubgroup:
+        """In one outcome or event, by a stage with so many `outcomes` and that share `treated`."""
+
+    def plainly(
+        self, members: Members, now: Patients, sign: Any, fit: tuple[Any, ...], treated: Any
+    ) -> tuple[BySubgroup, BySubgroup]:
+        """Each subgroup's estimate from all the patients, NaN if thin, and its `information`."""
+        stage = self.of_stage(members, now, now.unseen, sign, fit)
+        _, estimate = self.combine(stage[None], jnp.ones(1), jnp.zeros(len(members)), 0.0)
+        estimate = jnp.where(jnp.any(stage != 0, axis=1), jnp.clip(estimate, *self.reach), jnp.nan)
+        return estimate, self.information(stage, jnp.sum(members & now.used, 1, float), treated)
 
 
 class MeanDifference(Contrast):
@@ -88,11 +102,14 @@ class MeanDifference(Contrast):
         total, slope = jnp.sum(parts * difference, axis=0), jnp.sum(parts, axis=0)
         return total - margin * slope, (total - boundaries) / slope
 
+    def information(self, stage: Array, outcomes: BySubgroup, treated: Any) -> BySubgroup:
+        return stage[:, 1] ** 2 / jnp.maximum(outcomes, 1)
+
 
 class LogRank(Contrast):
     """What a subgroup's own log-rank score has gained since the look before, at several ratios."""
 
-    figures = len(_BENEFITS)
+    figures, reach = len(_BENEFITS), (_BENEFITS[0], _BENEFITS[-1])
 
     def of_stage(
         self, members: Members, now: Patients, before: Patients, sign: Any, fit: tuple[Any, ...]
@@ -114,6 +131,10 @@ class LogRank(Contrast):
             return jnp.interp(-boundary, -z, _BENEFITS, left=-jnp.inf, right=beyond)
 
         return z[:, np.flatnonzero(_BENEFITS == 0)[0]], jax.vmap(bound)(z, boundaries)
+
+    def information(self, stage: Array, outcomes: BySubgroup, treated: Any) -> BySubgroup:
+        """Schoenfeld's."""
+        return jnp.full(len(stage), treated * (1 - treated))
 
 
 def _residuals(layout: Layout, basis: Basis, patients: Patients, values: Array) -> Array:

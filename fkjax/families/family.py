@@ -209,7 +209,7 @@ class Family(ABC):
 
     # The subgroups test, whose figures are amounts of benefit
 
-    def true_contrast(self, baseline: np.ndarray, effect: np.ndarray) -> np.ndarray:
+    def true_contrast(self, baseline: Any, effect: Any) -> Any:
         """Each patient's effect, on the scale of the `contrast`."""
         return effect
 
@@ -222,7 +222,30 @@ class Family(ABC):
         change = "raising" if sign > 0 else "lowering"
         return f"{change} {outcome} by {amounts[0]} on average, and by at least {amounts[1]}"
 
+    @property
+    def claim_scale(self) -> str:
+        """The name of what `shown` gives."""
+        return (self.claims_effect and self.wording.ratio) or self.wording.claimed
+
+    def shown(self, benefit: float, sign: float) -> str:
+        """As people read it: treated against control."""
+        ratio = self.claims_effect and self.wording.ratio
+        return f"{np.exp(sign * benefit) if ratio else sign * benefit:.3g}"
+
+    def effect_words(self, benefit: float, sign: float) -> str:
+        """For a benefit on the scale of the effect."""
+        if ratio := self.wording.ratio:
+            return f"{'an' if ratio[0] in 'aeiou' else 'a'} {ratio} of {np.exp(sign * benefit):.3g}"
+        return f"a difference of {sign * benefit:g}"
+
     # Simulation
+
+    def variance(self, baseline: np.ndarray, effect: np.ndarray, unexplained: float) -> float:
+        """What one outcome or event adds to that of a comparison of the arms, for a first sizing.
+
+        The `unexplained` variance is that of the noise, and of what a model misses of the baseline.
+        """
+        return 1.0
 
     @abstractmethod
     def simulate(self, prognosis: Prognosis, timing: Timing) -> tuple[Array, Array | None]:

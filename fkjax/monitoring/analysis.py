@@ -12,7 +12,8 @@ from fkjax.monitoring.history import EXTRA, Entry
 from fkjax.monitoring.look import STOPS, Look
 from fkjax.notes import Kind, notes_of
 from fkjax.posterior.chains import fit_data, most_draws
-from fkjax.posterior.decision import WITHHELD, Decision, real_look
+from fkjax.posterior.decision import WITHHELD, Decision, Occasion, real_look
+from fkjax.posterior.outlook import near_futility
 from fkjax.posterior.record import Fit
 from fkjax.trial.efficacy.base import Tested
 
@@ -42,7 +43,7 @@ def analyse(
     decision, tested = replace(decision, look=place.look), state.tested[-1]
     if place.kind == EXTRA and test.menu and decision.action not in (*STOPS, WITHHELD):
         decision = replace(decision, eligibility=formula_text(state.criteria[-2], test))
-    data = data.cautioned(notes_of(Kind.PRECISION, _doubts(fit, tested, decision, occasion.extra)))
+    data = data.cautioned(notes_of(Kind.PRECISION, _doubts(fit, tested, decision, occasion)))
 
     subgroup, history = fit.claim and fit.claim.subgroup, previous.history if previous else ()
     tests = subgroup and not occasion.extra
@@ -52,7 +53,9 @@ def analyse(
         size=data.complete.sum(),
         subgroup=subgroup,
         interval=test.interval(tested, test.menu.names.index(subgroup)) if tests else None,
-        settings={"method": origin.method, "seed": seed, "draws": draws} | origin.options,
+        settings={"method": origin.method, "seed": seed, "draws": draws}
+        | origin.options
+        | ({"elapsed": occasion.elapsed} if occasion.elapsed else {}),
         checksums={"data": data.checksum, "study": origin.checksum}
         | {"previous": history[-1].checksum if history else None},
         changes=changes,
@@ -70,12 +73,14 @@ def decided(decision: Decision) -> dict[str, Any]:
     return {name: getattr(decision, name) for name in names}
 
 
-def _doubts(fit: Fit, tested: Tested, decision: Decision, extra: bool) -> Iterator[str]:
+def _doubts(fit: Fit, tested: Tested, decision: Decision, occasion: Occasion) -> Iterator[str]:
     if decision.action == WITHHELD:
         yield "The decision is withheld. Ask for more draws, or simplify the model."
     elif decision.settled:
         return
-    elif not (tested.settled or extra):
+    elif near_futility(occasion.test.design, decision.predictive_power):
+        yield "Too close to call: the predictive power is within Monte Carlo error of its limit."
+    elif not (tested.settled or occasion.extra):
         yield (
             f"Too close to call: even with {decision.arrangements:,} arrangements, Monte Carlo "
             "error could put z on either side of the boundary. The decision is valid if the seed "

@@ -4,7 +4,7 @@
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from fkjax.monitoring.enrichment import (
 )
 from fkjax.monitoring.history import OVERRUN, PLANNED, held, underlying
 from fkjax.monitoring.look import STOPS, Look, weights_after
-from fkjax.monitoring.schedule import Declared, Place, place_of
+from fkjax.monitoring.schedule import Declared, Place, place_of, sizes_after
 from fkjax.monitoring.stages import Carried, Closed, Stages, carried, retested
 from fkjax.posterior.claim import in_words
 from fkjax.posterior.decision import Occasion
@@ -65,12 +65,13 @@ def agenda_of(
         place.departures.update({} if place.kind == OVERRUN and "assumed" in said else said)
         criteria = [*previous.onward.criteria[:-1], criterion]
         tested = _reworked(previous, data, moved, test, model)
-        state = TrialState(state.sizes, _resized(criteria, moved), tested).under(test)
+        sizes: Any = np.array(sizes_after(previous, test))
+        state = TrialState(sizes, _resized(criteria, moved), tested).under(test)
         stages = moved.stages
     elif declared.enrolled:
         raise InputError("enrolled= / --enrolled is about the time since a look. Give --previous.")
 
-    occasion = Occasion(test, place.look, state, stages.seen(data)[-1])
+    occasion = Occasion(test, place.look, state, stages.seen(data)[-1], elapsed=declared.elapsed)
     if place.kind == PLANNED:
         occasion = _planned(occasion, place, model, data)
     elif previous and place.kind == OVERRUN and underlying(previous.history).kind == PLANNED:

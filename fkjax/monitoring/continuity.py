@@ -70,7 +70,7 @@ def require_sequel(before: Data, now: Data, may_repeat: bool = False) -> None:
 def altered(previous: Look, now: Data, test: EfficacyTest) -> Iterator[tuple[str, str]]:
     """What is not as at the previous look: its kind, and its words."""
     old, new = previous.fit.data.coding, now.coding
-    if previous.design != test.design:
+    if previous.design.replace(assumed_benefit=test.design.assumed_benefit) != test.design:
         risk = test.caveats.on_change
         yield "design", f"The design has changed since the previous look, so {risk} may not hold."
     if old.outcome.casefold() != new.outcome.casefold():
@@ -93,6 +93,13 @@ def off_plan(data: Data, occasion: Occasion, seen: bool) -> Iterator[tuple[str, 
     test, look, state, before, *_ = occasion
     clock, n = data.coding.family.clock, int(data.complete.sum())
     expected = np.array(state.sizes) * (1 - test.design.dropout)
+    if test.design.events_in_subgroup and len(state.criteria) > 1:
+        last = max(k for k in range(look - 1) if k not in test.skipped)
+        new = data.complete & ~clock.complete(before) & admitted(state.criteria[-1], data.x)  # type: ignore[arg-type]
+        if abs(new.sum() / (stage := expected[look - 1] - expected[last]) - 1) > _OFF_PLAN:
+            text = f"Look {look} was planned for {stage:,.0f} new events in eligible patients"
+            yield "size", f"{text}, but the data have {new.sum():,}, so {test.caveats.off_plan}."
+        return
     if abs(n / expected[look - 1] - 1) <= _OFF_PLAN:
         return
     text = (

@@ -10,6 +10,7 @@ from fkjax.io.files import PathLike
 from fkjax.monitoring.chronicle import as_now, hindsight, history_table
 from fkjax.monitoring.history import PLANNED
 from fkjax.monitoring.look import Look
+from fkjax.monitoring.prospects import prospects
 from fkjax.monitoring.summary import estimate, grave_notes, headline, lead, reasons, subspace_at
 from fkjax.notes import is_grave
 from fkjax.posterior import summary
@@ -77,8 +78,9 @@ class Interim(Posterior):
         if design.strata == self.design.strata:  # for which this look's own strata stood
             design = design.replace(strata=())
         test = replace(self._look.test, design=design) if test.has_menu else test
+        elapsed = self._look.entry.settings.get("elapsed")
         if not test.has_stages or self.decision.look == 1:
-            return decide_afresh(fit, design, look, state.previous, test)[1]
+            return decide_afresh(fit, design, look, state.previous, test, elapsed)[1]
         test.require_same(self._look.test)
         if look != self.decision.look:
             raise InputError(
@@ -86,7 +88,7 @@ class Interim(Posterior):
             )
         if fit.data.stratified(fit.model, design.strata) is not fit.data:
             raise InputError("this stage was not tested within the design's strata. Use interim.")
-        occasion = Occasion(test, look, state.previous, tested=state.tested[-1])
+        occasion = Occasion(test, look, state.previous, tested=state.tested[-1], elapsed=elapsed)
         return real_look(fit.model, fit.data, fit.seed, occasion, [fit])[2]
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -103,6 +105,7 @@ class Interim(Posterior):
             *warnings,
             "\n".join([*lead(look), headline(look), *hindsight(look), *estimate(look)]),
             *reasons(look),
+            *prospects(look),
             *[history_table(look)] * (len(look.history) > 1),
             *summary.details(look.fit, self.subspace()),
             *others,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.engine.batch import Cell, batch_size, settled_batch
-from fkjax.engine.row import Row
+from fkjax.engine.row import FORECAST, Row
 from fkjax.errors import InputError, warn
 from fkjax.io.cells import fold
 from fkjax.io.files import PathLike
@@ -24,7 +24,8 @@ from fkjax.study.columns import arm_labels
 from fkjax.study.files import parse_study
 from fkjax.study.spec import design_of, event_columns, family_of
 from fkjax.study.world import World
-from fkjax.trial.decision import Action
+from fkjax.trial.decision import FORESEEN, Action
+from fkjax.trial.design import is_capped
 from fkjax.trial.efficacy.base import Tested
 from fkjax.trial.efficacy.menu import Menu
 
@@ -45,14 +46,21 @@ class Replay:
         counts = [
             "enrolled",
             "observed",
-            *(n for n in ("events", "time") if n in world.family.reported),
+            *["events"] * ("events" in world.family.reported),
+            *["time"] * bool(test.design.accrual_rate),
         ]
+
+        def held(number: int, row: Row) -> int:
+            """A look that a cap cuts short is held as the last."""
+            return len(test.design.looks) - 1 if row["short"] and is_capped(test.design) else number
+
         looks = pd.DataFrame(
             {"action": Action(int(row["action"])).label}
             | {name: row[name] for name in (*counts, *_SHOWN)}
             | {"delta": world.sign * row["estimate"]}
-            | test.figures(number, Tested(row["p_value"], row["z"]))
-            | (_claim_figures(test.menu, number, row) if test.menu else {})
+            | test.figures(held(number, row), Tested(row["p_value"], row["z"]))
+            | (_claim_figures(test.menu, held(number, row), row) if test.menu else {})
+            | {n: row[n] for n in FORECAST if n in row and row["action"] in FORESEEN}
             for number, row in enumerate(rows)
         )
         looks = looks.astype({name: int for name in counts if name != "time"})

@@ -1,5 +1,6 @@
 """Which analysis this is: a planned look, an extra one or an overrun, and which looks it skips."""
 
+import math
 from typing import Annotated, NamedTuple, Self
 
 from pydantic import StringConstraints, model_validator
@@ -8,7 +9,7 @@ from fkjax.errors import InputError, listed
 from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, held, underlying
 from fkjax.monitoring.look import ACTIONS, STOPS, Look
 from fkjax.posterior.decision import check_look
-from fkjax.settings import Flag, Settings
+from fkjax.settings import Flag, Positive, Settings
 from fkjax.trial.efficacy.base import EfficacyTest
 
 _SMALL = 0.1  # of a stage: what a look after a stop may bring, and be taken for an overrun
@@ -24,6 +25,7 @@ class Declared(Settings):
     final: Flag = False
     enrolled: Text | None = None
     reason: Text | None = None
+    elapsed: Positive | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -42,11 +44,17 @@ class Place(NamedTuple):
     departures: dict[str, str]  # in words, by their kind
 
 
+def sizes_after(previous: Look | None, test: EfficacyTest) -> tuple[int, ...]:
+    """At which the looks are expected: as planned, or as the last one re-estimated them."""
+    kept = previous and previous.design.reestimation and previous.design.looks == test.design.looks
+    return tuple(map(int, previous.onward.sizes if previous and kept else test.design.looks))
+
+
 def place_of(
     look: int | None, declared: Declared, test: EfficacyTest, previous: Look | None, size: int
 ) -> Place:
     """`size` counts the outcomes or events in the data."""
-    looks, closed = test.design.looks, held(previous.history) if previous else []
+    looks, closed = sizes_after(previous, test), held(previous.history) if previous else []
     last = closed[-1].look if closed else 0
     if look is not None:
         check_look(test.design, look)
@@ -54,7 +62,8 @@ def place_of(
         raise InputError(
             "say which look this is (look= / --look), or --final, --extra or --overrun."
         )
-    asked = len(looks) if declared.final else look or last + 1
+    timed_out = (declared.elapsed or 0) >= (test.design.max_duration or math.inf)
+    asked = len(looks) if declared.final or timed_out else look or last + 1
 
     found = {}
     if previous and previous.decision.action in STOPS:
@@ -98,8 +107,9 @@ def place_of(
         which = f"Look {skipped[0]} was" if len(skipped) == 1 else f"Looks {listed(skipped)} were"
         merged = ", so this stage takes all the weight since the last one held" * test.has_stages
         found["skipped"] = f"{which} skipped{merged}. The boundaries are as planned."
-    if declared.final:
-        found["final"] = "The trial was ended with these data."
+    if declared.final or timed_out:
+        why = ", as it has reached its max_duration" * timed_out
+        found["final"] = f"The trial was ended with these data{why}."
     return Place(PLANNED, asked, found)
 
 

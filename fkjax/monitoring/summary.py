@@ -8,6 +8,7 @@ import pandas as pd
 from fkjax.monitoring.enrichment import formula_text
 from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, held, underlying
 from fkjax.monitoring.look import ACTIONS, Look
+from fkjax.monitoring.prospects import next_look
 from fkjax.notes import is_grave
 from fkjax.posterior import summary
 from fkjax.posterior.claim import Claim, in_words
@@ -36,7 +37,7 @@ def headline(look: Look) -> str:
     name = f"{underlying(look.history).name} of {looks}" + ", with its overrun" * (
         entry.kind == OVERRUN
     )
-    return f"{name}. {action}."
+    return f"{name}. {action}. {next_look(look)}".rstrip()
 
 
 def lead(look: Look) -> list[str]:

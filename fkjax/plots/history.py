@@ -12,7 +12,7 @@ from fkjax.plots.style import BLUE, GREEN, ORANGE, RED, legend, literal, panels
 
 def course(look: Look) -> Figure:
     """Under a menu, it follows the subgroup that this look speaks of."""
-    test, sizes, closed = look.test, np.array(look.design.looks), held(look.history)
+    test, sizes, closed = look.test, np.array(look.state.sizes), held(look.history)
     at = [sizes[entry.look - 1] for entry in closed]
     statistic = "prob_efficacy" if test.has_threshold else "z"
     limits: Any = (

@@ -37,10 +37,10 @@ def draw_population(world: World) -> Figure:
 
 def draw_scenarios(world: World, names: list[str]) -> Figure:
     figure, axes = panels(len(names), size=(3.4, 2.5))
-    effects = [world.known(name).effect for name in names]
-    low, high = min(0, np.min(effects)), max(0, np.max(effects))
+    curves = [_effects(world, name) for name in names]
+    low, high = min(0, np.vstack(curves).min()), max(0, np.vstack(curves).max())
     pad = 0.08 * (high - low) or 1.0
-    for ax, name, effect in zip(axes, names, effects, strict=True):
+    for ax, name, (effect, *others) in zip(axes, names, curves, strict=True):
         columns = driving_columns(world, name)
         if len(columns) > 1:
             limit = np.abs(effect).max()
@@ -59,6 +59,8 @@ def draw_scenarios(world: World, names: list[str]) -> Figure:
             if discrete:
                 order = np.unique(world.outside[:, column], return_index=True)[1]
             values = world.outside[order, column]
+            for other in others:
+                ax.plot(values, other[order], "o" if discrete else "-", color=BLUE, alpha=0.2, lw=1)
             ax.plot(values, effect[order], "o" if discrete else "-", color=BLUE, lw=2)
             ax.set(ylabel="Effect", ylim=(low - pad, high + pad))
             label_axes(ax, world, [column])
@@ -66,6 +68,15 @@ def draw_scenarios(world: World, names: list[str]) -> Figure:
         ax.set_title(literal(f"{name}: {description}" if description else name, 38), fontsize=9)
     figure.suptitle(f"True effect, {world.family.wording.contrast}", fontsize=11)
     return figure
+
+
+def _effects(world: World, scenario: str) -> np.ndarray:
+    """The true effect. If trials draw it, its mean and then a few of the draws."""
+    if not world.prior(scenario):
+        return world.known(scenario).effect[None]
+    drawn = world.parameters(scenario, 200)
+    each = np.array([world.evaluate(scenario, world.outside, drawn=own)[1] for own in drawn])
+    return np.vstack([each.mean(axis=0), each[:12]])
 
 
 def driving_columns(world: World, scenario: str) -> list[int]:

@@ -117,7 +117,10 @@ def recommendations(world: World, examples: list[tuple[Cell, Record]]) -> Figure
     figure, axes = panels(len(examples), 4, (2.5, 2.3))
     for ax, (cell, record) in zip(axes, examples, strict=True):
         known, margin = world.known(cell.scenario), design_of(world.study, cell.method).margin
-        benefits = known.benefit[:SHOWN_PATIENTS] > margin
+        effect = known.effect
+        if "drawn" in record:
+            effect = world.evaluate(cell.scenario, world.outside, drawn=record["drawn"][0])[1]
+        benefits = world.sign * effect[:SHOWN_PATIENTS] > margin
         recommended = np.unpackbits(record["recommended"][0]).astype(bool)
         colours = np.array(list(_ADVICE.values()))[2 * ~recommended + ~benefits]
         ranked = dict.fromkeys([*driving_columns(world, cell.scenario), *range(len(world.names))])

@@ -16,13 +16,15 @@ from fkjax.model.padding import pad_rows
 from fkjax.model.spec import Model
 from fkjax.model.target import Patients
 from fkjax.posterior.claim import Claim
+from fkjax.posterior.outlook import near_futility, outlook_figures, standing_of
 from fkjax.posterior.record import Fit, key_of
 from fkjax.settings import is_integer
 from fkjax.trial.adjustment import Adjusted
-from fkjax.trial.decision import Action, Stakes, Verdict, decide
-from fkjax.trial.design import Design, efficacy_test, planned_test, untesting
+from fkjax.trial.decision import FORESEEN, Action, Stakes, Verdict, decide
+from fkjax.trial.design import Design, efficacy_test, has_forecasts, planned_test, untesting
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
 from fkjax.trial.efficacy.menu import Candidates
+from fkjax.trial.forecast import Foresight
 from fkjax.trial.inputs import Analyst
 from fkjax.trial.look import Finding, Plan, TrialState, look
 from fkjax.trial.subspace import Benefit, benefit_probability
@@ -65,6 +67,13 @@ class Decision:
     claim_estimate: float | None = None
     claim_bound: float | None = None
     certified: list[str] | None = None
+    # If the trial could go on: its chance of success, with the enrolment that is recommended.
+    conditional_error: float | None = None  # with no benefit
+    conditional_power: float | None = None  # at the estimated benefit
+    conditional_power_assumed: float | None = None  # at the design's `assumed_benefit`
+    predictive_power: float | None = None  # over the posterior
+    next_size: int | None = None  # the patients or events of the next look
+    alternatives: list[dict[str, Any]] | None = None  # for each enrolment, the recommended first
 
 
 class Occasion(NamedTuple):
@@ -77,12 +86,16 @@ class Occasion(NamedTuple):
     tested: Tested | None = None  # if this look's test has been made, and is not to be made again
     extra: bool = False  # whether it comes before that look, and can only stop for futility
     stop: Decision | None = None  # an earlier one, which stands whatever the data say now
+    elapsed: float | None = None  # since the trial opened, if the user says
 
     def plan(self, analyst: Analyst) -> Plan:
         test, index = self.test.following(self.state.criteria[-1]), self.number - 1
         plan = Plan.of(analyst, test, index, Action)._replace(tested=self.tested)
         if not (self.extra or self.stop):
-            return plan
+            foreseen = analyst.family.clock.can_project(test.design)
+            return plan._replace(
+                foresight=Foresight.of(test, index, real=True) if foreseen else None
+            )
         rules = untesting(plan.rules, test.design, index)._replace(last=bool(self.stop))
         claimed = test.menu and np.array(test.menu.names) == (self.stop and self.stop.claim)
         return plan._replace(rules=rules, certified=claimed)
@@ -92,10 +105,12 @@ def real_look(
     model: Model, data: Data, seed: int, occasion: Occasion, fits: Iterable[Fit]
 ) -> tuple[Fit, TrialState, Decision]:
     """Takes one of the `fits` after another, while Monte Carlo error could change the action."""
-    test, number, state, before, _, extra, stop = occasion
+    test, number, state, before, _, extra, stop, elapsed = occasion
     test.require_suited(data.coding.family)
     plan = occasion.plan(data.coding.analyst(model))
     patients = data.snapshot(before)
+    if plan.foresight:
+        patients = patients._replace(standing=standing_of(test.design, state, data, elapsed))
     if plan.weighted and data.weights is not None:
         patients = patients._replace(weights=pad_rows(data.weights, len(patients.weights)))
 
@@ -107,7 +122,7 @@ def real_look(
         return fit.benefit, (fit, errors, settled)
 
     state, finding = look(key_of(seed, number), plan, state, patients, draws)
-    verdict, adjusted, (fit, errors, settled), _ = finding
+    verdict, adjusted, (fit, errors, settled), _, outlook = finding
     effect = data.coding.sign * verdict.delta
     lower, upper = np.quantile(effect, [0.025, 0.975]).tolist()
     figures: Any = {name: float(getattr(verdict, name)) for name in errors}
@@ -119,6 +134,10 @@ def real_look(
     if test.menu:
         fit = replace(fit, claim=(claim := _claim(occasion, state.tested[-1], finding, fit)))
         figures |= claim.figures
+    trusted = not (fit.convergence.problem or fit.draws.own_likelihood)
+    if outlook and trusted and verdict.action in FORESEEN:
+        figures |= outlook_figures(test, number, outlook)
+        settled &= not near_futility(test.design, figures["predictive_power"])
     decision = Decision(
         action=WITHHELD if fit.convergence.problem else stop.action if stop else action,
         look=int(number),
@@ -157,7 +176,12 @@ def own_test(model: Model, data: Data, design: Design) -> EfficacyTest:
 
 
 def decide_afresh(
-    fit: Fit, design: Design, number: int, state: TrialState | None = None, test: Any = None
+    fit: Fit,
+    design: Design,
+    number: int,
+    state: TrialState | None = None,
+    test: Any = None,
+    elapsed: float | None = None,
 ) -> tuple[Fit, Decision]:
     """The decision on a fit that knows of no earlier test."""
     check_look(design, number)
@@ -176,9 +200,13 @@ def decide_afresh(
         test = own_test(fit.model, data, design)
     if test.menu and fit.draws.own_likelihood:
         fit.require_likelihood("certified subgroups")
+    if has_forecasts(design) and fit.draws.own_likelihood:
+        fit.require_likelihood("a forecast of power")
     opening = TrialState.opening(test, data.coding.family)
-    state = opening if number == 1 or not state else state._replace(tested=opening.tested)
-    return real_look(fit.model, data, fit.seed, Occasion(test, number, state), [fit])[::2]
+    state = opening if number == 1 or not state else opening._replace(criteria=state.criteria)
+    return real_look(
+        fit.model, data, fit.seed, Occasion(test, number, state, elapsed=elapsed), [fit]
+    )[::2]
 
 
 def check_look(design: Design, look: Any) -> None:

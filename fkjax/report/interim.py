@@ -9,6 +9,7 @@ from fkjax.monitoring import changes, chronicle
 from fkjax.monitoring.history import EXTRA, OVERRUN, Entry
 from fkjax.monitoring.interim import Interim, look_of
 from fkjax.monitoring.look import Look
+from fkjax.monitoring.prospects import next_look, prospects
 from fkjax.monitoring.summary import estimate, grave_notes, headline, lead, reasons
 from fkjax.plots.gallery import MAP, effect_figures
 from fkjax.plots.history import course
@@ -35,6 +36,7 @@ def closed_report(interim: Interim, source: str) -> str:
         warnings=grave_notes(look),
         estimate=[*chronicle.hindsight(look), *estimate(look)],
         reasons=reasons(look),
+        prospects=prospects(look),
         flow=[*summary.flow_parts(fit), *_changes(look)],
         baseline=patients.baseline_by_arm(fit.model, fit.data),
         outcomes=patients.outcomes_by_arm(fit.data),
@@ -59,7 +61,7 @@ def open_report(look: Look) -> str:
     accrual = [
         {"Analysis": entry.name, "Patients enrolled": entry.enrolled, unit.title(): entry.size}
         | {
-            "Planned": look.design.looks[entry.look - 1]
+            "Planned": int(look.state.sizes[entry.look - 1])
             if entry.kind != EXTRA and entry.look
             else None
         }
@@ -75,6 +77,7 @@ def open_report(look: Look) -> str:
         look=look,
         title=_title(look),
         headline="No recommendation yet." if look.decision.action == WITHHELD else headline(look),
+        resized=bool(next_look(look)),
         accrual=pd.DataFrame(accrual, dtype=object).map(_whole),
         departures=[
             f"{entry.name}: {text}"

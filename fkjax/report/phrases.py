@@ -7,9 +7,9 @@ from fkjax.families.family import Family
 from fkjax.model.spec import Model, layout_of
 from fkjax.posterior.summary import METHOD_NAMES
 from fkjax.study.noise import parameters_of
-from fkjax.study.population import Population
-from fkjax.study.spec import Outcome
-from fkjax.trial.design import Design, efficacy_test, smallest_prevalence
+from fkjax.study.population import Biomarker, Population
+from fkjax.study.spec import Outcome, Scenario
+from fkjax.trial.design import Design, calendar_of, efficacy_test, smallest_prevalence
 
 
 def design_rows(design: Design, family: Family) -> dict[str, str]:
@@ -33,6 +33,8 @@ def design_rows(design: Design, family: Family) -> dict[str, str]:
         + (f"in permuted blocks of {design.block_size}" if design.block_size else "by coin"),
         "Type I error target": f"{design.type1:g}",
     }
+    if design.futility_power:
+        rows["Futility"] += f", or a predictive power below {design.futility_power:g}"
     if design.strata:
         rows["Randomisation"] += f", within {' and '.join(design.strata)}"
     if design.recommendation_alpha:
@@ -53,7 +55,63 @@ def design_rows(design: Design, family: Family) -> dict[str, str]:
         rows["Dropout"] = f"A hazard of {design.dropout_rate:g} per unit of time"
     if design.dropout:
         rows["Dropout"] = f"{design.dropout:.1%}, at random"
+    return rows | planning_rows(design, family)
+
+
+def planning_rows(design: Design, family: Family) -> dict[str, str]:
+    """In whole sentences, for those of its settings that a design has."""
+    rows = {}
+    if rule := design.reestimation:
+        basis = "at the estimated effect" if rule.conditional_power else "over the posterior"
+        rows["Re-estimation"] = (
+            f"Each later stage has the fewest {family.clock.sized}, from {rule.between[0]:,} to "
+            f"{rule.between[1]:,}, that give a {rule.kind} power of {rule.power:g} ({basis}), or "
+            "the most if none does. The stages keep their planned weights."
+        )
+    if design.events_in_subgroup:
+        rows["Counting events"] = (
+            "A stage counts only the new events in patients who meet the eligibility of that stage."
+        )
+    if design.time_cost:
+        rows["The cost of time"] = (
+            "A wider enrolment is taken in place of the posterior's choice if it has a higher "
+            f"predictive power, after {design.time_cost:g} is taken off for each unit of time."
+        )
+    if design.accrual_ramp:
+        rows["Ramp"] = (
+            f"Accrual rises evenly from none over the first {design.accrual_ramp:g} units of time."
+        )
+    caps = []
+    if design.max_screened:
+        caps.append(f"Enrolment ends once {design.max_screened:,} candidates have been screened.")
+    if design.max_duration:
+        closes = calendar_of(design).closes
+        caps.append(
+            f"The trial ends by time {design.max_duration:g}"
+            + f", and enrolment by {closes:g}" * (closes < design.max_duration)
+            + "."
+        )
+    if caps:
+        rows["Caps"] = " ".join(caps) + (
+            " A look that then cannot reach its size is the last: it has the last boundary, and "
+            "all the weight that remains."
+        )
     return rows
+
+
+def law_text(law: Biomarker) -> str:
+    own = law.model_dump(exclude={"distribution", "point_mass", "rounding"}, exclude_none=True)
+    text = f"{law.distribution}: " + ", ".join(f"{key} {listed(x)}" for key, x in own.items())
+    text += f", rounded to {law.rounding:g}" if law.rounding else ""
+    if spike := law.point_mass:
+        return f"{spike.at:g} with probability {spike.probability:.3g}, and otherwise {text}"
+    return text
+
+
+def effect_text(scenario: Scenario) -> str:
+    drawn = (f"{name} from {law_text(law)}" for name, law in scenario.parameters.items())
+    text = formula_text(scenario.effect) + f", from time {scenario.delay:g}" * bool(scenario.delay)
+    return text + f". Each trial draws {'; '.join(drawn)}" * bool(scenario.parameters)
 
 
 def noise_text(outcome: Outcome) -> str:
@@ -95,10 +153,6 @@ def model_rows(model: Model, family: Family) -> dict[str, str]:
 def population_rows(population: Population) -> dict[str, str]:
     if population.pilot:
         return {", ".join(population.names): "Resampled together from a pilot cohort"}
-    rows = {}
-    for name, biomarker in population.biomarkers.items():
-        parameters = biomarker.model_dump(exclude={"distribution"}, exclude_none=True)
-        listing = ", ".join(f"{key} {listed(value)}" for key, value in parameters.items())
-        rows[name] = f"{biomarker.distribution}: {listing}"
+    rows = {name: law_text(law) for name, law in population.biomarkers.items()}
     pairs = {f"{a} with {b}": f"Copula correlation {r:g}" for a, b, r in population.correlations}
     return rows | pairs

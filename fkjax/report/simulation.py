@@ -27,6 +27,7 @@ _TABLES = {
         "screened": "screened",
         "duration": "duration",
         "short_of_events": "short of events",
+        "capped": "cut short by a cap",
     },
     "subspace": {
         "sensitivity": "sensitivity",
@@ -86,6 +87,9 @@ def write_report(
         menus={n: menu for n, menu in tables.menus(world).items() if n in methods},
         stopping=_stopping(simulation),
         sizes=_sizes(simulation),
+        ends=tables.calendar(simulation.calendar, ends=True),
+        calendar=tables.calendar(simulation.calendar),
+        assurance=tables.assurance(simulation.assurance),
         examples=_example_table(examples),
         figures={
             "population": populations.draw_population(world),
@@ -120,8 +124,7 @@ def _outcomes(study: Study, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "scenario": name,
-            "effect": phrases.formula_text(study.scenarios[name].effect)
-            + f", from time {study.scenarios[name].delay:g}" * bool(study.scenarios[name].delay),
+            "effect": phrases.effect_text(study.scenarios[name]),
             "baseline": phrases.baseline_text(outcome_of(study, name)),
             "noise": phrases.noise_text(outcome_of(study, name)),
         }

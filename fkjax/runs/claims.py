@@ -34,7 +34,7 @@ def claim_columns(world: World, cell: Cell, record: Record) -> dict[str, np.ndar
     def at(name: str, look: np.ndarray = last) -> np.ndarray:
         return record[name][np.arange(count), look]
 
-    names, truth = np.array(menu.names, object), world.subgroup_truth(cell.scenario, cell.method)
+    names = np.array(menu.names, object)
     chosen, wins, failed = (
         at("subgroup"),
         *(at("action") == a for a in (Action.EFFICACY, Action.FAILED)),
@@ -48,10 +48,10 @@ def claim_columns(world: World, cell: Cell, record: Record) -> dict[str, np.ndar
     figures = {
         "claim_estimate": at("claim_estimate"),
         "claim_bound": np.where(np.isfinite(at("claim_bound")), at("claim_bound"), np.nan),
-        "claim_truth": truth.claimed[chosen],
+        "claim_truth": at("claim_truth"),
         "familywise_error": at("familywise_error"),
         "bounds_hold": np.all(record["bounds_hold"] | ~reached, axis=1),
-        "utility": wins * truth.utility[chosen],
+        "utility": wins * at("utility"),
     }
     return words | {name: np.where(failed, np.nan, figures[name]) + 0.0 for name in _FIGURES}
 

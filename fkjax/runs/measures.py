@@ -13,6 +13,7 @@ from fkjax.study.spec import design_of
 from fkjax.study.world import World, product_name
 from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import DETECTION, Action
+from fkjax.trial.design import has_forecasts, is_capped
 
 Columns = dict[str, np.ndarray]
 
@@ -36,7 +37,8 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
     action = last("action")
     adjusted = np.sort(world.sign * np.array([record[n] for n in Adjusted._fields[1:]]), axis=0)
     limits = np.sort(world.sign * np.array([last("lower"), last("upper")]), axis=0)
-    timed = design_of(world.study, cell.method).accrual_rate is not None
+    design = design_of(world.study, cell.method)
+    timed = design.accrual_rate is not None
     detected, exact, inclusive = _detection(world, cell, last("inclusion"))
     figures = {
         "efficacy": action == Action.EFFICACY,
@@ -59,26 +61,51 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
         "r_hat": np.where(reached, record["r_hat"], 0).max(axis=1).round(4),
     }
     failed = action == Action.FAILED
-    return {
-        "scenario": np.full(count, cell.scenario, object),
-        "method": np.full(count, cell.method, object),
-        "trial": record["trial"],
-        "result": np.array([each.label for each in Action], object)[action],
-        "looks": looks,
-        **{name: np.where(failed, np.nan, values) for name, values in figures.items()},
-        "detected": np.where(failed, "", detected),
-        "z": np.where(failed, np.nan, last("z")),
-        "effect_adjusted": world.sign * record["adjusted"],
-        "effect_adjusted_lower": adjusted[0],
-        "effect_adjusted_upper": adjusted[1],
-        "events": np.where(failed, np.nan, last("events")),
-        "short_of_events": np.where(
-            failed | ("short" not in world.family.reported), np.nan, last("short")
-        ),
-        "imprecise": np.where(
-            failed, np.nan, np.any(reached & (record["ess"] < record["needed"]), axis=1)
-        ),
-    } | claim_columns(world, cell, record)
+    return (
+        {
+            "scenario": np.full(count, cell.scenario, object),
+            "method": np.full(count, cell.method, object),
+            "trial": record["trial"],
+            "result": np.array([each.label for each in Action], object)[action],
+            "looks": looks,
+            **{name: np.where(failed, np.nan, values) for name, values in figures.items()},
+            "detected": np.where(failed, "", detected),
+            "z": np.where(failed, np.nan, last("z")),
+            "effect_adjusted": world.sign * record["adjusted"],
+            "effect_adjusted_lower": adjusted[0],
+            "effect_adjusted_upper": adjusted[1],
+            "events": np.where(failed, np.nan, last("events")),
+            "short_of_events": np.where(
+                failed | ("short" not in world.family.reported) | is_capped(design),
+                np.nan,
+                last("short"),
+            ),
+            "imprecise": np.where(
+                failed, np.nan, np.any(reached & (record["ess"] < record["needed"]), axis=1)
+            ),
+        }
+        | claim_columns(world, cell, record)
+        | _planning_columns(world, cell, record, failed)
+    )
+
+
+def _planning_columns(world: World, cell: Cell, record: Record, failed: np.ndarray) -> Columns:
+    """Each is absent from a study that has no use for it, and blank for a cell that has none."""
+    study, looks, rows = world.study, record["looks"], np.arange(len(failed))
+    designs, blank = [design_of(study, name) for name in study.methods], np.full(len(rows), np.nan)
+    design, found = design_of(study, cell.method), {}
+    if any(map(is_capped, designs)):
+        found["capped"] = record["short"][rows, looks - 1] if is_capped(design) else blank
+    if any(map(has_forecasts, designs)):
+        latest = np.minimum(looks, len(design.looks) - 1) - 1
+        for name in ("conditional_power", "predictive_power"):
+            found[name] = record[name][rows, latest] if name in record else blank
+    found = {name: np.where(failed, np.nan, values) for name, values in found.items()}
+    drawn = dict(
+        zip(study.scenarios[cell.scenario].parameters, record.get("drawn", blank).T, strict=False)
+    )
+    names = (name for scenario in study.scenarios.values() for name in scenario.parameters)
+    return found | {f"drawn_{name}": drawn.get(name, blank) for name in names}
 
 
 def _detection(world: World, cell: Cell, inclusion: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -128,10 +155,11 @@ class Tally:
         return row
 
     def stopping(self) -> Iterator[dict[str, Any]]:
-        looks = len(design_of(self.world.study, self.cell.method).looks)
+        looks = len((design := design_of(self.world.study, self.cell.method)).looks)
+        may_fall_short = "short" in self.world.family.reported or is_capped(design)
         for look in range(1, looks + 1):
             otherwise = Action.FUTILITY if look < looks else Action.NO_EFFICACY
-            early = [Action.NO_EFFICACY] * (look < looks and "short" in self.world.family.reported)
+            early = [Action.NO_EFFICACY] * (look < looks and may_fall_short)
             for reason in (Action.EFFICACY, otherwise, *early):
                 count = self.endings[look, reason.label]
                 yield self._names() | {"look": look, "reason": reason.label} | self._share(count)
@@ -144,12 +172,12 @@ class Tally:
         """Each subgroup that was ever claimed or enrolled, the most often claimed first."""
         if not (menu := self.world.test(self.cell.method).menu):
             return
-        truth = self.world.subgroup_truth(self.cell.scenario, self.cell.method)
+        truth = self.world.mean_benefits(self.cell.scenario, self.cell.method)
         for name in dict.fromkeys(
             n for c in (self.claimed, self.enrolled) for n, _ in c.most_common()
         ):
             place, row = menu.names.index(name), self._names() | {"subgroup": name}
-            row |= {"prevalence": menu.shares[place], "true_benefit": truth.claimed[place] + 0.0}
+            row |= {"prevalence": menu.shares[place], "true_benefit": truth[place] + 0.0}
             for title, counts in (("claimed", self.claimed), ("enrolled", self.enrolled)):
                 row[title], row[f"{title}_se"] = self._share(counts[name]).values()
             yield row
@@ -163,31 +191,35 @@ class Tally:
 
         error, covered = judged("effect")
         adjusted_error, adjusted_covered = judged("effect_adjusted")
-        return {
-            "power": claims,
-            "accuracy": trials["accuracy"],
-            "expected_n": trials["n"],
-            "exact_detection": trials["exact_detection"],
-            "inclusive_detection": trials["inclusive_detection"],
-            "futility": trials["result"] == Action.FUTILITY.label,
-            "enrichment": trials["enriched"],
-            **{n: trials[n] for n in ("screened", "duration", "sensitivity", "specificity")},
-            "false_claims": claims & (self.world.sign * truth <= 0),
-            "bias": error,
-            "bias_if_efficacy": error[claims],
-            "rmse": error**2,
-            "coverage": covered,
-            "coverage_if_efficacy": covered[claims],
-            "ess": trials["ess"],
-            "r_hat": trials["r_hat"],
-            "imprecise": trials["imprecise"],
-            "adjusted_bias": adjusted_error,
-            "adjusted_rmse": adjusted_error**2,
-            "adjusted_coverage": adjusted_covered,
-            "sensitivity_if_efficacy": trials["sensitivity"][claims],
-            "expected_events": trials["events"],
-            "short_of_events": trials["short_of_events"],
-        } | claim_measures(trials)
+        return (
+            {
+                "power": claims,
+                "accuracy": trials["accuracy"],
+                "expected_n": trials["n"],
+                "exact_detection": trials["exact_detection"],
+                "inclusive_detection": trials["inclusive_detection"],
+                "futility": trials["result"] == Action.FUTILITY.label,
+                "enrichment": trials["enriched"],
+                **{n: trials[n] for n in ("screened", "duration", "sensitivity", "specificity")},
+                "false_claims": claims & (self.world.sign * truth <= 0),
+                "bias": error,
+                "bias_if_efficacy": error[claims],
+                "rmse": error**2,
+                "coverage": covered,
+                "coverage_if_efficacy": covered[claims],
+                "ess": trials["ess"],
+                "r_hat": trials["r_hat"],
+                "imprecise": trials["imprecise"],
+                "adjusted_bias": adjusted_error,
+                "adjusted_rmse": adjusted_error**2,
+                "adjusted_coverage": adjusted_covered,
+                "sensitivity_if_efficacy": trials["sensitivity"][claims],
+                "expected_events": trials["events"],
+                "short_of_events": trials["short_of_events"],
+            }
+            | claim_measures(trials)
+            | {n: trials[n] for n in trials.keys() & {"capped"}}
+        )
 
     def _names(self) -> dict[str, Any]:
         return {"scenario": self.cell.scenario, "method": self.cell.method}

@@ -13,8 +13,10 @@ from fkjax.engine.batch import Cell
 from fkjax.engine.effort import DEFAULT_DRAWS
 from fkjax.io.files import write_csv, write_frame
 from fkjax.runs import tables
+from fkjax.runs.assurance import assurance
+from fkjax.runs.calendar import Spread
 from fkjax.runs.measures import Columns, Tally, binomial_limits, trial_columns
-from fkjax.runs.store import Store
+from fkjax.runs.store import TABLES, Store
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
 from fkjax.trial.design import efficacy_test
@@ -51,24 +53,31 @@ class Simulation:
 
     `summary` has a row for each scenario and method, `stopping` one for each look and reason,
     `sizes` one for each sample size, and `trials` one for each trial. With a menu, `claims` has one
-    for each subgroup that is claimed or enrolled.
+    for each subgroup that is claimed or enrolled. `calendar` has the spread of size, screening and
+    time by look. If scenarios have weights, `assurance` has a row for each method.
     """
 
     def __init__(self, world: World, store: Store, workspace: Any = None) -> None:
         self.study, self.seed = world.study, store.header["seed"]
         self.draws = store.header["draws"] or AsNeeded(DEFAULT_DRAWS)
         self._run = run = Run(world, store, workspace)
-        tallies = []
+        tallies, spreads = [], []
         for cell in run.cells():
             tallies.append(tally := Tally(world, cell))
-            for columns in run.columns(cell):
-                tally.add(columns)
+            spread = Spread(timed=bool(design_of(self.study, cell.method).accrual_rate))
+            for record in store.read(cell):
+                tally.add(trial_columns(world, cell, record))
+                spread.add(record)
+            spreads += [
+                {"scenario": cell.scenario, "method": cell.method} | x for x in spread.rows()
+            ]
         tallies = [tally for tally in tallies if tally.trials]
         self.summary = pd.DataFrame([tally.summary() for tally in tallies])
         self.stopping = pd.DataFrame([row for tally in tallies for row in tally.stopping()])
         sizes = [row for tally in tallies for row in tally.size_distribution()]
         self.sizes = pd.DataFrame(sizes, columns=["scenario", "method", "n", "share", "share_se"])
         self.claims = pd.DataFrame([row for tally in tallies for row in tally.claims()])
+        self.calendar, self.assurance = pd.DataFrame(spreads), assurance(self.study, self.summary)
 
     @cached_property
     def trials(self) -> pd.DataFrame:
@@ -76,13 +85,18 @@ class Simulation:
         return pd.concat(map(pd.DataFrame, self._run.batches()), ignore_index=True)
 
     def __repr__(self) -> str:
-        return (
-            f"{tables.headline(self.study, self.summary).to_string(index=False)}\n{tables.LEGEND}"
-        )
+        shown = (table.to_string(index=False) for table in self._shown())
+        return "\n\n".join(shown) + f"\n{tables.LEGEND}"
 
     def _repr_html_(self) -> str:
-        table = tables.headline(self.study, self.summary).to_html(index=False, border=0)
-        return f"{table}<p>{tables.LEGEND}</p>"
+        shown = (table.to_html(index=False, border=0) for table in self._shown())
+        return f"{''.join(shown)}<p>{tables.LEGEND}</p>"
+
+    def _shown(self) -> list[pd.DataFrame]:
+        found = [tables.headline(self.study, self.summary), tables.assurance(self.assurance)]
+        if self.summary["duration"].notna().any():
+            found.insert(1, tables.calendar(self.calendar, ends=True))
+        return [table for table in found if not table.empty]
 
 
 def run_of(simulation: Simulation) -> Run:
@@ -91,8 +105,9 @@ def run_of(simulation: Simulation) -> Run:
 
 def write_tables(simulation: Simulation) -> None:
     run = run_of(simulation)
-    for name in ("summary", "stopping", "sizes", *["claims"] * (not simulation.claims.empty)):
-        write_frame(run.store.folder / f"{name}.csv", getattr(simulation, name))
+    for name in TABLES:
+        if len((table := getattr(simulation, name)).columns):
+            write_frame(run.store.folder / f"{name}.csv", table)
     parts = run.batches()
     first = next(parts)
     lists = ([values.tolist() for values in part.values()] for part in chain([first], parts))

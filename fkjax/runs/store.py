@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import tomllib
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
+import tomli_w
 
 from fkjax import runtime
 from fkjax.engine.batch import Cell, Record
@@ -16,12 +18,14 @@ from fkjax.errors import InputError, warn
 from fkjax.io.files import PathLike, make_folder, replacing, write_text
 from fkjax.io.locks import locked
 from fkjax.study.files import study_text
+from fkjax.study.population import is_stretched
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
 from fkjax.trial.design import efficacy_test
 
 FORMAT = 2  # format 1 always states its draws
-RESULTS = ("summary.csv", "trials.csv", "stopping.csv", "sizes.csv", "claims.csv", "report.html")
+TABLES = "summary", "stopping", "sizes", "calendar", "claims", "assurance"
+RESULTS = (*(f"{name}.csv" for name in TABLES), "trials.csv", "report.html")
 
 
 class Store:
@@ -109,7 +113,22 @@ def read_header(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} has format {version!r}, and this fkjax reads up to {FORMAT}. Upgrade fkjax."
         )
-    return dict(header)
+    return _unstretched(dict(header))
+
+
+def _unstretched(header: dict[str, Any]) -> dict[str, Any]:
+    """Before 0.3, a beta ignored limits outside 0 to 1, so such a run is that of one without."""
+    biomarkers = header.get("identity", {}).get("population", {}).get("biomarkers", {})
+    for name, stated in biomarkers.items():
+        if stated["distribution"] != "beta" or "stretched" in stated:
+            continue
+        for limit in [x for x in ("lower", "upper") if not 0 <= stated.get(x, 0) <= 1]:
+            del stated[limit]
+            if "study" in header:
+                study = tomllib.loads(header["study"])
+                del study["population"]["biomarkers"][name][limit]
+                header["study"] = tomli_w.dumps(study)
+    return header
 
 
 def require_same(folder: Path, stored: Any, offered: Any) -> None:
@@ -138,7 +157,8 @@ def identity(world: World, seed: int, draws: int | None) -> Any:
         return dict(part.model_dump(exclude=set(exclude), **settings))
 
     def scenario(name: str) -> dict[str, Any]:
-        stated = dump(study.outcome) | dump(study.scenarios[name], "description")
+        stated = dump(study.outcome) | dump(study.scenarios[name], "description", "weight")
+        stated |= {"order": list(stated["parameters"])} if "parameters" in stated else {}
         known = world.known(name)
         unit = stated["sd"] if isinstance(stated.get("sd"), float) else known.sd.mean() or 1
         for part in ("baseline", "effect", "sd"):
@@ -150,9 +170,12 @@ def identity(world: World, seed: int, draws: int | None) -> Any:
 
     def design(method: str) -> dict[str, Any]:
         stated = design_of(study, method)
-        return dump(stated, efficacy_test(stated).unused, "seed")
+        return dump(stated, efficacy_test(stated).unused, "seed", "assumed_benefit")
 
-    population = dump(study.population, "pilot") | {"names": world.names}
+    population: Any = dump(study.population, "pilot") | {"names": world.names}
+    for name, biomarker in study.population.biomarkers.items():
+        if is_stretched(biomarker):
+            population["biomarkers"][name]["stretched"] = True
     if study.population.pilot:
         population["pilot"] = digest(np.asarray(world.source[0]).tolist())
     methods = {

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from fkjax.runs.assurance import weights_of
+from fkjax.runs.calendar import END, POINTS
 from fkjax.study.files import BUNDLED, bundled_names, load_study
 from fkjax.study.spec import Study
 from fkjax.study.world import World
@@ -41,11 +43,36 @@ def headline(study: Study, summary: pd.DataFrame) -> pd.DataFrame:
 
 def measures(summary: pd.DataFrame, titles: Mapping[str, str]) -> pd.DataFrame:
     """The measures that apply to any cell, each as "estimate (error)"."""
-    table = summary[["scenario", "method"]].copy()
+    table = summary.filter(["scenario", "method"]).copy()
     for name, title in titles.items():
         if name in summary and summary[name].notna().any():
             table[title] = with_errors(summary[name], summary[f"{name}_se"])
     return table
+
+
+def calendar(spread: pd.DataFrame, ends: bool = False) -> pd.DataFrame:
+    """Each figure as "median (10% to 90%)", at the trials' `ends` or else at each look."""
+    if spread.empty:
+        return spread
+    spread = spread[(spread["look"] == END) == ends]
+    table = spread[["scenario", "method"]].copy()
+    if not ends:
+        table = table.assign(look=spread["look"], reached=spread["reached"].map("{:.3f}".format))
+    titles = {"n": "patients", "screened": "screened", "time": "duration" if ends else "time"}
+    for name, title in titles.items():
+        points = spread[[f"{name}_{point}" for point in POINTS]].to_numpy()
+        if not np.isnan(points).all():
+            text = "{1:,g} ({0:,g} to {2:,g})".format
+            table[f"{title}: median (10% to 90%)" if name == "n" else title] = [
+                text(*row) * (not np.isnan(row[0])) for row in points
+            ]
+    return table
+
+
+def assurance(weighted: pd.DataFrame) -> pd.DataFrame:
+    titles = {"false_claims": "success without mean benefit", "expected_n": "expected n"}
+    titles = {"assurance": "assurance"} | titles
+    return weighted if weighted.empty else measures(weighted, titles)
 
 
 def with_errors(values: pd.Series, errors: pd.Series) -> list[str]:
@@ -84,7 +111,7 @@ def menus(world: World) -> dict[str, pd.DataFrame]:
 
 def truths(world: World) -> pd.DataFrame:
     """What each scenario means for the population."""
-    rows, margin = [], world.study.design.margin
+    rows, margin, weights = [], world.study.design.margin, weights_of(world.study)
     for name, scenario in world.study.scenarios.items():
         known = world.known(name)
         benefits = known.benefit > margin
@@ -92,6 +119,7 @@ def truths(world: World) -> pd.DataFrame:
         rows.append(
             {
                 "scenario": name,
+                **({"weight": f"{weights.get(name, 0):.3g}"} if len(weights) else {}),
                 "share that benefits": f"{benefits.mean():.3f}",
                 "their mean effect": f"{theirs.mean():.3g}" if len(theirs) else "",
                 "mean effect": f"{known.effect.mean():.3g}",

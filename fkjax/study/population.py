@@ -31,8 +31,17 @@ _PARAMETERS = {
 _OPTIONAL = {"bernoulli": set(), "categorical": {"probabilities"}}
 
 
+class PointMass(Settings):
+    at: Number
+    probability: Share
+
+
 class Biomarker(Settings):
-    """One biomarker's distribution. `lower` and `upper` truncate it."""
+    """One biomarker's distribution.
+
+    `lower` and `upper` truncate it, but stretch a beta if either is outside 0 to 1. It is rounded
+    to a multiple of any `rounding`. A `point_mass` has a value (`at`) and its `probability`.
+    """
 
     distribution: Literal[*_PARAMETERS]  # type: ignore[valid-type]
     mean: Number | None = None
@@ -50,18 +59,21 @@ class Biomarker(Settings):
     upper: Number | None = None
     levels: Annotated[tuple[Label, ...], Field(min_length=2, max_length=MAX_LEVELS)] | None = None
     probabilities: tuple[Share, ...] | None = None
+    point_mass: PointMass | None = None
+    rounding: Positive | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         needed = _PARAMETERS[self.distribution]
         given = {name for name, value in self if value is not None} - {"distribution"}
-        optional = _OPTIONAL.get(self.distribution, {"lower", "upper"})
+        optional = _OPTIONAL.get(self.distribution, {"lower", "upper", "point_mass", "rounding"})
         if not set(needed) <= given <= set(needed) | optional:
             raise InputError(
                 f"the {self.distribution} distribution takes {', '.join(needed)}, "
                 f"but was given {', '.join(sorted(given)) or 'nothing'}."
             )
-        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+        lower, upper = _ends(self)
+        if lower >= upper:
             raise InputError("lower must be below upper.")
         if self.distribution == "exponential" and not (self.mean or 0) > 0:
             raise InputError("an exponential distribution's mean must be positive.")
@@ -72,6 +84,19 @@ class Biomarker(Settings):
         ):
             raise InputError("give a probability for each level, and let them add up to 1.")
         return self
+
+
+def is_stretched(biomarker: Biomarker) -> bool:
+    lower, upper = _ends(biomarker)
+    return biomarker.distribution == "beta" and (lower < 0 or upper > 1)
+
+
+def _ends(biomarker: Biomarker) -> tuple[float, float]:
+    lower, upper = (0, 1) if biomarker.distribution == "beta" else (-np.inf, np.inf)
+    return (
+        lower if biomarker.lower is None else biomarker.lower,
+        upper if biomarker.upper is None else biomarker.upper,
+    )
 
 
 class Pilot(Selection):
@@ -93,6 +118,7 @@ class Copula(NamedTuple):
     quantiles: Float[Array, "biomarkers scores"]
     binary: Array
     categorical: Array
+    stepped: Array  # so that nothing may lie between two of its quantiles
 
     def draw(self, scores: Float[Array, "n biomarkers"]) -> Float[Array, "n biomarkers"]:
         steps = len(SCORES) - 1
@@ -101,6 +127,7 @@ class Copula(NamedTuple):
         table, column = jnp.asarray(self.quantiles), np.arange(len(self.quantiles))
         below, above = table[column, index], table[column, index + 1]
         values = below + (above - below) * (position - index)
+        values = jnp.where(self.stepped, jnp.where(position - index < 0.5, below, above), values)
         return jnp.where(self.binary, values > 0, jnp.where(self.categorical, values // 1, values))
 
     def cdf(self, column: int, x: Array) -> Array:
@@ -181,7 +208,8 @@ def stated_levels(population: Population) -> dict[str, tuple[str, ...]]:
 def copula_of(population: Population) -> Copula:
     quantiles = np.array([_quantiles(each, name) for name, each in population.biomarkers.items()])
     kinds = (np.isin(population.names, each) for each in (population.binary, population.factors))
-    arrays: Any = _mixing(population), quantiles, *kinds
+    stepped = [bool(each.point_mass or each.rounding) for each in population.biomarkers.values()]
+    arrays: Any = _mixing(population), quantiles, *kinds, np.array(stepped)
     return Copula(*arrays)
 
 
@@ -215,6 +243,7 @@ def _quantiles(biomarker: Biomarker, name: str) -> np.ndarray:
         totals = np.cumsum([0, *(biomarker.probabilities or np.ones(len(levels)))])
         return np.interp(special.ndtr(SCORES), totals / totals[-1], np.arange(len(levels) + 1))
     p: Any = biomarker
+    lower, upper = _ends(biomarker)
     law = {
         "normal": lambda: stats.norm(p.mean, p.sd),
         "student-t": lambda: stats.t(p.df, p.location, p.scale),
@@ -222,16 +251,25 @@ def _quantiles(biomarker: Biomarker, name: str) -> np.ndarray:
         "uniform": lambda: stats.uniform(p.lower, p.upper - p.lower),
         "exponential": lambda: stats.expon(scale=p.mean),
         "gamma": lambda: stats.gamma(p.shape, scale=p.scale),
-        "beta": lambda: stats.beta(p.a, p.b),
+        "beta": lambda: stats.beta(p.a, p.b, *((lower, upper - lower) if is_stretched(p) else ())),
     }[biomarker.distribution]()
-    lower = -np.inf if biomarker.lower is None else biomarker.lower
-    upper = np.inf if biomarker.upper is None else biomarker.upper
+    ranks, spike = special.ndtr(SCORES), biomarker.point_mass
     with np.errstate(all="ignore"):
         below, mass = law.cdf(lower), law.cdf(upper) - law.cdf(lower)
-        quantiles = np.clip(law.ppf(below + mass * special.ndtr(SCORES)), lower, upper)
+        if spike:  # which takes its place in the order, and the rest makes way
+            rest = 1 - spike.probability
+            past = ranks - np.clip((law.cdf(spike.at) - below) / mass, 0, 1) * rest
+            at_spike = (past >= 0) & (past <= spike.probability)
+            ranks = np.where(at_spike, 0.5, (ranks - np.clip(past, 0, spike.probability)) / rest)
+        quantiles = np.clip(law.ppf(below + mass * ranks), lower, upper)
     if not (mass > 1e-6 and np.isfinite(quantiles).all()):
         raise InputError(
             f"the biomarker {name!r} has next to no probability between lower and upper, or "
             "overflows. Check its parameters and their units."
         )
+    if step := biomarker.rounding:
+        quantiles = np.round(np.round(quantiles / step) * step, 12 - int(np.log10(step))) + 0.0
+    quantiles = np.sort(np.where(at_spike, spike.at, quantiles)) if spike else quantiles
+    if quantiles[0] == quantiles[-1]:
+        raise InputError(f"{name!r} has one value only. Is its rounding in the right unit?")
     return quantiles

@@ -14,8 +14,8 @@ from fkjax.model.spec import Model, Settled, parts_of, stated_of
 from fkjax.settings import Flag, Label, Names, Number, Positive, Settings
 from fkjax.study.columns import DataColumns
 from fkjax.study.noise import NamedNoise, Noise
-from fkjax.study.population import Population, stated_levels
-from fkjax.trial.design import Design, require_suited
+from fkjax.study.population import Biomarker, Population, stated_levels
+from fkjax.trial.design import ADAPTIVE, Design, require_suited
 from fkjax.trial.efficacy.members import foreign_settings
 
 MAX_SCENARIOS = 200
@@ -86,7 +86,11 @@ def _refuse_others_settings(stated: Settings, family: Family) -> None:
 
 
 class Scenario(Settings):
-    """A true effect (treated minus control), and any departure from the study's outcome."""
+    """A true effect (treated minus control), and any departure from the study's outcome.
+
+    Its formulas may use `parameters`, which each trial draws afresh from their distributions.
+    `weight` is its prior weight among the scenarios.
+    """
 
     effect: Expression
     baseline: Expression | None = None
@@ -96,6 +100,8 @@ class Scenario(Settings):
     noise: NamedNoise | None = None
     drift: Number | None = None
     delay: Annotated[Number, Field(ge=0)] = 0.0
+    parameters: dict[str, Biomarker] = Field(default_factory=dict)
+    weight: Positive | None = None
 
 
 class Method(Model):
@@ -145,11 +151,15 @@ class Study(Settings):
     @model_validator(mode="after")
     def _check_scenarios(self) -> Self:
         names, levels = self.population.names, tuple(stated_levels(self.population).items())
-        formulas = {"outcome.baseline": self.outcome.baseline, "outcome.sd": self.outcome.sd}
+        _check_formulas("outcome", self.outcome, names, levels)
         for label, scenario in self.scenarios.items():
-            formulas[f"scenarios.{label}.effect"] = scenario.effect
-            formulas[f"scenarios.{label}.baseline"] = scenario.baseline or "0"
-            formulas[f"scenarios.{label}.sd"] = scenario.sd
+            for name, law in scenario.parameters.items():
+                if name in (*names, *ARM_NAMES, "pi") or not name.isidentifier() or law.levels:
+                    raise InputError(
+                        f"scenarios.{label}.parameters: {name!r} must be a number, with a plain "
+                        "name that no biomarker has."
+                    )
+            _check_formulas(f"scenarios.{label}", scenario, (*names, *scenario.parameters), levels)
             try:
                 _refuse_others_settings(scenario, family_of(self))
             except InputError as error:
@@ -159,12 +169,6 @@ class Study(Settings):
                 raise InputError(f"scenario {label!r} has a noise, which needs an sd.")
             for variable in scenario.predictive or ():
                 self._require(f"scenarios.{label}.predictive", parts_of(variable))
-        for place, formula in formulas.items():
-            try:
-                if isinstance(formula, str):
-                    Formula(formula, names + ARM_NAMES * place.endswith(".sd"), levels)
-            except InputError as error:
-                raise InputError(f"{place}: {error}") from None
         return self
 
     @model_validator(mode="after")
@@ -219,11 +223,28 @@ class Study(Settings):
                 raise InputError(f"{place}: {unknown('biomarker', name, self.population.names)}")
 
 
+def _check_formulas(place: str, stated: Settings, names: tuple[str, ...], levels: Any) -> None:
+    unused = set(getattr(stated, "parameters", ()))
+    for part in ("effect", "baseline", "sd"):
+        if isinstance(text := getattr(stated, part, None), str):
+            try:
+                used = Formula(text, names + ARM_NAMES * (part == "sd"), levels).names
+            except InputError as error:
+                raise InputError(f"{place}.{part}: {error}") from None
+            unused -= set(used)
+        elif callable(text):
+            unused.clear()
+    for name in sorted(unused):
+        raise InputError(f"{place}.parameters: no formula of this scenario uses {name!r}.")
+
+
 def design_of(study: Study, method: str) -> Design:
     changes = method_of(study, method).design
     off = [name for name in _OPTIONAL if changes.get(name) is False]
     foreign = foreign_settings(changes.get("test", study.design.test))  # which are not inherited
     changes = {n: Design.model_fields[n].default for n in foreign if "test" in changes} | changes
+    if "looks" in changes and np.size(changes["looks"]) == 1:  # nor are these, by a single look
+        changes = dict.fromkeys(ADAPTIVE) | changes
     design = study.design.replace(**changes | dict.fromkeys(off))
     if study.methods[method].method == "all-comers":  # whose subspace is everyone or no one
         return design.replace(

@@ -26,25 +26,39 @@ class Truth:
 
     biomarkers: tuple[str, ...]
     scenarios: tuple[tuple[Callable[..., Any], ...], ...]
+    parameters: tuple[tuple[str, ...], ...]  # of each scenario
 
     def __call__(
-        self, scenario: ArrayLike, source: Source, x: Float[Array, "n columns"], arm: Array
+        self,
+        scenario: ArrayLike,
+        source: Source,
+        x: Float[Array, "n columns"],
+        arm: Array,
+        drawn: Any = None,
     ) -> Float[Array, "3 n"]:
-        """Any columns of `x` after the biomarkers play no part."""
+        """Any columns of `x` after the biomarkers play no part. `drawn` has rows of parameters."""
         columns = dict(zip(self.biomarkers, x.T, strict=False))
-        given = columns, columns, dict.fromkeys(ARM_NAMES, arm) | columns
 
         def cdf(name: str, values: Array) -> Array:
             if name not in columns:
                 raise InputError(f"cdf takes the name of a biomarker, not {name!r}.")
             return source.cdf(self.biomarkers.index(name), values)
 
-        def evaluate(parts: tuple[Callable[..., Any], ...]) -> Array:
-            pairs = zip(parts, given, strict=True)
+        def evaluate(parts: tuple[Callable[..., Any], ...], parameters: tuple[str, ...]) -> Array:
+            # The scenarios that are not in use are traced too, and they get zeros.
+            own = dict.fromkeys(parameters, jnp.zeros(len(x))) | columns
+            own |= {} if drawn is None else dict(zip(parameters, drawn.T, strict=False))
+            pairs = zip(parts, (own, own, dict.fromkeys(ARM_NAMES, arm) | own), strict=True)
             values = [f(names, cdf) if isinstance(f, Formula) else f(names) for f, names in pairs]
             return jnp.array([jnp.broadcast_to(value, len(x)) for value in values], float)
 
-        return lax.switch(scenario, [partial(evaluate, parts) for parts in self.scenarios])
+        return lax.switch(
+            scenario,
+            [
+                partial(evaluate, *each)
+                for each in zip(self.scenarios, self.parameters, strict=True)
+            ],
+        )
 
 
 class Disturbance(NamedTuple):
@@ -71,9 +85,15 @@ def truth_of(study: Study, levels: Mapping[str, tuple[str, ...]]) -> Truth:
     def parts(scenario: str) -> tuple[Any, ...]:
         outcome, effect = outcome_of(study, scenario), study.scenarios[scenario].effect
         sd = "1" if isinstance(outcome.sd, float | None) else outcome.sd
-        return compiled(outcome.baseline), compiled(effect), compiled(sd, *ARM_NAMES)
+        own = tuple(study.scenarios[scenario].parameters)
+        return (
+            compiled(outcome.baseline, *own),
+            compiled(effect, *own),
+            compiled(sd, *own, *ARM_NAMES),
+        )
 
-    return Truth(names, tuple(map(parts, study.scenarios)))
+    parameters = tuple(tuple(each.parameters) for each in study.scenarios.values())
+    return Truth(names, tuple(map(parts, study.scenarios)), parameters)
 
 
 def disturbance_of(study: Study, scenario: str, dropout_rate: float = 0.0) -> Disturbance:

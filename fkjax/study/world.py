@@ -9,7 +9,7 @@ import numpy as np
 
 from fkjax.errors import InputError, warn
 from fkjax.model.spec import Model, parts_of, require_splitting, settled
-from fkjax.study.population import Source, copula_of, stated_levels
+from fkjax.study.population import Copula, Population, Source, copula_of, stated_levels
 from fkjax.study.spec import ARM_NAMES, Study, design_of, family_of, own_columns
 from fkjax.study.truth import Truth, disturbance_of, truth_of
 from fkjax.trial.design import planned_test
@@ -20,7 +20,7 @@ OUTSIDE_PATIENTS = 10_000
 
 
 class Known(NamedTuple):
-    """What is true of the outside patients in one scenario."""
+    """What is true of the outside patients in one scenario. Each draws its parameters anew."""
 
     baseline: np.ndarray
     effect: np.ndarray
@@ -29,15 +29,7 @@ class Known(NamedTuple):
     drivers: tuple[str, ...]  # the biomarkers that the effect depends on, strongest first
 
 
-class SubgroupTruth(NamedTuple):
-    """What is true of each subgroup on a menu, in one scenario."""
-
-    members: np.ndarray  # among the outside patients
-    claimed: np.ndarray  # their mean benefit, on the scale of a claim
-    utility: np.ndarray  # the share of all the benefit to be had that treating them gives
-
-
-_evaluate = jax.jit(Truth.__call__)
+_evaluate, _draw = jax.jit(Truth.__call__), jax.jit(Copula.draw)
 
 
 class World:
@@ -46,7 +38,7 @@ class World:
         self.sign = -1.0 if study.outcome.lower_is_better else 1.0
         self.family, (self.source, self.levels) = family_of(study), source_of(study)
         self._known: dict[str, Known] = {}
-        self._plans: dict[Any, Any] = {}  # the tests, and what is true of their menus
+        self._plans: dict[Any, Any] = {}  # the tests, their menus' members, and priors
 
     def __getstate__(self) -> dict[str, Any]:
         """Small: the rest is derived again."""
@@ -89,14 +81,18 @@ class World:
         """The outside patients' values of a method's biomarkers."""
         return self.outside[:, list(map(self.names.index, self.model(method).biomarkers))]
 
-    def subgroup_truth(self, scenario: str, method: str) -> SubgroupTruth:
-        if (key := (self.test(method), scenario)) not in self._plans:
-            known = self.known(scenario)
-            members = key[0].menu.members(self.model(method), self.levels, self.own(method))
-            benefit = self.sign * self.family.true_contrast(known.baseline, known.effect)
-            total, most = members @ benefit, np.maximum(benefit, 0).sum() or np.nan
-            self._plans[key] = SubgroupTruth(members, total / members.sum(axis=1), total / most)
-        return self._plans[key]  # type: ignore[no-any-return]
+    def members(self, method: str) -> np.ndarray | None:
+        """Which of the outside patients are in each subgroup of any menu."""
+        if (test := self.test(method)).menu and test not in self._plans:
+            self._plans[test] = test.menu.members(self.model(method), self.levels, self.own(method))
+        return self._plans.get(test)
+
+    def mean_benefits(self, scenario: str, method: str) -> np.ndarray:
+        """Of each subgroup, or of everyone if there is no menu, on the scale of a claim."""
+        known, members = self.known(scenario), self.members(method)
+        benefit = self.sign * self.family.true_contrast(known.baseline, known.effect)
+        members = np.ones((1, len(benefit)), bool) if members is None else members
+        return np.asarray(members @ benefit / members.sum(axis=1))
 
     def labels(self, name: str) -> tuple[str, ...]:
         """The labels of a binary or categorical biomarker, in the order of their numbers."""
@@ -142,12 +138,32 @@ class World:
                         "and can hide an effect or show a false one. Leave it out."
                     )
 
-    def evaluate(self, scenario: str, x: np.ndarray, arm: float = 0) -> np.ndarray:
-        """The baseline, the effect and the noise's SD of some patients."""
+    def prior(self, scenario: str) -> Copula | None:
+        """Of the scenario's parameters, if it has any."""
+        if (
+            parameters := self.study.scenarios[scenario].parameters
+        ) and scenario not in self._plans:
+            self._plans[scenario] = copula_of(Population(biomarkers=parameters))
+        return self._plans.get(scenario)
+
+    def parameters(self, scenario: str, count: int) -> Any:
+        """Some draws of them, or None."""
+        if not (prior := self.prior(scenario)):
+            return None
+        with jax.enable_x64(True):
+            return np.asarray(
+                _draw(prior, np.random.default_rng(0).normal(size=(count, len(prior.mixing))))
+            )
+
+    def evaluate(
+        self, scenario: str, x: np.ndarray, arm: float = 0, drawn: Any = None
+    ) -> np.ndarray:
+        """The baseline, the effect and the noise's SD of some patients, given what was `drawn`."""
         truth, (index, sd, *_) = self.truth, disturbance_of(self.study, scenario)
+        drawn = self.parameters(scenario, len(x)) if drawn is None else np.tile(drawn, (len(x), 1))
         try:
             with jax.enable_x64(True):
-                values = _evaluate(truth, index, self.source, x, np.full(len(x), arm, float))
+                values = _evaluate(truth, index, self.source, x, np.full(len(x), arm, float), drawn)
         except (TypeError, ValueError, KeyError, AttributeError) as error:
             raise InputError(
                 "a scenario's function failed. It gets a mapping from biomarker names to arrays, "

@@ -26,6 +26,9 @@ class Action(IntEnum):
         return self.name.lower().replace("_", "-")
 
 
+FORESEEN = Action.CONTINUE, Action.ENRICH, Action.FUTILITY  # after which a trial could go on
+
+
 class Stakes(NamedTuple):
     """What the draws of a look will be asked."""
 
@@ -34,6 +37,7 @@ class Stakes(NamedTuple):
     weights: Float[Array, " n"]  # 0 for padding
     z: Any = jnp.nan  # of the test of efficacy, if it has one
     offer: Offer | None = None  # of a test that has a menu
+    hopeless: Any = None  # whether the predictive power is too low, if the design has a limit
 
 
 class Verdict(NamedTuple):
@@ -63,7 +67,7 @@ def subspace_of(
 
 def decide(stakes: Stakes, draws: Draws, probability: Float[Array, " n"]) -> Verdict:
     """`probability` is each patient's probability of benefit."""
-    rules, rows, weights, z, offer = stakes
+    rules, rows, weights, z, offer, hopeless = stakes
     prevalence, widened, abandoned, shares = subspace_of(rules, probability, weights)
     chosen: Any = 0
     if offer is not None:
@@ -82,11 +86,12 @@ def decide(stakes: Stakes, draws: Draws, probability: Float[Array, " n"]) -> Ver
     prob_futility = share(delta < rules.futility_margin)
     rejected = jnp.greater_equal(z, rules.boundary) & (jnp.mean(delta) > rules.efficacy_margin)
     rejected = rejected if offer is None else certifies
+    futile = abandoned | exceeds(prob_futility, rules.futility)
     outcomes = [
         (~(jnp.all(jnp.isfinite(draws)) & jnp.isfinite(prevalence)), Action.FAILED),
         (exceeds(prob_efficacy, rules.efficacy) | rejected, Action.EFFICACY),
         (rules.last, Action.NO_EFFICACY),
-        (abandoned | exceeds(prob_futility, rules.futility), Action.FUTILITY),
+        (futile if hopeless is None else futile | hopeless, Action.FUTILITY),
         (~widened & rules.enriches, Action.ENRICH),
     ]
     action = jnp.select([when for when, _ in outcomes], [int(then) for _, then in outcomes])

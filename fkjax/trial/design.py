@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from fkjax.errors import InputError, unknown
+from fkjax.families.calendar import Calendar
 from fkjax.families.family import Family
 from fkjax.settings import Flag, Integer, Names, Number, Positive, Seed, Settings, Share
 from fkjax.trial.efficacy.base import EfficacyTest
@@ -16,9 +17,11 @@ from fkjax.trial.efficacy.catalogue import KINDS
 from fkjax.trial.efficacy.members import TESTS, foreign_settings, known_test
 from fkjax.trial.efficacy.menu import Candidates
 from fkjax.trial.inputs import Rules
+from fkjax.trial.reestimation import Reestimation
 
 MAX_LOOKS = 100
 MAX_PATIENTS = 100_000
+ADAPTIVE = "reestimation", "futility_power", "time_cost"  # the settings that act on a forecast
 
 
 def _listed(value: Any) -> Any:
@@ -93,6 +96,14 @@ class Design(Settings):
         tuple[str, ...] | dict[str, tuple[str, ...]], BeforeValidator(_kinds)
     ] = ()
     seed: Seed | None = None
+    assumed_benefit: Positive | None = None
+    futility_power: Share | None = None
+    reestimation: Reestimation | None = None
+    accrual_ramp: Annotated[Number, Field(ge=0)] = 0.0
+    max_duration: Positive | None = None
+    max_screened: Annotated[Integer, Field(ge=10, le=10**9)] | None = None
+    events_in_subgroup: Flag = False
+    time_cost: Positive | None = None
 
     def __hash__(self) -> int:
         return hash((self.looks, self.test))
@@ -110,13 +121,6 @@ class Design(Settings):
             )
         if smallest_prevalence(self) >= self.max_prevalence:
             raise InputError("min_prevalence must be below max_prevalence.")
-        if self.patients and self.looks[-1] > self.patients:
-            raise InputError(
-                f"the last look's {self.looks[-1]:,} events can never come from {self.patients:,} "
-                "patients. Raise patients, or lower looks."
-            )
-        if self.outcome_delay and self.accrual_rate is None:
-            raise InputError("outcome_delay needs accrual_rate, in the same unit of time.")
         if self.strata and not self.block_size:
             raise InputError("strata need a block_size: the blocks are permuted within each.")
         if self.block_size:
@@ -129,7 +133,39 @@ class Design(Settings):
             if getattr(self, name) != type(self).model_fields[name].default:
                 raise InputError(f'{name} needs test = "{owner}".')
         efficacy_test(self).check()
+        _check_sizes(self)
+        _check_calendar(self)
         return self
+
+
+def _check_sizes(design: Design) -> None:
+    if design.reestimation and not efficacy_test(design).has_stages:
+        raise InputError(
+            f"reestimation would raise the {design.test} test's type I error: that test pools the "
+            "stages, so a size that depends on the data changes their weights. Use test = "
+            '"subgroups" or "randomisation", which fix the weights.'
+        )
+    for name in ADAPTIVE:
+        if getattr(design, name) and len(design.looks) == 1:
+            raise InputError(f"{name} needs a look before the last.")
+    lower = "the largest stage of reestimation" if design.reestimation else "looks"
+    if (most := largest_look(design)) > (design.patients or MAX_PATIENTS):
+        raise InputError(
+            f"the last look's {most:,} events can never come from {design.patients:,} patients. "
+            f"Raise patients, or lower {lower}."
+            if design.patients
+            else f"a trial has at most {MAX_PATIENTS:,} patients. Lower {lower}."
+        )
+
+
+def _check_calendar(design: Design) -> None:
+    for name in ("outcome_delay", "accrual_ramp", "max_duration", "time_cost"):
+        if getattr(design, name) and design.accrual_rate is None:
+            raise InputError(f"{name} needs accrual_rate, in the same unit of time.")
+    if calendar_of(design).closes <= 0:
+        raise InputError("max_duration leaves no time to enrol anyone who could be followed up.")
+    if (design.max_screened or math.inf) < design.looks[0]:
+        raise InputError("max_screened is below the size of the first look.")
 
 
 def efficacy_test(design: Design) -> EfficacyTest:
@@ -150,8 +186,31 @@ def smallest_prevalence(design: Design) -> float:
     return 0.05 if design.small_subspace == "widen" else 0.1
 
 
+def largest_look(design: Design) -> int:
+    if rule := design.reestimation:
+        return max(design.looks[0] + (len(design.looks) - 1) * rule.between[1], design.looks[-1])
+    return design.looks[-1]
+
+
 def most_patients(design: Design) -> int:
-    return design.patients or design.looks[-1]
+    return design.patients or largest_look(design)
+
+
+def has_forecasts(design: Design) -> bool:
+    return any(getattr(design, name) for name in ADAPTIVE)
+
+
+def is_capped(design: Design) -> bool:
+    return bool(design.max_duration or design.max_screened)
+
+
+def calendar_of(design: Design) -> Calendar:
+    pace = design.accrual_rate or 1.0, design.accrual_ramp
+    waits = design.outcome_delay, design.min_follow_up
+    caps = (float(x or math.inf) for x in (design.max_duration, design.max_screened))
+    return Calendar(
+        *pace, *waits, design.dropout, design.dropout_rate, most_patients(design), *caps
+    )
 
 
 def require_suited(design: Design, family: Family) -> None:

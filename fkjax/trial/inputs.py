@@ -51,3 +51,4 @@ class Snapshot(NamedTuple):
     weights: Any  # 1 if enrolled, with an outcome or not, and 0 for padding
     final: Any = False  # whether no look can follow, whatever the plan
     subgroup: Any = 0  # of a menu, from which the newest cohort was enrolled
+    standing: Any = None  # how far the trial has come, for a forecast

@@ -1,7 +1,8 @@
 """One look, for a simulated trial and a real one alike."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -17,9 +18,10 @@ from fkjax.model.basis import effect_matrix
 from fkjax.model.target import Patients, Target
 from fkjax.trial.adjustment import Adjusted, adjust
 from fkjax.trial.decision import Action, Stakes, Verdict, decide
-from fkjax.trial.design import rules_at
+from fkjax.trial.design import is_capped, rules_at
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
 from fkjax.trial.enrichment import Cohort, Criterion, population_weights
+from fkjax.trial.forecast import Foresight, Outlook, foresee
 from fkjax.trial.inputs import Analyst, Rules, Snapshot
 from fkjax.trial.subspace import Benefit
 
@@ -40,15 +42,26 @@ class Plan(NamedTuple):
     estimated: tuple[Action, ...]  # the actions that come with an adjusted estimate
     tested: Tested | None = None  # if this look's test has been made, and is not to be made again
     certified: Any = None  # of a menu, if that is settled whatever the test finds
+    foresight: Foresight | None = None
+    closing: Any = None  # the rules and what is given, for a trial that a cap makes end here
 
     @classmethod
     def of(cls, analyst: Analyst, test: EfficacyTest, number: int, estimated: Any) -> "Plan":
         """The look is counted from 0."""
-        rules, weighted = (
-            rules_at(test.design, number, test.skipped),
-            test.design.weights == "population",
-        )
+        rules = rules_at(test.design, number, test.skipped)
+        weighted = test.design.weights == "population"
         return cls(analyst, rules, test, test.given(number), weighted, tuple(estimated))
+
+    def simulated(self, number: int) -> "Plan":
+        """With what a real trial's committee would see to: a forecast, and an early end."""
+        design, closing = self.test.design, None
+        if is_capped(design):
+            last = len(design.looks) - 1
+            final = Plan.of(
+                self.analyst, replace(self.test, skipped=tuple(range(number, last))), last, ()
+            )
+            closing = final.rules, *final.given
+        return self._replace(foresight=Foresight.of(self.test, number, real=False), closing=closing)
 
 
 class TrialState(NamedTuple):
@@ -79,6 +92,7 @@ class Finding(NamedTuple):
     adjusted: Adjusted  # NaN unless the plan asks for it
     sampling: Any  # the report that came with the draws
     claimed: Array  # the adjusted estimate, on the scale of a claim
+    outlook: Outlook | None = None
 
 
 def look(
@@ -95,25 +109,53 @@ def look(
     """
     run, (analyst, rules, test, given, *_) = batch or alone, plan
     weights = weights_of(state, patients, run) if plan.weighted else patients.weights
-    target, stakes = run(_prepare, (analyst, rules), patients, weights)
+    target, stakes = _ruled(run, plan, _prepare, 2, patients, patients, weights)
 
     patients = patients._replace(subgroup=state.criteria[-1].subgroup)
-    step = partial(batch, test.step) if batch else test.step_in_full
     own: Any = key, state.tested[-1], patients, target.basis
-    tested = plan.tested or step((analyst, rules, *given), *own)
+    if batch:
+        tested = _ruled(batch, plan, test.step, None, patients, *own)
+    else:
+        tested = plan.tested or test.step_in_full((analyst, rules, *given), *own)
     offer = test.menu and run(test.offer, (rules, *given), tested, patients)
     if offer and plan.certified is not None:
         offer = offer._replace(certified=plan.certified)
     stakes = stakes._replace(z=tested.z, offer=offer)
 
     benefit, sampling = draws(target, stakes)
+    sizes, outlook = state.sizes, None
+    if plan.foresight:
+        own = sizes, patients, stakes, benefit
+        outlook, stakes = run(foresee, (analyst, plan.foresight), *own)
+        sizes = outlook.sizes
     wanted = np.isin(list(Action), plan.estimated)
     own = patients.now, target, stakes, benefit
     verdict, adjusted, claimed, criterion = run(_conclude, (analyst, wanted), *own)
     menu = state.criteria[-1].menu
     criterion = criterion._replace(menu=menu) if menu else criterion._replace(benefit=benefit)
-    following = TrialState(state.sizes, (*state.criteria, criterion), (*state.tested, tested))
-    return following, Finding(verdict, adjusted, sampling, claimed)
+    following = TrialState(sizes, (*state.criteria, criterion), (*state.tested, tested))
+    return following, Finding(verdict, adjusted, sampling, claimed, outlook)
+
+
+def _ruled(
+    run: Run, plan: Plan, step: Any, count: int | None, patients: Snapshot, *own: Any
+) -> Any:
+    """Runs a step on the first `count` of the analyst, the rules and what the test gives."""
+    shared = (plan.analyst, plan.rules, *plan.given)[:count]
+    if plan.closing is None:
+        return run(step, shared, *own)
+    return run(
+        _or_closing(step), (shared, (plan.analyst, *plan.closing)[:count]), patients.final, *own
+    )
+
+
+@cache
+def _or_closing(step: Callable[..., Any]) -> Callable[..., Any]:
+    def either(planned: Any, closing: Any, final: Array, *own: Any) -> Any:
+        return step(*jax.tree.map(partial(jnp.where, final), closing, planned), *own)
+
+    either.__name__ = f"{step.__name__}_or_closing"
+    return either
 
 
 def weights_of(state: TrialState, patients: Snapshot, run: Run) -> Float[Array, "*trials n"]:

@@ -50,17 +50,23 @@ class Offer(NamedTuple):
     z: Float[Array, " subgroups"]
     least: Float[Array, " subgroups"]  # that its estimate may be, whatever the model says
 
-    def choose(
-        self, probability: Float[Array, " n"], weights: Float[Array, " n"], narrows: Array
-    ) -> Int[Array, ""]:
-        """The best that is certified. Failing that the best to enrol, if enrolment `narrows`."""
+    def gains(
+        self, probability: Float[Array, " n"], weights: Float[Array, " n"]
+    ) -> tuple[Float[Array, " subgroups"], Float[Array, " subgroups"]]:
+        """Each subgroup's share, and its worth as a claim or, with none certified, to enrol."""
         sums = jnp.array([weights, weights * probability]) / jnp.sum(weights)
         share, benefit = sums @ self.members.T.astype(float)
         highest = jnp.max(probability, where=self.members[self.enrolled] & (weights > 0), initial=0)
         wins = jnp.any(self.certified)
         level, for_weight, for_z = jnp.where(wins, jnp.array(_TO_CLAIM), jnp.array(_TO_ENROL))
         level *= jnp.where(wins, 1, highest)
-        gain = benefit - level * share + for_weight * self.log_weights + for_z * self.z
+        return share, benefit - level * share + for_weight * self.log_weights + for_z * self.z
+
+    def choose(
+        self, probability: Float[Array, " n"], weights: Float[Array, " n"], narrows: Array
+    ) -> Int[Array, ""]:
+        """The best that is certified. Failing that the best to enrol, if enrolment `narrows`."""
+        (share, gain), wins = self.gains(probability, weights), jnp.any(self.certified)
         among = jnp.where(wins, self.certified, self.open & (share > 0))
         return jnp.where(
             wins | narrows, jnp.argmax(jnp.where(among, gain, -jnp.inf)), self.enrolled

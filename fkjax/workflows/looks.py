@@ -61,6 +61,7 @@ def interim(
     final: bool = False,
     enrolled: str | None = None,
     reason: str | None = None,
+    elapsed: float | None = None,
     **options: Any,
 ) -> Interim:
     """Apply a method's model and rules to all the patients so far, at a look counted from 1.
@@ -72,8 +73,11 @@ def interim(
     An `overrun` adds what came after a stop. An `extra` look can only stop for futility. A `final`
     one ends the trial, however early. None of them needs a number. `enrolled` is "everyone", or a
     formula for who really entered since the last planned look. The record keeps any `reason`.
+    `elapsed` is the time since the trial opened, for a design with a ramp or a `max_duration`.
     """
-    declared = Declared(overrun=overrun, extra=extra, final=final, enrolled=enrolled, reason=reason)
+    declared = Declared(
+        overrun=overrun, extra=extra, final=final, enrolled=enrolled, reason=reason, elapsed=elapsed
+    )
     study, checksum = load_study(study), study_checksum(study)
     model, design = method_of(study, method).model, design_of(study, method)
     given, before = Reading.given(**options), _previous_look(previous, out)

@@ -12,10 +12,10 @@ from fkjax.engine.batch import (
     Cell,
     batch_size,
     pool_size,
+    prepare,
     run_batch,
     settled_batch,
     simulate_batch,
-    truth_for,
 )
 from fkjax.study.world import World
 from tests.examples import BINARY, CERTIFIED, RANDOMISED, STUDY, SURVIVAL, slow
@@ -77,7 +77,7 @@ def test_a_pool_is_whole_batches_that_fit_the_memory():
 def test_it_lowers_for_cuda_with_no_branch_or_call_to_the_host(x64, family, method, thorough):
     study = FAMILIES[family]
     world = World(study.vary(method, looks=study.design.looks[-2:]))
-    truth_for(world, Cell("step", method, 0, None))  # which cannot be traced
+    prepare(world, Cell("step", method, 0, None))
 
     def batch(numbers, active):
         return simulate_batch(

@@ -17,6 +17,7 @@ from fkjax.model.target import Patients
 from fkjax.trial.efficacy.menu import Candidates, Levels
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.inputs import Analyst, Rules, Snapshot
+from fkjax.trial.power import Goal
 from fkjax.trial.subgroups import Offer
 
 
@@ -37,6 +38,7 @@ class Caveats(NamedTuple):
     on_change: str  # what may not hold once the design has changed
     above_level: str  # of a simulated type I error that is above its target
     near_level: str = ""  # the same, within Monte Carlo error
+    forecast: str = "The powers hold in large samples"  # of those that a look reports
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +113,17 @@ class EfficacyTest(ABC):
         """Each stage's share of the information. That of a skipped look goes to the next."""
         reached = [0 if k in self.skipped else x for k, x in enumerate(self.information)]
         return np.diff(np.maximum.accumulate(reached), prepend=0)
+
+    @property
+    def hurdles(self) -> np.ndarray:
+        """The z that efficacy needs, by look and by any subgroup of a menu."""
+        return np.array(self.boundaries)[:, None]
+
+    def goal(self) -> Goal:
+        """With no menu, the test is taken for a z test of those who are enrolled."""
+        inside: Any = self.menu.inside if self.menu else np.eye(2, dtype=bool)
+        hurdles: Any = np.broadcast_to(self.hurdles, (len(self.design.looks), len(inside)))
+        return Goal(np.array(self.information), hurdles, inside, self.has_stages)  # type: ignore[arg-type]
 
     # One look
 

@@ -101,6 +101,10 @@ class Certification(SequentialTest):
         """No one z decides: each subgroup has a boundary of its own, on the menu."""
         return (np.inf,) * len(self.design.looks)
 
+    @property
+    def hurdles(self) -> np.ndarray:
+        return self.menu.boundaries  # type: ignore[no-any-return]
+
     def opening(self, family: Family) -> Tested:
         each = np.zeros(len(self.menu.names))
         stages = np.zeros((len(self.design.looks), len(each), family.contrast.figures))

@@ -26,7 +26,9 @@ class Randomisation(SequentialTest):
     name = "randomisation"
     caveats = SequentialTest.caveats._replace(
         above_level="Chance does this once in 40 runs, and so can a treatment that changes the "
-        "noise, since that helps some patients. Try another seed."
+        "noise, since that helps some patients. Try another seed.",
+        forecast="The powers are approximate, since they take the test for a comparison of means "
+        "in all who are enrolled",
     )
 
     @staticmethod

@@ -1,6 +1,9 @@
 """The paper's test: a posterior probability above a threshold."""
 
+from statistics import NormalDist
 from typing import Any
+
+import numpy as np
 
 from fkjax.errors import InputError, listed
 from fkjax.families.family import Family
@@ -14,6 +17,8 @@ class PosteriorThreshold(EfficacyTest):
         on_change="its calibration",
         above_level='Calibrate it before use, or use test = "randomisation".',
         near_level="More trials would tell.",
+        forecast="The powers are approximate, since they take the prior for flat, and all who are "
+        "enrolled for the subspace",
     )
 
     def check(self) -> None:
@@ -22,6 +27,12 @@ class PosteriorThreshold(EfficacyTest):
 
     def threshold(self, look: int) -> float:
         return float(self.design.efficacy[min(look, len(self.design.efficacy) - 1)])
+
+    @property
+    def hurdles(self) -> np.ndarray:
+        """As if the prior were flat."""
+        levels = map(self.threshold, range(len(self.design.looks)))
+        return np.array([[NormalDist().inv_cdf(x) if x < 1 else np.inf] for x in levels])
 
     @staticmethod
     def step(*given: Any) -> Tested:  # type: ignore[override]

@@ -1,0 +1,67 @@
+"""A look's chances of success, for people to read."""
+
+from typing import Any
+
+import pandas as pd
+
+from fkjax.monitoring.look import STOPS, Look
+from fkjax.posterior.summary import Part
+
+
+def next_look(look: Look) -> str:
+    """Where the design has chosen its size."""
+    decision, design, clock = look.decision, look.design, look.fit.data.coding.family.clock
+    if not (design.reestimation and decision.alternatives) or decision.action in STOPS:
+        return ""
+    if design.events_in_subgroup:
+        stage = decision.alternatives[0]["next_stage"]
+        return f"The next look is after {stage:,} more events in patients who are eligible."
+    return f"The next look is at {decision.next_size:,} {clock.sized} in all."
+
+
+def prospects(look: Look) -> list[Part]:
+    decision, design, coding = look.decision, look.design, look.fit.data.coding
+    if not decision.alternatives:
+        return []
+    family, advised, powers = coding.family, decision.alternatives[0], []
+    if decision.conditional_power is not None:
+        estimate = family.shown(advised["estimate"], coding.sign)
+        powers.append(
+            f"{decision.conditional_power:.2f} at the estimated {family.claim_scale} of {estimate}"
+        )
+    if design.assumed_benefit:
+        assumed = family.effect_words(design.assumed_benefit, coding.sign)
+        powers.append(f"{decision.conditional_power_assumed:.2f} at {assumed}, as the plan assumed")
+    powers.append(f"{decision.conditional_error:.3f} with no benefit")
+    limit = f" (futility if below {design.futility_power:g})" if design.futility_power else ""
+    going = "Were the trial to go on, its" if decision.action in STOPS else "The"
+    caveat = f"{look.test.caveats.forecast}. They allow for no later stop for futility, or change."
+    if design.accrual_rate:
+        caveat += " Times are from now to the last look, at the plan's accrual."
+    if (design.max_duration or design.accrual_ramp) and "elapsed" not in look.entry.settings:
+        caveat += " So is the time that the trial has run, unless it is given (--elapsed)."
+    return [
+        f"{going} predictive power is {decision.predictive_power:.2f}{limit}. The conditional "
+        f"power is {'; '.join(powers)}.",
+        _alternatives(look, decision.alternatives),
+        caveat,
+    ]
+
+
+def _alternatives(look: Look, rows: list[dict[str, Any]]) -> pd.DataFrame:
+    coding = look.fit.data.coding
+    family, advised = coding.family, " (advised)" * (look.decision.action not in STOPS)
+    columns: dict[str, tuple[str, Any]] = {
+        "share": ("prevalence", "{:.2f}".format),
+        family.claim_scale: ("estimate", lambda x: family.shown(x, coding.sign)),
+        f"{family.clock.sized} in the next stage": ("next_stage", "{:,}".format),
+        "predictive power": ("predictive_power", "{:.2f}".format),
+        "conditional power": ("conditional_power", "{:.2f}".format),
+        "to screen": ("screened", "{:,.0f}".format),
+        "time": ("time", "{:.3g}".format),
+    }
+    table = {"enrolling": [row["enrolment"] + advised * (row is rows[0]) for row in rows]}
+    for title, (name, shown) in columns.items():
+        if any(row[name] is not None for row in rows):
+            table[title] = ["" if row[name] is None else shown(row[name]) for row in rows]
+    return pd.DataFrame(table)

@@ -1,0 +1,58 @@
+"""What a real look expects of the rest of the trial, as plain figures."""
+
+from itertools import pairwise
+from typing import Any
+
+import jax
+import numpy as np
+
+from fkjax.compiler import alone
+from fkjax.data.record import Data
+from fkjax.families.calendar import Calendar, Standing
+from fkjax.trial.design import Design, calendar_of
+from fkjax.trial.efficacy.base import EfficacyTest
+from fkjax.trial.efficacy.catalogue import EVERYONE
+from fkjax.trial.forecast import REAL_PATHS, Outlook
+from fkjax.trial.look import TrialState
+
+POWERS = "conditional_error", "conditional_power", "conditional_power_assumed", "predictive_power"
+SUBSPACE = "the subspace"
+
+
+def standing_of(design: Design, state: TrialState, data: Data, elapsed: float | None) -> Standing:
+    """What an export does not say is taken from the plan's rates."""
+    clock, enrolled, calendar = data.coding.family.clock, len(data.enrolled), calendar_of(design)
+    due = min(round(len(data.x) / (1 - design.dropout)), enrolled)
+    cohorts = pairwise([*(each.enrolled for each in state.criteria), enrolled])
+    pairs = zip(cohorts, state.criteria, strict=True)
+    screened = float(sum(max(after - before, 0) / c.prevalence for (before, after), c in pairs))
+    if elapsed is None:
+        entry = float(alone(Calendar.ramped, (calendar,), screened / calendar.rate))
+        waited = design.min_follow_up + design.outcome_delay * (due == enrolled)
+        elapsed = max(entry + waited, clock.followed(data.patients))
+    return Standing(int(clock.size_of(data.patients, due)), screened, float(elapsed))
+
+
+def outlook_figures(test: EfficacyTest, number: int, outlook: Outlook) -> dict[str, Any]:
+    """Its fields of a `Decision`, for the look of that number (from 1)."""
+    names, rows = test.menu.names if test.menu else (EVERYONE, SUBSPACE), {}
+    for place in (int(outlook.taken), *np.argsort(-outlook.choices.prevalence)):
+        own = jax.tree.map(lambda each, k=place: each[k].item(), outlook.choices._asdict())
+        own["time"] = own["time"] if test.design.accrual_rate else np.nan
+        own["conditional_power"] += 0 * own["estimate"]
+        own["conditional_power_assumed"] += 0 * (test.design.assumed_benefit or np.nan)
+        name = names[own.pop("group")]
+        rows[name] = {"enrolment": name} | {k: None if np.isnan(x) else x for k, x in own.items()}
+    advised, size = next(iter(rows.values())), int(outlook.sizes[number])
+    return {name: advised[name] for name in POWERS} | {
+        "next_size": size,
+        "alternatives": [*rows.values()],
+    }
+
+
+def near_futility(design: Design, power: float | None) -> bool:
+    """Whether Monte Carlo error could put a predictive power on either side of its limit."""
+    limit = design.futility_power
+    return bool(
+        limit and power is not None and (power - limit) ** 2 < 4 * limit * (1 - limit) / REAL_PATHS
+    )
