@@ -24,11 +24,9 @@ if TYPE_CHECKING:
     from fkjax.study.spec import Outcome as Outcome, Scenario as Scenario, Study as Study
     from fkjax.trial.design import Design as Design
     from fkjax.workflows.looks import interim as interim
-    from fkjax.workflows.studies import (
-        calibrate as calibrate,
-        search as search,
-        simulate as simulate,
-    )
+    from fkjax.workflows.protocol import protocol as protocol
+    from fkjax.workflows.search import search as search
+    from fkjax.workflows.studies import calibrate as calibrate, simulate as simulate
     from fkjax.workflows.validation import validate as validate
 
 _HOMES = {
@@ -42,7 +40,9 @@ _HOMES = {
     "study.population": ["Biomarker", "Population"],
     "study.spec": ["Outcome", "Scenario", "Study"],
     "trial.design": ["Design"],
-    "workflows.studies": ["calibrate", "search", "simulate"],
+    "workflows.studies": ["calibrate", "simulate"],
+    "workflows.search": ["search"],
+    "workflows.protocol": ["protocol"],
     "workflows.looks": ["interim"],
     "workflows.validation": ["validate"],
 }

@@ -28,6 +28,7 @@ for command in (
     studies.simulate,
     studies.calibrate,
     studies.search,
+    studies.protocol,
     studies.replay,
     trials.fit,
     trials.interim,

@@ -31,6 +31,7 @@ from fkjax.io.files import make_folder, refuse_to_replace, write_frame, write_te
 from fkjax.settings import adding
 
 Trials = Annotated[int, Option(help="Trials of each scenario under each method.")]
+Scenarios = Annotated[list[str] | None, Option(metavar="NAME", help="Only these.")]
 NullTrials = Annotated[int, Option(help="Trials of each null scenario that choose the threshold.")]
 
 
@@ -77,7 +78,7 @@ def check(
     workers: Workers = None,
     device: Device = "auto",
 ) -> None:
-    """Validate a study, and show what its scenarios mean and how long it will take."""
+    """Validate a study, and show its boundaries, scenarios, sizes to start from and run time."""
     leave_gpus_alone(device == "cpu")
     from fkjax.runs import tables
     from fkjax.runs.run_time import expected_time
@@ -89,9 +90,17 @@ def check(
     world = World(fkjax.load_study(study))
     world.check()
     print(f"{study} is valid.")
-    for method, menu in tables.menus(world).items():
-        print(f"\nThe menu of method {method!r}:\n{menu.to_string(index=False)}")
-    print(f"\n{tables.truths(world).to_string(index=False)}", flush=True)
+    for method in world.study.methods:
+        title = "menu" if world.test(method).menu else "boundaries"
+        table = tables.boundaries(world, method).to_string(index=False)
+        print(f"\nThe {title} of method {method!r}:\n{table}")
+    print(f"{tables.boundaries_meaning(world)}\n\n{tables.truths(world).to_string(index=False)}")
+    if len(sizes := tables.starting_sizes(world)):
+        print(
+            f"\nThe {world.family.clock.sized} to start from, by normal theory for the last look "
+            f"alone, with no enrichment:\n{sizes.to_string(index=False)}\n"
+            "`fkjax search --power` finds the size by simulation."
+        )
     if all(world.known(name).benefit.max() <= 0 for name in world.study.scenarios):
         warn("No one benefits in any scenario. Check the effects' signs, and lower_is_better.")
     if timing:
@@ -104,7 +113,7 @@ def simulate(
     study: StudyName,
     out: Folder,
     trials: Trials = 1000,
-    scenario: Annotated[list[str] | None, Option(metavar="NAME", help="Only these.")] = None,
+    scenario: Scenarios = None,
     method: Annotated[list[str] | None, Option(metavar="NAME", help="Only these.")] = None,
     **shared: Any,
 ) -> None:
@@ -135,29 +144,48 @@ def calibrate(
 def search(
     study: StudyName,
     method: Method,
+    out: Folder,
     vary: Annotated[
-        list[str],
+        list[str] | None,
         Option(
             metavar="SETTING=VALUES",
             help="Such as alpha=0.05,0.1 or sample_size=400,500 or 'looks=[200,500],[300,500]'.",
         ),
-    ],
-    out: Folder,
-    power: Annotated[float | None, Option(help="Name the smallest design with this power.")] = None,
+    ] = None,
+    power: Annotated[float | None, Option(help="Find the smallest design with this power.")] = None,
+    scenario: Scenarios = None,
     type1: Type1 = None,
     trials: Trials = 500,
     null_trials: NullTrials = 4000,
     **shared: Any,
 ) -> None:
-    """Simulate every combination of some settings, each at the same type I error."""
-    grid = dict(map(_axis, vary))
-    if len(grid) < len(vary):
+    """Find the smallest size for a --power, or compare settings at the same type I error."""
+    grid = dict(map(_axis, vary or ()))
+    if len(grid) < len(vary or ()):
         raise InputError("--vary names a setting twice. List its values together: alpha=0.05,0.1")
     aims: dict[str, Any] = {"power": power, "type1": type1, "null_trials": null_trials}
     with _running(**shared) as options:
         options |= {"out": out, "trials": trials}
-        print(fkjax.search(study, method=method, grid=grid, **aims, **options))
+        options["scenarios"] = scenario or None
+        print(found := fkjax.search(study, method=method, grid=grid or None, **aims, **options))
+    if found.smallest is not None:
+        print(f"Its study is {out / 'study.toml'}.")
     print(f"\nSee {out / 'search.csv'}, and each design's study file beside it.")
+
+
+def protocol(
+    study: StudyName,
+    method: Method,
+    out: Annotated[Path, Option(metavar="FILE", help="A .docx or an .html file.")],
+    run: Annotated[
+        Path | None, Option(metavar="DIR", help="A folder that simulate wrote for this study.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write the statistical section of a protocol."""
+    leave_gpus_alone(True)
+    fkjax.protocol(study, method=method, out=out, run=run, overwrite=overwrite)
+    print(f"Wrote {out}. What only the sponsor can say is marked in it.")
 
 
 def replay(

@@ -30,6 +30,7 @@ _BENEFITS = np.array([-1.5, -0.7, -0.3, 0, 0.3, 0.6, 1, 1.5, 2.3])  # log hazard
 
 class Contrast(ABC):
     figures: ClassVar[int]
+    words: ClassVar[str]  # what a stage's z is
     reach: ClassVar[tuple[float, float]] = -np.inf, np.inf  # of the benefits that it can estimate
 
     @abstractmethod
@@ -65,6 +66,10 @@ class MeanDifference(Contrast):
     """Welch's comparison of the residuals of the patients whose outcomes are new."""
 
     figures = 4  # the difference, 1 / its standard error, 1 / the degrees of freedom, the skew
+    words = (
+        "Welch's comparison of the arms among the new outcomes, after a ridge regression on the "
+        "model's variables without the arms, and with an allowance for small or skewed samples"
+    )
 
     def of_stage(
         self, members: Members, now: Patients, before: Patients, sign: Any, fit: tuple[Any, ...]
@@ -110,6 +115,9 @@ class LogRank(Contrast):
     """What a subgroup's own log-rank score has gained since the look before, at several ratios."""
 
     figures, reach = len(_BENEFITS), (_BENEFITS[0], _BENEFITS[-1])
+    words = (
+        "the increment of its log-rank score since the last look, within any strata, standardised"
+    )
 
     def of_stage(
         self, members: Members, now: Patients, before: Patients, sign: Any, fit: tuple[Any, ...]

@@ -12,7 +12,7 @@ from fkjax.posterior.decision import check_look
 from fkjax.settings import Flag, Positive, Settings
 from fkjax.trial.efficacy.base import EfficacyTest
 
-_SMALL = 0.1  # of a stage: what a look after a stop may bring, and be taken for an overrun
+OVERRUN_SHARE = 0.1  # of a stage: what a look after a stop may bring, and be taken for an overrun
 
 Text = Annotated[str, StringConstraints(strict=True, strip_whitespace=True, min_length=1)]
 
@@ -69,7 +69,9 @@ def place_of(
     if previous and previous.decision.action in STOPS:
         stop, said = underlying(previous.history), ACTIONS[previous.decision.action].lower()
         ends = (0, *looks)[min(last, len(looks) - 1) : max(asked, last + 1) + 1]
-        small = size - (stop.size or 0) < _SMALL * (ends[-1] - ends[0]) and not declared.extra
+        small = (
+            size - (stop.size or 0) < OVERRUN_SHARE * (ends[-1] - ends[0]) and not declared.extra
+        )
         if declared.overrun or small:
             why = "" if declared.overrun else ", as they are under a tenth of a stage"
             text = f"The newest data are an overrun{why}. They join the analysis that stopped."
@@ -92,7 +94,7 @@ def place_of(
                 f"an extra look needs no number. Drop look= / --look {look}, and give any look "
                 "before it as --previous."
             )
-        if not closed and size > (1 + _SMALL) * looks[0]:
+        if not closed and size > (1 + OVERRUN_SHARE) * looks[0]:
             _needs_previous(2, declared, test)
         text = "An extra look, which could only stop for futility, and spent no error."
         return Place(EXTRA, last, found | {EXTRA: text})

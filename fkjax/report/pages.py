@@ -23,13 +23,13 @@ def render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"embedded": _embedded, "heading": _heading}
+    environment.filters |= {"embedded": _embedded, "heading": heading}
     environment.tests["table"] = lambda part: isinstance(part, pd.DataFrame)
     now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC")
     return environment.get_template(template).render({"versions": versions(), "now": now} | values)
 
 
-def _heading(name: object) -> str:
+def heading(name: object) -> str:
     """With a capital, unless it starts with a symbol such as z."""
     return re.sub(r"^[a-z](?=[a-z])", lambda letter: letter[0].upper(), str(name))
 

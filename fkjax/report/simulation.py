@@ -78,14 +78,15 @@ def write_report(
         design=shared,
         methods={name: _method_rows(simulation, name, shared) for name in methods},
         population=phrases.population_rows(study.population),
-        outcomes=_outcomes(study, scenarios),
+        outcomes=outcome_table(study, scenarios),
         tests=_tests(study, methods),
         truths=truths[truths["scenario"].isin(scenarios)],
         headline=tables.headline(study, summary),
         beside_paper=tables.published(study) is not None,
         tables={name: tables.measures(summary, titles) for name, titles in _TABLES.items()},
-        menus={n: menu for n, menu in tables.menus(world).items() if n in methods},
-        stopping=_stopping(simulation),
+        menus={name: tables.boundaries(world, name) for name in methods if world.test(name).menu},
+        boundaries_meaning=tables.boundaries_meaning(world),
+        stopping=stopping_table(simulation),
         sizes=_sizes(simulation),
         ends=tables.calendar(simulation.calendar, ends=True),
         calendar=tables.calendar(simulation.calendar),
@@ -101,12 +102,12 @@ def write_report(
             "errors": calibration and threshold and results.error_curve(calibration, threshold),
         },
         study_text=study_text(study, folder),
-        versions=_versions(simulation),
+        versions=versions_of(simulation),
     )
     write_text(folder / "report.html", page)
 
 
-def _versions(simulation: Simulation) -> dict[str, str]:
+def versions_of(simulation: Simulation) -> dict[str, str]:
     found, stored = versions(), run_of(simulation).store.versions
     for name, now in found.items():
         if (ran := list(dict.fromkeys(each.get(name, now) for each in stored))) != [now]:
@@ -120,7 +121,7 @@ def _method_rows(simulation: Simulation, name: str, shared: dict[str, str]) -> d
     return phrases.model_rows(simulation.study.methods[name], family_of(simulation.study)) | changed
 
 
-def _outcomes(study: Study, names: list[str]) -> pd.DataFrame:
+def outcome_table(study: Study, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "scenario": name,
@@ -140,7 +141,7 @@ def _tests(study: Study, methods: list[str]) -> dict[str, dict[str, str]]:
     return {", ".join(n for n in rows if rows[n] == each): each for each in rows.values()}
 
 
-def _stopping(simulation: Simulation) -> pd.DataFrame:
+def stopping_table(simulation: Simulation) -> pd.DataFrame:
     """A row for each cell and look."""
     stopping = simulation.stopping
     shown = stopping.assign(share=tables.with_errors(stopping["share"], stopping["share_se"]))

@@ -1,4 +1,4 @@
-"""Comparing designs on a grid, each held to the same type I error."""
+"""The designs of a search, each held to the same type I error, and its result."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -10,12 +10,12 @@ import pandas as pd
 
 from fkjax.errors import InputError
 from fkjax.runs import tables
-from fkjax.runs.simulation import Simulation
 from fkjax.settings import is_integer
 from fkjax.study.spec import Study, design_of
-from fkjax.trial.design import most_patients
+from fkjax.trial.design import MAX_PATIENTS, Design, most_patients
 
 MAX_DESIGNS = 1000
+_FURTHEST = 8  # times the size by normal theory
 _MEASURES = ("power", "accuracy", "expected_n", "null_accuracy")
 
 
@@ -23,12 +23,14 @@ _MEASURES = ("power", "accuracy", "expected_n", "null_accuracy")
 class Search:
     """What `search` returns. Row i of `table` describes the calibrated `studies[i]`.
 
-    Power, accuracy and expected size are means over the scenarios that are not null.
+    Power, accuracy and expected size are means over the scenarios that are not null. With a
+    `power`, `confirmation` has the fresh trials of each design that was put forward.
     """
 
     table: pd.DataFrame
     studies: tuple[Study | None, ...]  # None where no threshold reaches the target
     power: float | None
+    confirmation: pd.DataFrame | None = None
 
     @property
     def smallest(self) -> Study | None:
@@ -45,17 +47,28 @@ class Search:
         text = shown.to_string()
         if self.power is None:
             return text
+        lines = [
+            f"On {row['trials']:,} fresh trials of each scenario, design {number} has a mean power "
+            f"of {row['power']:.3f} ({row['power_se']:.3f}), which "
+            + ("is in keeping with" if row["confirmed"] else "falls short of")
+            + f" {self.power:g}."
+            for number, row in (() if self.confirmation is None else self.confirmation.iterrows())
+        ]
         if (index := self._smallest()) is None:
-            return f"{text}\n\nNo design reaches a mean power of {self.power:g}. Try larger ones."
-        return (
-            f"{text}\n\nThe smallest design that reaches a mean power of {self.power:g} is number "
-            f"{index}, with at most {self.table['sample_size'][index]:,} patients."
-        )
+            lines.append(
+                f"No design reaches a mean power of {self.power:g}. Try larger ones, or see "
+                "whether futility or a cap holds it down."
+            )
+        else:
+            lines.append(
+                f"The smallest design that reaches a mean power of {self.power:g} is number "
+                f"{index}, with at most {self.table['sample_size'][index]:,} patients."
+            )
+        return "\n".join([text, "", *lines])
 
     def _smallest(self) -> int | None:
-        enough = self.table[self.table["power"] >= (np.inf if self.power is None else self.power)]
-        ranked = enough.sort_values(["sample_size", "expected_n"]).index
-        return int(ranked[0]) if len(ranked) else None
+        held = self.confirmation
+        return None if held is None or not held["confirmed"].any() else int(held.index[-1])
 
 
 def grid_points(grid: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
@@ -77,18 +90,45 @@ def varied(study: Study, method: str, point: Mapping[str, Any]) -> Study:
     if not is_integer(size):
         raise InputError(f"sample_size should be a whole number, not {size!r}.")
     design = design_of(study, method)
-    looks = [round(look * int(size) / most_patients(design)) for look in design.looks]
-    return study.vary(method, looks=looks, **({"patients": int(size)} if design.patients else {}))
+
+    def scaled(sizes: Sequence[int]) -> list[int]:
+        return [round(each * int(size) / most_patients(design)) for each in sizes]
+
+    changes: dict[str, Any] = {"looks": scaled(design.looks)}
+    if rule := design.reestimation:
+        changes["reestimation"] = rule.model_dump(exclude_none=True) | {
+            "between": scaled(rule.between)
+        }
+    return study.vary(method, **changes, **({"patients": int(size)} if design.patients else {}))
 
 
-def mean_measures(simulation: Simulation | None) -> dict[str, float]:
-    figures = {}
+def size_limits(design: Design, start: float) -> tuple[int, int]:
+    """Between which a size is sought: no stage is under 10, and no trial out of all reason."""
+    stages = [
+        *np.diff(design.looks, prepend=0),
+        *(design.reestimation.between if design.reestimation else ()),
+    ]
+    most = most_patients(design)
+    screened = most * (design.max_screened or np.inf) / design.looks[0]
+    lower = int(np.ceil(11 * most / min(stages)))
+    return lower, int(max(lower, min(_FURTHEST * start, MAX_PATIENTS - len(stages), screened - 1)))
+
+
+def mean_measures(study: Study, summary: pd.DataFrame | None) -> dict[str, float]:
+    """By the scenarios' weights, if they all have one."""
+    figures = dict.fromkeys((name + part for name in _MEASURES for part in ("", "_se")), np.nan)
+    if summary is None:
+        return figures
     for name in _MEASURES:
-        figures[name] = figures[f"{name}_se"] = np.nan
-        if simulation is not None:
-            rows = simulation.summary[simulation.summary["null"] == name.startswith("null_")]
-            measure = name.removeprefix("null_")
-            if len(rows):
-                figures[name] = rows[measure].mean(skipna=False)
-                figures[f"{name}_se"] = np.linalg.norm(rows[f"{measure}_se"]) / len(rows)
+        rows, measure = (
+            summary[summary["null"] == name.startswith("null_")],
+            name.removeprefix("null_"),
+        )
+        if len(rows):
+            weights = np.array([study.scenarios[each].weight or 0 for each in rows["scenario"]])
+            weights = (
+                weights / weights.sum() if weights.all() else np.full(len(rows), 1 / len(rows))
+            )
+            figures[name] = weights @ rows[measure].to_numpy()
+            figures[f"{name}_se"] = float(np.linalg.norm(weights * rows[f"{measure}_se"]))
     return figures

@@ -132,7 +132,7 @@ def _unstretched(header: dict[str, Any]) -> dict[str, Any]:
 
 
 def require_same(folder: Path, stored: Any, offered: Any) -> None:
-    if place := _difference(stored, offered):
+    if place := difference(stored, offered):
         unstated = place == "draws" and stored["draws"] is None
         remedy = "leave out draws= / --draws" if unstated else "restore that setting"
         raise InputError(
@@ -191,9 +191,9 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _difference(old: Any, new: Any, place: str = "") -> str | None:
+def difference(old: Any, new: Any, place: str = "") -> str | None:
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return None if old == new else place
     keys = dict.fromkeys([*old, *new])
-    found = (_difference(old.get(k), new.get(k), f"{place}.{k}".lstrip(".")) for k in keys)
+    found = (difference(old.get(k), new.get(k), f"{place}.{k}".lstrip(".")) for k in keys)
     return next(filter(None, found), None)

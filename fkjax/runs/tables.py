@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Mapping
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fkjax.runs.assurance import weights_of
 from fkjax.runs.calendar import END, POINTS
+from fkjax.runs.normal_theory import boundary_benefits, starting_size
 from fkjax.study.files import BUNDLED, bundled_names, load_study
 from fkjax.study.spec import Study
 from fkjax.study.world import World
@@ -96,17 +99,39 @@ def published(study: Study) -> pd.DataFrame | None:
     return paper[paper["study"] == study.name] if study.name in set(paper["study"]) else None
 
 
-def menus(world: World) -> dict[str, pd.DataFrame]:
-    """By method: each subgroup's share, its weight, and its boundary for z at each look."""
-    found = {}
-    for method in world.study.methods:
-        if menu := world.test(method).menu:
-            table = {"subgroup": menu.names, "share": [f"{x:.3f}" for x in menu.shares]}
-            table["weight"] = [f"{x:.2g}" for x in menu.weights]
-            for look, limits in enumerate(menu.boundaries, start=1):
-                table[f"z at look {look}"] = [f"{z:.3f}".replace("inf", "none") for z in limits]
-            found[method] = pd.DataFrame(table)
-    return found
+def boundaries(world: World, method: str) -> pd.DataFrame:
+    """Any menu with its shares and weights, and each look's boundary: as z, and as an effect."""
+    test, family = world.test(method), world.family
+    table: dict[str, Any] = {"subgroup": ["everyone"]}
+    if menu := test.menu:
+        table = {"subgroup": menu.names, "share": [f"{x:.3f}" for x in menu.shares]}
+        table["weight"] = [f"{x:.2g}" for x in menu.weights]
+    for look, limits in enumerate(test.hurdles, start=1):
+        table[f"z at look {look}"] = [f"{z:.3f}".replace("inf", "none") for z in limits]
+    for look, benefits in enumerate(boundary_benefits(world, method), start=1):
+        shown = [family.shown(x, world.sign) if np.isfinite(x) else "none" for x in benefits]
+        table[f"effect at look {look}"] = shown
+    return pd.DataFrame(table)
+
+
+def boundaries_meaning(world: World) -> str:
+    return (
+        f"An effect is the {world.family.claim_scale} that would just reach that boundary, by "
+        "normal theory, in a trial that keeps its planned sizes and does not enrich."
+    )
+
+
+def starting_sizes(world: World) -> pd.DataFrame:
+    """For each method, in each scenario in which someone benefits."""
+    rows = []
+    for method, name in product(world.study.methods, world.study.scenarios):
+        if not world.is_null(name, method):
+            row = {"method": method, "scenario": name}
+            for power in (0.8, 0.9):
+                size, row["shown in"] = starting_size(world, method, [name], power)
+                row[f"power {power}"] = f"{size:,.0f}".replace("inf", "out of reach")
+            rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def truths(world: World) -> pd.DataFrame:

@@ -160,6 +160,14 @@ class EfficacyTest(ABC):
     def rule(self, rows: dict[str, str]) -> dict[str, str]:
         """What it changes in a report's rows on the design, and adds to them."""
 
+    def in_words(self, family: Family) -> str:
+        """For a protocol: how efficacy is shown."""
+        return f"The trial stops for efficacy if the {self.name} test rejects."
+
+    def planned_at(self, look: int) -> dict[str, str]:
+        """For a protocol: a row of its table of the looks."""
+        return {"threshold for the posterior probability": f"{self.threshold(look):g}"}
+
     def figures(self, look: int, tested: Tested, subgroup: int = 0) -> dict[str, Any]:
         """Its fields of a `Decision`."""
         return {}

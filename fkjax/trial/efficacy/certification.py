@@ -189,6 +189,14 @@ class Certification(SequentialTest):
             else "None",
         }
 
+    def in_words(self, family: Family) -> str:
+        return (
+            f"In each subgroup that is still in the test, a stage's z is {family.contrast.words}. "
+            "The stages' z are combined with their planned weights (the inverse normal method). A "
+            "subgroup is certified if that reaches its boundary, and its lower confidence bound "
+            "comes from the same test. If any is certified, the trial stops for efficacy."
+        )
+
     def account(self, family: Family, tested: Tested, strata: Sequence[str], seed: int) -> str:
         certified = np.sum(tested.carried["bound"] > self.design.efficacy_margin)
         return (

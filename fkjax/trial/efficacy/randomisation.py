@@ -67,6 +67,15 @@ class Randomisation(SequentialTest):
             "model.",
         }
 
+    def in_words(self, family: Family) -> str:
+        return (
+            f"The arms of {family.clock.stage} are permuted, within any strata, to give the "
+            "stage's p-value. Its statistic compares the arms' residuals in many subgroups at "
+            "once. The stages' normal scores are combined with their planned weights. The trial "
+            "stops for efficacy if that z reaches its boundary, and the subspace's posterior mean "
+            f"benefit is above {self.design.efficacy_margin:g}."
+        )
+
     def account(self, family: Family, tested: Tested, strata: Sequence[str], seed: int) -> str:
         within = f" within {', '.join(strata)}" * bool(strata)
         return (

@@ -84,6 +84,14 @@ class SequentialTest(EfficacyTest):
         planned = {"boundary": self.boundaries[look], "error_spent": self.errors_spent[look]}
         return found | planned | {"arrangements": int(tested.arrangements) or None}
 
+    def planned_at(self, look: int) -> dict[str, str]:
+        spending = SHAPES.get(self.design.spending, "as listed")
+        return {
+            "stage's weight": f"{self.increments[look] ** 0.5:.4f}",
+            "information": f"{self.information[look]:.3f}",
+            f"error spent ({spending})": f"{self.errors_spent[look]:.3g}",
+        }
+
     def rule(self, rows: dict[str, str]) -> dict[str, str]:
         spending = SHAPES.get(self.design.spending, "As listed")
         return {

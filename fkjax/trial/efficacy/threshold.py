@@ -44,6 +44,12 @@ class PosteriorThreshold(EfficacyTest):
             "error is known only by simulation, and only for the nulls that were simulated."
         }
 
+    def in_words(self, family: Family) -> str:
+        return (
+            "The trial stops for efficacy if the posterior probability that the subspace's mean "
+            f"benefit is above {self.design.efficacy_margin:g} exceeds the look's threshold."
+        )
+
     def rule(self, rows: dict[str, str]) -> dict[str, str]:
         event = f"mean benefit in the subspace > {self.design.efficacy_margin:g}"
         return {"Efficacy": f"P({event}) > {listed(self.design.efficacy)}"}

@@ -1,0 +1,228 @@
+"""The statistical section of a protocol, written from a study."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from fkjax.errors import listed
+from fkjax.report import phrases, rules
+from fkjax.report.document import Blank, Document, Part
+from fkjax.report.simulation import outcome_table, stopping_table, versions_of
+from fkjax.runs import tables
+from fkjax.runs.simulation import Simulation, cautions_of
+from fkjax.runtime import versions
+from fkjax.study.world import World
+from fkjax.trial.design import most_patients
+
+_MEASURES = {
+    "power": "power",
+    "familywise_error": "any false claim",
+    "expected_n": "mean patients",
+    "expected_events": "mean events",
+    "enrichment": "enriched",
+    "capped": "cut short",
+}
+
+
+def protocol_of(world: World, method: str, checksum: str, run: Simulation | None) -> Document:
+    study, test, family = world.study, world.test(method), world.family
+    opening = [
+        study.description,
+        Blank("the protocol's title, number, version and date"),
+        "This section was written from the study file by which each look will be analysed. To "
+        "change it, change that file and write it again.",
+    ]
+    sections: dict[str, Iterator[Part]] = {
+        "Design": _design(world, method),
+        "Estimand": _estimand(world, method),
+        "Hypotheses, and control of error": _hypotheses(world, method),
+        "Subgroups and boundaries" if test.menu else "Boundaries": _boundaries(world, method),
+        "Decisions at each look": iter([list(rules.look_steps(test, family))]),
+        "Model and priors": _model(world, method),
+        "Departures from the plan": _departures(world, method),
+        "Operating characteristics": _characteristics(world, method, run),
+        "Software and reproducibility": _software(world, method, checksum, run),
+    }
+    title, parts = (
+        f"Statistical considerations: {study.name}",
+        {k: [*x] for k, x in sections.items()},
+    )
+    return Document(title, list(filter(None, opening)), parts)
+
+
+def _design(world: World, method: str) -> Iterator[Part]:
+    design, family = world.test(method).design, world.family
+    looks, rows = len(design.looks), phrases.design_rows(design, family)
+    adapts = looks > 1 and design.enrichment
+    yield (
+        f"This is a randomised trial of two arms, with at most {most_patients(design):,} patients "
+        + (f"and {looks} analyses, called looks." if looks > 1 else "and one analysis.")
+        + " Everyone who is eligible may enter at first. A look may then narrow enrolment, by "
+        "biomarkers, to the patients who are most likely to benefit."
+        * adapts
+        + " A stage is what is new between two looks." * (looks > 1)
+    )
+    shown = "Looks", "Counting events", "Randomisation", "Accrual", "Ramp", "Follow-up", "Dropout"
+    rows["Looks"] += ", unless re-estimated" * bool(design.reestimation)
+    facts = {name: rows[name].rstrip(".") + "." for name in (*shown, "Caps") if name in rows}
+    if design.accrual_rate:
+        facts["Unit of time"] = Blank("the unit of the study file's times, such as months")
+    yield facts
+
+
+def _estimand(world: World, method: str) -> Iterator[Part]:
+    study, family, model, data = world.study, world.family, world.model(method), world.study.data
+    whom = "each subgroup on the menu" if world.test(method).menu else "those likely to benefit"
+    whom = whom if model.predictive_biomarkers else "all patients"
+    better = family.wording.better.format("Lower" if world.sign < 0 else "Higher")
+    arms = f"{data.treated or 'treated'} and {data.control or 'control'}"
+    measure = (
+        family.claim_scale
+        if world.test(method).menu
+        else family.wording.ratio or family.wording.claimed
+    )
+    scale = f", and its margins are on the scale of the {family.wording.contrast}" * bool(
+        family.wording.ratio
+    )
+    yield {
+        "Population": Blank("the disease, and the criteria for entry"),
+        "Biomarkers": f"{listed(model.predictive_biomarkers) or 'None'}. They are measured before "
+        "randomisation, and no others may define who is enrolled or claimed.",
+        "Assays": Blank("how each biomarker is measured, and in which unit"),
+        "Treatments": Blank(f"the regimens of the two arms ({arms})"),
+        "Endpoint": Blank(f"how and when the outcome ({data.outcome}) is measured"),
+        "Summary measure": f"The {measure}, treated against control, in {whom}. {better}. A "
+        f"benefit is an effect in that direction{scale}.",
+        "Intercurrent events": Blank("the strategy for each, such as a change of treatment"),
+        "Missing outcomes": "Patients are analysed as they were randomised. Those with no outcome "
+        "are left out, and are counted by arm. None is imputed.",
+        "Sensitivity analyses": Blank("those for missing outcomes, and for intercurrent events"),
+    }
+
+
+def _hypotheses(world: World, method: str) -> Iterator[Part]:
+    test = world.test(method)
+    level = "is to be at most" if test.has_threshold else "is at most"
+    yield (
+        f"Efficacy is decided by the {test.name} test. Its one-sided type I error {level} "
+        f"{test.design.type1:g}."
+    )
+    yield test.meaning(world.family)
+    if benefit := test.design.assumed_benefit:
+        assumed = world.family.effect_words(benefit, world.sign)
+        yield f"The plan assumes {assumed}, at which each look gives a conditional power."
+    yield Blank("any secondary endpoints, and how their multiplicity is handled")
+
+
+def _boundaries(world: World, method: str) -> Iterator[Part]:
+    test = world.test(method)
+    yield pd.DataFrame(
+        {"look": look + 1, world.family.clock.sized: f"{size:,}"} | test.planned_at(look)
+        for look, size in enumerate(test.design.looks)
+    )
+    if test.menu:
+        yield (
+            "The menu below lists every subgroup that can be enrolled or claimed. It cannot change "
+            "once the arms have been compared. A share is of the planned population, and the error "
+            "is spent among the subgroups by their weights, allowing for their overlap."
+        )
+    yield tables.boundaries(world, method)
+    yield tables.boundaries_meaning(world)
+
+
+def _model(world: World, method: str) -> Iterator[Part]:
+    role = (
+        "It also decides efficacy."
+        if world.test(method).has_threshold
+        else "The type I error does not rest on it."
+    )
+    yield (
+        "A Bayesian regression gives each patient's treatment effect from their biomarkers, and "
+        f"so guides the choices above. {role}"
+    )
+    yield phrases.model_rows(world.study.methods[method], world.family)
+
+
+def _departures(world: World, method: str) -> Iterator[Part]:
+    test = world.test(method)
+    yield (
+        "A look fixes who is in its stage, and the stages keep their planned weights. So these "
+        "rules keep the level, provided that corrections and withdrawals do not depend on the arm."
+        if test.has_stages
+        else "The threshold is calibrated for the plan, and may not hold its level under these."
+    )
+    yield rules.departures(test)
+    yield (
+        "Results by arm go to the data monitoring committee alone. The sponsor gets the "
+        "recommendation and pooled data, and the sites only who is eligible. A change of "
+        "enrolment or of size does itself tell something of the effect."
+    )
+    yield Blank("the committee, its charter, and the independent statistician who runs each look")
+
+
+def _characteristics(world: World, method: str, run: Simulation | None) -> Iterator[Part]:
+    if run is None:
+        yield Blank("these, by simulating the study and giving that run to fkjax protocol (--run)")
+        return
+    summary, study = run.summary, world.study
+    names, truths = list(summary["scenario"]), tables.truths(world)
+
+    def own(table: pd.DataFrame) -> pd.DataFrame:
+        return table.drop(columns="method")
+
+    yield "Trials were simulated from this population of candidates."
+    yield phrases.population_rows(study.population)
+    yield f"A patient's outcome is {world.family.wording.simulated}. The scenarios were these."
+    yield outcome_table(study, names)
+    yield truths[truths["scenario"].isin(names)].drop(columns="predictive")
+    yield Blank("the evidence for these assumptions, and why the size is enough")
+    yield (
+        "Power is the share of trials that show efficacy, and where no one benefits it is the type "
+        "I error. Futility stops were obeyed. Monte Carlo standard errors are in brackets."
+    )
+    measures = own(tables.measures(summary, _MEASURES))
+    measures.insert(1, "trials", summary["trials"].map("{:,}".format))
+    yield measures
+    if not summary["null"].any():
+        yield Blank("the simulated type I error, since this run has no null scenario")
+    for row in run.assurance.itertuples():
+        yield (
+            f"By the scenarios' weights, the overall chance of success (the assurance) is "
+            f"{row.assurance:.3f}, with a standard error of {row.assurance_se:.3f}."
+        )
+    yield from (f"Note: {caution}" for caution in cautions_of(run))
+    yield "The shares of trials that end at each look, and why:"
+    yield own(stopping_table(run))
+    yield "A trial's size and length when it ends, and then at each look that it reaches:"
+    yield from (own(tables.calendar(run.calendar, ends)) for ends in (True, False))
+    if not run.claims.empty:
+        claims = run.claims[run.claims["claimed"] > 0].groupby("scenario", sort=False).head(3)
+        yield "The subgroups that are claimed most often:"
+        yield claims[["scenario", "subgroup"]].assign(
+            claimed=tables.with_errors(claims["claimed"], claims["claimed_se"]),
+            **{
+                f"true {world.family.claim_scale}": [
+                    world.family.shown(x, world.sign) for x in np.array(claims["true_benefit"])
+                ]
+            },
+        )
+
+
+def _software(world: World, method: str, checksum: str, run: Simulation | None) -> Iterator[Part]:
+    seed, found = world.test(method).design.seed, versions_of(run) if run else versions()
+    facts = {
+        "Software": ", ".join(f"{name} {version}" for name, version in found.items()),
+        "Study file": f"{world.study.name}, method {method}. SHA-256 {checksum}",
+        "Seed of each look": Blank("fix it beforehand, as seed in the study's design")
+        if seed is None
+        else str(seed),
+    }
+    yield facts | ({"Seed of the simulation": str(run.seed)} if run else {})
+    yield (
+        "The simulated trials and the real looks run the same code. Each look records the "
+        "checksums of its data, of the study file and of the look before. The method is that of "
+        "Maleyeff, Golchi, Moodie and Kimoff (arXiv 2503.15455)"
+        + ", with a test of efficacy that needs no model" * world.test(method).has_stages
+        + "."
+    )

@@ -1,0 +1,77 @@
+"""What normal theory says of a design that never enriches: a size to start from, and the effects
+that would just reach its boundaries."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fkjax.study.spec import design_of
+from fkjax.study.world import World
+from fkjax.trial.design import MAX_PATIENTS, treated_share
+
+_BINS = np.linspace(0, 1, 13)[1:-1]  # in which a model is taken to learn the baseline
+_FINDING = 0.6  # on z: about what it costs a test with no menu to find those who benefit
+
+
+class Start(NamedTuple):
+    size: float  # of the last look; infinite if none would do
+    subgroup: str  # in which the first scenario is most easily shown
+
+
+def starting_size(world: World, method: str, scenarios: Sequence[str], power: float) -> Start:
+    """At which the last look alone has this mean power, in each scenario's best subgroup."""
+    from scipy.special import ndtr
+
+    test, sizes, powers, best = world.test(method), np.geomspace(10, MAX_PATIENTS, 4000), [], []
+    for scenario in scenarios:
+        known, (names, members) = world.known(scenario), _groups(world, method)
+        limits = test.hurdles[np.isfinite(test.hurdles).any(axis=1)][-1:].ravel()
+        if not len(limits):
+            return Start(np.inf, "")
+        if not test.menu and world.model(method).predictive_biomarkers and known.benefit.max() > 0:
+            names, members = (*names, "those who benefit"), np.vstack([members, known.benefit > 0])
+            limits = np.append(limits, limits + _FINDING)
+        benefit = world.sign * world.family.true_contrast(known.baseline, known.effect)
+        means = members @ benefit / members.sum(axis=1) - test.design.efficacy_margin
+        drifts = means * np.sqrt(_information(world, method, scenario, members, known.effect))
+        powers.append(ndtr(np.max(np.sqrt(sizes)[:, None] * drifts - limits, axis=1)))
+        best.append(names[np.argmax(drifts / (limits + 1))])
+    enough = sizes[np.mean(powers, axis=0) >= power]
+    return Start(np.ceil(enough[0]) if len(enough) else np.inf, best[0])
+
+
+def boundary_benefits(world: World, method: str) -> np.ndarray:
+    """By look and subgroup, if every stage showed the same. The noise is the first scenario's."""
+    test, scenario = world.test(method), next(iter(world.study.scenarios))
+    units = _information(
+        world, method, scenario, _groups(world, method)[1], np.zeros(len(world.outside))
+    )
+    stages = np.diff(test.design.looks, prepend=0)
+    reach = np.cumsum(np.sqrt(test.increments * stages)) / np.sqrt(test.information)
+    return np.asarray(test.design.efficacy_margin + test.hurdles / np.outer(reach, np.sqrt(units)))
+
+
+def _groups(world: World, method: str) -> tuple[tuple[str, ...], np.ndarray]:
+    if (members := world.members(method)) is None:
+        return ("everyone",), np.ones((1, len(world.outside)), bool)
+    return world.test(method).menu.names, members
+
+
+def _information(
+    world: World, method: str, scenario: str, members: np.ndarray, effect: np.ndarray
+) -> np.ndarray:
+    """About each group's benefit, in one of the trial's patients or events."""
+    known, design = world.known(scenario), design_of(world.study, method)
+    level = known.baseline + world.outside[:, len(world.names) :].sum(axis=1)
+    steps = [x[:, None] > np.unique(np.quantile(x, _BINS)) for x in world.own(method).T]
+    columns = np.column_stack([np.ones(len(level)), *steps])
+    missed = level - columns @ np.linalg.lstsq(columns, level)[0]
+    squares, treated = missed**2 + np.mean(known.sd**2, axis=0), treated_share(design)
+    variances = [
+        world.family.variance(known.baseline[own], effect[own], squares[own].mean())
+        for own in members
+    ]
+    return np.asarray(
+        members.mean(axis=1) * (1 - design.dropout) * treated * (1 - treated) / variances
+    )

@@ -1,0 +1,58 @@
+"""Writing a study's protocol."""
+
+from pathlib import Path
+
+from fkjax.errors import InputError
+from fkjax.io.files import PathLike, make_folder, refuse_to_replace, replacing
+from fkjax.report.document import as_html, as_word
+from fkjax.report.protocol import protocol_of
+from fkjax.runs import store
+from fkjax.runs.simulation import Simulation, run_of
+from fkjax.study.files import load_study, study_checksum
+from fkjax.study.spec import Study, method_of
+from fkjax.study.world import World
+from fkjax.workflows.running import checked_world
+
+_FORMS = {".docx": as_word, ".html": as_html}
+
+
+def protocol(
+    study: Study | PathLike,
+    *,
+    method: str,
+    out: PathLike,
+    run: Simulation | PathLike | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write the statistical section of a protocol, as Word (.docx) or HTML, and return its path.
+
+    A `run` of the same study, or its folder, adds the operating characteristics.
+    """
+    path, stated = Path(out).expanduser(), load_study(study)
+    if path.suffix.lower() not in _FORMS:
+        raise InputError(f"name the protocol {path.stem}.docx for Word, or {path.stem}.html.")
+    refuse_to_replace(path, overwrite)
+    world = checked_world(stated.replace(methods={method: method_of(stated, method)}))
+    trials = None if run is None else _trials(world, method, run)
+    content = _FORMS[path.suffix.lower()](protocol_of(world, method, study_checksum(study), trials))
+    make_folder(path.parent)
+    with replacing(path) as partial:
+        partial.write_bytes(content)
+    return path
+
+
+def _trials(world: World, method: str, run: Simulation | PathLike) -> Simulation:
+    """Those of the method, if they are of this very design."""
+    kept = run_of(run).store if isinstance(run, Simulation) else store.Store(run)
+    stored, offered = (
+        kept.header["identity"],
+        store.identity(world, kept.header["seed"], kept.header["draws"]),
+    )
+    stored = stored | {"methods": {method: stored["methods"].get(method)}}
+    if place := store.difference(stored, offered):
+        raise InputError(
+            f"{kept.folder} is not a run of this study: {place} differs. Simulate it as it is now."
+        )
+    if (simulation := Simulation(world, kept)).summary.empty:
+        raise InputError(f"{kept.folder} has no trials of method {method!r}. Simulate it there.")
+    return simulation

@@ -1,0 +1,98 @@
+"""The steps that `simulate`, `calibrate` and `search` share."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from fkjax.engine.batch import Cell
+from fkjax.engine.effort import DEFAULT_DRAWS
+from fkjax.errors import warn
+from fkjax.io.files import PathLike, write_text
+from fkjax.runs import calibration, store
+from fkjax.runs.calibration import Threshold
+from fkjax.runs.runner import Placing, Runner, Workspace
+from fkjax.runs.simulation import AsNeeded, Simulation
+from fkjax.study.files import fits_in_a_file, load_study, study_text
+from fkjax.study.spec import Study, design_of
+from fkjax.study.world import World
+from fkjax.trial.design import efficacy_test
+from fkjax.workflows.progress import Display
+
+
+def runner_of(
+    trials: int, seed: int, draws: int | None, device: Any, workers: Any, executor: Any
+) -> Runner:
+    hardware = Placing(device=device, workers=workers, executor=executor).hardware()
+    where: dict[str, Any] = {"hardware": hardware, "progress": Display(hardware)}
+    draws = None if isinstance(draws, AsNeeded) else draws
+    runner = Runner(trials=trials, seed=seed, draws=draws, **where)
+    if (times := (runner.draws or 0) / DEFAULT_DRAWS) > 10:
+        warn(f"Sampling so many draws takes about {times:.0f} times the usual time and memory.")
+    return runner
+
+
+def checked_world(study: Study | PathLike) -> World:
+    world = World(load_study(study))
+    world.check()
+    return world
+
+
+def target_of(study: Study, method: str, type1: float | None) -> float:
+    design = design_of(study, method)
+    return design.type1 if type1 is None else design.replace(type1=type1).type1
+
+
+def filled(
+    runner: Runner,
+    world: World,
+    wanted: dict[Cell, int],
+    folder: Path,
+    keeper: Workspace | None,
+    title: str,
+) -> Simulation:
+    with store.open_store(folder, world, runner.seed, runner.draws) as run:
+        runner.fill(run, world, wanted, title)
+        return Simulation(world, run, keeper)
+
+
+def calibrated(
+    runner: Runner, world: World, method: str, target: float, folder: Path
+) -> tuple[World, Threshold | None]:
+    if not efficacy_test(design_of(world.study, method)).has_threshold:
+        return world.with_study(world.study.vary(method, type1=target)), None
+    unstopped = world.with_study(calibration.unstopped(world.study, method))
+    # With no threshold yet, an analysis could not tell whether it needs more draws.
+    seed = calibration.derived_seed(runner.seed, "calibration")
+    runner = runner.replace(seed=seed, draws=runner.draws or DEFAULT_DRAWS)
+    place, design = place_for(folder, "paths", unstopped, runner), design_of(world.study, method)
+    threshold = calibration.find_threshold(
+        unstopped, method, design.efficacy, target, runner, place
+    )
+    study = world.study.vary(method, efficacy=list(threshold.efficacy), type1=target)
+    return world.with_study(study), threshold
+
+
+def place_for(folder: Path, purpose: str, world: World, runner: Runner) -> Path:
+    """Runs are filed by what they hold, so that a change of plan reuses all that it can."""
+    digest = store.digest(store.identity(world, runner.seed, runner.draws))
+    return folder / f"{purpose}-{digest[:10]}"
+
+
+def claim(
+    folder: Path, marker: str, outputs: tuple[str, ...], world: World, method: str, runner: Runner
+) -> Runner:
+    """Keep a folder for one study and method, so that no other's results are written over."""
+    runner = runner.as_begun(folder / marker)
+    identity = store.identity(world, runner.seed, runner.draws) | {"method": method}
+    if not (folder / marker).exists():
+        store.refuse_to_overwrite(folder, outputs)
+        write_text(folder / marker, json.dumps({"format": store.FORMAT, "identity": identity}))
+    store.require_same(folder, store.read_header(folder / marker)["identity"], identity)
+    return runner
+
+
+def write_study(path: Path, study: Study) -> None:
+    if fits_in_a_file(study):
+        write_text(path, study_text(study, path.parent))
+    else:
+        warn(f"{path} was not written: a file cannot hold Python functions or a data frame.")
