@@ -60,6 +60,7 @@ class Binary(Linked):
         better="{} odds of the event are better",
         simulated="an event whose log odds are the baseline, plus the effect if treated",
         claimed="risk difference",
+        likelihood="Logistic",
         ratio="odds ratio",
     )
     scales = (1.5, 1.0)

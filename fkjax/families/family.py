@@ -33,6 +33,7 @@ class Wording(NamedTuple):
     better: str  # with a place for "higher" or "lower"
     simulated: str  # how a simulated patient's outcome comes about
     claimed: str  # what the subgroups test bounds
+    likelihood: str
     ratio: str = ""  # what people read in an effect's place: its exponential
     noise: str = ""  # the name of its scale
     wild_values: str = ""  # what they can do to a fit, if anything

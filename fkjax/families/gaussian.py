@@ -52,6 +52,7 @@ class Gaussian(Family):
         better="{} outcomes are better",
         simulated="the baseline, plus the effect if treated, plus noise",
         claimed="difference in means",
+        likelihood="Normal, with one variance",
         noise="Noise SD",
         wild_values="dominate a Gaussian fit",
     )

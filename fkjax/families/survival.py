@@ -56,6 +56,7 @@ class Survival(Linked):
         better="{} hazards are better",
         simulated="a time whose log hazard is raised by the baseline, and by the effect if treated",
         claimed="log hazard ratio, by its own log-rank test,",
+        likelihood="Cox's partial likelihood, within any strata",
         ratio="hazard ratio",
         later_looks=" With times to event the first look is exact, and later ones rest on "
         "independent increments, as the log-rank test does.",

@@ -65,14 +65,10 @@ def _add_table(word: Any, part: dict[str, str] | pd.DataFrame) -> None:
     from docx.oxml import OxmlElement
     from docx.shared import Cm, Pt
 
-    facts = isinstance(part, dict)
-    rows = [*part.items()] if facts else [[*map(heading, part)], *part.itertuples(index=False)]  # type: ignore[union-attr, operator, list-item]
-    needs = (
-        [max(9, *(min(len(str(x)), 34) for x in each[1:])) for each in zip(*rows, strict=True)]
-        if len(rows) > 1
-        else [9] * len(rows[0])
-    )
-    needs = [1, 3] if facts else needs
+    rows: list[Any] = [*part.items()]
+    if not (facts := isinstance(part, dict)):
+        rows = [[*map(heading, part)], *part.itertuples(index=False)]  # type: ignore[union-attr]
+    needs = [1, 3] if facts else [_width(*map(str, each)) for each in zip(*rows, strict=True)]
     table = word.add_table(0, len(needs), style="Table Grid")
     table.autofit = False
     for column, need in zip(table.columns, needs, strict=True):
@@ -88,6 +84,12 @@ def _add_table(word: Any, part: dict[str, str] | pd.DataFrame) -> None:
             paragraph.runs[0].bold = not (place if facts else number)
             paragraph.runs[0].font.size = Pt(9.5 if facts else 8.5)
     word.add_paragraph().paragraph_format.space_after = Pt(0)
+
+
+def _width(title: str, *cells: str) -> float:
+    """In letters: the longest word, the margins, and some of the longest cell."""
+    longest = max(map(len, " ".join([title, *cells, "-"]).split()))
+    return longest + 4 + min(max(map(len, cells), default=0) - longest, 40) / 2
 
 
 def _write(paragraph: Any, text: Any) -> Any:

@@ -116,7 +116,7 @@ def effect_text(scenario: Scenario) -> str:
 
 def noise_text(outcome: Outcome) -> str:
     if outcome.median is not None:
-        return f"Weibull, median {outcome.median:g}, shape {outcome.shape:g}"
+        return f"Weibull times, median {outcome.median:g}, shape {outcome.shape:g}"
     if outcome.sd is None:
         return "none"
     sd = f"{outcome.sd:g}" if isinstance(outcome.sd, float) else formula_text(outcome.sd)

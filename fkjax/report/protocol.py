@@ -13,7 +13,7 @@ from fkjax.runs import tables
 from fkjax.runs.simulation import Simulation, cautions_of
 from fkjax.runtime import versions
 from fkjax.study.world import World
-from fkjax.trial.design import most_patients
+from fkjax.trial.design import largest_look, most_patients
 
 _MEASURES = {
     "power": "power",
@@ -22,6 +22,14 @@ _MEASURES = {
     "expected_events": "mean events",
     "enrichment": "enriched",
     "capped": "cut short",
+}
+
+
+_MODELS = {
+    "fk": "A sum of splines whose knots are learnt from the data (FK)",
+    "fk-bma": "A sum of splines with learnt knots, averaged over which terms are present (FK-BMA)",
+    "cutoff": "A separate effect in each cell of fixed cutoffs",
+    "all-comers": "One effect for everyone",
 }
 
 
@@ -64,7 +72,9 @@ def _design(world: World, method: str) -> Iterator[Part]:
         + " A stage is what is new between two looks." * (looks > 1)
     )
     shown = "Looks", "Counting events", "Randomisation", "Accrual", "Ramp", "Follow-up", "Dropout"
-    rows["Looks"] += ", unless re-estimated" * bool(design.reestimation)
+    rows["Looks"] += f". Re-estimation can move the last, up to {largest_look(design):,}" * bool(
+        design.reestimation
+    )
     facts = {name: rows[name].rstrip(".") + "." for name in (*shown, "Caps") if name in rows}
     if design.accrual_rate:
         facts["Unit of time"] = Blank("the unit of the study file's times, such as months")
@@ -72,7 +82,7 @@ def _design(world: World, method: str) -> Iterator[Part]:
 
 
 def _estimand(world: World, method: str) -> Iterator[Part]:
-    study, family, model, data = world.study, world.family, world.model(method), world.study.data
+    family, model, data = world.family, world.model(method), world.study.data
     whom = "each subgroup on the menu" if world.test(method).menu else "those likely to benefit"
     whom = whom if model.predictive_biomarkers else "all patients"
     better = family.wording.better.format("Lower" if world.sign < 0 else "Higher")
@@ -106,7 +116,7 @@ def _hypotheses(world: World, method: str) -> Iterator[Part]:
     level = "is to be at most" if test.has_threshold else "is at most"
     yield (
         f"Efficacy is decided by the {test.name} test. Its one-sided type I error {level} "
-        f"{test.design.type1:g}."
+        f"{test.design.type1:g}, in the sense below."
     )
     yield test.meaning(world.family)
     if benefit := test.design.assumed_benefit:
@@ -141,7 +151,11 @@ def _model(world: World, method: str) -> Iterator[Part]:
         "A Bayesian regression gives each patient's treatment effect from their biomarkers, and "
         f"so guides the choices above. {role}"
     )
-    yield phrases.model_rows(world.study.methods[method], world.family)
+    stated = world.study.methods[method]
+    yield phrases.model_rows(stated, world.family) | {
+        "Model": _MODELS[stated.method],
+        "Likelihood": world.family.wording.likelihood,
+    }
 
 
 def _departures(world: World, method: str) -> Iterator[Part]:
@@ -173,9 +187,15 @@ def _characteristics(world: World, method: str, run: Simulation | None) -> Itera
 
     yield "Trials were simulated from this population of candidates."
     yield phrases.population_rows(study.population)
-    yield f"A patient's outcome is {world.family.wording.simulated}. The scenarios were these."
+    wording = world.family.wording
+    yield (
+        f"A patient's outcome is {wording.simulated}. An effect is "
+        f"{'a ' * bool(wording.ratio)}{wording.contrast}. The scenarios were these."
+    )
     yield outcome_table(study, names)
-    yield truths[truths["scenario"].isin(names)].drop(columns="predictive")
+    yield truths[truths["scenario"].isin(names)].drop(
+        columns=["predictive", *["description"] * (not truths["description"].any())]
+    )
     yield Blank("the evidence for these assumptions, and why the size is enough")
     yield (
         "Power is the share of trials that show efficacy, and where no one benefits it is the type "
@@ -198,7 +218,7 @@ def _characteristics(world: World, method: str, run: Simulation | None) -> Itera
     yield from (own(tables.calendar(run.calendar, ends)) for ends in (True, False))
     if not run.claims.empty:
         claims = run.claims[run.claims["claimed"] > 0].groupby("scenario", sort=False).head(3)
-        yield "The subgroups that are claimed most often:"
+        yield "The subgroups that are claimed most often. A drawn truth is given as its mean."
         yield claims[["scenario", "subgroup"]].assign(
             claimed=tables.with_errors(claims["claimed"], claims["claimed_se"]),
             **{

@@ -39,6 +39,7 @@ def look_steps(test: EfficacyTest, family: Family) -> Iterator[str]:
     elif design.recommendation_alpha and not test.menu:
         level = 1 - design.recommendation_alpha
         yield f"Recommendation. After efficacy, it needs a probability above {level:g}."
+    yield "The end. If the last look shows no efficacy, the trial ends with no claim."
     if not several:
         return
 

@@ -19,9 +19,9 @@ _TO_CLAIM, _TO_ENROL = (0.85, 0.006, 0.007), (0.8, 0.008, 0.02)
 def choices_in_words() -> tuple[str, str]:
     """How the subgroup to claim is chosen, and that to enrol."""
     text = (
-        "the one with the highest score. That is the mean over all patients of (p − {}{}) for a "
-        "member and 0 for any other, where p is the patient's posterior probability of benefit, "
-        "plus {} times the log of the subgroup's weight and {} times its z."
+        "the subgroup with the highest score. That is the mean over all patients of (p − {}{}) "
+        "for a member and 0 for any other, where p is the patient's posterior probability of "
+        "benefit, plus {} times the log of the subgroup's weight and {} times its z."
     )
     highest = " × the highest p among those being enrolled"
     return text.format(_TO_CLAIM[0], "", *_TO_CLAIM[1:]), text.format(

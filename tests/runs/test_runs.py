@@ -297,3 +297,22 @@ def test_a_run_records_each_version_that_adds_trials_in_its_report(tmp_path, mon
     assert recorded("7.0", 4) == recorded("7.1", 4) == ["7.0"]
     assert recorded("7.2", 8) == ["7.0", "7.2"]
     assert "the trials were run with 7.0, then 7.2" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_an_old_run_whose_beta_ignored_its_limits_opens_as_it_ran(tmp_path):
+    def study(**limits):
+        beta = {"distribution": "beta", "a": 2, "b": 2} | limits
+        return STUDY.replace(population={"biomarkers": STUDY.population.biomarkers | {"x": beta}})
+
+    options = {"methods": "cutoff", "scenarios": "step", "trials": 4, "out": tmp_path}
+    trials = simulate(study(), **options).trials
+    header = json.loads((tmp_path / "run.json").read_text())
+    header["identity"]["population"]["biomarkers"]["x"]["upper"] = 100.0
+    header["study"] = header["study"].replace("b = 2.0", "b = 2.0\nupper = 100.0")
+    assert "upper = 100" in header["study"]
+    (tmp_path / "run.json").write_text(json.dumps(header))
+
+    assert fkjax.replay(tmp_path, scenario="step", method="cutoff", trial=0).data()["x"].max() < 1
+    pd.testing.assert_frame_equal(simulate(study(), **options).trials, trials)
+    with pytest.raises(InputError, match=r"population\.biomarkers\.x\.upper differs"):
+        simulate(study(upper=100), **options)

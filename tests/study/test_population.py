@@ -103,3 +103,35 @@ def test_functions_serve_as_scenarios():
 def test_scenarios_that_cannot_be_computed(effect, message):
     with pytest.raises(InputError, match=message):
         world_of(STUDY.population, effect).check()
+
+
+def test_a_beta_is_stretched_by_limits_beyond_its_own_and_truncated_by_those_within():
+    beta = {"distribution": "beta", "a": 3, "b": 1}
+    limits = [{"lower": 0, "upper": 100}, {"upper": 100}, {"lower": -5, "upper": 5}, {"upper": 0.5}]
+    x = world_of({"biomarkers": {f"x{i}": beta | each for i, each in enumerate(limits)}}).outside
+    for column, ends in zip(x.T, [(0, 100), (0, 100), (-5, 10), (0, 0.5)], strict=True):
+        assert stats.kstest(column, stats.powerlaw(3, *ends).cdf).statistic < 0.002
+
+
+def test_point_masses_and_rounding():
+    uniform = {"distribution": "uniform", "lower": 20, "upper": 100}
+    biomarkers = {
+        "below": uniform | {"point_mass": {"at": 0, "probability": 1 / 3}},
+        "amid": uniform | {"point_mass": {"at": 42, "probability": 0.2}, "rounding": 5},
+        "tenths": {"distribution": "uniform", "lower": 0, "upper": 1, "rounding": 0.1},
+    }
+    world = world_of({"biomarkers": biomarkers}, "cdf(below)")
+    below, amid, tenths = world.outside.T
+    assert np.mean(below == 0) == pytest.approx(1 / 3, abs=0.002)
+    assert stats.kstest(below[below > 0], stats.uniform(20, 80).cdf).statistic < 0.003
+    assert below[below > 0].min() >= 20
+    assert world.known("only").effect[below == 0] == pytest.approx(1 / 3, abs=0.002)
+    assert set(amid) == {42, *range(20, 101, 5)}
+    assert [np.mean(amid == x) for x in (42, 40, 100)] == pytest.approx(
+        [0.2, 0.05, 0.025], abs=0.002
+    )
+    assert set(tenths) == {k / 10 for k in range(11)}
+    with pytest.raises(InputError, match="one value only"):
+        world_of({"biomarkers": {"x": uniform | {"rounding": 1000}}})
+    with pytest.raises(InputError, match="takes probability"):
+        fkjax.Biomarker(distribution="bernoulli", probability=0.5, rounding=1)
