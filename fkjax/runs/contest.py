@@ -8,8 +8,8 @@ import pandas as pd
 
 CONFIRMING = 4  # times a search's `trials`: the most that a design gets, and what confirms one
 ROUNDS = 1, 1, 2, 4, 4  # the same, for each size that is tried
-_SURE = 1.96  # standard errors
-_STEP = 2.5  # the most by which one size is multiplied or divided for the next
+_SURE, _CLEAR, _FAR = 1.96, 3, 4  # standard errors
+_STEP = 2.5  # the most by which a size goes beyond those that have been tried
 
 
 def ranked(table: pd.DataFrame) -> pd.DataFrame:
@@ -47,13 +47,28 @@ def sizes_to_try(
             size == limits[1] and not may_reach(table.iloc[-1], power)
         ):
             return
-        size = np.clip(_likely_size(table, power), size / _STEP, size * _STEP)
+        gaps = (table["power"] - power) / table["power_se"].clip(lower=1e-9)
+        small, large = (table["sample_size"][side] for side in (gaps < -_CLEAR, gaps > _CLEAR))
+        # Power may level off, so sizes take long steps until they have been on both sides.
+        lower = (
+            2 * small.max() if len(small) == len(table) and gaps.max() < -_FAR else max([0, *small])
+        )
+        upper = (
+            large.min() / 2
+            if len(large) == len(table) and gaps.min() > _FAR
+            else min([np.inf, *large])
+        )
+        for _ in range(3):
+            size = np.clip(_likely_size(table, power, size), *sorted([lower, upper]))
+            size = np.clip(
+                size, table["sample_size"].min() / _STEP, table["sample_size"].max() * _STEP
+            )
 
 
-def _likely_size(table: pd.DataFrame, power: float) -> float:
+def _likely_size(table: pd.DataFrame, power: float, near: float) -> float:
     """The probit of the power is nearly a line in the size's root, which starts near -2.
 
-    A size counts for less, the further its power is from the aim.
+    That holds only roughly, so a size counts for less the further it is from those `near`.
     """
     from scipy.special import ndtri
 
@@ -61,7 +76,8 @@ def _likely_size(table: pd.DataFrame, power: float) -> float:
     share = (table["power"].to_numpy() * trials + 0.5) / (trials + 1)
     z = ndtri(share)
     errors = np.sqrt(share * (1 - share) / trials * 2 * np.pi) * np.exp(z**2 / 2)
-    errors = np.append(np.hypot(errors, 0.2 * (z - aim)), 0.7)
-    roots = np.append(np.sqrt(table["sample_size"].to_numpy(float)), 0)
+    sizes = table["sample_size"].to_numpy(float)
+    errors = np.append(np.hypot(errors, 0.5 * np.log(sizes / near) ** 2), 0.7)
+    roots = np.append(np.sqrt(sizes), 0)
     slope, intercept = np.polyfit(roots, np.append(z, -2), 1, w=1 / errors)
     return float((max(aim - intercept, 0) / slope) ** 2) if slope > 0 else np.inf

@@ -57,7 +57,7 @@ def everything(family, test, level):
 def endings(study, trials):
     """The shares that succeed, enrich, are cut short before the last look, and change a size."""
     record = quick_trials(study, "null", "cutoff", trials)
-    reached = np.arange(len(study.design.looks)) < record["looks"][:, None]
+    reached = np.arange(record["action"].shape[1]) < record["looks"][:, None]
     found = {
         "error": record["action"] == Action.EFFICACY,
         "enriched": record["action"] == Action.ENRICH,

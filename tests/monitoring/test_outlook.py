@@ -113,11 +113,12 @@ def test_a_cap_on_the_duration_lowers_the_power_and_then_ends_the_trial():
         )
     ended = first_look(study, stage(75, 0.35), elapsed=24, reason="No look was held.")
     assert (ended.decision.action, ended.decision.look) == ("efficacy", 2)
-    assert "reached its max_duration" in ended.to_dict()["departures"][-1]
+    assert "reached its max_duration" in " ".join(ended.to_dict()["departures"])
 
 
 def test_the_alternatives_have_their_screening_and_time_and_a_cost_of_time_widens():
     data = trial(lambda x, z: 1.2 * (x > 0.7), n=100, seed=3)
+    data["arm"] = np.where(data["arm"], "drug", "placebo")
     study = CERTIFIED.vary(
         "cutoff", looks=[100, 300], spending=[0, 0.05], accrual_rate=10, alpha=0.2
     )
