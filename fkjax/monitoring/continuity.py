@@ -13,6 +13,7 @@ from fkjax.monitoring.enrichment import admitted
 from fkjax.monitoring.look import Look
 from fkjax.monitoring.match import ID, STRATUM, rows_of
 from fkjax.posterior.decision import WITHHELD, Occasion
+from fkjax.trial.design import is_capped
 from fkjax.trial.efficacy.base import EfficacyTest
 
 _OFF_PLAN, _THIN = 0.1, 0.5  # shares of a look's planned size, and of its stage's
@@ -110,6 +111,8 @@ def off_plan(data: Data, occasion: Occasion, seen: bool) -> Iterator[tuple[str, 
     if test.has_stages and n - earlier < _THIN * (expected[look - 1] - earlier):
         text += f" Its stage has only {n - earlier:,}."
         text += " A small stage with a large weight has little power."
+    if is_capped(test.design) and n < expected[look - 1] and look < len(expected):
+        text += " If a cap has ended enrolment, the plan makes this the last look: give --final."
     nearest = int(np.abs(n - expected).argmin()) + 1
     doubtful = nearest != look and abs(n / expected[nearest - 1] - 1) <= _OFF_PLAN
     yield "size", text + f" Is this look {nearest}?" * bool(doubtful)

@@ -20,6 +20,7 @@ from fkjax.posterior.posterior import Posterior
 from fkjax.posterior.subspace import Subspace
 from fkjax.posterior.summary import Part
 from fkjax.trial.design import Design, efficacy_test
+from fkjax.trial.look import TrialState
 
 _PLANNED = "test", "looks", "type1", "spending", "stage_weights", "subgroups", "subgroup_kinds"
 
@@ -88,6 +89,8 @@ class Interim(Posterior):
             )
         if fit.data.stratified(fit.model, design.strata) is not fit.data:
             raise InputError("this stage was not tested within the design's strata. Use interim.")
+        if (design.looks, design.reestimation) != (self.design.looks, self.design.reestimation):
+            state = state._replace(sizes=TrialState.opening(test, fit.data.coding.family).sizes)
         occasion = Occasion(test, look, state.previous, tested=state.tested[-1], elapsed=elapsed)
         return real_look(fit.model, fit.data, fit.seed, occasion, [fit])[2]
 

@@ -97,13 +97,19 @@ def place_of(
         if not closed and size > (1 + OVERRUN_SHARE) * looks[0]:
             _needs_previous(2, declared, test)
         text = "An extra look, which could only stop for futility, and spent no error."
+        if test.design.futility_power:
+            found["no forecast"] = (
+                "An extra look gives no predictive power, so futility_power has no part in it."
+            )
         return Place(EXTRA, last, found | {EXTRA: text})
     if asked <= last:
         raise InputError(
             f"look {asked} cannot follow look {last}, the previous one given. Give a later look, "
             "or --extra for one between planned looks. To do a look again, give the one before it."
         )
-    if not (closed or asked == 1 or _needs_previous(asked, declared, test)):
+    if not (
+        closed or asked == 1 or (timed_out and look == 1) or _needs_previous(asked, declared, test)
+    ):
         return Place(PLANNED, asked, found)
     if skipped := tuple(range(last + 1, asked)):
         which = f"Look {skipped[0]} was" if len(skipped) == 1 else f"Looks {listed(skipped)} were"

@@ -8,8 +8,9 @@ import numpy as np
 
 from fkjax.compiler import alone
 from fkjax.data.record import Data
+from fkjax.errors import InputError
 from fkjax.families.calendar import Calendar, Standing
-from fkjax.trial.design import Design, calendar_of
+from fkjax.trial.design import Design, calendar_of, has_forecasts
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.efficacy.catalogue import EVERYONE
 from fkjax.trial.forecast import REAL_PATHS, Outlook
@@ -26,6 +27,11 @@ def standing_of(design: Design, state: TrialState, data: Data, elapsed: float | 
     cohorts = pairwise([*(each.enrolled for each in state.criteria), enrolled])
     pairs = zip(cohorts, state.criteria, strict=True)
     screened = float(sum(max(after - before, 0) / c.prevalence for (before, after), c in pairs))
+    if elapsed is None and design.max_duration and has_forecasts(design):
+        raise InputError(
+            "this design acts on a forecast, which depends on the time that max_duration leaves. "
+            "Give interim the time since the trial opened (elapsed= / --elapsed)."
+        )
     if elapsed is None:
         entry = float(alone(Calendar.ramped, (calendar,), screened / calendar.rate))
         waited = design.min_follow_up + design.outcome_delay * (due == enrolled)

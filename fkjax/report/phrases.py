@@ -67,6 +67,8 @@ def planning_rows(design: Design, family: Family) -> dict[str, str]:
             f"Each later stage has the fewest {family.clock.sized}, from {rule.between[0]:,} to "
             f"{rule.between[1]:,}, that give a {rule.kind} power of {rule.power:g} ({basis}), or "
             "the most if none does. The stages keep their planned weights."
+            + " The last stage is no smaller than the number who still wait for their outcomes."
+            * bool(design.outcome_delay)
         )
     if design.events_in_subgroup:
         rows["Counting events"] = (
@@ -75,7 +77,8 @@ def planning_rows(design: Design, family: Family) -> dict[str, str]:
     if design.time_cost:
         rows["The cost of time"] = (
             "A wider enrolment is taken in place of the posterior's choice if it has a higher "
-            f"predictive power, after {design.time_cost:g} is taken off for each unit of time."
+            f"predictive power, after {design.time_cost:g} is taken off for each unit of time. "
+            "One that would stop the trial for futility is not taken."
         )
     if design.accrual_ramp:
         rows["Ramp"] = (
@@ -93,8 +96,8 @@ def planning_rows(design: Design, family: Family) -> dict[str, str]:
         )
     if caps:
         rows["Caps"] = " ".join(caps) + (
-            " A look that then cannot reach its size is the last: it has the last boundary, and "
-            "all the weight that remains."
+            " A look that then cannot reach its size is declared the last: it has the last "
+            "boundary, and all the weight that remains."
         )
     return rows
 

@@ -218,7 +218,7 @@ def _characteristics(world: World, method: str, run: Simulation | None) -> Itera
     yield from (own(tables.calendar(run.calendar, ends)) for ends in (True, False))
     if not run.claims.empty:
         claims = run.claims[run.claims["claimed"] > 0].groupby("scenario", sort=False).head(3)
-        yield "The subgroups that are claimed most often. A drawn truth is given as its mean."
+        yield "The subgroups that are claimed most often. A drawn truth is its prior mean."
         yield claims[["scenario", "subgroup"]].assign(
             claimed=tables.with_errors(claims["claimed"], claims["claimed_se"]),
             **{

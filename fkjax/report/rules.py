@@ -56,7 +56,9 @@ def look_steps(test: EfficacyTest, family: Family) -> Iterator[str]:
     if design.small_subspace == "stop":
         grounds.append(f"at most {small} of the patients are likely to benefit")
     binds = (
-        "This is not binding." if test.has_stages else "Its calibration takes this to be obeyed."
+        "This is not binding."
+        if test.has_stages
+        else "Calibration relies on all but predictive power."
     )
     yield "Futility. " + (
         f"Otherwise, before the last look, the trial stops if {', or if '.join(grounds)}. {binds}"
@@ -85,7 +87,11 @@ def look_steps(test: EfficacyTest, family: Family) -> Iterator[str]:
 
 
 def departures(test: EfficacyTest) -> dict[str, str]:
-    stages = test.has_stages
+    stages, design = test.has_stages, test.design
+    extra = "It can stop the trial for futility, and do nothing else."
+    if min(design.futility) == 1 and design.small_subspace == "widen":
+        extra = "It informs the committee, and no rule applies at it."
+    extra += " It gives no predictive power." * bool(design.futility_power)
     rules = {
         "Corrected or late data": "Each look uses the newest values."
         + " A stage whose data have changed is tested again, and is reported both as it was "
@@ -101,8 +107,8 @@ def departures(test: EfficacyTest) -> dict[str, str]:
         + "The later boundaries stay as planned.",
         "An early end": "All that remains is one last stage, held to the last boundary."
         + " A small stage with a large weight has little power." * stages,
-        "An extra look": "It can stop the trial for futility, and do nothing else. It spends no "
-        "error, and must not steer the timing or the enrolment of the next look.",
+        "An extra look": f"{extra} It spends no error, and must not steer the timing or the "
+        "enrolment of the next look.",
         "Advice that is overruled": "The committee may overrule a futility stop or an enrichment. "
         "Who was really enrolled is recorded"
         + ", and only the subgroups that lie within every cohort stay in the test" * test.has_menu

@@ -192,8 +192,16 @@ def allowed_errors(target: float, trials: int) -> int:
 
 
 def unstopped(study: Study, method: str) -> Study:
-    """The study with no stop for efficacy, stripped so that similar designs share its trials."""
-    study = study.vary(method, efficacy=1.0, recommendation_alpha=None)
+    """The study with no stop for efficacy, stripped so that similar designs share its trials.
+
+    A forecast depends on the threshold, so these trials cannot act on one.
+    """
+    if design_of(study, method).time_cost:
+        raise InputError(
+            "with a time_cost, the threshold changes who is enrolled, so it cannot be calibrated. "
+            'Drop time_cost, or use test = "subgroups" or "randomisation".'
+        )
+    study = study.vary(method, efficacy=1.0, recommendation_alpha=None, futility_power=None)
     return study.replace(methods={method: study.methods[method]})
 
 

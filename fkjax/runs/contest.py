@@ -59,7 +59,7 @@ def sizes_to_try(
             else min([np.inf, *large])
         )
         for _ in range(3):
-            size = np.clip(_likely_size(table, power, size), *sorted([lower, upper]))
+            size = np.clip(_likely_size(table, power, size), min(lower, upper), max(lower, upper))
             size = np.clip(
                 size, table["sample_size"].min() / _STEP, table["sample_size"].max() * _STEP
             )

@@ -2,7 +2,7 @@
 that would just reach its boundaries."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from fkjax.study.world import World
 from fkjax.trial.design import MAX_PATIENTS, treated_share
 
 _BINS = np.linspace(0, 1, 13)[1:-1]  # in which a model is taken to learn the baseline
+_DRAWN = 200  # truths, of a scenario that draws them
 _FINDING = 0.6  # on z: about what it costs a test with no menu to find those who benefit
 
 
@@ -24,19 +25,24 @@ def starting_size(world: World, method: str, scenarios: Sequence[str], power: fl
     from scipy.special import ndtr
 
     test, sizes, powers, best = world.test(method), np.geomspace(10, MAX_PATIENTS, 4000), [], []
+    if not len(last := test.hurdles[np.isfinite(test.hurdles).any(axis=1)][-1:].ravel()):
+        return Start(np.inf, "")
     for scenario in scenarios:
-        known, (names, members) = world.known(scenario), _groups(world, method)
-        limits = test.hurdles[np.isfinite(test.hurdles).any(axis=1)][-1:].ravel()
-        if not len(limits):
-            return Start(np.inf, "")
+        known, (names, members), limits = world.known(scenario), _groups(world, method), last
         if not test.menu and world.model(method).predictive_biomarkers and known.benefit.max() > 0:
             names, members = (*names, "those who benefit"), np.vstack([members, known.benefit > 0])
-            limits = np.append(limits, limits + _FINDING)
-        benefit = world.sign * world.family.true_contrast(known.baseline, known.effect)
-        means = members @ benefit / members.sum(axis=1) - test.design.efficacy_margin
+            limits = np.append(last, last + _FINDING)
+        truths: list[Any] = [known]
+        if (drawn := world.parameters(scenario, _DRAWN)) is not None:
+            truths = [world.evaluate(scenario, world.outside, drawn=own) for own in drawn]
+        benefits = np.array([world.sign * world.family.true_contrast(*each[:2]) for each in truths])
+        means = benefits @ members.T / members.sum(axis=1) - _margins(
+            world, method, scenario, members
+        )
         drifts = means * np.sqrt(_information(world, method, scenario, members, known.effect))
-        powers.append(ndtr(np.max(np.sqrt(sizes)[:, None] * drifts - limits, axis=1)))
-        best.append(names[np.argmax(drifts / (limits + 1))])
+        z = (np.max(np.sqrt(sizes)[:, None] * each - limits, axis=1) for each in drifts)
+        powers.append(sum(map(ndtr, z)) / len(drifts))
+        best.append(names[np.argmax(drifts.mean(axis=0) / (limits + 1))])
     enough = sizes[np.mean(powers, axis=0) >= power]
     return Start(np.ceil(enough[0]) if len(enough) else np.inf, best[0])
 
@@ -44,18 +50,28 @@ def starting_size(world: World, method: str, scenarios: Sequence[str], power: fl
 def boundary_benefits(world: World, method: str) -> np.ndarray:
     """By look and subgroup, if every stage showed the same. The noise is the first scenario's."""
     test, scenario = world.test(method), next(iter(world.study.scenarios))
-    units = _information(
-        world, method, scenario, _groups(world, method)[1], np.zeros(len(world.outside))
-    )
+    members = _groups(world, method)[1]
+    units = _information(world, method, scenario, members, np.zeros(len(world.outside)))
     stages = np.diff(test.design.looks, prepend=0)
     reach = np.cumsum(np.sqrt(test.increments * stages)) / np.sqrt(test.information)
-    return np.asarray(test.design.efficacy_margin + test.hurdles / np.outer(reach, np.sqrt(units)))
+    return np.asarray(
+        _margins(world, method, scenario, members) + test.hurdles / np.outer(reach, np.sqrt(units))
+    )
 
 
 def _groups(world: World, method: str) -> tuple[tuple[str, ...], np.ndarray]:
     if (members := world.members(method)) is None:
         return ("everyone",), np.ones((1, len(world.outside)), bool)
     return world.test(method).menu.names, members
+
+
+def _margins(world: World, method: str, scenario: str, members: np.ndarray) -> np.ndarray:
+    """The efficacy margin, on the scale of a claim."""
+    baseline, margin = world.known(scenario).baseline, world.test(method).design.efficacy_margin
+    effect = np.full(len(baseline), world.sign * margin)
+    return np.asarray(
+        members @ world.family.true_contrast(baseline, effect) * world.sign / members.sum(axis=1)
+    )
 
 
 def _information(

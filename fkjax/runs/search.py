@@ -50,7 +50,7 @@ class Search:
         lines = [
             f"On {row['trials']:,} fresh trials of each scenario, design {number} has a mean power "
             f"of {row['power']:.3f} ({row['power_se']:.3f}), which "
-            + ("is in keeping with" if row["confirmed"] else "falls short of")
+            + ("is not clearly below" if row["confirmed"] else "falls short of")
             + f" {self.power:g}."
             for number, row in (() if self.confirmation is None else self.confirmation.iterrows())
         ]
@@ -96,8 +96,9 @@ def varied(study: Study, method: str, point: Mapping[str, Any]) -> Study:
 
     changes: dict[str, Any] = {"looks": scaled(design.looks)}
     if rule := design.reestimation:
+        sizes = [*scaled(rule.between), *np.diff(changes["looks"]).tolist()]  # as they are rounded
         changes["reestimation"] = rule.model_dump(exclude_none=True) | {
-            "between": scaled(rule.between)
+            "between": [min(sizes), max(sizes)]
         }
     return study.vary(method, **changes, **({"patients": int(size)} if design.patients else {}))
 

@@ -267,9 +267,21 @@ def _quantiles(biomarker: Biomarker, name: str) -> np.ndarray:
             f"the biomarker {name!r} has next to no probability between lower and upper, or "
             "overflows. Check its parameters and their units."
         )
-    if step := biomarker.rounding:
-        quantiles = np.round(np.round(quantiles / step) * step, 12 - int(np.log10(step))) + 0.0
+    if biomarker.rounding:
+        quantiles = _rounded(quantiles, biomarker)
     quantiles = np.sort(np.where(at_spike, spike.at, quantiles)) if spike else quantiles
     if quantiles[0] == quantiles[-1]:
         raise InputError(f"{name!r} has one value only. Is its rounding in the right unit?")
     return quantiles
+
+
+def _rounded(values: np.ndarray, biomarker: Biomarker) -> np.ndarray:
+    """To the nearest multiple that is within the limits, and is not a point mass's own value."""
+    step: Any = biomarker.rounding
+    lower, upper = np.round(np.divide(_ends(biomarker), step), 9)
+    lower, upper = np.ceil(lower), np.floor(upper)
+    counts = np.clip(np.round(values / step), lower, upper)
+    if spike := biomarker.point_mass:
+        rises = (counts == lower) | ((values >= spike.at) & (counts < upper))
+        counts += np.isclose(counts, spike.at / step, rtol=1e-12) * np.where(rises, 1, -1)
+    return np.asarray(np.round(counts * step, 12 - int(np.log10(step))) + 0.0)

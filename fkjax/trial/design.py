@@ -148,6 +148,12 @@ def _check_sizes(design: Design) -> None:
     for name in ADAPTIVE:
         if getattr(design, name) and len(design.looks) == 1:
             raise InputError(f"{name} needs a look before the last.")
+    for earlier, later in pairwise(design.looks) if (rule := design.reestimation) else ():
+        if rule and not rule.between[0] <= later - earlier <= rule.between[1]:
+            raise InputError(
+                f"looks plans a stage of {later - earlier:,}, which is not between the limits of "
+                f"reestimation, {list(rule.between)}. Those are for one stage, not for the total."
+            )
     lower = "the largest stage of reestimation" if design.reestimation else "looks"
     if (most := largest_look(design)) > (design.patients or MAX_PATIENTS):
         raise InputError(
@@ -188,7 +194,7 @@ def smallest_prevalence(design: Design) -> float:
 
 def largest_look(design: Design) -> int:
     if rule := design.reestimation:
-        return max(design.looks[0] + (len(design.looks) - 1) * rule.between[1], design.looks[-1])
+        return design.looks[0] + (len(design.looks) - 1) * rule.between[1]
     return design.looks[-1]
 
 

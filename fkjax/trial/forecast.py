@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fkjax.families.calendar import Calendar, Enrolment
 from fkjax.families.clocks import Clock
-from fkjax.trial.decision import Stakes, decide
-from fkjax.trial.design import calendar_of, has_forecasts, treated_share
+from fkjax.trial.decision import Action, Stakes, Verdict, decide
+from fkjax.trial.design import calendar_of, has_forecasts, largest_look, treated_share
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.inputs import Analyst, Snapshot
 from fkjax.trial.power import Chase, Goal
@@ -34,6 +34,7 @@ class Resizing(NamedTuple):
     most: Any
     power: Any
     predictive: Any  # or else conditional
+    largest: Any  # that the last look may be, if an earlier one came late
 
 
 class Foresight(NamedTuple):
@@ -65,7 +66,13 @@ class Foresight(NamedTuple):
             design.futility_power or 0.0,
             _noise(REAL_PATHS if real else SIMULATED_PATHS),
             rule
-            and Resizing(rule.between[0], rule.between[1], rule.power, rule.kind == "predictive"),
+            and Resizing(
+                rule.between[0],
+                rule.between[1],
+                rule.power,
+                rule.kind == "predictive",
+                largest_look(design),
+            ),
             design.time_cost,
             (design.assumed_benefit or np.nan) if real else None,
         )
@@ -120,7 +127,13 @@ def foresee(
     benefit: Benefit,
 ) -> tuple[Outlook, Stakes]:
     """The stakes come back with what the design makes of the outlook."""
-    members, choices, taken = _choices(stakes, benefit)
+    rows = stakes.rows.astype(benefit.draws.dtype)
+    probability = benefit.probability(rows, stakes.rules.margin)
+
+    def verdict(stakes: Stakes) -> Verdict:
+        return decide(stakes._replace(rows=rows), benefit.draws, probability)
+
+    members, choices, taken = _choices(stakes, verdict(stakes), probability)
     if foresight.assumed is None and foresight.time_cost is None:
         choices, taken = choices[taken][None], jnp.zeros((), int)
     groups = _groups(analyst, foresight, patients, stakes, benefit, members)
@@ -133,12 +146,19 @@ def foresee(
     clock, look = analyst.family.clock, foresight.look
     base = jnp.where(foresight.in_subgroup, sizes[look], patients.standing.size)
     beyond, planned = sizes - sizes[look + 1], jnp.maximum(sizes[look + 1] - base, 1)
+    if rule := foresight.resizing:
+        most = jnp.clip(rule.largest - base - beyond[-1], rule.fewest, rule.most)
+        foresight = foresight._replace(resizing=rule._replace(most=most))
     each = partial(_forecast, clock, foresight, patients, groups, beyond, planned)
     found = lax.map(each, (choices, estimates[:-1], units[:-1]))
 
     if foresight.time_cost is not None:
         worth = found.predictive_power - foresight.time_cost * found.time
-        taken = jnp.argmax(jnp.where(found.prevalence >= found.prevalence[taken], worth, -jnp.inf))
+        # To save time is no ground for a stop.
+        actions = lax.map(lambda group: verdict(_enrolling(stakes, group)).action, choices)
+        viable = (actions != Action.FUTILITY) & (found.predictive_power >= foresight.futility_power)
+        wider = (viable & (found.prevalence > found.prevalence[taken])).at[taken].set(True)
+        taken = jnp.argmax(jnp.where(wider, worth, -jnp.inf))
         stakes = _enrolling(stakes, choices[taken])
     if foresight.resizing:
         sizes = jnp.where(
@@ -148,24 +168,28 @@ def foresee(
     return Outlook(found, taken, sizes), stakes._replace(hopeless=hopeless)
 
 
-def _choices(stakes: Stakes, benefit: Benefit) -> tuple[Array, Array, Array]:
+def _choices(stakes: Stakes, verdict: Verdict, probability: Array) -> tuple[Array, Array, Array]:
     """The groups' members, the groups to compare, and the place of the one that the rules choose.
 
     The first is no narrowing, which also stands in where there is no other.
     """
-    rules, rows, weights, _, offer, _ = stakes
-    rows = rows.astype(benefit.draws.dtype)
-    probability = benefit.probability(rows, rules.margin)
-    verdict = decide(stakes._replace(rows=rows), benefit.draws, probability)
+    rules, _, weights, _, offer, _ = stakes
     if offer is None:
         narrower = ~verdict.widened & ~jnp.isnan(verdict.prob_efficacy)
         members = jnp.array([weights > 0, is_member(probability, rules.alpha) & (weights > 0)])
         return members, jnp.array([0, narrower], int), (narrower & rules.enriches).astype(int)
     share, gain = offer.gains(probability, weights)
     share /= share[offer.enrolled]
+
+    def best(among: Array) -> Array:
+        found = jnp.argmax(jnp.where(among, gain, -jnp.inf), axis=-1)
+        return jnp.where(among.any(axis=-1), found, offer.enrolled)
+
     among = offer.open & (share > _BANDS[:, :1]) & (share <= _BANDS[:, 1:])
-    best = jnp.argmax(jnp.where(among, gain, -jnp.inf), axis=1)
-    choices = jnp.append(offer.enrolled, jnp.where(among.any(axis=1), best, offer.enrolled))
+    choices = jnp.append(offer.enrolled, best(among))
+    for band in range(1, len(choices)):  # an empty one takes the best of the rest
+        rest = best(offer.open & (share > 0) & ~jnp.isin(np.arange(len(gain)), choices))
+        choices = choices.at[band].set(jnp.where(among[band - 1].any(), choices[band], rest))
     taken = jnp.argmax(choices == verdict.subgroup)
     return offer.members, choices.at[taken].set(verdict.subgroup), taken
 

@@ -111,7 +111,7 @@ def test_a_cap_on_the_duration_lowers_the_power_and_then_ends_the_trial():
         assert (found.alternatives[0]["screened"], found.alternatives[0]["time"]) == pytest.approx(
             (left, left / 10)
         )
-    ended = first_look(study, stage(75, 0.35), elapsed=24, reason="No look was held.")
+    ended = first_look(study, stage(75, 0.35), elapsed=24)
     assert (ended.decision.action, ended.decision.look) == ("efficacy", 2)
     assert "reached its max_duration" in " ".join(ended.to_dict()["departures"])
 
@@ -141,6 +141,26 @@ def test_the_alternatives_have_their_screening_and_time_and_a_cost_of_time_widen
     assert (costly.decision.action, costly.decision.eligibility) == ("continue", "everyone")
 
 
+def test_a_decision_never_rests_on_a_guessed_clock():
+    study = planning.textbook("subgroups", accrual_rate=4, max_duration=40, futility_power=0.1)
+    with pytest.raises(InputError, match="--elapsed"):
+        first_look(study, stage(75, 0.4))
+    assert first_look(study, stage(75, 0.4), elapsed=5).decision.action == "continue"
+
+
+def test_a_late_look_does_not_carry_the_trial_beyond_its_largest_size():
+    assert first_look(planning.reestimating("subgroups"), stage(85, 0.0)).decision.next_size == 600
+
+
+def test_saving_time_is_no_ground_for_a_stop():
+    data = trial(lambda x, z: 2.4 * (x > 0.7) - 1.4, n=100, seed=3)
+    data["arm"] = np.where(data["arm"], "drug", "placebo")
+    design = {"looks": [100, 300], "spending": [0, 0.05], "accrual_rate": 10, "alpha": 0.2}
+    study = CERTIFIED.vary("cutoff", **design, subgroups=["x > 0.2", "x > 0.7"], time_cost=0.05)
+    found = fkjax.interim(study, data, method="cutoff", look=1).decision
+    assert (found.action, found.eligibility) == ("enrich", "x > 0.7")
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -149,7 +169,8 @@ def test_the_alternatives_have_their_screening_and_time_and_a_cost_of_time_widen
         ({"reestimation": RULE | {"predictive_power": 0.8}}, "either the conditional_power or"),
         ({"reestimation": RULE | {"between": [450, 150]}}, "smallest stage first"),
         ({"reestimation": RULE | {"conditional_power": 80}}, "less than 1"),
-        ({"reestimation": RULE, "patients": 400}, "1,000 events can never come from 400"),
+        ({"reestimation": RULE}, "plans a stage of 100, which is not between"),
+        ({"looks": [100, 300], "reestimation": RULE, "patients": 400}, "550 events can never come"),
         ({"max_duration": 10}, "max_duration needs accrual_rate"),
         ({"accrual_rate": 5, "outcome_delay": 3, "max_duration": 3}, "no time to enrol"),
         ({"max_screened": 50}, "below the size of the first look"),
@@ -162,7 +183,9 @@ def test_what_a_design_refuses(settings, message):
 
 def test_a_method_of_one_look_inherits_nothing_that_needs_two():
     study = CERTIFIED.replace(
-        design=CERTIFIED.design.replace(reestimation=RULE, futility_power=0.1)
+        design=CERTIFIED.design.replace(
+            reestimation=RULE | {"between": [50, 200]}, futility_power=0.1
+        )
     )
     assert fkjax.study.spec.design_of(study, "all").reestimation is None
     with pytest.raises(InputError, match="events_in_subgroup does not apply to a gaussian"):

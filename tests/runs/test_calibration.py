@@ -7,7 +7,7 @@ from scipy import stats
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
-from fkjax.runs.calibration import threshold_of
+from fkjax.runs.calibration import threshold_of, unstopped
 from fkjax.runs.search import varied
 from fkjax.study.spec import design_of
 from tests.examples import RANDOMISED, STUDY, Z, binomial_error, simulate
@@ -109,6 +109,18 @@ def test_search_finds_the_textbook_sample_size(tmp_path, compilations):
     assert "at most 330 patients" in repr(result)
     with pytest.raises(InputError, match="Did you mean 'alpha'"):
         fkjax.search(study, grid={"alfa": [0.1]}, **options)
+
+
+def test_a_threshold_is_found_as_if_predictive_power_never_stopped_a_trial():
+    """Without a threshold that power is 0, and every trial would stop at its first look."""
+    study = only("null").vary("cutoff", accrual_rate=10)
+    designs = [
+        design_of(unstopped(each, "cutoff"), "cutoff")
+        for each in (study, study.vary("cutoff", futility_power=0.1))
+    ]
+    assert designs[0].model_dump() == designs[1].model_dump()
+    with pytest.raises(InputError, match="cannot be calibrated"):
+        unstopped(study.vary("cutoff", time_cost=0.01), "cutoff")
 
 
 def test_a_grid_can_vary_the_kind_of_model():

@@ -39,6 +39,24 @@ def test_the_size_to_start_from(study, scenario, right):
     assert starting_size(world, "all", ["one"], 0.9).size == pytest.approx(right, rel=0.005)
 
 
+def test_a_drawn_effect_needs_more_than_its_mean_would_and_a_margin_keeps_its_scale():
+    drawn = {
+        "effect": "d",
+        "baseline": "0",
+        "parameters": {"d": {"distribution": "normal", "mean": 0.3, "sd": 0.15}},
+    }
+    size = starting_size(
+        World(RANDOMISED.replace(scenarios={"one": drawn}, methods=ALL)), "all", ["one"], 0.8
+    ).size
+    assurance = stats.norm.cdf((0.15 * size**0.5 - 1.96) / (1 + 0.15**2 * size / 4) ** 0.5)
+    assert assurance == pytest.approx(0.8, abs=Z * 0.3 / 200**0.5)
+    risks = BINARY.replace(outcome={"family": "binary"}, methods=ALL).vary("all", test="posterior")
+    one, other = (
+        boundary_benefits(World(risks.vary("all", efficacy_margin=m)), "all") for m in (0, 0.2)
+    )
+    assert (other - one).item() == pytest.approx(stats.logistic.cdf(0.2) - 0.5)
+
+
 def test_boundaries_as_effects(command):
     found = boundary_benefits(World(planning.textbook("randomisation")), "all").ravel()
     np.testing.assert_allclose(

@@ -118,10 +118,13 @@ def test_point_masses_and_rounding():
     biomarkers = {
         "below": uniform | {"point_mass": {"at": 0, "probability": 1 / 3}},
         "amid": uniform | {"point_mass": {"at": 42, "probability": 0.2}, "rounding": 5},
+        "score": {"distribution": "beta", "a": 0.6, "b": 1.2, "upper": 99, "rounding": 5}
+        | {"point_mass": {"at": 0, "probability": 1 / 3}},
         "tenths": {"distribution": "uniform", "lower": 0, "upper": 1, "rounding": 0.1},
     }
     world = world_of({"biomarkers": biomarkers}, "cdf(below)")
-    below, amid, tenths = world.outside.T
+    below, amid, score, tenths = world.outside.T
+    assert (np.mean(score == 0), score.max()) == pytest.approx((1 / 3, 95), abs=0.002)
     assert np.mean(below == 0) == pytest.approx(1 / 3, abs=0.002)
     assert stats.kstest(below[below > 0], stats.uniform(20, 80).cdf).statistic < 0.003
     assert below[below > 0].min() >= 20
