@@ -11,6 +11,7 @@ class Kind(Enum):
     VALUES = auto()  # that could mislead
     LIKELIHOOD = auto()  # the family does not suit the outcome
     PRIOR_SCALE = auto()  # the prior does not suit the outcome
+    VISITS = auto()  # the rows seem not to be separate patients, so they cannot be tested
     PLAN = auto()  # the trial departs from its design, or from the look before
     PRECISION = auto()  # Monte Carlo error could change the result
     SAVED = auto()  # from a saved analysis of format 1, which keeps the words alone

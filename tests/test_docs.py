@@ -25,6 +25,7 @@ def run(command, folder):
     environment = os.environ | {"PATH": path, "MPLBACKEND": "agg", "XLA_FLAGS": ""}
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    assert "not converged" not in done.stdout + done.stderr
     return done.stdout
 
 
@@ -60,6 +61,7 @@ def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     nbclient.execute(notebook, cwd=tmp_path)
     assert figures() == stored > 0
+    assert "not converged" not in str([cell.get("outputs") for cell in notebook.cells])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

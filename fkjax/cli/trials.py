@@ -60,6 +60,12 @@ def fit(
         float | None,
         Option(help="A prior variance in the outcome's units. Default: scaled to the data."),
     ] = None,
+    predictive_scale: Annotated[
+        float | None, Option(help="Prior SD of the effect's coefficients. Default: 1.")
+    ] = None,
+    prognostic_scale: Annotated[
+        float | None, Option(help="Prior SD of the others. Default: the family's.")
+    ] = None,
     lower_is_better: Annotated[
         bool | None,
         Option(
@@ -71,12 +77,15 @@ def fit(
     draws: Draws = 1000,
     seed: Seed = 0,
     at: Annotated[Path | None, Option(metavar="FILE", help="Patients to give effects for.")] = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Save the fit and its plots.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Save the fit and a report.")] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
     family: Family = "gaussian",
     certify: Annotated[bool, Option("--certify", help="Certify who benefits, at 0.05.")] = False,
-    subgroup: Annotated[Many, repeated("FORMULA", "One that may be certified.")] = None,
+    subgroup: Annotated[
+        Many, repeated("FORMULA", "One to certify, and to show in the forest.")
+    ] = None,
+    sensitivity: Annotated[bool, Option("--sensitivity", help="Refit under other priors.")] = False,
     **typed: Any,
 ) -> None:
     """Fit one trial's data, and say who benefits."""
@@ -92,10 +101,11 @@ def fit(
     options |= {"family": family, "chains": chains, "draws": draws, "seed": seed}
     options |= {"certify": certify, "subgroups": subgroup or ()}
     posterior = fkjax.fit(data, **options | settings)
+    priors = posterior.sensitivity() if sensitivity else None
     if out:
-        write_folder(posterior, out, overwrite)
-        print(f"Saved the fit and its plots in {out}.", file=sys.stderr)
-    _show(posterior, as_json, patients)
+        write_folder(posterior, out, overwrite, data.name, priors)
+        print(f"Saved the fit and its plots in {out}. See report.html there.", file=sys.stderr)
+    _show(posterior, as_json, patients, priors)
 
 
 @flags(Reading)
@@ -213,18 +223,22 @@ def _read_patients(path: Path, settings: dict[str, Any], options: Reading) -> "T
     return table
 
 
-def _show(posterior: "Posterior", as_json: bool, at: Any) -> None:
+def _show(posterior: "Posterior", as_json: bool, at: Any, priors: Any = None) -> None:
+    from fkjax.posterior import review, summary
     from fkjax.posterior.posterior import fit_of
 
     if as_json:
         print(fit_of(posterior).data.coding.describe(), file=sys.stderr)
-        print(json.dumps(posterior.to_dict(at)))
+        more = {} if priors is None else {"sensitivity": priors.reset_index().to_dict("records")}
+        print(json.dumps(posterior.to_dict(at) | summary.plain(more)))
         return
     # The notes were shown as warnings. Those above a decision stay, unless that shows them twice.
     shown = {*posterior.notes}
     if sys.stdout.isatty() and sys.stderr.isatty():
         shown |= {f"Warning: {note}" for note in posterior.notes}
     print("\n\n".join(part for part in posterior.summary().split("\n\n") if part not in shown))
+    if priors is not None:
+        print(f"\n{summary.as_text(review.sensitivity_parts(fit_of(posterior), priors))}")
     if at is not None:
         effects = posterior.effect(at).set_axis([at.row_label(row) for row in range(len(at))])
         print(f"\nEffects at {at.name}:\n{effects.to_string(float_format='{:.4g}'.format)}")

@@ -13,7 +13,7 @@ from fkjax.families.gaussian import GAUSSIAN
 from fkjax.model.padding import pad_rows, padded
 from fkjax.model.spec import Model, indicator_of, settled
 from fkjax.model.target import Patients
-from fkjax.notes import Note
+from fkjax.notes import Kind, Note
 from fkjax.tables.biomarkers import Codebook, read_biomarkers
 from fkjax.tables.joins import digests
 from fkjax.tables.levels import Levels, code_binary
@@ -120,6 +120,7 @@ class Data:
     flow: Flow | None = None  # unknown for traced arrays, and in saved analyses of format 1
     # Only in a look's pruned refit: what undoes the enrichment, for each patient who is enrolled.
     weights: np.ndarray | None = None
+    visits: int | None = None  # if each patient stands for several rows, how many in all
 
     def __post_init__(self) -> None:
         if self.event is not None:
@@ -130,6 +131,10 @@ class Data:
         """Each patient's, numbered from 0."""
         strata = np.zeros(len(self.x)) if self.strata is None else self.strata
         return np.unique(strata, return_inverse=True)[1]
+
+    @property
+    def testable(self) -> bool:
+        return not any(note.kind is Kind.VISITS for note in self.notes)
 
     @property
     def enrolled(self) -> Any:

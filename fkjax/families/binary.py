@@ -20,6 +20,7 @@ from fkjax.families.family import (
     amounts_text,
     labelled,
     refuse_event_columns,
+    with_limits,
 )
 from fkjax.families.linked import Linked, check_counts
 from fkjax.families.surrogate import secant
@@ -42,7 +43,7 @@ class Bernoulli(NamedTuple):
 
     def log_density(self, predictor: Float[Array, "n *draws"]) -> Float[Array, "*draws"]:
         sign = (1 - 2 * self.outcome).astype(predictor.dtype)
-        size = jnp.abs(signed := (sign * predictor.T).T)
+        size, signed = jnp.abs(predictor), (sign * predictor.T).T
         losses = (signed + size) / 2 + jnp.log(1 + jnp.exp(-size))  # log1p would not vectorise
         return -jnp.matmul(self.used.astype(predictor.dtype), losses, precision="highest")
 
@@ -97,6 +98,18 @@ class Binary(Linked):
 
     def describe_outcomes(self, patients: Patients) -> dict[str, str]:
         return {"Events": f"{patients.outcome.sum():,.0f} ({patients.outcome.mean():.1%})"}
+
+    def compare_arms(self, patients: Patients, level: float, horizon: Any) -> dict[str, Any]:
+        """Woolf's, which has no estimate if a cell is empty."""
+        counts = np.bincount((2 * patients.arm + patients.outcome).astype(int), minlength=4)
+        cells = np.where(counts, counts, np.nan)
+        found = with_limits(
+            "plain", np.log(cells) @ [1, -1, -1, 1], np.sum(1 / cells) ** 0.5, level
+        )
+        return {"events": int(counts[1::2].sum())} | found
+
+    def curvature(self, patients: Patients, slopes: Array) -> Array:
+        return (patients.outcome - slopes) * (1 - patients.outcome + slopes)
 
     def level(self, outcome: np.ndarray) -> float:
         return float(np.log(outcome.mean() / (1 - outcome.mean())))

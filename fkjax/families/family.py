@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
@@ -157,6 +158,20 @@ class Family(ABC):
         """Rows for a report on these patients, with no model."""
 
     @abstractmethod
+    def compare_arms(self, patients: Patients, level: float, horizon: Any) -> dict[str, Any]:
+        """With no model: any `events`, and the effect as `plain` with `_lower` and `_upper`."""
+
+    def horizon(self, patients: Patients, given: Any) -> float | None:
+        """For times: up to which their means are compared."""
+        if given is not None:
+            raise InputError("only a time to event has a horizon.")
+        return None
+
+    def pool_visits(self, outcome: np.ndarray, event: Any, patient: np.ndarray) -> tuple[Any, Any]:
+        """One outcome, and any event, for each patient who has several."""
+        return np.bincount(patient, outcome) / np.bincount(patient), None
+
+    @abstractmethod
     def level(self, outcome: np.ndarray) -> float:
         """What the intercept has to reach."""
 
@@ -192,6 +207,15 @@ class Family(ABC):
     def risk(self, predictor: np.ndarray) -> Any:
         """The probability of an event, or None if the model gives none."""
         return None
+
+    def residuals(self, design: Array, patients: Patients) -> tuple[Array, Array]:
+        """The log likelihood's slope and curvature in each predictor, at a fit of this design.
+
+        It may be one Newton step short.
+        """
+        return patients.outcome - jnp.mean(patients.outcome, where=patients.used), jnp.ones(
+            design.shape[1]
+        )
 
     # The randomisation test
 
@@ -262,6 +286,15 @@ def amounts_text(estimate: float, bound: float) -> tuple[str, str]:
     digits = 1 - int(np.floor(np.log10(max(abs(bound), abs(estimate) / 10, 1e-300))))
     floor = np.floor(bound * 10.0**digits) / 10.0**digits
     return f"{round(estimate, digits):.{max(digits, 0)}f}", f"{floor:.{max(digits, 0)}f}"
+
+
+def with_limits(
+    name: str, estimate: Any, error: Any, level: float, df: float = np.inf
+) -> dict[str, float]:
+    from scipy.special import stdtrit
+
+    reach = error * stdtrit(min(df, 1e9), (1 + level) / 2)
+    return {name: estimate, f"{name}_lower": estimate - reach, f"{name}_upper": estimate + reach}
 
 
 def labelled(happened: Any, used: Any, level: Any) -> np.ndarray:

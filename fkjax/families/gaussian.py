@@ -23,6 +23,7 @@ from fkjax.families.family import (
     Timing,
     Wording,
     refuse_event_columns,
+    with_limits,
 )
 from fkjax.families.gram import baseline_design, gram_of, ridge_inverse, sandwich
 from fkjax.model.basis import Basis, place_knots
@@ -68,6 +69,15 @@ class Gaussian(Family):
         y = np.asarray(patients.outcome)
         spread = y.std(ddof=1) if len(y) > 1 else np.nan
         return {"Mean (SD)": f"{y.mean():.4g} ({spread:.3g})", "Median": f"{np.median(y):.4g}"}
+
+    def compare_arms(self, patients: Patients, level: float, horizon: Any) -> dict[str, Any]:
+        """Welch's."""
+        arms = [np.asarray(patients.outcome)[patients.arm == each] for each in (0, 1)]
+        if min(sizes := np.array([*map(len, arms)])) < 2 or not any(map(np.ptp, arms)):
+            return with_limits("plain", np.nan, np.nan, level)
+        parts = np.array([each.var(ddof=1) for each in arms]) / sizes
+        df = parts.sum() ** 2 / np.sum(parts**2 / (sizes - 1))
+        return with_limits("plain", arms[1].mean() - arms[0].mean(), parts.sum() ** 0.5, level, df)
 
     def level(self, outcome: np.ndarray) -> float:
         return float(outcome.mean())

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -21,6 +22,7 @@ from fkjax.notes import Kind, Note
 
 _FEW_EVENTS = 10
 _BLIND_SD = 0.5  # of the coefficients in the fit without the arms
+_FREE_SD = 10.0  # which only keeps a fit finite
 
 
 class Linked(Family):
@@ -32,6 +34,10 @@ class Linked(Family):
     @abstractmethod
     def centre(self, patients: Patients) -> Array:
         """The mean of the intercept's default prior."""
+
+    @abstractmethod
+    def curvature(self, patients: Patients, slopes: Array) -> Array:
+        """Of the log likelihood in each predictor, where it has these slopes."""
 
     def columns(self, design: Array, used: Array) -> Array:
         """The design as the likelihood takes it."""
@@ -69,6 +75,18 @@ class Linked(Family):
             averaged=False
         )
         return centre + coef @ design
+
+    def residuals(self, design: Array, patients: Patients) -> tuple[Array, Array]:
+        design, likelihood = (
+            self.columns(design, patients.used) * _FREE_SD,
+            self.likelihood(patients),
+        )
+        centre = self.centre(patients)
+        coef, _ = Correction(likelihood, likelihood.arrange(design.T).T, centre).settle(
+            averaged=False
+        )
+        slopes = jax.grad(lambda each: likelihood.log_density(likelihood.arrange(each)))
+        return (found := slopes(centre + coef @ design)), self.curvature(patients, found)
 
     def describe_prior(self, model: Model) -> dict[str, str]:
         prior = self.prior(model)

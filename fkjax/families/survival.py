@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from fkjax.errors import InputError
+from fkjax.families import life_table
 from fkjax.families.clocks import EventClock
 from fkjax.families.contrasts import LogRank
 from fkjax.families.cox import Partial, partial_likelihood
@@ -26,6 +28,7 @@ from fkjax.families.family import (
     Timing,
     Wording,
     labelled,
+    with_limits,
 )
 from fkjax.families.linked import Linked, check_counts
 from fkjax.families.proportional import trend
@@ -176,6 +179,34 @@ class Survival(Linked):
             "Median follow-up (reverse Kaplan-Meier)": _median(time, ~event),
         }
 
+    def compare_arms(self, patients: Patients, level: float, horizon: Any) -> dict[str, Any]:
+        arms = (patients.arm == each for each in (0, 1))
+        means = [
+            life_table.restricted_mean(patients.outcome[k], patients.event[k], horizon)
+            for k in arms
+        ]
+        (control, treated), variances = np.transpose(means)
+        found = with_limits("plain", *life_table.log_hazard_ratio(patients), level=level)
+        found |= with_limits("rmst", treated - control, variances.sum() ** 0.5, level)
+        return {"events": int(patients.event.sum())} | found | {"horizon": horizon}
+
+    def horizon(self, patients: Patients, given: Any) -> float:
+        if given is None:
+            return life_table.usual_horizon(patients)
+        if isinstance(given, bool) or not (isinstance(given, Real) and 0 < float(given) < np.inf):
+            raise InputError(f"horizon should be a time above 0, not {given!r:.60}.")
+        return float(given)
+
+    def pool_visits(self, outcome: np.ndarray, event: Any, patient: np.ndarray) -> tuple[Any, Any]:
+        """The shortest time that ends in an event, or else the longest."""
+        order = np.lexsort((np.where(event, outcome, -outcome), ~event, patient))
+        chosen = order[np.unique(patient[order], return_index=True)[1]]
+        return outcome[chosen], event[chosen]
+
+    def curvature(self, patients: Patients, slopes: Array) -> Array:
+        """The expected events, as if the baseline hazard were known."""
+        return jnp.maximum(patients.event - slopes, 0)
+
     def level(self, outcome: np.ndarray) -> float:
         return 0.0
 
@@ -242,9 +273,8 @@ SURVIVAL = Survival()
 
 
 def _median(time: np.ndarray, event: np.ndarray) -> str:
-    order = np.lexsort((~event, time))
-    halved = np.cumprod(1 - event[order] / np.arange(len(time), 0, -1)) <= 0.5 + 1e-12
-    return f"{time[order][halved.argmax()]:.4g}" if halved.any() else "not reached"
+    times, *_, curve = life_table.kaplan_meier(time, event)
+    return f"{halved[0]:.4g}" if len(halved := times[curve <= 0.5 + 1e-12]) else "not reached"
 
 
 def _uncensored(table: "Table", column: str) -> tuple[np.ndarray, str]:

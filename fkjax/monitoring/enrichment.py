@@ -12,6 +12,7 @@ from fkjax.model.formula import Formula
 from fkjax.model.padding import pad_rows, padded_size
 from fkjax.model.spec import Model
 from fkjax.monitoring.look import Look
+from fkjax.posterior.claim import formula_values
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.efficacy.catalogue import EVERYONE
 from fkjax.trial.efficacy.menu import formula_of, with_shuffled
@@ -52,9 +53,7 @@ def as_enrolled(
     text, x = text.strip(), with_shuffled(data.enrolled)
     levels = tuple((name, tuple(each)) for name, each in data.coding.factors.items())
     formula = Formula(_ALL if text == EVERYONE else text, model.biomarkers, levels)
-    if not np.isin(
-        holds := alone(formula.at, (), pad_rows(x, padded_size(len(x))))[: len(x)], (0, 1)
-    ).all():
+    if not np.isin(holds := formula_values(formula, x), (0, 1)).all():
         raise InputError(
             f"{text!r} is not true or false for every patient. Give enrolled= / --enrolled as "
             "everyone, or as in 'age >= 65'."

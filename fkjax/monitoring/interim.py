@@ -41,6 +41,10 @@ class Interim(Posterior):
         """The p-value of this look's stage alone. The trial is judged by `decision.z`."""
         return self.decision.p_value
 
+    def sensitivity(self) -> Any:
+        """Refused: a look's prior is part of its plan."""
+        raise InputError("a look's prior is part of its plan. To try others, give its data to fit.")
+
     def subspace(self, alpha: float | None = None, margin: float | None = None) -> Subspace:
         """The patients who probably benefit. `alpha` and `margin` default to the design's."""
         return subspace_at(self._look, alpha, margin)

@@ -27,6 +27,9 @@ class Block:
     patients: Patients
     design: Float[Array, "columns n"]
     sampler: Sampler
+    # If a patient has several rows: those, and each one's place among the `patients`.
+    rows: Patients | None = None
+    patient: Any = None
 
     @property
     def noise_site(self) -> str:

@@ -16,6 +16,8 @@ from fkjax.errors import InputError, unknown, warn
 from fkjax.model.spec import Model
 from fkjax.model.target import Patients
 from fkjax.notes import Kind, Note
+from fkjax.numpyro import visits
+from fkjax.tables.roles import is_identifier
 from fkjax.tables.table import read_table
 
 
@@ -30,25 +32,30 @@ def lookup(data: Any) -> Callable[[str], bool]:
     return lambda name: name in data if isinstance(data, Mapping) else read_table(data).has(name)
 
 
-def read_trial(data: Any, model: Model, request: Request) -> Data:
-    names = request.names(model)
+def read_trial(data: Any, model: Model, request: Request) -> tuple[Data, Data, Any]:
+    """The patients, the rows and, if an `id` says that those differ, each row's patient."""
+    names = [*request.names(model), *request.id]
     table = read_table(_on_host(data, [*names, *request.strata]), columns=names)
-    trial, kept, *_ = read_data(table, model, request)
+    rows, kept, *_ = read_data(table, model, request)
     if len(kept) < len(table):
         raise InputError(
             f"{len(table) - len(kept):,} of the {len(table):,} rows have missing values or belong "
             "to other arms. Remove them first, so that the terms line up with your other arrays."
         )
-    trial = replace(trial, notes=(*trial.notes, *check_data(trial, model, kept)))
+    if request.id:
+        trial, patient = visits.by_patient(rows, model, kept, request.id[0])
+    else:
+        trial, patient = visits.doubted(rows, kept), None
+    trial = replace(trial, notes=(*trial.notes, *check_data(rows, model, kept)))
     for note in for_any_likelihood(trial.notes) if request.family.quadratic else trial.notes:
         warn(note.text)
-    return trial
+    return trial, rows, patient
 
 
 def traced_trial(data: Any, model: Model, request: Request) -> tuple[Coding, Patients]:
     outcome, treatment, family = request.outcome, request.treatment, request.family
-    if model.factors:
-        raise InputError("a factor's levels must be read outside jit and vmap.")
+    if model.factors or request.id:
+        raise InputError("an id, and a factor's levels, must be read outside jit and vmap.")
     if request.treated not in (None, 1) or request.control not in (None, 0):
         raise InputError("under jit or vmap, code the treated as 1 and controls as 0.")
     if (
@@ -117,4 +124,6 @@ def _on_host(data: Any, names: Sequence[str]) -> Any:
     """A mapping may hold the rest of the user's arguments too, of any shape."""
     if not isinstance(data, Mapping) or not all(name in data for name in names):
         return data
-    return {name: jax.device_get(data[name]) for name in names}
+    shape = np.shape(data[names[0]])
+    ids = [n for n in data if is_identifier(str(n)) and np.shape(data[n]) == shape]
+    return {name: jax.device_get(data[name]) for name in (*names, *ids)}

@@ -62,6 +62,7 @@ class Conditional:
         self.gaussian = all(degree in _LINEAR for degree in degrees)
         # With the trial's own patients and one noise level, only the response ever changes.
         self.uniform = degrees == [Degree.UNIFORM] and found["own_patients"]
+        self.uniform &= self.block.coding.family.quadratic  # or its Gram matrix is a surrogate's
 
     def log_density(self, predictor: Float[Array, " n"]) -> Float[Array, ""]:
         """Up to a constant, and without the terms' own prior."""
@@ -155,6 +156,13 @@ def _own_call(calls: Mapping[str, Any], trace: Any) -> dict[str, Any]:
         raise InputError(
             f"the sites {taken} are conditioned, reparameterised or in another block, but the "
             f"kernel must own all of {list(own)}. Use {_REMEDY}."
+        )
+    if summed := [site for site in latent if trace[site]["infer"].get("enumerate") == "parallel"]:
+        raise InputError(
+            f"FreeKnotKernel cannot sum out the sites {summed}, and no block of Gibbs takes a site "
+            "that is marked for enumeration. Remove that mark from its infer=, and sample it: "
+            f"Gibbs([(FreeKnotKernel(model), terms.sites), (DiscreteGibbs(model), {summed}), "
+            "(NUTS(model), None)]). Or sum it out yourself, as MixtureSameFamily does."
         )
     if others := [site for site in latent if site not in own]:
         raise InputError(

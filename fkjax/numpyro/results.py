@@ -9,10 +9,11 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from fkjax.data.record import Data
-from fkjax.errors import InputError
+from fkjax.errors import InputError, warn
 from fkjax.numpyro.block import Block, evaluate
 from fkjax.numpyro.columns import for_any_likelihood
 from fkjax.numpyro.sites import Values
+from fkjax.numpyro.visits import doubted
 from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.posterior import Posterior, posterior_of
 from fkjax.posterior.record import Fit
@@ -101,6 +102,11 @@ def _counts(fields: Mapping[str, Any], name: str) -> np.ndarray | None:
 
 def _unlabelled(block: Block) -> Data:
     x, arm, outcome, _, event, stratum = jax.device_get(block.patients)
-    return Data(
+    data = Data(
         block.coding, x, arm, outcome, np.arange(len(x)), x[:0], strata=stratum, event=event
     )
+    if block.patient is not None:
+        return replace(data, visits=len(block.patient))
+    for note in (data := doubted(data)).notes:
+        warn(note.text)
+    return data

@@ -1,6 +1,8 @@
 """The building block that puts a model's terms into a numpyro model."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,15 +14,16 @@ from numpyro.primitives import apply_stack
 
 from fkjax.data.reader import Request
 from fkjax.data.record import Data
-from fkjax.errors import InputError
+from fkjax.errors import FkjaxWarning, InputError
 from fkjax.families.members import family_named
 from fkjax.model.basis import design_matrix
 from fkjax.model.spec import Model, layout_of, stated_of, with_exact_names
 from fkjax.numpyro import columns
 from fkjax.numpyro.block import Block, build_block, evaluate
+from fkjax.numpyro.labels import labelled
 from fkjax.numpyro.priors import KnotSets, TermSet
 from fkjax.numpyro.results import to_posterior
-from fkjax.posterior.posterior import Posterior
+from fkjax.posterior.posterior import Posterior, fit_of
 from fkjax.settings import adding
 from fkjax.tables.options import Roles, keywords
 
@@ -34,9 +37,12 @@ class Terms:
     """A model's intercept, treatment effect and terms, with knots and priors set by one trial.
 
     `data` is a data frame, mapping or file, and the outcome is named, as for `fkjax.fit`.
-    Under `jit` or `vmap` it is a
-    mapping of arrays, with the treatment and binary biomarkers as 0 and 1. `name` starts the
-    names of the sites. This is a pytree, so it can be an argument of a numpyro model.
+    Under `jit` or `vmap` it is a mapping of arrays, with the treatment and binary biomarkers as 0
+    and 1. `name` starts the names of the sites. This is a pytree, so it can be an argument of a
+    numpyro model.
+
+    If a patient has several rows, `id` is the column that names them. Knots, priors, subspaces,
+    counts and tests then go by patients.
     """
 
     _data: Data | None = None  # with the labels and notes, which no JAX transformation keeps
@@ -53,6 +59,7 @@ class Terms:
         family: str = "gaussian",
         strata: str | Sequence[str] = (),
         name: str = "fk",
+        id: str | None = None,
         **roles: Any,
     ) -> None:
         require_x64()
@@ -62,25 +69,39 @@ class Terms:
             raise InputError(f"name should be some text, such as 'fk', not {name!r:.60}.")
         stated = dict(Roles(**roles, outcome=outcome, treatment=treatment, strata=strata))
         lower = None if lower_is_better is None else bool(lower_is_better)
-        request = Request(**stated, family=family_named(family), lower_is_better=lower)
+        request = Request(
+            **stated,
+            family=family_named(family),
+            lower_is_better=lower,
+            id=() if id is None else [id],
+        )
         model = Model(**with_exact_names(stated_of(model), columns.lookup(data)))
         if columns.is_traced(data, request.names(model)):
-            coding, patients = columns.traced_trial(data, model, request)
+            block = build_block(model, name, *columns.traced_trial(data, model, request))
         else:
-            self._data = trial = columns.read_trial(data, model, request)
-            coding, patients = trial.coding, trial.patients
-            model = coding.settle(model)
-        self.model, self.name, self._block = model, name, build_block(model, name, coding, patients)
+            self._data, rows, patient = columns.read_trial(data, model, request)
+            block = build_block(rows.coding.settle(model), name, rows.coding, self._data.patients)
+            if patient is not None:
+                own = jax.tree.map(jnp.asarray, (rows.patients, patient))
+                block = replace(block, rows=own[0], patient=own[1])
+        self.model, self.name, self._block = block.model, name, block
+
+    @property
+    def patient(self) -> Any:
+        """For each row, the number of its patient: from 0, in order of first appearance."""
+        block = self._block
+        return jnp.arange(len(block.patients.arm)) if block.patient is None else block.patient
 
     @property
     def sites(self) -> tuple[str, ...]:
         """The names of the latent sites, which `Gibbs` must give to the `FreeKnotKernel`."""
         return tuple(self._block.names.values())
 
-    def sample(self, at: Any = None) -> Float[Array, " n"]:
-        """Inside a numpyro model: declare the sites, and return each patient's linear predictor.
+    def sample(self, at: Any = None, *, by_patient: bool = False) -> Float[Array, " n"]:
+        """Inside a numpyro model: declare the sites, and return each row's linear predictor.
 
-        The patients are the trial's, or those of `at`, which needs the treatment column too.
+        The rows are the trial's, or those of `at`, which needs the treatment column too. With
+        `by_patient`, the trial's patients have one each, in the order of `patient`.
         """
         require_x64()
         self._block.check()
@@ -89,6 +110,8 @@ class Terms:
         if at is not None:
             patients = columns.read_patients(at, self.model, self._block.coding)
             design = _design_matrix(layout, target.basis, *patients)
+        elif not (by_patient or self._block.patient is None):
+            design = design[:, self._block.patient]
         priors = {
             "included": TermSet(layout, target.structure_prior),
             "knots": KnotSets(layout, target.structure_prior),
@@ -107,11 +130,11 @@ class Terms:
         coef, predictor = evaluate(layout, target, self._block.values(drawn), design)
         numpyro.deterministic(f"{self.name}_coef", coef)
         message = {"type": PREDICTOR, "value": predictor, "terms": self, "design": design}
-        return apply_stack(message | {"own_patients": at is None})["value"]
+        return apply_stack(message | {"own_patients": design is self._block.design})["value"]
 
     def log_likelihood(self, predictor: Float[Array, " n"]) -> Float[Array, ""]:
         """The log likelihood of the trial's binary or censored outcomes, for `numpyro.factor`."""
-        sampler, patients = self._block.sampler, self._block.patients
+        sampler, patients = self._block.sampler, self._block.rows or self._block.patients
         correction = self._block.coding.family.correction(sampler.layout, sampler.target, patients)
         if correction is None:
             raise InputError(
@@ -126,6 +149,18 @@ class Terms:
         """
         self._block.check()
         return to_posterior(self._block, self._data, mcmc, standard_model)
+
+    def to_arviz(self, mcmc: Any, *, pointwise: bool = True) -> Any:
+        """A finished `MCMC` for ArviZ, with all its sites, and names for terms, knots and patients.
+
+        `pointwise=False` leaves out the log-likelihood.
+        """
+        if isinstance(mcmc, Mapping):
+            raise InputError("give the MCMC itself, which has its model and its data.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FkjaxWarning)  # ArviZ is what will show convergence
+            fit = fit_of(self.posterior(mcmc))
+        return labelled(self._block, fit.data, fit.curves, mcmc, pointwise)
 
     def __repr__(self) -> str:
         terms = ", ".join(layout_of(self.model).term_names(self._block.coding.treatment))
@@ -161,6 +196,11 @@ def block_of(terms: Terms) -> Block:
 def standard_model(terms: Terms, at: Any = None) -> None:
     """The model of `fkjax.fit`: the trial's outcomes, or new ones for the patients `at`."""
     predictor, block = terms.sample(at), block_of(terms)
+    if block.patient is not None and len(block.patient) > len(block.patients.arm):
+        raise InputError(
+            "the standard model would take a patient's rows for independent. Write a model with a "
+            "random effect for each patient, as the manual's page on numpyro does."
+        )
     observed = block.patients if at is None else None
     block.coding.family.observe(predictor, block.sampler.target, block.noise_site, observed)
 

@@ -3,12 +3,14 @@
 from fkjax.plots.chains import inclusion, knots, traces
 from fkjax.plots.effects import benefit_map, effect
 from fkjax.plots.populations import biomarkers, scenarios
+from fkjax.plots.subgroups import forest
 from fkjax.plots.survival import kaplan_meier
 
 __all__ = [
     "benefit_map",
     "biomarkers",
     "effect",
+    "forest",
     "inclusion",
     "kaplan_meier",
     "knots",

@@ -26,13 +26,14 @@ def inclusion(posterior: Posterior) -> Figure:
     figure, (ax,) = panels(1, size=(6.4, 1.2 + 0.5 * len(layout.variables)))
     place = layout.term_variable + np.where(layout.is_predictive, 0.19, -0.19)
     bars = ax.barh(place, probability, 0.36, color=np.where(layout.is_predictive, BLUE, ORANGE))
-    ax.bar_label(bars, fmt="%.2f", padding=3, fontsize=9)
+    averaged = fit.model.method == "fk-bma"
+    ax.bar_label(bars, fmt="%.2f" if averaged else lambda _: "always", padding=3, fontsize=9)
     names = [literal(variable.name, 30) for variable in layout.variables]
     ax.set_yticks(range(len(names)), names)
-    ax.set(xlim=(0, 1.08), xlabel="Probability that the term is in the model")
+    ax.set(xlim=(0, 1.08 if averaged else 1.12), xlabel="Probability that the term is in the model")
     ax.invert_yaxis()
     entries: dict[str, Any] = {role: Patch(color=colour) for role, colour in _ROLES.items()}
-    if averaged := fit.model.method == "fk-bma":
+    if averaged:
         entries["Pruning level"] = ax.axvline(0.1, color=GREY, ls=":", zorder=0)
     title = "Which variables matter" if averaged else "This method keeps every term by design"
     figure.suptitle(title, fontsize=11)

@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from fkjax.plots import chains, effects, populations, survival
+from fkjax.plots import chains, effects, populations, subgroups, survival
 from fkjax.posterior.posterior import Posterior, fit_of
 
 _Draw = Callable[[Posterior], Figure]
@@ -15,6 +15,7 @@ _OTHERS: dict[str, tuple[_Draw, Callable[[Posterior], Any]]] = {
         survival.kaplan_meier,
         lambda posterior: "kaplan-meier" in fit_of(posterior).data.coding.family.reported,
     ),
+    "forest": (subgroups.forest, lambda posterior: posterior.model.biomarkers),
     "biomarkers": (populations.biomarkers, lambda posterior: posterior.model.biomarkers),
     "inclusion": (chains.inclusion, lambda posterior: posterior.model.biomarkers),
     "knots": (chains.knots, lambda posterior: len(posterior.knots())),
@@ -22,6 +23,10 @@ _OTHERS: dict[str, tuple[_Draw, Callable[[Posterior], Any]]] = {
 }
 _CURVE, MAP = "effect-{}", "benefit-map"
 NAMES = (_CURVE.format("*"), MAP, *_OTHERS)  # as patterns
+
+
+def shows_effect(name: str) -> bool:
+    return name == MAP or name.startswith(_CURVE.format(""))
 
 
 def effect_figures(posterior: Posterior, most: int) -> Iterator[tuple[str, Figure]]:

@@ -70,17 +70,19 @@ def level_ticks(ax: Axes, places: Any, labels: Any) -> None:
     ax.set_xticks(places, [literal(label, 24) for label in labels], **style)
 
 
-def ratio_axis(ax: Axes) -> None:
+def ratio_axis(ax: Axes, which: str = "y") -> None:
     """A log scale, with plain numbers at steps that suit its range. Call it after drawing."""
-    ax.set_yscale("log")
-    decades = np.ptp(np.log10(ax.get_ylim()))
-    steps = (
+    ax.set(**{f"{which}scale": "log"})
+    axis = getattr(ax, f"{which}axis")
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    steps: Any = (
         (1, 1.2, 1.5, 2, 3, 4, 5, 6, 7, 8, 9)
         if decades < 0.8
         else (1, 2, 5)
         if decades < 3
         else (1,)
     )
-    ax.yaxis.set_major_locator(LogLocator(subs=steps, numticks=12))
-    ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
+    steps = (1, 1.5, 2, 3, 5, 7) if which == "x" and 0.4 < decades < 0.8 else steps
+    axis.set_major_locator(LogLocator(subs=steps, numticks=12))
+    axis.set_major_formatter(lambda value, _: f"{value:g}")
     ax.minorticks_off()

@@ -8,6 +8,7 @@ import numpy as np
 
 from fkjax.compiler import alone
 from fkjax.data.record import Coding
+from fkjax.model.formula import Formula
 from fkjax.model.padding import pad_rows, padded_size
 from fkjax.model.spec import Model
 from fkjax.trial.efficacy.catalogue import EVERYONE
@@ -44,8 +45,7 @@ class Claim:
 
     def holds(self, model: Model, coding: Coding, x: np.ndarray) -> np.ndarray:
         """1 or 0 for each patient, or NaN if a biomarker that it needs is missing."""
-        formula = formula_of(self.subgroup, model, coding.factors)
-        return np.asarray(alone(formula.at, (), pad_rows(x, padded_size(len(x)))))[: len(x)]
+        return formula_values(formula_of(self.subgroup, model, coding.factors), x)
 
     def biomarkers(self, model: Model, coding: Coding) -> list[str]:
         return formula_of(self.subgroup, model, coding.factors).names
@@ -63,13 +63,18 @@ class Claim:
         )
 
 
-def in_words(formula: str, coding: Coding) -> str:
+def formula_values(formula: Formula, x: np.ndarray) -> np.ndarray:
+    return np.asarray(alone(formula.at, (), pad_rows(x, padded_size(len(x)))))[: len(x)]
+
+
+def in_words(formula: str, coding: Coding, bare: bool = False) -> str:
+    """If `bare`, for a row of a table."""
     if formula == EVERYONE:
-        return "all patients"
+        return formula if bare else "all patients"
     for name, levels in coding.levels.items():
-        bare = rf"(?<![\w.`])(not )?`?{re.escape(name)}`?(?=\s*($|\)|&|\||and\b|or\b))"
+        lone = rf"(?<![\w.`])(not )?`?{re.escape(name)}`?(?=\s*($|\)|&|\||and\b|or\b))"
         labels = {"not ": levels.zero, None: levels.one}
-        formula = re.sub(bare, lambda m, n=name, x=labels: f"{n} = {x[m[1]]}", formula)  # type: ignore[misc]
+        formula = re.sub(lone, lambda m, n=name, x=labels: f"{n} = {x[m[1]]}", formula)  # type: ignore[misc]
     for sign, shown in {">=": "≥", "<=": "≤", "==": "=", "!=": "≠", "`": ""}.items():
         formula = formula.replace(sign, shown)
-    return f"patients with {formula}"
+    return formula if bare else f"patients with {formula}"

@@ -13,8 +13,6 @@ _SAMPLE = ("chain", "draw")
 
 
 def to_arviz(fit: Fit, at: Any, pointwise: bool) -> Any:
-    import arviz
-
     found = groups(fit)
     if at is not None:
         effect = fit.drawn("effect", at)
@@ -22,6 +20,12 @@ def to_arviz(fit: Fit, at: Any, pointwise: bool) -> Any:
         found["posterior"]["at"] = np.arange(effect.shape[-1])
     if pointwise and fit.data.coding.family.pointwise and not fit.draws.own_likelihood:
         found |= _pointwise(fit, found["posterior"].coords)
+    return as_arviz(found)
+
+
+def as_arviz(found: dict[str, xr.Dataset]) -> Any:
+    import arviz
+
     tree = xr.DataTree.from_dict(found)
     return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 

@@ -175,6 +175,16 @@ def own_test(model: Model, data: Data, design: Design) -> EfficacyTest:
     return planned_test(design, Candidates(*given, counted=data.complete))
 
 
+def certifying(subgroups: Any) -> Design:
+    """For a finished trial: one look, of any size."""
+    return Design(looks=[100], test="subgroups", subgroups=subgroups)
+
+
+def certified(fit: Fit, subgroups: Any, test: EfficacyTest | None = None) -> Fit:
+    design = certifying(subgroups)
+    return replace(decide_afresh(fit, design, 1, test=test)[0], subgroups=design.subgroups)
+
+
 def decide_afresh(
     fit: Fit,
     design: Design,
@@ -186,6 +196,11 @@ def decide_afresh(
     """The decision on a fit that knows of no earlier test."""
     check_look(design, number)
     test, data = test or efficacy_test(design), fit.data
+    if test.has_stages and not data.testable:
+        raise InputError(
+            f"the {test.name} test needs separate patients, and these rows seem to be visits. Give "
+            "Terms the column that names the patient, as id=."
+        )
     if test.has_stages and data.pruned:
         raise InputError(
             "the arms chose this pruned model, so test with the fit that it came from."

@@ -9,11 +9,10 @@ from fkjax.families.members import family_named
 from fkjax.model.spec import Model, mentioned, stated_of, with_exact_names
 from fkjax.notes import Kind, notes_of
 from fkjax.posterior.chains import Length, fit_data
-from fkjax.posterior.decision import decide_afresh, own_test
+from fkjax.posterior.decision import certified, certifying, own_test
 from fkjax.posterior.posterior import Posterior, posterior_of
 from fkjax.settings import adding
 from fkjax.tables.options import Reading, keywords
-from fkjax.trial.design import Design
 from fkjax.trial.efficacy.arrangements import strata_cautions
 
 
@@ -53,7 +52,8 @@ def fit(
     number of patients in each row.
 
     `certify` tests a menu of subgroups at one-sided 0.05, and leads the summary with the claim.
-    Formulas in `subgroups` take the place of the default menu, and imply `certify`.
+    Formulas in `subgroups` take the place of the default menu, and imply `certify`. They are
+    also the rows of the forest.
     """
     Length(chains=chains, draws=draws, seed=seed)
     options = {name: settings.pop(name) for name in Reading.model_fields if name in settings}
@@ -70,10 +70,9 @@ def fit(
     patients = patients.cautioned(notes_of(Kind.VALUES, cautions))
     if not (certify or subgroups):
         return posterior_of(fit_data(model, patients, chains, draws, seed))
-    design = Design(looks=[100], test="subgroups", subgroups=subgroups)  # one look, of any size
-    test = own_test(model, patients, design)  # first, so that a bad formula costs no fit
+    test = own_test(model, patients, certifying(subgroups))  # first, so a bad formula costs no fit
     cautions = test.cautions(request.family, patients.patients, patients.patients.unseen)
     found = fit_data(
         model, patients.cautioned(notes_of(Kind.VALUES, cautions)), chains, draws, seed
     )
-    return posterior_of(decide_afresh(found, design, 1, test=test)[0])
+    return posterior_of(certified(found, subgroups, test))

@@ -12,8 +12,10 @@ from fkjax.kernels.state import MOVE_NAMES
 from fkjax.posterior import summary
 from fkjax.posterior.decision import Decision, decide_afresh
 from fkjax.posterior.diagnostics import ess_and_r_hat
+from fkjax.posterior.forest import forest, mean_effects, members_of
 from fkjax.posterior.pruned import refit_pruned
 from fkjax.posterior.record import Fit, describe
+from fkjax.posterior.sensitivity import sensitivity
 from fkjax.posterior.subspace import ALPHA, Subspace
 from fkjax.posterior.summary import Part
 from fkjax.settings import require_share
@@ -51,6 +53,16 @@ class Posterior:
     def p_value(self) -> float | None:
         """The randomisation test's, one-sided, for "someone benefits". It assumes a single look."""
         return self._fit.p_value
+
+    @property
+    def heterogeneity_p_value(self) -> float | None:
+        """Of the test whose null is a constant effect. It assumes a single look."""
+        return self._fit.heterogeneity and self._fit.heterogeneity.overall
+
+    def heterogeneity(self) -> pd.Series:
+        """That test's p-value for each predictive variable, allowing for their number."""
+        found = self._fit.heterogeneity.by_variable if self._fit.heterogeneity else {}
+        return pd.Series(found, dtype=float, name="p_value").rename_axis("variable")
 
     def summary(self) -> str:
         """The main findings, any decision with its reasons, and the notes, as text."""
@@ -95,9 +107,36 @@ class Posterior:
         table = pd.DataFrame({"proposed": proposed, "accepted": accepted}, list(MOVE_NAMES))
         return table.assign(rate=table["accepted"] / table["proposed"]).rename_axis("move")
 
-    def average_effect(self, level: float = 0.95) -> pd.Series:
-        """The mean effect over the patients analysed."""
-        return self._fit.average(level)
+    def average_effect(
+        self, level: float = 0.95, *, subgroup: str | None = None, versus: str | None = None
+    ) -> pd.Series:
+        """The mean effect over the patients analysed, or over those who meet a `subgroup` formula.
+
+        With `versus`, it is less the mean effect in that other subgroup, and `prob_benefit` is the
+        probability that the first benefits more.
+        """
+        if subgroup is None and versus is None:
+            return self._fit.average(level)
+        formulas = ["everyone" if subgroup is None else subgroup, *[versus] * (versus is not None)]
+        means = mean_effects(self._fit, np.array([members_of(self._fit, x) for x in formulas]))
+        return self._fit.average(level, means @ [1, -1][: len(formulas)])
+
+    def forest(
+        self, subgroups: Any = None, *, level: float = 0.95, horizon: float | None = None
+    ) -> pd.DataFrame:
+        """Each subgroup's `patients` and any `events`, its `plain` effect, and the `model`'s.
+
+        `subgroups` are formulas. They default to those given to `fit`, or else to each variable's
+        levels or thirds. For times, `rmst` is the difference in mean time up to the `horizon`.
+        """
+        return forest(self._fit, subgroups, level, horizon)
+
+    def sensitivity(self) -> pd.DataFrame:
+        """Refit under a few other priors, and give the average effect, subspace and any claim.
+
+        `moved` is the share of patients who change sides of the subspace.
+        """
+        return sensitivity(self._fit)
 
     def risk_difference(self, level: float = 0.95) -> pd.Series:
         """For a binary outcome: the mean risk if all were treated, less that if none were."""
@@ -180,7 +219,12 @@ class Posterior:
         """The main figures as plain Python values, as `fkjax fit --json` prints them."""
         subspace = self.subspace()
         found = {"subspace": str(subspace), "effect": summary.effects(self._fit, at)}
-        tested = {"p_value": self.p_value, "p_value_assumes": summary.assumption(self._fit)}
+        tested: dict[str, Any] = {
+            "p_value": self.p_value,
+            "p_value_assumes": summary.assumption(self._fit),
+        }
+        tested["heterogeneity_p_value"] = self.heterogeneity_p_value
+        tested["heterogeneity"] = self.heterogeneity().to_dict()
         claim = self._fit.claim.figures if self._fit.claim else {}
         return summary.plain(
             summary.overall(self._fit) | found | tested | subspace.adjusted() | claim

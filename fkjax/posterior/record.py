@@ -16,6 +16,7 @@ from fkjax.model.spec import Model
 from fkjax.posterior.claim import Claim
 from fkjax.posterior.convergence import Convergence, assess
 from fkjax.posterior.draws import Curves, Draws, blocks
+from fkjax.posterior.heterogeneity import Heterogeneity, heterogeneity
 from fkjax.settings import require_share
 from fkjax.tables.table import read_table
 from fkjax.trial.efficacy.arrangements import single_look_p
@@ -34,13 +35,21 @@ class Fit:
     seed: int
     known_p: float | None = None  # saved with the fit, or that of the model before it was pruned
     claim: Claim | None = None  # if it was tested with a menu of subgroups
+    subgroups: Any = ()  # that the user listed for it
 
     @cached_property
     def p_value(self) -> float | None:
-        """None for a likelihood of the user's, whose trial may not be randomised by patient."""
-        if self.known_p is not None or self.draws.own_likelihood or self.data.pruned:
+        """None for a likelihood of the user's, unless they have said what a patient is."""
+        unsure = self.draws.own_likelihood and self.data.visits is None
+        if self.known_p is not None or unsure or self.data.pruned or not self.data.testable:
             return self.known_p
         return single_look_p(key_of(self.seed, 1), self.analyst, self.data.patients)
+
+    @cached_property
+    def heterogeneity(self) -> Heterogeneity | None:
+        if self.draws.own_likelihood or self.data.pruned or not self.data.testable:
+            return None
+        return heterogeneity(self.analyst, self.data, self.seed)
 
     @property
     def analyst(self) -> Analyst:
@@ -160,8 +169,9 @@ class Fit:
     def members(self, x: np.ndarray, alpha: float, margin: float) -> np.ndarray:
         return np.asarray(is_member(self.probability(x, margin), alpha))
 
-    def average(self, level: float = 0.95) -> pd.Series:
-        draws = self.average_effect[..., None]
+    def average(self, level: float = 0.95, draws: np.ndarray | None = None) -> pd.Series:
+        """Of everyone, unless other `draws` of a mean effect are given."""
+        draws = (self.average_effect if draws is None else draws)[..., None]
         table = describe(draws, level).assign(prob_benefit=self.prob_benefit(draws, 0))
         return table.iloc[0].rename("average_effect")
 

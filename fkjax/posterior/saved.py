@@ -56,6 +56,8 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
         "own_likelihood": draws.own_likelihood,
         "correction": draws.correction,
         "pruned": data.pruned,
+        "visits": data.visits,
+        "subgroups": fit.subgroups,
         "seed": fit.seed,
         "claim": fit.claim and asdict(fit.claim),
         "p_value": None if more.record else fit.p_value,
@@ -125,7 +127,7 @@ def restore(stored: Stored) -> Fit:
     more["event"] = array("observed_data", "event")
     if flow := record.get("flow"):
         more["flow"] = Flow(tuple(flow[0]), flow[1])
-    data = replace(data, pruned=record.get("pruned", False), **more)
+    data = replace(data, pruned=record.get("pruned", False), visits=record.get("visits"), **more)
 
     curves, kept = (
         Curves(layout_of(model), restore_basis(tree["fkjax"])),
@@ -139,7 +141,16 @@ def restore(stored: Stored) -> Fit:
     own = record.get("own_likelihood", draws.sigma is None)
     draws = replace(draws, own_likelihood=own, correction=record.get("correction", ""))
     claim = Claim(**record["claim"]) if record.get("claim") else None
-    return Fit(model, data, curves, draws, record["seed"], record.get("p_value"), claim)
+    return Fit(
+        model,
+        data,
+        curves,
+        draws,
+        record["seed"],
+        record.get("p_value"),
+        claim,
+        record.get("subgroups", ()),
+    )
 
 
 def _coding(stored: dict[str, Any]) -> Coding:

@@ -11,7 +11,9 @@ from fkjax.compiler import alone
 from fkjax.errors import counted
 from fkjax.posterior.claim import CAVEAT
 from fkjax.posterior.diagnostics import ess_and_r_hat
+from fkjax.posterior.forest import forest
 from fkjax.posterior.record import Fit, describe
+from fkjax.posterior.review import forest_parts, heterogeneity_text
 from fkjax.posterior.subspace import ALPHA, Subspace, definition_of, rounded
 from fkjax.trial.efficacy.permutation import BLOCK
 
@@ -36,7 +38,7 @@ def as_html(parts: list[Part]) -> str:
 def overall(fit: Fit) -> dict[str, Any]:
     coding, sigma = fit.data.coding, fit.draws.sigma
     events: dict[str, Any] = {}
-    if coding.event:
+    if coding.event and not fit.data.visits:
         events = {"event": coding.event, "events": _events(fit, fit.data.patients.used)}
     if fit.risk_difference is not None:
         events["risk_difference"] = describe(fit.risk_difference[..., None], 0.95).iloc[0].to_dict()
@@ -78,22 +80,32 @@ def plain(value: Any) -> Any:
 
 
 def parts(fit: Fit) -> list[Part]:
-    subspace, effect = Subspace(fit, ALPHA, 0.0, fit.data.weights), average_text(fit)
-    if not fit.claim:
-        effect += (
-            f"\nEffective subspace ({definition_of(subspace)}), {subspace.prevalence:.0%} of "
-            f"patients: {subspace}."
-        )
-    if not fit.claim and (adjusted := list(subspace.adjusted().values()))[0] is not None:
-        effect += f"\nMean effect in it, adjusted for selection: {effect_text(fit, *adjusted)}."
+    subspace, varying = Subspace(fit, ALPHA, 0.0, fit.data.weights), fit.model.predictive_biomarkers
+    found: list[Part] = [*claim_parts(fit), heading(fit), "\n".join(findings(fit, subspace))]
+    if varying and not fit.draws.own_likelihood:
+        found += forest_parts(fit, forest(fit, biomarkers=varying))
+    return [*found, *details(fit, subspace)]
+
+
+def findings(fit: Fit, subspace: Subspace) -> list[str]:
+    """Whether anyone benefits, whether the effect varies, and only then who seems to benefit."""
+    lines = [average_text(fit)]
     if fit.p_value is not None:
         strata = f" within {', '.join(fit.data.coding.strata)}" * bool(fit.data.coding.strata)
         p = f"= {p_text(fit.p_value)}".replace("= <", "<")
-        effect += (
-            f"\nRandomisation test{strata} that someone benefits: one-sided p {p}. "
+        lines.append(
+            f"Randomisation test{strata} that someone benefits: one-sided p {p}. "
             f"This assumes {assumption(fit)}, and a model chosen beforehand."
         )
-    return [*claim_parts(fit), heading(fit), effect, *details(fit, subspace)]
+    lines += filter(None, [heterogeneity_text(fit)])
+    if not fit.claim:
+        lines.append(
+            f"Effective subspace ({definition_of(subspace)}), {subspace.prevalence:.0%} of "
+            f"patients: {subspace}."
+        )
+    if not fit.claim and (adjusted := list(subspace.adjusted().values()))[0] is not None:
+        lines.append(f"Mean effect in it, adjusted for selection: {effect_text(fit, *adjusted)}.")
+    return lines
 
 
 def average_text(fit: Fit) -> str:
@@ -133,7 +145,9 @@ def assumption(fit: Fit) -> str:
 
 def heading(fit: Fit) -> str:
     n, treated, events = len(fit.data.x), int(fit.data.arm.sum()), ""
-    if fit.data.coding.event:
+    if fit.data.visits:
+        events = f", in {fit.data.visits:,} rows"
+    elif fit.data.coding.event:
         theirs, others = (_events(fit, fit.data.arm == arm) for arm in (1, 0))
         events = f", with {counted(theirs + others, 'event')} ({theirs:,} and {others:,})"
     return (
@@ -160,7 +174,7 @@ def details(fit: Fit, subspace: Subspace) -> list[Part]:
 
 
 def model_parts(fit: Fit, subspace: Subspace) -> list[Part]:
-    terms = [terms_table(fit)] if len(fit.terms) else []
+    terms = [table] if len((table := terms_table(fit)).columns) > 1 and len(table) else []
     edges = [] if fit.claim else threshold_parts(fit, subspace)
     return [*edges, *terms, "\n".join(model_notes(fit))]
 
@@ -185,8 +199,10 @@ def threshold_parts(fit: Fit, subspace: Subspace) -> list[Part]:
 
 
 def terms_table(fit: Fit) -> pd.DataFrame:
+    """Only FK-BMA leaves terms out, and only splines have knots."""
     table = pd.DataFrame({"inclusion": fit.inclusion, "mean knots": _mean_knots(fit)})
-    return table.map("{:.2f}".format).reset_index()
+    shown = table.columns[[fit.model.method == "fk-bma", bool(fit.draws.knots.size)]]
+    return table[shown].map("{:.2f}".format).reset_index()
 
 
 def model_notes(fit: Fit) -> list[str]:

@@ -55,6 +55,10 @@ def identifiers(table: Table) -> list[str]:
     return _named(table, _IDENTIFIER)
 
 
+def is_identifier(name: str) -> bool:
+    return _matches(_IDENTIFIER, name)
+
+
 def sites(table: Table) -> list[str]:
     return _named(table, _SITE)
 
@@ -101,4 +105,8 @@ def arms_planned(table: Table, received: str) -> list[str]:
 
 def _named(table: Table, pattern: re.Pattern[str]) -> list[str]:
     names = [name for name in table.names if table.names.count(name) == 1]
-    return [name for name in names if pattern.fullmatch(re.sub(r"[\s_.-]", "", cells.fold(name)))]
+    return [name for name in names if _matches(pattern, name)]
+
+
+def _matches(pattern: re.Pattern[str], name: str) -> bool:
+    return bool(pattern.fullmatch(re.sub(r"[\s_.-]", "", cells.fold(name))))

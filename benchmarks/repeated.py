@@ -1,0 +1,45 @@
+"""A random effect for each patient: the manual's recipe, beside adding it to each row's terms.
+
+The second has the terms of its rows, and no `id`. Each chain has 300 + 2,000 draws, and its time
+includes compiling, as a user's does. The ratios are medians over three data sets.
+"""
+
+import time
+import warnings
+
+import jax
+import numpy as np
+import numpyro
+import pandas as pd
+from numpyro.infer import MCMC, NUTS, Gibbs
+
+import fkjax
+from fkjax.numpyro import FreeKnotKernel, Terms
+from tests.numpyro import repeated
+
+
+def run(model, terms, *arguments):
+    kernel = Gibbs([(FreeKnotKernel(model), terms.sites), (NUTS(model), None)])
+    mcmc, start = (
+        MCMC(kernel, num_warmup=300, num_samples=2000, progress_bar=False),
+        time.process_time(),
+    )
+    mcmc.run(jax.random.key(0), terms, *arguments)
+    jax.block_until_ready(mcmc.get_samples())
+    return time.process_time() - start, terms.posterior(mcmc).diagnostics()["ess"].min()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", fkjax.FkjaxWarning)
+    numpyro.enable_x64()
+    found, model, roles = [], fkjax.Model(splines=["x"]), {"outcome": "y", "treatment": "arm"}
+    for seed in range(3):
+        data = repeated.visits(np.random.default_rng(seed), 200, most=7, effect=1)
+        y, patient = data["y"].to_numpy(), pd.factorize(data["subject"])[0]
+        one = run(repeated.centred, Terms(model, data, **roles, id="subject"), y)
+        other = run(lambda t, y, p=patient: repeated.added(t, p, y), Terms(model, data, **roles), y)
+        found.append([one[1], other[1], one[0] / other[0]])
+        print(np.round(found[-1], 2), flush=True)
+    print(
+        "Worst ESS: {:.0f}, against {:.0f}, in {:.2f} of the time".format(*np.median(found, axis=0))
+    )

@@ -1,0 +1,103 @@
+"""The effect in subgroups: by the plain comparison of the arms, and by the model."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from fkjax.errors import InputError
+from fkjax.model.formula import Formula
+from fkjax.posterior.claim import formula_values, in_words
+from fkjax.posterior.record import Fit, describe
+from fkjax.settings import require_share
+from fkjax.trial.efficacy.catalogue import EVERYONE
+
+_MOST_LEVELS = 12
+
+
+def members_of(fit: Fit, formula: Any) -> np.ndarray:
+    """One whose biomarker was imputed is in no subgroup that it decides."""
+    if not isinstance(formula, str):
+        raise InputError(f"a subgroup is a formula, such as 'age >= 65', not {formula!r:.60}.")
+    data, text = fit.data, "1" if formula.strip() == EVERYONE else formula
+    x = data.coding.as_recorded(data.x)
+    parsed = Formula(text, fit.model.biomarkers[: x.shape[1]], tuple(data.coding.factors.items()))
+    values = formula_values(parsed, x)
+    if "cdf" in parsed.names or not np.isin(values[~np.isnan(values)], (0, 1)).all():
+        raise InputError(f"the subgroup {formula!r} must be true or false, as 'age >= 65' is.")
+    if not (values == 1).any():
+        raise InputError(f"the subgroup {formula!r} is empty. Check its units.")
+    return np.asarray(values == 1)
+
+
+def mean_effects(fit: Fit, members: np.ndarray) -> np.ndarray:
+    """Draws of each subgroup's, in the last axis."""
+    means = fit.curves.effect_rows(fit.data.x) @ (members.T / members.sum(axis=1))
+    return np.asarray(fit.effect_coef @ means)
+
+
+def forest(
+    fit: Fit,
+    subgroups: Any = None,
+    level: float = 0.95,
+    horizon: float | None = None,
+    biomarkers: Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Without `subgroups`, they are the fit's own, or else the parts of the `biomarkers`."""
+    fit.require_likelihood("plain estimates")
+    data, level = fit.data, require_share("level", level)
+    family, named = data.coding.family, [subgroups] if isinstance(subgroups, str) else subgroups
+    groups = {EVERYONE: np.ones(len(data.x), bool)}
+    for text in (named := fit.subgroups if named is None else list(named)):
+        members = members_of(fit, text)
+        groups[in_words(text.strip(), data.coding, bare=True)] = members
+    if not named:
+        groups |= _parts(fit, fit.model.biomarkers if biomarkers is None else biomarkers)
+    horizon = family.horizon(data.patients, horizon)
+    rows = [
+        {"patients": int(own.sum())}
+        | family.compare_arms(
+            jax.tree.map(lambda x, own=own: x[own], data.patients), level, horizon
+        )
+        for own in groups.values()
+    ]
+    table = pd.DataFrame(rows, pd.Index(groups, name="subgroup"))
+    modelled = describe(mean_effects(fit, np.array([*groups.values()])), level)
+    for name, column in {"model": "mean", "model_lower": "lower", "model_upper": "upper"}.items():
+        table[name] = modelled[column].to_numpy()
+    return table
+
+
+def _parts(fit: Fit, biomarkers: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
+    """Each one's levels, its sides of a cutoff, or its thirds."""
+    coding = fit.data.coding
+    for name, x in zip(fit.model.biomarkers, coding.as_recorded(fit.data.x).T, strict=False):
+        if name not in biomarkers:
+            continue
+        if labels := coding.labels(name):
+            levels, counts = np.unique(x[~np.isnan(x)].astype(int), return_counts=True)
+            shown = np.sort(levels[np.argsort(-counts, stable=True)[:_MOST_LEVELS]])
+            parts = {f"{name} = {labels[k]}": x == k for k in shown}
+            parts[f"{name}: any other"] = ~np.isnan(x) & ~np.isin(x, shown)
+        else:
+            cuts = (
+                [fit.model.cutoffs[name]] if name in fit.model.cutoffs else _thirds(x[~np.isnan(x)])
+            )
+            texts = [f"{cut:.12g}" for cut in cuts]
+            titles = [f"{a} < {name} ≤ {b}" for a, b in pairwise(texts)]
+            titles = [f"{name} ≤ {texts[0]}", *titles, f"{name} > {texts[-1]}"]
+            parts = {
+                t: (np.searchsorted(cuts, x) == k) & ~np.isnan(x) for k, t in enumerate(titles)
+            }
+        parts[f"{name} missing"] = np.isnan(x)
+        yield from ((title, own) for title, own in parts.items() if own.any())
+
+
+def _thirds(x: np.ndarray) -> list[float]:
+    """Rounded to a hundredth of the spread, or finer. Where ties merge them, there is one cut."""
+    cuts = np.minimum(np.quantile(x, [1 / 3, 2 / 3], method="inverted_cdf"), x[x < x.max()].max())
+    spread = np.ptp(np.quantile(x, [0.1, 0.9])) or np.ptp(x)
+    return np.unique(np.round(cuts, 2 - int(np.floor(np.log10(spread))))).tolist()

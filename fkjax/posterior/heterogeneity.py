@@ -1,0 +1,106 @@
+"""A test of whether the effect varies at all. Its null is a constant effect, of any size.
+
+Each patient adds a term to the score for an interaction of the arm with a subgroup. Under the null
+those terms have mean zero, and their signs are flipped at random. `docs/fitting.md` has the method.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from fkjax.compiler import on_host
+from fkjax.data.record import Data
+from fkjax.families.gram import baseline_design
+from fkjax.model.basis import place_knots
+from fkjax.model.layout import Layout
+from fkjax.model.padding import padded
+from fkjax.model.target import Patients
+from fkjax.trial.efficacy.dictionary import dictionary_of, features
+from fkjax.trial.inputs import Analyst
+
+FLIPS = 9999
+_MOST_TERMS = 1000  # beyond which patients are flipped in groups
+_SHARPNESS, _TREND = 3.0, 0.3  # as in the randomisation test; the weight of a steady rise or fall
+_FEWEST = 10  # patients for each stratum, for the strata to be allowed for
+
+
+class Heterogeneity(NamedTuple):
+    """Each variable's p-value allows for their number, and the overall one is the least."""
+
+    overall: float
+    by_variable: dict[str, float]
+
+
+def heterogeneity(
+    analyst: Analyst, data: Data, seed: int, flips: int = FLIPS
+) -> Heterogeneity | None:
+    from scipy.special import logsumexp
+
+    layout, rng = analyst.layout, np.random.default_rng((seed, 0))
+    if not len(layout.predictive):
+        return None
+    score, terms = _scores(analyst, data)
+    if len(terms) > _MOST_TERMS:
+        terms = np.add.reduceat(
+            rng.permutation(terms), np.arange(_MOST_TERMS) * len(terms) // _MOST_TERMS
+        )
+    signs = rng.integers(2, size=(flips, len(terms)), dtype=np.int8) * np.float32(2) - 1
+    sums, p_values = np.vstack([score, signs @ terms.astype(np.float32)]), {}
+    for name, (rows, log_weights) in _contrasts(layout).items():
+        spread = np.linalg.norm(terms @ rows.T, axis=0)
+        z = sums @ rows.T / np.where(spread > 1e-6 * np.linalg.norm(terms), spread, np.inf)
+        found = np.round(logsumexp(_SHARPNESS * np.abs(z) + log_weights, axis=1), 4)
+        p_values[name] = 1 - np.searchsorted(np.sort(found), found) / len(found)
+    least = np.min([*p_values.values()], axis=0)
+    adjusted = {name: float(np.mean(least <= p[0])) for name, p in p_values.items()}
+    return Heterogeneity(
+        min(adjusted.values()), {k: p for k, p in adjusted.items() if k is not None}
+    )
+
+
+def _scores(analyst: Analyst, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """The score for each feature's interaction with the arm, and each patient's term in it.
+
+    What the constant effect and the baseline could take up is projected out.
+    """
+    order, count = np.lexsort([data.stratum, data.outcome, *data.x.T, data.arm]), len(data.x)
+    *columns, residuals, weights = (
+        x[..., :count] for x in _null_fit(analyst, padded(data.patients, order))
+    )
+    (design, inside), arm, strata = columns, data.arm[order], data.stratum[order]
+    if 0 < strata.max() < count / _FEWEST:
+        design = np.vstack([design, np.arange(1, strata.max() + 1)[:, None] == strata])
+    information = (design * weights) @ design.T
+    solved = np.linalg.solve(information + 1e-4 * weights.mean() * np.eye(len(design)), design)
+    residuals = residuals - weights * (design.T @ (solved @ residuals))
+    interactions = inside * arm - (inside * arm * weights) @ design.T @ solved
+    leverage = np.minimum(weights * np.sum(design * solved, axis=0), 0.9)
+    return interactions @ residuals, (interactions * residuals / np.sqrt(1 - leverage)).T
+
+
+@on_host
+def _null_fit(analyst: Analyst, patients: Patients) -> tuple[Any, ...]:
+    """The design of a constant effect, the features, and that fit's residuals and weights."""
+    family, layout = analyst[:2]
+    basis = place_knots(layout, patients.x, patients.used)
+    design = jnp.vstack([baseline_design(layout, basis, patients), patients.arm])
+    return design, features(layout, patients.x, patients.used), *family.residuals(design, patients)
+
+
+def _contrasts(layout: Layout) -> dict[Any, tuple[np.ndarray, np.ndarray]]:
+    """Sums of features, with their log weights: for each variable and, under None, for pairs."""
+    products, sums, log_weights = dictionary_of(layout)
+    variables = [{v for v, _ in product} for product in products]
+    owners = [set().union(*(variables[k] for k in np.flatnonzero(row))) for row in sums]
+    found: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
+    for v in [*layout.predictive.tolist(), None]:
+        own = np.array([len(each) > 1 if v is None else each == {v} for each in owners])
+        if not own.any():
+            continue
+        rows, weights = sums[own], np.exp(log_weights[own]) / np.exp(log_weights[own]).sum()
+        if v is not None and layout.variables[v].smooth:
+            trend = [each == {v} for each in variables]
+            rows, weights = np.vstack([rows, trend]), np.append((1 - _TREND) * weights, _TREND)
+        found[v if v is None else layout.variables[v].name] = rows, np.log(weights)
+    return found

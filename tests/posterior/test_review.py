@@ -1,0 +1,242 @@
+"""What a reviewer asks of a finished trial: heterogeneity, the forest, the prior and the report."""
+
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+import fkjax
+from fkjax import InputError
+from fkjax.families import life_table
+from fkjax.families.gaussian import Gaussian
+from fkjax.families.members import family_named
+from fkjax.families.survival import Survival
+from fkjax.model.target import Patients
+from tests import examples
+from tests.examples import TRIALS, Z, binomial_error
+from tests.posterior import constant
+
+pytestmark = pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
+
+COUNT = 1200
+LIMIT = 0.05 + Z * binomial_error(0.05, COUNT)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", constant.NULLS)
+def test_the_level_holds_under_a_large_constant_effect(name):
+    assert 0.02 < constant.level(name, COUNT) < LIMIT
+
+
+@pytest.mark.slow
+def test_a_null_of_no_effect_would_not_hold_it(monkeypatch):
+    """Without the constant effect in the fit, any subgroup's own effect passes for a difference."""
+    fit = fkjax.posterior.heterogeneity._null_fit
+    monkeypatch.setattr(
+        "fkjax.posterior.heterogeneity._null_fit", lambda *a: (fit(*a)[0][:-1], *fit(*a)[1:])
+    )
+    assert constant.level("a strong baseline", 100) > 0.5
+
+
+def test_it_finds_a_window_that_a_linear_interaction_misses_and_names_the_variable():
+    rng, trials, linear = np.random.default_rng(0), [], []
+    for _ in range(100):
+        x, z, arm = rng.random(300), rng.integers(2, size=300), rng.integers(2, size=300) * 1.0
+        y = x + arm * (1 + 1.2 * (abs(x - 0.5) < 0.2)) + rng.normal(size=300)
+        trials.append(constant.data_of(np.column_stack([x, z]), arm, y))
+        linear.append(sm.OLS(y, np.column_stack([x**0, x, arm, x * arm])).fit().pvalues[-1])
+    overall, of_x, of_z = (constant.p_values(trials) <= 0.05).mean(axis=0)
+    assert overall >= of_x > 0.8
+    assert max(of_z, np.mean(np.array(linear) <= 0.05)) < 0.05 + Z * binomial_error(0.05, 100)
+
+
+def test_for_one_binary_variable_it_is_the_robust_test_of_an_interaction():
+    data = examples.trial(lambda x, z: 1 + 0.25 * z, n=1500)
+    x, arm, y = (
+        (data["z"] == "F").to_numpy(float),
+        data["arm"].to_numpy(float),
+        data["y"].to_numpy(),
+    )
+    right = sm.OLS(y, np.column_stack([x**0, x, arm, x * arm])).fit(cov_type="HC2").pvalues[-1]
+    found = constant.p_values([constant.data_of(x[:, None], arm, y)], {"binaries": ["z"]}, 9999)[0]
+    assert 0.001 < right < 0.5
+    assert stats.norm.isf(found / 2) == pytest.approx(stats.norm.isf(right / 2), rel=0.1)
+
+
+def test_the_summary_says_whether_the_effect_varies_before_it_says_where(posterior, data):
+    assert posterior.heterogeneity_p_value == posterior.heterogeneity()["x"] < 0.001
+    assert posterior.to_dict()["heterogeneity"] == posterior.heterogeneity().to_dict()
+    assert "The effect varies between patients" in posterior.summary()
+    flat = examples.trial(lambda x, z: 0.5)
+    fits = [examples.fit(each) for each in (flat, flat[::-1])]
+    assert re.search(
+        r"(?s)no clear evidence that the effect varies.*Effective subspace", fits[0].summary()
+    )
+    assert fits[0].heterogeneity_p_value == pytest.approx(fits[1].heterogeneity_p_value, abs=1e-3)
+
+
+def test_the_model_in_a_subgroup_is_the_mean_of_its_patients_effects(posterior, data):
+    draws, high, women = posterior.draws(), data["x"] > 0.6, data["z"] == "F"
+    gap = draws[..., high].mean(axis=-1) - draws[..., women].mean(axis=-1)
+    found = posterior.average_effect(subgroup="x > 0.6", versus="z")
+    right = gap.mean(), np.quantile(gap, 0.975), np.mean(gap > 0)
+    assert found[["mean", "upper", "prob_benefit"]].tolist() == pytest.approx(right)
+    table = posterior.forest(["x > 0.6", "z"])
+    assert table.index.tolist() == ["everyone", "x > 0.6", "z = F"]
+    assert table["model"]["z = F"] == pytest.approx(posterior.average_effect(subgroup="z")["mean"])
+    assert table["model"].iloc[1] == pytest.approx(draws[..., high].mean())
+    welch = stats.ttest_ind(
+        *(data["y"][high & (data["arm"] == k)] for k in (1, 0)), equal_var=False
+    )
+    assert table.iloc[1][["plain_lower", "plain_upper"]].tolist() == pytest.approx(
+        welch.confidence_interval()
+    )
+    thirds = posterior.forest()["patients"]
+    assert (thirds[1:4].sum(), thirds[4:].tolist()) == (300, [sum(~women), sum(women)])
+    assert thirds[1:4].between(98, 102).all()
+    for formula, message in {
+        "x > 5": "is empty",
+        "x": "true or false",
+        "y > 0": "biomarker",
+    }.items():
+        with pytest.raises(InputError, match=message):
+            posterior.forest(formula)
+
+
+def patients_of(frame, outcome, strata=None):
+    arm, event = (
+        frame["arm"].to_numpy(float),
+        frame["event"].to_numpy(bool) if "event" in frame else None,
+    )
+    return Patients(arm[:, None], arm, frame[outcome].to_numpy(float), arm >= 0, event, strata)
+
+
+def trials():
+    """Made up with ties, and then any of the published ones that are at hand."""
+    rng = np.random.default_rng(0)
+    arm = rng.integers(2, size=200)
+    made_up = {
+        "arm": arm,
+        "time": np.ceil(rng.exponential(5 + 3 * arm)),
+        "event": rng.random(200) < 0.7,
+    }
+    yield pd.DataFrame(made_up).assign(age=rng.integers(40, 80, 200), dead=made_up["event"])
+    for name, outcome in {
+        "colon": "event",
+        "prostate": "event",
+        "indo": "pancreatitis",
+        "ist": "dead_or_dependent",
+    }.items():
+        if (TRIALS / f"{name}.csv").exists():
+            yield (
+                pd.read_csv(TRIALS / f"{name}.csv")
+                .rename(columns={outcome: "dead"})
+                .eval("event = dead")
+                .dropna(subset="dead")
+            )
+
+
+def test_plain_estimates_and_restricted_means_are_those_of_statsmodels():
+    for whole in trials():
+        for frame in (whole, whole[whole["age"] > whole["age"].median()]):
+            found = family_named("binary").compare_arms(patients_of(frame, "dead"), 0.9, None)
+            right = (
+                sm.Logit(frame["dead"] * 1, sm.add_constant(frame["arm"])).fit(disp=0).conf_int(0.1)
+            )
+            assert [found["plain_lower"], found["plain_upper"]] == pytest.approx(
+                right.loc["arm"].tolist()
+            )
+            for strata in (None, (frame["age"] // 10).to_numpy()) if "time" in frame else ():
+                patients = patients_of(frame, "time", strata)
+                found = Survival().compare_arms(
+                    patients, 0.95, horizon := life_table.usual_horizon(patients)
+                )
+                cox = sm.PHReg(
+                    frame["time"], frame[["arm"]], frame["event"] * 1, strata=strata, ties="efron"
+                )
+                assert [found["plain_lower"], found["plain_upper"]] == pytest.approx(
+                    cox.fit().conf_int()[0], abs=1e-6
+                )
+                areas = []
+                for _, own in frame.groupby("arm"):
+                    curve = sm.SurvfuncRight(own["time"], own["event"] * 1)
+                    ends = np.minimum([0, *curve.surv_times, np.inf], horizon)
+                    areas.append(np.diff(ends) @ np.append(1, curve.surv_prob))
+                assert found["rmst"] == pytest.approx(areas[1] - areas[0])
+
+
+def test_a_restricted_means_variance_is_that_over_repeated_trials():
+    rng = np.random.default_rng(0)
+    times, ends = rng.exponential(1, (2000, 150)), rng.uniform(0, 3, (2000, 150))
+    found = np.array(
+        [
+            life_table.restricted_mean(np.minimum(t, e), t <= e, 1.5)
+            for t, e in zip(times, ends, strict=True)
+        ]
+    )
+    assert abs(found[:, 0].mean() - (1 - np.exp(-1.5))) < Z * stats.sem(found[:, 0])
+    assert found[:, 1].mean() == pytest.approx(found[:, 0].var(), rel=Z * (2 / 2000) ** 0.5)
+
+
+def test_a_subgroup_with_no_estimate_is_blank():
+    frame = pd.DataFrame(
+        {
+            "arm": [0, 0, 0, 1, 1],
+            "y": [1.0, 0, 1, 0, 0],
+            "time": [1, 2, 9, 3, 4],
+            "event": [1, 1, 0, 0, 0],
+        }
+    )
+    found = Survival().compare_arms(patients_of(frame, "time"), 0.95, 5)
+    assert np.isnan([found["plain"], found["rmst"]]).all()
+    assert np.isnan(
+        family_named("binary").compare_arms(patients_of(frame, "y"), 0.95, None)["plain"]
+    )
+    assert np.isnan(Gaussian().compare_arms(patients_of(frame[:4], "y"), 0.95, None)["plain"])
+
+
+def test_each_prior_gives_what_a_fit_with_it_does(data):
+    table = examples.fit(data, certify=True).sensitivity()
+    assert table.index[1:].tolist() == [
+        "predictive_scale = 0.5",
+        "predictive_scale = 2",
+        "method = fk",
+        "knot_rate = 1",
+    ]
+    other = examples.fit(data, method="fk", certify=True)
+    row = table.loc["method = fk"]
+    assert (row["average_effect"], row["prevalence"]) == (
+        other.average_effect()["mean"],
+        other.subspace().prevalence,
+    )
+    assert row["claim"] == other.to_dict()["claim"]
+    assert "inclusion" not in other.summary()
+
+
+def test_the_command_writes_a_report(command, data, tmp_path):
+    data.rename(columns={"y": "<y>"}).to_csv("trial.csv", index=False)
+    flags = "--outcome <y> --treatment arm --spline x --binary z --candidate-knots 3 --out fit"
+    arguments = "fit", "trial.csv", *flags.split(), "--predictive-scale", 2, "--prognostic-scale", 3
+    status, output, _ = command(*arguments, "--subgroup", "x > 0.5", "--sensitivity", "--json")
+    assert (status, json.loads(output)["sensitivity"][1]["prior"]) == (0, "predictive_scale = 1")
+    page, table = (tmp_path / "fit/report.html").read_text("utf-8"), pd.read_csv("fit/forest.csv")
+    for phrase in (
+        "benefits patients with x &gt; 0.5",
+        "heterogeneity p",
+        "predictive_scale = 4",
+        "SD 3 (prognostic)",
+        "R-hat",
+        "&lt;y&gt;",
+    ):
+        assert phrase in page
+    assert (
+        table["subgroup"].tolist()
+        == fkjax.load("fit").forest().index.tolist()
+        == ["everyone", "x > 0.5"]
+    )
+    assert page.count("<img") == 4
+    assert "<y>" not in page
