@@ -1,6 +1,6 @@
-"""A random effect for each patient: the manual's recipe, beside adding it to each row's terms.
+"""Repeated visits: the test's level, and the manual's recipe beside the obvious one.
 
-The second has the terms of its rows, and no `id`. Each chain has 300 + 2,000 draws, and its time
+That adds each random effect to the terms of its rows, and has no `id`. Each chain has 300 + 2,000 draws, and its time
 includes compiling, as a user's does. The ratios are medians over three data sets.
 """
 
@@ -32,6 +32,9 @@ def run(model, terms, *arguments):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fkjax.FkjaxWarning)
     numpyro.enable_x64()
+    print(
+        "Level by patients, and by rows:", repeated.level(2000, True), repeated.level(2000, False)
+    )
     found, model, roles = [], fkjax.Model(splines=["x"]), {"outcome": "y", "treatment": "arm"}
     for seed in range(3):
         data = repeated.visits(np.random.default_rng(seed), 200, most=7, effect=1)

@@ -1,5 +1,6 @@
 """The effect in subgroups: by the plain comparison of the arms, and by the model."""
 
+import re
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
@@ -24,7 +25,12 @@ def members_of(fit: Fit, formula: Any) -> np.ndarray:
         raise InputError(f"a subgroup is a formula, such as 'age >= 65', not {formula!r:.60}.")
     data, text = fit.data, "1" if formula.strip() == EVERYONE else formula
     x = data.coding.as_recorded(data.x)
-    parsed = Formula(text, fit.model.biomarkers[: x.shape[1]], tuple(data.coding.factors.items()))
+    # A binary biomarker may stand alone, or be compared with one of its labels.
+    quoted = [
+        n for n in data.coding.levels if re.search(rf"{re.escape(n)}`?\s*[=!]=\s*['\"]", text)
+    ]
+    levels = tuple((name, data.coding.labels(name)) for name in (*data.coding.factors, *quoted))
+    parsed = Formula(text, fit.model.biomarkers[: x.shape[1]], levels)
     values = formula_values(parsed, x)
     if "cdf" in parsed.names or not np.isin(values[~np.isnan(values)], (0, 1)).all():
         raise InputError(f"the subgroup {formula!r} must be true or false, as 'age >= 65' is.")

@@ -68,24 +68,34 @@ def _scores(analyst: Analyst, data: Data) -> tuple[np.ndarray, np.ndarray]:
     *columns, residuals, weights = (
         x[..., :count] for x in _null_fit(analyst, padded(data.patients, order))
     )
-    (design, inside), arm, strata = columns, data.arm[order], data.stratum[order]
+    (baseline, inside), arm, strata = columns, data.arm[order], data.stratum[order]
     if 0 < strata.max() < count / _FEWEST:
-        design = np.vstack([design, np.arange(1, strata.max() + 1)[:, None] == strata])
-    information = (design * weights) @ design.T
-    solved = np.linalg.solve(information + 1e-4 * weights.mean() * np.eye(len(design)), design)
+        baseline = np.vstack([baseline, np.arange(1, strata.max() + 1)[:, None] == strata])
+    design = np.vstack([baseline, arm])
+    solved, interactions = _solved(design, weights), inside * _centred(arm, baseline, weights)
     residuals = residuals - weights * (design.T @ (solved @ residuals))
-    interactions = inside * arm - (inside * arm * weights) @ design.T @ solved
+    interactions -= (interactions * weights) @ design.T @ solved
     leverage = np.minimum(weights * np.sum(design * solved, axis=0), 0.9)
     return interactions @ residuals, (interactions * residuals / np.sqrt(1 - leverage)).T
 
 
+def _centred(arm: np.ndarray, baseline: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """So that what the splines miss of the baseline cannot pass for an interaction."""
+    return np.asarray(arm - (arm * weights) @ baseline.T @ _solved(baseline, weights))
+
+
+def _solved(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    ridge = 1e-4 * weights.mean() * np.eye(len(design))  # as some slots are empty
+    return np.linalg.solve((design * weights) @ design.T + ridge, design)
+
+
 @on_host
 def _null_fit(analyst: Analyst, patients: Patients) -> tuple[Any, ...]:
-    """The design of a constant effect, the features, and that fit's residuals and weights."""
+    """The baseline's design, the features, and a constant effect's residuals and weights."""
     family, layout = analyst[:2]
-    basis = place_knots(layout, patients.x, patients.used)
-    design = jnp.vstack([baseline_design(layout, basis, patients), patients.arm])
-    return design, features(layout, patients.x, patients.used), *family.residuals(design, patients)
+    baseline = baseline_design(layout, place_knots(layout, patients.x, patients.used), patients)
+    fitted = family.residuals(jnp.vstack([baseline, patients.arm]), patients)
+    return baseline, features(layout, patients.x, patients.used), *fitted
 
 
 def _contrasts(layout: Layout) -> dict[Any, tuple[np.ndarray, np.ndarray]]:

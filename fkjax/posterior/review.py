@@ -38,9 +38,8 @@ def forest_parts(fit: Fit, table: pd.DataFrame) -> list[_Part]:
     notes = [
         f"Each figure is the {wording.ratio or wording.claimed}, with its 95% interval. The plain "
         "one compares the arms in that subgroup alone, with no allowance for their number. "
-        "The model draws subgroups toward each other, as far as noise could explain their differences"
-        + ", and adjusts for its variables" * bool(fit.model.biomarkers)
-        + "."
+        "The model draws subgroups toward each other, as far as noise could explain their "
+        "differences" + ", and adjusts for its variables" * bool(fit.model.biomarkers) + "."
     ]
     if fit.model.method == "fk-bma":
         notes.append("Where a term's inclusion is low, it leaves next to no difference.")

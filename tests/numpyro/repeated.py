@@ -1,10 +1,21 @@
 """Trials with repeated visits, and models for them."""
 
+import warnings
+from unittest import mock
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
 from numpyro import distributions as dist
+
+import fkjax
+from fkjax import FkjaxWarning
+from fkjax.data.reader import Request
+from fkjax.numpyro import columns
+from fkjax.posterior.record import key_of
+from fkjax.trial.efficacy.arrangements import single_look_p
+from tests.examples import ROLES
 
 MODEL = {"splines": ["x"], "candidate_knots": 3}
 
@@ -34,3 +45,16 @@ def added(terms, patient, y):
     spread, sigma = (numpyro.sample(name, dist.HalfNormal(2)) for name in ("spread", "sigma"))
     scores = numpyro.sample("scores", dist.Normal(jnp.zeros(patient.max() + 1)))
     numpyro.sample("y", dist.Normal(terms.sample() + spread * scores[patient], sigma), obs=y)
+
+
+@mock.patch("fkjax.trial.efficacy.arrangements._FIRST", 2)  # blocks of arrangements
+def level(count, by_patient):
+    """At 0.025, of the p-value that a posterior of such terms has."""
+    rng, wins, request = np.random.default_rng(24), 0, Request(**ROLES, id=["subject"] * by_patient)
+    model = fkjax.Model(**MODEL)
+    for number in range(count):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FkjaxWarning)
+            data = columns.read_trial(visits(rng), model, request)[0]
+        wins += single_look_p(key_of(number, 1), data.coding.analyst(model), data.patients) <= 0.025
+    return wins / count

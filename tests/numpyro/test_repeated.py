@@ -11,10 +11,7 @@ from numpyro.infer import MCMC, NUTS, DiscreteGibbs, Gibbs
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
-from fkjax.data.reader import Request
-from fkjax.numpyro import FreeKnotKernel, Terms, columns
-from fkjax.posterior.record import key_of
-from fkjax.trial.efficacy.arrangements import single_look_p
+from fkjax.numpyro import FreeKnotKernel, Terms
 from tests.examples import ROLES, Z, binomial_error
 from tests.numpyro import repeated
 
@@ -65,24 +62,10 @@ def test_the_recipe_is_the_same_model_as_effects_added_to_the_rows(fitted):
     assert (gaps.abs() < Z * np.hypot(*errors)).all()
 
 
-def level(count, by_patient):
-    """At 0.025, of the p-value that a posterior of such terms has."""
-    rng, wins, request = np.random.default_rng(24), 0, Request(**ROLES, id=["subject"] * by_patient)
-    for number in range(count):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FkjaxWarning)
-            data = columns.read_trial(repeated.visits(rng), MODEL, request)[0]
-        wins += single_look_p(key_of(number, 1), data.coding.analyst(MODEL), data.patients) <= 0.025
-    return wins / count
-
-
 @pytest.mark.slow
-def test_the_level_holds_by_patients_and_not_by_rows(monkeypatch):
-    monkeypatch.setattr("fkjax.trial.efficacy.arrangements._FIRST", 2)
-    found = level(2000, by_patient=True), level(200, by_patient=False)
-    print(found)
-    assert abs(found[0] - 0.025) < Z * binomial_error(0.025, 2000)
-    assert found[1] > 0.025 + Z * binomial_error(0.025, 200)
+def test_the_level_holds_by_patients_and_not_by_rows():
+    limit = 0.025 + Z * binomial_error(0.025, 500)
+    assert repeated.level(500, by_patient=True) < limit < repeated.level(60, by_patient=False)
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not converged")

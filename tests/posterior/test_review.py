@@ -33,13 +33,9 @@ def test_the_level_holds_under_a_large_constant_effect(name):
 
 
 @pytest.mark.slow
-def test_a_null_of_no_effect_would_not_hold_it(monkeypatch):
-    """Without the constant effect in the fit, any subgroup's own effect passes for a difference."""
-    fit = fkjax.posterior.heterogeneity._null_fit
-    monkeypatch.setattr(
-        "fkjax.posterior.heterogeneity._null_fit", lambda *a: (fit(*a)[0][:-1], *fit(*a)[1:])
-    )
-    assert constant.level("a strong baseline", 100) > 0.5
+def test_without_centring_the_arm_a_strong_baseline_breaks_it(monkeypatch):
+    monkeypatch.setattr("fkjax.posterior.heterogeneity._centred", lambda arm, *_: arm)
+    assert constant.level("a strong baseline", 300) > 0.05 + Z * binomial_error(0.05, 300)
 
 
 def test_it_finds_a_window_that_a_linear_interaction_misses_and_names_the_variable():
@@ -82,12 +78,12 @@ def test_the_summary_says_whether_the_effect_varies_before_it_says_where(posteri
 def test_the_model_in_a_subgroup_is_the_mean_of_its_patients_effects(posterior, data):
     draws, high, women = posterior.draws(), data["x"] > 0.6, data["z"] == "F"
     gap = draws[..., high].mean(axis=-1) - draws[..., women].mean(axis=-1)
-    found = posterior.average_effect(subgroup="x > 0.6", versus="z")
+    found = posterior.average_effect(subgroup="x > 0.6", versus="z == 'F'")
     right = gap.mean(), np.quantile(gap, 0.975), np.mean(gap > 0)
     assert found[["mean", "upper", "prob_benefit"]].tolist() == pytest.approx(right)
-    table = posterior.forest(["x > 0.6", "z"])
-    assert table.index.tolist() == ["everyone", "x > 0.6", "z = F"]
-    assert table["model"]["z = F"] == pytest.approx(posterior.average_effect(subgroup="z")["mean"])
+    table = posterior.forest(["x > 0.6", "z == 'F'", "z"])
+    assert table.index.tolist() == ["everyone", "x > 0.6", "z = 'F'", "z = M"]
+    assert table["model"]["z = M"] == pytest.approx(posterior.average_effect(subgroup="z")["mean"])
     assert table["model"].iloc[1] == pytest.approx(draws[..., high].mean())
     welch = stats.ttest_ind(
         *(data["y"][high & (data["arm"] == k)] for k in (1, 0)), equal_var=False
@@ -96,7 +92,7 @@ def test_the_model_in_a_subgroup_is_the_mean_of_its_patients_effects(posterior, 
         welch.confidence_interval()
     )
     thirds = posterior.forest()["patients"]
-    assert (thirds[1:4].sum(), thirds[4:].tolist()) == (300, [sum(~women), sum(women)])
+    assert (thirds[1:4].sum(), thirds[4:].tolist()) == (300, [sum(women), sum(~women)])
     assert thirds[1:4].between(98, 102).all()
     for formula, message in {
         "x > 5": "is empty",
