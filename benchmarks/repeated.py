@@ -1,7 +1,7 @@
 """Repeated visits: the test's level, and the manual's recipe beside the obvious one.
 
-That adds each random effect to the terms of its rows, and has no `id`. Each chain has 300 + 2,000 draws, and its time
-includes compiling, as a user's does. The ratios are medians over three data sets.
+That adds each random effect to the terms of its rows, and has no `id`. Each chain has 300 + 2,000
+draws, and its time includes compiling. The figures are medians over three data sets.
 """
 
 import time

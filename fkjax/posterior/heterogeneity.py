@@ -76,7 +76,10 @@ def _scores(analyst: Analyst, data: Data) -> tuple[np.ndarray, np.ndarray]:
     residuals = residuals - weights * (design.T @ (solved @ residuals))
     interactions -= (interactions * weights) @ design.T @ solved
     leverage = np.minimum(weights * np.sum(design * solved, axis=0), 0.9)
-    return interactions @ residuals, (interactions * residuals / np.sqrt(1 - leverage)).T
+    variances = residuals**2 / (1 - leverage)
+    if not analyst.family.quadratic:  # a subgroup with few events has residuals that are too small
+        variances = (variances + weights) / 2
+    return interactions @ residuals, (interactions * np.sqrt(variances)).T
 
 
 def _centred(arm: np.ndarray, baseline: np.ndarray, weights: np.ndarray) -> np.ndarray:

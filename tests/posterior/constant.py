@@ -50,7 +50,7 @@ def p_values(trials, model=MODEL, flips=399):
 
 
 def level(name, count, flips=399):
-    rng = np.random.default_rng(24)
+    rng = np.random.default_rng(2024)
     return np.mean(
         p_values((null_trial(name, rng) for _ in range(count)), flips=flips)[:, 0] <= 0.05
     )
