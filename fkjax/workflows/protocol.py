@@ -4,16 +4,12 @@ from pathlib import Path
 
 from fkjax.errors import InputError
 from fkjax.io.files import PathLike, make_folder, refuse_to_replace, replacing
-from fkjax.report.document import as_html, as_word
-from fkjax.report.protocol import protocol_of
 from fkjax.runs import store
 from fkjax.runs.simulation import Simulation, run_of
 from fkjax.study.files import load_study, study_checksum
 from fkjax.study.spec import Study, method_of
 from fkjax.study.world import World
 from fkjax.workflows.running import checked_world
-
-_FORMS = {".docx": as_word, ".html": as_html}
 
 
 def protocol(
@@ -28,13 +24,17 @@ def protocol(
 
     A `run` of the same study, or its folder, adds the operating characteristics.
     """
+    from fkjax.report.document import as_html, as_word
+    from fkjax.report.protocol import protocol_of
+
+    forms = {".docx": as_word, ".html": as_html}
     path, stated = Path(out).expanduser(), load_study(study)
-    if path.suffix.lower() not in _FORMS:
+    if path.suffix.lower() not in forms:
         raise InputError(f"name the protocol {path.stem}.docx for Word, or {path.stem}.html.")
     refuse_to_replace(path, overwrite)
     world = checked_world(stated.replace(methods={method: method_of(stated, method)}))
     trials = None if run is None else _trials(world, method, run)
-    content = _FORMS[path.suffix.lower()](protocol_of(world, method, study_checksum(study), trials))
+    content = forms[path.suffix.lower()](protocol_of(world, method, study_checksum(study), trials))
     make_folder(path.parent)
     with replacing(path) as partial:
         partial.write_bytes(content)

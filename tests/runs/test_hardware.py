@@ -203,7 +203,7 @@ def test_the_cpu_that_was_asked_for_does_all_the_work(monkeypatch):
         raise StopIteration(jax.config.jax_default_device)
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr("fkjax.workflows.studies.checked_world", prepared)
+    monkeypatch.setattr("fkjax.workflows.running.load_study", prepared)
     for verb, options in (
         (fkjax.simulate, {}),
         (fkjax.calibrate, {"method": "all"}),
