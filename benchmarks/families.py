@@ -45,7 +45,7 @@ def compare(trials: int = 256, rounds: int = 5) -> None:
             meters[family].run(fkjax.simulate, study, trials=trials, seed=1, workers=1)
     unit = meters["gaussian"]
     print(f"gaussian: {unit.cost / trials / rounds:,.0f} C")
-    for family, target in (("binary", 2.5), ("survival", 3.5)):
+    for family, target in (("binary", 1.5), ("survival", 1.8)):
         in_time, in_c = meters[family].seconds / unit.seconds, meters[family].cost / unit.cost
         print(f"{family}: {against(in_time, target, 'x')} in CPU time, and {in_c:.2f}x in C")
 

@@ -1,4 +1,4 @@
-"""The whole osa study: CPU time per analysis, where it goes, scaling, and peak memory."""
+"""The whole osa study: CPU time per analysis, compiling, scaling, and peak memory."""
 
 import os
 import subprocess
@@ -10,9 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack
-from functools import partial
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
@@ -23,12 +21,9 @@ from benchmarks.processes import command, python
 from benchmarks.trials import world
 from benchmarks.yardstick import Meter, against
 from fkjax import cache, runtime
-from fkjax.engine import stages, timeline
 from fkjax.engine.batch import Cell, batch_size, simulate_batch
 
 _BATCH = 128
-_STAGES = {"enrol": timeline} | dict.fromkeys(("reduce", "stakes", "sample", "judge"), stages)
-_STAGES |= dict.fromkeys(("score", "estimate"), scoring)
 
 
 class Metered(Executor):
@@ -45,14 +40,7 @@ class Metered(Executor):
 
 def cost(draws: int | None = None) -> None:
     """A batch of every cell. The first run compiles, and the second has another seed."""
-    executor, seconds, compiled = Metered(), dict.fromkeys(_STAGES, 0.0), []
-
-    def timed(name: str, stage: Any, *args: Any) -> Any:
-        start = time.process_time()
-        result = jax.block_until_ready(stage(*jax.block_until_ready(args)))
-        seconds[name] += time.process_time() - start
-        return result
-
+    executor, compiled = Metered(), []
     options: dict[str, Any] = {"device": "cpu", "draws": draws}
     fkjax.simulate("osa", trials=1, scenarios=["1"], executor=Metered(), **options)
     for method in world("osa").study.methods:  # and the sampler for trials that would not mix
@@ -63,28 +51,43 @@ def cost(draws: int | None = None) -> None:
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **details: compiled.append(event.endswith("to_mlir_module_duration"))
     )
-    with ExitStack() as patches:
-        for name, module in _STAGES.items():
-            stage = partial(timed, name, getattr(module, name))
-            patches.enter_context(mock.patch.object(module, name, stage))
-        start = time.process_time()
-        trials = fkjax.simulate("osa", trials=_BATCH, seed=1, executor=executor, **options).trials
-        total = time.process_time() - start - sum(m.overhead for m in executor.meters.values())
+    start = time.process_time()
+    trials = fkjax.simulate("osa", trials=_BATCH, seed=1, executor=executor, **options).trials
+    total = time.process_time() - start - sum(m.overhead for m in executor.meters.values())
 
     analyses = trials.groupby("method")["looks"].sum()
     costs = pd.Series({name: meter.cost for name, meter in executor.meters.items()})
     metered = sum(meter.seconds for meter in executor.meters.values())
     print(f"C for each analysis (C = {1e6 * metered / costs.sum():.1f} µs):")
     print((costs / analyses).round().to_string())
-    print("The study:", against(costs.sum() * total / metered / analyses.sum(), 1500, " C"))
-    print("fk-bma-3:", against((costs / analyses)["fk-bma-3"] * total / metered, 2200, " C"))
-    print("Shares:", {name: f"{part / total:.0%}" for name, part in seconds.items()})
+    print("The study:", against(costs.sum() * total / metered / analyses.sum(), 800, " C"))
     print(f"Compilations for other scenarios and another seed: {sum(compiled)}")
 
 
 def fixed() -> None:
     """The same with `--draws 1000`."""
     cost(1000)
+
+
+def cells() -> None:
+    """What 1,024 more trials cost in two cells, and 128 more in each scenario of one study."""
+
+    def each(study: str, method: str, scenarios: list[str] | None, trials: int) -> float:
+        options: dict[str, Any] = {"methods": [method], "scenarios": scenarios, "workers": 1}
+        fkjax.simulate(study, trials=trials + _BATCH, **options)  # compiles all that they need
+        meters, looks = (Meter(), Meter()), []
+        for meter, count in zip(meters, (_BATCH, trials + _BATCH), strict=True):
+            looks.append(
+                meter.run(fkjax.simulate, study, trials=count, **options).trials["looks"].sum()
+            )
+        return float((meters[1].cost - meters[0].cost) / (looks[1] - looks[0]))
+
+    for title, given, target in [
+        ("osa-certified, scenario 2", ("osa-certified", "certified", ["2"], 1024), 800),
+        ("osa-certified, all scenarios", ("osa-certified", "certified", None, 128), 600),
+        ("osa by fk-bma-3, scenario 4", ("osa", "fk-bma-3", ["4"], 1024), 1500),
+    ]:
+        print(f"{title}:", against(each(*given), target, " C"), flush=True)
 
 
 def first() -> None:
@@ -95,12 +98,12 @@ def first() -> None:
             line = "import jax, numpyro, pandas, matplotlib.pyplot"
             unit = np.median([python("-c", line, cache=folder).seconds for _ in range(3)])
             cold, warm = (
-                command("simulate", "osa-guaranteed", *cells, "--out", out, cache=folder).seconds
+                command("simulate", "osa-certified", *cells, "--out", out, cache=folder).seconds
                 for out in (f"{folder}/cold", f"{folder}/warm")
             )
         print(f"cold {cold:.1f} s, warm {warm:.1f} s, importing {unit:.1f} s", flush=True)
         ratios.append((cold - warm) / unit)
-    print("Cold less warm:", against(float(np.median(ratios)), 4.5, "x"))
+    print("Cold less warm:", against(float(np.median(ratios)), 2.5, "x"))
 
 
 def scaling() -> None:
@@ -150,6 +153,6 @@ def memory() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fkjax.FkjaxWarning)
-    for part in (cost, fixed, first, scaling, memory):
+    for part in (cost, fixed, cells, first, scaling, memory):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -1,3 +1,4 @@
+import ast
 import inspect
 import re
 import subprocess
@@ -47,3 +48,13 @@ def test_ci_finds_a_python_or_says_that_it_has_none(tmp_path):
     calls = "find_python 9.8 || echo python3; find_python 9.9 || echo python3"
     found = subprocess.check_output(["bash", "-c", f"PATH={tmp_path}; {function}; {calls}"])
     assert found.split() == [b"python9.8", b"python3"]
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parents[1].glob("benchmarks/*.py")), ids=lambda p: p.stem
+)
+def test_what_a_benchmark_takes_from_fkjax_is_there(path):
+    """CI runs none of them, so a new name in the source could leave one broken."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith(("fkjax", "tests")):
+            exec(ast.unparse(node), {})

@@ -43,9 +43,9 @@ def read_trial(data: Any, model: Model, request: Request) -> tuple[Data, Data, A
             "to other arms. Remove them first, so that the terms line up with your other arrays."
         )
     if request.id:
-        trial, patient = visits.by_patient(rows, model, kept, request.id[0])
+        trial, patient = visits.by_patient(rows, model, kept, request.id)
     else:
-        trial, patient = visits.doubted(rows, kept), None
+        trial, patient = rows if request.rows_are_patients else visits.doubted(rows, kept), None
     trial = replace(trial, notes=(*trial.notes, *check_data(rows, model, kept)))
     for note in for_any_likelihood(trial.notes) if request.family.quadratic else trial.notes:
         warn(note.text)

@@ -42,7 +42,8 @@ class Terms:
     numpyro model.
 
     If a patient has several rows, `id` is the column that names them. Knots, priors, subspaces,
-    counts and tests then go by patients.
+    counts and tests then go by patients. `rows_are_patients` says that rows which seem to be
+    visits are not.
     """
 
     _data: Data | None = None  # with the labels and notes, which no JAX transformation keeps
@@ -59,7 +60,8 @@ class Terms:
         family: str = "gaussian",
         strata: str | Sequence[str] = (),
         name: str = "fk",
-        id: str | None = None,
+        id: str | Sequence[str] = (),
+        rows_are_patients: bool = False,
         **roles: Any,
     ) -> None:
         require_x64()
@@ -69,12 +71,8 @@ class Terms:
             raise InputError(f"name should be some text, such as 'fk', not {name!r:.60}.")
         stated = dict(Roles(**roles, outcome=outcome, treatment=treatment, strata=strata))
         lower = None if lower_is_better is None else bool(lower_is_better)
-        request = Request(
-            **stated,
-            family=family_named(family),
-            lower_is_better=lower,
-            id=() if id is None else [id],
-        )
+        stated |= {"id": id or (), "rows_are_patients": rows_are_patients}
+        request = Request(**stated, family=family_named(family), lower_is_better=lower)
         model = Model(**with_exact_names(stated_of(model), columns.lookup(data)))
         if columns.is_traced(data, request.names(model)):
             block = build_block(model, name, *columns.traced_trial(data, model, request))

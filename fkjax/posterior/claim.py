@@ -8,6 +8,7 @@ import numpy as np
 
 from fkjax.compiler import alone
 from fkjax.data.record import Coding
+from fkjax.errors import unknown
 from fkjax.model.formula import Formula
 from fkjax.model.padding import pad_rows, padded_size
 from fkjax.model.spec import Model
@@ -65,6 +66,21 @@ class Claim:
 
 def formula_values(formula: Formula, x: np.ndarray) -> np.ndarray:
     return np.asarray(alone(formula.at, (), pad_rows(x, padded_size(len(x)))))[: len(x)]
+
+
+def numbered(formula: Any, coding: Coding) -> Any:
+    """With each `sex == "F"` of a binary biomarker as `sex` or `not sex`."""
+    for name in coding.levels if isinstance(formula, str) else ():
+
+        def coded(found: re.Match[str], name: str = name) -> str:
+            if found[4] not in (labels := coding.labels(name)):
+                raise unknown(f"level of {name}", found[4], labels)
+            return "not " * ((found[4] == labels[1]) != (found[2] == "==")) + found[1]
+
+        formula = re.sub(
+            rf"""(?<![\w.`])(`?{re.escape(name)}`?)\s*([=!]=)\s*(["'])(.*?)\3""", coded, formula
+        )
+    return formula
 
 
 def in_words(formula: str, coding: Coding, bare: bool = False) -> str:

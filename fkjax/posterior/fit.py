@@ -9,6 +9,7 @@ from fkjax.families.members import family_named
 from fkjax.model.spec import Model, mentioned, stated_of, with_exact_names
 from fkjax.notes import Kind, notes_of
 from fkjax.posterior.chains import Length, fit_data
+from fkjax.posterior.claim import numbered
 from fkjax.posterior.decision import certified, certifying, own_test
 from fkjax.posterior.posterior import Posterior, posterior_of
 from fkjax.settings import adding
@@ -70,6 +71,11 @@ def fit(
     patients = patients.cautioned(notes_of(Kind.VALUES, cautions))
     if not (certify or subgroups):
         return posterior_of(fit_data(model, patients, chains, draws, seed))
+    if isinstance(subgroups, Mapping):
+        subgroups = {numbered(text, patients.coding): x for text, x in subgroups.items()}
+    elif isinstance(subgroups, Sequence):
+        texts = [subgroups] if isinstance(subgroups, str) else subgroups
+        subgroups = [numbered(text, patients.coding) for text in texts]
     test = own_test(model, patients, certifying(subgroups))  # first, so a bad formula costs no fit
     cautions = test.cautions(request.family, patients.patients, patients.patients.unseen)
     found = fit_data(

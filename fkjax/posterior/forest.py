@@ -1,7 +1,6 @@
 """The effect in subgroups: by the plain comparison of the arms, and by the model."""
 
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 
 from fkjax.errors import InputError
 from fkjax.model.formula import Formula
-from fkjax.posterior.claim import formula_values, in_words
+from fkjax.posterior.claim import formula_values, in_words, numbered
 from fkjax.posterior.record import Fit, describe
 from fkjax.settings import require_share
 from fkjax.trial.efficacy.catalogue import EVERYONE
@@ -25,12 +24,8 @@ def members_of(fit: Fit, formula: Any) -> np.ndarray:
         raise InputError(f"a subgroup is a formula, such as 'age >= 65', not {formula!r:.60}.")
     data, text = fit.data, "1" if formula.strip() == EVERYONE else formula
     x = data.coding.as_recorded(data.x)
-    # A binary biomarker may stand alone, or be compared with one of its labels.
-    quoted = [
-        n for n in data.coding.levels if re.search(rf"{re.escape(n)}`?\s*[=!]=\s*['\"]", text)
-    ]
-    levels = tuple((name, data.coding.labels(name)) for name in (*data.coding.factors, *quoted))
-    parsed = Formula(text, fit.model.biomarkers[: x.shape[1]], levels)
+    levels = tuple(data.coding.factors.items())
+    parsed = Formula(numbered(text, data.coding), fit.model.biomarkers[: x.shape[1]], levels)
     values = formula_values(parsed, x)
     if "cdf" in parsed.names or not np.isin(values[~np.isnan(values)], (0, 1)).all():
         raise InputError(f"the subgroup {formula!r} must be true or false, as 'age >= 65' is.")
@@ -53,13 +48,19 @@ def forest(
     biomarkers: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Without `subgroups`, they are the fit's own, or else the parts of the `biomarkers`."""
-    fit.require_likelihood("plain estimates")
+    if fit.draws.own_likelihood or not fit.data.testable:
+        raise InputError(
+            "the plain estimates need a standard model of separate patients. For the model's own, "
+            "use average_effect(subgroup=)."
+        )
     data, level = fit.data, require_share("level", level)
-    family, named = data.coding.family, [subgroups] if isinstance(subgroups, str) else subgroups
+    family, named = data.coding.family, subgroups
+    if isinstance(named, str) or not isinstance(named, Iterable | None):
+        named = [named]
     groups = {EVERYONE: np.ones(len(data.x), bool)}
     for text in (named := fit.subgroups if named is None else list(named)):
         members = members_of(fit, text)
-        groups[in_words(text.strip(), data.coding, bare=True)] = members
+        groups[in_words(numbered(text.strip(), data.coding), data.coding, bare=True)] = members
     if not named:
         groups |= _parts(fit, fit.model.biomarkers if biomarkers is None else biomarkers)
     horizon = family.horizon(data.patients, horizon)
@@ -103,7 +104,9 @@ def _parts(fit: Fit, biomarkers: Sequence[str]) -> Iterator[tuple[str, np.ndarra
 
 
 def _thirds(x: np.ndarray) -> list[float]:
-    """Rounded to a hundredth of the spread, or finer. Where ties merge them, there is one cut."""
+    """Rounded up to a hundredth of the spread, or finer. Where ties merge them, there is one cut."""
     cuts = np.minimum(np.quantile(x, [1 / 3, 2 / 3], method="inverted_cdf"), x[x < x.max()].max())
     spread = np.ptp(np.quantile(x, [0.1, 0.9])) or np.ptp(x)
-    return np.unique(np.round(cuts, 2 - int(np.floor(np.log10(spread))))).tolist()
+    digits = 2 - int(np.floor(np.log10(spread)))
+    nearest = np.round(cuts, digits)
+    return np.unique(np.round(nearest + (nearest < cuts) * 10.0**-digits, digits)).tolist()

@@ -22,7 +22,6 @@ from fkjax.trial.inputs import Analyst
 FLIPS = 9999
 _MOST_TERMS = 1000  # beyond which patients are flipped in groups
 _SHARPNESS, _TREND = 3.0, 0.3  # as in the randomisation test; the weight of a steady rise or fall
-_FEWEST = 10  # patients for each stratum, for the strata to be allowed for
 
 
 class Heterogeneity(NamedTuple):
@@ -62,20 +61,32 @@ def heterogeneity(
 def _scores(analyst: Analyst, data: Data) -> tuple[np.ndarray, np.ndarray]:
     """The score for each feature's interaction with the arm, and each patient's term in it.
 
-    What the constant effect and the baseline could take up is projected out.
+    What the constant effect, the baseline and the strata could take up is projected out.
     """
+    from scipy import sparse
+
     order, count = np.lexsort([data.stratum, data.outcome, *data.x.T, data.arm]), len(data.x)
     *columns, residuals, weights = (
         x[..., :count] for x in _null_fit(analyst, padded(data.patients, order))
     )
     (baseline, inside), arm, strata = columns, data.arm[order], data.stratum[order]
-    if 0 < strata.max() < count / _FEWEST:
-        baseline = np.vstack([baseline, np.arange(1, strata.max() + 1)[:, None] == strata])
+    own = sparse.csr_array((np.ones(count), (strata, np.arange(count))))
+    totals = np.maximum(own @ weights, 1e-12)
+
+    def within(rows: np.ndarray) -> np.ndarray:
+        """Less their mean in each stratum."""
+        return np.asarray(rows - ((rows * weights) @ own.T / totals)[..., strata])
+
+    baseline, arm = within(baseline), within(arm)
+    residuals = residuals - weights * (own @ residuals / totals)[strata]
     design = np.vstack([baseline, arm])
-    solved, interactions = _solved(design, weights), inside * _centred(arm, baseline, weights)
+    solved, interactions = (
+        _solved(design, weights),
+        within(inside * _centred(arm, baseline, weights)),
+    )
     residuals = residuals - weights * (design.T @ (solved @ residuals))
     interactions -= (interactions * weights) @ design.T @ solved
-    leverage = np.minimum(weights * np.sum(design * solved, axis=0), 0.9)
+    leverage = np.minimum(weights * (np.sum(design * solved, axis=0) + 1 / totals[strata]), 0.9)
     variances = residuals**2 / (1 - leverage)
     if not analyst.family.quadratic:  # a subgroup with few events has residuals that are too small
         variances = (variances + weights) / 2

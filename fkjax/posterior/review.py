@@ -15,10 +15,11 @@ _MOVES = 0.2  # of the patients, between two priors, for the subspace to be said
 
 def heterogeneity_text(fit: Fit) -> str:
     if (found := fit.heterogeneity) is None:
-        return ""
+        untested = "Whether the effect varies at all is not tested for a pruned or composed model."
+        return untested * bool(fit.model.predictive_biomarkers and fit.data.testable)
     scale = fit.data.coding.family.wording.ratio or "effect"
     each = ", ".join(f"{name} {_p(p)}" for name, p in found.by_variable.items())
-    each = f"; allowing for their number, {each}" * (len(found.by_variable) > 1)
+    each = f"; adjusted for each other and for their number, {each}" * (len(found.by_variable) > 1)
     figures = f"(heterogeneity p {'= ' * (found.overall > 0.001)}{_p(found.overall)}{each})"
     if found.overall <= _LEVEL:
         return f"The {scale} varies between patients {figures}."

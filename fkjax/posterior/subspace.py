@@ -55,7 +55,7 @@ class Subspace:
         """
         weights = np.ones(len(self._x)) if self._weights is None else self._weights
         fit, shares, size = self._fit, weights * self._population, padded_size(len(weights))
-        if fit.draws.own_likelihood or not shares.any():
+        if fit.draws.own_likelihood or not (fit.data.testable and shares.any()):
             return adjusted_figures(fit, None)
         rows = fit.curves.effect_rows(fit.data.enrolled[: len(weights)]).T
         rows, *rest = (pad_rows(each, size) for each in (rows, weights, shares / shares.sum()))

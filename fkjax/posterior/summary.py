@@ -82,7 +82,7 @@ def plain(value: Any) -> Any:
 def parts(fit: Fit) -> list[Part]:
     subspace, varying = Subspace(fit, ALPHA, 0.0, fit.data.weights), fit.model.predictive_biomarkers
     found: list[Part] = [*claim_parts(fit), heading(fit), "\n".join(findings(fit, subspace))]
-    if varying and not fit.draws.own_likelihood:
+    if varying and fit.data.testable and not fit.draws.own_likelihood:
         found += forest_parts(fit, forest(fit, biomarkers=varying))
     return [*found, *details(fit, subspace)]
 

@@ -17,12 +17,19 @@ from fkjax.engine.batch import (
     settled_batch,
     simulate_batch,
 )
+from fkjax.study.spec import design_of
 from fkjax.study.world import World
+from tests.engine import planning
 from tests.examples import BINARY, CERTIFIED, RANDOMISED, STUDY, SURVIVAL, slow
 
 TRIALS = 128
 FAMILIES = {"gaussian": RANDOMISED, "binary": BINARY, "survival": SURVIVAL}
 FAMILIES["menu"] = CERTIFIED
+PLANNING = planning.everything("survival", "subgroups", 0.05).vary("cutoff", time_cost=0.002)
+CUT = {"cut": {"distribution": "uniform", "lower": 0.4, "upper": 0.8}}
+FAMILIES["planning"] = PLANNING.replace(
+    scenarios={"step": {"effect": "0.2 - (x > cut)", "parameters": CUT}}
+)
 
 
 @pytest.mark.parametrize(
@@ -33,6 +40,7 @@ FAMILIES["menu"] = CERTIFIED
         ("binary", "bma"),
         ("survival", "cutoff"),
         ("menu", "cutoff"),
+        ("planning", "cutoff"),
     ],
 )
 @pytest.mark.slow
@@ -70,13 +78,14 @@ def test_a_pool_is_whole_batches_that_fit_the_memory():
     [
         ("gaussian", "bma", True),
         slow("survival", "cutoff", False),
+        slow("planning", "cutoff", False),
         slow("binary", "cutoff", True),
         slow("menu", "cutoff", False),
     ],
 )
 def test_it_lowers_for_cuda_with_no_branch_or_call_to_the_host(x64, family, method, thorough):
     study = FAMILIES[family]
-    world = World(study.vary(method, looks=study.design.looks[-2:]))
+    world = World(study.vary(method, looks=design_of(study, method).looks[-2:]))
     prepare(world, Cell("step", method, 0, None))
 
     def batch(numbers, active):

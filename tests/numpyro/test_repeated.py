@@ -1,5 +1,6 @@
 """Several rows for each patient, and a run's names in ArviZ."""
 
+import re
 import warnings
 
 import jax
@@ -75,7 +76,9 @@ def test_visits_that_are_not_named_get_a_warning_and_no_p_value():
     for data, cause in [
         (coarse, "An identifier repeats"),
         ({name: coarse[name].to_numpy() for name in coarse}, "An identifier repeats"),
-        (arrays, "same biomarkers have the same arm"),
+        (coarse.rename(columns={"subject": "child"}), "look alike have the same arm"),
+        (arrays | {"x": arrays["x"].round(2)}, "look alike have the same arm"),
+        (arrays, "look alike have the same arm"),
     ]:
         with pytest.warns(FkjaxWarning, match=f"{cause}.*as id="):
             terms = Terms(MODEL, data, **ROLES)
@@ -85,11 +88,14 @@ def test_visits_that_are_not_named_get_a_warning_and_no_p_value():
         bare = jax.tree.map(lambda array: array, terms).posterior(mcmc)
     for posterior in (terms.posterior(mcmc), bare):
         assert (posterior.p_value, posterior.heterogeneity_p_value) == (None, None)
+        assert not re.search("adjusted for selection|plain", posterior.summary())
         with pytest.raises(InputError, match="needs separate patients"):
             posterior.decide(DESIGN)
     with warnings.catch_warnings():
         warnings.simplefilter("error", FkjaxWarning)
         Terms(MODEL, coarse.drop_duplicates("subject"), **ROLES)
+        Terms(MODEL, DATA, **ROLES, rows_are_patients=True)
+        Terms(MODEL, DATA.assign(site="A"), **ROLES, id=["site", "subject"])
 
 
 def test_what_is_refused_of_named_patients(fitted):

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,26 @@ def test_the_level_holds_under_a_large_constant_effect(name):
 def test_without_centring_the_arm_a_strong_baseline_breaks_it(monkeypatch):
     monkeypatch.setattr("fkjax.posterior.heterogeneity._centred", lambda arm, *_: arm)
     assert constant.level("a strong baseline", 300) > 0.05 + Z * binomial_error(0.05, 300)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [4, 30])
+def test_strata_with_their_own_allocation_and_baseline_do_not_pass_for_heterogeneity(size):
+    def trials(rng, stratified):
+        for _ in range(COUNT // 2 if stratified else 40):
+            site, x = np.arange(300) // size, rng.random(300)
+            z, high = (rng.integers(2, size=300)[site] for _ in range(2))
+            arm = (rng.random(300) < 0.5 + 0.25 * z * (2 * high - 1)) * 1.0
+            data = constant.data_of(
+                np.column_stack([x, z]), arm, 4 * high + arm + rng.normal(size=300)
+            )
+            yield replace(data, strata=site if stratified else None)
+
+    right, wrong = (
+        np.mean(constant.p_values(trials(np.random.default_rng(0), s))[:, 0] <= 0.05)
+        for s in (True, False)
+    )
+    assert right < 0.05 + Z * binomial_error(0.05, COUNT // 2) < wrong
 
 
 def test_it_finds_a_window_that_a_linear_interaction_misses_and_names_the_variable():
@@ -82,7 +103,7 @@ def test_the_model_in_a_subgroup_is_the_mean_of_its_patients_effects(posterior, 
     right = gap.mean(), np.quantile(gap, 0.975), np.mean(gap > 0)
     assert found[["mean", "upper", "prob_benefit"]].tolist() == pytest.approx(right)
     table = posterior.forest(["x > 0.6", "z == 'F'", "z"])
-    assert table.index.tolist() == ["everyone", "x > 0.6", "z = 'F'", "z = M"]
+    assert table.index.tolist() == ["everyone", "x > 0.6", "z = F", "z = M"]
     assert table["model"]["z = M"] == pytest.approx(posterior.average_effect(subgroup="z")["mean"])
     assert table["model"].iloc[1] == pytest.approx(draws[..., high].mean())
     welch = stats.ttest_ind(
@@ -98,9 +119,19 @@ def test_the_model_in_a_subgroup_is_the_mean_of_its_patients_effects(posterior, 
         "x > 5": "is empty",
         "x": "true or false",
         "y > 0": "biomarker",
+        "z == 'W'": "level of z",
+        3: "is a formula",
     }.items():
         with pytest.raises(InputError, match=message):
             posterior.forest(formula)
+
+
+def test_thirds_keep_a_detection_limit_together_and_a_menu_takes_labels(data):
+    limited = data.assign(x=np.maximum(data["x"], np.log(2)))
+    below = np.sum(data["x"] <= 0.694)
+    assert examples.fit(limited).forest()["patients"][1:3].tolist() == [below, 300 - below]
+    table = examples.fit(data, subgroups=["z != 'M'"]).forest()
+    assert table["patients"].to_dict() == {"everyone": 300, "z = F": sum(data["z"] == "F")}
 
 
 def patients_of(frame, outcome, strata=None):
