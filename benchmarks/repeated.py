@@ -1,7 +1,7 @@
 """Repeated visits: the test's level, and the manual's recipe beside the obvious one.
 
-That adds each random effect to the terms of its rows, and has no `id`. Each chain has 300 + 2,000
-draws, and its time includes compiling. The figures are medians over three data sets.
+That adds each random effect to the terms of its rows, and has no `id`. It gets 2,000 draws, and the
+recipe 1,000. Times include compiling. The figures are medians over three data sets.
 """
 
 import time
@@ -18,10 +18,10 @@ from fkjax.numpyro import FreeKnotKernel, Terms
 from tests.numpyro import repeated
 
 
-def run(model, terms, *arguments):
+def run(draws, model, terms, *arguments):
     kernel = Gibbs([(FreeKnotKernel(model), terms.sites), (NUTS(model), None)])
     mcmc, start = (
-        MCMC(kernel, num_warmup=300, num_samples=2000, progress_bar=False),
+        MCMC(kernel, num_warmup=300, num_samples=draws, progress_bar=False),
         time.process_time(),
     )
     mcmc.run(jax.random.key(0), terms, *arguments)
@@ -39,8 +39,10 @@ if __name__ == "__main__":
     for seed in range(3):
         data = repeated.visits(np.random.default_rng(seed), 200, most=7, effect=1)
         y, patient = data["y"].to_numpy(), pd.factorize(data["subject"])[0]
-        one = run(repeated.centred, Terms(model, data, **roles, id="subject"), y)
-        other = run(lambda t, y, p=patient: repeated.added(t, p, y), Terms(model, data, **roles), y)
+        one = run(1000, repeated.centred, Terms(model, data, **roles, id="subject"), y)
+        other = run(
+            2000, lambda t, y, p=patient: repeated.added(t, p, y), Terms(model, data, **roles), y
+        )
         found.append([one[1], other[1], one[0] / other[0]])
         print(np.round(found[-1], 2), flush=True)
     print(

@@ -104,7 +104,7 @@ def _parts(fit: Fit, biomarkers: Sequence[str]) -> Iterator[tuple[str, np.ndarra
 
 
 def _thirds(x: np.ndarray) -> list[float]:
-    """Rounded up to a hundredth of the spread, or finer. Where ties merge them, there is one cut."""
+    """Rounded up to a hundredth of the spread, or finer. Ties may merge them into one."""
     cuts = np.minimum(np.quantile(x, [1 / 3, 2 / 3], method="inverted_cdf"), x[x < x.max()].max())
     spread = np.ptp(np.quantile(x, [0.1, 0.9])) or np.ptp(x)
     digits = 2 - int(np.floor(np.log10(spread)))

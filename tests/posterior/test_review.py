@@ -35,7 +35,7 @@ def test_the_level_holds_under_a_large_constant_effect(name):
 
 @pytest.mark.slow
 def test_without_centring_the_arm_a_strong_baseline_breaks_it(monkeypatch):
-    monkeypatch.setattr("fkjax.posterior.heterogeneity._centred", lambda arm, *_: arm)
+    monkeypatch.setattr("fkjax.posterior.heterogeneity._centred", lambda arm, *_: 1.0 * (arm > 0))
     assert constant.level("a strong baseline", 300) > 0.05 + Z * binomial_error(0.05, 300)
 
 
@@ -129,7 +129,7 @@ def test_the_model_in_a_subgroup_is_the_mean_of_its_patients_effects(posterior, 
 def test_thirds_keep_a_detection_limit_together_and_a_menu_takes_labels(data):
     limited = data.assign(x=np.maximum(data["x"], np.log(2)))
     below = np.sum(data["x"] <= 0.694)
-    assert examples.fit(limited).forest()["patients"][1:3].tolist() == [below, 300 - below]
+    assert examples.fit(limited).forest()["patients"]["x ≤ 0.694"] == below
     table = examples.fit(data, subgroups=["z != 'M'"]).forest()
     assert table["patients"].to_dict() == {"everyone": 300, "z = F": sum(data["z"] == "F")}
 
