@@ -35,7 +35,7 @@ def prospects(look: Look) -> list[Part]:
     powers.append(f"{decision.conditional_error:.3f} with no benefit")
     limit = f" (futility if below {design.futility_power:g})" if design.futility_power else ""
     going = "Were the trial to go on, its" if decision.action in STOPS else "The"
-    caveat = f"{look.test.caveats.forecast}. They allow for no later stop for futility, or change."
+    caveat = f"{look.test.caveats.forecast}. They assume no later futility stop or adaptation."
     if design.accrual_rate:
         caveat += " Times are from now to the last look, at the plan's accrual."
     if (design.max_duration or design.accrual_ramp) and "elapsed" not in look.entry.settings:

@@ -19,7 +19,12 @@ def heterogeneity_text(fit: Fit) -> str:
         return untested * bool(fit.model.predictive_biomarkers and fit.data.testable)
     scale = fit.data.coding.family.wording.ratio or "effect"
     each = ", ".join(f"{name} {_p(p)}" for name, p in found.by_variable.items())
-    each = f"; adjusted for each other and for their number, {each}" * (len(found.by_variable) > 1)
+    each += f", pairs of them {_p(found.overall)}" * (
+        found.overall < min(found.by_variable.values())
+    )
+    each = f"; allowing for the baseline and for their number, {each}" * (
+        len(found.by_variable) > 1
+    )
     figures = f"(heterogeneity p {'= ' * (found.overall > 0.001)}{_p(found.overall)}{each})"
     if found.overall <= _LEVEL:
         return f"The {scale} varies between patients {figures}."
@@ -69,8 +74,9 @@ def sensitivity_parts(fit: Fit, table: pd.DataFrame) -> list[_Part]:
     shown["change sides"] = table["moved"].map("{:.0%}".format)
     if "claim" in table:
         shown["claim"] = table["claim"].fillna("none")
-    least, most = shares.min(), shares.max()
-    text = f"Under these priors, the subspace holds from {least:.0%} to {most:.0%} of the patients"
+    least, most = (f"{share:.0%}" for share in (shares.min(), shares.max()))
+    held = least if least == most else f"from {least} to {most}"
+    text = f"Under these priors, the subspace holds {held} of the patients"
     text += ", so who is in it rests on the prior." if table["moved"].max() > _MOVES else "."
     text += " The p-values, and which subgroups are certified, do not depend on them."
     if not table["converged"].all():

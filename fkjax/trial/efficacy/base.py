@@ -38,7 +38,9 @@ class Caveats(NamedTuple):
     on_change: str  # what may not hold once the design has changed
     above_level: str  # of a simulated type I error that is above its target
     near_level: str = ""  # the same, within Monte Carlo error
-    forecast: str = "The powers hold in large samples"  # of those that a look reports
+    forecast: str = (
+        "The powers are approximations for large samples"  # of those that a look reports
+    )
 
 
 @dataclass(frozen=True, eq=False)
