@@ -87,7 +87,8 @@ def _start(layout: Any, prior: Any, patients: Patients, keys: jax.Array) -> Any:
 @hot_program
 def _advance(effort: Effort, samplers: Any, states: Any, keys: jax.Array) -> Any:
     def one(sampler: Any, states: Any, key: jax.Array) -> Any:
-        states, coef, trace = blocks.mirrored(sampler, states, key, effort.schedule(sampler.layout))
+        keys, schedule = jax.random.split(key, CHAINS), effort.schedule(sampler.layout)
+        states, coef, trace = blocks.mirrored(sampler, states, keys, schedule)
         return states, (blocks.effect_of(sampler, coef), trace.structure.included, trace.inclusion)
 
     def block(states: Any, keys: jax.Array) -> Any:

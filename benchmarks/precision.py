@@ -1,32 +1,35 @@
-"""The default draws, and 1,000, against 8,000 on the same trials. Takes a folder to keep them."""
+"""The default draws against 8,000 on the same trials.
+
+The arguments are a folder to keep them in, and `osa` or `osa-certified`.
+"""
 
 import sys
 import warnings
 from pathlib import Path
-
-import pandas as pd
+from typing import Any
 
 import fkjax
 
-_CELLS = {"scenarios": ["1", "2", "4"], "methods": ["fk", "fk-bma-3"], "trials": 2000, "seed": 14}
-_MEANS = ["accuracy", "exact_detection", "inclusive_detection"]
+_CELLS: dict[str, dict[str, Any]] = {
+    "osa": {"scenarios": ["1", "2", "4"], "methods": ["fk", "fk-bma-3"], "trials": 2000},
+    "osa-certified": {"trials": 2000},
+}
+_MEANS = ["efficacy", "accuracy", "utility", "exact_detection", "inclusive_detection"]
 
 
-def main(folder: Path) -> None:
-    right, fixed, default = (
-        fkjax.simulate("osa", draws=draws, out=folder / str(draws or "default"), **_CELLS).trials
-        for draws in (8000, 1000, None)
+def main(folder: Path, study: str) -> None:
+    right, default = (
+        fkjax.simulate(study, draws=draws, out=folder / name, seed=14, **_CELLS[study]).trials
+        for draws, name in ((8000, f"{study}-8000"), (None, study))
     )
-    ending = ["result", "looks"]
-    wrong = [(run[ending] != right[ending]).any(axis=1) * 100.0 for run in (fixed, default)]
-    table = pd.DataFrame({"1,000, %": wrong[0], "default, %": wrong[1]})
-    table = table.assign(excess=wrong[1] - wrong[0]).join(default[_MEANS] - right[_MEANS])
-    print("Trials that end otherwise than with 8,000 draws, and the default's means less theirs:")
+    ending, means = ["result", "looks"], [name for name in _MEANS if name in right]
+    table = default[means] - right[means]
+    table["otherwise, %"] = (default[ending] != right[ending]).any(axis=1) * 100.0
+    print("The default's means less those with 8,000 draws, and the trials that end otherwise:")
     for by in ([right["method"], right["scenario"]], right["method"]):
-        cells = table.groupby(by)
-        print(cells.mean().assign(excess_se=cells["excess"].sem()).round(4).to_string())
+        print(table.groupby(by).agg(["mean", "sem"]).dropna(axis=1, how="all").round(4).to_string())
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fkjax.FkjaxWarning)
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), sys.argv[2])

@@ -34,7 +34,7 @@ class Metered(Executor):
 
     def submit(self, work: Callable[..., Any], /, *args: Any) -> "Future[Any]":  # type: ignore[override]
         future: Future[Any] = Future()
-        future.set_result(self.meters[args[-1].cell.method].run(work, *args))
+        future.set_result(self.meters[args[-1][0].cell.method].run(work, *args))
         return future
 
 

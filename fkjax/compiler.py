@@ -15,13 +15,15 @@ from jax import lax
 from jaxtyping import Array
 
 from fkjax.cache import healing
+from fkjax.recall import recalled
 
 T = TypeVar("T")
 # Given a program's name and whether to wait, yields whether this process now holds it alone.
 Claim = Callable[[str, bool], AbstractContextManager[bool]]
 
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-_HOT: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+_FAST_BUILD = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+_QUICK: dict[str, Any] = _FAST_BUILD | {"xla_cpu_use_fusion_emitters": False}
+_HOT: dict[str, Any] = _QUICK | {"xla_cpu_prefer_vector_width": 512}
 
 _Plan = dict[str, tuple[bool, Callable[[], Any]]]  # by name: whether it is hot, and how to compile
 _claim: ContextVar[Claim | None] = ContextVar("claim", default=None)
@@ -77,7 +79,7 @@ def program(function: Callable[..., T], hot: bool = False, **options: Any) -> Ca
         traced = plan is not None or any(
             isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(args)
         )
-        return (nested if traced else alone())(*args)
+        return nested(*args) if traced else recalled(call, args, lambda: alone()(*args))
 
     return call
 

@@ -6,6 +6,7 @@ import platform
 import re
 import sys
 from contextlib import suppress
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 
@@ -19,6 +20,7 @@ KEEP_MEMORY = {
     "MALLOC_TRIM_THRESHOLD_": str(2**30),
     "MALLOC_ARENA_MAX": "1",
 }
+_version_of = cache(metadata.version)
 
 
 def release_memory() -> None:
@@ -29,7 +31,7 @@ def release_memory() -> None:
 
 def versions() -> dict[str, str]:
     libraries = ("jax", "numpy", "numpyro", "scipy")
-    return {"fkjax": __version__} | {name: metadata.version(name) for name in libraries}
+    return {"fkjax": __version__} | {name: _version_of(name) for name in libraries}
 
 
 def cpu_quota(root: Path = Path("/")) -> float:

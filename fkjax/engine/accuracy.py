@@ -14,7 +14,7 @@ from fkjax.engine.timeline import Conditions
 from fkjax.families.family import Family
 from fkjax.trial.decision import Action
 from fkjax.trial.inputs import Rules
-from fkjax.trial.subspace import Benefit, screened_members
+from fkjax.trial.subspace import Benefit
 
 SHOWN_PATIENTS = 512  # of the outside patients, whose recommendations are kept for pictures
 
@@ -108,7 +108,7 @@ def measure(
         alphas = jnp.array([rules.alpha, rules.recommendation_alpha])
 
         def level(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            new = screened_members(benefit.draws, theirs, rules.margin, alphas[i], benefit.distinct)
+            new = benefit.members(theirs, rules.margin, alphas[i])
             return jnp.where(i == 0, new, found[0]), new
 
         levels = 1 + (succeeded & (alphas[0] != alphas[1]))

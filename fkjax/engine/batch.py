@@ -23,6 +23,7 @@ from fkjax.families.clocks import Moment
 from fkjax.kernels import enumeration
 from fkjax.model.basis import Basis
 from fkjax.model.spec import layout_of
+from fkjax.recall import Memory, recalling
 from fkjax.study.spec import design_of
 from fkjax.study.truth import disturbance_of
 from fkjax.study.world import OUTSIDE_PATIENTS, World
@@ -67,16 +68,24 @@ class Batch(NamedTuple):
     drawn: Any = None  # the scenario's parameters
 
 
-def run_batch(world: World, cell: Cell, first: int, count: int) -> Record:
-    """Simulate the trials numbered from `first`. Any that would not mix are run again."""
-    return _record(settled_batch(world, cell, first, np.arange(count)), count)
+def run_batch(
+    world: World, cell: Cell, first: int, count: int, memory: Memory | None = None
+) -> Record:
+    """Simulate the trials numbered from `first`. Any that would not mix are run again.
+
+    Batches that are given one `memory` share all that their first looks have in common, and
+    give the trials that they would alone.
+    """
+    return _record(settled_batch(world, cell, first, np.arange(count), memory), count)
 
 
-def settled_batch(world: World, cell: Cell, first: int, places: np.ndarray) -> Batch:
+def settled_batch(
+    world: World, cell: Cell, first: int, places: np.ndarray, memory: Memory | None = None
+) -> Batch:
     size = cell.pool or batch_size(world, cell)
     numbers, active = first + np.arange(size), np.isin(np.arange(size), places)
     with jax.enable_x64(True):
-        batch = _simulate(world, cell, numbers, active, False)
+        batch = _simulate(world, cell, numbers, active, False, memory)
         short = np.array([row["ess"] < row["needed"] for row in batch.rows]) & batch.reached
         if (slow := short.any(axis=0)).any():
             again = _simulate(world, cell, numbers, slow, True)
@@ -86,27 +95,40 @@ def settled_batch(world: World, cell: Cell, first: int, places: np.ndarray) -> B
     return batch
 
 
-def _simulate(world: World, cell: Cell, numbers: Any, active: Any, thorough: bool) -> Batch:
+def _simulate(
+    world: World,
+    cell: Cell,
+    numbers: Any,
+    active: Any,
+    thorough: bool,
+    memory: Memory | None = None,
+) -> Batch:
     run = partial(simulate_batch, world, cell, thorough=thorough)
     prepare(world, cell)
     drawing = cell.scenario * bool(world.prior(cell.scenario))
     compile_ahead(world, (replace(cell, scenario=drawing, seed=0), thorough), run, numbers, active)
-    return jax.device_get(run(numbers, active))
+    return jax.device_get(run(numbers, active, memory=memory))
 
 
 def simulate_batch(
-    world: World, cell: Cell, numbers: Any, active: Any, thorough: bool = False
+    world: World,
+    cell: Cell,
+    numbers: Any,
+    active: Any,
+    thorough: bool = False,
+    memory: Memory | None = None,
 ) -> Batch:
     """No value comes back to Python in between, so this also traces as one function."""
     design, model = design_of(world.study, cell.method), world.model(cell.method)
     analyst, count = Analyst.of(world.family, model, world.sign), len(numbers)
-    effort = Effort.of(cell.draws, thorough, bool(analyst.prior.averaged))
+    effort = Effort.of(cell.draws, thorough, bool(analyst.prior.averaged), analyst.layout.fixed)
     lanes = Lanes.of(active, pooled=bool(cell.pool), sparse=thorough)
     columns = np.array([world.names.index(name) for name in model.biomarkers], int)
     disturbance = disturbance_of(world.study, cell.scenario, design.dropout_rate)
-    test, trials = world.test(cell.method), _open(world, cell, numbers)
-    prior, state = world.prior(cell.scenario), opening(test, analyst, effort, count)
-    drawn = prior and timeline.draw_parameters(prior, trials.keys)
+    test, prior = world.test(cell.method), world.prior(cell.scenario)
+    with recalling(memory):
+        trials, state = _open(world, cell, numbers), opening(test, analyst, effort, count)
+        drawn = prior and timeline.draw_parameters(prior, trials.keys)
     conditions = Conditions(world.family, world.truth, disturbance, world.source, columns, drawn)
 
     truths = _truths(world, cell, conditions)
@@ -115,13 +137,13 @@ def simulate_batch(
     rows, moments, reached = [], [], []
     sweeps: Any = np.zeros(2, int)
     for number in range(len(design.looks)):
-        trials = timeline.reach_look(lanes, conditions, design, number, trials, state)
-        patients, key, chains = timeline.at_look(world.family.clock, columns, number, trials)
         plan = Plan.of(analyst, test, number, _ENDINGS * cell.scored).simulated(number)
-        sample = partial(
-            draws.sample, lanes, analyst, effort, (chains, patients.now, trials.now.due)
-        )
-        state, finding = look(key, plan, state, patients, sample, lanes.run)
+        with recalling(None if number else memory):
+            trials = timeline.reach_look(lanes, conditions, design, number, trials, state)
+            patients, key, chains = timeline.at_look(world.family.clock, columns, number, trials)
+            known = chains, patients.now, trials.now.due
+            sample = partial(draws.sample, lanes, analyst, effort, known)
+            state, finding = look(key, plan, state, patients, sample, lanes.run)
 
         found: Any = trials.roster, patients, finding.verdict, state.tested[-1]
         row = lanes.run(row_of, (world.family,), *found)
@@ -141,7 +163,8 @@ def simulate_batch(
             measured = accuracy.of_claim(truths.accuracy, ended, row, measured)
         elif measured is not None:
             finished, benefit = replace(lanes, active=ended), state.criteria[-1].benefit
-            outside = world.own(cell.method), truths.benefit
+            few = world.scored(cell.method)
+            outside = world.own(cell.method)[:few], truths.benefit[:, :few]
             measured = accuracy.measure(finished, plan.rules, *outside, benefit, row, measured)
         lanes = replace(lanes, active=going_on)
     return Batch(
@@ -159,8 +182,9 @@ def _truths(world: World, cell: Cell, conditions: Conditions) -> Truths:
     judged = world.sign, design_of(world.study, cell.method).margin, world.members(cell.method)
     if conditions.drawn is not None:
         return accuracy.drawn_truths(conditions, world.outside, *judged)
-    baseline, effect, *_ = world.known(cell.scenario)
-    return accuracy.truths_of(world.family, *judged, baseline[None], effect[None])
+    (baseline, effect, *_), menu = world.known(cell.scenario), world.test(cell.method).menu
+    compute = partial(accuracy.truths_of, world.family, *judged, baseline[None], effect[None])
+    return world.kept((Truths, cell.scenario, judged[1], menu and menu.names), compute)
 
 
 def opening(test: EfficacyTest, analyst: Analyst, effort: Effort, trials: int) -> TrialState:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Shaped
 
-from fkjax.engine.effort import CHAINS, PAIRS, Effort
+from fkjax.engine.effort import CHAINS, Effort
 from fkjax.families.surrogate import Correction
 from fkjax.kernels import corrected
 from fkjax.kernels.sampler import Sampler, Schedule, Trace
@@ -16,25 +16,23 @@ from fkjax.kernels.state import State
 Block = tuple[State, Float[Array, "chains sweeps pairs 2 columns"], Shaped[Array, "chains _ terms"]]
 
 
-def run_block(effort: Effort, sampler: Sampler, states: State, key: Array) -> Block:
+def run_block(effort: Effort, sampler: Sampler, states: State, keys: Array) -> Block:
     """The chains' new states, their draws of the effect's coefficients, and terms' inclusion."""
-    states, coef, trace = mirrored(sampler, states, key, effort.schedule(sampler.layout))
+    states, coef, trace = mirrored(sampler, states, keys, effort.schedule(sampler.layout))
     return states, effect_of(sampler, coef), trace.inclusion
 
 
 def surrogate_block(
-    effort: Effort, sampler: Sampler, states: State, key: Array, correction: Correction
+    effort: Effort, sampler: Sampler, states: State, keys: Array, correction: Correction
 ) -> Block:
     """A draw has all the coefficients, in prior standard deviations, and then the terms present."""
     shape = CHAINS, effort.sweeps, surrogate_pairs(effort), 2
     if effort.thorough:
         given = sampler.layout, sampler.target, correction.log_density, math.prod(shape[1:])
-        states, visits = jax.vmap(partial(corrected.advance, *given))(
-            jax.random.split(key, CHAINS), states
-        )
+        states, visits = jax.vmap(partial(corrected.advance, *given))(keys, states)
         included = visits.structure.included
         return states, jnp.dstack([visits.coef, included]).reshape(*shape, -1), included
-    states, coef, trace = mirrored(sampler, states, key, effort.schedule(sampler.layout, shape[2]))
+    states, coef, trace = mirrored(sampler, states, keys, effort.schedule(sampler.layout, shape[2]))
     included = trace.structure.included
     terms = jnp.broadcast_to(included[:, :, None, None], (*shape, sampler.layout.terms))
     return states, jnp.concatenate([coef, terms], axis=-1), included
@@ -42,7 +40,7 @@ def surrogate_block(
 
 def surrogate_pairs(effort: Effort) -> int:
     """Twice the usual, for draws that are yet to be weighed."""
-    return PAIRS if effort.thorough else 2 * PAIRS
+    return effort.pairs * (1 if effort.thorough else 2)
 
 
 def effect_of(sampler: Sampler, draws: Array) -> Array:
@@ -54,9 +52,8 @@ def effect_of(sampler: Sampler, draws: Array) -> Array:
 
 
 def mirrored(
-    sampler: Sampler, states: State, key: Array, schedule: Schedule
+    sampler: Sampler, states: State, keys: Array, schedule: Schedule
 ) -> tuple[State, Array, Trace]:
-    keys = jax.random.split(key, CHAINS)
     states, trace = jax.vmap(sampler.run, (0, 0, None))(keys, states, schedule)
     mirror = 2 * trace.coef_mean[:, :, None] - trace.coef
     return states, jnp.stack([trace.coef, mirror], axis=3), trace

@@ -18,32 +18,23 @@ from jaxtyping import Array, Float, Int
 
 from fkjax.engine import blocks, precision
 from fkjax.engine.diagnostics import Mixing
-from fkjax.engine.effort import CHAINS, PAIRS, Effort
+from fkjax.engine.effort import CHAINS, Effort
 from fkjax.engine.lanes import Lanes, put, take
 from fkjax.engine.precision import Progress
 from fkjax.families.surrogate import Correction
+from fkjax.kernels import variates
 from fkjax.kernels.choice import select
-from fkjax.kernels.importance import effective_share, resample
-from fkjax.kernels.sampler import Sampler, build_sampler, initial_state
+from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state
 from fkjax.kernels.state import State
 from fkjax.model.layout import Layout
 from fkjax.model.target import Target
 from fkjax.trial.decision import Stakes
-from fkjax.trial.subspace import CHUNK, benefit_probability
+from fkjax.trial.subspace import Benefit
 
 _MOST = 128  # blocks after warm-up
 _UNKNOWN = 30  # blocks to allow an analysis not yet measured, so that slow ones are found early
-
-
-class Sampled(NamedTuple):
-    draws: Float[Array, "*trials draws effect_columns"]  # of the effect's coefficients
-    distinct: Int[Array, "*trials"]  # the draws after which they repeat
-    inclusion: Float[Array, "*trials terms"]
-    ess: Float[Array, "*trials"]
-    needed: Float[Array, "*trials"]  # the ESS below which the analysis is imprecise
-    r_hat: Float[Array, "*trials"]
-    sweeps: Int[Array, "*trials"]
-    lane_sweeps: Int[Array, ""]  # all that were computed for the batch, wanted or not
+_WARM_UP = 8  # sweeps of the noise, where nothing jumps
+_STARTING, RESAMPLING = _MOST + 1, _MOST + 2  # the streams after those of the blocks
 
 
 class Analysis(NamedTuple):
@@ -53,112 +44,126 @@ class Analysis(NamedTuple):
     sampler: Sampler
     probes: Float[Array, "effect_columns probes"]
     correction: Correction | None
-    stakes: Stakes | None  # with rows that give a benefit, if the effort adapts to them
+    # If the effort adapts to them, and with rows that give a benefit:
+    stakes: Stakes | None = None
+    menu: Any = None  # whether the test has one, and whether it certifies any subgroup of it
+
+
+class Measured(NamedTuple):
+    """Of the blocks so far, after warm-up."""
+
+    inclusion_sum: Float[Array, "*blocks chains terms"]
+    ess: Float[Array, "*blocks"]
+    r_hat: Float[Array, "*blocks"]
 
 
 class Chains(NamedTuple):
-    """One analysis so far. Sums are over the blocks after warm-up."""
+    """One analysis so far. What the stakes do not bear on runs up to the blocks that are `made`."""
 
     states: State
-    blocks: Int[Array, "*trials"]  # after warm-up; -1 at the start
-    inclusion_sum: Float[Array, "*trials chains terms"]
     mixing: Mixing
-    ess: Float[Array, "*trials"]
-    r_hat: Float[Array, "*trials"]
-    wanted: Float[Array, "*trials"]
+    made: Int[Array, "*trials"]
+    history: Measured  # after each block of the reserve
+    blocks: Int[Array, "*trials"]  # that count, after warm-up; -1 before it
+    measured: Measured
     benefit_sum: Float[Array, "*trials n"] | None
+    wanted: Float[Array, "*trials"]
+
+
+class Stock(NamedTuple):
+    runs: Chains
+    reserves: Float[Array, "trials blocks pairs 2 columns"]
+    steps: Int[Array, ""]  # that the lanes have taken
 
 
 def start(layout: Layout, key: Array, target: Target) -> tuple[Sampler, State]:
-    chain_keys = jax.random.split(jax.random.fold_in(key, _MOST + 1), CHAINS)
-    states = jax.vmap(initial_state, (0, None, None))(chain_keys, layout, target)
-    return build_sampler(layout, target), states
+    sampler, keys = build_sampler(layout, target), keys_of(key, _STARTING)
+    states = jax.vmap(initial_state, (0, None, None))(keys, layout, target)
+    if layout.fixed and target.noise_shape is not None:  # whose first state takes no lots
+        states = jax.vmap(sampler.run, (0, 0, None))(keys, states, Schedule(_WARM_UP))[0]
+    return sampler, states
 
 
-def sample(
-    effort: Effort, lanes: Lanes, analyses: Analysis, states: State
-) -> tuple[Chains, Array, Array]:
-    """The runs, the reserves of their draws, and the steps that were taken."""
-    layout, count = analyses.sampler.layout, len(lanes.active)
-
-    def blocks_to_go(runs: Chains) -> Array:
-        ess = jnp.minimum(runs.ess, runs.blocks * effort.block_draws)
-        measured = runs.blocks >= effort.fewest
-        # Past the full reserve, more blocks are for slow mixing alone.
-        full = runs.blocks >= effort.blocks
-        wanted = jnp.where(full, jnp.minimum(runs.wanted, effort.draws), runs.wanted)
-        expected = jnp.where(measured, runs.blocks * (wanted / ess - 1), _UNKNOWN)
-        return jnp.where(lanes.active & (runs.blocks < _MOST) & (expected > 0), expected, 0)
-
-    def step(carry: tuple[Chains, Array, Array]) -> tuple[Chains, Array, Array]:
-        runs, reserve, steps = carry
-        need, index = lax.top_k(blocks_to_go(runs).astype(jnp.float32), lanes.sampling)
-        chosen = take(analyses, index)
-        run, pairs = jax.vmap(partial(_advance, effort))(chosen, take(runs, index))
-        index = jnp.where(need > 0, index, count)
-        reserve = _keep(reserve, index, jnp.maximum(run.blocks, 1), pairs)
-        if analyses.stakes:
-            wanted = jax.vmap(partial(_wanted, effort))(chosen, run, take(reserve, index))
-            run = run._replace(wanted=wanted)
-        return put(runs, index, run), reserve, steps + 1
-
-    pairs = blocks.surrogate_pairs(effort) if analyses.correction else PAIRS
-    pairs *= CHAINS * effort.sweeps
-    columns = layout.columns + layout.terms if analyses.correction else len(layout.effect_columns)
-    reserve = jnp.zeros((count, effort.blocks, pairs, 2, columns), jnp.float32)
-    first = _unsampled(effort, analyses, states), reserve, jnp.zeros((), int)
-    return lax.while_loop(lambda carry: jnp.any(blocks_to_go(carry[0]) > 0), step, first)
+def keys_of(key: Array, stream: Any) -> Array:
+    return variates.numbered(key, stream * CHAINS + jnp.arange(CHAINS))
 
 
-def collect(
-    effort: Effort, lanes: Lanes, analyses: Analysis, runs: Chains, reserves: Array, steps: Array
-) -> Sampled:
-    def one(analysis: Analysis, run: Chains, reserve: Array) -> Sampled:
-        filled = jnp.clip(run.blocks, 1, effort.blocks)
-        distinct = filled * effort.block_draws
-        inclusion = jnp.mean(run.inclusion_sum, axis=0) / run.blocks
-        # Each chunk of draws is spread evenly over the run, so whole chunks can repeat.
-        place = np.arange(effort.kept) % distinct
-        place = place % CHUNK * (distinct // CHUNK) + place // CHUNK
-        ess = jnp.minimum(run.ess, distinct)
-        if analysis.correction:
-            draws, inclusion, effective = _weigh(effort, analysis, reserve, filled, place, distinct)
-            ess = jnp.minimum(ess, effective)
-        else:
-            mirror, pair = jnp.divmod(place, distinct // 2)
-            draws = reserve.reshape(-1, reserve.shape[-1])[2 * pair + mirror]
-        sweeps = (run.blocks + 1) * CHAINS * effort.sweeps
-        needed = jnp.minimum(run.wanted, effort.draws)
-        return Sampled(draws, distinct, inclusion, ess, needed, run.r_hat, sweeps, sweeps)
+def unsampled(effort: Effort, analyses: Analysis, states: State, rows: Array) -> Stock:
+    layout, count = analyses.sampler.layout, len(rows)
 
-    sampled = lanes.map(one, analyses, runs, reserves)
-    return sampled._replace(lane_sweeps=steps * lanes.sampling * CHAINS * effort.sweeps)
-
-
-def _unsampled(effort: Effort, analyses: Analysis, states: State) -> Chains:
     def zeros(*shape: int) -> Array:
-        return jnp.zeros((len(states.coef), *shape))
+        return jnp.zeros((count, *shape))
 
-    stakes, terms = analyses.stakes, analyses.sampler.layout.terms
-    sums = zeros(CHAINS, terms), Mixing.empty(len(states.coef))
-    benefit = None if stakes is None else jnp.zeros(stakes.weights.shape)
-    return Chains(
-        states,
-        zeros().astype(int) - 1,
-        *sums,
-        zeros(),
-        zeros(),
-        zeros() + effort.draws,
-        benefit,
+    def nothing(*shape: int) -> Measured:
+        return Measured(zeros(*shape, CHAINS, layout.terms), zeros(*shape), zeros(*shape))
+
+    none, benefit = (
+        zeros().astype(int) - effort.warm_up,
+        zeros(rows.shape[-1]) if effort.adaptive else None,
     )
+    made = states, Mixing.empty(count), none, nothing(effort.blocks)
+    runs = Chains(*made, none, nothing(), benefit, zeros() + effort.draws)
+    pairs = blocks.surrogate_pairs(effort) if analyses.correction else effort.pairs
+    columns = layout.columns + layout.terms if analyses.correction else len(layout.effect_columns)
+    shape = count, effort.blocks, pairs * CHAINS * effort.sweeps, 2, columns
+    return Stock(runs, jnp.zeros(shape, jnp.float32), jnp.zeros((), int))
+
+
+def sample(effort: Effort, lanes: Lanes, analyses: Analysis, stock: Stock) -> Stock:
+    def to_go(stock: Stock) -> Array:
+        return jnp.where(lanes.active, _blocks_to_go(effort, stock.runs), 0).astype(jnp.float32)
+
+    def step(stock: Stock) -> Stock:
+        need, index = lax.top_k(to_go(stock), lanes.sampling)
+        chosen = take(analyses, index)
+        run, pairs = jax.vmap(partial(_advance, effort))(chosen, take(stock.runs, index))
+        index = jnp.where(need > 0, index, len(lanes.active))
+        reserves = _keep(stock.reserves, index, jnp.maximum(run.blocks, 1), pairs)
+        if analyses.stakes:
+            run = jax.vmap(partial(_weigh_stakes, effort, reserves))(index, chosen, run, pairs)
+        return Stock(put(stock.runs, index, run), reserves, stock.steps + 1)
+
+    return lax.while_loop(lambda stock: jnp.any(to_go(stock) > 0), step, stock)
+
+
+def rewind(effort: Effort, lanes: Lanes, analyses: Analysis, stock: Stock, blank: Stock) -> Stock:
+    """Of chains that were run for other stakes, count the blocks that these would have run.
+
+    A block's draws never depend on the stakes, so `sample` then ends as it would have from `blank`.
+    A reserve that has overflowed has lost some of its first draws, and starts again.
+    """
+
+    def one(trial: Array, analysis: Analysis, made: Chains, none: Chains) -> Chains:
+        def count_next(run: Chains) -> Chains:
+            pairs = take(stock.reserves, (trial, run.blocks))
+            run = run._replace(blocks=run.blocks + 1, measured=take(run.history, run.blocks))
+            return _weigh_stakes(effort, stock.reserves, trial, analysis, run, pairs)
+
+        def goes_on(run: Chains) -> Array:
+            return (run.blocks < run.made) & (_blocks_to_go(effort, run) > 0)
+
+        first = made._replace(blocks=0 * none.blocks, benefit_sum=none.benefit_sum)
+        return lax.while_loop(goes_on, count_next, select(made.made > effort.blocks, none, first))
+
+    runs = lanes.map(one, np.arange(len(lanes.active)), analyses, stock.runs, blank.runs)
+    return Stock(runs, stock.reserves, blank.steps)
+
+
+def _blocks_to_go(effort: Effort, runs: Chains) -> Array:
+    ess = jnp.minimum(runs.measured.ess, runs.blocks * effort.block_draws)
+    # Past the full reserve, more blocks are for slow mixing alone.
+    full = runs.blocks >= effort.blocks
+    wanted = jnp.where(full, jnp.minimum(runs.wanted, effort.draws), runs.wanted)
+    expected = jnp.where(runs.blocks >= effort.fewest, runs.blocks * (wanted / ess - 1), _UNKNOWN)
+    return jnp.where((runs.blocks < _MOST) & (expected > 0), expected, 0)
 
 
 def _advance(
     effort: Effort, analysis: Analysis, run: Chains
 ) -> tuple[Chains, Float[Array, "pairs 2 columns"]]:
-    key, sampler, probes, correction, stakes = analysis
+    key, sampler, probes, correction, *_ = analysis
     count = run.blocks + 1
-    given = effort, sampler, run.states, jax.random.fold_in(key, count)
+    given = effort, sampler, run.states, keys_of(key, count)
     if correction:
         states, pairs, included = blocks.surrogate_block(*given, correction)
     else:
@@ -166,56 +171,35 @@ def _advance(
     coef = blocks.effect_of(sampler, pairs) if correction else pairs
     effects = coef.reshape(CHAINS, -1, len(probes)) @ probes
 
-    def add(total: Array, values: Array) -> Array:
-        return jnp.where(count > 0, total + values, 0)
-
-    inclusion = add(run.inclusion_sum, jnp.mean(included, axis=1, dtype=float))
+    inclusion = run.measured.inclusion_sum + jnp.mean(included, axis=1, dtype=float)
     mixing = select(count > 0, run.mixing.add(effects, count), run.mixing)
-    ess, r_hat = mixing.ess_and_r_hat(count)
-    benefit = run.benefit_sum
-    if stakes and benefit is not None:
-        block = coef.reshape(-1, len(probes)).astype(jnp.float32)
-        benefit = add(benefit, benefit_probability(block, stakes.rows, stakes.rules.margin))
-    run = Chains(states, count, inclusion, mixing, ess, r_hat, run.wanted, benefit)
+    measured = Measured(jnp.where(count > 0, inclusion, 0), *mixing.ess_and_r_hat(count))
+    newest = np.arange(1, effort.blocks + 1) == count
+    history = jax.vmap(select, (0, None, 0))(newest, measured, run.history)
+    run = Chains(states, mixing, count, history, count, measured, run.benefit_sum, run.wanted)
     return run, pairs.reshape(-1, *pairs.shape[3:]).astype(jnp.float32)
 
 
-def _wanted(effort: Effort, analysis: Analysis, run: Chains, reserve: Array) -> Array:
-    draws = reserve.reshape(-1, reserve.shape[-1])
-    if analysis.correction:
-        draws = blocks.effect_of(analysis.sampler, draws).astype(reserve.dtype)
-    stakes: Any = analysis.stakes
-    benefit, inclusion = jax.tree.map(
-        lambda a: a / run.blocks, (run.benefit_sum, run.inclusion_sum)
-    )
-    progress = Progress(run.blocks, run.ess, benefit, inclusion, draws)
-    return precision.wanted_draws(analysis.sampler.layout, effort, stakes, progress)
+def _weigh_stakes(
+    effort: Effort, reserves: Array, trial: Array, analysis: Analysis, run: Chains, pairs: Array
+) -> Chains:
+    """With the draws that are wanted after the newest block, whose `pairs` are given."""
+    sampler, stakes = analysis.sampler, analysis.stakes
+    assert stakes is not None
 
+    def effect(pairs: Array) -> Array:
+        own = pairs.reshape(-1, pairs.shape[-1])
+        return blocks.effect_of(sampler, own).astype(own.dtype) if analysis.correction else own
 
-def _weigh(
-    effort: Effort, analysis: Analysis, reserve: Array, filled: Array, place: Any, distinct: Array
-) -> tuple[Array, Array, Array]:
-    """Draws of the effect's coefficients, the terms' inclusion, and the weights' effective size."""
-    key, sampler, _, correction, _ = analysis
-    reserve, columns = reserve.reshape(len(reserve), -1, reserve.shape[-1]), sampler.layout.columns
-
-    def weigh_block(block: Array, log_weights: Array) -> Array:
-        if effort.thorough or correction is None:
-            return log_weights.at[block].set(0)
-        coef = reserve[block, :, :columns].astype(float)  # or rounding would choose other draws
-        found = correction.log_weights(sampler.target.statistics, coef)
-        return log_weights.at[block].set(found)
-
-    log_weights = lax.fori_loop(
-        0, filled, weigh_block, jnp.full(reserve.shape[:2], -jnp.inf, float)
-    ).ravel()
-    reserve, u = (
-        reserve.reshape(len(log_weights), -1),
-        jax.random.uniform(jax.random.fold_in(key, _MOST + 2)),
-    )
-    draws = blocks.effect_of(sampler, reserve[resample(log_weights, (place + u) / distinct)])
-    inclusion = jax.nn.softmax(log_weights) @ reserve[:, columns:]
-    return draws.astype(reserve.dtype), inclusion, effective_share(log_weights) * len(reserve)
+    newest = Benefit(sampler.layout, sampler.target.basis, effect(pairs))
+    total = run.benefit_sum + newest.probability(stakes.rows, stakes.rules.margin)  # type: ignore[operator]
+    total, (inclusion, ess, _) = jnp.where(run.blocks > 0, total, 0), run.measured
+    means = total / run.blocks, inclusion / run.blocks
+    progress = Progress(run.blocks, ess, *means, lambda k: effect(take(reserves, (trial, k))))
+    has_menu, certifies = analysis.menu
+    settled = certifies | (has_menu & stakes.rules.last)
+    wanted = precision.wanted_draws(sampler.layout, effort, stakes, settled, progress)
+    return run._replace(benefit_sum=total, wanted=wanted)
 
 
 def _keep(reserves: Array, index: Array, blocks: Array, pairs: Array) -> Array:

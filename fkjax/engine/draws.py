@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from fkjax import recall
 from fkjax.compiler import hot_program, program
 from fkjax.engine import chains
-from fkjax.engine.chains import Analysis, Sampled
+from fkjax.engine.chains import Analysis, Stock
+from fkjax.engine.collection import Sampled, collect
 from fkjax.engine.diagnostics import PROBES
 from fkjax.engine.effort import Effort
 from fkjax.engine.lanes import Lanes
@@ -32,38 +34,45 @@ def sample(
     stakes: Stakes,
 ) -> tuple[Benefit, Sampled]:
     """`known` has each trial's key, its patients, and how many of them are due an outcome."""
-    analyses, states = _start(lanes, analyst, *known, target, stakes._replace(offer=None))
-    bare = analyses._replace(stakes=None)
-    runs = _sample(effort, lanes, analyses if effort.adaptive else bare, states)
-    collect = _collect_and_weigh if analyses.correction else _collect
-    sampled = collect(effort, lanes, bare, runs, analyst.sign)
+    analyses, states, rows = _start(lanes, analyst, *known, target, stakes.rows)
+    blank = _unsampled(effort, analyses, states, rows)
+    has_menu = np.full(len(rows), stakes.offer is not None)
+    menu = has_menu, jnp.any(stakes.offer.certified, axis=1) if stakes.offer else has_menu
+    staked = analyses._replace(stakes=stakes._replace(rows=rows, offer=None), menu=menu)
+
+    def as_needed(earlier: Stock | None) -> Stock:
+        begun = blank if earlier is None else _rewind(effort, lanes, staked, earlier, blank)
+        return _sample(effort, lanes, staked, begun)
+
+    if effort.adaptive:
+        stock = recall.improved(Stock, blank, as_needed)
+    else:
+        stock = _sample(effort, lanes, analyses, blank)
+    collected = _collect_and_weigh if analyses.correction else _collect
+    sampled = collected(effort, lanes, analyses, stock, analyst.sign)
     benefit = Benefit(analyst.layout, target.basis, sampled.draws, sampled.distinct)
     return benefit, sampled
 
 
 @program
-def _start(lanes: Lanes, analyst: Analyst, *own: Any) -> tuple[Analysis, State]:
+def _start(lanes: Lanes, analyst: Analyst, *own: Any) -> tuple[Analysis, State, Array]:
     family, layout, _, sign = analyst
 
-    def one(key: Array, patients: Patients, due: Array, target: Target, stakes: Stakes) -> Any:
+    def one(key: Array, patients: Patients, due: Array, target: Target, rows: Array) -> Any:
         sampler, states = chains.start(layout, key, target)
-        probes = stakes.rows[:, np.arange(PROBES) % due]
+        probes = rows[:, np.arange(PROBES) % due]
         correction = family.correction(layout, target, patients)
-        stakes = stakes._replace(rows=(sign * stakes.rows).astype(jnp.float32))
-        return Analysis(None, sampler, probes, correction, stakes), states  # type: ignore[arg-type]
+        analysis = Analysis(None, sampler, probes, correction)  # type: ignore[arg-type]
+        return analysis, states, (sign * rows).astype(jnp.float32)
 
-    analyses, states = lanes.map(one, *own)
-    return analyses._replace(key=own[0]), states
+    analyses, states, rows = lanes.map(one, *own)
+    return analyses._replace(key=own[0]), states, rows
 
 
 @hot_program
-def _sample(effort: Effort, lanes: Lanes, analyses: Analysis, states: State) -> Any:
-    return chains.sample(effort, lanes, analyses, states)
+def _sample(effort: Effort, lanes: Lanes, analyses: Analysis, stock: Stock) -> Stock:
+    return chains.sample(effort, lanes, analyses, stock)
 
 
-def _collected(effort: Effort, lanes: Lanes, analyses: Analysis, runs: Any, sign: Any) -> Sampled:
-    sampled = chains.collect(effort, lanes, analyses, *runs)
-    return sampled._replace(draws=sampled.draws * jnp.asarray(sign, jnp.float32))
-
-
-_collect, _collect_and_weigh = program(_collected), hot_program(_collected)
+_unsampled, _rewind = program(chains.unsampled), program(chains.rewind)
+_collect, _collect_and_weigh = program(collect), hot_program(collect)

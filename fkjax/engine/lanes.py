@@ -67,16 +67,29 @@ def map_active(
     f, size = jax.jit(f), len(active)  # jitted so that it is traced once
     (queue,) = jnp.nonzero(active, size=size + lanes, fill_value=size)
 
+    def own(trial: Any) -> Any:
+        return jax.tree.map(partial(_row, trial), args)
+
     def group(number: Array, results: T) -> T:
         if lanes == 1:  # without vmap, loops and branches stop as soon as this trial allows
-            return put(results, queue[number], f(*take(args, queue[number])))
+            return jax.tree.map(partial(_put_row, trial := queue[number]), results, f(*own(trial)))
         index = lax.dynamic_slice(queue, (number * lanes,), (lanes,))
         return put(results, index, jax.vmap(f)(*take(args, index)))
 
     if into is None:
-        shapes = jax.eval_shape(lambda: f(*take(args, 0)))
+        shapes = jax.eval_shape(lambda: f(*own(0)))
         into = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), shapes)
     return lax.fori_loop(0, -(-jnp.sum(active) // lanes), group, into)
+
+
+def _row(trial: Any, values: Any) -> Array:
+    """Slices check no bounds, and so compile in half the time of `take` and `put`."""
+    return lax.dynamic_index_in_dim(values, trial, 0, False, allow_negative_indices=False)
+
+
+def _put_row(trial: Array, values: Array, row: Any) -> Array:
+    row = jnp.asarray(row, values.dtype)
+    return lax.dynamic_update_index_in_dim(values, row, trial, 0, allow_negative_indices=False)
 
 
 def take(tree: T, index: Any) -> T:

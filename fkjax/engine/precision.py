@@ -1,5 +1,6 @@
 """Whether more draws could change what an analysis finds."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,13 +28,16 @@ class Progress(NamedTuple):
     ess: Array
     benefit: Float[Array, " n"]  # each patient's probability of it
     inclusion: Float[Array, "chains terms"]
-    draws: Float[Array, "draws effect_columns"]  # the reserve, which fills block by block
+    draws: Callable[[Array], Array]  # of the effect's coefficients, in one block of the reserve
 
 
-def wanted_draws(layout: Layout, effort: Effort, stakes: Stakes, progress: Progress) -> Array:
+def wanted_draws(
+    layout: Layout, effort: Effort, stakes: Stakes, settled: Array, progress: Progress
+) -> Array:
     """The effective draws that the analysis now calls for.
 
-    A finding is settled if the most draws that it could get would hardly overturn it.
+    A finding is clear if the most draws that it could get would hardly overturn it. Where a menu's
+    test has `settled` the action, the draws only rank subgroups, and few will do.
     """
     rules, rows, weights, z, *_ = stakes
     fewest, most, drawn = effort.draws / 4, 2 * effort.draws, progress.blocks * effort.block_draws
@@ -52,24 +56,27 @@ def wanted_draws(layout: Layout, effort: Effort, stakes: Stakes, progress: Progr
         lambda alpha: subspace_of(rules._replace(alpha=alpha), progress.benefit, weights)
     )(alphas)
     product = partial(jnp.matmul, precision="highest")
-    # One at a time, since a product with two columns is slower than two with one.
-    deltas = [product(progress.draws, product(rows, each)) for each in parts.astype(rows.dtype)]
-    delta = jnp.column_stack(deltas)
+    means = product(parts.astype(rows.dtype), rows.T)
     margins = jnp.array([rules.efficacy_margin, rules.futility_margin], rows.dtype)
-    filled = np.arange(len(delta)) * effort.blocks < progress.blocks * len(delta)
-    filled = filled.astype(rows.dtype)
-    shares = jnp.stack([filled @ (delta > margins[0]), filled @ (delta < margins[1])], axis=1)
-    shares = jnp.where(abandoned[:, None], np.array([0, 1]), shares / jnp.sum(filled))
+
+    def add(block: Array, totals: Array) -> Array:
+        delta = product(means, progress.draws(block).T)[:, None]
+        events = jnp.where(np.arange(2)[:, None] == 0, delta > margins[0], delta < margins[1])
+        return totals + jnp.mean(events, axis=2, dtype=totals.dtype)
+
+    filled = jnp.clip(progress.blocks, 1, effort.blocks)
+    shares = lax.fori_loop(0, filled, add, jnp.zeros((2, 2), rows.dtype)) / filled
+    shares = jnp.where(abandoned[:, None], np.array([0, 1]), shares)
 
     # Past the test's boundary, efficacy needs only a mean benefit above the margin.
     levels = jnp.array([jnp.where(z >= rules.boundary, 0.5, rules.efficacy), rules.futility])
     sides = _angle(shares) - _angle(levels)
     passes = jnp.all(sides > reach, axis=0)
     fails = jnp.all(sides < -reach, axis=0) | (levels >= 1)
-    stops = passes[0] | (fails[0] & (rules.last | passes[1]))
-    goes_on = jnp.all(fails) & ~jnp.asarray(rules.last) & (widened[0] == widened[1])
+    stops = settled | passes[0] | (fails[0] & (rules.last | passes[1]))
+    goes_on = jnp.all(fails) & ~(settled | rules.last) & (widened[0] == widened[1])
 
-    unsure = blurred | (~goes_on & _detection_in_doubt(layout, effort, progress))
+    unsure = (blurred & ~settled) | (~goes_on & _detection_in_doubt(layout, effort, progress))
     return jnp.select([~(stops | goes_on), unsure], [most, effort.draws], fewest).astype(float)
 
 

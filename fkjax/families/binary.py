@@ -23,7 +23,7 @@ from fkjax.families.family import (
     with_limits,
 )
 from fkjax.families.linked import Linked, check_counts
-from fkjax.families.surrogate import secant
+from fkjax.families.surrogate import secant, total_less_logs
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
 from fkjax.model.spec import Model
@@ -44,8 +44,9 @@ class Bernoulli(NamedTuple):
     def log_density(self, predictor: Float[Array, "n *draws"]) -> Float[Array, "*draws"]:
         sign = (1 - 2 * self.outcome).astype(predictor.dtype)
         size, signed = jnp.abs(predictor), (sign * predictor.T).T
-        losses = (signed + size) / 2 + jnp.log(1 + jnp.exp(-size))  # log1p would not vectorise
-        return -jnp.matmul(self.used.astype(predictor.dtype), losses, precision="highest")
+        used = self.used.reshape(-1, *[1] * (predictor.ndim - 1))
+        factors = jnp.where(used, 1 + jnp.exp(-size), 1)
+        return total_less_logs(jnp.where(used, -(signed + size) / 2, 0), factors)
 
     def quadratic(self, design: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
         weight, slope = secant(self.log_density, mean, variance)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from fkjax.errors import InputError
 from fkjax.families import calendar as ahead
 from fkjax.families.calendar import Calendar, Enrolment, Projection, Standing
+from fkjax.model.ordering import ascending
 from fkjax.model.target import Patients
 
 
@@ -134,7 +135,7 @@ class EventClock(Clock):
         entry, enrolled, _, _, outcomes, events, before, counted = course
         inside, exits = np.arange(len(entry)) < enrolled, entry + outcomes
         events &= inside if counted is None else inside & counted
-        dates = jnp.append(jnp.sort(jnp.where(events, exits, jnp.inf)), jnp.inf)
+        dates = jnp.append(ascending(jnp.where(events, exits, jnp.inf)), jnp.inf)
         seen = jnp.sum(dates <= before)
         due = jnp.maximum(size, seen + 1) if counted is None else seen + size
         closing = dates.at[due - 1].get(mode="clip")

@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from fkjax.compiler import once
+from fkjax.families.surrogate import total_less_logs
 from fkjax.model.target import Patients
 
 
@@ -36,19 +38,17 @@ class Partial(NamedTuple):
         columns = jnp.where(self.used[:, None], columns, -jnp.inf)
         columns -= lax.stop_gradient(jnp.max(columns, axis=0))
         event = self.event[:, None]
-        terms = jnp.where(event, columns, 0) - jnp.log(
-            jnp.where(event, self._sums(jnp.exp(columns)), 1)
-        )
-        ones = jnp.ones(len(terms), terms.dtype)
-        return jnp.matmul(ones, terms, precision="highest").reshape(predictor.shape[1:])
+        sums = jnp.where(event, self._sums(jnp.exp(columns)), 1)
+        return total_less_logs(jnp.where(event, columns, 0), sums).reshape(predictor.shape[1:])
 
     def quadratic(self, design: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
         """A normal predictor's hazard averages exp(mean + variance / 2)."""
         predictor = mean + variance / 2
         residuals, hazards = jax.grad(self.log_density)(predictor), self._hazards(predictor)
         sums = self._sums(jnp.vstack([design * hazards, hazards]).T)
-        means = jnp.where(self.event[:, None], sums[:, :-1] / sums[:, -1:], 0)
-        return (design * (self.event - residuals)) @ design.T - means.T @ means, design @ residuals
+        means = jnp.where(self.event[:, None], sums[:, :-1] / sums[:, -1:], 0).T
+        means = once(lambda: means, means.shape)
+        return (design * (self.event - residuals)) @ design.T - means @ means.T, design @ residuals
 
     def expected(self, predictor: Array, stratum: Any, time: Array) -> Float[Array, " n"]:
         """Each patient's events up to a time, by Breslow's baseline. In the patients' own order."""
@@ -67,7 +67,7 @@ class Partial(NamedTuple):
 
     def _sums(self, values: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
         """Over each event's risk set."""
-        totals = jnp.pad(jnp.cumsum(values, axis=0), ((1, 0), (0, 0)))
+        totals = _running_totals(values)
         gone = self.gone[:, None].astype(values.dtype)
         sums = (1 - gone) * totals[self.end] + gone * totals[self.tied]
         return sums if self.start is None else sums - totals[self.start]
@@ -87,6 +87,23 @@ def partial_likelihood(patients: Patients) -> Partial:
         None if patients.stratum is None else jnp.searchsorted(key, origin[order] - span, "right")
     )
     return Partial(order, key, span, used[order], event, start, end - ties, end, gone)
+
+
+def _running_totals(values: Float[Array, "n columns"]) -> Float[Array, "n+1 columns"]:
+    """From zero. On a CPU, adding whole rows in turn is several times faster than `cumsum`."""
+
+    def at_once(values: Array) -> Array:
+        return jnp.pad(lax.cumsum(values), ((1, 0), (0, 0)))
+
+    def by_rows(values: Array) -> Array:
+        last, rest = lax.scan(
+            lambda total, row: (total + row, total), jnp.zeros_like(values[0]), values
+        )
+        return jnp.vstack([rest, last])
+
+    if values.shape[1] == 1:
+        return at_once(values)
+    return lax.platform_dependent(values, cpu=by_rows, default=at_once)
 
 
 def _origin(stratum: Any, span: Array, n: int) -> Array:

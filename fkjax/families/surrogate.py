@@ -1,7 +1,8 @@
 """A quadratic stand-in for a log likelihood, on which the sampler runs, and the way back."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from fkjax.compiler import once
 from fkjax.families.gram import ridge_inverse
 from fkjax.model.layout import Layout
 from fkjax.model.target import Statistics
 
-_ITERATIONS = 8
+_ITERATIONS = 3, 8
+_SETTLED = 1e-8, 0.1  # the last change in any predictor: at a mode, and for a surrogate
 _LONGEST_STEP, _WIDEST = 3.0, 9.0  # of any patient's predictor: its change, and its variance
 _BLOCK = 128  # draws whose predictors are held at once
 
@@ -45,29 +48,58 @@ class Correction(NamedTuple):
         blocks = jnp.pad(coef, ((0, -len(coef) % _BLOCK), (0, 0))).reshape(
             -1, _BLOCK, coef.shape[1]
         )
-        true = lax.map(self.log_density, blocks).ravel()[: len(coef)]
+        design = once(lambda: self.design.T, self.design.shape[::-1])
+
+        def of_block(own: Array) -> Array:
+            # With neither side transposed, the product is three times as fast.
+            predictor = design @ once(lambda: own.T, own.shape[::-1])
+            return self.likelihood.log_density(self.offset + predictor)
+
+        true = lax.map(of_block, blocks).ravel()[: len(coef)]
         return true - surrogate.log_density(coef.astype(float))
 
     def settle(self, averaged: bool) -> tuple[Array, Array]:
         """By Newton's method, the mode; or the Gaussian that fits best on average, with each
         predictor's variance under it."""
 
-        def improve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            coef, variance = carry
+        def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            coef, variance, done, _ = carry
             information, slope = self.quadratic(coef, variance)
             covariance = ridge_inverse(information)
             move = covariance @ (slope - coef)
-            move *= jnp.minimum(1, _LONGEST_STEP / jnp.max(jnp.abs(move @ self.design)))
+            step = jnp.max(jnp.abs(move @ self.design))
+            move *= jnp.minimum(1, _LONGEST_STEP / step)
             if averaged:
                 found = jnp.sum(self.design * (covariance @ self.design), axis=0)
                 variance = (variance + jnp.clip(found, 1e-6, _WIDEST)) / 2
-            return coef + move, variance
+            return coef + move, variance, done + 1, step
+
+        def unsettled(carry: tuple[Any, ...]) -> Array:
+            *_, done, step = carry
+            return (done < _ITERATIONS[1]) & ((done < _ITERATIONS[0]) | (step > _SETTLED[averaged]))
 
         start = jnp.zeros(len(self.design)), jnp.full(self.design.shape[1], 1e-6)
-        return lax.fori_loop(0, _ITERATIONS, improve, start)
+        return lax.while_loop(unsettled, improve, (*start, 0, np.inf))[:2]
 
     def quadratic(self, coef: Array, variance: Array) -> tuple[Array, Array]:
         return self.likelihood.quadratic(self.design, self.offset + coef @ self.design, variance)
+
+
+def total_less_logs(terms: Float[Array, "n *draws"], factors: Float[Array, "n *draws"]) -> Array:
+    """The sum over the patients of `terms - log(factors)`.
+
+    Logs would be most of the cost of many draws, so their factors are multiplied first, with the
+    exponents set aside.
+    """
+    if terms.size == len(terms):
+        return jnp.sum(terms - jnp.log(factors), axis=0)
+    shape, (fractions, exponents) = (
+        (math.gcd(len(terms), 8), -1, terms.shape[1]),
+        jnp.frexp(factors),
+    )
+    parts: Any = sum((terms - exponents * math.log(2)).reshape(shape))
+    parts -= jnp.log(math.prod(fractions.reshape(shape)))
+    return jnp.sum(parts, axis=0)
 
 
 def secant(log_density: Callable[..., Array], mean: Array, variance: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from fkjax.kernels import enumeration, gaussian, jump, knot_moves, noise, variates
 from fkjax.kernels.enumeration import Enumeration
 from fkjax.kernels.gaussian import Factor, PaddedGram
+from fkjax.kernels.spectrum import Spectrum, spectrum_of
 from fkjax.kernels.state import MoveCounts, State
 from fkjax.kernels.walk import Walk, walk_for
 from fkjax.model.layout import Layout
@@ -47,6 +48,7 @@ class Sampler(NamedTuple):
     target: Target
     gram: PaddedGram
     terms: Enumeration | Walk | None
+    spectrum: Spectrum | None = None  # which stands in for the sweep if nothing jumps
 
     def run(self, key: Array, state: State, schedule: Schedule) -> tuple[State, Trace]:
         require_float64(state.coef)
@@ -58,16 +60,43 @@ class Sampler(NamedTuple):
             (jumps, jump.uniforms_needed(layout)),
             (),
         ]
-        normal_shapes = [(passes, *layout.blocks.shape), (schedule.draws, layout.columns + 1), ()]
+        normal_shapes = [
+            (passes, *layout.blocks.shape) if self.terms else (0,),
+            (schedule.draws, layout.columns + 1),
+            (),
+        ]
         shapes = [(variates.count(uniform_shapes),), (variates.count(normal_shapes),)]
 
+        def dealt(numbers: tuple[Array, Array]) -> list[list[Array]]:
+            return list(map(variates.deal, numbers, (uniform_shapes, normal_shapes)))
+
         def sweep(state: State, numbers: tuple[Array, Array]) -> tuple[State, Trace]:
-            u, z = map(variates.deal, numbers, (uniform_shapes, normal_shapes))
+            u, z = dealt(numbers)
             return self._sweep(u, z, state, schedule)
 
         words = variates.random_words(key, schedule.sweeps, shapes)
         u, z = jax.vmap(partial(variates.deal, shapes=shapes))(words)
-        return lax.scan(sweep, state, (variates.uniform(u), variates.normal(z)))
+        numbers = variates.uniform(u), variates.normal(z)
+        if self.spectrum:
+            (*_, u_noise), (_, z_coef, z_noise) = jax.vmap(dealt)(numbers)
+            given = u_noise, z_noise, z_coef[..., :-1]
+            return self._all_at_once(self.spectrum, given, state, schedule)
+        return lax.scan(sweep, state, numbers)
+
+    def _all_at_once(
+        self, spectrum: Spectrum, numbers: tuple[Array, ...], state: State, schedule: Schedule
+    ) -> tuple[State, Trace]:
+        u_noise, z_noise, z_coef = numbers
+        after = jnp.full(schedule.sweeps, state.variance)
+        if schedule.noise and self.target.noise_shape is not None:
+            after = spectrum.variances(u_noise, z_noise, z_coef[:, 0], state, self.target)
+        coef, mean = spectrum.draw(z_coef, jnp.append(state.variance, after[:-1]))
+        structure, counts = jax.tree.map(
+            lambda a: jnp.broadcast_to(a, (schedule.sweeps, *a.shape)),
+            (state.structure, MoveCounts.zero()),
+        )
+        trace = Trace(structure, coef, mean, after, counts, structure.included.astype(float))
+        return State(state.structure, coef[-1, 0], after[-1]), trace
 
     def _sweep(
         self, u: list[Array], z: list[Array], state: State, schedule: Schedule
@@ -117,7 +146,9 @@ def build_sampler(layout: Layout, target: Target, tabulate: bool = True) -> Samp
         terms = enumeration.tabulate(layout, target)
     else:
         terms = walk_for(layout, target)
-    return Sampler(layout, target, gaussian.pad_gram(target.statistics.gram, layout.width), terms)
+    gram = gaussian.pad_gram(target.statistics.gram, layout.width)
+    spectrum = spectrum_of(target) if tabulate and layout.fixed else None
+    return Sampler(layout, target, gram, terms, spectrum)
 
 
 def initial_state(key: Array, layout: Layout, target: Target) -> State:

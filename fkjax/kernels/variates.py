@@ -20,6 +20,15 @@ def count(shapes: Sequence[Shape]) -> int:
     return sum(map(math.prod, shapes))
 
 
+def numbered(key: Array, numbers: Int[Array, " keys"]) -> Array:
+    """A key for each number, with no hashing: Threefry's streams are independent for any two keys.
+
+    `key` itself must not be used again.
+    """
+    steps = jnp.asarray(numbers, jnp.uint32)[:, None] * np.array([0, 1], np.uint32)
+    return jax.random.wrap_key_data(jax.random.key_data(key) + steps, impl="threefry2x32")
+
+
 def random_words(key: Array, rows: int, shapes: Sequence[Shape]) -> Int[Array, "rows words"]:
     """Rows of 32-bit words, each enough to fill `shapes`."""
     pairs = (count(shapes) + 1) // 2

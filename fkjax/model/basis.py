@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from fkjax.compiler import once
 from fkjax.model import spline
 from fkjax.model.layout import Layout, Variable
+from fkjax.model.ordering import ascending
 
 _TIE = 1e-12  # knots closer than this share of the range differ by rounding only
 
@@ -42,7 +43,7 @@ def place_knots(layout: Layout, x: Float[Array, "n biomarkers"], used: Bool[Arra
         return Basis(
             jnp.zeros(len(knotless)), jnp.ones(len(knotless)), jnp.ones((len(knotless), 0))
         )
-    ordered = jnp.sort(jnp.where(used, variable_values(layout, x), jnp.inf), axis=1, stable=False)
+    ordered = ascending(jnp.where(used, variable_values(layout, x), jnp.inf))
     last = jnp.maximum(jnp.sum(used) - 1, 0)
     lower, upper = jnp.where(knotless, 0, ordered[:, 0]), jnp.where(knotless, 1, ordered[:, last])
 
@@ -51,7 +52,7 @@ def place_knots(layout: Layout, x: Float[Array, "n biomarkers"], used: Bool[Arra
     below, above = ordered[:, index], ordered[:, jnp.minimum(index + 1, last)]
     knots = _to_unit(below + (above - below) * remainder / parts, lower, upper)
     distinct = (jnp.diff(knots, axis=1, prepend=0.0) > _TIE) & (knots < 1 - _TIE)
-    return Basis(lower, upper, jnp.sort(jnp.where(distinct & ~knotless[:, None], knots, 1), axis=1))
+    return Basis(lower, upper, ascending(jnp.where(distinct & ~knotless[:, None], knots, 1)))
 
 
 def design_matrix(

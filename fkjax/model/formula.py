@@ -75,6 +75,8 @@ class Formula:
     levels: tuple[tuple[str, tuple[str, ...]], ...] = ()  # of each factor, if they are known yet
     lenient: bool = False  # whether a level that is not among them is allowed, and matches no one
     names: list[str] = field(default_factory=list, compare=False)  # that it uses, with any cdf
+    # The biomarker's place and the number, if all that it says is "biomarker >= number".
+    threshold: tuple[int, float] | None = field(init=False, compare=False, default=None)
     _root: _Node = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -92,6 +94,9 @@ class Formula:
                 raise self._too_deep() from None
             raise self._error("check its brackets, and write products with *") from None
         object.__setattr__(self, "_root", self._build(tree.body, 0))
+        match tree.body:
+            case ast.Compare(ast.Name(name), [ast.GtE()], [ast.Constant(float(number))]):
+                object.__setattr__(self, "threshold", (int(name[1:]), number))
 
     def __call__(self, columns: Columns, cdf: Cdf) -> Array:
         return self._root(columns, cdf)

@@ -51,6 +51,11 @@ class Layout:
         return np.flatnonzero([variable.predictive for variable in self.variables])
 
     @property
+    def stepped(self) -> bool:
+        """Whether the effect takes few values, as each of its columns is 0 or 1."""
+        return not any(variable.smooth and variable.predictive for variable in self.variables)
+
+    @property
     def term_variable(self) -> np.ndarray:
         """The variable of each term."""
         return np.concatenate([np.arange(len(self.variables)), self.predictive])

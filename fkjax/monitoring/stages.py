@@ -100,4 +100,4 @@ def retested(
     patients = data.snapshot(*seen)._replace(subgroup=stage.criterion.subgroup)
     basis = alone(place_knots, (analyst.layout,), patients.now.x, patients.now.used)
     own = key_of(stage.seed, stage.look), past, patients, basis
-    return plan.test.step_in_full((analyst, plan.rules, *plan.given), *own)
+    return plan.test.step_in_full((analyst, plan.rules.for_test, *plan.given), *own)

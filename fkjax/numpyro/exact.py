@@ -46,7 +46,8 @@ def uniform_step(
     response *= jnp.where(slope == _FLAT, 0, -1 / slope)
     last = jnp.append(target.coef_sd * (design @ response), response @ response)
     gram = target.statistics.gram.at[-1].set(last).at[:, -1].set(last)
-    fresh = build_sampler(layout, target._replace(statistics=target.statistics._replace(gram=gram)))
+    target = target._replace(statistics=target.statistics._replace(gram=gram))
+    fresh = build_sampler(layout, target, tabulate=not layout.fixed)
     if isinstance(fresh.terms, Enumeration) and isinstance(sampler.terms, Enumeration):
         # Only this table holds the response. The compiler drops the rest of the fresh ones.
         terms = sampler.terms._replace(residual_columns=fresh.terms.residual_columns)

@@ -17,35 +17,35 @@ from fkjax import cache, runtime
 from fkjax.engine.batch import Record
 from fkjax.runs import hardware
 from fkjax.runs.hardware import Hardware
-from fkjax.runs.worker import Task, run_packed, run_task, start_process
+from fkjax.runs.worker import Job, Task, run_job, run_packed, start_process
 from fkjax.study.world import World
 
 _LOSSES = 2  # pools of workers that may die before the run gives up
 _REMOTE_QUEUE = 2000
 
-Submit = Callable[[Task], "futures.Future[Record]"]
+Submit = Callable[[Job], "futures.Future[list[Record]]"]
 
 
-def run_tasks(
-    world: World, tasks: Sequence[Task], on: Hardware
+def run_jobs(
+    world: World, jobs: Sequence[Job], on: Hardware
 ) -> Generator[tuple[Task, Record], None, None]:
     """Each task with its result, as it finishes."""
-    left = dict.fromkeys(tasks)
+    left = dict.fromkeys(jobs)
     with hardware.explaining_losses():
         for losses in range(_LOSSES + 1):
             try:
-                with _submitter(world, len(tasks), on) as (submit, depth):
-                    for task, record in _stream(submit, list(left), depth):
-                        del left[task]
-                        yield task, record
+                with _submitter(world, len(jobs), on) as (submit, depth):
+                    for job, records in _stream(submit, list(left), depth):
+                        del left[job]
+                        yield from zip(job, records, strict=True)
                 return
             except Exception as error:
                 if on.executor or losses == _LOSSES or not hardware.is_lost_worker(error):
                     raise
 
 
-def _stream(submit: Submit, tasks: list[Task], depth: int) -> Iterator[tuple[Task, Record]]:
-    waiting, running = deque(tasks), dict[futures.Future[Record], Task]()
+def _stream(submit: Submit, jobs: list[Job], depth: int) -> Iterator[tuple[Job, list[Record]]]:
+    waiting, running = deque(jobs), dict[futures.Future[list[Record]], Job]()
     try:
         while waiting or running:
             while waiting and len(running) < depth:
@@ -60,8 +60,8 @@ def _stream(submit: Submit, tasks: list[Task], depth: int) -> Iterator[tuple[Tas
 
 
 @contextmanager
-def _submitter(world: World, tasks: int, on: Hardware) -> Iterator[tuple[Submit, int]]:
-    """A function that submits a task, and the number of tasks to keep submitted."""
+def _submitter(world: World, jobs: int, on: Hardware) -> Iterator[tuple[Submit, int]]:
+    """A function that submits a job, and the number of jobs to keep submitted."""
     workers = on.workers or _REMOTE_QUEUE
     if on.executor:
         yield _submit_to(on.executor, run_packed, world.pack(with_outside=False)), workers
@@ -71,10 +71,10 @@ def _submitter(world: World, tasks: int, on: Hardware) -> Iterator[tuple[Submit,
             idle.put(device)
         with futures.ThreadPoolExecutor(workers) as threads:
             yield _submit_to(threads, _run_on_device, world, idle), workers
-    elif min(workers, tasks) == 1:
+    elif min(workers, jobs) == 1:
         yield partial(_run_here, world), 1
     else:
-        with _processes(min(workers, tasks)) as pool:
+        with _processes(min(workers, jobs)) as pool:
             submit = _submit_to(pool, run_packed, world.pack(with_outside=True))
             yield _deaf_to_ctrl_c()(submit), 2 * workers
 
@@ -108,19 +108,19 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _submit_to(executor: futures.Executor, run: Callable[..., Record], *shared: Any) -> Submit:
-    return lambda task: executor.submit(run, *shared, task)
+def _submit_to(executor: futures.Executor, run: Callable[..., Any], *shared: Any) -> Submit:
+    return lambda job: executor.submit(run, *shared, job)
 
 
-def _run_here(world: World, task: Task) -> "futures.Future[Record]":
-    future: futures.Future[Record] = futures.Future()
-    future.set_result(run_task(world, task))
+def _run_here(world: World, job: Job) -> "futures.Future[list[Record]]":
+    future: futures.Future[list[Record]] = futures.Future()
+    future.set_result(run_job(world, job))
     return future
 
 
-def _run_on_device(world: World, idle: "queue.SimpleQueue[Any]", task: Task) -> Record:
+def _run_on_device(world: World, idle: "queue.SimpleQueue[Any]", job: Job) -> list[Record]:
     device = idle.get()
     try:
-        return run_task(world, task, device)
+        return run_job(world, job, device)
     finally:
         idle.put(device)

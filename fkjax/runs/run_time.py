@@ -5,7 +5,7 @@ import time
 from fkjax.engine.batch import batch_size
 from fkjax.runs.hardware import cores
 from fkjax.runs.runner import Runner
-from fkjax.runs.worker import Task, run_task
+from fkjax.runs.worker import Task, run_job
 from fkjax.study.world import World
 
 _TIMED = 32  # trials on a CPU. A GPU has its speed only when its pool is full.
@@ -23,7 +23,7 @@ def expected_time(world: World, runner: Runner) -> str:
         for _ in range(2):  # the first time compiles all that these trials need
             start = time.perf_counter()
             for cell in cells:
-                run_task(world, Task(cell, 0, count))
+                run_job(world, (Task(cell, 0, count),))
         seconds[method] = (time.perf_counter() - start) / (2 * count)
         tasks += len(scenarios) * -(-runner.trials // size)
     workers = min(runner.hardware.workers or 1, tasks)

@@ -16,14 +16,16 @@ from fkjax.engine.batch import Cell, batch_size, pool_size
 from fkjax.errors import InputError, unknown
 from fkjax.io.files import PathLike
 from fkjax.io.locks import locked
-from fkjax.runs.dispatch import run_tasks
+from fkjax.runs.dispatch import run_jobs
 from fkjax.runs.hardware import Device, Hardware, choose_hardware
-from fkjax.runs.store import Store, read_header
-from fkjax.runs.worker import Task
+from fkjax.runs.store import Keeper, read_header
+from fkjax.runs.worker import Job, Task
 from fkjax.settings import Integer, Seed, Settings
 from fkjax.study.world import World
 
 MAX_TRIALS = 100_000_000
+TOGETHER = 16  # the most methods in one job
+_UNKNOWN_WORKERS = 16  # to keep busy, of an executor that does not say how many it has
 
 # Given a title and a number of trials, yields a function to call with each number finished,
 # and with whether anything remains to be compiled.
@@ -69,17 +71,18 @@ class Runner(Settings):
         memory, share = self.hardware.memory, min(trials, -(-total // (self.hardware.workers or 1)))
         return replace(cell, pool=pool_size(world, cell, memory, share)) if memory else cell
 
-    def fill(self, store: Store, world: World, wanted: Mapping[Cell, int], title: str) -> None:
+    def fill(self, store: Keeper, world: World, wanted: Mapping[Cell, int], title: str) -> None:
         counts = max(wanted.values()), sum(wanted.values())
         cells = {self.placed(world, cell, *counts): count for cell, count in wanted.items()}
         held = {cell: store.held(cell) for cell in cells}
         tasks = [task for cell in cells for task in _lacking(held[cell], world, cell, cells[cell])]
         if not tasks:
             return
-        # Each method's first task goes ahead, so that all the compiling comes at the start.
-        leaders = {task.cell.method: task for task in reversed(tasks)}
-        tasks = list(dict.fromkeys([*reversed(leaders.values()), *tasks]))
-        results = closing(run_tasks(world, tasks, self.hardware))  # which ends the workers
+        jobs = _jobs(world, tasks, self.hardware.workers or _UNKNOWN_WORKERS)
+        # Each method's first job goes ahead, so that all the compiling comes at the start.
+        leaders = {task.cell.method: job for job in reversed(jobs) for task in job}
+        jobs = list(dict.fromkeys([*reversed(leaders.values()), *jobs]))
+        results = closing(run_jobs(world, jobs, self.hardware))  # which ends the workers
         with self.progress(title, sum(task.count for task in tasks)) as advance, results as done:
             for task, record in done:
                 size = batch_size(world, task.cell)
@@ -124,6 +127,17 @@ class Workspace:
                 if self.lasts:
                     error.add_note(f"Finished trials are kept in {folder}: run again to resume.")
                 raise
+
+
+def _jobs(world: World, tasks: list[Task], workers: int) -> list[Job]:
+    """Tasks that can share a first look go together, unless that would leave workers idle."""
+    models = {method: world.model(method) for method in world.study.methods}
+    kin: dict[Any, list[Task]] = {}
+    for cell, *trials in tasks:
+        kind = replace(cell, method=""), models[cell.method], *trials
+        kin.setdefault(kind, []).append(Task(cell, *trials))
+    size = max(1, min(TOGETHER, len(tasks) // workers))
+    return [tuple(own[k : k + size]) for own in kin.values() for k in range(0, len(own), size)]
 
 
 def _first_lacking(held: dict[int, int], trial: int) -> int:

@@ -61,8 +61,9 @@ class Search:
             )
         else:
             lines.append(
-                f"The smallest design that reaches a mean power of {self.power:g} is number "
-                f"{index}, with at most {self.table['sample_size'][index]:,} patients."
+                f"The smallest design that reaches a mean power of {self.power:g}, within Monte "
+                f"Carlo error, is number {index}, with at most "
+                f"{self.table['sample_size'][index]:,} patients."
             )
         return "\n".join([text, "", *lines])
 

@@ -6,6 +6,7 @@ import tomllib
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -78,6 +79,22 @@ class Store:
 
     def _path(self, cell: Cell, first: int) -> Path:
         return self._cell_folder(cell) / f"{first:09d}.npz"
+
+
+class Stores:
+    """Several designs' runs of one method, filled as a study that has a method for each."""
+
+    def __init__(self, stores: dict[str, Store], method: str) -> None:
+        self.stores, self.method = stores, method
+
+    def held(self, cell: Cell) -> dict[int, int]:
+        return self.stores[cell.method].held(replace(cell, method=self.method))
+
+    def write(self, cell: Cell, first: int, record: Record) -> None:
+        self.stores[cell.method].write(replace(cell, method=self.method), first, record)
+
+
+Keeper = Store | Stores
 
 
 @contextmanager

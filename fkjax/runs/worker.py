@@ -9,7 +9,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from filelock import FileLock, Timeout
 from fkjax import cache, runtime
 from fkjax.compiler import sharing_compilation
 from fkjax.engine.batch import Cell, Record, run_batch
+from fkjax.recall import Memory
 from fkjax.runs import hardware
 from fkjax.study.world import World
 
@@ -31,18 +32,21 @@ class Task(NamedTuple):
     count: int  # type: ignore[assignment]
 
 
+Job = tuple[Task, ...]  # the same trials under methods that have one model, and share first looks
+
+
 @cache.healing()
-def run_task(world: World, task: Task, device: Any = None) -> Record:
-    found = (hardware.gpus() if task.cell.pool else []) or jax.local_devices(backend="cpu")
-    if (device := device or found[0]) == jax.local_devices()[0]:
-        return run_batch(world, *task)  # naming the default would compile anew
-    with jax.default_device(device):
-        return run_batch(world, *task)
+def run_job(world: World, job: Job, device: Any = None) -> list[Record]:
+    found = (hardware.gpus() if job[0].cell.pool else []) or jax.local_devices(backend="cpu")
+    memory: Memory | None = {} if len(job) > 1 else None
+    usual = (device := device or found[0]) == jax.local_devices()[0]
+    with nullcontext() if usual else jax.default_device(device):  # naming it would compile anew
+        return [run_batch(world, *task, memory=memory) for task in job]
 
 
-def run_packed(packed: bytes, task: Task) -> Record:
+def run_packed(packed: bytes, job: Job) -> list[Record]:
     with sharing_compilation(_claim if cache.folder() else None):
-        return run_task(World.unpack(packed), task)
+        return run_job(World.unpack(packed), job)
 
 
 def start_process(parent: int) -> None:

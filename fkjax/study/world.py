@@ -1,22 +1,25 @@
 """A study's population and scenarios, ready to be computed with."""
 
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import jax
 import numpy as np
 
 from fkjax.errors import InputError, warn
-from fkjax.model.spec import Model, parts_of, require_splitting, settled
+from fkjax.model.spec import Model, layout_of, parts_of, require_splitting, settled
 from fkjax.study.population import Copula, Population, Source, copula_of, stated_levels
 from fkjax.study.spec import ARM_NAMES, Study, design_of, family_of, own_columns
 from fkjax.study.truth import Truth, disturbance_of, truth_of
-from fkjax.trial.design import planned_test
+from fkjax.trial.design import Design, efficacy_test, planned_test
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.efficacy.menu import Candidates
 
-OUTSIDE_PATIENTS = 10_000
+T = TypeVar("T")
+OUTSIDE_PATIENTS, _FEW_OUTSIDE = 10_000, 2048
 
 
 class Known(NamedTuple):
@@ -38,16 +41,24 @@ class World:
         self.sign = -1.0 if study.outcome.lower_is_better else 1.0
         self.family, (self.source, self.levels) = family_of(study), source_of(study)
         self._known: dict[str, Known] = {}
-        self._plans: dict[Any, Any] = {}  # the tests, their menus' members, and priors
+        self._menus: dict[Any, Any] = {}
+        self._plans: dict[Any, Any] = {}  # the tests, priors, and all else that is `kept`
 
     def __getstate__(self) -> dict[str, Any]:
         """Small: the rest is derived again."""
         kept = "study", "names", "sign", "family", "source", "levels"
-        return {name: vars(self)[name] for name in kept} | {"_known": {}, "_plans": {}}
+        return {name: vars(self)[name] for name in kept} | {
+            "_known": {},
+            "_menus": {},
+            "_plans": {},
+        }
 
     def pack(self, with_outside: bool) -> bytes:
-        """The world as bytes for a worker. The outside patients spare it the import of SciPy."""
-        derived = {"outside": self.outside} if with_outside else {}
+        """The world as bytes for a worker. The outside patients, and the menus that are planned
+        on them, spare it the import of SciPy."""
+        own = {self._planned_by(method) for method in self.study.methods}
+        menus = {key: menu for key, menu in self._menus.items() if key in own}
+        derived = {"outside": self.outside, "_menus": menus} if with_outside else {}
         return cloudpickle.dumps(self.__getstate__() | derived)
 
     @staticmethod
@@ -67,25 +78,49 @@ class World:
 
     def test(self, method: str) -> EfficacyTest:
         """With any menu, as it is planned for this population."""
-        design, model, stated = design_of(self.study, method), self.model(method), self.study.data
-        if (design, model) not in self._plans:
+        (design, model), stated = self._planned_by(method), self.study.data
+        if (design, model) not in self._menus:
             barred = (*ARM_NAMES, "treatment", "outcome", stated.treatment, stated.outcome)
             candidates = Candidates(model, self.own(method), self.levels, barred, self.names)
             try:
-                self._plans[design, model] = planned_test(design, candidates)
+                self._menus[design, model] = planned_test(design, candidates).menu
             except InputError as error:
                 raise InputError(f"methods.{method}: {error}") from None
-        return self._plans[design, model]  # type: ignore[no-any-return]
+
+        def planned() -> EfficacyTest:
+            test = replace(efficacy_test(design), menu=self._menus[design, model])
+            return test.coded(model, self.levels)
+
+        return self.kept((design, model), planned)
+
+    def _planned_by(self, method: str) -> tuple[Design, Model]:
+        return design_of(self.study, method), self.model(method)
+
+    def kept(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Worked out once for this population and its scenarios."""
+        if key not in self._plans:
+            self._plans[key] = compute()
+        return self._plans[key]  # type: ignore[no-any-return]
 
     def own(self, method: str) -> np.ndarray:
         """The outside patients' values of a method's biomarkers."""
         return self.outside[:, list(map(self.names.index, self.model(method).biomarkers))]
 
+    def scored(self, method: str) -> int:
+        """How many of the outside patients a subspace is held against.
+
+        In one or two dimensions, a short Sobol sample is as even as a long random one.
+        """
+        few = len(self.names) <= 2 and not self.study.population.pilot
+        cheap = layout_of(self.model(method)).stepped or self.test(method).menu
+        return _FEW_OUTSIDE if few and not cheap else OUTSIDE_PATIENTS
+
     def members(self, method: str) -> np.ndarray | None:
         """Which of the outside patients are in each subgroup of any menu."""
-        if (test := self.test(method)).menu and test not in self._plans:
-            self._plans[test] = test.menu.members(self.model(method), self.levels, self.own(method))
-        return self._plans.get(test)
+        if not (menu := self.test(method).menu):
+            return None
+        given = self.model(method), self.levels
+        return self.kept(menu.names, lambda: menu.members(*given, self.own(method)))
 
     def mean_benefits(self, scenario: str, method: str) -> np.ndarray:
         """Of each subgroup, or of everyone if there is no menu, on the scale of a claim."""
@@ -140,11 +175,9 @@ class World:
 
     def prior(self, scenario: str) -> Copula | None:
         """Of the scenario's parameters, if it has any."""
-        if (
-            parameters := self.study.scenarios[scenario].parameters
-        ) and scenario not in self._plans:
-            self._plans[scenario] = copula_of(Population(biomarkers=parameters))
-        return self._plans.get(scenario)
+        if not (parameters := self.study.scenarios[scenario].parameters):
+            return None
+        return self.kept(scenario, lambda: copula_of(Population(biomarkers=parameters)))
 
     def parameters(self, scenario: str, count: int) -> Any:
         """Some draws of them, or None."""

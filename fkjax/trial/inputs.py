@@ -1,5 +1,6 @@
 """What a look is given. All of it is traced, so that a new value compiles nothing."""
 
+import math
 from typing import Any, NamedTuple
 
 from jax.typing import ArrayLike
@@ -41,6 +42,12 @@ class Rules(NamedTuple):
     last: Any
     boundary: ArrayLike  # for the test's z; infinite if there is none
     stage_share: ArrayLike  # this stage's share of the information so far
+
+    @property
+    def for_test(self) -> "Rules":
+        """Without what only acts on the posterior, so that designs can share their tests."""
+        own = "efficacy_margin", "last", "boundary", "stage_share"
+        return Rules(**dict.fromkeys(self._fields, math.nan) | {n: getattr(self, n) for n in own})
 
 
 class Snapshot(NamedTuple):

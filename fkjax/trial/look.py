@@ -23,7 +23,7 @@ from fkjax.trial.efficacy.base import EfficacyTest, Tested
 from fkjax.trial.enrichment import Cohort, Criterion, population_weights
 from fkjax.trial.forecast import Foresight, Outlook, foresee
 from fkjax.trial.inputs import Analyst, Rules, Snapshot
-from fkjax.trial.subspace import Benefit
+from fkjax.trial.subspace import Benefit, Rows
 
 # Runs `step(*shared, *own)`, given the step, what all trials share, and each trial's own.
 Run = Callable[..., Any]
@@ -109,15 +109,20 @@ def look(
     """
     run, (analyst, rules, test, given, *_) = batch or alone, plan
     weights = weights_of(state, patients, run) if plan.weighted else patients.weights
-    target, stakes = _ruled(run, plan, _prepare, 2, patients, patients, weights)
+    target, rows = run(_prepare, (analyst,), patients.now, weights)
+    stakes = Stakes(_own_rules(plan, patients.final), rows, weights)
 
     patients = patients._replace(subgroup=state.criteria[-1].subgroup)
     own: Any = key, state.tested[-1], patients, target.basis
-    if batch:
-        tested = _ruled(batch, plan, test.step, None, patients, *own)
+    shared = analyst, rules.for_test, *given
+    if not batch:
+        tested = plan.tested or test.step_in_full(shared, *own)
+    elif (closing := plan.closing) is None:
+        tested = batch(test.step, shared, *own)
     else:
-        tested = plan.tested or test.step_in_full((analyst, rules, *given), *own)
-    offer = test.menu and run(test.offer, (rules, *given), tested, patients)
+        both = shared, (analyst, closing[0].for_test, *closing[1:])
+        tested = batch(_or_closing(test.step), both, patients.final, *own)
+    offer = test.menu and run(test.offer, shared[1:], tested, patients)
     if offer and plan.certified is not None:
         offer = offer._replace(certified=plan.certified)
     stakes = stakes._replace(z=tested.z, offer=offer)
@@ -137,16 +142,12 @@ def look(
     return following, Finding(verdict, adjusted, sampling, claimed, outlook)
 
 
-def _ruled(
-    run: Run, plan: Plan, step: Any, count: int | None, patients: Snapshot, *own: Any
-) -> Any:
-    """Runs a step on the first `count` of the analyst, the rules and what the test gives."""
-    shared = (plan.analyst, plan.rules, *plan.given)[:count]
-    if plan.closing is None:
-        return run(step, shared, *own)
-    return run(
-        _or_closing(step), (shared, (plan.analyst, *plan.closing)[:count]), patients.final, *own
-    )
+def _own_rules(plan: Plan, final: Any) -> Rules:
+    """For each trial."""
+    rules = Rules(*(np.full(np.shape(final), each) for each in plan.rules))
+    if plan.closing:
+        rules = jax.tree.map(partial(jnp.where, final), plan.closing[0], rules)
+    return rules._replace(last=rules.last | final)
 
 
 @cache
@@ -178,12 +179,11 @@ def _weigh(pasts: list[tuple[Any, Any]], eligible: list[Array], weights: Array) 
 
 
 def _prepare(
-    analyst: Analyst, rules: Rules, patients: Snapshot, weights: Float[Array, " n"]
-) -> tuple[Target, Stakes]:
-    target = analyst.family.target(analyst.layout, analyst.prior, patients.now)
-    x = jnp.where(weights[:, None] > 0, patients.now.x, 0)
-    own = jax.tree.map(jnp.asarray, rules._replace(last=rules.last | patients.final))
-    return target, Stakes(own, effect_matrix(analyst.layout, target.basis, x), weights)
+    analyst: Analyst, patients: Patients, weights: Float[Array, " n"]
+) -> tuple[Target, Rows]:
+    target = analyst.family.target(analyst.layout, analyst.prior, patients)
+    x = jnp.where(weights[:, None] > 0, patients.x, 0)
+    return target, effect_matrix(analyst.layout, target.basis, x)
 
 
 def _conclude(

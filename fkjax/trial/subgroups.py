@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from fkjax.model.formula import Formula
@@ -34,6 +35,16 @@ def choices_in_words() -> tuple[str, str]:
 class Formulas:
     each: tuple[Formula, ...]
 
+    def held(self, x: Float[Array, "n biomarkers"]) -> Bool[Array, "conditions n"]:
+        """A row that always holds, and one for each formula. Plain thresholds are compared at
+        once, since a built menu has dozens, which would each be compiled."""
+        plain = {k: each.threshold for k, each in enumerate(self.each, 1) if each.threshold}
+        others = {k: each for k, each in enumerate(self.each, 1) if not each.threshold}
+        columns, cuts = np.reshape([*plain.values()], (-1, 2)).T
+        rows = [jnp.ones(len(x), bool), x.T[columns.astype(int)] >= cuts[:, None]]
+        rows += [each.at(x) > 0 for each in others.values()]
+        return jnp.vstack(rows)[np.argsort([0, *plain, *others])]
+
 
 class Subgroups(NamedTuple):
     """Each is where two conditions both hold, or all the rest.
@@ -46,7 +57,7 @@ class Subgroups(NamedTuple):
     rest: Bool[Array, " subgroups"]
 
     def members(self, x: Float[Array, "n biomarkers"], which: Any = slice(None)) -> Array:
-        held = jnp.array([jnp.ones(len(x), bool), *(each.at(x) > 0 for each in self.formulas.each)])
+        held = self.formulas.held(x)
         first, second = jnp.asarray(self.conditions)[which].T
         table = jnp.concatenate([held, ~held[:0:-1]])
         return (table[first] & table[second]) ^ jnp.asarray(self.rest)[which][..., None]

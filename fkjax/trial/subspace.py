@@ -4,6 +4,7 @@ Benefit is the treatment effect, with its sign turned if lower outcomes are bett
 """
 
 import math
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ CHUNK = 64  # draws that are counted at once. The simulator spreads each chunk o
 _BLOCK = 256  # patients whose draws are held at once
 _PILOTS = (1, 2, 4, 8, 24)  # the chunks after which `screened_members` lets patients go
 _SURE = 3.5  # standard errors
+_FEW_COLUMNS = 7  # of a stepped effect, up to which its cells are counted and not its patients
 
 
 class Benefit(NamedTuple):
@@ -33,7 +35,18 @@ class Benefit(NamedTuple):
     distinct: Any = None  # if given, the draws after which they repeat
 
     def probability(self, rows: Rows, margin: ArrayLike) -> Float[Array, " n"]:
-        return benefit_probability(self.draws, rows, margin, self.distinct)
+        count = _probability_by_cells if self.has_cells else benefit_probability
+        return count(self.draws, rows, margin, self.distinct)
+
+    def members(self, rows: Rows, margin: ArrayLike, alpha: ArrayLike) -> Bool[Array, " n"]:
+        """Of the subspace, among many patients."""
+        if self.has_cells:
+            return is_member(self.probability(rows, margin), alpha)
+        return screened_members(self.draws, rows, margin, alpha, self.distinct)
+
+    @property
+    def has_cells(self) -> bool:
+        return self.layout.stepped and self.draws.shape[-1] <= _FEW_COLUMNS
 
     def rows(self, x: Float[Array, "n biomarkers"]) -> Rows:
         return effect_matrix(self.layout, self.basis, x).astype(self.draws.dtype)
@@ -50,6 +63,19 @@ def benefit_probability(
     blocks = jnp.pad(rows, ((0, 0), (0, -n % _BLOCK))).reshape(len(rows), -1, _BLOCK)
     counts = lax.map(lambda block: _count_above(draws, block, margin), blocks.swapaxes(0, 1))
     return counts.ravel()[:n].astype(float) / len(draws)
+
+
+def _probability_by_cells(
+    draws: Draws, rows: Rows, margin: ArrayLike, distinct: Any
+) -> Float[Array, " n"]:
+    """Each row after the first is 0 or 1, and a patient's are the bits of their cell's number."""
+    cells = np.array([(1, *bits[::-1]) for bits in product((0, 1), repeat=len(rows) - 1)])
+    benefit = jnp.matmul(cells.astype(rows.dtype), draws.T, precision="highest")
+    total = len(draws) if distinct is None else distinct
+    above = (benefit > jnp.asarray(margin, benefit.dtype)) & (np.arange(len(draws)) < total)
+    found = jnp.sum(above.astype(rows.dtype), axis=1).astype(float) / total
+    numbers = sum((2**k * row for k, row in enumerate(rows[1:])), jnp.zeros_like(rows[0]))
+    return jnp.where(jnp.isnan(numbers), 0, found[jnp.round(numbers).astype(int)])
 
 
 def exceeds(share: Any, level: Any) -> Array:

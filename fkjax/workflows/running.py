@@ -1,6 +1,9 @@
 """The steps that `simulate`, `calibrate` and `search` share."""
 
 import json
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +56,27 @@ def filled(
     with store.open_store(folder, world, runner.seed, runner.draws) as run:
         runner.fill(run, world, wanted, title)
         return Simulation(world, run, keeper)
+
+
+def fill_together(
+    runner: Runner,
+    method: str,
+    runs: Mapping[Path, tuple[World, dict[Cell, int]]],
+    title: str,
+) -> None:
+    """Fill the folders of designs that differ in one method, so that they share first looks."""
+    with ExitStack() as opened:
+        stores, methods, wanted = {}, {}, dict[Cell, int]()
+        for number, (folder, (world, cells)) in enumerate(runs.items()):
+            name, run = (
+                f"{method} {number}",
+                store.open_store(folder, world, runner.seed, runner.draws),
+            )
+            stores[name], methods[name] = opened.enter_context(run), world.study.methods[method]
+            wanted |= {replace(cell, method=name): count for cell, count in cells.items()}
+        if wanted:
+            world = world.with_study(world.study.replace(methods=methods))
+            runner.fill(store.Stores(stores, method), world, wanted, title)
 
 
 def calibrated(

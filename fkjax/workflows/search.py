@@ -1,21 +1,22 @@
 """Searching for a design: among the points of a grid, or among all sizes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from fkjax.engine.batch import Cell
 from fkjax.errors import InputError
 from fkjax.io.files import PathLike, write_frame
 from fkjax.runs import calibration, contest
 from fkjax.runs.calibration import Unreachable, derived_seed
 from fkjax.runs.hardware import on_its_device
 from fkjax.runs.normal_theory import starting_size
-from fkjax.runs.runner import Runner, Workspace, choose
+from fkjax.runs.runner import TOGETHER, Runner, Workspace, choose
 from fkjax.runs.search import Search, grid_points, mean_measures, size_limits, varied
 from fkjax.settings import require_share
 from fkjax.study.spec import Study, design_of
@@ -25,6 +26,7 @@ from fkjax.workflows.running import (
     calibrated,
     checked_world,
     claim,
+    fill_together,
     filled,
     place_for,
     runner_of,
@@ -94,6 +96,15 @@ def search(
     return result
 
 
+class _Entrant(NamedTuple):
+    """A design that is ready for its trials."""
+
+    world: World
+    efficacy: str
+    wanted: dict[Cell, int]
+    folder: Path
+
+
 @dataclass
 class _Bench:
     """The designs that have been tried, by their numbers."""
@@ -113,8 +124,9 @@ class _Bench:
     def table(self) -> pd.DataFrame:
         return pd.DataFrame.from_dict(self.rows, "index").rename_axis("design")
 
-    def add(self, number: int, point: Row, times: int = 1, purpose: str = "") -> None:
-        self.rows[number], self.studies[number] = self.measure(number, point, times, purpose)
+    def add(self, points: dict[int, Row], times: int = 1, purpose: str = "") -> None:
+        for number, found in self.measure(points, times, purpose):
+            self.rows[number], self.studies[number] = found
 
     def confirm(self, number: int, row: Row, power: float) -> bool:
         figures = {name: row[name] for name in ("trials", "power", "power_se")}
@@ -122,48 +134,63 @@ class _Bench:
         return bool(self.fresh[number]["confirmed"])
 
     def measure(
-        self, number: int, point: Row, times: int, purpose: str
-    ) -> tuple[Row, Study | None]:
+        self, points: dict[int, Row], times: int, purpose: str
+    ) -> Iterator[tuple[int, tuple[Row, Study | None]]]:
         """With so many `times` the trials, and a seed of their own if they have a `purpose`."""
-        method, folder, runner = self.method, self.workspace.path, self.runner
-        world = self.world.with_study(varied(self.world.study, method, point))
-        size = most_patients(design_of(world.study, method))
-        row, nulls = point | {"sample_size": size}, runner.replace(trials=self.null_trials)
-        try:
-            world, threshold = calibrated(
-                nulls, world, method, point.get("type1", self.type1), folder
-            )
-        except Unreachable as problem:
-            row |= {"efficacy": ""} | mean_measures(world.study, None)
-            return row | {"problem": str(problem), "trials": 0}, None
+        runner, numbers = self.runner, list(points)
         runner = runner.replace(seed=derived_seed(runner.seed, purpose)) if purpose else runner
+        for some in (numbers[k : k + TOGETHER] for k in range(0, len(numbers), TOGETHER)):
+            entrants = {k: self._enter(points[k], runner, times, bool(purpose)) for k in some}
+            ready = [each for each in entrants.values() if isinstance(each, _Entrant)]
+            title = f"Design {some[0]}" if len(some) == 1 else f"{len(some)} designs"
+            fill_together(
+                runner, self.method, {x.folder: (x.world, x.wanted) for x in ready}, title
+            )
+            yield from ((k, self._judge(points[k], runner, entrants[k])) for k in some)
+
+    def _enter(self, point: Row, runner: Runner, times: int, fresh: bool) -> _Entrant | Unreachable:
+        method, folder = self.method, self.workspace.path
+        world = self.world.with_study(varied(self.world.study, method, point))
+        nulls, type1 = self.runner.replace(trials=self.null_trials), point.get("type1", self.type1)
+        try:
+            world, threshold = calibrated(nulls, world, method, type1, folder)
+        except Unreachable as problem:
+            return problem
         names = [name for name in self.scenarios if not world.is_null(name, method)]
-        names = self.scenarios if (threshold and not purpose) or not names else names
+        names = self.scenarios if (threshold and not fresh) or not names else names
         wanted = {runner.cell(name, method): times * runner.trials for name in names}
-        place, title = place_for(folder, "design", world, runner), f"Design {number}"
-        summary = filled(runner, world, wanted, place, self.workspace, title).summary
-        summary = summary[summary["scenario"].isin(names)]
-        row["efficacy"] = ", ".join(f"{x:g}" for x in threshold.efficacy) if threshold else ""
-        row |= mean_measures(world.study, summary)
+        efficacy = ", ".join(f"{x:g}" for x in threshold.efficacy) if threshold else ""
+        return _Entrant(world, efficacy, wanted, place_for(folder, "design", world, runner))
+
+    def _judge(
+        self, point: Row, runner: Runner, entrant: _Entrant | Unreachable
+    ) -> tuple[Row, Study | None]:
+        study = varied(self.world.study, self.method, point)
+        row = point | {"sample_size": most_patients(design_of(study, self.method))}
+        if isinstance(entrant, Unreachable):
+            row |= {"efficacy": ""} | mean_measures(study, None)
+            return row | {"problem": str(entrant), "trials": 0}, None
+        world, row["efficacy"], wanted, folder = entrant
+        summary = filled(runner, world, wanted, folder, self.workspace, "Trials").summary
+        summary = summary[summary["scenario"].isin([cell.scenario for cell in wanted])]
+        row |= mean_measures(study, summary)
         row["problem"] = f"{summary['failed'].sum()} trials failed" * bool(summary["failed"].any())
         return row | {"trials": int(summary["trials"].min())}, world.study
 
 
 def _compare(bench: _Bench, points: list[Row], power: float | None) -> None:
-    for number, point in enumerate(points):
-        bench.add(number, point)
+    bench.add(dict(enumerate(points)))
     if power is None:
         return
     most, times = contest.CONFIRMING, dict.fromkeys(range(len(points)), 1)
     while close := [k for k in contest.contenders(bench.table, power) if times[k] < most]:
-        for number in close:
-            times[number] *= 2
-            bench.add(number, points[number], times[number])
+        times |= {number: 2 * times[number] for number in close}
+        for each in sorted({times[number] for number in close}):
+            bench.add({number: points[number] for number in close if times[number] == each}, each)
     table = bench.table
     for number in contest.ranked(table[table["power"] >= power]).index:
-        if bench.confirm(
-            number, bench.measure(number, points[number], most, "confirmation")[0], power
-        ):
+        ((_, (fresh, _)),) = bench.measure({number: points[number]}, most, "confirmation")
+        if bench.confirm(number, fresh, power):
             return
 
 
@@ -179,7 +206,7 @@ def _size(bench: _Bench, power: float) -> None:
     sizes = contest.sizes_to_try(start, size_limits(design, start), power, lambda: bench.table)
     schedule = *contest.ROUNDS, contest.CONFIRMING, contest.CONFIRMING
     for number, (times, size) in enumerate(zip(schedule, sizes, strict=False)):
-        bench.add(number, {"sample_size": size}, times, f"size {number}")
+        bench.add({number: {"sample_size": size}}, times, f"size {number}")
         if number >= len(contest.ROUNDS) and bench.confirm(number, bench.rows[number], power):
             return
 

@@ -95,8 +95,9 @@ def test_fit_saves_itself_and_its_plots(command, tmp_path):
     assert status == 0
     assert output.strip() == fkjax.load("fit").summary()
     pictures = {path.stem for path in (tmp_path / "fit").glob("*.png")}
-    assert pictures == {"effect-x", "effect-z", "biomarkers", "inclusion", "knots", "traces"}
-    for name in ("analysis.nc", "summary.txt", "biomarkers.png"):
+    others = {"forest", "biomarkers", "inclusion", "knots", "traces"}
+    assert pictures == {"effect-x", "effect-z"} | others
+    for name in ("analysis.nc", "summary.txt", "report.html", "forest.csv", "biomarkers.png"):
         assert f"{name} exists already" in command(*FIT, *model, "--out", "fit")[2]
         (tmp_path / "fit" / name).unlink()
     (tmp_path / "fit" / "effect-age.png").touch()

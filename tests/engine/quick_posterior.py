@@ -11,7 +11,7 @@ import numpy as np
 
 from fkjax.compiler import program
 from fkjax.engine import batch, draws
-from fkjax.engine.chains import Sampled
+from fkjax.engine.collection import Sampled
 from fkjax.families.gram import ridge_inverse
 from fkjax.model.target import initial_variance
 from fkjax.study.world import World

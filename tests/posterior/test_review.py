@@ -196,6 +196,19 @@ def test_plain_estimates_and_restricted_means_are_those_of_statsmodels():
                 assert found["rmst"] == pytest.approx(areas[1] - areas[0])
 
 
+def test_a_plain_difference_in_means_is_that_of_statsmodels():
+    frames = [examples.trial().rename(columns={"y": "outcome"})]
+    if TRIALS.exists():
+        frames.append(pd.read_csv(TRIALS / "nsw.csv").eval("outcome = re78").eval("arm = treat"))
+    for frame in frames:
+        arm, y = frame[["arm", "outcome"]].to_numpy(float).T
+        patients = Patients(np.zeros((len(y), 0)), arm, y, np.ones(len(y), bool))
+        found = family_named("gaussian").compare_arms(patients, 0.9, None)
+        right = sm.stats.CompareMeans.from_data(y[arm == 1], y[arm == 0])
+        limits = right.tconfint_diff(0.1, usevar="unequal")
+        assert (found["plain_lower"], found["plain_upper"]) == pytest.approx(limits)
+
+
 def test_a_restricted_means_variance_is_that_over_repeated_trials():
     rng = np.random.default_rng(0)
     times, ends = rng.exponential(1, (2000, 150)), rng.uniform(0, 3, (2000, 150))

@@ -147,7 +147,7 @@ def test_a_randomisation_test_needs_no_threshold_and_no_null_trials(tmp_path):
     options = {"method": "all", "power": 0.62, "trials": 256, "workers": 1, "out": tmp_path / "s"}
     found = fkjax.search(study, grid={"sample_size": [90, 330]}, **options)
     assert design_of(found.smallest, "all").looks == (330,)
-    assert len(list(options["out"].glob("*/batches/*"))) == 2  # one cell for each design
+    assert len(list(options["out"].glob("*/batches/*"))) == 3  # each design's, and a fresh one
 
 
 def test_the_level_is_part_of_a_randomised_runs_identity(tmp_path):

@@ -38,7 +38,7 @@ def gpu(monkeypatch):
 @pytest.fixture
 def tasks(monkeypatch):
     seen, run = [], worker.run_batch
-    monkeypatch.setattr(worker, "run_batch", lambda *a: seen.append(a[1:]) or run(*a))
+    monkeypatch.setattr(worker, "run_batch", lambda *a, **k: seen.append(a[1:]) or run(*a, **k))
     return seen
 
 
@@ -64,11 +64,12 @@ def test_one_cell_is_shared_among_the_gpus(monkeypatch, tasks):
 def test_the_time_estimate_leaves_out_compiling_and_workers_without_cores(monkeypatch):
     clock, compiled = [0.0], set()
 
-    def run_task(world, task):
+    def run_job(world, job):
+        (task,) = job
         clock[0] += 0.06 * task.count + 1000 * (task not in compiled)
         compiled.add(task)
 
-    monkeypatch.setattr(run_time, "run_task", run_task)
+    monkeypatch.setattr(run_time, "run_job", run_job)
     monkeypatch.setattr(run_time, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
     monkeypatch.setattr(run_time, "cores", lambda: 3)
     runner = Runner(trials=1000, hardware=hardware.Hardware(32))

@@ -9,11 +9,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fkjax.recall import remembered
+
 _FEWEST_PATHS, _MOST_VALUES = 2**16, 2**21  # which leave z an error of about 0.002
 _PILOT, _ROOM = 2**11, 1.25  # the paths of a first guess, and how far above it the rest are drawn
+_AT_ONCE = 2**17  # values, so that they stay in the processor's cache
 _HIGHEST = 0.45  # tail probability of any boundary
 
 
+@remembered
 def joint_boundaries(
     together: np.ndarray,
     weights: np.ndarray,
@@ -51,7 +55,9 @@ class _Paths:
             max(_FEWEST_PATHS, _MOST_VALUES // len(root)),
             np.random.default_rng(seed),
         )
-        self.noise = generator.standard_normal((count, len(root)), np.float32) @ root
+        self.noise = generator.standard_normal((count, len(root)), np.float32)
+        for some in self._parts(count):
+            self.noise[some] = self.noise[some] @ root
         self.picks, self.depths = generator.random((2, count))
 
     def scale_for(self, error: float) -> float:
@@ -69,24 +75,32 @@ class _Paths:
 
     def _crossings(self, scale: float, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The least scale at which each path would cross, in order, and the path's probability."""
+        found = [self._crossings_of(some, scale) for some in self._parts(count)]
+        reached, chances = np.concatenate(found, axis=1)
+        order = np.argsort(reached)
+        return reached[order], chances[order] / count
+
+    def _parts(self, count: int) -> list[np.ndarray]:
+        return np.array_split(np.arange(count), -(-count * len(self.weights) // _AT_ONCE))
+
+    def _crossings_of(self, some: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import ndtr, ndtri
 
-        forced = np.searchsorted(np.cumsum(self.weights)[:-1], self.picks[:count])
-        beyond = -ndtri(scale * self.weights[forced] * (1 - self.depths[:count]))
-        z, every = self.noise[:count], np.arange(count)
+        forced = np.searchsorted(np.cumsum(self.weights)[:-1], self.picks[some])
+        beyond = -ndtri(scale * self.weights[forced] * (1 - self.depths[some]))
+        z, every = self.noise[some], np.arange(len(some))
         z = z + self.correlation[forced] * (beyond - z[every, forced]).astype(np.float32)[:, None]
         crosses = z > -ndtri(scale * self.weights).astype(np.float32)
         crosses[every, forced] = True
-        path, subgroup = np.nonzero(crosses)
+        path, subgroup = np.divmod(np.flatnonzero(crosses), len(self.weights))
         needed = ndtr(-z[path, subgroup].astype(float)) / self.weights[subgroup]
         reached = np.minimum.reduceat(needed, np.searchsorted(path, every))
-        chances = scale / np.bincount(path) / count
+        chances = scale / np.bincount(path)
 
         # Go back through the earlier looks by a Brownian bridge, on other paths' noise.
         for look in reversed(range(len(self.boundaries))):
             kept = float(self.information[look] / self.information[look + 1])
-            noise = self.noise[(every + 1 + look) % len(self.noise)]
+            noise = self.noise[(some + 1 + look) % len(self.noise)]
             z = kept**0.5 * z + (1 - kept) ** 0.5 * noise
             chances *= ~np.any(z > self.boundaries[look].astype(np.float32), axis=1)
-        order = np.argsort(reached)
-        return reached[order], chances[order]
+        return reached, chances

@@ -11,6 +11,7 @@ from fkjax.errors import InputError, unknown
 from fkjax.model.formula import Formula
 from fkjax.model.padding import pad_rows, padded_size
 from fkjax.model.spec import Model
+from fkjax.recall import remembered
 from fkjax.trial.efficacy import catalogue
 from fkjax.trial.efficacy.catalogue import EVERYONE, Condition, Entry
 from fkjax.trial.subgroups import Formulas, Subgroups
@@ -70,12 +71,17 @@ def shares_together(members: np.ndarray, weights: np.ndarray | None = None) -> n
 
 def planned_menu(design: Any, candidates: Candidates, smallest: float) -> tuple[Menu, np.ndarray]:
     """With its `shares_together`. The boundaries are the test's to add."""
+    return _planned(design.subgroups, design.subgroup_kinds, candidates, smallest)
+
+
+@remembered
+def _planned(stated: Any, kinds: Any, candidates: Candidates, smallest: float) -> tuple[Menu, Any]:
     every = -(-len(candidates.x) // _MOST_PATIENTS)
     model, x, levels = candidates.model, candidates.x[::every], candidates.levels
-    if design.subgroups:
-        menu = _listed(design.subgroups, candidates._replace(x=x), smallest)
+    if stated:
+        menu = _listed(stated, candidates._replace(x=x), smallest)
     else:
-        menu = _built(design.subgroup_kinds, candidates._replace(x=x), smallest)
+        menu = _built(kinds, candidates._replace(x=x), smallest)
     members = menu.members(model, levels, x)
     both = menu.members(model, levels, with_shuffled(x)).astype(np.float32)
     menu = menu._replace(shares=members.mean(axis=1), inside=(1 - both) @ both.T == 0)
@@ -143,7 +149,7 @@ def _listed(stated: Any, candidates: Candidates, smallest: float) -> Menu:
         if members.mean() < smallest:
             raise InputError(
                 f"the subgroup {text!r} has only {members.mean():.1%} of the patients. Widen it, "
-                f"or lower the design's min_prevalence from {smallest:g}."
+                f"since the least is {smallest:.0%} (in a study, the design's min_prevalence)."
             )
         seen[members.tobytes()] = text
     entries = [Entry(text, "", (Condition(text, ""),) * (text != EVERYONE)) for text in names]
