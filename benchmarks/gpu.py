@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,18 +11,30 @@ from benchmarks.trials import world
 from benchmarks.yardstick import against
 from fkjax.engine.batch import Cell, pool_size, settled_batch
 from fkjax.runs.hardware import choose_hardware
+from fkjax.study.world import World
 
 _TRIALS = 2000
 _MEMORY = 12e9  # what JAX takes of a 16 GB card, where there is no GPU to ask
 
 
-def useful_share(memory: float) -> float:
+def cases() -> dict[str, tuple[World, Cell]]:
+    """The last re-estimates its second stage, with accrual that ramps up and a cap on its time."""
+    certified = world("osa-certified")
+    rule = {"between": [100, 212], "predictive_power": 0.8}
+    calendar = {"accrual_rate": 30, "accrual_ramp": 4, "max_duration": 36}
+    planning = World(certified.study.vary("certified", reestimation=rule, **calendar))
+    return {
+        "osa": (world("osa"), Cell("4", "fk-bma-2", 0, None)),
+        "osa-certified": (certified, Cell("2", "certified", 0, None)),
+        "with re-estimation and a calendar": (planning, Cell("2", "certified", 0, None)),
+    }
+
+
+def useful_share(study: World, cell: Cell, memory: float) -> float:
     """Of the sweeps that the lanes compute. Any device counts the same."""
-    osa = world("osa")
-    pool = pool_size(osa, Cell("4", "fk-bma-2", 0, None), memory, _TRIALS)
-    cell = Cell("4", "fk-bma-2", 0, None, pool=pool)
+    cell = replace(cell, pool=(pool := pool_size(study, cell, memory, _TRIALS)))
     useful, computed = sum(
-        settled_batch(osa, cell, first, np.arange(min(pool, _TRIALS - first))).sweeps
+        settled_batch(study, cell, first, np.arange(min(pool, _TRIALS - first))).sweeps
         for first in range(0, _TRIALS, pool)
     )
     return float(useful / computed)
@@ -39,8 +52,9 @@ def trials_a_second(device: str, trials: int = 10 * _TRIALS) -> float:
 
 def main() -> None:
     hardware = choose_hardware("auto", None, None)
-    share = 100 * useful_share(hardware.memory or _MEMORY)
-    print("Useful lane-sweeps:", against(share, 80, "%", at_least=True), flush=True)
+    for name, case in cases().items():
+        share = 100 * useful_share(*case, hardware.memory or _MEMORY)
+        print(f"Useful lane-sweeps, {name}:", against(share, 80, "%", at_least=True), flush=True)
     if not hardware.gpu:
         print("JAX finds no GPU, so there is no speed to compare.")
         return

@@ -140,6 +140,21 @@ for line in sys.stdin:
         print("Ten times the trials:", against(2 * times[1] / (times[0] + times[2]), 11, "x"))
 
 
+def nulls() -> None:
+    """100,000 null trials of `osa-certified` against 10,000, by the command, after compiling."""
+    seconds = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for seed, trials in enumerate((256, 10_000, 100_000)):
+            flags = "--scenario", "1", "--trials", trials, "--seed", seed
+            run = command(
+                "simulate", "osa-certified", *flags, "--out", f"{folder}/{seed}", cache=folder
+            )
+            error = pd.read_csv(f"{folder}/{seed}/summary.csv")["familywise_error"].item()
+            print(f"{trials:,}: {run.seconds:.0f} s, {run.gigabytes:.2f} GB, error {error:.4f}")
+            seconds[trials] = run.seconds
+    print("Ten times the trials:", against(seconds[100_000] / seconds[10_000], 12, "x"))
+
+
 def memory() -> None:
     """Of the command and its two workers together, with an empty compilation cache."""
     cell = ["--scenario", "4", "--method", "cutoff", "--trials"]
@@ -153,6 +168,6 @@ def memory() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fkjax.FkjaxWarning)
-    for part in (cost, fixed, cells, first, scaling, memory):
+    for part in (cost, fixed, cells, first, scaling, nulls, memory):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -21,9 +21,12 @@ T = TypeVar("T")
 # Given a program's name and whether to wait, yields whether this process now holds it alone.
 Claim = Callable[[str, bool], AbstractContextManager[bool]]
 
-_FAST_BUILD = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-_QUICK: dict[str, Any] = _FAST_BUILD | {"xla_cpu_use_fusion_emitters": False}
-_HOT: dict[str, Any] = _QUICK | {"xla_cpu_prefer_vector_width": 512}
+_QUICK: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_use_fusion_emitters": False,
+}
+_HOT = _QUICK | {"xla_cpu_prefer_vector_width": 512}
 
 _Plan = dict[str, tuple[bool, Callable[[], Any]]]  # by name: whether it is hot, and how to compile
 _claim: ContextVar[Claim | None] = ContextVar("claim", default=None)
@@ -67,7 +70,7 @@ _kept = cache(on_host)
 
 
 def program(function: Callable[..., T], hot: bool = False, **options: Any) -> Callable[..., T]:
-    """A jitted step of the simulator. Unless it is `hot`, it is compiled as by `on_host`."""
+    """A jitted step of the simulator, compiled as by `on_host`. If `hot`, with wider vectors."""
     nested = jax.jit(function, **options)
     alone = _with_options(function, _HOT if hot else _QUICK, **options)
 

@@ -65,9 +65,9 @@ class Effort:
     def sweeps(self) -> int:
         """A chain's sweeps in one block: enough to keep 1.5 times the draws that may be wanted.
 
-        Direct draws that adapt are each worth one, and need no such room.
+        Direct draws are each worth one, and need no such room.
         """
-        most = self.draws * (1 + self.adaptive) * (1 if self.direct and self.adaptive else 1.5)
+        most = self.draws * (1 + self.adaptive) * (1 if self.direct else 1.5)
         each = most / (self.blocks * CHAINS * self.pairs * 2)
         step = CHUNK // (CHAINS * self.pairs * 2) if self.adaptive else 2
         return max(8, step * math.ceil(each / step))

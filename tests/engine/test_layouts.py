@@ -99,7 +99,8 @@ def test_it_lowers_for_cuda_with_no_branch_or_call_to_the_host(x64, family, meth
     assert "lapack" not in module
     assert "callback" not in module
     sampling = reachable(module, "_sample")
-    assert "cusolver" in sampling
+    assert "stablehlo.while" in sampling
+    assert ("cusolver" in sampling) == (method == "bma")  # the others have nothing to factorise
     assert branches(sampling) == 0
 
 

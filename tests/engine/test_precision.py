@@ -27,9 +27,11 @@ def test_probabilities_are_right_and_as_precise_as_1000_draws(x64, unit, origin)
     lanes, model = Lanes(np.ones(COPIES, bool), 8, 1), fkjax.Model(**MODEL)
     points = pd.DataFrame({"x": places, "z": 0})
     effects, sampled = repeated_analyses(
-        Case(model, ROLES, scaled, points, {}), lanes, Effort(1000)
+        Case(model, ROLES, scaled, points, {}), lanes, Effort.of(1000, averaged=True)
     )
     found, spread = np.mean(effects > 0, axis=1), right * (1 - right)
     assert np.all(sampled.ess >= 1000)
     assert np.all(abs(found.mean(axis=0) - right) < Z * np.sqrt(spread * (1 / ess + 1e-3 / COPIES)))
-    assert np.all(found.var(axis=0) * COPIES < spread / 1000 * stats.chi2.isf(1e-6, COPIES - 1))
+    ratios = found.var(axis=0) / (spread / 1000)
+    assert np.all(ratios * COPIES < stats.chi2.isf(1e-6, COPIES - 1))
+    assert ratios.mean() * COPIES < stats.chi2.isf(1e-3, COPIES - 1)  # which is what is promised

@@ -1,5 +1,6 @@
 """A trial as it really goes: each rule for a departure from the plan."""
 
+import json
 import re
 from dataclasses import replace
 from functools import cache
@@ -17,6 +18,7 @@ from fkjax.monitoring import conduct
 from fkjax.monitoring.changes import changes_of
 from fkjax.monitoring.interim import look_of
 from fkjax.monitoring.stages import Stages, carried
+from fkjax.study.files import study_text
 from fkjax.study.spec import family_of
 from tests.examples import (
     BINARY,
@@ -52,6 +54,23 @@ def case(study, file, number=None, previous=None, **options):
 @cache
 def opening(study, file):
     return case(study, file, 1)
+
+
+@pytest.mark.slow
+def test_the_command_takes_each_departure_as_python_does(command, tmp_path):
+    (tmp_path / "s.toml").write_text(
+        study_text(study := CERTIFIED.vary("cutoff", futility=1)), "utf-8"
+    )
+    (first := look(study, NULL[:100], 1)).save("1")
+    NULL[:160].to_csv("more.csv", index=False)
+    given = "s.toml", "more.csv", "--method", "cutoff", "--treated", 1, "--id", "id", "--draws", 500
+    given += "--previous", "1", "--enrolled", "everyone", "--reason", "Asked for", "--json"
+    for kind in ("extra", "final"):
+        found = json.loads(command("interim", *given, f"--{kind}", "--out", kind)[1])
+        right = look(study, NULL[:160], None, first, enrolled="everyone", **{kind: True}).decision
+        assert (found["action"], found["prob_futility"]) == (right.action, right.prob_futility)
+        assert (found["action"] == "no-efficacy") == (kind == "final")
+        assert "Asked for" in str(found["history"][-1])
 
 
 @pytest.mark.slow

@@ -166,6 +166,7 @@ def test_fifty_fits_compile_once_and_hold_no_memory(compilations):
             samples = fit(jax.random.key(seed), cases.terms_of(cases.trial(seed=seed)))
             means.add(float(np.mean(np.asarray(samples["fk_sigma"]))))
         gc.collect()
+        sys._clear_type_cache()  # which keeps thousands of attribute names, and then no more
         return tracemalloc.get_traced_memory()[0], len(jax.live_arrays())
 
     means = set()

@@ -9,6 +9,7 @@ import fkjax
 from fkjax.runs import contest
 from fkjax.runs.normal_theory import boundary_benefits, starting_size
 from fkjax.runs.search import varied
+from fkjax.study.files import study_text
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
 from tests.engine import planning
@@ -68,7 +69,7 @@ def test_boundaries_as_effects(command):
     assert "The events to start from" in output
 
 
-def test_a_size_is_found_with_no_grid_and_confirmed(tmp_path):
+def test_a_size_is_found_with_no_grid_and_confirmed(tmp_path, command):
     study = RANDOMISED.replace(
         scenarios={n: RANDOMISED.scenarios[n] for n in ("null", "flat", "step")}
     )
@@ -81,6 +82,9 @@ def test_a_size_is_found_with_no_grid_and_confirmed(tmp_path):
     assert found.table["trials"].sum() <= 5 * fresh["trials"] == 5 * 256
     assert fkjax.load_study(tmp_path / "study.toml") == found.smallest
     assert len({path.parent.parent for path in tmp_path.glob("*/batches/*")}) == len(found.table)
+    (tmp_path / "plan.toml").write_text(study_text(study), "utf-8")
+    flags = "--method", "all", "--power", 0.7, "--trials", 64, "--workers", 1, "--out", tmp_path
+    assert repr(found) in command("search", "plan.toml", "--scenario", "flat", *flags)[1]
     with pytest.raises(fkjax.InputError, match="no one benefits in these scenarios"):
         fkjax.search(study, scenarios=["null"], **options)
     with pytest.raises(fkjax.InputError, match="give the power to reach"):
