@@ -52,7 +52,7 @@ def pytest_collection_modifyitems(items):
         group = (
             "simulator" if folder in SIMULATING else "fit" if folder in FITTING else item.path.stem
         )
-        if not (item.get_closest_marker("slow") or item.get_closest_marker("docs")):
+        if not item.get_closest_marker("docs"):
             item.add_marker(pytest.mark.xdist_group(group))
 
 
