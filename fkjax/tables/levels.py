@@ -20,6 +20,7 @@ _NEGATIVE = {"no", "n", "none", "neg", "negative", "absent", "-", "nein", "non"}
 _NEGATIVE |= {"unchecked", "unticked"}
 _POSITIVE = {"yes", "y", "pos", "positive", "present", "+", "ja", "oui", "checked", "ticked"}
 _UNKNOWN = re.compile(r"(?i)-\d+|9+|unknown|missing|not (done|known|recorded)|\?")
+_STRAY = " .,;:!'\""  # marks around a label that mean nothing
 _EVENT = "event_level= / --event-level"
 _TREATED, _CONTROL = "treated= / --treated", "control= / --control"
 
@@ -170,6 +171,8 @@ def note_event_levels(table: Table, column: str, level: Any, otherwise: str) -> 
     text += f"; as missing: {absent.sum():,}"
     for name in [x for x in rest if is_unknown(x)][:1]:
         text += f". If {name!r} means unknown, give it as a --missing-code"
+    for name in [x for x in rest if groups.find(x.strip(_STRAY)) in filter(None, found)][:3]:
+        text += f". {name!r} looks like a mistyped event: correct it, or give it as one too"
     table.note(column, text)
 
 

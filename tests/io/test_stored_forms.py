@@ -256,6 +256,10 @@ def test_any_levels_may_be_the_events():
     counts, text = table["AVALC"].value_counts(), notes(table, **given, event_level=["cr", "sCR"])
     assert f"an event: CR ({counts['CR']}), sCR (0); as no event: " in text
     assert re.search(rf"PR \({counts['PR']}\).*as missing: 1. If 'UNK' means unknown", text)
+    assert "mistyped" not in text
+    table.loc[3:4, "AVALC"] = "CR.", "PD."
+    text = notes(table, **given, event_level=["CR", "PR"])
+    assert re.findall(r"'(\S+)' looks like a mistyped event", text) == ["CR."]
 
 
 def test_labelled_reasons_for_censoring(tmp_path):
