@@ -67,9 +67,15 @@ class Runner(Settings):
         return self
 
     def placed(self, world: World, cell: Cell, trials: int, total: int) -> Cell:
-        """The cell in the layout of this hardware. Every GPU gets a share of the run's `total`."""
+        """The cell in the layout of this hardware. Every GPU gets a share of the run's `total`.
+
+        A method that may share its first look with another leaves room to keep it.
+        """
         memory, share = self.hardware.memory, min(trials, -(-total // (self.hardware.workers or 1)))
-        return replace(cell, pool=pool_size(world, cell, memory, share)) if memory else cell
+        if not memory:
+            return cell
+        kin = sum(world.model(each) == world.model(cell.method) for each in world.study.methods)
+        return replace(cell, pool=pool_size(world, cell, memory / min(kin, 2), share))
 
     def fill(self, store: Keeper, world: World, wanted: Mapping[Cell, int], title: str) -> None:
         counts = max(wanted.values()), sum(wanted.values())

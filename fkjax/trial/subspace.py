@@ -68,13 +68,14 @@ def benefit_probability(
 def _probability_by_cells(
     draws: Draws, rows: Rows, margin: ArrayLike, distinct: Any
 ) -> Float[Array, " n"]:
-    """Each row after the first is 0 or 1, and a patient's are the bits of their cell's number."""
+    """The first row is 1, or -1 if the rows hold the sign. The others are that or 0, and a
+    patient's are the bits of their cell's number."""
     cells = np.array([(1, *bits[::-1]) for bits in product((0, 1), repeat=len(rows) - 1)])
-    benefit = jnp.matmul(cells.astype(rows.dtype), draws.T, precision="highest")
+    benefit = jnp.matmul(cells.astype(rows.dtype) * rows[0, 0], draws.T, precision="highest")
     total = len(draws) if distinct is None else distinct
     above = (benefit > jnp.asarray(margin, benefit.dtype)) & (np.arange(len(draws)) < total)
     found = jnp.sum(above.astype(rows.dtype), axis=1).astype(float) / total
-    numbers = sum((2**k * row for k, row in enumerate(rows[1:])), jnp.zeros_like(rows[0]))
+    numbers = sum((2**k * jnp.abs(row) for k, row in enumerate(rows[1:])), jnp.zeros_like(rows[0]))
     return jnp.where(jnp.isnan(numbers), 0, found[jnp.round(numbers).astype(int)])
 
 

@@ -151,6 +151,7 @@ class _Bench:
     def _enter(self, point: Row, runner: Runner, times: int, fresh: bool) -> _Entrant | Unreachable:
         method, folder = self.method, self.workspace.path
         world = self.world.with_study(varied(self.world.study, method, point))
+        world.test(method)  # here, so that a refusal names the method and no worker plans again
         nulls, type1 = self.runner.replace(trials=self.null_trials), point.get("type1", self.type1)
         try:
             world, threshold = calibrated(nulls, world, method, type1, folder)

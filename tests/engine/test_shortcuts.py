@@ -97,11 +97,12 @@ def test_cells_count_as_their_patients_do(model):
     rows = np.array([np.ones(40), a, b, a * b], np.float32)[: len(layout.effect_columns)]
     rows[1:, 0] = np.nan  # a missing biomarker
     coef = rng.normal(0.3, 1, (256, len(rows))).astype(np.float32)
-    for distinct in (None, 128):
+    for distinct, sign in ((None, 1), (128, 1), (None, -1)):
         benefit = Benefit(layout, None, coef, distinct)
         assert benefit.has_cells
-        right = np.mean(coef[:distinct] @ rows > 0.2, axis=0)
-        np.testing.assert_array_equal(jax.jit(Benefit.probability)(benefit, rows, 0.2), right)
+        right = np.mean(coef[:distinct] @ (sign * rows) > 0.2, axis=0)
+        found = jax.jit(Benefit.probability)(benefit, sign * rows, 0.2)
+        np.testing.assert_array_equal(found, right)
 
 
 def test_thresholds_that_are_compared_at_once_keep_their_places():

@@ -27,6 +27,16 @@ def test_a_clear_analysis_stops_early_unless_draws_are_given():
     assert np.all(first_looks("sharp", "cutoff", 1000, 128)["ess"] >= 1000)
 
 
+def test_the_stakes_are_the_same_if_lower_is_better():
+    turned = STUDY.replace(
+        outcome=STUDY.outcome.replace(lower_is_better=True),
+        scenarios=STUDY.scenarios | {"step": {"effect": "0.4 - 1.2 * (x > 0.6)"}},
+    )
+    plans = (study.vary("cutoff", small_subspace="stop") for study in (STUDY, turned))
+    found = [first_looks("step", "cutoff", None, 512, study)["ess"] for study in plans]
+    assert abs(stats.ttest_ind(*found).statistic) < Z
+
+
 @pytest.mark.slow
 def test_a_close_analysis_gets_more_and_no_side_is_favoured():
     usual, fixed = (first_looks("step", "cutoff", draws, 2048) for draws in (None, 1000))
