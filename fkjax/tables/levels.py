@@ -171,7 +171,7 @@ def note_event_levels(table: Table, column: str, level: Any, otherwise: str) -> 
     text += f"; as missing: {absent.sum():,}"
     for name in [x for x in rest if is_unknown(x)][:1]:
         text += f". If {name!r} means unknown, give it as a --missing-code"
-    for name in [x for x in rest if groups.find(x.strip(_STRAY)) in filter(None, found)][:3]:
+    for name in [x for x in rest if (groups.find(x.strip(_STRAY)) or x) in found][:3]:
         text += f". {name!r} looks like a mistyped event: correct it, or give it as one too"
     table.note(column, text)
 
