@@ -1,6 +1,6 @@
 """The default draws against 8,000 on the same trials.
 
-The arguments are a folder to keep them in, and `osa` or `osa-certified`.
+The arguments are a folder to keep them in, `osa` or `osa-certified`, and the trials of each cell.
 """
 
 import sys
@@ -11,15 +11,16 @@ from typing import Any
 import fkjax
 
 _CELLS: dict[str, dict[str, Any]] = {
-    "osa": {"scenarios": ["1", "2", "4"], "methods": ["fk", "fk-bma-3"], "trials": 2000},
-    "osa-certified": {"trials": 2000},
+    "osa": {"scenarios": ["1", "2", "4"], "methods": ["fk", "fk-bma-3"]},
+    "osa-certified": {},
 }
 _MEANS = ["efficacy", "accuracy", "utility", "exact_detection", "inclusive_detection"]
 
 
-def main(folder: Path, study: str) -> None:
+def main(folder: Path, study: str, trials: int) -> None:
+    options = _CELLS[study] | {"trials": trials, "seed": 14}
     right, default = (
-        fkjax.simulate(study, draws=draws, out=folder / name, seed=14, **_CELLS[study]).trials
+        fkjax.simulate(study, draws=draws, out=folder / name, **options).trials
         for draws, name in ((8000, f"{study}-8000"), (None, study))
     )
     ending, means = ["result", "looks"], [name for name in _MEANS if name in right]
@@ -32,4 +33,4 @@ def main(folder: Path, study: str) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fkjax.FkjaxWarning)
-    main(Path(sys.argv[1]), sys.argv[2])
+    main(Path(sys.argv[1]), sys.argv[2], int(sys.argv[3]))

@@ -100,7 +100,7 @@ def test_it_lowers_for_cuda_with_no_branch_or_call_to_the_host(x64, family, meth
     assert "callback" not in module
     sampling = reachable(module, "_sample")
     assert "stablehlo.while" in sampling
-    assert ("cusolver" in sampling) == (method == "bma")  # the others have nothing to factorise
+    assert ("cusolver" in sampling) == (method == "bma" or thorough)  # or nothing is factorised
     assert branches(sampling) == 0
 
 
