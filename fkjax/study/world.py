@@ -1,7 +1,6 @@
 """A study's population and scenarios, ready to be computed with."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,7 +13,7 @@ from fkjax.model.spec import Model, layout_of, parts_of, require_splitting, sett
 from fkjax.study.population import Copula, Population, Source, copula_of, stated_levels
 from fkjax.study.spec import ARM_NAMES, Study, design_of, family_of, own_columns
 from fkjax.study.truth import Truth, disturbance_of, truth_of
-from fkjax.trial.design import Design, efficacy_test, planned_test
+from fkjax.trial.design import Design, planned_test
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.efficacy.menu import Candidates
 
@@ -40,25 +39,19 @@ class World:
         self.study, self.names = study, study.population.names
         self.sign = -1.0 if study.outcome.lower_is_better else 1.0
         self.family, (self.source, self.levels) = family_of(study), source_of(study)
-        self._known: dict[str, Known] = {}
-        self._menus: dict[Any, Any] = {}
-        self._plans: dict[Any, Any] = {}  # the tests, priors, and all else that is `kept`
+        self._kept: dict[Hashable, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Small: the rest is derived again."""
-        kept = "study", "names", "sign", "family", "source", "levels"
-        return {name: vars(self)[name] for name in kept} | {
-            "_known": {},
-            "_menus": {},
-            "_plans": {},
-        }
+        given = "study", "names", "sign", "family", "source", "levels"
+        return {name: vars(self)[name] for name in given} | {"_kept": {}}
 
     def pack(self, with_outside: bool) -> bytes:
-        """The world as bytes for a worker. The outside patients, and the menus that are planned
+        """The world as bytes for a worker. The outside patients, and the tests that are planned
         on them, spare it the import of SciPy."""
-        own = {self._planned_by(method) for method in self.study.methods}
-        menus = {key: menu for key, menu in self._menus.items() if key in own}
-        derived = {"outside": self.outside, "_menus": menus} if with_outside else {}
+        own = map(self._planned_by, self.study.methods)
+        tests = {key: self._kept[key] for key in own if key in self._kept}
+        derived = {"outside": self.outside, "_kept": tests} if with_outside else {}
         return cloudpickle.dumps(self.__getstate__() | derived)
 
     @staticmethod
@@ -78,29 +71,25 @@ class World:
 
     def test(self, method: str) -> EfficacyTest:
         """With any menu, as it is planned for this population."""
+        return self.kept(self._planned_by(method), lambda: self._planned_test(method))
+
+    def _planned_test(self, method: str) -> EfficacyTest:
         (design, model), stated = self._planned_by(method), self.study.data
-        if (design, model) not in self._menus:
-            barred = (*ARM_NAMES, "treatment", "outcome", stated.treatment, stated.outcome)
-            candidates = Candidates(model, self.own(method), self.levels, barred, self.names)
-            try:
-                self._menus[design, model] = planned_test(design, candidates).menu
-            except InputError as error:
-                raise InputError(f"methods.{method}: {error}") from None
-
-        def planned() -> EfficacyTest:
-            test = replace(efficacy_test(design), menu=self._menus[design, model])
-            return test.coded(model, self.levels)
-
-        return self.kept((design, model), planned)
+        barred = (*ARM_NAMES, "treatment", "outcome", stated.treatment, stated.outcome)
+        candidates = Candidates(model, self.own(method), self.levels, barred, self.names)
+        try:
+            return planned_test(design, candidates).coded(model, self.levels)
+        except InputError as error:
+            raise InputError(f"methods.{method}: {error}") from None
 
     def _planned_by(self, method: str) -> tuple[Design, Model]:
         return design_of(self.study, method), self.model(method)
 
     def kept(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Worked out once for this population and its scenarios."""
-        if key not in self._plans:
-            self._plans[key] = compute()
-        return self._plans[key]  # type: ignore[no-any-return]
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]  # type: ignore[no-any-return]
 
     def own(self, method: str) -> np.ndarray:
         """The outside patients' values of a method's biomarkers."""
@@ -177,7 +166,7 @@ class World:
         """Of the scenario's parameters, if it has any."""
         if not (parameters := self.study.scenarios[scenario].parameters):
             return None
-        return self.kept(scenario, lambda: copula_of(Population(biomarkers=parameters)))
+        return self.kept((Copula, scenario), lambda: copula_of(Population(biomarkers=parameters)))
 
     def parameters(self, scenario: str, count: int) -> Any:
         """Some draws of them, or None."""
@@ -206,26 +195,26 @@ class World:
         return np.asarray(values) * np.array([1, 1, sd])[:, None]
 
     def known(self, scenario: str) -> Known:
-        if scenario not in self._known:
-            baseline, effect, control = self.evaluate(scenario, self.outside)
-            sd = np.array([control, self.evaluate(scenario, self.outside, arm=1)[2]])
-            faults = {
-                "baseline of scenario {!r} is undefined or infinite": ~np.isfinite(baseline),
-                "effect of scenario {!r} is undefined or infinite": ~np.isfinite(effect),
-                "sd of scenario {!r} is undefined or infinite": ~np.isfinite(sd).all(axis=0),
-                "sd of scenario {!r} is negative": (sd < 0).any(axis=0),
-            }
-            for fault, wrong in faults.items():
-                if wrong.any():
-                    patient = zip(self.names, self.outside[wrong.argmax()], strict=False)
-                    raise InputError(
-                        f"the {fault.format(scenario)} at "
-                        + ", ".join(f"{name} = {value:.4g}" for name, value in patient)
-                        + ". Truncate the biomarker or change the formula."
-                    )
-            drivers = self._drivers(scenario, effect)
-            self._known[scenario] = Known(baseline, effect, sd, self.sign * effect, drivers)
-        return self._known[scenario]
+        return self.kept((Known, scenario), lambda: self._work_out(scenario))
+
+    def _work_out(self, scenario: str) -> Known:
+        baseline, effect, control = self.evaluate(scenario, self.outside)
+        sd = np.array([control, self.evaluate(scenario, self.outside, arm=1)[2]])
+        faults = {
+            "baseline of scenario {!r} is undefined or infinite": ~np.isfinite(baseline),
+            "effect of scenario {!r} is undefined or infinite": ~np.isfinite(effect),
+            "sd of scenario {!r} is undefined or infinite": ~np.isfinite(sd).all(axis=0),
+            "sd of scenario {!r} is negative": (sd < 0).any(axis=0),
+        }
+        for fault, wrong in faults.items():
+            if wrong.any():
+                patient = zip(self.names, self.outside[wrong.argmax()], strict=False)
+                raise InputError(
+                    f"the {fault.format(scenario)} at "
+                    + ", ".join(f"{name} = {value:.4g}" for name, value in patient)
+                    + ". Truncate the biomarker or change the formula."
+                )
+        return Known(baseline, effect, sd, self.sign * effect, self._drivers(scenario, effect))
 
     def is_null(self, scenario: str, method: str) -> bool:
         """Whether any claim of efficacy is false, because nobody benefits by the margin."""

@@ -10,6 +10,7 @@ import numpyro
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from matplotlib.figure import Figure
 from numpyro import distributions as dist
 from numpyro.infer import MCMC, NUTS, Gibbs
 from scipy import special
@@ -23,6 +24,7 @@ from fkjax.model.padding import pad_rows, padded
 from fkjax.monitoring.changes import changes_of
 from fkjax.numpyro import FreeKnotKernel, Terms
 from fkjax.posterior.posterior import fit_of
+from fkjax.report.fit import fit_report
 from fkjax.tables.options import Selection
 from fkjax.tables.patients import read_patients
 from fkjax.tables.table import read_table
@@ -185,6 +187,10 @@ def test_a_binary_posterior(tmp_path):
     assert az.loo(posterior.to_arviz()) is not None
     posterior.save(tmp_path)
     assert fkjax.load(tmp_path).to_dict() == posterior.to_dict()
+    (a, b), (c, d) = pd.crosstab(data["arm"], data["died"]).to_numpy()
+    page = fit_report(posterior, "", {"traces": Figure()}, None)
+    assert "Each figure is the odds ratio" in page
+    assert f"<td>{a * d / (b * c):.2f} (" in page
 
 
 def test_the_survival_command(command, tmp_path):
@@ -213,6 +219,14 @@ def test_the_survival_command(command, tmp_path):
     np.testing.assert_allclose(shares[1:][np.isin(times[1:], right.surv_times)], right.surv_prob)
     assert ax.texts[1].get_text() == str(len(inside))
     assert (tmp_path / "fit" / "kaplan-meier.png").exists()
+
+    ratio = np.exp(sm.PHReg(data["y"], data[["arm"]], data["died"], ties="efron").fit().params[0])
+    page = (tmp_path / "fit" / "report.html").read_text("utf-8")
+    assert "Each figure is the hazard ratio" in page
+    assert f"<td>{ratio:.2f} (" in page
+    ratios, means = (ax.lines[0].get_xdata() for ax in fkjax.plots.forest(posterior).axes)
+    assert ratios[0] == pytest.approx(ratio)
+    np.testing.assert_allclose(means, posterior.forest()["rmst"])
 
 
 @pytest.mark.slow

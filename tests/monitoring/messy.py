@@ -23,10 +23,11 @@ from fkjax.posterior.record import Fit
 from fkjax.study.spec import family_of
 from fkjax.study.world import World
 from tests.engine.quick_posterior import normal_draws
-from tests.examples import STUDY, SURVIVAL
+from tests.examples import BINARY, STUDY, SURVIVAL
 
 CUTS = {"everyone": 0, "x > 0.4": 0.4, "x > 0.7": 0.7}
 COHORT = 100
+STUDIES = {"gaussian": STUDY, "binary": BINARY, "survival": SURVIVAL}
 
 
 def plan(family, test, level, spent):
@@ -34,7 +35,7 @@ def plan(family, test, level, spent):
     design = {"test": test, "type1": level, "alpha": 0.3, "futility": 0.7, "looks": [60, 140, 220]}
     design |= {} if test == "posterior" else {"spending": [level * share for share in spent]}
     design |= {"subgroups": list(CUTS)} if test == "subgroups" else {}
-    return {"gaussian": STUDY, "survival": SURVIVAL}[family].vary("cutoff", **design)
+    return STUDIES[family].vary("cutoff", **design)
 
 
 class Database:
@@ -70,6 +71,7 @@ class Database:
             y = np.where(event & (invented | misdated), y * rng.random(n), y)
         else:
             y = y + wrong * (0.5 if slanted else rng.normal(0, 0.4, n))
+            y = 1.0 * (y > 0.2) if self.coding.family.name == "binary" else y
         self.exported, rows = n, np.flatnonzero(self.gone == 0)
         own = self.x[rows, None], self.arm[rows], y[rows], rows, np.zeros((0, 1))
         return Data(self.coding, *own, ids=rows, event=None if event is None else event[rows])

@@ -367,7 +367,7 @@ _STEPS = st.fixed_dictionaries(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["gaussian", "survival"])
+@pytest.mark.parametrize("family", messy.STUDIES)
 @settings(max_examples=15, phases=[Phase.generate])
 @given(
     test=st.sampled_from(list(PLANS)),

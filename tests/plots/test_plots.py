@@ -30,6 +30,17 @@ def test_the_other_plots_show_their_numbers(posterior):
     assert set(plots.scenarios(STUDY).axes[3].lines[1].get_ydata()) == {-6, 6}
 
 
+def test_the_forest_draws_each_estimate_and_interval_beside_its_subgroup(posterior):
+    table, ax = posterior.forest(), plots.forest(posterior).axes[0]
+    labels = [f"{name} ({count})" for name, count in table["patients"].items()]
+    assert [label.get_text() for label in ax.get_yticklabels()] == labels
+    for name, points, bars in zip(("plain", "model"), ax.lines, ax.collections, strict=False):
+        np.testing.assert_allclose(points.get_xdata(), table[name])
+        assert points.get_ydata().round().tolist() == ax.get_yticks().tolist()
+        ends = np.array(bars.get_segments())[..., 0]
+        np.testing.assert_allclose(ends, table[[f"{name}_lower", f"{name}_upper"]])
+
+
 def test_the_map_needs_two_continuous_biomarkers(posterior):
     with pytest.raises(InputError, match="two continuous"):
         plots.benefit_map(posterior)
