@@ -24,7 +24,6 @@ from fkjax.kernels import enumeration
 from fkjax.model.basis import Basis
 from fkjax.model.spec import layout_of
 from fkjax.recall import Memory, recalling
-from fkjax.study.spec import design_of
 from fkjax.study.truth import disturbance_of
 from fkjax.study.world import OUTSIDE_PATIENTS, World
 from fkjax.trial.adjustment import Adjusted
@@ -119,7 +118,7 @@ def simulate_batch(
     memory: Memory | None = None,
 ) -> Batch:
     """No value comes back to Python in between, so this also traces as one function."""
-    design, model = design_of(world.study, cell.method), world.model(cell.method)
+    design, model = world.design(cell.method), world.model(cell.method)
     analyst, count = Analyst.of(world.family, model, world.sign), len(numbers)
     effort = Effort.of(cell.draws, thorough, bool(analyst.prior.averaged), analyst.layout.fixed)
     lanes = Lanes.of(active, pooled=bool(cell.pool), sparse=thorough)
@@ -179,7 +178,7 @@ def prepare(world: World, cell: Cell) -> None:
 
 
 def _truths(world: World, cell: Cell, conditions: Conditions) -> Truths:
-    judged = world.sign, design_of(world.study, cell.method).margin, world.members(cell.method)
+    judged = world.sign, world.design(cell.method).margin, world.members(cell.method)
     if conditions.drawn is not None:
         return accuracy.drawn_truths(conditions, world.outside, *judged)
     (baseline, effect, *_), menu = world.known(cell.scenario), world.test(cell.method).menu
@@ -211,7 +210,7 @@ def pool_size(world: World, cell: Cell, memory: float, trials: int) -> int:
 def _trial_bytes(world: World, cell: Cell) -> int:
     kept = Effort.of(cell.draws).kept
     layout = layout_of(world.model(cell.method))
-    looks = len(design_of(world.study, cell.method).looks)
+    looks = len(world.design(cell.method).looks)
     states = 2**layout.candidates + 1 if layout.candidates <= enumeration.MAX_CANDIDATES else 0
     tables = 3 * states * layout.terms * (layout.width + 1) ** 2 + 5 * layout.columns**2
     patients = _capacity(world, cell) * (2 * len(world.names) + looks + 8)
@@ -225,7 +224,7 @@ def _trial_bytes(world: World, cell: Cell) -> int:
 
 
 def _capacity(world: World, cell: Cell) -> int:
-    most = max(most_patients(design_of(world.study, cell.method)), cell.room)
+    most = max(most_patients(world.design(cell.method)), cell.room)
     return max(512, most + -most % 2 ** max(most.bit_length() - 2, 0))
 
 
@@ -247,7 +246,7 @@ def _tally(
 
 def _open(world: World, cell: Cell, numbers: Any) -> Trials:
     """Trials that have drawn their lots and enrolled no one."""
-    design, shape = design_of(world.study, cell.method), (len(numbers), _capacity(world, cell))
+    design, shape = world.design(cell.method), (len(numbers), _capacity(world, cell))
     chances = treated_share(design), design.dropout
     keys, lots = timeline.open_trials(_stream(cell), numbers, *chances, shape[1], design.block_size)
     places: Any = np.zeros((*shape, world.columns)), np.zeros(shape)

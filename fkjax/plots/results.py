@@ -13,7 +13,6 @@ from fkjax.plots.populations import driving_columns, label_axes, spread
 from fkjax.plots.style import BLUE, GREEN, GREY, ORANGE, RED, legend, literal, panels
 from fkjax.runs.calibration import Calibration, Threshold
 from fkjax.runs.simulation import Simulation
-from fkjax.study.spec import design_of
 from fkjax.study.world import World
 
 _MOST_CELLS, _MOST_CLAIMS = 24, 6
@@ -116,7 +115,7 @@ def recommendations(world: World, examples: list[tuple[Cell, Record]]) -> Figure
     """Whom the first trial of each cell recommends, among some of the outside patients."""
     figure, axes = panels(len(examples), 4, (2.5, 2.3))
     for ax, (cell, record) in zip(axes, examples, strict=True):
-        known, margin = world.known(cell.scenario), design_of(world.study, cell.method).margin
+        known, margin = world.known(cell.scenario), world.design(cell.method).margin
         effect = known.effect
         if "drawn" in record:
             effect = world.evaluate(cell.scenario, world.outside, drawn=record["drawn"][0])[1]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fkjax.study.spec import Outcome, Study, design_of, outcome_of
+from fkjax.study.spec import Outcome, Study, outcome_of
 from fkjax.study.world import World
 
 TRIALS = 2000
@@ -12,7 +12,7 @@ TRIALS = 2000
 
 def hard_nulls(world: World, method: str, null: str) -> Study:
     """A study of them, each with the level and the noise of the scenario `null`."""
-    study, known, design = world.study, world.known(null), design_of(world.study, method)
+    study, known, design = world.study, world.known(null), world.design(method)
     model, outcome, unit = study.methods[method], outcome_of(study, null), 1.0
     if not isinstance(outcome.baseline, str):
         outcome = outcome.model_copy(update={"baseline": f"{known.baseline.mean():.6g}"})

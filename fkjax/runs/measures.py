@@ -9,7 +9,6 @@ import numpy as np
 from fkjax.engine.batch import Cell, Record
 from fkjax.model.spec import layout_of
 from fkjax.runs.claims import claim_columns, claim_measures
-from fkjax.study.spec import design_of
 from fkjax.study.world import World, product_name
 from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import DETECTION, Action
@@ -37,7 +36,7 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
     action = last("action")
     adjusted = np.sort(world.sign * np.array([record[n] for n in Adjusted._fields[1:]]), axis=0)
     limits = np.sort(world.sign * np.array([last("lower"), last("upper")]), axis=0)
-    design = design_of(world.study, cell.method)
+    design = world.design(cell.method)
     timed = design.accrual_rate is not None
     detected, exact, inclusive = _detection(world, cell, last("inclusion"))
     figures = {
@@ -92,8 +91,8 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
 def _planning_columns(world: World, cell: Cell, record: Record, failed: np.ndarray) -> Columns:
     """Each is absent from a study that has no use for it, and blank for a cell that has none."""
     study, looks, rows = world.study, record["looks"], np.arange(len(failed))
-    designs, blank = [design_of(study, name) for name in study.methods], np.full(len(rows), np.nan)
-    design, found = design_of(study, cell.method), {}
+    designs, blank = [world.design(name) for name in study.methods], np.full(len(rows), np.nan)
+    design, found = world.design(cell.method), {}
     if any(map(is_capped, designs)):
         found["capped"] = record["short"][rows, looks - 1] if is_capped(design) else blank
     if any(map(has_forecasts, designs)):
@@ -155,7 +154,7 @@ class Tally:
         return row
 
     def stopping(self) -> Iterator[dict[str, Any]]:
-        looks = len((design := design_of(self.world.study, self.cell.method)).looks)
+        looks = len((design := self.world.design(self.cell.method)).looks)
         may_fall_short = "short" in self.world.family.reported or is_capped(design)
         for look in range(1, looks + 1):
             otherwise = Action.FUTILITY if look < looks else Action.NO_EFFICACY

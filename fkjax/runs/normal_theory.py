@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkjax.study.spec import design_of
 from fkjax.study.world import World
 from fkjax.trial.design import MAX_PATIENTS, treated_share
 
@@ -78,7 +77,7 @@ def _information(
     world: World, method: str, scenario: str, members: np.ndarray, effect: np.ndarray
 ) -> np.ndarray:
     """About each group's benefit, in one of the trial's patients or events."""
-    known, design = world.known(scenario), design_of(world.study, method)
+    known, design = world.known(scenario), world.design(method)
     level = known.baseline + world.outside[:, len(world.names) :].sum(axis=1)
     steps = [x[:, None] > np.unique(np.quantile(x, _BINS)) for x in world.own(method).T]
     columns = np.column_stack([np.ones(len(level)), *steps])

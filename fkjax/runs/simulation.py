@@ -64,7 +64,7 @@ class Simulation:
         tallies, spreads = [], []
         for cell in run.cells():
             tallies.append(tally := Tally(world, cell))
-            spread = Spread(timed=bool(design_of(self.study, cell.method).accrual_rate))
+            spread = Spread(timed=bool(world.design(cell.method).accrual_rate))
             for record in store.read(cell):
                 tally.add(trial_columns(world, cell, record))
                 spread.add(record)

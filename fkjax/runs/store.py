@@ -4,9 +4,11 @@ import hashlib
 import json
 import tomllib
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from io import BytesIO
 from pathlib import Path
 from typing import Any, cast
 
@@ -20,7 +22,6 @@ from fkjax.io.files import PathLike, make_folder, replacing, write_text
 from fkjax.io.locks import locked
 from fkjax.study.files import study_text
 from fkjax.study.population import is_stretched
-from fkjax.study.spec import design_of
 from fkjax.study.world import World
 from fkjax.trial.design import efficacy_test
 
@@ -41,25 +42,14 @@ class Store:
 
     def held(self, cell: Cell) -> dict[int, int]:
         """The size of each sound batch, by its first trial."""
-        sizes = {}
-        for path in sorted(self._cell_folder(cell).glob("[0-9]" * 9 + ".npz")):
-            try:
-                with np.load(path) as batch:
-                    if batch.zip.testzip():
-                        raise ValueError(path)
-                    sizes[int(path.stem)] = len(batch["looks"])
-            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-                warn(f"{path} is damaged. Its trials count as not run.")
-        return sizes
+        return {first: len(record["looks"]) for first, record in self._batches(cell)}
 
     def read(self, cell: Cell) -> Iterator[Record]:
         """Every stored trial once, in order, with its number as "trial"."""
         following = 0
-        for first, count in self.held(cell).items():
-            with np.load(self._path(cell, first)) as batch:
-                record = dict(batch) | {"trial": first + np.arange(count)}
-            record.pop("allow_pickle", None)  # an argument that NumPy 2.0 and 2.1 took for data
-            fresh, following = record["trial"] >= following, max(following, first + count)
+        for first, record in self._batches(cell):
+            record["trial"] = numbers = first + np.arange(len(record["looks"]))
+            fresh, following = numbers >= following, max(following, first + len(numbers))
             if fresh.any():
                 yield {name: values[fresh] for name, values in record.items()}
 
@@ -73,6 +63,13 @@ class Store:
 
     def check(self, world: World, seed: int, draws: int | None) -> None:
         require_same(self.folder, self.header["identity"], identity(world, seed, draws))
+
+    def _batches(self, cell: Cell) -> Iterator[tuple[int, Record]]:
+        for path in sorted(self._cell_folder(cell).glob("[0-9]" * 9 + ".npz")):
+            if record := _sound_batch(path):
+                yield int(path.stem), record
+            else:
+                warn(f"{path} is damaged. Its trials count as not run.")
 
     def _cell_folder(self, cell: Cell) -> Path:
         return self.folder / "batches" / digest([cell.scenario, cell.method])
@@ -116,6 +113,18 @@ def open_store(folder: PathLike, world: World, seed: int, draws: int | None) -> 
         for leftover in [*path.glob(".*.partial"), *path.glob("batches/*/.*.partial")]:
             leftover.unlink()
         yield store
+
+
+def _sound_batch(path: Path) -> Record | None:
+    """Each array's bytes are read whole, so that their checksum is held against them."""
+    try:
+        with zipfile.ZipFile(path) as batch:
+            stored = {name.removesuffix(".npy"): batch.read(name) for name in batch.namelist()}
+        stored.pop("allow_pickle", None)  # an argument that NumPy 2.0 and 2.1 took for data
+        record = {name: np.lib.format.read_array(BytesIO(each)) for name, each in stored.items()}
+    except (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        return None
+    return record if "looks" in record else None
 
 
 def read_header(path: Path) -> dict[str, Any]:
@@ -186,7 +195,7 @@ def identity(world: World, seed: int, draws: int | None) -> Any:
         return stated
 
     def design(method: str) -> dict[str, Any]:
-        stated = design_of(study, method)
+        stated = world.design(method)
         return dump(stated, efficacy_test(stated).unused, "seed", "assumed_benefit")
 
     population: Any = dump(study.population, "pilot") | {"names": world.names}

@@ -39,12 +39,13 @@ class World:
         self.study, self.names = study, study.population.names
         self.sign = -1.0 if study.outcome.lower_is_better else 1.0
         self.family, (self.source, self.levels) = family_of(study), source_of(study)
+        self._methods: dict[str, tuple[Design, Model]] = {}
         self._kept: dict[Hashable, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Small: the rest is derived again."""
         given = "study", "names", "sign", "family", "source", "levels"
-        return {name: vars(self)[name] for name in given} | {"_kept": {}}
+        return {name: vars(self)[name] for name in given} | {"_methods": {}, "_kept": {}}
 
     def pack(self, with_outside: bool) -> bytes:
         """The world as bytes for a worker. The outside patients, and the tests that are planned
@@ -66,8 +67,11 @@ class World:
     def truth(self) -> Truth:
         return truth_of(self.study, self.levels)
 
+    def design(self, method: str) -> Design:
+        return self._planned_by(method)[0]
+
     def model(self, method: str) -> Model:
-        return settled(self.study.methods[method], self.levels)
+        return self._planned_by(method)[1]
 
     def test(self, method: str) -> EfficacyTest:
         """With any menu, as it is planned for this population."""
@@ -83,7 +87,11 @@ class World:
             raise InputError(f"methods.{method}: {error}") from None
 
     def _planned_by(self, method: str) -> tuple[Design, Model]:
-        return design_of(self.study, method), self.model(method)
+        """Settings are checked as they are made, which is too slow to repeat for every batch."""
+        if method not in self._methods:
+            design = design_of(self.study, method)
+            self._methods[method] = design, settled(self.study.methods[method], self.levels)
+        return self._methods[method]
 
     def kept(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Worked out once for this population and its scenarios."""
@@ -143,7 +151,7 @@ class World:
     def with_study(self, study: Study) -> "World":
         """The same world, for a study that differs only in its methods."""
         world = object.__new__(World)
-        vars(world).update(vars(self), study=study)
+        vars(world).update(vars(self), study=study, _methods={})
         return world
 
     def check(self) -> None:
@@ -218,7 +226,7 @@ class World:
 
     def is_null(self, scenario: str, method: str) -> bool:
         """Whether any claim of efficacy is false, because nobody benefits by the margin."""
-        margin = design_of(self.study, method).efficacy_margin
+        margin = self.design(method).efficacy_margin
         return bool(self.known(scenario).benefit.max() <= margin)
 
     def predictive(self, scenario: str) -> frozenset[str]:

@@ -82,13 +82,13 @@ def fill_together(
 def calibrated(
     runner: Runner, world: World, method: str, target: float, folder: Path
 ) -> tuple[World, Threshold | None]:
-    if not efficacy_test(design_of(world.study, method)).has_threshold:
+    if not efficacy_test(world.design(method)).has_threshold:
         return world.with_study(world.study.vary(method, type1=target)), None
     unstopped = world.with_study(calibration.unstopped(world.study, method))
     # With no threshold yet, an analysis could not tell whether it needs more draws.
     seed = calibration.derived_seed(runner.seed, "calibration")
     runner = runner.replace(seed=seed, draws=runner.draws or DEFAULT_DRAWS)
-    place, design = place_for(folder, "paths", unstopped, runner), design_of(world.study, method)
+    place, design = place_for(folder, "paths", unstopped, runner), world.design(method)
     threshold = calibration.find_threshold(
         unstopped, method, design.efficacy, target, runner, place
     )

@@ -199,7 +199,7 @@ def _size(bench: _Bench, power: float) -> None:
     """A size that fresh trials contradict is corrected once, by those trials too."""
     world, method = bench.world, bench.method
     design, names = (
-        design_of(world.study, method),
+        world.design(method),
         [n for n in bench.scenarios if not world.is_null(n, method)],
     )
     start = starting_size(world, method, names, power).size / design.looks[-1]

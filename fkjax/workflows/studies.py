@@ -13,7 +13,7 @@ from fkjax.runs.calibration import Calibration
 from fkjax.runs.hardware import on_its_device
 from fkjax.runs.runner import Runner, Workspace, choose
 from fkjax.runs.simulation import Simulation, cautions_of, write_tables
-from fkjax.study.spec import Study, design_of
+from fkjax.study.spec import Study
 from fkjax.study.world import World
 from fkjax.workflows.running import (
     calibrated,
@@ -124,4 +124,4 @@ def _try_hard_nulls(runner: Runner, world: World, method: str, folder: Path) -> 
     errors = calibration.confirmed_errors(
         filled(runner, hard, wanted, place, None, "Hard nulls"), method
     )
-    return errors.assign(holds=errors["lower"] <= design_of(world.study, method).type1)
+    return errors.assign(holds=errors["lower"] <= world.design(method).type1)

@@ -188,9 +188,14 @@ def test_a_run_extends_and_mends(tmp_path, reference):
     first = simulate(out=tmp_path, **CELL | {"trials": 200}).trials
     pd.testing.assert_frame_equal(simulate(out=tmp_path, **CELL).trials[:200], first)
     assert same(tmp_path, reference)
-    batches(tmp_path)[3].write_bytes(batches(tmp_path)[3].read_bytes()[:-100])
-    with pytest.warns(FkjaxWarning, match="damaged"):
+    cut, altered = batches(tmp_path)[2:4]
+    cut.write_bytes(cut.read_bytes()[:-100])
+    with np.load(altered) as batch:
+        figures = batch["ess"].tobytes()
+    altered.write_bytes(altered.read_bytes().replace(figures, figures[::-1]))
+    with pytest.warns(FkjaxWarning, match="damaged") as caught:
         simulate(out=tmp_path, **CELL)
+    assert len(caught) == 2
     assert same(tmp_path, reference)
 
 
