@@ -31,6 +31,7 @@ _BENEFITS = np.array([-1.5, -0.7, -0.3, 0, 0.3, 0.6, 1, 1.5, 2.3])  # log hazard
 class Contrast(ABC):
     figures: ClassVar[int]
     words: ClassVar[str]  # what a stage's z is
+    too_few: ClassVar[str]  # for a stage to count
     reach: ClassVar[tuple[float, float]] = -np.inf, np.inf  # of the benefits that it can estimate
 
     @abstractmethod
@@ -66,6 +67,7 @@ class MeanDifference(Contrast):
     """Welch's comparison of the residuals of the patients whose outcomes are new."""
 
     figures = 4  # the difference, 1 / its standard error, 1 / the degrees of freedom, the skew
+    too_few = f"under {FEWEST} of a subgroup's patients in an arm"
     words = (
         "Welch's comparison of the arms among the new outcomes, after a ridge regression on the "
         "model's variables without the arms, and with an allowance for small or skewed samples"
@@ -115,6 +117,7 @@ class LogRank(Contrast):
     """What a subgroup's own log-rank score has gained since the look before, at several ratios."""
 
     figures, reach = len(_BENEFITS), (_BENEFITS[0], _BENEFITS[-1])
+    too_few = f"under {2 * FEWEST} of a subgroup's events"
     words = (
         "the increment of its log-rank score since the last look, within any strata, standardised"
     )

@@ -255,7 +255,7 @@ class Family(ABC):
     def shown(self, benefit: float, sign: float) -> str:
         """As people read it: treated against control."""
         ratio = self.claims_effect and self.wording.ratio
-        return f"{np.exp(sign * benefit) if ratio else sign * benefit:.3g}"
+        return f"{np.exp(sign * benefit) if ratio else sign * benefit + 0.0:.3g}"
 
     def effect_words(self, benefit: float, sign: float) -> str:
         """For a benefit on the scale of the effect."""

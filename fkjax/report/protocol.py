@@ -214,11 +214,13 @@ def _characteristics(world: World, method: str, run: Simulation | None) -> Itera
     yield from (f"Note: {caution}" for caution in cautions_of(run))
     yield "The shares of trials that end at each look, and why:"
     yield own(stopping_table(run))
-    yield "A trial's size and length when it ends, and then at each look that it reaches:"
+    length = " and length" * bool(world.design(method).accrual_rate)
+    yield f"A trial's size{length} when it ends, and then at each look that it reaches:"
     yield from (own(tables.calendar(run.calendar, ends)) for ends in (True, False))
     if not run.claims.empty:
         claims = run.claims[run.claims["claimed"] > 0].groupby("scenario", sort=False).head(3)
-        yield "The subgroups that are claimed most often. A drawn truth is its prior mean."
+        drawn = " A drawn truth is its prior mean." * any(map(world.prior, names))
+        yield f"The subgroups that are claimed most often.{drawn}"
         yield claims[["scenario", "subgroup"]].assign(
             claimed=tables.with_errors(claims["claimed"], claims["claimed_se"]),
             **{

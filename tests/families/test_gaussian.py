@@ -1,4 +1,4 @@
-"""Data reduced to sufficient statistics."""
+"""Data reduced to sufficient statistics, and effects in words."""
 
 import jax
 import numpy as np
@@ -26,3 +26,7 @@ def test_statistics_add_up_over_blocks_and_ignore_unused_rows(x64):
     np.testing.assert_allclose(target.statistics.gram, augmented.T @ augmented, atol=1e-9)
     np.testing.assert_allclose(target.noise_rate, 0.01 * kept.y.var())
     assert target.statistics.patients == len(kept)
+
+
+def test_no_benefit_is_shown_without_a_sign():
+    assert [GAUSSIAN.shown(benefit, -1.0) for benefit in (0.0, 2.0)] == ["0", "-2"]

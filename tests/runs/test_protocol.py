@@ -36,6 +36,7 @@ def test_it_has_the_designs_own_figures(tmp_path, suffix):
     for phrase in (
         "A <b>&",
         "at most 420 patients",
+        "A stage with under 10 of a subgroup's events cannot certify it",
         "below 0 exceeds 0.85, or if the predictive power is below 0.15",
         "the fewest events, from 30 to 140, that give a conditional power of 0.8",
         "The trial ends by time 28, and enrolment by 27.5",
@@ -54,6 +55,7 @@ def test_it_has_the_designs_own_figures(tmp_path, suffix):
         (STUDY, "bma", "known only by simulation", "menu"),
         (STUDY, "all", "one analysis", "Futility"),
         (BINARY, "cutoff", "are permuted", "certified"),
+        (CERTIFIED, "cutoff", "under 5 of a subgroup's patients in an arm cannot", "events cannot"),
         (
             SURVIVAL.vary("bma", enrichment=False, futility=1),
             "bma",

@@ -16,7 +16,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fkjax.errors import InputError, listed
-from fkjax.families.contrasts import FEWEST
 from fkjax.families.family import Family
 from fkjax.model.basis import Basis
 from fkjax.model.target import Patients
@@ -166,8 +165,7 @@ class Certification(SequentialTest):
             f"is a benefit of at most {margin:g}.",
             "Error control": "The chance that any subgroup is falsely certified, or that any bound "
             f"is too high, is at most {level:g}, whatever the model and the enrichment. That holds "
-            f"in large samples. A stage with under {FEWEST} of a subgroup's patients in an arm, or "
-            f"{2 * FEWEST} of its events, cannot certify it.",
+            f"in large samples. A stage with {family.contrast.too_few} cannot certify it.",
             "A claim means": "That the subgroup benefits on average, by at least its bound.",
             "It does not mean": "That each member gains, or that no one outside does.",
         }
