@@ -121,10 +121,14 @@ class World:
 
     def mean_benefits(self, scenario: str, method: str) -> np.ndarray:
         """Of each subgroup, or of everyone if there is no menu, on the scale of a claim."""
-        known, members = self.known(scenario), self.members(method)
-        benefit = self.sign * self.family.true_contrast(known.baseline, known.effect)
-        members = np.ones((1, len(benefit)), bool) if members is None else members
-        return np.asarray(members @ benefit / members.sum(axis=1))
+        known, members, menu = self.known(scenario), self.members(method), self.test(method).menu
+
+        def means() -> np.ndarray:
+            benefit = self.sign * self.family.true_contrast(known.baseline, known.effect)
+            rows = np.ones((1, len(benefit)), bool) if members is None else members
+            return np.asarray(rows @ benefit / rows.sum(axis=1))
+
+        return self.kept((World.mean_benefits, scenario, menu and menu.names), means)
 
     def labels(self, name: str) -> tuple[str, ...]:
         """The labels of a binary or categorical biomarker, in the order of their numbers."""

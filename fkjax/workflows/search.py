@@ -18,6 +18,8 @@ from fkjax.runs.hardware import on_its_device
 from fkjax.runs.normal_theory import starting_size
 from fkjax.runs.runner import TOGETHER, Runner, Workspace, choose
 from fkjax.runs.search import Search, grid_points, mean_measures, size_limits, varied
+from fkjax.runs.simulation import Simulation
+from fkjax.runs.store import Store
 from fkjax.settings import require_share
 from fkjax.study.spec import Study, design_of
 from fkjax.study.world import World
@@ -27,7 +29,6 @@ from fkjax.workflows.running import (
     checked_world,
     claim,
     fill_together,
-    filled,
     place_for,
     runner_of,
     target_of,
@@ -146,7 +147,7 @@ class _Bench:
             fill_together(
                 runner, self.method, {x.folder: (x.world, x.wanted) for x in ready}, title
             )
-            yield from ((k, self._judge(points[k], runner, entrants[k])) for k in some)
+            yield from ((k, self._judge(points[k], entrants[k])) for k in some)
 
     def _enter(self, point: Row, runner: Runner, times: int, fresh: bool) -> _Entrant | Unreachable:
         method, folder = self.method, self.workspace.path
@@ -163,16 +164,14 @@ class _Bench:
         efficacy = ", ".join(f"{x:g}" for x in threshold.efficacy) if threshold else ""
         return _Entrant(world, efficacy, wanted, place_for(folder, "design", world, runner))
 
-    def _judge(
-        self, point: Row, runner: Runner, entrant: _Entrant | Unreachable
-    ) -> tuple[Row, Study | None]:
+    def _judge(self, point: Row, entrant: _Entrant | Unreachable) -> tuple[Row, Study | None]:
         study = varied(self.world.study, self.method, point)
         row = point | {"sample_size": most_patients(design_of(study, self.method))}
         if isinstance(entrant, Unreachable):
             row |= {"efficacy": ""} | mean_measures(study, None)
             return row | {"problem": str(entrant), "trials": 0}, None
         world, row["efficacy"], wanted, folder = entrant
-        summary = filled(runner, world, wanted, folder, self.workspace, "Trials").summary
+        summary = Simulation(world, Store(folder)).summary
         summary = summary[summary["scenario"].isin([cell.scenario for cell in wanted])]
         row |= mean_measures(study, summary)
         row["problem"] = f"{summary['failed'].sum()} trials failed" * bool(summary["failed"].any())

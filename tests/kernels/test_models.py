@@ -9,7 +9,6 @@ from fkjax.families.gaussian import GAUSSIAN
 from fkjax.kernels.sampler import Schedule, build_sampler, initial_state
 from fkjax.model.spec import Model, layout_of, prior_of
 from tests import oracle
-from tests.examples import slow
 from tests.kernels import cases, chains, checks
 
 PROGRAM = chains.fresh_program(chains.QUICK)
@@ -59,9 +58,10 @@ def test_cutoff_model_is_a_linear_model_of_the_subgroups():
     assert np.mean(white**2) == pytest.approx(1, abs=checks.LIMIT * np.sqrt(2 / white.size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variables", "settings"),
-    [(15, {}), slow(1, {"degree": 3, "candidate_knots": 20})],
+    [(15, {}), (1, {"degree": 3, "candidate_knots": 20})],
     ids=["15 variables", "20 cubic knots"],
 )
 def test_large_models_give_finite_draws_that_find_the_signal(variables, settings):

@@ -106,6 +106,7 @@ def logistic_case():
     return cases.terms_of(trial, coef_variance=9), trial.y.to_numpy(), right
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [(300, 1), (10, 2)], ids=["fitted", "poor"])
 def test_logistic_matches_importance_sampling_whatever_the_approximation(logistic_case, run):
     """The answer rests on 80 times as many draws as the chain has, so it counts as exact."""

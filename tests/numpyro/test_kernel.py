@@ -139,6 +139,7 @@ def stacked(trials):
     return jax.random.split(KEY, len(trials)), data
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_fit_each_data_set_and_spoil_only_a_bad_one():
     trials = [cases.trial(seed=seed) for seed in range(3)]
     trials[2].loc[0, "trt"] = 2

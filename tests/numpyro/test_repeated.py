@@ -106,6 +106,7 @@ def test_what_is_refused_of_named_patients(fitted):
         MCMC(FreeKnotKernel(), num_warmup=1, num_samples=1).run(jax.random.key(0), fitted[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binary", "survival"])
 @pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
 def test_events_are_pooled_by_patient_and_keep_their_rows_in_the_likelihood(family):

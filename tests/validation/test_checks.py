@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
 
 CHECKS = {check.name: check for check in all_checks(simulate)}
 JUMPS = "Joint jumps alone"
-QUICK = ("Boundaries", "The randomisation test on tiny trials", JUMPS)
+NAMES = ("Boundaries", "The randomisation test on tiny trials", slow(JUMPS))
 
 
 def failures(comparisons):
@@ -25,7 +25,7 @@ def failures(comparisons):
     return [each for each in comparisons if not each.passed]
 
 
-@pytest.mark.parametrize("name", QUICK)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_check_passes(name):
     """CI runs them all, through `fkjax validate`."""
     assert failures(CHECKS[name].run()) == []
@@ -36,9 +36,10 @@ def test_the_layout_of_a_gpu_passes():
     assert failures(samplers.simulated("binary-bma", pooled=True)) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "move"),
-    [(JUMPS, "redraw"), slow("Moves of one cubic term alone", "redraw"), slow(JUMPS, "birth")],
+    [(JUMPS, "redraw"), ("Moves of one cubic term alone", "redraw"), (JUMPS, "birth")],
 )
 def test_a_move_without_its_hastings_ratio_fails(monkeypatch, name, move):
     monkeypatch.setattr(knot_moves, move, without_hastings_ratio(getattr(knot_moves, move)))
