@@ -35,7 +35,7 @@ def run_jobs(
         for losses in range(_LOSSES + 1):
             try:
                 with _submitter(world, len(jobs), on) as (submit, depth):
-                    for job, records in _stream(submit, list(left), depth):
+                    for job, records in _stream(submit, list(left), depth, bool(on.executor)):
                         del left[job]
                         yield from zip(job, records, strict=True)
                 return
@@ -44,7 +44,11 @@ def run_jobs(
                     raise
 
 
-def _stream(submit: Submit, jobs: list[Job], depth: int) -> Iterator[tuple[Job, list[Record]]]:
+def _stream(
+    submit: Submit, jobs: list[Job], depth: int, cancels: bool
+) -> Iterator[tuple[Job, list[Record]]]:
+    """Jobs are cancelled on a user's executor. Our own pool is killed instead, and loky would
+    print a traceback if it then found a cancelled job."""
     waiting, running = deque(jobs), dict[futures.Future[list[Record]], Job]()
     try:
         while waiting or running:
@@ -55,7 +59,7 @@ def _stream(submit: Submit, jobs: list[Job], depth: int) -> Iterator[tuple[Job, 
             for future in futures.wait(running, 0.5, futures.FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
     finally:
-        for future in running:
+        for future in running if cancels else ():
             future.cancel()
 
 

@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 import zipfile
+from concurrent import futures
 
 import loky
 import numpy as np
@@ -151,6 +152,26 @@ def test_a_stopped_run_leaves_no_workers_and_resumes(tmp_path, reference, study_
     found = simulate(out=tmp_path / "run", **CELL).trials
     pd.testing.assert_frame_equal(found[:TRIALS], simulate(out=reference, **CELL).trials)
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
+
+
+@pytest.mark.parametrize("own", [True, False])
+def test_a_stop_cancels_jobs_on_a_users_executor_and_kills_our_own_pool(monkeypatch, own):
+    waiting, endings = [], []
+
+    class Stalled(futures.Executor):
+        def submit(self, *arguments):
+            if waiting:
+                raise KeyboardInterrupt
+            waiting.append(futures.Future())
+            return waiting[0]
+
+        def shutdown(self, **options):
+            endings.append(options["kill_workers"])
+
+    monkeypatch.setattr(loky, "get_reusable_executor", lambda *_, **options: Stalled())
+    with pytest.raises(KeyboardInterrupt):
+        simulate(workers=2, device="cpu", executor=None if own else Stalled(), **CELL)
+    assert (waiting[0].cancelled(), endings) == (not own, [True] * own)
 
 
 def test_a_full_disk_gets_one_line_and_the_run_resumes(
