@@ -60,7 +60,7 @@ def protocol_of(world: World, method: str, checksum: str, run: Simulation | None
 
 
 def _design(world: World, method: str) -> Iterator[Part]:
-    design, family = world.test(method).design, world.family
+    design, family = world.design(method), world.family
     looks, rows = len(design.looks), phrases.design_rows(design, family)
     adapts = looks > 1 and design.enrichment
     yield (
@@ -232,7 +232,7 @@ def _characteristics(world: World, method: str, run: Simulation | None) -> Itera
 
 
 def _software(world: World, method: str, checksum: str, run: Simulation | None) -> Iterator[Part]:
-    seed, found = world.test(method).design.seed, versions_of(run) if run else versions()
+    seed, found = world.design(method).seed, versions_of(run) if run else versions()
     facts = {
         "Software": ", ".join(f"{name} {version}" for name, version in found.items()),
         "Study file": f"{world.study.name}, method {method}. SHA-256 {checksum}",

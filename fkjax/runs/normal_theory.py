@@ -66,7 +66,7 @@ def _groups(world: World, method: str) -> tuple[tuple[str, ...], np.ndarray]:
 
 def _margins(world: World, method: str, scenario: str, members: np.ndarray) -> np.ndarray:
     """The efficacy margin, on the scale of a claim."""
-    baseline, margin = world.known(scenario).baseline, world.test(method).design.efficacy_margin
+    baseline, margin = world.known(scenario).baseline, world.design(method).efficacy_margin
     effect = np.full(len(baseline), world.sign * margin)
     return np.asarray(
         members @ world.family.true_contrast(baseline, effect) * world.sign / members.sum(axis=1)
