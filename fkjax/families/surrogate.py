@@ -93,13 +93,15 @@ def total_less_logs(terms: Float[Array, "n *draws"], factors: Float[Array, "n *d
     """
     if terms.size == len(terms):
         return jnp.sum(terms - jnp.log(factors), axis=0)
-    shape, (fractions, exponents) = (
-        (math.gcd(len(terms), 8), -1, terms.shape[1]),
-        jnp.frexp(factors),
-    )
-    parts: Any = sum((terms - exponents * math.log(2)).reshape(shape))
-    parts -= jnp.log(math.prod(fractions.reshape(shape)))
-    return jnp.sum(parts, axis=0)
+    slabs, draws = math.gcd(len(terms), 8), terms.shape[1]
+    fractions, exponents = jnp.frexp(factors)
+    sums: Any = sum((terms - exponents * math.log(2)).reshape(slabs, -1, draws))
+    products: Any = math.prod(fractions.reshape(slabs, -1, draws))
+    # A fraction is at least a half, so this many rows cannot underflow.
+    rows = min(len(products), -jnp.finfo(products.dtype).minexp // slabs)
+    products = jnp.pad(products, ((0, -len(products) % rows), (0, 0)), constant_values=1)
+    logs = jnp.log(jnp.prod(products.reshape(-1, rows, draws), axis=1))
+    return jnp.matmul(jnp.ones(len(sums), sums.dtype), sums, precision="highest") - logs.sum(axis=0)
 
 
 def secant(log_density: Callable[..., Array], mean: Array, variance: Array) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ from fkjax import FkjaxWarning, InputError
 from fkjax.data.reader import Request, checked_data
 from fkjax.families.cox import partial_likelihood
 from fkjax.families.members import family_named
+from fkjax.families.surrogate import total_less_logs
 from fkjax.model.padding import pad_rows, padded
 from fkjax.monitoring.changes import changes_of
 from fkjax.numpyro import FreeKnotKernel, Terms
@@ -67,6 +68,17 @@ def test_the_partial_likelihood_is_efrons(x64, stratified):
     assert density == pytest.approx(right.loglike(coef))
     np.testing.assert_allclose(slope, right.score(coef))
     np.testing.assert_allclose(information, -right.hessian(coef))
+
+
+@pytest.mark.parametrize("n", [3, 500, 1023, 4104])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-5)])
+def test_factors_are_multiplied_without_underflow_before_their_log(x64, n, dtype, tolerance):
+    rng = np.random.default_rng(n)
+    terms = -rng.random((n, 3)).astype(dtype)
+    # Powers of two have the smallest fractions.
+    factors = np.c_[np.full(n, 2.0), np.full(n, 2.0**-100), 1 + rng.random(n)].astype(dtype)
+    right = np.sum(terms - np.log(factors.astype(float)), axis=0)
+    np.testing.assert_allclose(jax.jit(total_less_logs)(terms, factors), right, rtol=tolerance)
 
 
 @pytest.mark.parametrize(
