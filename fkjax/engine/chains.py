@@ -36,6 +36,8 @@ _UNKNOWN = 30  # blocks to allow an analysis not yet measured, so that slow ones
 _WARM_UP = 8  # sweeps of the noise, where nothing jumps
 _STARTING, RESAMPLING = _MOST + 1, _MOST + 2  # the streams after those of the blocks
 
+Reserves = Float[Array, "trials blocks pairs 2 columns"]
+
 
 class Analysis(NamedTuple):
     """What stays fixed while one analysis is sampled."""
@@ -72,7 +74,7 @@ class Chains(NamedTuple):
 
 class Stock(NamedTuple):
     runs: Chains
-    reserves: Float[Array, "trials blocks pairs 2 columns"]
+    reserves: Reserves
     steps: Int[Array, ""]  # that the lanes have taken
 
 
@@ -88,7 +90,7 @@ def keys_of(key: Array, stream: Any) -> Array:
     return variates.numbered(key, stream * CHAINS + jnp.arange(CHAINS))
 
 
-def unsampled(effort: Effort, analyses: Analysis, states: State, rows: Array) -> Stock:
+def unsampled(effort: Effort, analyses: Analysis, states: State, rows: Array) -> Chains:
     layout, count = analyses.sampler.layout, len(rows)
 
     def zeros(*shape: int) -> Array:
@@ -102,14 +104,20 @@ def unsampled(effort: Effort, analyses: Analysis, states: State, rows: Array) ->
         zeros(rows.shape[-1]) if effort.adaptive else None,
     )
     made = states, Mixing.empty(count), none, nothing(effort.blocks)
-    runs = Chains(*made, none, nothing(), benefit, zeros() + effort.draws)
+    return Chains(*made, none, nothing(), benefit, zeros() + effort.draws)
+
+
+def empty_reserves(effort: Effort, analyses: Analysis) -> Reserves:
+    layout, count = analyses.sampler.layout, len(analyses.probes)
     pairs = blocks.surrogate_pairs(effort) if analyses.correction else effort.pairs
     columns = layout.columns + layout.terms if analyses.correction else len(layout.effect_columns)
     shape = count, effort.blocks, pairs * CHAINS * effort.sweeps, 2, columns
-    return Stock(runs, jnp.zeros(shape, jnp.float32), jnp.zeros((), int))
+    return jnp.zeros(shape, jnp.float32)
 
 
-def sample(effort: Effort, lanes: Lanes, analyses: Analysis, stock: Stock) -> Stock:
+def sample(
+    effort: Effort, lanes: Lanes, analyses: Analysis, runs: Chains, reserves: Reserves
+) -> Stock:
     def to_go(stock: Stock) -> Array:
         return jnp.where(lanes.active, _blocks_to_go(effort, stock.runs), 0).astype(jnp.float32)
 
@@ -123,10 +131,11 @@ def sample(effort: Effort, lanes: Lanes, analyses: Analysis, stock: Stock) -> St
             run = jax.vmap(partial(_weigh_stakes, effort, reserves))(index, chosen, run, pairs)
         return Stock(put(stock.runs, index, run), reserves, stock.steps + 1)
 
-    return lax.while_loop(lambda stock: jnp.any(to_go(stock) > 0), step, stock)
+    begun = Stock(runs, reserves, jnp.zeros((), int))
+    return lax.while_loop(lambda stock: jnp.any(to_go(stock) > 0), step, begun)
 
 
-def rewind(effort: Effort, lanes: Lanes, analyses: Analysis, stock: Stock, blank: Stock) -> Stock:
+def rewind(effort: Effort, lanes: Lanes, analyses: Analysis, stock: Stock, blank: Chains) -> Chains:
     """Of chains that were run for other stakes, count the blocks that these would have run.
 
     A block's draws never depend on the stakes, so `sample` then ends as it would have from `blank`.
@@ -145,8 +154,7 @@ def rewind(effort: Effort, lanes: Lanes, analyses: Analysis, stock: Stock, blank
         first = made._replace(blocks=0 * none.blocks, benefit_sum=none.benefit_sum)
         return lax.while_loop(goes_on, count_next, select(made.made > effort.blocks, none, first))
 
-    runs = lanes.map(one, np.arange(len(lanes.active)), analyses, stock.runs, blank.runs)
-    return Stock(runs, stock.reserves, blank.steps)
+    return lanes.map(one, np.arange(len(lanes.active)), analyses, stock.runs, blank)
 
 
 def _blocks_to_go(effort: Effort, runs: Chains) -> Array:

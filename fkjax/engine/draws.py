@@ -41,13 +41,14 @@ def sample(
     staked = analyses._replace(stakes=stakes._replace(rows=rows, offer=None), menu=menu)
 
     def as_needed(earlier: Stock | None) -> Stock:
-        begun = blank if earlier is None else _rewind(effort, lanes, staked, earlier, blank)
-        return _sample(effort, lanes, staked, begun)
+        given = effort, lanes, staked if effort.adaptive else analyses
+        if earlier is None:
+            return _sample(*given, blank, chains.empty_reserves(effort, analyses))
+        if not effort.adaptive:
+            return earlier
+        return _sample(*given, _rewind(*given, earlier, blank), earlier.reserves)
 
-    if effort.adaptive:
-        stock = recall.improved(Stock, blank, as_needed)
-    else:
-        stock = _sample(effort, lanes, analyses, blank)
+    stock = recall.improved(Stock, blank, as_needed)
     collected = _collect_and_weigh if analyses.correction else _collect
     sampled = collected(effort, lanes, analyses, stock, analyst.sign)
     benefit = Benefit(analyst.layout, target.basis, sampled.draws, sampled.distinct)
@@ -69,10 +70,7 @@ def _start(lanes: Lanes, analyst: Analyst, *own: Any) -> tuple[Analysis, State, 
     return analyses._replace(key=own[0]), states, rows
 
 
-@hot_program
-def _sample(effort: Effort, lanes: Lanes, analyses: Analysis, stock: Stock) -> Stock:
-    return chains.sample(effort, lanes, analyses, stock)
-
-
+# The reserves are a batch's largest array, so they are filled in place, and the caller loses them.
+_sample = program(chains.sample, hot=True, donate_argnames="reserves")
 _unsampled, _rewind = program(chains.unsampled), program(chains.rewind)
 _collect, _collect_and_weigh = program(collect), hot_program(collect)

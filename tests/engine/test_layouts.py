@@ -98,7 +98,7 @@ def test_it_lowers_for_cuda_with_no_branch_or_call_to_the_host(x64, family, meth
     assert "cusolver" in module
     assert "lapack" not in module
     assert "callback" not in module
-    sampling = reachable(module, "_sample")
+    sampling = reachable(module, "sample")
     assert "stablehlo.while" in sampling
     assert ("cusolver" in sampling) == (method == "bma" or thorough)  # or nothing is factorised
     assert branches(sampling) == 0

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import fkjax
-from fkjax.engine import draws
+from fkjax.engine import chains, draws
 from fkjax.engine.batch import Cell, batch_size, run_batch
 from fkjax.engine.effort import Effort
 from fkjax.model.formula import Formula
@@ -59,12 +59,20 @@ def test_designs_that_share_a_first_look_give_the_trials_that_they_would_alone(
 
 
 @pytest.mark.slow
-def test_so_do_weighted_draws():
-    world, memory = World(siblings(BINARY, "cutoff", CHANGES[:3])), {}
+@pytest.mark.parametrize(("study", "count"), [(BINARY, None), (STUDY, 1000)])
+def test_so_do_weighted_draws_and_a_stated_number_of_draws(study, count):
+    world, memory = World(siblings(study, "cutoff", CHANGES[:3])), {}
     for name in world.study.methods:
-        cell = Cell("step", name, 0, None)
+        cell = Cell("step", name, 0, count)
         given = world, cell, 0, batch_size(world, cell)
         np.testing.assert_equal(run_batch(*given, memory), run_batch(*given))
+
+
+def test_the_reserves_are_filled_in_place(monkeypatch):
+    made, real = [], chains.empty_reserves
+    monkeypatch.setattr(chains, "empty_reserves", lambda *a: made.append(real(*a)) or made[-1])
+    run_batch(World(STUDY), Cell("step", "cutoff", 0, None), 0, 4)
+    assert {reserves.is_deleted() for reserves in made} == {True}
 
 
 @pytest.mark.slow
