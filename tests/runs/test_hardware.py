@@ -138,9 +138,9 @@ def test_two_workers_compile_nothing_twice_whatever_the_host_devices(tmp_path):
         check=True,
     ).stderr.splitlines()
     assert "Running on the CPU, with 2 workers." in log
-    missed = Counter(line.split()[-1] for line in log if "CACHE MISS for 'jit__sample'" in line)
+    missed = Counter(line.split()[-1] for line in log if "CACHE MISS for 'jit_sample'" in line)
     assert set(missed.values()) == {1}
-    assert any("cache hit for 'jit__sample'" in line for line in log)
+    assert any("cache hit for 'jit_sample'" in line for line in log)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it cannot fork")
