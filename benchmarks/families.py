@@ -28,7 +28,7 @@ def study_of(family: str) -> fkjax.Study:
     return OSA.replace(
         outcome={"family": family, "baseline": "0.7 * (hb >= 60) - 0.5", "lower_is_better": False}
         | outcome,
-        design=design,
+        design=design | {"test": "posterior"},
         scenarios={"step": {"effect": "0.8 * (dhr > 8)"}},
         methods={"fk": OSA.methods["fk"].replace(coef_variance=None)},
     )
@@ -52,7 +52,10 @@ def compare(trials: int = 256, rounds: int = 5) -> None:
 
 def fit_large(path: Path) -> None:
     model = ["--treatment", "arm", "--spline", "age", "--spline", "sbp", "--spline", "delay"]
-    outcomes = {"binary": ["dead_or_dependent"], "survival": ["time", "--event", "event"]}
+    outcomes = {
+        "binary": ["dead_or_dependent", "--lower-is-better"],
+        "survival": ["time", "--event", "event"],
+    }
     with tempfile.TemporaryDirectory() as folder:
         pd.read_csv(path)[::10].to_csv(tenth := Path(folder, "tenth.csv"), index=False)
         for family, outcome in outcomes.items():

@@ -9,6 +9,7 @@ class Kind(Enum):
     READING = auto()  # how the file was read
     ROWS = auto()  # that were left out
     VALUES = auto()  # that could mislead
+    ARMS = auto()  # they may not be comparable
     LIKELIHOOD = auto()  # the family does not suit the outcome
     PRIOR_SCALE = auto()  # the prior does not suit the outcome
     VISITS = auto()  # the rows seem not to be separate patients, so they cannot be tested
@@ -17,14 +18,23 @@ class Kind(Enum):
     SAVED = auto()  # from a saved analysis of format 1, which keeps the words alone
 
 
+class Doubt(str):
+    """The text of a note that stops a claim: the data may be misread, or the patients may not have
+    been randomised one by one. It names what would settle that."""
+
+
 class Note(NamedTuple):
     kind: Kind
     text: str
 
+    @property
+    def is_doubt(self) -> bool:
+        return isinstance(self.text, Doubt)
+
 
 def is_grave(note: Note) -> bool:
     """Whether it could change a decision."""
-    return note.kind not in (Kind.READING, Kind.ROWS)
+    return note.is_doubt or note.kind not in (Kind.READING, Kind.ROWS)
 
 
 def notes_of(kind: Kind, texts: Iterable[str]) -> tuple[Note, ...]:

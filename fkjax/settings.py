@@ -42,6 +42,7 @@ Number = Annotated[float, Strict(), Field(allow_inf_nan=False), BeforeValidator(
 Integer = Annotated[int, Strict(), BeforeValidator(_python_scalar)]
 Flag = Annotated[bool, Strict(), BeforeValidator(_python_scalar)]
 Positive = Annotated[Number, Field(gt=0)]
+Weight = Annotated[Number, Field(ge=1e-9, le=1e9)]  # so that sums and ratios stay finite
 Share = Annotated[Number, Field(gt=0, lt=1)]
 Seed = Annotated[Integer, Field(ge=0, lt=2**63)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_sequence)]

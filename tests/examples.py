@@ -22,8 +22,8 @@ STUDY = fkjax.Study(
             "z": {"distribution": "bernoulli", "probability": 0.4},
         }
     },
-    outcome={"sd": 1, "baseline": "x + z"},
-    design={"looks": [100, 200, 300]},
+    outcome={"sd": 1, "baseline": "x + z", "lower_is_better": False},
+    design={"looks": [100, 200, 300], "test": "posterior", "type1": 0.05},
     scenarios={
         "null": {"effect": "0"},
         "flat": {"effect": "0.3", "baseline": "0"},
@@ -43,16 +43,17 @@ CERTIFIED = STUDY.replace(
     design=STUDY.design.replace(test="subgroups", subgroups=["x > 0.4", "x > 0.7"])
 )
 BINARY = RANDOMISED.replace(
-    outcome={"family": "binary", "baseline": "logit(0.3) + z"},
+    outcome={"family": "binary", "baseline": "logit(0.3) + z", "lower_is_better": False},
     scenarios={"null": {"effect": "0"}, "step": {"effect": "2.5 * (x > 0.7) - 0.5"}},
 )
 SURVIVAL = RANDOMISED.replace(
-    outcome={"family": "survival", "median": 10, "shape": 1.5},
+    outcome={"family": "survival", "median": 10, "shape": 1.5, "lower_is_better": True},
     design={
         "looks": [60, 150],
         "patients": 300,
         "accrual_rate": 15,
         "test": "randomisation",
+        "type1": 0.05,
         "dropout_rate": 0.01,
     },
     scenarios={

@@ -66,9 +66,7 @@ def signature(thing):
     """Without annotations, whose spelling differs between versions of the libraries."""
     if inspect.isclass(thing) and issubclass(thing, Settings):
         fields = (
-            name
-            if field.is_required()
-            else f"{name}={shown(field.get_default(call_default_factory=True))}"
+            name if field.is_required() else f"{name}={shown(default_of(field))}"
             for name, field in thing.model_fields.items()
         )
         return f"(*, {', '.join(fields)})"
@@ -77,8 +75,15 @@ def signature(thing):
     return str(inspect.Signature(list(bare)))
 
 
+def default_of(field):
+    """A default that follows another setting is shown as `...`."""
+    if field.default_factory and inspect.isfunction(field.default_factory):
+        return ...
+    return field.get_default(call_default_factory=True)
+
+
 def shown(default):
-    return "..." if isinstance(default, Settings) else repr(default)
+    return "..." if default is ... or isinstance(default, Settings) else repr(default)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import typer
 
 from fkjax import cache, runtime
 from fkjax.cli import studies, trials, validation
+from fkjax.cli.repeats import Command
 from fkjax.cli.signals import stoppable
 from fkjax.errors import FkjaxWarning, InputError
 from fkjax.version import __version__
@@ -35,7 +36,7 @@ for command in (
     trials.screen,
     validation.validate,
 ):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def _show_version(asked: bool) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from importlib import resources
+from itertools import product
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -28,6 +29,7 @@ from fkjax.cli.options import (
 )
 from fkjax.errors import InputError, unknown, warn
 from fkjax.io.files import make_folder, refuse_to_replace, write_frame, write_text
+from fkjax.io.folders import Outputs
 from fkjax.settings import adding
 
 Trials = Annotated[int, Option(help="Trials of each scenario under each method.")]
@@ -101,8 +103,9 @@ def check(
             f"alone, with no enrichment:\n{sizes.to_string(index=False)}\n"
             "`fkjax search --power` finds the size by simulation."
         )
-    if all(world.known(name).benefit.max() <= 0 for name in world.study.scenarios):
-        warn("No one benefits in any scenario. Check the effects' signs, and lower_is_better.")
+    if all(world.is_null(*cell) for cell in product(world.study.scenarios, world.study.methods)):
+        gains = world.direction.gains(world.study.design.efficacy_margin)
+        warn(f"No one {gains} in any scenario. Check the effects' signs, and lower_is_better.")
     if timing:
         print("\nCompiling and timing a few trials of each method...", flush=True)
         print(expected_time(world, runner))
@@ -200,18 +203,20 @@ def replay(
     result = fkjax.replay(run, scenario=scenario, method=method, trial=trial)
     print(result)
     if out:
-        paths = {look: make_folder(out) / f"look-{look}.csv" for look in result.looks.index}
-        for path in paths.values():
-            refuse_to_replace(path, overwrite)
+        names = {look: f"look-{look}.csv" for look in result.looks.index}
+        outputs = Outputs(make_folder(out), "replay")
+        outputs.require_free(names.values(), overwrite)
         # So that interim reads them by the study's settings. A byte-order mark beats an encoding.
         stated = result.study.data
         style = {
             "decimal": stated.decimal or ".",
             "encoding": "utf-8" + "-sig" * bool(stated.encoding),
         }
-        for look, path in paths.items():
-            write_frame(path, result.data(look), digits=None, **style)
-            print(f"Wrote {path}.")
+        with outputs.rewritten() as new:
+            for look, name in names.items():
+                write_frame(new / name, result.data(look), digits=None, **style)
+        for name in names.values():
+            print(f"Wrote {out / name}.")
 
 
 def _axis(text: str) -> tuple[str, list[Any]]:

@@ -34,6 +34,10 @@ if TYPE_CHECKING:
 WITHHELD_STATUS = 3
 Many = list[str] | None
 Draws = Annotated[int, Option(help="Draws to keep from each chain.")]
+DespiteDoubts = Annotated[
+    str | None,
+    Option(metavar="REASON", help="Go on although the data are in doubt. The result records it."),
+]
 
 
 @flags(Reading)
@@ -70,7 +74,7 @@ def fit(
         bool | None,
         Option(
             "--lower-is-better/--higher-is-better",
-            help="Default: higher outcomes or odds, and lower hazards.",
+            help="A binary outcome needs it. Default: seek a higher outcome or a lower hazard.",
         ),
     ] = None,
     chains: int = 4,
@@ -81,7 +85,11 @@ def fit(
     overwrite: Overwrite = False,
     as_json: Json = False,
     family: Family = "gaussian",
-    certify: Annotated[bool, Option("--certify", help="Certify who benefits, at 0.05.")] = False,
+    certify: Annotated[bool, Option("--certify", help="Certify who benefits.")] = False,
+    type1: Annotated[
+        float | None, Option(help="The one-sided level at which to certify. Default: 0.025.")
+    ] = None,
+    despite_doubts: DespiteDoubts = None,
     subgroup: Annotated[
         Many, repeated("FORMULA", "One to certify, and to show in the forest.")
     ] = None,
@@ -96,14 +104,15 @@ def fit(
     if out:
         from fkjax.workflows.fit_folder import claim_folder, write_folder
 
-        claim_folder(out, overwrite)
+        claim_folder(out, overwrite, sensitivity)
     options |= {"outcome": outcome, "treatment": treatment, "lower_is_better": lower_is_better}
     options |= {"family": family, "chains": chains, "draws": draws, "seed": seed}
-    options |= {"certify": certify, "subgroups": subgroup or ()}
+    options |= {"certify": certify, "subgroups": subgroup or (), "type1": type1}
+    options |= {"despite_doubts": despite_doubts}
     posterior = fkjax.fit(data, **options | settings)
     priors = posterior.sensitivity() if sensitivity else None
     if out:
-        write_folder(posterior, out, overwrite, data.name, priors)
+        write_folder(posterior, out, data.name, priors)
         print(f"Saved the fit and its plots in {out}. See report.html there.", file=sys.stderr)
     _show(posterior, as_json, patients, priors)
 
@@ -117,7 +126,7 @@ def interim(
     look: Annotated[int | None, Option(help="Which of the design's looks this is, from 1.")] = None,
     previous: Annotated[Path | None, Option(metavar="DIR", help="The last analysis.")] = None,
     draws: Draws = 2000,
-    seed: Seed = 0,
+    seed: Annotated[int | None, Option(help="Default: the design's, or else 0.")] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
     overrun: Annotated[bool, Option("--overrun", help="Add what came after a stop.")] = False,
@@ -135,6 +144,7 @@ def interim(
     elapsed: Annotated[
         float | None, Option(metavar="TIME", help="Since the trial opened, in the study's unit.")
     ] = None,
+    despite_doubts: DespiteDoubts = None,
     **typed: Any,
 ) -> None:
     """Apply a study's model and rules to the patients so far. Status 3 means no decision."""
@@ -142,6 +152,7 @@ def interim(
     options |= {"draws": draws, "seed": seed, "overwrite": overwrite, "out": out}
     options |= {"overrun": overrun, "extra": extra, "final": final}
     options |= {"enrolled": enrolled, "reason": reason, "elapsed": elapsed}
+    options |= {"despite_doubts": despite_doubts}
     result = fkjax.interim(study, data, method=method, look=look, previous=previous, **options)
     _show(result, as_json, None)
     print(
@@ -178,6 +189,7 @@ def screen(
     if out:
         if out.suffix.lower() not in ("", ".csv", ".txt"):
             raise InputError(f"screen writes CSV, not {out.suffix}. Name the file {out.stem}.csv.")
+        files.refuse_to_replace_input(out, candidates, *typed["join"] or ())
         files.refuse_to_replace(out, overwrite)
     screener = screener_of(analysis)
     given = read_candidates(screener, candidates, Selection(**parsed(typed)))
@@ -187,7 +199,9 @@ def screen(
         table[name] = results[name].map(lambda value: float(f"{value:.5g}"))
     if out:
         files.make_folder(out.parent)
-    files.write_frame(out or sys.stdout, table, digits=None, decimal=decimal_mark(screener, given))
+    style = {"digits": None, "decimal": decimal_mark(screener, given)}
+    unblinded = isinstance(screener, fkjax.Posterior)
+    files.write_frame(out or sys.stdout, table, private=unblinded, **style)
     counts = f"Eligible: {results.iloc[:, 0].sum():,} of {len(table):,}."
     if isinstance(screener, fkjax.Posterior):
         outside = results.filter(like="outside_range").sum().item()

@@ -10,15 +10,16 @@ from fkjax.errors import InputError, counted
 from fkjax.io.numerals import parse
 from fkjax.model.layout import ANCHORS
 from fkjax.model.spec import Model, layout_of, require_splitting
-from fkjax.notes import Kind, Note, notes_of
+from fkjax.notes import Doubt, Kind, Note, notes_of
 from fkjax.tables.counts import check_counts
-from fkjax.tables.sentinels import sentinel_cautions, sentinels
+from fkjax.tables.sentinels import is_like_a_code, sentinel_cautions, sentinels
 from fkjax.tables.table import Table
 from fkjax.tables.visits import check_visits, repeated_rows
 
 _SMALL_ARM = 10
 _COLLINEAR = 0.995
 _HUGE = 1e30
+_LEAST_CODE = 9  # in size, of a lone wild value that is taken for a code
 
 
 def check_data(data: Data, model: Model, table: Table) -> list[Note]:
@@ -40,19 +41,22 @@ def check_rows(data: Data, enrolled: Table, arms: np.ndarray, names: Sequence[st
         *check_visits(analysed, data.arm, data.outcome, data.x),
     ]
     if repeats := repeated_rows(analysed, names):
-        texts.append(
+        text = (
             f"{counted(len(repeats), 'row')} repeated in every column, first at "
-            f"{analysed.row_label(repeats[0])}, counted as further patients. Check for duplicates."
+            f"{analysed.row_label(repeats[0])}, counted as further patients. Delete any duplicates "
+            "or, if they are different patients, give --rows-are-patients."
         )
+        texts.append(Doubt(text))
     try:
         if len(data.waiting):
             pending = np.append(data.outcome, np.full(len(data.waiting), np.inf))
             list(check_visits(enrolled, arms, pending, data.enrolled))
     except InputError:
-        texts.append(
+        text = (
             "Rows without an outcome repeat the identifiers of others, and would count as further "
             "patients who are enrolled. Name the identifier (id= / --id)."
         )
+        texts.append(Doubt(text))
     return list(notes_of(Kind.VALUES, texts))
 
 
@@ -118,7 +122,10 @@ def _codes(data: Data, model: Model) -> Iterator[str]:
         if name in model.factors:
             numbers = [parse(level, ".") for level in coding.factors[name]]
             values = np.array(numbers, float)[values.astype(int)]
-        yield from sentinel_cautions(name, values, name not in model.factors)
+        found = sentinel_cautions(name, values, name not in model.factors)
+        # A code is just one more level of a factor that is only adjusted for.
+        harmless = name in model.factors and name not in model.predictive_biomarkers
+        yield from map(str, found) if harmless else found
 
 
 def _factors(data: Data, table: Table) -> Iterator[str]:
@@ -132,7 +139,8 @@ def _factors(data: Data, table: Table) -> Iterator[str]:
         source = table[data.coding.columns.get(name, name)]
         whole = source.origin.source.frame.get(source.name)
         if regional and np.any(np.asarray(whole, str) == "NA"):
-            yield f"In {name!r}, NA was read as missing. If it is a level, give it another name."
+            text = f"In {name!r}, NA was read as missing. If it is a level, give it another name."
+            yield Doubt(text)
 
 
 def _outliers(data: Data, model: Model, table: Table) -> Iterator[str]:
@@ -148,11 +156,14 @@ def _outliers(data: Data, model: Model, table: Table) -> Iterator[str]:
             more = f" and as wild in {far - 1:,} more row{'s' * int(far > 2)}" * int(far > 1)
             wording = data.coding.family.wording
             harm = wording.wild_values if is_outcome else "stretch its curve's last piece"
-            yield (
+            text = (
                 f"{name!r} is {values[worst]:g} at {table.row_label(worst)}{more}, while "
                 f"{np.mean(distance <= 0):.0%} of its values lie between {low:g} and {high:g}. "
                 f"Such values are used as they are, and can {harm}. Check them."
             )
+            remedy = f"If it stands for a missing value, give --missing-code {values[worst]:.15g}."
+            coded = abs(values[worst]) >= _LEAST_CODE and is_like_a_code(values[worst])
+            yield Doubt(f"{text} {remedy}") if coded else text
 
 
 def _bulk(values: np.ndarray) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The flow of patients by arm: read, left out and why, and analysed."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -32,9 +33,10 @@ def flow_of(steps: tuple[str, ...], left_out: dict[str, np.ndarray], arm: np.nda
     return Flow(steps, {READ: read, **reasons, ANALYSED: by_arm(arm)})
 
 
-def arms_of(labels: np.ndarray, arms: Levels) -> np.ndarray:
+def arms_of(labels: np.ndarray, arms: Levels, pooled: Mapping[str, str]) -> np.ndarray:
     """The arms of patients who are left out, read so that no label is refused."""
     same = str if meaning(arms.zero) == meaning(arms.one) else meaning
     codes = {same(arms.zero): 0, same(arms.one): 1}
+    codes |= {same(label): codes[same(arm)] for label, arm in pooled.items()}
     found = {label: codes.get(same(label), np.nan) for label in set(labels) if label}
     return np.array([found.get(label, np.nan) for label in labels], float)

@@ -9,10 +9,12 @@ import pandas as pd
 from pydantic import Field, InstanceOf
 
 from fkjax.data.checks import check_data, check_rows
+from fkjax.data.comparability import attrition_cautions, comparison_cautions
 from fkjax.data.flow import arms_of, by_arm, flow_of
 from fkjax.data.imputation import imputable, impute
 from fkjax.data.record import Coding, Data
 from fkjax.errors import InputError, counted, warn
+from fkjax.families.direction import Direction
 from fkjax.families.family import EventColumns, Family
 from fkjax.families.gaussian import GAUSSIAN
 from fkjax.io.numerals import is_number
@@ -20,9 +22,10 @@ from fkjax.model.spec import Model
 from fkjax.notes import Kind, notes_of
 from fkjax.settings import Flag, Label
 from fkjax.tables import provenance
+from fkjax.tables.absentees import Measured
 from fkjax.tables.biomarkers import Codebook, read_biomarkers, unreadable
-from fkjax.tables.joins import digests
-from fkjax.tables.levels import code_arms
+from fkjax.tables.joins import digests, new_salt, salted
+from fkjax.tables.levels import Levels, code_arms, numbers_of, pooled_arms, with_pooled
 from fkjax.tables.options import Reading
 from fkjax.tables.patients import read_patients
 from fkjax.tables.table import Table
@@ -39,6 +42,8 @@ class Request(Reading):
     columns: dict[str, str] = Field(default_factory=dict)  # where not the biomarker's name
     levels: dict[str, Any] = Field(default_factory=dict)  # of the binary biomarkers
     factors: dict[str, Any] = Field(default_factory=dict)  # their levels
+    from_study: bool = False
+    salt: str = Field(default_factory=new_salt)
 
     @property
     def events(self) -> EventColumns:
@@ -50,14 +55,19 @@ class Request(Reading):
         return [self.outcome, self.treatment, *biomarkers, *self.events.columns]
 
     def table_of(self, source: Any, names: Sequence[str]) -> Table:
-        return read_patients(
-            source, self, names, joining=self.family.joining(self.outcome, self.events)
-        )
+        joining = self.family.joining(self.outcome, self.events)
+        measured = Measured(self.treatment, (self.outcome, *filter(None, self.events[:2])))
+        table = read_patients(source, self, names, joining=joining, measured=measured)
+        if len(table) > (most := self.family.most_patients):
+            raise InputError(
+                f"{table.name} has {len(table):,} patients, and the limit for a {self.family.name} "
+                f"outcome is {most:,}. Check that each row, or each count, is of patients."
+            )
+        return table
 
     @property
-    def prefers_lower(self) -> bool:
-        stated = self.lower_is_better
-        return self.family.lower_is_better if stated is None else stated
+    def direction(self) -> Direction:
+        return self.family.direction(self.lower_is_better)
 
 
 class Read(NamedTuple):
@@ -83,8 +93,10 @@ def checked_data(table: Table, model: Model, request: Request) -> Data:
         ),
         *provenance.derived_cautions(analysed, data.arm),
         *provenance.arm_cautions(analysed, data.coding.treatment, data.arm),
+        *attrition_cautions(arms, np.arange(len(arms)) >= len(data.x), data.coding.outcome),
     ]
     cautions += notes_of(Kind.VALUES, later)
+    cautions += notes_of(Kind.ARMS, comparison_cautions(data, model, analysed))
     for note in data.notes:
         warn(note.text)
     return data.cautioned(cautions)
@@ -96,9 +108,7 @@ def read_data(table: Table, model: Model, request: Request) -> Read:
     markers, ending = names[2 : 2 + len(model.biomarkers)], names[2 + len(model.biomarkers) :]
     strata = tuple(dict.fromkeys(map(table.column, request.strata)))
     _require_own_columns(names, set(strata) & {*names[:2], *ending})
-    if request.treated is not None and request.control is not None:
-        table = table.mapped(lambda arm: arm.minding([request.treated, request.control]), names[1])
-    arm, arms, other = code_arms(table, names[1], treated=request.treated, control=request.control)
+    table, pooled, (arm, arms, other) = _arms(table, names[1], request)
 
     outcome = " or ".join([names[0], *ending])
     lacks = {
@@ -122,32 +132,61 @@ def read_data(table: Table, model: Model, request: Request) -> Read:
     y, event, meaning, origin = request.family.read(analysed, request.outcome, request.events)
     rows, x, book = _biomarkers(table, used, enrolled, model, request)
     coding = Coding(
-        *(names[0], names[1], arms, book.levels, dict(request.columns), request.prefers_lower),
-        *(request.family, strata, meaning, book.factors),
+        outcome=names[0],
+        treatment=names[1],
+        arms=arms,
+        pooled=pooled,
+        levels=book.levels,
+        numbers={n: numbers_of(table[book.column(n)], each) for n, each in book.levels.items()},
+        factors=book.factors,
+        columns=dict(request.columns),
+        lower_is_better=request.direction.lower,
+        direction_stated=request.direction.stated,
+        family=request.family,
+        strata=strata,
+        event=meaning,
         missing_codes=request.missing_codes,
         blank_as=request.blank_as,
         origin=origin,
+        from_study=request.from_study,
     )
     x, coding = impute(x, model, coding)
 
     reasons = {"other arm": other} | {f"no {name}": where for name, where in lacks.items()}
     first = np.argmax(list(reasons.values()), axis=0)
-    left_out = {why: arms_of(labels, arms) for why, labels in table.unchosen(names[1]).items()}
+    left_out = {why: arms_of(x, arms, pooled) for why, x in table.unchosen(names[1]).items()}
     left_out |= {why: arm[~used & (first == k)] for k, why in enumerate(reasons)}
     flow = flow_of(table.steps, left_out, arm[used])
     for name, (j, _) in coding.imputed.items():
         flow.counts[f"of whom {name} was imputed"] = by_arm(arm[used & gaps[markers[j]]])
 
+    ids = _digests(analysed, request.id, "identifier")
     data = Data(
         *(coding, x[: len(y)], arm[used], y, _labels(table)[used], x[len(y) :]),
         strata=_digests(analysed, strata, "stratum"),
-        ids=_digests(analysed, request.id, "identifier"),
+        ids=None if ids is None else salted(ids, request.salt),
+        salt=request.salt,
         notes=notes_of(Kind.READING, table.notes) + notes_of(Kind.ROWS, notes),
         checksum=table.checksum(),
         event=event,
         flow=flow,
     )
     return Read(data, analysed, table.take(rows), arm[rows])
+
+
+def _arms(
+    table: Table, column: str, request: Request
+) -> tuple[Table, dict[str, str], tuple[np.ndarray, Levels, np.ndarray]]:
+    """The table with one label for each arm, the labels that were pooled, and the coded arms."""
+    given = request.treated, request.control
+    if None not in given:
+        labels = [x for arm in given for x in (arm if isinstance(arm, tuple) else [arm])]
+        table = table.mapped(lambda arm: arm.minding(labels), column)
+    pooled = pooled_arms(table, column, *given)
+    names = iter(dict.fromkeys(pooled.values()))
+    treated, control = (next(names) if isinstance(arm, tuple) else arm for arm in given)
+    table = with_pooled(table, column, pooled)
+    return table, pooled, code_arms(table, column, treated=treated, control=control)
 
 
 def _require_own_columns(names: list[str], unfit_strata: set[str]) -> None:

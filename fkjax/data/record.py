@@ -8,15 +8,17 @@ import numpy as np
 
 from fkjax.data.flow import Flow
 from fkjax.errors import InputError, warn
+from fkjax.families.direction import Direction
 from fkjax.families.family import Family
 from fkjax.families.gaussian import GAUSSIAN
 from fkjax.model.padding import pad_rows, padded
 from fkjax.model.spec import Model, indicator_of, settled
 from fkjax.model.target import Patients
+from fkjax.model.words import ZERO_ONE, TwoLevels
 from fkjax.notes import Kind, Note
 from fkjax.tables.biomarkers import Codebook, read_biomarkers
 from fkjax.tables.joins import digests
-from fkjax.tables.levels import Levels, code_binary
+from fkjax.tables.levels import Levels, code_binary, with_pooled
 from fkjax.tables.options import Selection
 from fkjax.tables.patients import read_patients
 from fkjax.tables.table import Table
@@ -39,21 +41,49 @@ class Coding:
     missing_codes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     blank_as: Mapping[str, str] = field(default_factory=dict)
     origin: str = ""  # in a sentence, if a time was worked out from two columns
+    direction_stated: bool = True
+    # What each binary biomarker's levels are worth in the file, or None if they are mere words.
+    numbers: Mapping[str, tuple[float, ...] | None] = field(default_factory=dict)
+    from_study: bool = False  # whose binary biomarkers are 0 and 1, whatever their labels
+    pooled: Mapping[str, str] = field(default_factory=dict)  # labels, and the arm that each is in
+
+    @property
+    def direction(self) -> Direction:
+        return Direction(self.lower_is_better, self.direction_stated)
 
     @property
     def sign(self) -> float:
-        """What turns a treatment effect into a benefit."""
-        return -1.0 if self.lower_is_better else 1.0
+        return self.direction.sign
+
+    @property
+    def changed(self) -> str:
+        """What the treatment raises or lowers."""
+        return self.family.wording.changed.format(self.outcome)
+
+    @property
+    def written(self) -> dict[str, tuple[str, ...] | TwoLevels]:
+        """The biomarkers' levels, as formulas see them."""
+
+        def two_levels(name: str) -> TwoLevels:
+            numbers = self.numbers.get(name, ZERO_ONE)
+            if self.from_study:
+                return TwoLevels(self.labels(name), numbers or ZERO_ONE)
+            return TwoLevels(self.labels(name), numbers, is_flag=numbers in (None, ZERO_ONE))
+
+        return {**self.factors} | {name: two_levels(name) for name in self.levels}
 
     def describe(self) -> str:
-        direction = "Lower" if self.lower_is_better else "Higher"
-        better = f"{direction} {self.outcome} is better"
-        if self.event:
-            better = f"The event is {self.event}. {self.family.wording.better.format(direction)}"
-        return (
-            f"Treated is {self.treatment} = {self.arms.one}; control is {self.treatment} = "
-            f"{self.arms.zero}. {better}.{' ' * bool(self.origin)}{self.origin}"
+        side = "Lower" if self.lower_is_better else "Higher"
+        aim = self.family.wording.better.format(side)
+        aim = aim if self.event else f"{side} {self.outcome} is better"
+        if not self.direction_stated:
+            aim = f"No direction was stated, so a {self.direction.gain} in {self.changed} is sought"
+        treated, control = (
+            f"{self.treatment} = {arm}" + ", pooled" * (arm in self.pooled.values())
+            for arm in (self.arms.one, self.arms.zero)
         )
+        event = f" The event is {self.event}." * bool(self.event)
+        return f"Treated is {treated}; control is {control}.{event} {aim}. {self.origin}".rstrip()
 
     def settle(self, model: Model) -> Model:
         return settled(model, self.factors, self.imputed)
@@ -65,7 +95,11 @@ class Coding:
         """The labels of a binary biomarker or a factor, in the order of their numbers."""
         return astuple(self.levels[name]) if name in self.levels else self.factors.get(name, ())
 
+    def labels_of_arm(self, arm: str) -> list[str]:
+        return [label for label, own in self.pooled.items() if own == arm] or [arm]
+
     def read_arms(self, table: Table) -> np.ndarray:
+        table = with_pooled(table, self.treatment, self.pooled)
         return code_binary(table, self.treatment, levels=self.arms)[0]
 
     def read(self, table: Table, biomarkers: Sequence[str], needed: Sequence[str]) -> np.ndarray:
@@ -121,6 +155,8 @@ class Data:
     # Only in a look's pruned refit: what undoes the enrichment, for each patient who is enrolled.
     weights: np.ndarray | None = None
     visits: int | None = None  # if each patient stands for several rows, how many in all
+    salt: str = ""  # of the digests of identifiers, which is the trial's own
+    despite_doubts: str | None = None  # the user's reason, if they overruled any
 
     def __post_init__(self) -> None:
         if self.event is not None:
@@ -131,6 +167,10 @@ class Data:
         """Each patient's, numbered from 0."""
         strata = np.zeros(len(self.x)) if self.strata is None else self.strata
         return np.unique(strata, return_inverse=True)[1]
+
+    @property
+    def doubts(self) -> list[str]:
+        return [str(note.text) for note in self.notes if note.is_doubt]
 
     @property
     def testable(self) -> bool:

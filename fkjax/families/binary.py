@@ -11,6 +11,7 @@ from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from fkjax.families import within_strata
 from fkjax.families.family import (
     EventColumns,
     Outcomes,
@@ -60,6 +61,7 @@ class Binary(Linked):
     wording = Wording(
         contrast="log odds ratio",
         better="{} odds of the event are better",
+        changed="the event's chance",
         simulated="an event whose log odds are the baseline, plus the effect if treated",
         claimed="risk difference",
         likelihood="Logistic",
@@ -67,6 +69,7 @@ class Binary(Linked):
     )
     scales = (1.5, 1.0)
     settings, reported, claims_effect = (), ("events",), False
+    asks_direction = True  # an event is as often good as bad
 
     def read(self, table: "Table", column: str, events: EventColumns) -> Outcomes:
         from fkjax.tables.levels import code_events  # which needs pandas
@@ -101,13 +104,13 @@ class Binary(Linked):
         return {"Events": f"{patients.outcome.sum():,.0f} ({patients.outcome.mean():.1%})"}
 
     def compare_arms(self, patients: Patients, level: float, horizon: Any) -> dict[str, Any]:
-        """Woolf's, which has no estimate if a cell is empty."""
+        """Woolf's, unless there are strata. It has no estimate if a cell is empty."""
         counts = np.bincount((2 * patients.arm + patients.outcome).astype(int), minlength=4)
         cells = np.where(counts, counts, np.nan)
-        found = with_limits(
-            "plain", np.log(cells) @ [1, -1, -1, 1], np.sum(1 / cells) ** 0.5, level
-        )
-        return {"events": int(counts[1::2].sum())} | found
+        found: Any = np.log(cells) @ [1, -1, -1, 1], np.sum(1 / cells) ** 0.5
+        if patients.stratum is not None and np.ptp(patients.stratum):
+            found = within_strata.log_odds_ratio(patients)
+        return {"events": int(counts[1::2].sum())} | with_limits("plain", *found, level=level)
 
     def curvature(self, patients: Patients, slopes: Array) -> Array:
         return (patients.outcome - slopes) * (1 - patients.outcome + slopes)
@@ -163,10 +166,9 @@ class Binary(Linked):
         control = jnp.log(risk / (1 - risk)) - treated * effect
         return jax.nn.sigmoid(control + effect) - jax.nn.sigmoid(control)
 
-    def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+    def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
         points, least = amounts_text(100 * estimate, 100 * bound)
-        change = "raising" if sign > 0 else "lowering"
-        return f"{change} the event's chance by {points} percentage points, and by at least {least}"
+        return f"by {points} percentage points, and by at least {least}"
 
     def variance(self, baseline: np.ndarray, effect: np.ndarray, unexplained: float) -> float:
         risk = (self.mean(baseline) + self.mean(baseline + effect)) / 2

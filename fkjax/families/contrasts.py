@@ -155,7 +155,23 @@ def _residuals(layout: Layout, basis: Basis, patients: Patients, values: Array) 
     design = design.at[0].multiply(1e3)  # which leaves the intercept free
     values = jnp.where(used, values - jnp.mean(values, where=used), 0)
     smoother = ridge_inverse(design @ design.T) @ design
-    return (values - (smoother @ values) @ design) / (1 - jnp.sum(design * smoother, axis=0))
+    residuals = (values - (smoother @ values) @ design) / (1 - jnp.sum(design * smoother, axis=0))
+    return residuals if patients.stratum is None else _within_uneven_strata(residuals, patients)
+
+
+def _within_uneven_strata(residuals: Array, patients: Patients) -> Array:
+    """Where the arms are less even than a coin would leave them, a stratum's mean is taken off.
+
+    It would pass for an effect. With even arms it cancels, and taking it off would only make the
+    standard error too small.
+    """
+    strata, used = jnp.unique(patients.stratum, False, True, size=len(residuals))[1], patients.used
+    share = jnp.mean(patients.arm, where=used)
+    columns = jnp.column_stack([jnp.ones_like(residuals), patients.arm - share, residuals])
+    sums = jax.ops.segment_sum(jnp.where(used[:, None], columns, 0), strata, len(residuals))
+    sizes, excess, totals = jnp.maximum(sums[:, 0], 1), sums[:, 1], sums[:, 2]
+    uneven = jnp.sum(excess**2 / sizes) > jnp.sum(sums[:, 0] > 0) * share * (1 - share)
+    return residuals - jnp.where(uneven, totals / sizes, 0)[strata]
 
 
 def _cumulants(members: Members, patients: Patients, sign: Any) -> tuple[Array, Array]:

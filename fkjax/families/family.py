@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from fkjax.errors import InputError
 from fkjax.families.clocks import Clock
 from fkjax.families.contrasts import Contrast, MeanDifference
+from fkjax.families.direction import Direction
 from fkjax.families.surrogate import Correction
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
@@ -32,6 +33,7 @@ EVENT_NAME = re.compile(r"(?i)(.*[ _.])?(event|death|died|dead|dthfl|status|(?P<
 class Wording(NamedTuple):
     contrast: str  # what an effect is
     better: str  # with a place for "higher" or "lower"
+    changed: str  # what a treatment raises or lowers, with a place for the outcome's name
     simulated: str  # how a simulated patient's outcome comes about
     claimed: str  # what the subgroups test bounds
     likelihood: str
@@ -100,7 +102,9 @@ class Family(ABC):
     scales: ClassVar[tuple[float, float]]  # the default prior SDs: prognostic, and predictive
     settings: ClassVar[tuple[str, ...]]  # of a study's outcome and scenarios, that not all have
     lower_is_better: ClassVar[bool] = False  # unless the user says otherwise
+    asks_direction: ClassVar[bool] = False  # whether, of real patients, the user must say
     quadratic: ClassVar[bool] = False  # whether a Gram matrix is the whole likelihood
+    most_patients: ClassVar[int] = 200_000  # in one analysis
     pointwise: ClassVar[bool] = True  # whether the likelihood has a factor for each patient
     shifts: ClassVar[bool] = False  # whether a margin can be taken off the outcomes
     stratified: ClassVar[bool] = False  # whether the strata are part of the likelihood
@@ -111,6 +115,12 @@ class Family(ABC):
     # The columns that a study's files have unless it names others.
     event_column: ClassVar[str | None] = None
     id_column: ClassVar[str | None] = None
+
+    def direction(self, lower_is_better: bool | None) -> Direction:
+        """As the user has stated it, or else the family's own."""
+        if lower_is_better is None:
+            return Direction(self.lower_is_better, stated=False)
+        return Direction(lower_is_better)
 
     def prior(self, model: Model) -> Prior:
         return prior_of(model, self.scales)
@@ -243,9 +253,14 @@ class Family(ABC):
         return effect
 
     def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
-        amounts = amounts_text(estimate, bound)
-        change = "raising" if sign > 0 else "lowering"
-        return f"{change} {outcome} by {amounts[0]} on average, and by at least {amounts[1]}"
+        change, changed = (
+            "raising" if sign > 0 else "lowering",
+            self.wording.changed.format(outcome),
+        )
+        return f"{change} {changed} {self.claim_amounts(estimate, bound, sign)}"
+
+    def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
+        return "by {} on average, and by at least {}".format(*amounts_text(estimate, bound))
 
     @property
     def claim_scale(self) -> str:
@@ -261,7 +276,7 @@ class Family(ABC):
         """For a benefit on the scale of the effect."""
         if ratio := self.wording.ratio:
             return f"{'an' if ratio[0] in 'aeiou' else 'a'} {ratio} of {np.exp(sign * benefit):.3g}"
-        return f"a difference of {sign * benefit:g}"
+        return f"a difference of {sign * benefit + 0.0:g}"
 
     # Simulation
 

@@ -12,6 +12,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from fkjax.families import within_strata
 from fkjax.families.family import (
     CENSORING_NAME,
     EVENT_NAME,
@@ -31,7 +32,7 @@ from fkjax.model.layout import Layout
 from fkjax.model.prior import Prior, coefficient_sd, structure_prior
 from fkjax.model.spec import Model
 from fkjax.model.target import Patients, Target, initial_variance, require_float64
-from fkjax.notes import Kind, Note
+from fkjax.notes import Doubt, Kind, Note
 
 if TYPE_CHECKING:
     from fkjax.tables.table import Table
@@ -51,6 +52,7 @@ class Gaussian(Family):
     wording = Wording(
         contrast="treated minus control",
         better="{} outcomes are better",
+        changed="{}",
         simulated="the baseline, plus the effect if treated, plus noise",
         claimed="difference in means",
         likelihood="Normal, with one variance",
@@ -60,6 +62,7 @@ class Gaussian(Family):
     scales = (2.0, 1.0)
     settings = ("sd", "noise", "pilot_column")
     quadratic = shifts = True
+    most_patients = 1_000_000
 
     def read(self, table: "Table", column: str, events: EventColumns) -> Outcomes:
         refuse_event_columns(self, events)
@@ -71,7 +74,9 @@ class Gaussian(Family):
         return {"Mean (SD)": f"{y.mean():.4g} ({spread:.3g})", "Median": f"{np.median(y):.4g}"}
 
     def compare_arms(self, patients: Patients, level: float, horizon: Any) -> dict[str, Any]:
-        """Welch's."""
+        """Welch's, unless there are strata."""
+        if patients.stratum is not None and np.ptp(patients.stratum):
+            return with_limits("plain", *within_strata.mean_difference(patients), level=level)
         arms = [np.asarray(patients.outcome)[patients.arm == each] for each in (0, 1)]
         if min(sizes := np.array([*map(len, arms)])) < 2 or not any(map(np.ptp, arms)):
             return with_limits("plain", np.nan, np.nan, level)
@@ -108,13 +113,13 @@ class Gaussian(Family):
                 if 1 < len(found) <= (9 if censors else 2) and (
                     timed or table.numbers(name).min() >= 0
                 ):
-                    yield Note(
-                        Kind.LIKELIHOOD,
+                    text = (
                         f"The column {other!r} suggests that {name!r} is a time, and that some are "
                         "censored. A Gaussian fit takes them all for events, which can show a "
                         "false effect. Use --family survival "
-                        f"--{'censored' if censors else 'event'} {other}.",
+                        f"--{'censored' if censors else 'event'} {other}."
                     )
+                    yield Note(Kind.LIKELIHOOD, Doubt(text))
 
     def target(self, layout: Layout, prior: Prior, patients: Patients) -> Target:
         require_float64(patients.x)

@@ -36,7 +36,7 @@ from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
 from fkjax.model.spec import Model
 from fkjax.model.target import Patients, Target
-from fkjax.notes import Kind, Note, notes_of
+from fkjax.notes import Doubt, Kind, Note, notes_of
 
 if TYPE_CHECKING:
     from fkjax.tables.patients import Joining
@@ -57,6 +57,7 @@ class Survival(Linked):
     wording = Wording(
         contrast="log hazard ratio",
         better="{} hazards are better",
+        changed="the hazard",
         simulated="a time whose log hazard is raised by the baseline, and by the effect if treated",
         claimed="log hazard ratio, by its own log-rank test,",
         likelihood="Cox's partial likelihood, within any strata",
@@ -165,11 +166,11 @@ class Survival(Linked):
             marks, flag = "the event", "event"
         else:
             return
-        yield Note(
-            Kind.VALUES,
+        text = (
             f"The event was read as {event}, but by its name that column marks {marks}. If so, "
-            f"events and censoring are swapped: give it as {flag}= / --{flag}.",
+            f"events and censoring are swapped: give it as {flag}= / --{flag}."
         )
+        yield Note(Kind.VALUES, Doubt(text))
 
     def describe_outcomes(self, patients: Patients) -> dict[str, str]:
         time, event = np.asarray(patients.outcome), patients.event
@@ -246,6 +247,9 @@ class Survival(Linked):
         return jnp.where(new, -earlier, whole), jnp.where(new, whole + earlier, 0)
 
     def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+        return self.claim_amounts(estimate, bound, sign)
+
+    def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
         """The bound is rounded toward 1, so that it stays one."""
         digits = 2 if bound > 0.01 else 4
         limit = sign * np.floor(sign * np.exp(sign * bound) * 10**digits) / 10**digits

@@ -19,6 +19,11 @@ SAS_ZERO = (5.39e-79, 5.4e-79)  # what pandas.read_sas makes of a zero lies betw
 # "None", "null" and "-" are absent on purpose: they name arms, genotypes and test results.
 _MISSING = re.compile(r"(?i:|n/?a|n\.a\.|-?nan|<na>|#n/?a|#nv|\.[a-z_]?)|NULL|NaT|\\N")
 _REDCAP = re.compile(r"(.* \()?(UNK|NASK|ASKU|NAVU?|MSK|INV|(?<=\()N[IP])\)?")
+_UNKNOWN = re.compile(
+    r"(?i)\?|unk|n/?a|(unknown|missing|refused|declined|lost|no (answer|data|response given))\b.*"
+    r"|(not|un) ?(done|known|recorded|applicable|available|assessed|measured|asked|answered)\b.*"
+    r"|do(n.?t| not) know.*"
+)
 _EXCEL_ERROR = re.compile(r"#(DIV/0!|[A-Z]{3,}[!?])|#{3,}")
 _SAS_ZERO_TEXT = re.compile(r"5[.,]397\d*[eE]-0?79")
 _GENOTYPE = re.compile(r"([a-z])/?\1")
@@ -60,6 +65,11 @@ def is_blank(cell: object) -> bool:
 def is_redcap_code(text: str) -> bool:
     """Whether it is one of REDCap's codes for a missing value, or a label that ends in one."""
     return _REDCAP.fullmatch(text) is not None
+
+
+def means_unknown(label: str) -> bool:
+    """Whether its words say that there is no value."""
+    return is_redcap_code(label) or _UNKNOWN.fullmatch(label) is not None
 
 
 def is_missing(cell: Any) -> bool:

@@ -6,6 +6,7 @@ import math
 import os
 import re
 import secrets
+import shutil
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -21,6 +22,11 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 
 _PAUSES = (0, 0.1, 0.4)  # seconds: a virus scanner holds a file for a moment
+_OWNER_ALONE = 0o600
+_IN_USE = (
+    "cannot be replaced, perhaps because it is open in Excel or another program. Close it and run "
+    "again"
+)
 _SIGNED_NUMBER = re.compile(r"[+-](\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?|[+-]")
 
 
@@ -45,8 +51,15 @@ def refuse_to_replace(path: Path, overwrite: bool) -> None:
         )
 
 
+def refuse_to_replace_input(path: Path, *inputs: Any) -> None:
+    for each in map(Path, (each for each in inputs if isinstance(each, str | os.PathLike))):
+        with suppress(FileNotFoundError):
+            if path.expanduser().samefile(each.expanduser()):
+                raise InputError(f"{path} is read by this command. Write to another file.")
+
+
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, private: bool = False) -> Iterator[Path]:
     """Write to the path that this yields. It becomes `path` if all goes well.
 
     Any error names `path`. If that is open in another program, what was written is kept beside it.
@@ -54,10 +67,12 @@ def replacing(path: Path) -> Iterator[Path]:
     path = path.expanduser()
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
+        partial.touch(mode=_OWNER_ALONE if private or path.exists() else 0o666)
         yield partial
         with open(partial, "rb+") as file:
             os.fsync(file.fileno())
-        _move(partial, path)
+        set_access(partial, path, private)
+        _move_or_spare(partial, path)
     except OSError as error:
         if error.filename not in (None, str(partial), partial):
             raise
@@ -67,23 +82,55 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
-def _move(partial: Path, path: Path) -> None:
+def remove_partials(folder: Path) -> None:
+    """Those that `replacing` left when it was killed."""
+    for path in folder.glob(f".*.{'[0-9a-f]' * 8}.partial"):
+        path.unlink()
+
+
+def set_access(new: Path, old: Path, private: bool) -> None:
+    """A file keeps the mode and group that it had. Some file systems have neither."""
+    with suppress(PermissionError):
+        if old.exists():
+            if (group := old.stat().st_gid) != new.stat().st_gid:
+                new.chmod(_OWNER_ALONE)  # which it stays, should the group be refused
+                shutil.chown(new, group=group)
+            shutil.copymode(old, new)
+        elif private:
+            new.chmod(_OWNER_ALONE)
+
+
+def move(source: Path, target: Path, named: Path) -> None:
+    """An error is about the file that is `named`."""
     for pause in _PAUSES:
         time.sleep(pause)
-        with suppress(PermissionError):
-            return os.replace(partial, path)
-    spares = (path.with_stem(f"{path.stem}.new{number or ''}") for number in count())
-    os.rename(partial, spare := next(each for each in spares if not each.exists()))
-    raise PermissionError(
-        errno.EACCES,
-        "cannot be replaced, perhaps because it is open in Excel or another program. Close it and "
-        f"run again. Its new contents are in {spare.name}",
-    )
+        try:
+            return os.replace(source, target)
+        except PermissionError:
+            continue
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(named)) from None
+    raise PermissionError(errno.EACCES, _IN_USE, str(named))
+
+
+def _move_or_spare(partial: Path, path: Path) -> None:
+    try:
+        move(partial, path, path)
+    except PermissionError:
+        spares = (path.with_stem(f"{path.stem}.new{number or ''}") for number in count())
+        os.rename(partial, spare := next(each for each in spares if not each.exists()))
+        kept = f"{_IN_USE}. Its new contents are in {spare.name}"
+        raise PermissionError(errno.EACCES, kept) from None
+
+
+def printable(text: str) -> str:
+    """A file's name or a typed argument may hold bytes that are not text."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as partial:
-        partial.write_text(text, encoding="utf-8", newline="\n")
+        partial.write_text(printable(text), encoding="utf-8", newline="\n")
 
 
 def write_csv(
@@ -93,12 +140,14 @@ def write_csv(
     digits: int | None = 6,
     decimal: str = ".",
     encoding: str = "utf-8",
+    private: bool = False,
 ) -> None:
     """Floats keep `digits` significant digits, or all. Decimal commas go with semicolons."""
     with ExitStack() as stack:
         if isinstance(to, Path):
-            partial = stack.enter_context(replacing(to))
-            to = stack.enter_context(open(partial, "w", encoding=encoding, newline=""))
+            partial = stack.enter_context(replacing(to, private))
+            style: Any = {"encoding": encoding, "errors": "backslashreplace", "newline": ""}
+            to = stack.enter_context(open(partial, "w", **style))
         writer = csv.writer(to, delimiter=";" if decimal == "," else ",", lineterminator="\n")
         writer.writerows([_cell(x, digits, decimal) for x in row] for row in chain([header], rows))
 

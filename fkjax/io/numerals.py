@@ -44,6 +44,13 @@ def meaning(label: str) -> float | str:
     return text if number is None else number
 
 
+def numbers_in(labels: Iterable[str]) -> tuple[float, ...] | None:
+    """What these labels are worth, if they are all numbers."""
+    meanings = list(map(meaning, labels))
+    numbers = tuple(each for each in meanings if isinstance(each, float))
+    return numbers if len(numbers) == len(meanings) else None
+
+
 def reads_two_ways(text: str) -> bool:
     """Whether the mark in `text` could be decimal or could group thousands, as in 1,234."""
     return _TWO_WAYS.fullmatch(text) is not None

@@ -8,20 +8,29 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from fkjax.errors import InputError, unknown
+from fkjax.model.words import ZERO_ONE, Levels, TwoLevels, as_formula, labels_of, spelled
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
+_ROUNDING = 4e-15  # of their sizes, by which two amounts may differ that are equal in decimals
+
+
+class _Amount(NamedTuple):
+    value: Array
+    size: Array  # of the numbers that it came from, which sets its rounding error
+
 
 Columns = Mapping[str, Array]
 Cdf = Callable[[str, Array], Array]  # a biomarker's distribution function in the population
-_Node = Callable[[Columns, Cdf], Array]
+_Node = Callable[[Columns, Cdf], _Amount]
 
 _OPERATORS: dict[type, Callable[..., Array]] = {
     ast.Add: operator.add,
@@ -57,32 +66,46 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Array], int]] = {
     "max": (jnp.maximum, 2),
     "where": (lambda test, a, b: jnp.where(jnp.isnan(test), test, jnp.where(test, a, b)), 3),
 }
+_SELECTING = "abs", "min", "max", "where"
 _KEYWORDS = ("and", "or", "not")
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _TOKEN = re.compile(
     rf"(?P<number>{_NUMBER})|(?:`(?P<quoted>[^`]+)`|(?P<name>[^\W\d][\w.]*)(?P<call>\s*\()?)"
-    r"""(?:\s*(?P<test>[=!]=)\s*(?P<level>"[^"]*"|'[^']*'))?"""
-    r"|(?P<sign>\*\*|[<>=!]=|&&?|\|\|?|[-+*/^<>(),])|(?P<space>\s+)|(?P<other>.)",
+    r"""(?:\s*(?P<test>[=!]?=|≠)\s*(?P<level>"[^"]*"|'[^']*'))?"""
+    r"|(?P<sign>\*\*|[<>=!]?=|&&?|\|\|?|[-+*/^<>(),≥≤≠−×])|(?P<space>\s+)|(?P<other>.)",
     re.DOTALL,
 )
 _SPELLINGS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or"}
+_SPELLINGS |= {"≥": ">=", "≤": "<=", "≠": "!=", "=": "==", "−": "-", "×": "*"}
 
 
 @dataclass(frozen=True)
 class Formula:
+    """A comparison sees a binary biomarker's own values. Elsewhere it is 1 for its second level."""
+
     text: str
     biomarkers: tuple[str, ...]  # and any other names that it may use
-    levels: tuple[tuple[str, tuple[str, ...]], ...] = ()  # of each factor, if they are known yet
-    lenient: bool = False  # whether a level that is not among them is allowed, and matches no one
+    levels: tuple[tuple[str, tuple[str, ...] | TwoLevels], ...] = ()  # as far as they are known
+    lenient: bool = False  # whether a factor's level that is not among them matches no one
     names: list[str] = field(default_factory=list, compare=False)  # that it uses, with any cdf
-    # The biomarker's place and the number, if all that it says is "biomarker >= number".
+    compared: set[str] = field(default_factory=set, compare=False)  # binary ones, with numbers
+    labelled: set[str] = field(default_factory=set, compare=False)  # binary ones, with labels
+    # The biomarker's place and its least value, if all that it says is "biomarker >= number".
     threshold: tuple[int, float] | None = field(init=False, compare=False, default=None)
     _root: _Node = field(init=False, compare=False, repr=False)
+
+    @classmethod
+    def of(
+        cls, text: str, biomarkers: tuple[str, ...], levels: Levels, lenient: bool = False
+    ) -> "Formula":
+        own = {n: x if isinstance(x, TwoLevels) else tuple(x) for n, x in levels.items()}
+        return cls(text, biomarkers, tuple((n, own[n]) for n in biomarkers if n in own), lenient)
 
     def __post_init__(self) -> None:
         if len(self.text) > MAX_LENGTH:
             raise InputError(f"a formula has at most {MAX_LENGTH:,} characters.")
-        source = " ".join(self._translate(token) for token in _TOKEN.finditer(self.text)).strip()
+        tokens = _TOKEN.finditer(as_formula(self.text, self.biomarkers, dict(self.levels)))
+        source = " ".join(map(self._translate, tokens)).strip()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -93,13 +116,14 @@ class Formula:
             if "too many" in error.msg:
                 raise self._too_deep() from None
             raise self._error("check its brackets, and write products with *") from None
-        object.__setattr__(self, "_root", self._build(tree.body, 0))
+        object.__setattr__(self, "_root", self._build(tree.body, 0, compared=False))
         match tree.body:
             case ast.Compare(ast.Name(name), [ast.GtE()], [ast.Constant(float(number))]):
-                object.__setattr__(self, "threshold", (int(name[1:]), number))
+                least = int(name[1:]), number * (1 - 2 * _ROUNDING)
+                object.__setattr__(self, "threshold", None if self.compared else least)
 
     def __call__(self, columns: Columns, cdf: Cdf) -> Array:
-        return self._root(columns, cdf)
+        return self._root(columns, cdf).value
 
     def at(self, x: Array) -> Array:
         """For each row of biomarkers. There is no population, so `cdf` is undefined."""
@@ -114,8 +138,7 @@ class Formula:
                 raise self._error(f"{token[0]:.20} is too large")
             return repr(number)
         if token["other"]:
-            hint = ". To compare, write ==" if token[0] == "=" else ""
-            raise self._error(f"{token[0]!r} is not allowed{hint}")
+            raise self._error(f"{token[0]!r} is not allowed")
         if name is None:
             return _SPELLINGS.get(token[0], token[0].strip())
         if token["name"] in _KEYWORDS:
@@ -133,56 +156,79 @@ class Formula:
         return self._biomarker(name, token)
 
     def _biomarker(self, name: str, token: re.Match[str]) -> str:
-        """A factor is compared with a level, since the numbers behind its levels mean nothing."""
-        column, levels = f"x{self.biomarkers.index(name)}", dict(self.levels).get(name)
+        """Its place follows x for its value, or k for the number behind its label."""
+        place, levels = self.biomarkers.index(name), dict(self.levels).get(name)
+        is_factor = levels is not None and not isinstance(levels, TwoLevels)
         if token["level"] is None:
-            if levels is not None and not self.text[: token.start()].rstrip().endswith("cdf("):
-                example = (*levels, "A")[0]
+            if is_factor and not token.string[: token.start()].rstrip().endswith("cdf("):
+                example = (*labels_of(levels or ()), "A")[0]
                 raise self._error(f"compare a factor with a level in quotes: {name} == {example!r}")
-            return column
+            return f"x{place}"
         if levels is None:
-            raise self._error(f"{name!r} is not a factor, so compare it with a number")
-        level, *known = (unicodedata.normalize("NFC", x) for x in (token["level"][1:-1], *levels))
-        if known and level not in known and not self.lenient:
+            raise self._error(f"{name!r} is not a factor and has no labels, so give it a number")
+        texts = token["level"][1:-1], *labels_of(levels)
+        level, *known = (unicodedata.normalize("NFC", text) for text in texts)
+        if known and level not in known and not (self.lenient and is_factor):
             raise unknown(f"level of {name}", level, known)
-        return f"({column} {token['test']} {[*known, level].index(level)}.0)"
+        self.labelled.update([name] * (not is_factor))
+        test = _SPELLINGS.get(token["test"], token["test"])
+        return f"(k{place} {test} {[*known, level].index(level)}.0)"
 
-    def _build(self, node: ast.expr, depth: int) -> _Node:
+    def _build(self, node: ast.expr, depth: int, compared: bool) -> _Node:
         if depth > MAX_DEPTH:
             raise self._too_deep()
 
-        def apply(function: Callable[..., Array], *operands: ast.expr) -> _Node:
-            parts = [self._build(operand, depth + 1) for operand in operands]
-            return lambda columns, cdf: function(*(part(columns, cdf) for part in parts))
+        def parts(*operands: ast.expr, compared: bool = compared) -> list[_Node]:
+            return [self._build(operand, depth + 1, compared) for operand in operands]
+
+        def apply(function: Callable[..., _Amount], nodes: list[_Node]) -> _Node:
+            return lambda columns, cdf: function(*(each(columns, cdf) for each in nodes))
 
         match node:
             case ast.Constant(float(number)):
-                return lambda columns, cdf: jnp.asarray(number, float)
+                return lambda columns, cdf: _exact(jnp.asarray(number, float))
             case ast.Name(name):
-                return lambda columns, cdf: columns[self.biomarkers[int(name[1:])]]
+                return self._column(name, compared)
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return apply(_OPERATORS[type(op)], left, right)
+                return apply(partial(_arithmetic, op), parts(left, right))
             case ast.UnaryOp(ast.Not(), operand):
-                return apply(_indicator(jnp.logical_not), operand)
+                return apply(_logical(jnp.logical_not), parts(operand, compared=False))
             case ast.UnaryOp(sign, operand):
-                return apply(_OPERATORS[type(sign)], operand)
+                return apply(_carrying(_OPERATORS[type(sign)]), parts(operand))
             case ast.BoolOp(join, values):
-                return apply(_indicator(lambda *a: reduce(_TESTS[type(join)], a)), *values)
+                joined = _logical(lambda *each: reduce(_TESTS[type(join)], each))
+                return apply(joined, parts(*values, compared=False))
             case ast.Compare(left, tests, rest):
-                return apply(_indicator(lambda *a: _chain(tests, a)), left, *rest)
+                return apply(partial(_comparison, tests), parts(left, *rest, compared=True))
             case ast.Call(ast.Name("cdf"), [ast.Name(name)], []):
                 biomarker = self.biomarkers[int(name[1:])]
-                return lambda columns, cdf: cdf(biomarker, columns[biomarker])
+                return lambda columns, cdf: _exact(cdf(biomarker, columns[biomarker]))
             case ast.Call(ast.Name("cdf")):
                 raise self._error("cdf takes the name of one biomarker")
             case ast.Call(ast.Name(name), arguments, []) if name in _FUNCTIONS:
                 function, count = _FUNCTIONS[name]
                 if len(arguments) != count:
                     raise self._error(f"{name} takes {count} argument{'s' * (count > 1)}")
-                return apply(function, *arguments)
+                first = parts(arguments[0], compared=compared and name != "where")
+                call = _carrying(function) if name in _SELECTING else _afresh(function)
+                return apply(call, first + parts(*arguments[1:]))
             case ast.Tuple():
                 raise self._error("write decimals with a point, and commas only between arguments")
         raise self._error("check its signs, and write products with *")
+
+    def _column(self, code: str, compared: bool) -> _Node:
+        name = self.biomarkers[int(code[1:])]
+        levels, numbers = dict(self.levels).get(name), ZERO_ONE
+        if isinstance(levels, TwoLevels) and code[0] == "x":
+            if not (levels.numbers if compared else levels.is_flag):
+                choices = " or ".join(levels.comparison(spelled(name), level) for level in (0, 1))
+                raise self._error(f"say which level of {name!r} is meant: {choices}")
+            if compared and levels.numbers:
+                self.compared.add(name)
+                numbers = levels.numbers[0], levels.numbers[1]
+        if numbers == ZERO_ONE:
+            return lambda columns, cdf: _exact(columns[name])
+        return lambda columns, cdf: _exact(numbers[0] + (numbers[1] - numbers[0]) * columns[name])
 
     def _too_deep(self) -> InputError:
         return self._error(f"it is nested more than {MAX_DEPTH} deep")
@@ -191,16 +237,54 @@ class Formula:
         return InputError(f"cannot read the formula {self.text!r:.80}: {problem}.")
 
 
-def _chain(tests: list[ast.cmpop], values: tuple[Array, ...]) -> Array:
-    links = (_TESTS[type(test)](*values[i : i + 2]) for i, test in enumerate(tests))
-    return reduce(jnp.logical_and, links)
+def _exact(value: Array) -> _Amount:
+    return _Amount(value, jnp.abs(value))
 
 
-def _indicator(test: Callable[..., Array]) -> Callable[..., Array]:
+def _afresh(function: Callable[..., Array]) -> Callable[..., _Amount]:
+    return lambda *amounts: _exact(function(*(each.value for each in amounts)))
+
+
+def _carrying(function: Callable[..., Array]) -> Callable[..., _Amount]:
+    """For a function that gives one of its arguments, or its opposite, with its error."""
+
+    def call(*amounts: _Amount) -> _Amount:
+        value = function(*(each.value for each in amounts))
+        sizes = (jnp.where(abs(each.value) == abs(value), each.size, 0) for each in amounts)
+        return _Amount(value, reduce(jnp.maximum, sizes))
+
+    return call
+
+
+def _arithmetic(op: ast.operator, left: _Amount, right: _Amount) -> _Amount:
+    value = _OPERATORS[type(op)](left.value, right.value)
+    match op:
+        case ast.Add() | ast.Sub():
+            return _Amount(value, left.size + right.size)
+        case ast.Mult():
+            return _Amount(value, left.size * right.size)
+        case ast.Div():
+            return _Amount(value, left.size * right.size / right.value**2)
+    return _exact(value)
+
+
+def _comparison(tests: list[ast.cmpop], *amounts: _Amount) -> _Amount:
+    """Amounts that only rounding parts are equal, as 1.1 * 50 and 55 are."""
+
+    def holds(test: ast.cmpop, left: _Amount, right: _Amount) -> Array:
+        slack = jnp.nan_to_num(_ROUNDING * (left.size + right.size), posinf=0)
+        tied = jnp.abs(left.value - right.value) <= slack
+        return _TESTS[type(test)](jnp.where(tied, right.value, left.value), right.value)
+
+    links = map(holds, tests, amounts, amounts[1:])
+    return _indicator(reduce(jnp.logical_and, links), amounts)
+
+
+def _logical(test: Callable[..., Array]) -> Callable[..., _Amount]:
+    return lambda *amounts: _indicator(test(*(each.value for each in amounts)), amounts)
+
+
+def _indicator(holds: Array, operands: tuple[_Amount, ...]) -> _Amount:
     """1 or 0, except that an undefined operand stays undefined instead of counting as false."""
-
-    def indicator(*operands: Array) -> Array:
-        undefined = reduce(jnp.logical_or, map(jnp.isnan, operands))
-        return jnp.where(undefined, jnp.nan, test(*operands).astype(float))
-
-    return indicator
+    undefined = reduce(jnp.logical_or, (jnp.isnan(each.value) for each in operands))
+    return _exact(jnp.where(undefined, jnp.nan, holds.astype(float)))

@@ -30,6 +30,7 @@ class Origin(NamedTuple):
     seed: int
     draws: int
     options: dict[str, Any]  # for reading the data
+    error_controlled: bool
 
 
 def analyse(
@@ -43,7 +44,7 @@ def analyse(
     decision, tested = replace(decision, look=place.look), state.tested[-1]
     if place.kind == EXTRA and test.menu and decision.action not in (*STOPS, WITHHELD):
         decision = replace(decision, eligibility=formula_text(state.criteria[-2], test))
-    data = data.cautioned(notes_of(Kind.PRECISION, _doubts(fit, tested, decision, occasion)))
+    data = data.cautioned(notes_of(Kind.PRECISION, _close_calls(fit, tested, decision, occasion)))
 
     subgroup, history = fit.claim and fit.claim.subgroup, previous.history if previous else ()
     tests = subgroup and not occasion.extra
@@ -64,7 +65,17 @@ def analyse(
         **decided(decision),
     )
     fit = replace(fit, data=data)
-    return Look(origin.study, origin.method, test, fit, state, decision, stages, (*history, entry))
+    return Look(
+        study=origin.study,
+        method=origin.method,
+        test=test,
+        fit=fit,
+        state=state,
+        decision=decision,
+        stages=stages,
+        history=(*history, entry),
+        error_controlled=origin.error_controlled,
+    )
 
 
 def decided(decision: Decision) -> dict[str, Any]:
@@ -73,7 +84,7 @@ def decided(decision: Decision) -> dict[str, Any]:
     return {name: getattr(decision, name) for name in names}
 
 
-def _doubts(fit: Fit, tested: Tested, decision: Decision, occasion: Occasion) -> Iterator[str]:
+def _close_calls(fit: Fit, tested: Tested, decision: Decision, occasion: Occasion) -> Iterator[str]:
     if decision.action == WITHHELD:
         yield "The decision is withheld. Ask for more draws, or simplify the model."
     elif decision.settled:

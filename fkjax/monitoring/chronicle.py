@@ -71,7 +71,8 @@ def interval_meaning(look: Look) -> str:
     scale = family.wording.shown if family.claims_effect else family.wording.claimed
     return (
         f"Each interval is a repeated {100 * (1 - 2 * look.design.type1):g}% confidence interval "
-        f"for the {scale}: in large samples they hold for all looks and subgroups at once."
+        f"for the {scale}: in large samples they hold for all looks and subgroups at once. Each "
+        f"end is a one-sided {100 * (1 - look.design.type1):g}% bound."
     )
 
 

@@ -12,11 +12,13 @@ from fkjax.data.flow import by_arm
 from fkjax.data.record import Data
 from fkjax.errors import InputError
 from fkjax.model.spec import Model
+from fkjax.model.words import in_words
 from fkjax.monitoring import changes as changed
 from fkjax.monitoring.enrichment import (
     as_enrolled,
     crowded_by,
     formula_text,
+    is_as_advised,
     narrowed,
     still_open,
     without_values_of,
@@ -25,7 +27,6 @@ from fkjax.monitoring.history import OVERRUN, PLANNED, held, underlying
 from fkjax.monitoring.look import STOPS, Look, weights_after
 from fkjax.monitoring.schedule import Declared, Place, place_of, sizes_after
 from fkjax.monitoring.stages import Carried, Closed, Stages, carried, retested
-from fkjax.posterior.claim import in_words
 from fkjax.posterior.decision import Occasion
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
 from fkjax.trial.efficacy.menu import shares_together
@@ -51,18 +52,18 @@ def agenda_of(
     data: Data,
     previous: Look | None,
 ) -> Agenda:
-    place = place_of(look, declared, test, previous, int(data.complete.sum()))
+    place = place_of(look, declared, test, previous, data)
     closed = [entry.look for entry in held(previous.history)] if previous else []
     skipped = tuple(k for k in range(place.look - 1) if k + 1 not in closed)
-    test = replace(test, skipped=skipped).coded(data.coding.settle(model), data.coding.factors)
+    test = replace(test, skipped=skipped).coded(data.coding.settle(model), data.coding.written)
     state, stages = TrialState.opening(test, data.coding.family), Stages.none(data)
     counts: dict[str, list[int]] = {}
     if previous:
         moved, counts, said = _follow(previous, data, test, declared.reason)
         place.departures.update(said)
         new = data.x[~moved.stages.seen(data)[-1].used]
-        criterion, said = _in_force(declared.enrolled, previous, test, model, data, new)
-        place.departures.update({} if place.kind == OVERRUN and "assumed" in said else said)
+        criterion, said = _in_force(declared.enrolled, place, previous, test, model, data, new)
+        place.departures.update(said)
         criteria = [*previous.onward.criteria[:-1], criterion]
         tested = _reworked(previous, data, moved, test, model)
         sizes: Any = np.array(sizes_after(previous, test))
@@ -123,6 +124,7 @@ def _follow(
 
 def _in_force(
     enrolled: str | None,
+    place: Place,
     previous: Look,
     test: EfficacyTest,
     model: Model,
@@ -131,10 +133,14 @@ def _in_force(
 ) -> tuple[Criterion, dict[str, str]]:
     """By which this stage's `new` patients entered, with any departure in words."""
     *earlier, advised = previous.onward.under(test).criteria
+    if place.kind == OVERRUN and previous.entry.kind == PLANNED:
+        # These patients entered before the stop, so by the rule of the stage that stopped.
+        advised = earlier[-1]._replace(enrolled=advised.enrolled)
     text, said = formula_text(advised, test), {}
-    if not enrolled or enrolled == text:
-        if not (enrolled or advised.everyone) and previous.decision.action in STOPS:
-            who = in_words(text, data.coding) if text else "that look's effective subspace"
+    if not enrolled or is_as_advised(enrolled, advised, test, model, data):
+        overruled = previous.decision.action in STOPS and place.kind != OVERRUN
+        if overruled and not (enrolled or advised.everyone):
+            who = in_words(text, data.coding.written) if text else "that look's effective subspace"
             said["assumed"] = f"Any enrolment since the stop is taken to be of {who} (--enrolled)."
         # A design that does not enrich advises everyone, but what was cut through stays out.
         if (
@@ -146,7 +152,8 @@ def _in_force(
             return as_enrolled(text, previous, test, model, data), said
         return advised, said
 
-    real, who = as_enrolled(enrolled, previous, test, model, data), in_words(enrolled, data.coding)
+    real = as_enrolled(enrolled, previous, test, model, data)
+    who = in_words(enrolled, data.coding.written)
     said["enrolled"] = f"Against the last advice, enrolment was open to {who}."
     if test.menu and (advised.stated or crowded_by(advised, real, previous, new)):
         stay = real.open & still_open(advised, test)
@@ -206,14 +213,16 @@ def _overrun(
 def _planned(occasion: Occasion, place: Place, model: Model, data: Data) -> Occasion:
     test, number, state, before, *_ = occasion
     if test.has_stages and not data.coding.family.is_new(data.patients, before).any():  # type: ignore[arg-type]
-        raise InputError(
-            "no outcome is new since the previous look. Give the new export or, to see what "
-            "corrections alone have changed, give extra=True / --extra."
-        )
+        if "final" not in place.departures:
+            raise InputError(
+                "no outcome is new since the previous look. Give the new export or, to see what "
+                "corrections alone have changed, give extra=True / --extra."
+            )
+        place.departures["empty"] = "No outcome is new, so the last stage cannot show efficacy."
     if not test.menu:
         return occasion
     # How the subgroups overlap in the population's outcomes or events. No arm has a part in it.
-    members = test.menu.members(data.coding.settle(model), data.coding.factors, data.x)
+    members = test.menu.members(data.coding.settle(model), data.coding.written, data.x)
     together = shares_together(members, weights_after(state, data)[: len(data.x)] * data.complete)
     if (raised := test.raised(number - 1, together)) is not test:
         place.departures["raised"] = (

@@ -1,6 +1,8 @@
 """Whether a look's data are those that the study planned, and carry on from the look before."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +15,35 @@ from fkjax.monitoring.enrichment import admitted
 from fkjax.monitoring.look import Look
 from fkjax.monitoring.match import ID, STRATUM, rows_of
 from fkjax.posterior.decision import WITHHELD, Occasion
-from fkjax.trial.design import is_capped
+from fkjax.study.columns import DataColumns
+from fkjax.study.spec import Study, family_of
+from fkjax.tables.levels import Levels
+from fkjax.trial.design import Design, as_lines, is_capped
 from fkjax.trial.efficacy.base import EfficacyTest
 
 _OFF_PLAN, _THIN = 0.1, 0.5  # shares of a look's planned size, and of its stage's
+
+
+def require_same_terms(study: Study, design: Design, previous: Look | None) -> None:
+    """Nothing that a trial rests on is left to a default, which may not be what it began with."""
+    if family_of(study).asks_direction and study.outcome.lower_is_better is None:
+        kept = previous and str(previous.fit.data.coding.lower_is_better).lower()
+        raise InputError(
+            "say which direction is better. In the study's [outcome], add `lower_is_better = true` "
+            "if the event is bad, such as a death, or `lower_is_better = false` if it is good."
+            + f" The previous look had {kept}."
+            * bool(kept)
+        )
+    if not previous:
+        return
+    margins = [n for n in ("margin", "futility_margin") if n not in design.model_fields_set]
+    fixed = [name for name in ("test", "type1", *margins) if name != previous.test.unused]
+    began = {name: getattr(previous.design, name) for name in fixed}
+    if lines := {name: value for name, value in began.items() if value != getattr(design, name)}:
+        raise InputError(
+            f"{' and '.join(lines)} cannot change once the arms have been compared. A trial keeps "
+            f"the test that it began with, so put {as_lines(lines)} in the study's [design]."
+        )
 
 
 def require_same_plan(previous: Look, model: Model, test: EfficacyTest) -> None:
@@ -35,12 +62,20 @@ def require_same_plan(previous: Look, model: Model, test: EfficacyTest) -> None:
         )
 
 
-def require_planned_arms(coding: Coding, control: str | None, treated: str | None) -> None:
-    if coding.arms.reverses(control, treated):
+def require_planned_arms(coding: Coding, stated: DataColumns) -> None:
+    control, treated = (np.ravel(np.array(x, object)) for x in (stated.control, stated.treated))
+    if _reverses(coding, control, treated):
         raise InputError(
             f"these arms reverse those of the study's [data] table. {coding.describe()} "
             "Correct the one that is wrong."
         )
+
+
+def _reverses(coding: Coding, control: Iterable[Any], treated: Iterable[Any]) -> bool:
+    """Whether any of these labels is in the other arm."""
+    own = product(*map(coding.labels_of_arm, (coding.arms.zero, coding.arms.one)))
+    given = list(product(control, treated))
+    return any(Levels(*pair).reverses(*other) for pair in own for other in given)
 
 
 def planned_events(planned: EventColumns, given: EventColumns) -> EventColumns:
@@ -64,14 +99,16 @@ def require_sequel(before: Data, now: Data, may_repeat: bool = False) -> None:
     old, new = (np.delete(rows_of(each), [ID, STRATUM], axis=1) for each in (before, now))
     if not may_repeat and sorted(map(bytes, old)) == sorted(map(bytes, new)):
         raise InputError(
-            "these are the very patients and outcomes of the previous look. Give the new export."
+            "these are the very patients and outcomes of the previous look. Give the new export "
+            "or, to end the trial with these, --final."
         )
 
 
 def altered(previous: Look, now: Data, test: EfficacyTest) -> Iterator[tuple[str, str]]:
     """What is not as at the previous look: its kind, and its words."""
     old, new = previous.fit.data.coding, now.coding
-    if previous.design.replace(assumed_benefit=test.design.assumed_benefit) != test.design:
+    idle = {name: getattr(test.design, name) for name in ("assumed_benefit", test.unused)}
+    if previous.design.model_copy(update=idle) != test.design:
         risk = test.caveats.on_change
         yield "design", f"The design has changed since the previous look, so {risk} may not hold."
     if old.outcome.casefold() != new.outcome.casefold():
@@ -89,7 +126,7 @@ def altered(previous: Look, now: Data, test: EfficacyTest) -> Iterator[tuple[str
         yield "event", f"The event is {new.event}, but last time it was {old.event}."
 
 
-def off_plan(data: Data, occasion: Occasion, seen: bool) -> Iterator[tuple[str, str]]:
+def off_plan(data: Data, occasion: Occasion, seen: bool, final: bool) -> Iterator[tuple[str, str]]:
     """For a planned look whose size is not. An unplanned analysis may have `seen` its stage."""
     test, look, state, before, *_ = occasion
     clock, n = data.coding.family.clock, int(data.complete.sum())
@@ -101,7 +138,8 @@ def off_plan(data: Data, occasion: Occasion, seen: bool) -> Iterator[tuple[str, 
             text = f"Look {look} was planned for {stage:,.0f} new events in eligible patients"
             yield "size", f"{text}, but the data have {new.sum():,}, so {test.caveats.off_plan}."
         return
-    if abs(n / expected[look - 1] - 1) <= _OFF_PLAN:
+    overtaken = look < len(expected) and n >= expected[look]
+    if abs(n / expected[look - 1] - 1) <= _OFF_PLAN and not overtaken:
         return
     text = (
         f"Look {look} was planned for about {expected[look - 1]:,.0f} {clock.unit}, but the data "
@@ -113,8 +151,10 @@ def off_plan(data: Data, occasion: Occasion, seen: bool) -> Iterator[tuple[str, 
         text += " A small stage with a large weight has little power."
     if is_capped(test.design) and n < expected[look - 1] and look < len(expected):
         text += " If a cap has ended enrolment, the plan makes this the last look: give --final."
+    if overtaken:
+        text += f" They are already past the {expected[look]:,.0f} of look {look + 1}."
     nearest = int(np.abs(n - expected).argmin()) + 1
-    doubtful = nearest != look and abs(n / expected[nearest - 1] - 1) <= _OFF_PLAN
+    doubtful = not final and nearest != look and abs(n / expected[nearest - 1] - 1) <= _OFF_PLAN
     yield "size", text + f" Is this look {nearest}?" * bool(doubtful)
 
 
@@ -154,7 +194,8 @@ def _require_same_coding(before: Coding, now: Coding) -> None:
             f"the event was {before.event} at the previous look, and is {now.event} now. "
             "Give it as before (event= / --event, event_level= / --event-level)."
         )
-    if before.arms.reverses(now.arms.zero, now.arms.one) or before.sign != now.sign:
+    arms = map(now.labels_of_arm, (now.arms.zero, now.arms.one))
+    if _reverses(before, *arms) or before.sign != now.sign:
         raise InputError(
             f"this look reverses the previous one. Then: {before.describe()} Now: {now.describe()} "
             "Give the arms and the direction as before."

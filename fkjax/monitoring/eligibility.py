@@ -14,6 +14,7 @@ from fkjax.data.record import Coding
 from fkjax.errors import InputError, warn
 from fkjax.io.files import PathLike
 from fkjax.model.formula import Formula
+from fkjax.model.words import EVERYONE
 from fkjax.monitoring import regions
 from fkjax.monitoring.enrichment import admitted, formula_text
 from fkjax.monitoring.look import STOPS, Look
@@ -21,11 +22,10 @@ from fkjax.posterior.decision import WITHHELD
 from fkjax.tables.levels import Levels
 from fkjax.tables.options import EVERY_COLUMN
 from fkjax.tables.table import Table
-from fkjax.trial.efficacy.catalogue import EVERYONE
 from fkjax.trial.efficacy.menu import formula_of
 
 FILE_NAME = "eligibility.json"
-FORMAT = 1
+FORMAT = 2  # format 1 has no numbers, so that its formulas see 0 and 1
 _KIND = "fkjax eligibility"
 _AGREEMENT = 0.98  # between a subspace and its tree, below which the user is told
 
@@ -47,7 +47,7 @@ class Eligibility(NamedTuple):
 
     def holds(self, x: np.ndarray) -> np.ndarray:
         if isinstance(self.rule, str):
-            formula = Formula(self.rule, self.biomarkers, tuple(self.coding.factors.items()), True)
+            formula = Formula.of(self.rule, self.biomarkers, self.coding.written, lenient=True)
             return np.asarray(alone(formula.at, (), x))
         inside = regions.contains(self.rule, dict(zip(self.biomarkers, x.T, strict=True)))
         return np.where(np.isnan(x).any(axis=1), np.nan, inside)
@@ -60,11 +60,11 @@ def eligibility_of(look: Look) -> Eligibility:
     if (rule := formula_text(look.onward.criteria[-1], look.test)) is None:
         rule, names = _tree_of(look), model.predictive_biomarkers
     else:
-        names = tuple(dict.fromkeys(formula_of(rule, model, coding.factors).names))
+        names = tuple(dict.fromkeys(formula_of(rule, model, coding.written).names))
     columns = {EVERY_COLUMN, *(coding.columns.get(name, name).casefold() for name in names)}
     kept: dict[str, Any] = {
         part: {name: each for name, each in getattr(coding, part).items() if name in names}
-        for part in ("levels", "factors", "columns")
+        for part in ("levels", "numbers", "factors", "columns")
     } | {
         part: {name: x for name, x in getattr(coding, part).items() if name.casefold() in columns}
         for part in ("missing_codes", "blank_as")
@@ -98,7 +98,7 @@ def eligibility_text(look: Look) -> str:
         "levels": {name: astuple(each) for name, each in coding.levels.items()},
         **{
             part: getattr(coding, part)
-            for part in ("factors", "columns", "missing_codes", "blank_as")
+            for part in ("numbers", "factors", "columns", "missing_codes", "blank_as")
         },
     }
     return json.dumps(found | {"eligible": rule, "biomarkers": names} | reading) + "\n"
@@ -115,15 +115,16 @@ def read_eligibility(path: PathLike) -> Eligibility:
         stored = json.loads(path.read_bytes())
         if stored["kind"] != _KIND:
             raise ValueError
-        if stored["format"] != FORMAT:
+        if stored["format"] not in range(1, FORMAT + 1):
             raise InputError(
-                f"{path} has format {stored['format']}, and this fkjax reads format {FORMAT}. "
+                f"{path} has format {stored['format']}, and this fkjax reads up to {FORMAT}. "
                 "Upgrade fkjax."
             )
         parts: dict[str, Any] = {name: dict(stored[name]) for name in ("columns", "blank_as")}
         parts["levels"] = {name: Levels(*pair) for name, pair in stored["levels"].items()}
         for part in ("factors", "missing_codes"):
             parts[part] = {name: tuple(each) for name, each in stored[part].items()}
+        parts["numbers"] = {name: x and tuple(x) for name, x in stored.get("numbers", {}).items()}
         found = Eligibility(
             stored["eligible"], tuple(stored["biomarkers"]), Coding("", "", **parts)
         )

@@ -11,15 +11,14 @@ from fkjax.model.basis import variable_values
 from fkjax.model.formula import Formula
 from fkjax.model.padding import pad_rows, padded_size
 from fkjax.model.spec import Model
+from fkjax.model.words import EVERYONE
 from fkjax.monitoring.look import Look
 from fkjax.posterior.claim import formula_values
 from fkjax.trial.efficacy.base import EfficacyTest
-from fkjax.trial.efficacy.catalogue import EVERYONE
 from fkjax.trial.efficacy.menu import formula_of, with_shuffled
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.subgroups import Formulas
 
-_ALL = "1"  # the formula that stands for everyone
 _CLEAR = 3.0  # standard errors
 
 
@@ -38,7 +37,19 @@ def formula_text(criterion: Criterion, test: EfficacyTest) -> str | None:
 
 
 def stated(text: str, model: Model, data: Data) -> Formulas:
-    return Formulas((formula_of(text, data.coding.settle(model), data.coding.factors),))
+    return Formulas((formula_of(text, data.coding.settle(model), data.coding.written),))
+
+
+def is_as_advised(
+    text: str, advised: Criterion, test: EfficacyTest, model: Model, data: Data
+) -> bool:
+    """Whether a formula has the patients of the advice, however it is written."""
+    if (advice := formula_text(advised, test)) is None:
+        return False
+    x = with_shuffled(data.enrolled)
+    given = Formula.of(text, model.biomarkers, data.coding.written)
+    own = stated(advice, model, data).each[0]
+    return np.array_equal(formula_values(given, x), formula_values(own, x))
 
 
 def as_enrolled(
@@ -51,8 +62,7 @@ def as_enrolled(
             "the first cohort stands for the whole population. Drop enrolled= / --enrolled."
         )
     text, x = text.strip(), with_shuffled(data.enrolled)
-    levels = tuple((name, tuple(each)) for name, each in data.coding.factors.items())
-    formula = Formula(_ALL if text == EVERYONE else text, model.biomarkers, levels)
+    formula = Formula.of(text, model.biomarkers, data.coding.written)
     if not np.isin(holds := formula_values(formula, x), (0, 1)).all():
         raise InputError(
             f"{text!r} is not true or false for every patient. Give enrolled= / --enrolled as "
@@ -66,7 +76,7 @@ def as_enrolled(
     if not test.menu:
         return criterion
 
-    members = test.menu.members(data.coding.settle(model), data.coding.factors, x)
+    members = test.menu.members(data.coding.settle(model), data.coding.written, x)
     stay = still_open(earlier[-1], test) & ~np.any(members & (holds == 0), axis=1)
     return narrowed(criterion._replace(menu=test.subgroups), stay, test)
 

@@ -41,6 +41,11 @@ class Interim(Posterior):
         """The p-value of this look's stage alone. The trial is judged by `decision.z`."""
         return self.decision.p_value
 
+    @property
+    def mean_p_value(self) -> float | None:
+        """None, since it would not allow for the other looks."""
+        return None
+
     def sensitivity(self) -> Any:
         """Refused: a look's prior is part of its plan."""
         raise InputError("a look's prior is part of its plan. To try others, give its data to fit.")
@@ -61,6 +66,7 @@ class Interim(Posterior):
             each.p_value for each in look.state.tested[1:-1] if not np.isnan(each.p_value)
         ]
         origin["kind"], origin["departures"] = look.entry.kind, list(look.entry.departures.values())
+        origin["error_controlled"] = look.error_controlled
         origin["history"] = [
             entry.as_dict() | {"now": now}
             for entry, now in zip(look.history, as_now(look), strict=True)

@@ -36,6 +36,7 @@ class Look:
     decision: Decision
     stages: Stages
     history: tuple[Entry, ...]  # which ends with this analysis
+    error_controlled: bool  # by its test, or by a threshold that was calibrated for this design
 
     @property
     def design(self) -> Design:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fkjax.data.record import Data
-from fkjax.tables.joins import digests
+from fkjax.tables.joins import digests, salted
 
 ID, OUTCOME, COMPLETE, ARM, STRATUM, BIOMARKERS = range(6)  # the columns of a row
 
@@ -20,8 +20,14 @@ def rows_of(data: Data) -> np.ndarray:
     return np.column_stack([ids, outcome, data.complete, data.arm, strata, x]).astype(float)
 
 
-def identities(rows: np.ndarray, named: bool) -> np.ndarray:
+def identities(data: Data, which: np.ndarray) -> np.ndarray:
     """The digest of each patient's identifier or, for want of one, of their arm and biomarkers."""
+    if data.ids is not None:
+        return data.ids[which].astype(np.int64)
+    return salted(unsalted(rows_of(data)[which], named=False), data.salt)
+
+
+def unsalted(rows: np.ndarray, named: bool) -> np.ndarray:
     found = rows[:, ID] if named else digests([rows[:, ARM], *rows[:, BIOMARKERS:].T])
     return found.astype(np.int64)
 

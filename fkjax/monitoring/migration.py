@@ -1,5 +1,6 @@
-"""What looks of formats 1 and 2 lack, rebuilt from what they kept."""
+"""What looks of earlier formats lack, rebuilt from what they kept."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -7,11 +8,12 @@ import numpy as np
 
 from fkjax.monitoring.analysis import decided
 from fkjax.monitoring.history import PLANNED, Entry
-from fkjax.monitoring.match import identities
+from fkjax.monitoring.match import unsalted
 from fkjax.monitoring.stages import Stages
 from fkjax.posterior.decision import Decision
 from fkjax.posterior.record import Fit
 from fkjax.posterior.saved import Stored
+from fkjax.tables.joins import new_salt, salted
 from fkjax.trial.design import Design, rules_at
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
 from fkjax.trial.efficacy.sequential import combine
@@ -56,6 +58,13 @@ def past_of(
 
     stages = Stages.none(data).closing(data)._replace(unknown=len(earlier))
     if absent := stored.groups.get("fkjax_absent"):
-        gone = identities(absent["rows"].to_numpy(), data.ids is not None)
+        gone = unsalted(absent["rows"].to_numpy(), data.ids is not None)
         stages = stages._replace(withdrawn=gone)
     return stages, tuple(history)
+
+
+def with_salt(fit: Fit, stages: Stages) -> tuple[Fit, Stages]:
+    """Up to format 3 the digests had none."""
+    data, salt = fit.data, new_salt()
+    data = replace(data, salt=salt, ids=None if data.ids is None else salted(data.ids, salt))
+    return replace(fit, data=data), stages._replace(withdrawn=salted(stages.withdrawn, salt))

@@ -10,6 +10,7 @@ from fkjax.data.record import Data
 from fkjax.io.numerals import meaning
 from fkjax.model.spec import Model
 from fkjax.monitoring.enrichment import admitted
+from fkjax.notes import Doubt
 from fkjax.study.population import SCORES, Copula, Source
 from fkjax.trial.design import Design, treated_share
 from fkjax.trial.enrichment import Criterion
@@ -31,7 +32,7 @@ def allocation_cautions(now: Data, before: Data | None, design: Design) -> Itera
         tail = min(special.bdtr(treated, size, share), special.bdtr(control, size, 1 - share))
         one_arm = size >= _FEWEST and not control * treated and tail < 0.01
         if size and (2 * tail < _RARE or one_arm):
-            yield (
+            yield Doubt(
                 f"{which} {treated:,} treated and {control:,} control patients, which an "
                 f"allocation of {design.allocation:g}:1 would hardly give. Check the arms, and who "
                 "is missing."
@@ -56,7 +57,8 @@ def study_cautions(
             known = ~np.isnan(values)
             found = values[known], weights[known], assumed[name], name in model.binary_biomarkers
             if gap := _gap(*found):
-                yield f"{name!r} {gap[0]}, but the study assumed {gap[1]}. {_remedy(name, model)}"
+                text = f"{name!r} {gap[0]}, but the study assumed {gap[1]}."
+                yield Doubt(f"{text} {_remedy(name, model)}")
 
 
 def level_cautions(data: Data, model: Model, planned: dict[str, tuple[str, ...]]) -> Iterator[str]:
@@ -64,7 +66,7 @@ def level_cautions(data: Data, model: Model, planned: dict[str, tuple[str, ...]]
     for name in [name for name in model.factors if name in model.predictive_biomarkers]:
         known = set(map(meaning, planned[name]))
         if new := [level for level in data.coding.factors[name] if meaning(level) not in known]:
-            yield (
+            yield Doubt(
                 f"The study has no level {', '.join(map(repr, new[:10]))} of {name!r}. Check the "
                 "spelling."
             )
@@ -84,10 +86,14 @@ def cohort_cautions(now: Data, before: Data, model: Model, criterion: Criterion)
         binary, weights = name in model.binary_biomarkers, np.ones(len(values))
         gap = _gap(values, weights, others, binary)
         if gap and _gap(values, weights, everyone, binary):
-            yield (
+            text = (
                 f"Among the new values, {name!r} {gap[0]}, but at the previous look {whose} had "
-                f"{gap[1]}. {_remedy(name, model)}"
+                f"{gap[1]}. {_remedy(name, model)} Or say who was really enrolled (--enrolled)."
             )
+            # A narrower enrolment is no misreading, and only a claim from a menu rests on it.
+            narrower = np.mean((values >= everyone.min()) & (values <= everyone.max())) > 0.9
+            narrower &= np.mean((everyone >= values.min()) & (everyone <= values.max())) > 0.15
+            yield text if narrower and criterion.menu is None else Doubt(text)
 
 
 def _numbered(x: np.ndarray) -> pd.MultiIndex:

@@ -9,9 +9,19 @@ from fkjax.posterior.summary import Part
 
 
 def next_look(look: Look) -> str:
-    """Where the design has chosen its size."""
+    """Where the design has chosen its size, or a cap has."""
     decision, design, clock = look.decision, look.design, look.fit.data.coding.family.clock
-    if not (design.reestimation and decision.alternatives) or decision.action in STOPS:
+    if not decision.alternatives or decision.action in STOPS:
+        return ""
+    if decision.next_is_capped and not decision.alternatives[0]["next_stage"]:
+        return (
+            "The caps leave room for no more, so this look is the last. To end the trial, give "
+            "these data again with --final, and this look as --previous."
+        )
+    if decision.next_is_capped:
+        size = f"about {decision.next_size:,} {clock.sized} in all"
+        return f"The caps allow {size}, so the next look is the last. Give it --final."
+    if not design.reestimation:
         return ""
     if design.events_in_subgroup:
         stage = decision.alternatives[0]["next_stage"]
@@ -29,10 +39,12 @@ def prospects(look: Look) -> list[Part]:
         powers.append(
             f"{decision.conditional_power:.2f} at the estimated {family.claim_scale} of {estimate}"
         )
-    if design.assumed_benefit:
+    if design.assumed_benefit is not None:
         assumed = family.effect_words(design.assumed_benefit, coding.sign)
         powers.append(f"{decision.conditional_power_assumed:.2f} at {assumed}, as the plan assumed")
-    powers.append(f"{decision.conditional_error:.3f} with no benefit")
+    null = f"at the margin, {family.effect_words(design.efficacy_margin, coding.sign)}"
+    null = null if design.efficacy_margin else f"with no {coding.direction.gain}"
+    powers.append(f"{decision.conditional_error:.3f} {null}")
     limit = f" (futility if below {design.futility_power:g})" if design.futility_power else ""
     going = "Were the trial to go on, its" if decision.action in STOPS else "The"
     caveat = f"{look.test.caveats.forecast}. They assume no later futility stop or adaptation."

@@ -16,13 +16,14 @@ from fkjax.io.files import PathLike
 from fkjax.posterior.decision import check_look
 from fkjax.posterior.fit import fit
 from fkjax.posterior.posterior import Posterior
+from fkjax.runs.migration import as_simulated
 from fkjax.runs.runner import MAX_TRIALS, choose
 from fkjax.runs.simulation import Run, Simulation, run_of
 from fkjax.runs.store import Store
 from fkjax.settings import is_integer
 from fkjax.study.columns import arm_labels
 from fkjax.study.files import parse_study
-from fkjax.study.spec import design_of, event_columns, family_of
+from fkjax.study.spec import design_of, direction_of, event_columns, family_of
 from fkjax.study.world import World
 from fkjax.trial.decision import FORESEEN, Action
 from fkjax.trial.design import is_capped
@@ -92,7 +93,8 @@ class Replay:
             elif name in self._levels:
                 values = np.array(self._levels[name])[values.astype(int)]
             columns[stated.columns.get(name, name)] = values
-        columns[stated.treatment] = np.array(arm_labels(stated))[patients.arm.astype(int)]
+        control, treated = (np.resize(labels, enrolled) for labels in arm_labels(stated))
+        columns[stated.treatment] = np.where(patients.arm == 1, treated, control)
         columns |= family.write(patients, stated.outcome, event_columns(self.study, stated))
         # A stratum that is no biomarker numbers the strata that the design randomised within.
         strata = np.zeros(enrolled) if patients.stratum is None else patients.stratum
@@ -111,8 +113,9 @@ class Replay:
             outcome=stated.outcome,
             treatment=stated.treatment,
             treated=arm_labels(stated)[1],
+            control=arm_labels(stated)[0],
             model=study.methods[self._cell.method],
-            lower_is_better=study.outcome.lower_is_better,
+            lower_is_better=direction_of(study).lower,
             family=study.outcome.family,
             strata=design_of(study, self._cell.method).strata,
             rows_are_patients=True,
@@ -164,6 +167,6 @@ def _open(folder: PathLike) -> Run:
             "this run's study holds Python functions or a data frame, which a folder cannot keep. "
             "Call simulate with it again (nothing is run twice), and replay what that returns."
         )
-    world = World(parse_study(text, Path(store.folder, "run.json")))
+    world = World(as_simulated(parse_study(text, Path(store.folder, "run.json")), store.header))
     store.check(world, store.header["seed"], store.header["draws"])
     return Run(world, store)

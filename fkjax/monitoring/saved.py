@@ -63,6 +63,7 @@ def save_look(look: Look, path: PathLike, overwrite: bool) -> None:
         "design": look.design.model_dump(),
         "decision": asdict(look.decision),
         "state": state | {"tested": list(map(_plain, look.state.tested))},
+        "error_controlled": look.error_controlled,
         "skipped": look.test.skipped,
         "history": list(map(asdict, look.history)),
     }
@@ -89,7 +90,7 @@ def restore_look(stored: Stored, fit: Fit) -> Look:
     if kept := groups.get("fkjax_menu"):
         texts = {name: tuple(json.loads(text)) for name, text in kept.attrs.items()}
         fields: Any = texts | {name: kept[name].to_numpy() for name in _MENU}
-        test = replace(test, menu=Menu(**fields)).coded(fit.model, fit.data.coding.factors)
+        test = replace(test, menu=Menu(**fields)).coded(fit.model, fit.data.coding.written)
     else:
         criteria[-1] = criteria[-1]._replace(benefit=fit.benefit)
     arrays = partial(jax.tree.map, np.array, is_leaf=lambda each: isinstance(each, list))
@@ -101,7 +102,19 @@ def restore_look(stored: Stored, fit: Fit) -> Look:
         stages = Stages(outcomes, complete.astype(bool), withdrawn, int(kept.attrs["unknown"]))
     else:
         stages, history = migration.past_of(stored, test, state, decision, fit)
-    return Look(record["study"], record["method"], test, fit, state, decision, stages, history)
+    if not fit.data.salt:
+        fit, stages = migration.with_salt(fit, stages)
+    return Look(
+        study=record["study"],
+        method=record["method"],
+        test=test,
+        fit=replace(fit, claim=fit.claim and replace(fit.claim, margin=design.efficacy_margin)),
+        state=state,
+        decision=decision,
+        stages=stages,
+        history=history,
+        error_controlled=record.get("error_controlled", not test.has_threshold),
+    )
 
 
 def traced(look: Look, path: PathLike) -> Look:

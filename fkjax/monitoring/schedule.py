@@ -5,11 +5,13 @@ from typing import Annotated, NamedTuple, Self
 
 from pydantic import StringConstraints, model_validator
 
+from fkjax.data.record import Data
 from fkjax.errors import InputError, listed
 from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, held, underlying
 from fkjax.monitoring.look import ACTIONS, STOPS, Look
 from fkjax.posterior.decision import check_look
 from fkjax.settings import Flag, Positive, Settings
+from fkjax.trial.design import Design, calendar_of
 from fkjax.trial.efficacy.base import EfficacyTest
 
 OVERRUN_SHARE = 0.1  # of a stage: what a look after a stop may bring, and be taken for an overrun
@@ -51,9 +53,9 @@ def sizes_after(previous: Look | None, test: EfficacyTest) -> tuple[int, ...]:
 
 
 def place_of(
-    look: int | None, declared: Declared, test: EfficacyTest, previous: Look | None, size: int
+    look: int | None, declared: Declared, test: EfficacyTest, previous: Look | None, data: Data
 ) -> Place:
-    """`size` counts the outcomes or events in the data."""
+    size = int(data.complete.sum())
     looks, closed = sizes_after(previous, test), held(previous.history) if previous else []
     last = closed[-1].look if closed else 0
     if look is not None:
@@ -62,7 +64,7 @@ def place_of(
         raise InputError(
             "say which look this is (look= / --look), or --final, --extra or --overrun."
         )
-    timed_out = (declared.elapsed or 0) >= (test.design.max_duration or math.inf)
+    timed_out = _ended_by_the_calendar(declared.elapsed or 0, test.design, data)
     asked = len(looks) if declared.final or timed_out else look or last + 1
 
     found = {}
@@ -116,9 +118,19 @@ def place_of(
         merged = ", so this stage takes all the weight since the last one held" * test.has_stages
         found["skipped"] = f"{which} skipped{merged}. The boundaries are as planned."
     if declared.final or timed_out:
-        why = ", as it has reached its max_duration" * timed_out
-        found["final"] = f"The trial was ended with these data{why}."
+        found["final"] = f"The trial was ended with these data{timed_out}."
+    if timed_out and not declared.final and asked != look:
+        found["capped"] = f"This look is the last{timed_out}."
     return Place(PLANNED, asked, found)
+
+
+def _ended_by_the_calendar(elapsed: float, design: Design, data: Data) -> str:
+    """Why, if nothing more can come."""
+    if elapsed >= (design.max_duration or math.inf):
+        return ", as it has reached its max_duration"
+    all_in = data.coding.family.clock.awaits_all and not len(data.waiting)
+    closed = elapsed >= calendar_of(design).closes
+    return ", as enrolment has closed and no patient awaits an outcome" * (closed and all_in)
 
 
 def _needs_previous(look: int, declared: Declared, test: EfficacyTest) -> bool:

@@ -13,7 +13,7 @@ from fkjax.data.record import Data
 from fkjax.model.basis import place_knots
 from fkjax.model.target import Patients
 from fkjax.monitoring.changes import Changes
-from fkjax.monitoring.match import identities, rows_of
+from fkjax.monitoring.match import identities
 from fkjax.posterior.record import key_of
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
 from fkjax.trial.enrichment import Criterion
@@ -72,11 +72,11 @@ def carried(stages: Stages, before: Data, changes: Changes, now: Data) -> Carrie
     withdrawn, returned = stages.withdrawn, np.zeros(len(now.x), bool)
     if len(withdrawn):
         new = np.setdiff1d(np.arange(len(now.x)), changes.partner)
-        keys = identities(rows_of(now)[new], now.ids is not None)
+        keys = identities(now, new)
         back, first, _ = np.intersect1d(keys, withdrawn, return_indices=True)
         returned[new[first]], withdrawn = True, np.setdiff1d(withdrawn, back)
         outcomes[:, returned], complete[:, returned] = now.outcome[returned], now.complete[returned]
-    withdrawn = np.union1d(withdrawn, identities(rows_of(before)[~stays], before.ids is not None))
+    withdrawn = np.union1d(withdrawn, identities(before, ~stays))
 
     were, are = ~np.isnan(stages.outcomes), ~np.isnan(outcomes)
     stale = np.any(were & changes.touched, axis=1) | returned.any()

@@ -5,17 +5,19 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
+from fkjax.model.words import in_words
 from fkjax.monitoring.enrichment import formula_text
 from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, held, underlying
 from fkjax.monitoring.look import ACTIONS, Look
 from fkjax.monitoring.prospects import next_look
 from fkjax.notes import is_grave
 from fkjax.posterior import summary
-from fkjax.posterior.claim import Claim, in_words
+from fkjax.posterior.claim import Claim
 from fkjax.posterior.decision import ADJUSTED, WITHHELD
 from fkjax.posterior.subspace import Subspace, definition_of
 from fkjax.posterior.summary import Part
 from fkjax.settings import require_share
+from fkjax.study.calibrated import UNCONTROLLED
 from fkjax.trial.design import rules_at, untesting
 
 _UNTESTED = "An extra look does not test efficacy, and leaves the enrolment as it was."
@@ -31,7 +33,7 @@ def headline(look: Look) -> str:
     entry, action, looks = look.entry, ACTIONS[look.decision.action], len(look.design.looks)
     if look.decision.action == "enrich":
         if formula := formula_text(look.onward.criteria[-1], look.test):
-            action = f"Continue, enrolling only {in_words(formula, look.fit.data.coding)}"
+            action = f"Continue, enrolling only {in_words(formula, look.fit.data.coding.written)}"
         elif entry.kind == EXTRA:
             action += f" of look {entry.look}"
     name = f"{underlying(look.history).name} of {looks}" + ", with its overrun" * (
@@ -47,7 +49,8 @@ def lead(look: Look) -> list[str]:
 
 def grave_notes(look: Look) -> list[str]:
     """The notes that could change the decision, and so stand above it."""
-    return [note.text for note in look.fit.data.notes if is_grave(note)]
+    notes = [note.text for note in look.fit.data.notes if is_grave(note)]
+    return [UNCONTROLLED] * (not look.error_controlled) + notes
 
 
 def estimate(look: Look) -> list[str]:
@@ -87,11 +90,13 @@ def reasons(look: Look) -> list[Part]:
 
 
 def _account(look: Look) -> str:
-    coding, spent = look.fit.data.coding, look.decision.error_spent
-    text = look.test.account(
-        coding.family, look.state.tested[-1], coding.strata, held(look.history)[-1].settings["seed"]
-    )
-    return f"{text} The error spent so far is {spent:.3g}."
+    coding, seed = look.fit.data.coding, held(look.history)[-1].settings["seed"]
+    text = look.test.account(coding.family, look.state.tested[-1], coding.strata, seed)
+    if claim := look.fit.claim:  # which stands after a stop, whatever has come since
+        count = f"{len(claim.certified):,} of the {len(look.test.menu.names):,} subgroups"
+        decided = ", as was decided at the stop" * (look.entry.kind == OVERRUN)
+        text = f"{text.removesuffix('.')}: {count} on the menu are certified{decided}."
+    return f"{text} The error spent so far is {look.decision.error_spent:.3g}."
 
 
 def _statistic(look: Look) -> dict[str, str]:
@@ -104,6 +109,8 @@ def _certificate(look: Look, claim: Claim) -> list[Part]:
         who = claim.who(look.fit.data.coding)
         return [f"{_UNTESTED} Futility is judged in the most promising subgroup: {who}."]
     row = {"subgroup": claim.subgroup, "role": claim.role.lower()} | _statistic(look)
+    if look.entry.kind == OVERRUN:
+        row = {("z now" if name == "combined z" else name): text for name, text in row.items()}
     return [f"{_account(look)} The posterior chose this subgroup.", pd.DataFrame([row])]
 
 
@@ -115,7 +122,8 @@ def _stage(look: Look) -> list[Part]:
         return []
     text, held_back = _account(look), decision.action not in ("efficacy", WITHHELD)
     if held_back and look.entry.kind == PLANNED and decision.z >= decision.boundary:  # type: ignore[operator]
-        lacking = f"the mean benefit of those tested is not above {design.efficacy_margin:g}"
+        gain = look.fit.data.coding.direction.gain
+        lacking = f"the mean {gain} of those tested is not above {design.efficacy_margin:g}"
         lacking = "the subspace is too small" if np.isnan(decision.delta) else lacking
         text += f" z passes the boundary, but {lacking}."
     row = {"stage p-value": summary.p_text(decision.p_value, 3)} | _statistic(look)
@@ -124,6 +132,7 @@ def _stage(look: Look) -> list[Part]:
 
 def _evidence(look: Look) -> pd.DataFrame:
     design, figures, rows = look.design, asdict(look.decision), []
+    gain = look.fit.data.coding.direction.gain
     rules = rules_at(design, look.decision.look - 1 + look.extra)
     rules = untesting(rules, design, look.decision.look) if look.extra else rules
 
@@ -139,7 +148,7 @@ def _evidence(look: Look) -> pd.DataFrame:
             else "not used at this look"
         )
         if reason == "futility" or look.test.has_threshold:
-            add(f"P(mean benefit {sign} {margin:g})", f"prob_{reason}", rule)
+            add(f"P(mean {gain} {sign} {margin:g})", f"prob_{reason}", rule)
     enriched = not all(each.everyone for each in look.state.previous.criteria)
     weighted = design.weights == "population" and enriched
     limits = f"tested if above {rules.min_prevalence:g}"

@@ -75,7 +75,8 @@ def traced_trial(data: Any, model: Model, request: Request) -> tuple[Coding, Pat
     coding = Coding(
         outcome,
         treatment,
-        lower_is_better=request.prefers_lower,
+        lower_is_better=request.direction.lower,
+        direction_stated=request.direction.stated,
         family=family,
         event="".join(f"{n} = 1" for n in flags),
     )

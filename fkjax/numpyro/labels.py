@@ -1,5 +1,7 @@
 """A numpyro run in ArviZ, with the names of its terms, knots and patients."""
 
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -23,8 +25,16 @@ def labelled(block: Block, data: Data, curves: Curves, mcmc: Any, pointwise: boo
     if block.patient is not None:
         patients = {len(block.patient): ("row", np.arange(len(block.patient)))} | patients
     groups = {name: _by_size(each, patients) for name, each in groups.items()}
+    if "sample_stats" in groups:
+        groups["sample_stats"] = _with_divergences(groups["sample_stats"])
     groups["posterior"] = groups["posterior"].assign(_terms(block, data, curves, own))
     return as_arviz(groups)
+
+
+def _with_divergences(statistics: xr.Dataset) -> xr.Dataset:
+    """ArviZ looks for them under one name, and `Gibbs` has one for each of its blocks."""
+    found = [each for name, each in statistics.items() if str(name).endswith(".diverging")]
+    return statistics.assign(diverging=reduce(or_, found)) if found else statistics
 
 
 def _terms(block: Block, data: Data, curves: Curves, draws: xr.Dataset) -> dict[str, xr.DataArray]:

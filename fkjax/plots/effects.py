@@ -86,8 +86,7 @@ def effect(
         ax.set_title(literal(setting_text(fit, facet)), fontsize=10)
     if ratio:
         ratio_axis(axes[0])
-    better = "lower" if coding.lower_is_better else "higher"
-    axes[0].set_ylabel(f"{coding.family.wording.shown.capitalize()} ({better} is better)")
+    axes[0].set_ylabel(coding.family.wording.shown.capitalize() + coding.direction.hint)
     _title(figure, fit, f"Treatment effect on {coding.outcome}", [biomarker, by])
     legend(figure, {"Mean": mean, f"{level:.0%} interval": band, focus.label: shade} | claimed)
     return figure
@@ -101,7 +100,7 @@ def _draw_claim(ax: Axes, fit: Fit, places: np.ndarray, inside: np.ndarray) -> d
     if not coding.family.claims_effect:
         amounts = coding.family.claim_text(claim.estimate, claim.bound, coding.sign, coding.outcome)
         return {amounts.capitalize(): lines.Line2D([], [], lw=0)}
-    found, bound = {}, f"Its {1 - claim.level:.1%} bound".replace(".0%", "%")
+    found, bound = {}, f"Its one-sided {1 - claim.level:.1%} bound".replace(".0%", "%")
     for name, benefit, style in (
         ("Their mean effect", claim.estimate, "-"),
         (bound, claim.bound, "--"),
@@ -137,9 +136,10 @@ def benefit_map(posterior: Posterior, x: str | None = None, y: str | None = None
         ax.contour(*mesh, heights, [edge], colors="black", linewidths=1.6)
     step = -(-len(seen[0]) // 2000)
     (dots,) = ax.plot(seen[0][::step], seen[1][::step], ".", color="black", alpha=0.35, ms=3)
-    figure.colorbar(filled, label="Probability of benefit")
+    direction = fit.data.coding.direction
+    figure.colorbar(filled, label=f"Probability of {direction.beyond(subspace.margin)}")
     ax.set(xlabel=literal(x), ylabel=literal(y))
-    _title(figure, fit, "Who probably benefits", [x, y])
+    _title(figure, fit, f"Who probably {direction.gains(subspace.margin)}", [x, y])
     named = focus.label if fit.claim else "Edge of the effective subspace"
     legend(
         figure, {named: lines.Line2D([], [], color="black", lw=1.6), "Patients in the trial": dots}

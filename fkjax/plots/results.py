@@ -22,9 +22,9 @@ _MEASURES = {
     "expected_n": "Expected size",
 }
 _ADVICE = {
-    "Recommended, and benefits": GREEN,
-    "Recommended, but does not": RED,
-    "Benefits, but is missed": BLUE,
+    "Rightly recommended": GREEN,
+    "Wrongly recommended": RED,
+    "Wrongly left out": BLUE,
     "Rightly left out": "#cccccc",
 }
 

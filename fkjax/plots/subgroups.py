@@ -24,8 +24,7 @@ def forest(posterior: Posterior, subgroups: Any = None) -> Figure:
         (entries[label],) = axes[0].plot(figures[0], places + shift, marker, color=colour, ms=5)
     axes[0].axvline(scale(0), color="black", lw=0.7)
     entries["Everyone"] = axes[0].axvline(scale(table["model"].iloc[0]), color=GREY, ls=":", lw=1)
-    better = "lower" if coding.lower_is_better else "higher"
-    axes[0].set_xlabel(f"{(wording.ratio or wording.claimed).capitalize()} ({better} is better)")
+    axes[0].set_xlabel((wording.ratio or wording.claimed).capitalize() + coding.direction.hint)
     if wording.ratio:
         ratio_axis(axes[0], "x")
     counts = [f"{n:,}" for n in table["patients"]]

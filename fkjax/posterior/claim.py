@@ -1,6 +1,5 @@
 """What a real look, or a certified fit, says of one subgroup: in figures, and in a sentence."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,17 +7,13 @@ import numpy as np
 
 from fkjax.compiler import alone
 from fkjax.data.record import Coding
-from fkjax.errors import unknown
+from fkjax.families.family import amounts_text
 from fkjax.model.formula import Formula
 from fkjax.model.padding import pad_rows, padded_size
 from fkjax.model.spec import Model
-from fkjax.trial.efficacy.catalogue import EVERYONE
+from fkjax.model.words import EVERYONE, in_words
 from fkjax.trial.efficacy.menu import formula_of
 
-CAVEAT = (
-    "The claim is about their mean: not that each of them gains, nor that no one else does. Its "
-    "confidence holds in large samples."
-)
 KEYS = ("claim", "eligibility", "claim_estimate", "claim_bound", "certified")
 
 
@@ -32,6 +27,7 @@ class Claim:
     estimate: float
     bound: float
     level: float
+    margin: float = 0.0  # that a bound must pass
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -46,51 +42,51 @@ class Claim:
 
     def holds(self, model: Model, coding: Coding, x: np.ndarray) -> np.ndarray:
         """1 or 0 for each patient, or NaN if a biomarker that it needs is missing."""
-        return formula_values(formula_of(self.subgroup, model, coding.factors), x)
+        return formula_values(formula_of(self.subgroup, model, coding.written), x)
 
     def biomarkers(self, model: Model, coding: Coding) -> list[str]:
-        return formula_of(self.subgroup, model, coding.factors).names
+        return formula_of(self.subgroup, model, coding.written).names
 
     def who(self, coding: Coding) -> str:
-        return in_words(self.subgroup, coding)
+        return in_words(self.subgroup, coding.written)
 
     def sentence(self, coding: Coding) -> str:
+        direction, family = coding.direction, coding.family
         if not self.certified:
-            return "No subgroup is certified to benefit."
-        amounts = coding.family.claim_text(self.estimate, self.bound, coding.sign, coding.outcome)
+            return f"No subgroup is certified to {direction.to_gain(self.margin)}."
         who = self.who(coding) + ", taken together" * (self.subgroup == EVERYONE)
+        surely = f"with one-sided {100 * (1 - self.level):g}% confidence"
+        if self.bound <= 0:
+            return f"In {who}, the treatment is {self._no_worse(coding)} {surely}."
+        if direction.stated:
+            amounts = family.claim_text(self.estimate, self.bound, coding.sign, coding.outcome)
+            return f"The treatment benefits {who}, {amounts} {surely}."
+        amounts = family.claim_amounts(self.estimate, self.bound, coding.sign)
         return (
-            f"The treatment benefits {who}, {amounts} with {100 * (1 - self.level):g}% confidence."
+            f"The treatment {changes(coding.sign)} {coding.changed} in {who}, {amounts} {surely}."
         )
+
+    def caveat(self, coding: Coding) -> str:
+        gains = coding.direction.gains(min(self.margin, 0))
+        return (
+            f"The claim is about their mean: not that each of them {gains}, nor that no one else "
+            "does. Its confidence holds in large samples."
+        )
+
+    def _no_worse(self, coding: Coding) -> str:
+        mean, most = (text.removeprefix("-") for text in amounts_text(self.estimate, self.bound))
+        side = "lower" if coding.lower_is_better else "higher"
+        assumed = f", if {side} is better" * (not coding.direction_stated)
+        found, worse = changes(coding.sign * self.estimate), changes(-coding.sign)
+        return (
+            f"no worse by more than {most}{assumed}: it {found} {coding.changed} by {mean} on "
+            f"average, and {f'{worse} it ' * (found != worse)}by at most {most}"
+        )
+
+
+def changes(effect: float) -> str:
+    return "raises" if effect >= 0 else "lowers"
 
 
 def formula_values(formula: Formula, x: np.ndarray) -> np.ndarray:
     return np.asarray(alone(formula.at, (), pad_rows(x, padded_size(len(x)))))[: len(x)]
-
-
-def numbered(formula: Any, coding: Coding) -> Any:
-    """With each `sex == "F"` of a binary biomarker as `sex` or `not sex`."""
-    for name in coding.levels if isinstance(formula, str) else ():
-
-        def coded(found: re.Match[str], name: str = name) -> str:
-            if found[4] not in (labels := coding.labels(name)):
-                raise unknown(f"level of {name}", found[4], labels)
-            return "not " * ((found[4] == labels[1]) != (found[2] == "==")) + found[1]
-
-        formula = re.sub(
-            rf"""(?<![\w.`])(`?{re.escape(name)}`?)\s*([=!]=)\s*(["'])(.*?)\3""", coded, formula
-        )
-    return formula
-
-
-def in_words(formula: str, coding: Coding, bare: bool = False) -> str:
-    """If `bare`, for a row of a table."""
-    if formula == EVERYONE:
-        return formula if bare else "all patients"
-    for name, levels in coding.levels.items():
-        lone = rf"(?<![\w.`])(not )?`?{re.escape(name)}`?(?=\s*($|\)|&|\||and\b|or\b))"
-        labels = {"not ": levels.zero, None: levels.one}
-        formula = re.sub(lone, lambda m, n=name, x=labels: f"{n} = {x[m[1]]}", formula)  # type: ignore[misc]
-    for sign, shown in {">=": "≥", "<=": "≤", "==": "=", "!=": "≠", "`": ""}.items():
-        formula = formula.replace(sign, shown)
-    return formula if bare else f"patients with {formula}"

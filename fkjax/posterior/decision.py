@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from fkjax.compiler import on_host
+from fkjax.data.doubts import require_trusted
 from fkjax.data.record import Data
 from fkjax.errors import InputError
 from fkjax.model.padding import pad_rows
@@ -31,6 +32,7 @@ from fkjax.trial.subspace import Benefit, benefit_probability
 
 ADJUSTED = ("delta_adjusted", "delta_adjusted_lower", "delta_adjusted_upper")
 WITHHELD = "withheld"
+_MOST_MEMBERSHIPS = 100_000_000  # subgroups times patients
 _GROUPS, _REPLICATES = 40, 200  # stretches of the chains, and resamplings of them
 
 
@@ -68,11 +70,12 @@ class Decision:
     claim_bound: float | None = None
     certified: list[str] | None = None
     # If the trial could go on: its chance of success, with the enrolment that is recommended.
-    conditional_error: float | None = None  # with no benefit
+    conditional_error: float | None = None  # with a benefit of `efficacy_margin`
     conditional_power: float | None = None  # at the estimated benefit
     conditional_power_assumed: float | None = None  # at the design's `assumed_benefit`
     predictive_power: float | None = None  # over the posterior
     next_size: int | None = None  # the patients or events of the next look
+    next_is_capped: bool | None = None  # whether a cap has cut that short, and makes it the last
     alternatives: list[dict[str, Any]] | None = None  # for each enrolment, the recommended first
 
 
@@ -128,6 +131,8 @@ def real_look(
     figures: Any = {name: float(getattr(verdict, name)) for name in errors}
     if not extra:
         figures |= test.figures(number - 1, state.tested[-1], int(verdict.subgroup))
+    if np.isnan(figures.get("z", 0)):
+        raise InputError("the test failed numerically. Check the design's margins and weights.")
     action = Action(int(verdict.action)).label
     if extra and verdict.action <= Action.ENRICH:
         action = "continue" if state.criteria[-2].everyone else "enrich"
@@ -137,6 +142,9 @@ def real_look(
     trusted = not (fit.convergence.problem or fit.draws.own_likelihood)
     if outlook and trusted and verdict.action in FORESEEN:
         figures |= outlook_figures(test, number, outlook)
+        if figures["next_is_capped"]:
+            sizes = np.minimum(state.sizes[number:], figures["next_size"])
+            state = state._replace(sizes=np.append(state.sizes[:number], sizes))  # type: ignore[arg-type]
         settled &= not near_futility(test.design, figures["predictive_power"])
     decision = Decision(
         action=WITHHELD if fit.convergence.problem else stop.action if stop else action,
@@ -158,30 +166,37 @@ def _claim(occasion: Occasion, tested: Tested, finding: Finding, fit: Fit) -> Cl
     test, stop, bounds = occasion.test, occasion.stop, tested.carried["bound"]
     names, chosen, level = test.menu.names, int(finding.verdict.subgroup), test.design.type1
     figures: Any = float(finding.claimed), float(bounds[chosen])
+    margin = test.design.efficacy_margin
     if fit.convergence.problem or occasion.extra or (stop and not stop.certified):
-        return Claim(names[chosen], False, [], figures[0], figures[1], level)
-    certified = [names[k] for k in np.flatnonzero(bounds > test.design.efficacy_margin)]
+        return Claim(names[chosen], False, [], figures[0], figures[1], level, margin)
+    certified = [names[k] for k in np.flatnonzero(bounds > margin)]
     if stop and stop.certified:
         certified, figures = stop.certified, (stop.claim_estimate, stop.claim_bound)
     enrols = bool(finding.verdict.action <= Action.ENRICH)
-    return Claim(names[chosen], enrols, certified, figures[0], figures[1], level)
+    return Claim(names[chosen], enrols, certified, figures[0], figures[1], level, margin)
 
 
 def own_test(model: Model, data: Data, design: Design) -> EfficacyTest:
     """With no study behind it, any menu is planned for the trial's own patients."""
     coding = data.coding
     barred = (coding.outcome, coding.treatment, *coding.event.split(" = ")[:1], "arm", "treated")
-    given = coding.settle(model), data.x, coding.factors, barred
-    return planned_test(design, Candidates(*given, counted=data.complete))
+    given = coding.settle(model), data.x, coding.written, barred
+    test = planned_test(design, Candidates(*given, counted=data.complete))
+    if test.menu and len(test.menu.names) > (most := _MOST_MEMBERSHIPS // len(data.x)):
+        raise InputError(
+            f"with {len(data.x):,} patients the limit is {most:,} subgroups, and this menu has "
+            f"{len(test.menu.names):,}. List those that matter (subgroups= / --subgroup)."
+        )
+    return test
 
 
-def certifying(subgroups: Any) -> Design:
+def certifying(subgroups: Any, type1: float | None) -> Design:
     """For a finished trial: one look, of any size."""
-    return Design(looks=[100], test="subgroups", subgroups=subgroups)
+    design = Design(looks=[100], subgroups=subgroups)
+    return design if type1 is None else design.replace(type1=type1)
 
 
-def certified(fit: Fit, subgroups: Any, test: EfficacyTest | None = None) -> Fit:
-    design = certifying(subgroups)
+def certified(fit: Fit, design: Design, test: EfficacyTest | None = None) -> Fit:
     return replace(decide_afresh(fit, design, 1, test=test)[0], subgroups=design.subgroups)
 
 
@@ -196,6 +211,14 @@ def decide_afresh(
     """The decision on a fit that knows of no earlier test."""
     check_look(design, number)
     test, data = test or efficacy_test(design), fit.data
+    if not fit.draws.own_likelihood:
+        require_trusted(data)
+    elif test.has_stages:
+        raise InputError(
+            f"the {test.name} test would ignore your numpyro model, with any offset or clustering "
+            "in it, so its level need not hold. To apply a threshold to your posterior, give the "
+            'design test = "posterior", whose type I error is not controlled.'
+        )
     if test.has_stages and not data.testable:
         raise InputError(
             f"the {test.name} test needs separate patients, and these rows seem to be visits. Give "
@@ -213,8 +236,6 @@ def decide_afresh(
         data = data.stratified(fit.model, design.strata)
     if test.menu is None:
         test = own_test(fit.model, data, design)
-    if test.menu and fit.draws.own_likelihood:
-        fit.require_likelihood("certified subgroups")
     if has_forecasts(design) and fit.draws.own_likelihood:
         fit.require_likelihood("a forecast of power")
     opening = TrialState.opening(test, data.coding.family)

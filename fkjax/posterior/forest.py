@@ -10,10 +10,10 @@ import pandas as pd
 
 from fkjax.errors import InputError
 from fkjax.model.formula import Formula
-from fkjax.posterior.claim import formula_values, in_words, numbered
+from fkjax.model.words import EVERYONE, in_words
+from fkjax.posterior.claim import formula_values
 from fkjax.posterior.record import Fit, describe
 from fkjax.settings import require_share
-from fkjax.trial.efficacy.catalogue import EVERYONE
 
 _MOST_LEVELS = 12
 
@@ -22,10 +22,9 @@ def members_of(fit: Fit, formula: Any) -> np.ndarray:
     """One whose biomarker was imputed is in no subgroup that it decides."""
     if not isinstance(formula, str):
         raise InputError(f"a subgroup is a formula, such as 'age >= 65', not {formula!r:.60}.")
-    data, text = fit.data, "1" if formula.strip() == EVERYONE else formula
-    x = data.coding.as_recorded(data.x)
-    levels = tuple(data.coding.factors.items())
-    parsed = Formula(numbered(text, data.coding), fit.model.biomarkers[: x.shape[1]], levels)
+    coding = fit.data.coding
+    x = coding.as_recorded(fit.data.x)
+    parsed = Formula.of(formula, fit.model.biomarkers[: x.shape[1]], coding.written)
     values = formula_values(parsed, x)
     if "cdf" in parsed.names or not np.isin(values[~np.isnan(values)], (0, 1)).all():
         raise InputError(f"the subgroup {formula!r} must be true or false, as 'age >= 65' is.")
@@ -60,7 +59,7 @@ def forest(
     groups = {EVERYONE: np.ones(len(data.x), bool)}
     for text in (named := fit.subgroups if named is None else list(named)):
         members = members_of(fit, text)
-        groups[in_words(numbered(text.strip(), data.coding), data.coding, bare=True)] = members
+        groups[in_words(text.strip(), data.coding.written, bare=True)] = members
     if not named:
         groups |= _parts(fit, fit.model.biomarkers if biomarkers is None else biomarkers)
     horizon = family.horizon(data.patients, horizon)

@@ -10,9 +10,9 @@ from fkjax.compiler import alone
 from fkjax.data.record import Data
 from fkjax.errors import InputError
 from fkjax.families.calendar import Calendar, Standing
-from fkjax.trial.design import Design, calendar_of, has_forecasts
+from fkjax.model.words import EVERYONE
+from fkjax.trial.design import Design, assumed_benefit, calendar_of, has_forecasts, is_capped
 from fkjax.trial.efficacy.base import EfficacyTest
-from fkjax.trial.efficacy.catalogue import EVERYONE
 from fkjax.trial.forecast import REAL_PATHS, Outlook
 from fkjax.trial.look import TrialState
 
@@ -42,16 +42,21 @@ def standing_of(design: Design, state: TrialState, data: Data, elapsed: float | 
 def outlook_figures(test: EfficacyTest, number: int, outlook: Outlook) -> dict[str, Any]:
     """Its fields of a `Decision`, for the look of that number (from 1)."""
     names, rows = test.menu.names if test.menu else (EVERYONE, SUBSPACE), {}
+    lacking = []  # of each stage, for the caps
     for place in (int(outlook.taken), *np.argsort(-outlook.choices.prevalence)):
         own = jax.tree.map(lambda each, k=place: each[k].item(), outlook.choices._asdict())
         own["time"] = own["time"] if test.design.accrual_rate else np.nan
         own["conditional_power"] += 0 * own["estimate"]
-        own["conditional_power_assumed"] += 0 * (test.design.assumed_benefit or np.nan)
+        own["conditional_power_assumed"] += 0 * assumed_benefit(test.design)
+        reach = int(own.pop("reach") + 1e-6)
+        lacking.append(max(own["next_stage"] - reach, 0) * is_capped(test.design))
+        own["next_stage"] -= lacking[-1]
         name = names[own.pop("group")]
         rows[name] = {"enrolment": name} | {k: None if np.isnan(x) else x for k, x in own.items()}
     advised, size = next(iter(rows.values())), int(outlook.sizes[number])
     return {name: advised[name] for name in POWERS} | {
-        "next_size": size,
+        "next_size": size - lacking[0],
+        "next_is_capped": lacking[0] > 0,
         "alternatives": [*rows.values()],
     }
 

@@ -50,8 +50,13 @@ class Posterior:
         return tuple(note.text for note in self._fit.data.notes)
 
     @property
+    def mean_p_value(self) -> float | None:
+        """One-sided, for the mean effect in all patients. It assumes a single look."""
+        return self._fit.mean_p_value
+
+    @property
     def p_value(self) -> float | None:
-        """The randomisation test's, one-sided, for "someone benefits". It assumes a single look."""
+        """The randomisation test's, one-sided, for "some outcomes change". It assumes one look."""
         return self._fit.p_value
 
     @property
@@ -202,7 +207,8 @@ class Posterior:
     def decide(self, design: Design, look: int = 1) -> Decision:
         """What the design's rules say at a look (from 1), for a sample that was not enriched.
 
-        The test permutes within the design's `strata` as well as the fit's own.
+        The test allows for the design's `strata` as well as the fit's own. A posterior from your
+        own numpyro model takes only the posterior test, since the others would ignore that model.
         """
         return decide_afresh(self._fit, design, look)[1]
 
@@ -220,6 +226,7 @@ class Posterior:
         subspace = self.subspace()
         found = {"subspace": str(subspace), "effect": summary.effects(self._fit, at)}
         tested: dict[str, Any] = {
+            "mean_p_value": self.mean_p_value,
             "p_value": self.p_value,
             "p_value_assumes": summary.assumption(self._fit),
         }

@@ -17,6 +17,7 @@ from fkjax.posterior.claim import Claim
 from fkjax.posterior.convergence import Convergence, assess
 from fkjax.posterior.draws import Curves, Draws, blocks
 from fkjax.posterior.heterogeneity import Heterogeneity, heterogeneity
+from fkjax.posterior.mean_effect import mean_p_value
 from fkjax.settings import require_share
 from fkjax.tables.table import read_table
 from fkjax.trial.efficacy.arrangements import single_look_p
@@ -44,6 +45,12 @@ class Fit:
         if self.known_p is not None or unsure or self.data.pruned or not self.data.testable:
             return self.known_p
         return single_look_p(key_of(self.seed, 1), self.analyst, self.data.patients)
+
+    @cached_property
+    def mean_p_value(self) -> float | None:
+        if self.draws.own_likelihood or self.data.pruned or not self.data.testable:
+            return None
+        return mean_p_value(self.analyst, self.data.patients)
 
     @cached_property
     def heterogeneity(self) -> Heterogeneity | None:

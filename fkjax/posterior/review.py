@@ -41,10 +41,11 @@ def forest_parts(fit: Fit, table: pd.DataFrame) -> list[_Part]:
     shown["plain"], shown["model"] = (
         _intervals(table, n, bool(wording.ratio)) for n in ("plain", "model")
     )
+    within = " and within strata" * bool(fit.data.coding.strata)
     notes = [
         f"Each figure is the {wording.ratio or wording.claimed}, with its 95% interval. The plain "
-        "one compares the arms in that subgroup alone, with no allowance for their number. "
-        "The model draws subgroups toward each other, as far as noise could explain their "
+        f"one compares the arms in that subgroup alone{within}, with no allowance for their "
+        "number. The model draws subgroups toward each other, as far as noise could explain their "
         "differences" + ", and adjusts for its variables" * bool(fit.model.biomarkers) + "."
     ]
     if fit.model.method == "fk-bma":

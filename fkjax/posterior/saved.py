@@ -19,7 +19,7 @@ from fkjax.io.files import PathLike, make_folder, refuse_to_replace, replacing
 from fkjax.kernels.state import MOVE_NAMES
 from fkjax.model.basis import Basis
 from fkjax.model.spec import Model, layout_of
-from fkjax.notes import Kind, Note
+from fkjax.notes import Doubt, Kind, Note
 from fkjax.posterior.claim import Claim
 from fkjax.posterior.datatree import groups
 from fkjax.posterior.draws import Curves, Draws
@@ -27,7 +27,7 @@ from fkjax.posterior.record import Fit
 from fkjax.runtime import versions
 from fkjax.tables.levels import Levels
 
-FORMAT = 3  # `docs/development.md` says what the earlier ones lack
+FORMAT = 4  # `docs/development.md` says what the earlier ones lack
 FILE_NAME = "analysis.nc"
 _OPTIONAL = {"strata": "patient", "ids": "patient", "weights": "enrolled_patient"}  # dimensions
 
@@ -51,6 +51,9 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
         "coding": coding,
         "notes": [note.text for note in data.notes],
         "kinds": [note.kind.name for note in data.notes],
+        "doubts": data.doubts,
+        "despite_doubts": data.despite_doubts,
+        "salt": data.salt,
         "flow": data.flow,
         "checksum": data.checksum,
         "own_likelihood": draws.own_likelihood,
@@ -83,7 +86,7 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
     # In memory, since HDF5 takes locks that clusters may lack, and is obscure about a full disk.
     buffer: Any = io.BytesIO()
     xr.DataTree.from_dict(found).to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
-    with replacing(path) as partial:
+    with replacing(path, private=True) as partial:
         partial.write_bytes(buffer.getbuffer())
 
 
@@ -118,13 +121,15 @@ def restore(stored: Stored) -> Fit:
     coding = _coding(record["coding"])
     model = coding.settle(Model(**record["model"]))
     kinds = record.get("kinds") or [Kind.SAVED.name] * len(record["notes"])
-    notes = tuple(Note(Kind[kind], text) for kind, text in zip(kinds, record["notes"], strict=True))
+    texts = (Doubt(text) if text in record.get("doubts", ()) else text for text in record["notes"])
+    notes = tuple(Note(Kind[kind], text) for kind, text in zip(kinds, texts, strict=True))
     patients = array("constant_data", "x"), array("constant_data", "treated")
     outcome, rows = array("observed_data", "outcome"), array("observed_data", "patient")
     rest: Any = array("fkjax", "waiting"), notes, record["checksum"]
     more = {name: array("fkjax", name) for name in _OPTIONAL}
     data = Data(coding, *patients, outcome, rows, *rest)
     more["event"] = array("observed_data", "event")
+    more |= {"salt": record.get("salt", ""), "despite_doubts": record.get("despite_doubts")}
     if flow := record.get("flow"):
         more["flow"] = Flow(tuple(flow[0]), flow[1])
     data = replace(data, pruned=record.get("pruned", False), visits=record.get("visits"), **more)
@@ -162,7 +167,10 @@ def _coding(stored: dict[str, Any]) -> Coding:
     }
     for part in ("factors", "imputed", "missing_codes"):
         restored[part] = {name: tuple(each) for name, each in stored.get(part, {}).items()}
-    return Coding(**stored | restored)
+    restored["numbers"] = {name: x and tuple(x) for name, x in stored.get("numbers", {}).items()}
+    # Before format 4, only a direction that is not the family's own is known to have been stated.
+    earlier = {"direction_stated": stored["lower_is_better"] != restored["family"].lower_is_better}
+    return Coding(**earlier | stored | restored)
 
 
 def _moves(statistics: xr.Dataset) -> list[Any]:

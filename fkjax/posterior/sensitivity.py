@@ -8,7 +8,7 @@ import pandas as pd
 
 from fkjax.model.spec import Model, settled
 from fkjax.posterior.chains import fit_data
-from fkjax.posterior.decision import certified
+from fkjax.posterior.decision import certified, certifying
 from fkjax.posterior.record import Fit
 from fkjax.posterior.subspace import ALPHA, Subspace
 
@@ -27,7 +27,8 @@ def sensitivity(fit: Fit) -> pd.DataFrame:
         row["moved"] = np.mean(own.members(fit.data.x, ALPHA, 0.0) != members)
         row["subspace"] = str(subspace)
         if fit.claim:
-            claim = (own if model is None else certified(own, fit.subgroups)).claim
+            design = certifying(fit.subgroups, fit.claim.level)
+            claim = (own if model is None else certified(own, design)).claim
             row["claim"] = claim and claim.figures["claim"]
         rows[name] = row | {"converged": not own.convergence.problem}
     return pd.DataFrame.from_dict(rows, "index").rename_axis("prior")

@@ -222,8 +222,8 @@ def _adjusted(analyst: Analyst, patients: Patients, *rest: Any) -> Adjusted:
 
 
 def definition_of(subspace: Subspace) -> str:
-    by = f" by more than {subspace.margin:g}" if subspace.margin else ""
-    return f"probability of benefit{by} above {1 - subspace.alpha:g}"
+    event = subspace._fit.data.coding.direction.beyond(subspace.margin)  # noqa: SLF001
+    return f"probability of {event} above {1 - subspace.alpha:g}"
 
 
 def rounded(value: float, step: float) -> str:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from fkjax.compiler import alone
+from fkjax.data.doubts import overruling
 from fkjax.errors import counted
-from fkjax.posterior.claim import CAVEAT
+from fkjax.posterior.claim import changes
 from fkjax.posterior.diagnostics import ess_and_r_hat
 from fkjax.posterior.forest import forest
 from fkjax.posterior.record import Fit, describe
@@ -55,6 +56,8 @@ def overall(fit: Fit) -> dict[str, Any]:
         "rows": list(fit.flow.steps),
         "flow": fit.flow.table().to_dict("index"),
         "notes": [note.text for note in fit.data.notes],
+        "doubts": fit.data.doubts,
+        "despite_doubts": fit.data.despite_doubts,
     }
 
 
@@ -88,14 +91,22 @@ def parts(fit: Fit) -> list[Part]:
 
 
 def findings(fit: Fit, subspace: Subspace) -> list[str]:
-    """Whether anyone benefits, whether the effect varies, and only then who seems to benefit."""
-    lines = [average_text(fit)]
+    """Whether there is an effect, whether it varies, and only then who seems to benefit."""
+    coding, lines = fit.data.coding, [average_text(fit)]
+    if fit.mean_p_value is not None:
+        lines.insert(
+            0,
+            f"Test of the mean effect, that the treatment {changes(coding.sign)} {coding.changed} "
+            f"on average: one-sided p {_equal_to(fit.mean_p_value)}. This holds in large samples, "
+            "for a single look.",
+        )
     if fit.p_value is not None:
-        strata = f" within {', '.join(fit.data.coding.strata)}" * bool(fit.data.coding.strata)
-        p = f"= {p_text(fit.p_value)}".replace("= <", "<")
+        strata = f" within {', '.join(coding.strata)}" * bool(coding.strata)
+        ignored = " It ignores your own model." * fit.draws.own_likelihood
         lines.append(
-            f"Randomisation test{strata} that someone benefits: one-sided p {p}. "
-            f"This assumes {assumption(fit)}, and a model chosen beforehand."
+            f"Randomisation test{strata} that some outcomes change: one-sided p "
+            f"{_equal_to(fit.p_value)}. It does not show that their mean does. It assumes "
+            f"{assumption(fit)}, and a model chosen beforehand.{ignored}"
         )
     lines += filter(None, [heterogeneity_text(fit)])
     if not fit.claim:
@@ -108,12 +119,16 @@ def findings(fit: Fit, subspace: Subspace) -> list[str]:
     return lines
 
 
+def _equal_to(p: float) -> str:
+    return f"= {p_text(p)}".replace("= <", "<")
+
+
 def average_text(fit: Fit) -> str:
     average = fit.average()
     text = (
         f"Average effect, {fit.data.coding.family.wording.shown}: "
         f"{effect_text(fit, *average[['mean', 'lower', 'upper']])}; "
-        f"probability of benefit {average['prob_benefit']:.3f}."
+        f"probability of {fit.data.coding.direction.beyond()} {average['prob_benefit']:.3f}."
     )
     if fit.risk_difference is None:
         return text
@@ -135,7 +150,13 @@ def p_text(p: float, digits: int = 2) -> str:
 def claim_parts(fit: Fit) -> list[str]:
     if not fit.claim:
         return []
-    return [fit.claim.sentence(fit.data.coding), *[CAVEAT] * bool(fit.claim.certified)]
+    coding, caveats = fit.data.coding, []
+    if fit.claim.certified:
+        caveats = [
+            fit.claim.caveat(coding),
+            *[overruling(fit.data)] * bool(fit.data.despite_doubts),
+        ]
+    return [fit.claim.sentence(coding), *caveats]
 
 
 def assumption(fit: Fit) -> str:
@@ -193,7 +214,12 @@ def threshold_parts(fit: Fit, subspace: Subspace) -> list[Part]:
         crossing = crossing if edge.prob_crossing > 0.5 else "probably none"
         interval, ends = f"{lower} to {upper}", f"{edge.prob_crossing:.2f}"
         rows.append([edge.biomarker, edge.when, at, crossing, interval, ends])
-    names = ["subspace edge", "benefit ends at", "95% interval", "P(there is one)"]
+    names = [
+        "subspace edge",
+        f"{fit.data.coding.direction.gain} ends at",
+        "95% interval",
+        "P(there is one)",
+    ]
     table = pd.DataFrame(rows, columns=["biomarker", "when", *names])
     return [table if table["when"].any() else table.drop(columns="when")] if rows else []
 
@@ -217,7 +243,8 @@ def model_notes(fit: Fit) -> list[str]:
         notes.append(f"The draws are corrected to the exact posterior by {draws.correction}.")
     for name, levels in fit.data.coding.levels.items():
         if name in layout.biomarkers and (levels.zero, levels.one) != ("0", "1"):
-            notes.append(f"{name} is coded 1 for {levels.one} and 0 for {levels.zero}.")
+            coded = f"{name} is coded 1 for {levels.one} and 0 for {levels.zero}"
+            notes.append(f"In the coefficients, {coded}.")
     for name, (_, value) in fit.data.coding.imputed.items():
         if name in layout.biomarkers:
             labels = fit.data.coding.labels(name)

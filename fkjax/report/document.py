@@ -7,7 +7,8 @@ import pandas as pd
 
 from fkjax.report.pages import heading, render
 
-_CONTROLS = dict.fromkeys({*range(32)} - {9, 10}, " ")  # which Word's XML cannot hold
+# All that Word's XML cannot hold.
+_CONTROLS = dict.fromkeys({*range(32), *range(0xD800, 0xE000), 0xFFFE, 0xFFFF} - {9, 10}, " ")
 
 
 class Blank(str):
@@ -28,9 +29,8 @@ class Document(NamedTuple):
 
 
 def as_html(document: Document) -> bytes:
-    return render(
-        "document.html", document=document, is_blank=lambda x: isinstance(x, Blank)
-    ).encode()
+    page = render("document.html", document=document, is_blank=lambda x: isinstance(x, Blank))
+    return page.encode(errors="backslashreplace")
 
 
 def as_word(document: Document) -> bytes:

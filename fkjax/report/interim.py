@@ -20,12 +20,13 @@ from fkjax.report import patients, phrases
 from fkjax.report.pages import render
 
 # Departures whose words come from the calendar alone. A reason is free text, and stays closed.
-_OPEN = EXTRA, OVERRUN, "skipped", "final", "enrolled", "overruled"
+_OPEN = EXTRA, OVERRUN, "skipped", "final", "capped", "enrolled", "overruled"
 
 
 def closed_report(interim: Interim, source: str) -> str:
     look = look_of(interim)
     fit, family = look.fit, look.fit.data.coding.family
+    direction = fit.data.coding.direction
     return render(
         "interim.html",
         interim=interim,
@@ -49,8 +50,10 @@ def closed_report(interim: Interim, source: str) -> str:
         intervals=chronicle.interval_meaning(look) if look.test.has_menu else "",
         course=course(look),
         records={f"{k}. {entry.name}": _record(entry) for k, entry in enumerate(look.history, 1)},
-        test=look.test.meaning(family),
-        plan=phrases.design_rows(look.design, family) | phrases.model_rows(interim.model, family),
+        direction=direction,
+        test=look.test.meaning(family, direction),
+        plan=phrases.design_rows(look.design, family, direction)
+        | phrases.model_rows(interim.model, family),
         source=source,
     )
 
@@ -77,7 +80,8 @@ def open_report(look: Look) -> str:
         look=look,
         title=_title(look),
         headline="No recommendation yet." if look.decision.action == WITHHELD else headline(look),
-        resized=bool(next_look(look)),
+        resized=bool(look.design.reestimation and next_look(look)),
+        direction=data.coding.direction,
         accrual=pd.DataFrame(accrual, dtype=object).map(_whole),
         departures=[
             f"{entry.name}: {text}"

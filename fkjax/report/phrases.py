@@ -3,6 +3,7 @@
 from typing import Any
 
 from fkjax.errors import listed
+from fkjax.families.direction import Direction
 from fkjax.families.family import Family
 from fkjax.model.spec import Model, layout_of
 from fkjax.posterior.summary import METHOD_NAMES
@@ -12,18 +13,18 @@ from fkjax.study.spec import Outcome, Scenario
 from fkjax.trial.design import Design, calendar_of, efficacy_test, smallest_prevalence
 
 
-def design_rows(design: Design, family: Family) -> dict[str, str]:
+def design_rows(design: Design, family: Family, direction: Direction) -> dict[str, str]:
     small, large = f"{smallest_prevalence(design):g}", f"{design.max_prevalence:g}"
     if design.small_subspace == "widen":
         limits = f"Widened to everyone unless its prevalence is between {small} and {large}"
     else:
         limits = f"The trial stops for futility if its prevalence is at most {small}"
-    member = f"P(benefit > {design.margin:g}) > {1 - design.alpha:g}"
+    member = f"P({direction.gain} > {design.margin:g}) > {1 - design.alpha:g}"
     rows = {
         "Looks": family.clock.looks.format(looks=listed(design.looks), patients=design.patients),
         "Effective subspace": f"Patients with {member}. {limits}",
         "Efficacy": "",  # the test's to say
-        "Futility": f"P(mean benefit in the subspace < {design.futility_margin:g}) > "
+        "Futility": f"P(mean {direction.gain} in the subspace < {design.futility_margin:g}) > "
         f"{listed(design.futility)}, before the last look",
         "Enrichment": "Later cohorts come from the subspace" if design.enrichment else "None",
         "Means and prevalences": "Weighted back to the population"
@@ -40,9 +41,10 @@ def design_rows(design: Design, family: Family) -> dict[str, str]:
     if design.recommendation_alpha:
         level = 1 - design.recommendation_alpha
         rows["Recommendation"] = (
-            f"After efficacy, patients with P(benefit > {design.margin:g}) > {level:g}"
+            f"After efficacy, patients with P({direction.gain} > {design.margin:g}) > {level:g}"
         )
-    rows = {name: text for name, text in (rows | efficacy_test(design).rule(rows)).items() if text}
+    rows |= efficacy_test(design).rule(rows, direction)
+    rows = {name: text for name, text in rows.items() if text}
     if design.accrual_rate:
         pace = {"rate": design.accrual_rate, "delay": design.outcome_delay}
         rows["Accrual"] = family.clock.accrual.format(**pace)
@@ -56,6 +58,17 @@ def design_rows(design: Design, family: Family) -> dict[str, str]:
     if design.dropout:
         rows["Dropout"] = f"{design.dropout:.1%}, at random"
     return rows | planning_rows(design, family)
+
+
+def aim_text(family: Family, direction: Direction) -> str:
+    if direction.stated:
+        better = family.wording.better.format("Lower" if direction.lower else "Higher")
+        return f"{better}. A benefit is an effect in that direction"
+    changed = family.wording.changed.format("the outcome")
+    return (
+        "The study does not say which direction is better (lower_is_better). It seeks a "
+        f"{direction.gain} in {changed}"
+    )
 
 
 def planning_rows(design: Design, family: Family) -> dict[str, str]:

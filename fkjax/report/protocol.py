@@ -12,6 +12,8 @@ from fkjax.report.simulation import outcome_table, stopping_table, versions_of
 from fkjax.runs import tables
 from fkjax.runs.simulation import Simulation, cautions_of
 from fkjax.runtime import versions
+from fkjax.study.calibrated import UNCONTROLLED, controls_error
+from fkjax.study.columns import arm_labels
 from fkjax.study.world import World
 from fkjax.trial.design import largest_look, most_patients
 
@@ -36,6 +38,7 @@ _MODELS = {
 def protocol_of(world: World, method: str, checksum: str, run: Simulation | None) -> Document:
     study, test, family = world.study, world.test(method), world.family
     opening = [
+        UNCONTROLLED * (not controls_error(study, method)),
         study.description,
         Blank("the protocol's title, number, version and date"),
         "This section was written from the study file by which each look will be analysed. To "
@@ -46,7 +49,7 @@ def protocol_of(world: World, method: str, checksum: str, run: Simulation | None
         "Estimand": _estimand(world, method),
         "Hypotheses, and control of error": _hypotheses(world, method),
         "Subgroups and boundaries" if test.menu else "Boundaries": _boundaries(world, method),
-        "Decisions at each look": iter([list(rules.look_steps(test, family))]),
+        "Decisions at each look": iter([list(rules.look_steps(test, family, world.direction))]),
         "Model and priors": _model(world, method),
         "Departures from the plan": _departures(world, method),
         "Operating characteristics": _characteristics(world, method, run),
@@ -61,13 +64,13 @@ def protocol_of(world: World, method: str, checksum: str, run: Simulation | None
 
 def _design(world: World, method: str) -> Iterator[Part]:
     design, family = world.design(method), world.family
-    looks, rows = len(design.looks), phrases.design_rows(design, family)
+    looks, rows = len(design.looks), phrases.design_rows(design, family, world.direction)
     adapts = looks > 1 and design.enrichment
     yield (
         f"This is a randomised trial of two arms, with at most {most_patients(design):,} patients "
         + (f"and {looks} analyses, called looks." if looks > 1 else "and one analysis.")
         + " Everyone who is eligible may enter at first. A look may then narrow enrolment, by "
-        "biomarkers, to the patients who are most likely to benefit."
+        f"biomarkers, to the patients who are most likely to {world.direction.to_gain()}."
         * adapts
         + " A stage is what is new between two looks." * (looks > 1)
     )
@@ -83,10 +86,11 @@ def _design(world: World, method: str) -> Iterator[Part]:
 
 def _estimand(world: World, method: str) -> Iterator[Part]:
     family, model, data = world.family, world.model(method), world.study.data
-    whom = "each subgroup on the menu" if world.test(method).menu else "those likely to benefit"
+    likely = f"those likely to {world.direction.to_gain()}"
+    whom = "each subgroup on the menu" if world.test(method).menu else likely
     whom = whom if model.predictive_biomarkers else "all patients"
-    better = family.wording.better.format("Lower" if world.sign < 0 else "Higher")
-    arms = f"{data.treated or 'treated'} and {data.control or 'control'}"
+    control, treated = (" or ".join(map(str, labels)) for labels in arm_labels(data))
+    arms = f"{treated} and {control}" if data.treated or data.control else "treated and control"
     measure = (
         family.claim_scale
         if world.test(method).menu
@@ -102,8 +106,8 @@ def _estimand(world: World, method: str) -> Iterator[Part]:
         "Assays": Blank("how each biomarker is measured, and in which unit"),
         "Treatments": Blank(f"the regimens of the two arms ({arms})"),
         "Endpoint": Blank(f"how and when the outcome ({data.outcome}) is measured"),
-        "Summary measure": f"The {measure}, treated against control, in {whom}. {better}. A "
-        f"benefit is an effect in that direction{scale}.",
+        "Summary measure": f"The {measure}, treated against control, in {whom}. "
+        f"{phrases.aim_text(family, world.direction)}{scale}.",
         "Intercurrent events": Blank("the strategy for each, such as a change of treatment"),
         "Missing outcomes": "Patients are analysed as they were randomised. Those with no outcome "
         "are left out, and are counted by arm. None is imputed.",
@@ -113,13 +117,12 @@ def _estimand(world: World, method: str) -> Iterator[Part]:
 
 def _hypotheses(world: World, method: str) -> Iterator[Part]:
     test = world.test(method)
-    level = "is to be at most" if test.has_threshold else "is at most"
-    yield (
-        f"Efficacy is decided by the {test.name} test. Its one-sided type I error {level} "
-        f"{test.design.type1:g}, in the sense below."
-    )
-    yield test.meaning(world.family)
-    if benefit := test.design.assumed_benefit:
+    level = "was calibrated to be at most" if test.has_threshold else "is at most"
+    level = f"{level} {test.design.type1:g}, in the sense below"
+    level = level if controls_error(world.study, method) else "is not controlled"
+    yield f"Efficacy is decided by the {test.name} test. Its one-sided type I error {level}."
+    yield test.meaning(world.family, world.direction)
+    if (benefit := test.design.assumed_benefit) is not None:
         assumed = world.family.effect_words(benefit, world.sign)
         yield f"The plan assumes {assumed}, at which each look gives a conditional power."
     yield Blank("any secondary endpoints, and how their multiplicity is handled")
@@ -164,7 +167,7 @@ def _departures(world: World, method: str) -> Iterator[Part]:
         "A look fixes who is in its stage, and the stages keep their planned weights. So these "
         "rules keep the level, provided that corrections and withdrawals do not depend on the arm."
         if test.has_stages
-        else "The threshold is calibrated for the plan, and may not hold its level under these."
+        else "Any calibration of the threshold holds only for the plan, and not under these."
     )
     yield rules.departures(test)
     yield (
@@ -198,7 +201,7 @@ def _characteristics(world: World, method: str, run: Simulation | None) -> Itera
     )
     yield Blank("the evidence for these assumptions, and why the size is enough")
     yield (
-        "Power is the share of trials that show efficacy, and where no one benefits it is the type "
+        "Power is the share of trials that show efficacy, and in a null scenario it is the type "
         "I error. Futility stops were obeyed. Monte Carlo standard errors are in brackets."
     )
     measures = own(tables.measures(summary, _MEASURES))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from fkjax.errors import listed
+from fkjax.families.direction import Direction
 from fkjax.families.family import Family
 from fkjax.monitoring.changes import ROUTINE
 from fkjax.monitoring.schedule import OVERRUN_SHARE
@@ -12,13 +13,14 @@ from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.subgroups import choices_in_words
 
 
-def look_steps(test: EfficacyTest, family: Family) -> Iterator[str]:
+def look_steps(test: EfficacyTest, family: Family, direction: Direction) -> Iterator[str]:
+    gain, likely = direction.gain, f"likely to {direction.to_gain(test.design.margin)}"
     design, several = test.design, len(test.design.looks) > 1
     choosing = not test.menu or len(test.menu.names) > 1
     weighted = several and design.enrichment and design.weights == "population"
     yield (
-        "Fit. The model is fitted to all patients who have an outcome. A patient is likely to "
-        f"benefit if the posterior probability that their benefit is above {design.margin:g} "
+        "Fit. The model is fitted to all patients who have an outcome. A patient is "
+        f"{likely} if the posterior probability that their {gain} is above {design.margin:g} "
         f"exceeds {1 - design.alpha:g}."
         + " Shares and means are weighted to undo any enrichment."
         * weighted
@@ -31,9 +33,9 @@ def look_steps(test: EfficacyTest, family: Family) -> Iterator[str]:
                 f"If they are at most {small} or at least {design.max_prevalence:.0%} of the "
                 "patients, it is widened to everyone."
             )
-        yield f"Subspace. Those who are likely to benefit make up the subspace. {limits}"
-    yield f"Efficacy. {test.in_words(family)}"
-    to_claim, to_enrol = choices_in_words()
+        yield f"Subspace. Those who are {likely} make up the subspace. {limits}"
+    yield f"Efficacy. {test.in_words(family, direction)}"
+    to_claim, to_enrol = choices_in_words(direction.beyond(design.margin))
     if test.menu and choosing:
         yield f"Claim. Among the certified subgroups, the claim is {to_claim}"
     elif design.recommendation_alpha and not test.menu:
@@ -46,7 +48,7 @@ def look_steps(test: EfficacyTest, family: Family) -> Iterator[str]:
     grounds = []
     if min(design.futility) < 1:
         grounds.append(
-            f"the posterior probability that the mean benefit in {chosen} is below "
+            f"the posterior probability that the mean {gain} in {chosen} is below "
             f"{design.futility_margin:g} exceeds {listed(design.futility)}"
             + " (at the interim looks in turn)"
             * (len(design.futility) > 1)
@@ -54,11 +56,11 @@ def look_steps(test: EfficacyTest, family: Family) -> Iterator[str]:
     if design.futility_power:
         grounds.append(f"the predictive power is below {design.futility_power:g}")
     if design.small_subspace == "stop":
-        grounds.append(f"at most {small} of the patients are likely to benefit")
+        grounds.append(f"at most {small} of the patients are {likely}")
     binds = (
         "This is not binding."
         if test.has_stages
-        else "Calibration relies on all but predictive power."
+        else "Any calibration relies on all but predictive power."
     )
     yield "Futility. " + (
         f"Otherwise, before the last look, the trial stops if {', or if '.join(grounds)}. {binds}"
@@ -69,7 +71,7 @@ def look_steps(test: EfficacyTest, family: Family) -> Iterator[str]:
         yield "Enrolment. It stays open to everyone."
     elif test.menu:
         yield (
-            f"Enrolment. If more than {small} of the patients are likely to benefit, enrolment "
+            f"Enrolment. If more than {small} of the patients are {likely}, enrolment "
             f"narrows to {to_enrol} That may be everyone. It lies within the subgroup that is "
             "being enrolled, and only the subgroups within it stay in the test."
         )

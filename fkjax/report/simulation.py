@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from fkjax.engine.batch import Cell, Record
-from fkjax.io.files import write_text
 from fkjax.plots import populations, results
 from fkjax.report import phrases
 from fkjax.report.pages import render
@@ -16,7 +15,7 @@ from fkjax.runs.calibration import Calibration, hard_verdict_of, threshold_of, v
 from fkjax.runs.simulation import Simulation, cautions_of, run_of
 from fkjax.runtime import versions
 from fkjax.study.files import study_text
-from fkjax.study.spec import Study, design_of, family_of, outcome_of
+from fkjax.study.spec import Study, design_of, direction_of, family_of, outcome_of
 from fkjax.trial.decision import Action
 from fkjax.trial.design import efficacy_test
 
@@ -33,7 +32,7 @@ _TABLES = {
         "sensitivity": "sensitivity",
         "sensitivity_if_efficacy": "sensitivity after efficacy",
         "specificity": "specificity",
-        "false_claims": "efficacy without mean benefit",
+        "false_claims": "efficacy in error",
     },
     "claims": {
         "familywise_error": "any false claim",
@@ -54,17 +53,17 @@ _TABLES = {
 }
 
 
-def write_report(
+def simulation_report(
     folder: Path, simulation: Simulation, calibration: Calibration | None = None
-) -> None:
+) -> str:
+    """The paths in its study file start from the `folder`."""
     study, world, summary = simulation.study, run_of(simulation).world, simulation.summary
     scenarios, methods = (list(summary[name].unique()) for name in ("scenario", "method"))
-    shared = phrases.design_rows(
-        design_of(study, methods[0]) if len(methods) == 1 else study.design, world.family
-    )
+    design = design_of(study, methods[0]) if len(methods) == 1 else study.design
+    shared = phrases.design_rows(design, world.family, world.direction)
     examples, truths = _examples(simulation), tables.truths(world)
     threshold = threshold_of(calibration) if calibration else None
-    page = render(
+    return render(
         "simulation.html",
         study=study,
         simulation=simulation,
@@ -74,6 +73,8 @@ def write_report(
         hard_verdict=calibration and hard_verdict_of(calibration),
         threshold=threshold,
         wording=world.family.wording,
+        direction=world.direction,
+        aim=phrases.aim_text(world.family, world.direction),
         cautions=list(cautions_of(simulation)),
         design=shared,
         methods={name: _method_rows(simulation, name, shared) for name in methods},
@@ -104,7 +105,6 @@ def write_report(
         study_text=study_text(study, folder),
         versions=versions_of(simulation),
     )
-    write_text(folder / "report.html", page)
 
 
 def versions_of(simulation: Simulation) -> dict[str, str]:
@@ -116,9 +116,10 @@ def versions_of(simulation: Simulation) -> dict[str, str]:
 
 
 def _method_rows(simulation: Simulation, name: str, shared: dict[str, str]) -> dict[str, str]:
-    own = phrases.design_rows(design_of(simulation.study, name), family_of(simulation.study))
+    study, family = simulation.study, family_of(simulation.study)
+    own = phrases.design_rows(design_of(study, name), family, direction_of(study))
     changed = {key: own.get(key, "None") for key in shared | own if own.get(key) != shared.get(key)}
-    return phrases.model_rows(simulation.study.methods[name], family_of(simulation.study)) | changed
+    return phrases.model_rows(study.methods[name], family) | changed
 
 
 def outcome_table(study: Study, names: list[str]) -> pd.DataFrame:
@@ -135,8 +136,9 @@ def outcome_table(study: Study, names: list[str]) -> pd.DataFrame:
 
 def _tests(study: Study, methods: list[str]) -> dict[str, dict[str, str]]:
     """Each test's meaning, under the names of the methods that have it."""
+    tests = {name: efficacy_test(design_of(study, name)) for name in methods}
     rows = {
-        name: efficacy_test(design_of(study, name)).meaning(family_of(study)) for name in methods
+        name: each.meaning(family_of(study), direction_of(study)) for name, each in tests.items()
     }
     return {", ".join(n for n in rows if rows[n] == each): each for each in rows.values()}
 

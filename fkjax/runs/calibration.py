@@ -1,4 +1,4 @@
-"""Comparison the efficacy threshold that holds the type I error at a target.
+"""Finding the efficacy threshold that holds the type I error at a target.
 
 Until a trial stops for efficacy, nothing in it depends on the threshold. So one set of null trials
 that never stop for efficacy gives the error of every threshold at once.
@@ -110,7 +110,7 @@ def hard_verdict_of(calibration: Calibration) -> str:
         return f"On harder nulls, the error was above {target:g} with: {listed}. Try another seed."
     return (
         f"The threshold fails on harder nulls, with a type I error above {target:g}: {listed}. "
-        'Unless you can rule these out, use test = "randomisation".'
+        'Unless you can rule these out, use test = "subgroups" or "randomisation".'
     )
 
 
@@ -119,7 +119,7 @@ def null_scenarios(world: World, method: str) -> list[str]:
         return nulls
     raise InputError(
         "the study has no null scenario, so there is no type I error to control. Add one in "
-        'which nobody benefits by more than the efficacy margin, such as effect = "0".'
+        'which no effect is beyond the efficacy margin, such as effect = "0".'
     )
 
 

@@ -183,6 +183,7 @@ class Tally:
 
     def _measures(self, trials: Columns) -> Columns:
         claims, truth = trials["efficacy"] == 1, trials["true_effect"]
+        margin = self.world.design(self.cell.method).efficacy_margin
 
         def judged(name: str) -> tuple[np.ndarray, np.ndarray]:
             inside = (trials[f"{name}_lower"] <= truth) & (truth <= trials[f"{name}_upper"])
@@ -200,7 +201,7 @@ class Tally:
                 "futility": trials["result"] == Action.FUTILITY.label,
                 "enrichment": trials["enriched"],
                 **{n: trials[n] for n in ("screened", "duration", "sensitivity", "specificity")},
-                "false_claims": claims & (self.world.sign * truth <= 0),
+                "false_claims": claims & (self.world.sign * truth <= margin),
                 "bias": error,
                 "bias_if_efficacy": error[claims],
                 "rmse": error**2,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkjax.errors import InputError
+from fkjax.errors import InputError, warn
 from fkjax.runs import tables
 from fkjax.settings import is_integer
 from fkjax.study.spec import Study, design_of
@@ -91,17 +91,49 @@ def varied(study: Study, method: str, point: Mapping[str, Any]) -> Study:
     if not is_integer(size):
         raise InputError(f"sample_size should be a whole number, not {size!r}.")
     design = design_of(study, method)
+    return study.vary(method, **_sizes(design, int(size) / most_patients(design)))
+
+
+def with_one_size(found: Study, stated: Study, method: str) -> Study:
+    """A study whose method a search has resized, with that size in its design, for all methods.
+
+    Only a method that the user gave another size keeps one of its own, in proportion.
+    """
+    old, new = design_of(stated, method), design_of(found, method)
+    if _sizes(old) == _sizes(new):
+        return found
+    ratio, inherited = new.looks[-1] / old.looks[-1], _sizes(stated.design)
+    shared = _sizes(new) if _sizes(old) == inherited else _sizes(stated.design, ratio)
+    methods = {}
+    for name, each in found.methods.items():
+        before = design_of(stated, name)
+        sizes = _sizes(new) if name == method else _sizes(before, ratio)
+        if name != method:  # what it had from the design, it still has
+            sizes = {k: x for k, x in sizes.items() if _sizes(before)[k] != inherited.get(k)}
+        own = {k: x for k, x in each.design.items() if k not in shared or x is False}
+        own |= {k: x for k, x in sizes.items() if x != shared.get(k)}
+        if own.get("looks") == shared["looks"][-1:]:
+            own = {k: x for k, x in own.items() if k != "looks"} | {"interim_looks": False}
+        methods[name] = each.replace(design=own)
+    try:
+        return found.replace(design=stated.design.replace(**shared), methods=methods)
+    except InputError as error:
+        warn(f"Only method {method!r} has the new size, since it does not suit the rest: {error}")
+        return found
+
+
+def _sizes(design: Design, ratio: float = 1.0) -> dict[str, Any]:
+    """The settings that make up its size, in this proportion."""
 
     def scaled(sizes: Sequence[int]) -> list[int]:
-        return [round(each * int(size) / most_patients(design)) for each in sizes]
+        return [round(round(each * ratio, 6)) for each in sizes]
 
-    changes: dict[str, Any] = {"looks": scaled(design.looks)}
+    found: dict[str, Any] = {"looks": scaled(design.looks)}
     if rule := design.reestimation:
-        sizes = [*scaled(rule.between), *np.diff(changes["looks"]).tolist()]  # as they are rounded
-        changes["reestimation"] = rule.model_dump(exclude_none=True) | {
-            "between": [min(sizes), max(sizes)]
-        }
-    return study.vary(method, **changes, **({"patients": int(size)} if design.patients else {}))
+        stages = [*scaled(rule.between), *np.diff(found["looks"]).tolist()]  # as they are rounded
+        between = {"between": [min(stages), max(stages)]}
+        found["reestimation"] = rule.model_dump(exclude_none=True) | between
+    return found | ({"patients": scaled([design.patients])[0]} if design.patients else {})
 
 
 def size_limits(design: Design, start: float) -> tuple[int, int]:

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fkjax.engine.batch import Cell
-from fkjax.engine.effort import DEFAULT_DRAWS
 from fkjax.io.files import write_csv, write_frame
 from fkjax.runs import tables
 from fkjax.runs.assurance import assurance
@@ -20,10 +20,6 @@ from fkjax.runs.store import TABLES, Store
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
 from fkjax.trial.design import efficacy_test
-
-
-class AsNeeded(int):
-    """The default draws as a number. Given back as `draws`, it asks for the default again."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +50,13 @@ class Simulation:
     `summary` has a row for each scenario and method, `stopping` one for each look and reason,
     `sizes` one for each sample size, and `trials` one for each trial. With a menu, `claims` has one
     for each subgroup that is claimed or enrolled. `calendar` has the spread of size, screening and
-    time by look. If scenarios have weights, `assurance` has a row for each method.
+    time by look. If scenarios have weights, `assurance` has a row for each method. `seed` and
+    `draws` are as `simulate` takes them.
     """
 
     def __init__(self, world: World, store: Store, workspace: Any = None) -> None:
         self.study, self.seed = world.study, store.header["seed"]
-        self.draws = store.header["draws"] or AsNeeded(DEFAULT_DRAWS)
+        self.draws = store.header["draws"]
         self._run = run = Run(world, store, workspace)
         tallies, spreads = [], []
         for cell in run.cells():
@@ -103,16 +100,16 @@ def run_of(simulation: Simulation) -> Run:
     return simulation._run  # noqa: SLF001
 
 
-def write_tables(simulation: Simulation) -> None:
+def write_tables(simulation: Simulation, folder: Path) -> None:
     run = run_of(simulation)
     for name in TABLES:
         if len((table := getattr(simulation, name)).columns):
-            write_frame(run.store.folder / f"{name}.csv", table)
+            write_frame(folder / f"{name}.csv", table)
     parts = run.batches()
     first = next(parts)
     lists = ([values.tolist() for values in part.values()] for part in chain([first], parts))
     rows = (row for columns in lists for row in zip(*columns, strict=True))
-    write_csv(run.store.folder / "trials.csv", list(first), rows)
+    write_csv(folder / "trials.csv", list(first), rows)
 
 
 def cautions_of(simulation: Simulation) -> Iterator[str]:

@@ -2,10 +2,9 @@
 
 import hashlib
 import json
-import tomllib
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from io import BytesIO
@@ -13,19 +12,22 @@ from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
-import tomli_w
 
 from fkjax import runtime
 from fkjax.engine.batch import Cell, Record
 from fkjax.errors import InputError, warn
-from fkjax.io.files import PathLike, make_folder, replacing, write_text
+from fkjax.io.files import PathLike, make_folder, remove_partials, replacing, write_text
+from fkjax.io.folders import Outputs
 from fkjax.io.locks import locked
+from fkjax.runs.migration import FIRST_DEFAULTS, migrated
 from fkjax.study.files import study_text
 from fkjax.study.population import is_stretched
+from fkjax.study.spec import labels_in_use
 from fkjax.study.world import World
-from fkjax.trial.design import efficacy_test
+from fkjax.trial.design import as_lines, efficacy_test
+from fkjax.trial.efficacy.members import TESTS
 
-FORMAT = 2  # format 1 always states its draws
+FORMAT = 3  # `docs/development.md` says how the earlier ones differ
 TABLES = "summary", "stopping", "sizes", "calendar", "claims", "assurance"
 RESULTS = (*(f"{name}.csv" for name in TABLES), "trials.csv", "report.html")
 
@@ -34,6 +36,7 @@ class Store:
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder).expanduser()
         self.header = read_header(self.folder / "run.json")
+        self.outputs = Outputs(self.folder, "run")  # its tables and its report
 
     @property
     def versions(self) -> list[dict[str, str]]:
@@ -110,8 +113,9 @@ def open_store(folder: PathLike, world: World, seed: int, draws: int | None) -> 
             write_text(path / "run.json", json.dumps(header, indent=1))
         store = Store(path)
         store.check(world, seed, draws)
-        for leftover in [*path.glob(".*.partial"), *path.glob("batches/*/.*.partial")]:
-            leftover.unlink()
+        store.outputs.require_own(RESULTS)
+        for place in (path, *path.glob("batches/*/")):
+            remove_partials(place)
         yield store
 
 
@@ -139,35 +143,34 @@ def read_header(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} has format {version!r}, and this fkjax reads up to {FORMAT}. Upgrade fkjax."
         )
-    return _unstretched(dict(header))
-
-
-def _unstretched(header: dict[str, Any]) -> dict[str, Any]:
-    """Before 0.3, a beta ignored limits outside 0 to 1, so such a run is that of one without."""
-    biomarkers = header.get("identity", {}).get("population", {}).get("biomarkers", {})
-    for name, stated in biomarkers.items():
-        if stated["distribution"] != "beta" or "stretched" in stated:
-            continue
-        for limit in [x for x in ("lower", "upper") if not 0 <= stated.get(x, 0) <= 1]:
-            del stated[limit]
-            if "study" in header:
-                study = tomllib.loads(header["study"])
-                del study["population"]["biomarkers"][name][limit]
-                header["study"] = tomli_w.dumps(study)
-    return header
+    return migrated(dict(header))
 
 
 def require_same(folder: Path, stored: Any, offered: Any) -> None:
     if place := difference(stored, offered):
-        unstated = place == "draws" and stored["draws"] is None
-        remedy = "leave out draws= / --draws" if unstated else "restore that setting"
+        remedy = remedy_for(place, stored, offered)
         raise InputError(
             f"{folder} holds a run of a different study: {place} differs. "
             f"Choose another folder, or {remedy} to go on with this run."
         )
 
 
-def refuse_to_overwrite(folder: Path, names: tuple[str, ...]) -> None:
+def remedy_for(place: str, stored: Any, offered: Any) -> str:
+    if place == "draws" and stored["draws"] is None:
+        return "leave out draws= / --draws"
+    if place == "population.labels" and "labels" not in stored["population"]:
+        return "leave out the levels in [data], which its formulas did not see"
+    method, _, name = place.removeprefix("methods.").rpartition(".design.")
+    if name not in FIRST_DEFAULTS or method not in stored["methods"]:
+        return "restore that setting"
+    old, new = (FIRST_DEFAULTS | each["methods"][method]["design"] for each in (stored, offered))
+    lines = {
+        n: old[n] for n in FIRST_DEFAULTS if old[n] != new[n] and n != TESTS[old["test"]].unused
+    }
+    return f"add {as_lines(lines)} to [design]"
+
+
+def refuse_to_overwrite(folder: Path, names: Iterable[str]) -> None:
     for name in names:
         if (folder / name).exists():
             raise InputError(
@@ -183,7 +186,9 @@ def identity(world: World, seed: int, draws: int | None) -> Any:
         return dict(part.model_dump(exclude=set(exclude), **settings))
 
     def scenario(name: str) -> dict[str, Any]:
-        stated = dump(study.outcome) | dump(study.scenarios[name], "description", "weight")
+        stated = dump(study.outcome, "lower_is_better")
+        stated |= {"lower_is_better": True} if world.direction.lower else {}
+        stated |= dump(study.scenarios[name], "description", "weight")
         stated |= {"order": list(stated["parameters"])} if "parameters" in stated else {}
         known = world.known(name)
         unit = stated["sd"] if isinstance(stated.get("sd"), float) else known.sd.mean() or 1
@@ -195,17 +200,22 @@ def identity(world: World, seed: int, draws: int | None) -> Any:
         return stated
 
     def design(method: str) -> dict[str, Any]:
-        stated = world.design(method)
-        return dump(stated, efficacy_test(stated).unused, "seed", "assumed_benefit")
+        stated, unused = world.design(method), efficacy_test(world.design(method)).unused
+        own = {n: getattr(stated, n) for n in FIRST_DEFAULTS if n != unused}
+        own = {name: value for name, value in own.items() if value != FIRST_DEFAULTS[name]}
+        return own | dump(stated, unused, "seed", "assumed_benefit", *FIRST_DEFAULTS)
 
     population: Any = dump(study.population, "pilot") | {"names": world.names}
     for name, biomarker in study.population.biomarkers.items():
         if is_stretched(biomarker):
             population["biomarkers"][name]["stretched"] = True
+    if labels := labels_in_use(study):
+        population["labels"] = labels
     if study.population.pilot:
         population["pilot"] = digest(np.asarray(world.source[0]).tolist())
     methods = {
-        name: dump(method, "design") | {"biomarkers": method.biomarkers, "design": design(name)}
+        name: dump(method, "design", "calibrated")
+        | {"biomarkers": method.biomarkers, "design": design(name)}
         for name, method in study.methods.items()
     }
     scenarios = {name: scenario(name) for name in study.scenarios}

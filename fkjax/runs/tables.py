@@ -73,7 +73,7 @@ def calendar(spread: pd.DataFrame, ends: bool = False) -> pd.DataFrame:
 
 
 def assurance(weighted: pd.DataFrame) -> pd.DataFrame:
-    titles = {"false_claims": "success without mean benefit", "expected_n": "expected n"}
+    titles = {"false_claims": "success in error", "expected_n": "expected n"}
     titles = {"assurance": "assurance"} | titles
     return weighted if weighted.empty else measures(weighted, titles)
 
@@ -145,7 +145,7 @@ def truths(world: World) -> pd.DataFrame:
             {
                 "scenario": name,
                 **({"weight": f"{weights.get(name, 0):.3g}"} if len(weights) else {}),
-                "share that benefits": f"{benefits.mean():.3f}",
+                f"share that {world.direction.gains(margin)}": f"{benefits.mean():.3f}",
                 "their mean effect": f"{theirs.mean():.3g}" if len(theirs) else "",
                 "mean effect": f"{known.effect.mean():.3g}",
                 "predictive": ", ".join(sorted(world.predictive(name))) or "none",

@@ -11,7 +11,7 @@ from typing import Any
 import tomli_w
 
 from fkjax.errors import InputError, unknown
-from fkjax.io.files import PathLike
+from fkjax.io.files import PathLike, printable
 from fkjax.io.text import read_text
 from fkjax.study.spec import Study
 
@@ -44,7 +44,11 @@ def load_study(study: PathLike | Study) -> Study:
 
 def study_checksum(study: PathLike | Study) -> str:
     """The SHA-256 of its file, or of the file that would hold it."""
-    own = study_text(study).encode() if isinstance(study, Study) else _file_of(study).read_bytes()
+    own = (
+        printable(study_text(study)).encode()
+        if isinstance(study, Study)
+        else _file_of(study).read_bytes()
+    )
     return hashlib.sha256(own).hexdigest()
 
 
@@ -70,7 +74,7 @@ def parse_study(text: str, path: Path) -> Study:
             raise InputError(
                 f"its format is {version!r}, and this fkjax reads format {FORMAT}. Upgrade fkjax."
             )
-        study = Study(**({"name": path.stem} | settings))
+        study = Study(**({"name": printable(path.stem)} | settings))
         for place, source in _sources(study):
             if not isinstance(source, str):
                 raise InputError(f"{place}: should be the path of a file, in quotes.")

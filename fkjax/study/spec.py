@@ -7,11 +7,14 @@ import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from fkjax.errors import InputError, unknown
+from fkjax.families.direction import Direction
 from fkjax.families.family import EventColumns, Family
 from fkjax.families.members import FAMILIES, family_named
+from fkjax.io.numerals import numbers_in
 from fkjax.model.formula import Formula
 from fkjax.model.spec import Model, Settled, parts_of, stated_of
-from fkjax.settings import Flag, Label, Names, Number, Positive, Settings
+from fkjax.model.words import ZERO_ONE, Levels, TwoLevels
+from fkjax.settings import Flag, Label, Names, Number, Positive, Settings, Weight
 from fkjax.study.columns import DataColumns
 from fkjax.study.noise import NamedNoise, Noise
 from fkjax.study.population import Biomarker, Population, stated_levels
@@ -48,7 +51,7 @@ class Outcome(Settings):
 
     sd: Spread | None = None
     baseline: Expression = "0"
-    lower_is_better: Flag = False
+    lower_is_better: Flag | None = None
     noise: NamedNoise = Noise(distribution="normal")
     pilot_column: str | None = None
     drift: Number = 0.0
@@ -62,8 +65,6 @@ class Outcome(Settings):
     def _check(self) -> Self:
         family = family_named(self.family)
         _refuse_others_settings(self, family)
-        if "lower_is_better" not in self.model_fields_set:  # and stays unset, for `replace`
-            vars(self)["lower_is_better"] = family.lower_is_better
         for scale in {"sd", "median"} & set(family.settings):
             if getattr(self, scale) is None and self.pilot_column is None:
                 raise InputError(f"the setting {scale!r} is missing. Give it, or a pilot_column.")
@@ -101,19 +102,20 @@ class Scenario(Settings):
     drift: Number | None = None
     delay: Annotated[Number, Field(ge=0)] = 0.0
     parameters: dict[str, Biomarker] = Field(default_factory=dict)
-    weight: Positive | None = None
+    weight: Weight | None = None
 
 
 class Method(Model):
     """A model, and any settings of the study's design that differ for it."""
 
     design: dict[str, Any] = Field(default_factory=dict)
+    calibrated: str = ""  # the mark of a design whose threshold was calibrated
 
     __hash__ = Model.__hash__
 
     @property
     def model(self) -> Model:
-        return Model(**self.model_dump(exclude={"design"}, exclude_unset=True))
+        return Model(**self.model_dump(exclude={"design", "calibrated"}, exclude_unset=True))
 
 
 class Study(Settings):
@@ -150,7 +152,7 @@ class Study(Settings):
 
     @model_validator(mode="after")
     def _check_scenarios(self) -> Self:
-        names, levels = self.population.names, tuple(stated_levels(self.population).items())
+        names, levels = self.population.names, written_levels(self, stated_levels(self.population))
         _check_formulas("outcome", self.outcome, names, levels)
         for label, scenario in self.scenarios.items():
             for name, law in scenario.parameters.items():
@@ -223,12 +225,12 @@ class Study(Settings):
                 raise InputError(f"{place}: {unknown('biomarker', name, self.population.names)}")
 
 
-def _check_formulas(place: str, stated: Settings, names: tuple[str, ...], levels: Any) -> None:
+def _check_formulas(place: str, stated: Settings, names: tuple[str, ...], levels: Levels) -> None:
     unused = set(getattr(stated, "parameters", ()))
     for part in ("effect", "baseline", "sd"):
         if isinstance(text := getattr(stated, part, None), str):
             try:
-                used = Formula(text, names + ARM_NAMES * (part == "sd"), levels).names
+                used = Formula.of(text, names + ARM_NAMES * (part == "sd"), levels).names
             except InputError as error:
                 raise InputError(f"{place}.{part}: {error}") from None
             unused -= set(used)
@@ -238,14 +240,43 @@ def _check_formulas(place: str, stated: Settings, names: tuple[str, ...], levels
         raise InputError(f"{place}.parameters: no formula of this scenario uses {name!r}.")
 
 
+def written_levels(study: Study, factors: Levels) -> Levels:
+    """As formulas see them: those of the factors, and the labels that `data` gives to 0 and 1."""
+    labels = study.data.levels.items()
+    return {**factors} | {name: TwoLevels(x, numbers_in(x) or ZERO_ONE) for name, x in labels}
+
+
+def labels_in_use(study: Study) -> dict[str, tuple[str, ...]]:
+    """Those of `data.levels` on which the meaning of some formula rests."""
+    names, levels = study.population.names, written_levels(study, stated_levels(study.population))
+    texts = [(text, ()) for method in study.methods for text in design_of(study, method).subgroups]
+    for part in (study.outcome, *study.scenarios.values()):
+        own = [getattr(part, name, None) for name in ("effect", "baseline", "sd")]
+        texts += [(x, getattr(part, "parameters", ())) for x in own if isinstance(x, str)]
+    coded = {n for n, x in study.data.levels.items() if numbers_in(x) not in (None, ZERO_ONE)}
+    used = set[str]()
+    for text, parameters in texts if study.data.levels else ():
+        formula = Formula.of(text, (*names, *parameters, *ARM_NAMES), levels, lenient=True)
+        used |= formula.labelled | (formula.compared & coded)
+    return {name: labels for name, labels in study.data.levels.items() if name in used}
+
+
 def design_of(study: Study, method: str) -> Design:
-    changes = method_of(study, method).design
+    shared, changes = study.design, dict(method_of(study, method).design)
+    if isinstance(changes.get("interim_looks"), bool) and not changes.pop("interim_looks"):
+        changes["looks"] = np.ravel(changes.get("looks", shared.looks))[-1:]
+    if "efficacy" in changes and "test" not in shared.model_fields_set:
+        changes.setdefault("test", "posterior")
     off = [name for name in _OPTIONAL if changes.get(name) is False]
-    foreign = foreign_settings(changes.get("test", study.design.test))  # which are not inherited
-    changes = {n: Design.model_fields[n].default for n in foreign if "test" in changes} | changes
-    if "looks" in changes and np.size(changes["looks"]) == 1:  # nor are these, by a single look
-        changes = dict.fromkeys(ADAPTIVE) | changes
-    design = study.design.replace(**changes | dict.fromkeys(off))
+    # A method inherits no setting of another test, and a single look none that needs several.
+    unsuited = [*foreign_settings(changes["test"])] if "test" in changes else []
+    if "looks" in changes and np.size(changes["looks"]) == 1:
+        by_look = "spending", "stage_weights", "futility"
+        unsuited += [*ADAPTIVE, *(n for n in by_look if np.size(getattr(shared, n)) > 1)]
+    if "spending" in unsuited and not isinstance(shared.spending, str):
+        changes.setdefault("type1", shared.type1)  # which that list may have stated
+    changes = {name: Design.model_fields[name].default for name in unsuited} | changes
+    design = shared.replace(**changes | dict.fromkeys(off))
     if study.methods[method].method == "all-comers":  # whose subspace is everyone or no one
         return design.replace(
             small_subspace="widen", enrichment=False, subgroups=(), subgroup_kinds=()
@@ -267,6 +298,10 @@ def method_of(study: Study, name: str) -> Method:
 
 def family_of(study: Study) -> Family:
     return family_named(study.outcome.family)
+
+
+def direction_of(study: Study) -> Direction:
+    return family_of(study).direction(study.outcome.lower_is_better)
 
 
 def own_columns(study: Study) -> tuple[str, ...]:

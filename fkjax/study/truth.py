@@ -1,6 +1,6 @@
 """What is true in each scenario, as one compiled function."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from fkjax.errors import InputError
 from fkjax.families.family import Timing
 from fkjax.model.formula import Formula
+from fkjax.model.words import Levels
 from fkjax.study.noise import noise_quantiles
 from fkjax.study.population import SCORES, Source
 from fkjax.study.spec import ARM_NAMES, Study, outcome_of
@@ -74,13 +75,13 @@ class Disturbance(NamedTuple):
         return scores if self.quantiles is None else jnp.interp(scores, SCORES, self.quantiles)
 
 
-def truth_of(study: Study, levels: Mapping[str, tuple[str, ...]]) -> Truth:
+def truth_of(study: Study, levels: Levels) -> Truth:
     names = study.population.names
 
     def compiled(expression: Any, *more: str) -> Any:
         if not isinstance(expression, str):
             return expression
-        return Formula(expression, names + more, tuple(levels.items()))
+        return Formula.of(expression, names + more, levels)
 
     def parts(scenario: str) -> tuple[Any, ...]:
         outcome, effect = outcome_of(study, scenario), study.scenarios[scenario].effect

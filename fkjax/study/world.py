@@ -10,8 +10,17 @@ import numpy as np
 
 from fkjax.errors import InputError, warn
 from fkjax.model.spec import Model, layout_of, parts_of, require_splitting, settled
+from fkjax.model.words import Levels
 from fkjax.study.population import Copula, Population, Source, copula_of, stated_levels
-from fkjax.study.spec import ARM_NAMES, Study, design_of, family_of, own_columns
+from fkjax.study.spec import (
+    ARM_NAMES,
+    Study,
+    design_of,
+    direction_of,
+    family_of,
+    own_columns,
+    written_levels,
+)
 from fkjax.study.truth import Truth, disturbance_of, truth_of
 from fkjax.trial.design import Design, planned_test
 from fkjax.trial.efficacy.base import EfficacyTest
@@ -37,14 +46,15 @@ _evaluate, _draw = jax.jit(Truth.__call__), jax.jit(Copula.draw)
 class World:
     def __init__(self, study: Study) -> None:
         self.study, self.names = study, study.population.names
-        self.sign = -1.0 if study.outcome.lower_is_better else 1.0
+        self.direction = direction_of(study)
+        self.sign = self.direction.sign
         self.family, (self.source, self.levels) = family_of(study), source_of(study)
         self._methods: dict[str, tuple[Design, Model]] = {}
         self._kept: dict[Hashable, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Small: the rest is derived again."""
-        given = "study", "names", "sign", "family", "source", "levels"
+        given = "study", "names", "direction", "sign", "family", "source", "levels"
         return {name: vars(self)[name] for name in given} | {"_methods": {}, "_kept": {}}
 
     def pack(self, with_outside: bool) -> bytes:
@@ -64,8 +74,13 @@ class World:
         return world
 
     @cached_property
+    def written(self) -> Levels:
+        """The biomarkers' levels, as formulas see them."""
+        return written_levels(self.study, self.levels)
+
+    @cached_property
     def truth(self) -> Truth:
-        return truth_of(self.study, self.levels)
+        return truth_of(self.study, self.written)
 
     def design(self, method: str) -> Design:
         return self._planned_by(method)[0]
@@ -80,9 +95,9 @@ class World:
     def _planned_test(self, method: str) -> EfficacyTest:
         (design, model), stated = self._planned_by(method), self.study.data
         barred = (*ARM_NAMES, "treatment", "outcome", stated.treatment, stated.outcome)
-        candidates = Candidates(model, self.own(method), self.levels, barred, self.names)
+        candidates = Candidates(model, self.own(method), self.written, barred, self.names)
         try:
-            return planned_test(design, candidates).coded(model, self.levels)
+            return planned_test(design, candidates).coded(model, self.written)
         except InputError as error:
             raise InputError(f"methods.{method}: {error}") from None
 
@@ -116,7 +131,7 @@ class World:
         """Which of the outside patients are in each subgroup of any menu."""
         if not (menu := self.test(method).menu):
             return None
-        given = self.model(method), self.levels
+        given = self.model(method), self.written
         return self.kept(menu.names, lambda: menu.members(*given, self.own(method)))
 
     def mean_benefits(self, scenario: str, method: str) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from fkjax.errors import InputError
 from fkjax.io import limits
+from fkjax.notes import Doubt
 from fkjax.tables import roles
 from fkjax.tables.table import Table
 
@@ -70,7 +71,7 @@ def check_counts(table: Table, analysed: Sequence[str]) -> Iterator[str]:
             )
         sparse = counts.min() == 1 and np.mean(counts == 1) > 0.5 and _all_differ(others)
         if sparse and not (numbered or roles.identifiers(table)):
-            yield f"The column {name!r} is mostly 1, as in a frequency table. {remedy}"
+            yield Doubt(f"The column {name!r} is mostly 1, as in a frequency table. {remedy}")
 
 
 def _all_differ(columns: list[np.ndarray]) -> bool:

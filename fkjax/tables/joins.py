@@ -1,6 +1,7 @@
 """Joining the rows of each patient, and the columns of two files."""
 
 import hashlib
+import secrets
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -213,6 +214,17 @@ def _joined(*parts: str | None) -> str | None:
 
 def _loose(name: str) -> str:
     return _BETWEEN.join(map(cells.loose, name.split(_BETWEEN)))
+
+
+def new_salt() -> str:
+    return secrets.token_hex(16)
+
+
+def salted(digests: np.ndarray, salt: str) -> np.ndarray:
+    """Digests that only a trial with the same salt has."""
+    key = bytes.fromhex(salt)
+    found = (hashlib.blake2b(int(x).to_bytes(6), digest_size=6, key=key).digest() for x in digests)
+    return np.array(list(map(int.from_bytes, found)), np.int64)
 
 
 def digests(labels: Sequence[np.ndarray]) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from fkjax.errors import InputError
 from fkjax.io import cells
-from fkjax.io.numerals import meaning
+from fkjax.io.numerals import meaning, numbers_in
+from fkjax.tables.column import Column
 from fkjax.tables.table import Table
 
 Level = str | int | float | bool
@@ -19,7 +20,7 @@ Level = str | int | float | bool
 _NEGATIVE = {"no", "n", "none", "neg", "negative", "absent", "-", "nein", "non"}
 _NEGATIVE |= {"unchecked", "unticked"}
 _POSITIVE = {"yes", "y", "pos", "positive", "present", "+", "ja", "oui", "checked", "ticked"}
-_UNKNOWN = re.compile(r"(?i)-\d+|9+|unknown|missing|not (done|known|recorded)|\?")
+_UNKNOWN = re.compile(r"-\d+|9+")
 _STRAY = " .,;:!'\""  # marks around a label that mean nothing
 _EVENT = "event_level= / --event-level"
 _TREATED, _CONTROL = "treated= / --treated", "control= / --control"
@@ -66,6 +67,42 @@ def code_arms(
         raise arms.error(f"cannot have {one!r} as both arms. Change {_TREATED} or {_CONTROL}.")
     codes, other = arms.code(zero, one)
     return codes, Levels(zero, one), other
+
+
+def pooled_arms(table: Table, column: str, *arms: Any) -> dict[str, str]:
+    """Where an arm is given as several labels: each of them, with a name for them together."""
+    pooled: dict[str, str] = {}
+    if not any(isinstance(arm, tuple) for arm in arms):
+        return pooled
+    groups, taken = _Groups(table, column), list[str]()
+    for arm, option in zip(arms, (_TREATED, _CONTROL), strict=True):
+        given = arm if isinstance(arm, tuple) else [arm] * (arm is not None)
+        labels = list(dict.fromkeys(str(groups.require(each, option)) for each in given))
+        for label in set(labels) & set(taken):
+            raise groups.error(f"cannot have {label!r} as both arms. Change {option}.")
+        taken += labels
+        pooled |= dict.fromkeys(labels if isinstance(arm, tuple) else (), " or ".join(labels))
+    return pooled
+
+
+def with_pooled(table: Table, column: str, pooled: Mapping[str, str]) -> Table:
+    def renamed(own: Column) -> Column:
+        for label, name in pooled.items():
+            own = own.filled(table[column].equals(label), name)
+        return own
+
+    return table.mapped(renamed, column) if pooled else table
+
+
+def numbers_of(column: Column, levels: Levels) -> tuple[float, ...] | None:
+    """What a binary biomarker's levels are worth in the user's file, unless they are mere words."""
+    codes = {meaning(label): code for code, label in column.value_labels().items()}
+    if numbers := numbers_in(codes.get(meaning(label), label) for label in astuple(levels)):
+        return numbers
+    zero, one = map(meaning, astuple(levels))
+    if zero in _NEGATIVE or one in _POSITIVE:
+        return 0.0, 1.0
+    return (1.0, 0.0) if one in _NEGATIVE or zero in _POSITIVE else None
 
 
 def code_binary(
@@ -169,16 +206,18 @@ def note_event_levels(table: Table, column: str, level: Any, otherwise: str) -> 
     others += ", ..." * (len(rest) > 20)
     text = f"counted as an event: {', '.join(events)}; as {otherwise}: {others}"
     text += f"; as missing: {absent.sum():,}"
-    for name in [x for x in rest if is_unknown(x)][:1]:
+    unknown = [x for x in rest if is_unknown(x)]
+    mistyped = [x for x in rest if (groups.find(x.strip(_STRAY)) or x) in found]
+    for name in unknown[:1]:
         text += f". If {name!r} means unknown, give it as a --missing-code"
-    for name in [x for x in rest if (groups.find(x.strip(_STRAY)) or x) in found][:3]:
+    for name in mistyped[:3]:
         text += f". {name!r} looks like a mistyped event: correct it, or give it as one too"
-    table.note(column, text)
+    table.note(column, text, doubt=bool(unknown or mistyped))
 
 
 def is_unknown(label: Any) -> bool:
     """Whether a level looks like a code for a missing value."""
-    return cells.is_redcap_code(label) or _UNKNOWN.fullmatch(label) is not None
+    return cells.means_unknown(label) or _UNKNOWN.fullmatch(label) is not None
 
 
 def refuse_bare_flag(table: Table, column: str, level: Any = None) -> None:
@@ -239,7 +278,7 @@ class _Groups:
         if codes := list(filter(cells.is_redcap_code, self.names)):
             flags = " ".join(f"--missing-code {x if x.isalpha() else repr(x)}" for x in codes)
             text = "some levels look like REDCap's codes for a missing value. If they are, give "
-            self.table.note(self.column, text + flags)
+            self.table.note(self.column, text + flags, doubt=True)
 
     def _identity(self, label: str) -> float | str:
         return label if self.exact else meaning(label)

@@ -163,8 +163,16 @@ class Roles(Settings):
 
     outcome: Annotated[Label | None, Typed("COL", "Default: the study's.")] = None
     treatment: Annotated[Label | None, Typed("COL", "Default: the study's.")] = None
-    treated: Annotated[Any, Typed("LEVEL", "The label of the treated arm.")] = None
-    control: Annotated[Any, Typed("LEVEL", "The label of the control arm.")] = None
+    treated: Annotated[
+        Any,
+        BeforeValidator(one_or_several),
+        Typed("LEVEL", "The label of the treated arm. Several are pooled.", "--treated"),
+    ] = None
+    control: Annotated[
+        Any,
+        BeforeValidator(one_or_several),
+        Typed("LEVEL", "The label of the control arm. Several are pooled.", "--control"),
+    ] = None
     strata: Annotated[
         Labels, Typed("COL", "What randomisation was stratified by.", "--stratum")
     ] = ()

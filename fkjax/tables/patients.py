@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fkjax.errors import InputError, unknown
+from fkjax.errors import InputError, counted, unknown
 from fkjax.io import cells
+from fkjax.tables.absentees import Measured, patients_by_name, with_absentees
 from fkjax.tables.column import Column, Mask
 from fkjax.tables.counts import expanded
 from fkjax.tables.joins import Owners, add_columns, first_rows, merge_rows, owners_of, partners
@@ -37,11 +38,13 @@ def read_patients(
     columns: Iterable[str] = (),
     inherited: Selection | None = None,
     joining: Joining | None = None,
+    measured: Measured | None = None,
 ) -> Table:
     """`columns` are the names that will be asked for, as in `read_table`.
 
     Codes and blanks that are `inherited` may name columns that these data lack. `joining`
-    prepares the rows of the first file for being joined by patient.
+    prepares the rows of the first file for being joined by patient. Given what is `measured`, a
+    patient who has no row at the chosen visit gets one, with no outcome.
     """
     names = [*columns, *selection.id, *selection.where, *filter(None, [selection.count])]
     options: Any = selection.model_dump(include={"sheet", "encoding", "decimal"})
@@ -69,13 +72,18 @@ def read_patients(
     owner = {name: next(t for t in tables if t.has(name)) for name in selection.where}
     wheres = [{n: v for n, v in selection.where.items() if owner[n] is t} for t in tables]
     if selection.id:
-        return _by_identifier(tables, wheres, selection, joining)
-    return _by_row(tables[0], selection)
+        return _by_identifier(tables, wheres, selection, joining, measured)
+    return _by_row(tables[0], selection, measured)
 
 
-def _by_row(whole: Table, selection: Selection) -> Table:
+def _by_row(whole: Table, selection: Selection, measured: Measured | None) -> Table:
     table = _blanks_filled(whole, selection)
-    chosen, steps = _choose(table, selection.where)
+    meets, chosen, steps = _choose(table, selection.where)
+    if measured and meets and not selection.settles_rows:
+        patient = patients_by_name(whole, measured.arm)
+        if patient is not None:
+            table, absent = with_absentees(table, patient, meets, measured.outcome)
+            chosen, steps = chosen | absent, steps + _absence(absent)
 
     def unchosen(name: str) -> dict[str, np.ndarray]:
         """Unless they may be other visits of the patients who were chosen."""
@@ -90,10 +98,16 @@ def _by_row(whole: Table, selection: Selection) -> Table:
 
 
 def _by_identifier(
-    tables: list[Table], wheres: list[dict[str, Any]], selection: Selection, joining: Joining | None
+    tables: list[Table],
+    wheres: list[dict[str, Any]],
+    selection: Selection,
+    joining: Joining | None,
+    measured: Measured | None,
 ) -> Table:
-    pairs = enumerate(zip(tables, wheres, strict=True))
-    files = [_reduce(*pair, selection, None if place else joining) for place, pair in pairs]
+    files = [
+        _reduce(table, where, selection, None if place else joining, measured)
+        for place, (table, where) in enumerate(zip(tables, wheres, strict=True))
+    ]
     table, names, steps = files[0].patients, files[0].names, files[0].steps
     for file, where in zip(files[1:], wheres[1:], strict=True):
         places = partners(names, file.names)
@@ -105,9 +119,8 @@ def _by_identifier(
         table = add_columns(table, file.patients, places, selection.id)
         for name, values in wheres[0].items():
             if file.whole.has(name) and len(values) == 1 and (count := table[name].faulty().sum()):
-                table.note(
-                    name, f"for {count:,} of those chosen, {file.whole.name} has another value"
-                )
+                text = f"for {count:,} of those chosen, {file.whole.name} has another value"
+                table.note(name, f"{text}. Correct the one that is wrong", doubt=True)
         steps += file.steps
         steps.append(
             f"Joined {file.whole.name}: it has {found.sum():,} of {len(found):,} patients."
@@ -129,13 +142,19 @@ def _by_identifier(
 
 
 def _reduce(
-    table: Table, where: Mapping[str, Sequence[str]], selection: Selection, joining: Joining | None
+    table: Table,
+    where: Mapping[str, Sequence[str]],
+    selection: Selection,
+    joining: Joining | None,
+    measured: Measured | None,
 ) -> _File:
-    owners, (chosen, steps) = (
-        owners_of(table, selection.id),
-        _choose(_blanks_filled(table, selection), where),
-    )
-    rows, theirs = (table.take(chosen), owners.take(chosen)) if where else (table, owners)
+    owners, rows = owners_of(table, selection.id), table
+    meets, chosen, steps = _choose(_blanks_filled(table, selection), where)
+    absent = np.zeros(len(table), bool)
+    if measured and meets:
+        rows, absent = with_absentees(table, owners.codes, meets, measured.outcome)
+        chosen, steps = chosen | absent, steps + _absence(absent)
+    rows, theirs = (rows.take(chosen), owners.take(chosen)) if where else (table, owners)
     # A code must not disagree with a value, and a blank is one only if all the patient's are.
     flags = {table.column(name) for name in selection.blank_as if table.has(name)}
     plain = _without_codes(rows, selection, lambda name: name not in flags)
@@ -143,14 +162,25 @@ def _reduce(
     spans = joining(_blanks_filled(plain, selection), theirs) if joining else None
     merged = merge_rows(plain if spans is None else spans, theirs)
     merged = _without_codes(_blanks_filled(merged, selection), selection, flags.__contains__)
+    if measured and absent.any():  # whatever a blank means, these have no outcome
+        lacking = np.isin(np.arange(len(merged)), theirs.codes[absent[chosen]])
+        merged = merged.mapped(lambda column: column.blanked(lacking), measured.outcome[0])
     if len(merged) < len(rows):
         by = " and ".join(map(table.column, selection.id))
         steps.append(f"Joined {len(rows):,} rows into {len(merged):,} patients by {by}.")
     return _File(table, owners, merged, theirs.names, steps)
 
 
-def _choose(table: Table, where: Mapping[str, Sequence[str]]) -> tuple[Mask, list[str]]:
-    chosen, conditions = np.ones(len(table), bool), list[str]()
+def _absence(absent: Mask) -> list[str]:
+    text = f"The outcome is missing for {counted(absent.sum(), 'patient')} with no such row."
+    return [text] * bool(absent.any())
+
+
+def _choose(
+    table: Table, where: Mapping[str, Sequence[str]]
+) -> tuple[dict[str, Mask], Mask, list[str]]:
+    """The rows that meet each column's condition, those that meet all, and that in words."""
+    chosen, each, conditions = np.ones(len(table), bool), {}, list[str]()
     for name, values in where.items():
         column, meets = table[name], np.zeros(len(table), bool)
         for value in values:
@@ -161,13 +191,14 @@ def _choose(table: Table, where: Mapping[str, Sequence[str]]) -> tuple[Mask, lis
                 problem = unknown("value (where= / --where)", value, choices)
                 raise InputError(f"{table.name}, column {column.name!r}: {problem}")
             meets |= found
+        each[column.name] = meets
         chosen &= meets
         conditions.append(f"{column.name} = {' or '.join(x.strip() or 'blank' for x in values)}")
     condition = " and ".join(conditions)
     if not chosen.any():
         raise InputError(f"{table.name} has no row where {condition}.")
     step = f"Kept {chosen.sum():,} of the {len(table):,} rows of {table.name}, where {condition}."
-    return chosen, [step] * bool(where)
+    return each, chosen, [step] * bool(where)
 
 
 def _without_codes(table: Table, selection: Selection, among: Any) -> Table:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.io.numerals import meaning
+from fkjax.notes import Doubt
 from fkjax.tables import roles
 from fkjax.tables.options import Selection
 from fkjax.tables.table import Table
@@ -17,7 +18,7 @@ def choice_cautions(table: Table, selection: Selection, measured: Sequence[str])
     """`measured` names the columns of the outcome."""
     later = {*map(table.column, measured), *roles.after_randomisation(table)}
     for name in later.intersection(map(table.column, selection.where)):
-        yield (
+        yield Doubt(
             f"The rows were chosen by {name!r}, which is known only after randomisation. The arms "
             "are then no longer alike, so the effects can be biased, and no test keeps its level. "
             "Choose by baseline values and planned visits alone."
@@ -30,7 +31,7 @@ def derived_cautions(table: Table, arm: np.ndarray) -> Iterator[str]:
         if (derived := column.labelled(lambda text: meaning(text) not in _OBSERVED)).any():
             kinds = ", ".join(filter(None, column.take(np.flatnonzero(derived)).texts))
             plain = next(filter(None, column.take(np.flatnonzero(~derived)).texts), "")
-            yield (
+            yield Doubt(
                 f"By {name!r} ({kinds:.60}), {derived.sum():,} rows were not observed, but count "
                 f"as if they were: {np.sum(arm[derived] == 1):,} treated and "
                 f"{np.sum(arm[derived] == 0):,} control. To keep only the observed, give --where "
@@ -45,8 +46,8 @@ def arm_cautions(table: Table, treatment: str, arm: np.ndarray) -> Iterator[str]
     text = f"By its name, {treatment!r} is the treatment received"
     why = "The test's level rests on the randomised arm, so give that as the treatment."
     if not (planned := roles.arms_planned(table, treatment)):
-        yield f"{text}. {why}"
+        yield Doubt(f"{text}. {why}")
     for name in planned[:1]:
         pairs = pd.crosstab(table[name].distinct[0], arm)
         if differ := len(arm) - pairs.max().sum():
-            yield f"{text}, and {differ:,} patients have another in {name!r}. {why}"
+            yield Doubt(f"{text}, and {differ:,} patients have another in {name!r}. {why}")

@@ -17,11 +17,22 @@ _SITE = re.compile(
     rf"(study|trial)?(site|cent(re|er)|hospital|clinic|inst(itution)?|country|study|trial|cohort)"
     rf"({_NUMBER}|name)?"
 )
+_CLUSTER = re.compile(
+    rf"{_SITE.pattern}|(cluster|school|class(room)?|village|community|practice|ward|household"
+    rf"|family|facility|district|region|gp|physician|therapist)({_NUMBER}|name)?"
+)
+_UNIT = "(years?|yrs?|months?|weeks?|days?|time)"
+_EXPOSURE = re.compile(
+    rf"{_UNIT}?(of|in|on|at)?(follow(ed)?(up)?|fup?|expos(ure|ed)|observ(ed|ation)|study|risk)"
+    rf"(?<!^study)(?<!^risk){_UNIT}?|(person|patient|p|pt){_UNIT}|offset"
+)
+_DURATION = re.compile(rf"{_EXPOSURE.pattern}|{_UNIT}|(trt|study)?dur(ation)?.?")
+_PARAMETER = re.compile(r"param(cd|n|eter)?|.*testcd|test|measure|variable")
 _VISIT = re.compile(rf"(a?visit|timepoint|week|month)({_NUMBER}|n|name)?|(redcap)?eventname")
 # What tells a patient's rows apart by the plan, so that choosing by it chooses no outcome.
 _SCHEDULE = re.compile(
-    _VISIT.pattern + r"|param(cd|n|eter)?|.*testcd|test|anl\d+fl|ablfl|atptn?|a?period|cycle|phase"
-    r"|epoch|etype|occasion|wave|(redcap)?repeatinst(ance|rument)|form|measure|variable"
+    rf"{_VISIT.pattern}|{_PARAMETER.pattern}|anl\d+fl|ablfl|atptn?|a?period|cycle|phase"
+    r"|epoch|etype|occasion|wave|(redcap)?repeatinst(ance|rument)|form"
 )
 _COUNT = re.compile(
     r"n|count|counts|cnt|freq|frequency|(f|case|freq)?(weight|wt|wgt)s?"
@@ -61,6 +72,23 @@ def is_identifier(name: str) -> bool:
 
 def sites(table: Table) -> list[str]:
     return _named(table, _SITE)
+
+
+def clusters(table: Table) -> list[str]:
+    return _named(table, _CLUSTER)
+
+
+def exposures(table: Table) -> list[str]:
+    return _named(table, _EXPOSURE)
+
+
+def durations(table: Table) -> list[str]:
+    """The exposures, and those that are only named after a unit of time."""
+    return _named(table, _DURATION)
+
+
+def parameters(table: Table) -> list[str]:
+    return _named(table, _PARAMETER)
 
 
 def visits(table: Table) -> list[str]:

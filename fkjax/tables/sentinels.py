@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fkjax.notes import Doubt
+
 _LIKE_A_CODE = re.compile(r"-?(9+[6-9]?|88+|77+|66+)(\.9+)?|-[1-8]|-11+|-9+0+")
 _MOST_CODES = 4  # at one end, as in 996 to 999
 _NEIGHBOURS = 5
@@ -30,11 +32,11 @@ def sentinels(values: np.ndarray) -> list[float]:
 
 def sentinel_cautions(name: str, values: np.ndarray, measured: bool = True) -> Iterator[str]:
     """Unless the values are `measured`, only those that also look like a code count."""
-    codes = [code for code in sentinels(values) if measured or _is_like_a_code(code)]
+    codes = [code for code in sentinels(values) if measured or is_like_a_code(code)]
     rest = values[~np.isin(values, codes) & ~np.isnan(values)]
     for code in codes:
         count = int(np.sum(values == code))
-        yield (
+        yield Doubt(
             f"{name!r} is {code:.15g} in {count:,} row{'s' * (count > 1)}, far from its other "
             f"values ({rest.min():g} to {rest.max():g}). It is used as it is, which can change "
             f"every result. If it stands for a missing value, give --missing-code {code:.15g} "
@@ -42,7 +44,7 @@ def sentinel_cautions(name: str, values: np.ndarray, measured: bool = True) -> I
         )
 
 
-def _is_like_a_code(value: float) -> bool:
+def is_like_a_code(value: float) -> bool:
     return _LIKE_A_CODE.fullmatch(f"{value:.15g}") is not None
 
 
@@ -51,7 +53,7 @@ def _is_apart(rest: np.ndarray, top: np.ndarray, sign: int) -> bool:
     gap, spread, steps = top[0] - rest[-1], np.ptp(rest), np.diff(rest[-_NEIGHBOURS - 1 :])
     if 0 in top:
         return False
-    if all(_is_like_a_code(sign * value) for value in top):
+    if all(is_like_a_code(sign * value) for value in top):
         only_negative = sign < 0 and top[0] > 0 >= rest[-1]
         if only_negative and top[0] >= 7:
             return True

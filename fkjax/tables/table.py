@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from fkjax.errors import InputError, unknown
 from fkjax.io import cells, limits, numeric
+from fkjax.io.files import printable
 from fkjax.io.formats.dataset_json import is_json, read_dataset_json
 from fkjax.io.formats.datasets import read_dataset, read_parquet
 from fkjax.io.formats.delimited import read_delimited
@@ -21,6 +22,7 @@ from fkjax.io.formats.frames import read_frame
 from fkjax.io.formats.r_data import is_r_data, read_r_data
 from fkjax.io.formats.source import Source
 from fkjax.io.text import read_bytes
+from fkjax.notes import Doubt
 from fkjax.tables.column import Column, Origin
 
 # Contents decide before the extension does: many an ".xls" export is really text.
@@ -41,6 +43,7 @@ _EXTENSIONS = {
     ".dta": "dta",
     ".json": "json",
     ".ndjson": "json",
+    ".dsjc": "json",
     ".sav": "sav",
 }
 
@@ -116,7 +119,11 @@ class Table:
         numbers = self[name].numbers()
         if labelled := self[name].value_labels():
             present = {cells.label(number) for number in np.unique(numbers)}
-            if codes := [f"{code} ({text})" for code, text in labelled.items() if code in present]:
+            found = {code: f"{code} ({text})" for code, text in labelled.items() if code in present}
+            for code in (code for code in found if cells.means_unknown(labelled[code])):
+                remedy = f"If it stands for a missing value, give --missing-code {code}"
+                self.note(name, f"the code {found[code]} counts as a number. {remedy}", doubt=True)
+            if codes := list(found.values()):
                 self.note(name, f"the labelled codes {', '.join(codes[:5])} count as numbers")
         return numbers
 
@@ -135,13 +142,12 @@ class Table:
         """The error for row `i` of a column."""
         return self[name].refusal(i, problem)
 
-    def note(self, name: str, text: str) -> None:
+    def note(self, name: str, text: str, doubt: bool = False) -> None:
         """Add a note about a column, once."""
         column = self[name]
-        if (
-            note := f"{column.origin.source.name}, column {column.name!r}: {text}."
-        ) not in self.notes:
-            self.notes.append(note)
+        note = f"{column.origin.source.name}, column {column.name!r}: {text}."
+        if note not in self.notes:
+            self.notes.append(Doubt(note) if doubt else note)
 
     def take(self, rows: np.ndarray) -> "Table":
         """Some rows, by position or by mask."""
@@ -201,7 +207,7 @@ def read_table(
     if not isinstance(source, str | os.PathLike):
         return _table(read_frame(source), decimal)
     data = read_bytes(source, limits.MAX_FILE_BYTES)
-    found = _read_file(data, os.fspath(source), sheet, encoding, list(columns))
+    found = _read_file(data, printable(os.fspath(source)), sheet, encoding, list(columns))
     return _table(found, decimal, hashlib.sha256(data).hexdigest())
 
 

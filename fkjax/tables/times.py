@@ -8,6 +8,7 @@ import pandas as pd
 
 from fkjax.errors import InputError
 from fkjax.io import dates
+from fkjax.notes import Doubt
 from fkjax.tables import roles
 from fkjax.tables.column import Column
 from fkjax.tables.joins import Owners, first_rows
@@ -85,13 +86,13 @@ def origin_cautions(table: Table, name: str) -> Iterator[str]:
         if each != column.name and _precedes(table[each], times)
     ]
     if _unit_of(times) or all(dates.is_date(text) for text in column.texts if text):
-        yield (
+        yield Doubt(
             f"{column.name!r} runs from {np.nanmin(times):,.0f} to {np.nanmax(times):,.0f}, which "
             f"look like dates, but they are read as durations. If so, {remedy}"
             + (f" {found[0]}." if found else ".")
         )
     elif found:
-        yield (
+        yield Doubt(
             f"{found[0]!r} looks like the start of each time in {column.name!r}, but those are "
             f"counted from 0. If it is, give --start {found[0]} (start=). {_SCALE}"
         )
@@ -131,7 +132,8 @@ def note_unjoined_rows(table: Table, start: str, stop: str) -> None:
     later = pd.Series(since[pd.notna(since) & (since != "0")])
     if 0.1 < len(later) / len(table) < 0.9 and later.isin(until).mean() > 0.95 and "0" in since:
         text = "many rows start where another stops, but each counts as a patient. If they are "
-        table.note(start, text + "parts of one patient's follow-up, name the identifier (--id)")
+        text += "parts of one patient's follow-up, name the identifier (--id)"
+        table.note(start, text, doubt=True)
 
 
 def to_first_event(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.errors import InputError
+from fkjax.notes import Doubt
 from fkjax.tables import roles
 from fkjax.tables.joins import Owners, owners_of, telling_apart
 from fkjax.tables.table import Table
@@ -56,7 +57,7 @@ def _check_repeats(
     if alike.any() and (many or (frame["x"].nunique() > 1 and (kinds["x"] == 1).mean() >= _PLAIN)):
         raise _refusal(table, name, owners, owners.codes == alike.idxmax())
     if alike.any() or (len(rows) < len(every) and _differ_elsewhere(table, every)):
-        yield (
+        yield Doubt(
             f"{name!r} names {len(owners.names):,} patients, but {len(table):,} rows count as "
             f"patients. If some are visits, give --id {name} and choose a visit with --where."
         )
@@ -72,7 +73,7 @@ def mixed_visits(table: Table, name: str) -> Iterator[str]:
             own = labels.iloc[column.rows].astype(str).str.replace(_ARM_SUFFIX, "", regex=True)
             if len(counts := own.value_counts()) > 1:
                 listing = ", ".join(f"{label!r} for {n:,}" for label, n in counts.head().items())
-                yield (
+                yield Doubt(
                     f"{name!r} comes from different visits: {visit!r} is {listing}. Choose one "
                     "with where= / --where."
                 )

@@ -1,6 +1,7 @@
 """The design as a user states it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
@@ -10,7 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from fkjax.errors import InputError, unknown
 from fkjax.families.calendar import Calendar
 from fkjax.families.family import Family
-from fkjax.settings import Flag, Integer, Names, Number, Positive, Seed, Settings, Share
+from fkjax.settings import Flag, Integer, Names, Number, Positive, Seed, Settings, Share, Weight
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.efficacy.boundaries import SHAPES
 from fkjax.trial.efficacy.catalogue import KINDS
@@ -42,6 +43,8 @@ def _subgroups(value: Any) -> Any:
     texts = all(isinstance(text, str) for text in (value if weights is value else _listed(value)))
     if not (texts and all(type(x) in (int, float) and 0 < x < math.inf for x in weights.values())):
         raise ValueError("should be a list of formulas in quotes, or a table of their weights.")
+    if not all(1e-9 <= weight <= 1e9 for weight in weights.values()):
+        raise ValueError("a weight is from 1e-9 to 1e9. Only their ratios count.")
     return value if weights is value else _listed(value)
 
 
@@ -51,6 +54,16 @@ def _kinds(value: Any) -> Any:
     for kind in (kind for kind in _listed(value) if kind not in KINDS):
         raise unknown("kind of subgroup", str(kind), KINDS)
     return _listed(value)
+
+
+def _type1(settings: dict[str, Any]) -> float:
+    """A list of the error spent states the level, at its end."""
+    spent = settings.get("spending")
+    return float(spent[-1]) if isinstance(spent, tuple) and spent else 0.025
+
+
+def _efficacy_margin(settings: dict[str, Any]) -> float:
+    return float(settings.get("efficacy_margin", 0))
 
 
 Threshold = Annotated[Number, Field(ge=0.5, le=1)]
@@ -68,12 +81,13 @@ class Design(Settings):
     futility: Annotated[
         tuple[Annotated[Number, Field(gt=0, le=1)], ...], BeforeValidator(_listed)
     ] = (0.8,)
-    type1: Annotated[Number, Field(gt=0, le=0.5)] = 0.05
+    spending: Annotated[tuple[Number, ...] | str, BeforeValidator(_spending)] = "obrien-fleming"
+    type1: Number = Field(default_factory=_type1, gt=0, le=0.5, validate_default=True)
     alpha: Share = 0.05
     recommendation_alpha: Share | None = None
-    margin: Number = 0.0
     efficacy_margin: Number = 0.0
-    futility_margin: Number = 0.0
+    margin: Number = Field(default_factory=_efficacy_margin)
+    futility_margin: Number = Field(default_factory=_efficacy_margin)
     small_subspace: Literal["widen", "stop"] = "widen"
     min_prevalence: Annotated[Number, Field(ge=0, lt=1)] | None = None
     max_prevalence: Annotated[Number, Field(gt=0, le=1)] = 0.95
@@ -84,9 +98,8 @@ class Design(Settings):
     accrual_rate: Positive | None = None
     outcome_delay: Annotated[Number, Field(ge=0)] = 0.0
     dropout: Annotated[Number, Field(ge=0, le=0.9)] = 0.0
-    test: Annotated[str, BeforeValidator(known_test)] = "posterior"
-    spending: Annotated[tuple[Number, ...] | str, BeforeValidator(_spending)] = "obrien-fleming"
-    stage_weights: Annotated[tuple[Positive, ...], BeforeValidator(_listed)] | None = None
+    test: Annotated[str, BeforeValidator(known_test)] = "subgroups"
+    stage_weights: Annotated[tuple[Weight, ...], BeforeValidator(_listed)] | None = None
     patients: Size | None = None
     dropout_rate: Annotated[Number, Field(ge=0)] = 0.0
     min_follow_up: Annotated[Number, Field(ge=0)] = 0.0
@@ -96,7 +109,7 @@ class Design(Settings):
         tuple[str, ...] | dict[str, tuple[str, ...]], BeforeValidator(_kinds)
     ] = ()
     seed: Seed | None = None
-    assumed_benefit: Positive | None = None
+    assumed_benefit: Number | None = None
     futility_power: Share | None = None
     reestimation: Reestimation | None = None
     accrual_ramp: Annotated[Number, Field(ge=0)] = 0.0
@@ -107,6 +120,12 @@ class Design(Settings):
 
     def __hash__(self) -> int:
         return hash((self.looks, self.test))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_threshold_implies_its_test(cls, settings: Any) -> Any:
+        implied = isinstance(settings, dict) and "efficacy" in settings
+        return {"test": "posterior"} | settings if implied else settings
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -121,6 +140,11 @@ class Design(Settings):
             )
         if smallest_prevalence(self) >= self.max_prevalence:
             raise InputError("min_prevalence must be below max_prevalence.")
+        if self.assumed_benefit is not None and self.assumed_benefit <= self.efficacy_margin:
+            raise InputError(
+                f"assumed_benefit must be above the efficacy_margin of {self.efficacy_margin:g}. "
+                "It is an amount of benefit, whichever way the outcome runs."
+            )
         if self.strata and not self.block_size:
             raise InputError("strata need a block_size: the blocks are permuted within each.")
         if self.block_size:
@@ -174,6 +198,12 @@ def _check_calendar(design: Design) -> None:
         raise InputError("max_screened is below the size of the first look.")
 
 
+def as_lines(settings: Mapping[str, Any]) -> str:
+    """As they stand in a study file, for a message."""
+    texts = (f'"{x}"' if isinstance(x, str) else f"{x:.15g}" for x in settings.values())
+    return " and ".join(f"`{name} = {text}`" for name, text in zip(settings, texts, strict=True))
+
+
 def efficacy_test(design: Design) -> EfficacyTest:
     return TESTS[design.test](design)
 
@@ -190,6 +220,10 @@ def smallest_prevalence(design: Design) -> float:
     if design.min_prevalence is not None:
         return design.min_prevalence
     return 0.05 if design.small_subspace == "widen" else 0.1
+
+
+def assumed_benefit(design: Design) -> float:
+    return math.nan if design.assumed_benefit is None else design.assumed_benefit
 
 
 def largest_look(design: Design) -> int:

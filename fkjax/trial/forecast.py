@@ -17,7 +17,13 @@ from jaxtyping import Array, Bool, Float, Int
 from fkjax.families.calendar import Calendar, Enrolment
 from fkjax.families.clocks import Clock
 from fkjax.trial.decision import Action, Stakes, Verdict, decide
-from fkjax.trial.design import calendar_of, has_forecasts, largest_look, treated_share
+from fkjax.trial.design import (
+    assumed_benefit,
+    calendar_of,
+    has_forecasts,
+    largest_look,
+    treated_share,
+)
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.inputs import Analyst, Snapshot
 from fkjax.trial.power import Chase, Goal
@@ -74,7 +80,7 @@ class Foresight(NamedTuple):
                 largest_look(design),
             ),
             design.time_cost,
-            (design.assumed_benefit or np.nan) if real else None,
+            assumed_benefit(design) if real else None,
         )
 
 
@@ -91,6 +97,7 @@ class Forecast(NamedTuple):
     conditional_power: Any
     conditional_power_assumed: Any = None
     conditional_error: Any = None
+    reach: Any = None  # the largest that the stage can be, within any caps
 
 
 class Outlook(NamedTuple):
@@ -290,7 +297,8 @@ def _forecast(
         stage = _least(aimed, rule.power, jnp.clip(waiting, rule.fewest, rule.most), rule.most)
     *_, screened, time = course.at(beyond[-1] + stage)
     powers = lax.map(lambda each: power(each, stage), jnp.array(benefits, groups.noise.dtype))
-    return Forecast(group, enrolment.share, estimate, stage, screened, time, *powers)
+    found = Forecast(group, enrolment.share, estimate, stage, screened, time, *powers)
+    return found if groups.assumed is None else found._replace(reach=course.size[-1])
 
 
 def _least(power: Callable[[Array], Array], aim: Any, fewest: Any, most: Any) -> Array:

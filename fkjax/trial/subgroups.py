@@ -17,12 +17,12 @@ from fkjax.model.formula import Formula
 _TO_CLAIM, _TO_ENROL = (0.85, 0.006, 0.007), (0.8, 0.008, 0.02)
 
 
-def choices_in_words() -> tuple[str, str]:
-    """How the subgroup to claim is chosen, and that to enrol."""
+def choices_in_words(event: str) -> tuple[str, str]:
+    """How the subgroup to claim is chosen, and that to enrol. `event` is what p is of."""
     text = (
         "the subgroup with the highest score. That is the mean over all patients of (p − {}{}) "
         "for a member and 0 for any other, where p is the patient's posterior probability of "
-        "benefit, plus {} times the log of the subgroup's weight and {} times its z."
+        f"{event}, plus {{}} times the log of the subgroup's weight and {{}} times its z."
     )
     highest = " × the highest p among those being enrolled"
     return text.format(_TO_CLAIM[0], "", *_TO_CLAIM[1:]), text.format(

@@ -115,7 +115,7 @@ def _hard_null() -> Study:
         {
             "population": _UNIFORM,
             "outcome": outcome,
-            "design": design | {"alpha": 0.4},
+            "design": design | {"alpha": 0.4, "type1": 0.05},
             "scenarios": {"null": {"effect": "0"}},
             "methods": {"cutoff": {"cutoffs": {"x": 0.7}}},
         }

@@ -58,5 +58,6 @@ def case(name: str) -> Case:
     answers = json.loads((CASES / f"{name}.json").read_text("utf-8"))
     settings = dict(answers["settings"])
     roles = {key: settings.pop(key) for key in [*settings] if key not in Model.model_fields}
+    roles["lower_is_better"] = False  # as the answers are of effects above 0
     data, at = (pd.read_csv(CASES / f"{name}{end}.csv") for end in ("", "-at"))
     return Case(Model(**settings), roles, data, at, answers)

@@ -64,7 +64,7 @@ def repeated_analyses(known: Case, lanes: Lanes, effort: Effort) -> tuple[np.nda
     (analyst, patients, target, rows), count = _reduced(known), len(lanes.active)
     # Precision is measured at the first patients, and the stakes rest on the known points.
     weights: Any = np.repeat([0.0, 1], [PROBES, len(known.at)])
-    stakes = Stakes(rules_at(Design(looks=[len(known.data)]), 0), rows, weights)
+    stakes = Stakes(rules_at(Design(looks=[len(known.data)], test="posterior"), 0), rows, weights)
     patients, due, *rest = jax.tree.map(
         lambda a: np.repeat(np.array(a)[None], count, 0), (patients, PROBES, target, stakes)
     )

@@ -9,18 +9,21 @@ from typing import Any
 import pandas as pd
 
 from fkjax.data.checks import require_reachable_level
+from fkjax.data.comparability import allocation_doubts
+from fkjax.data.doubts import overruled, overruling, past_the_claim, require_trusted
 from fkjax.data.reader import Request, checked_data
 from fkjax.data.record import Coding, Data
 from fkjax.errors import FkjaxWarning, InputError
 from fkjax.families.family import EventColumns
-from fkjax.io.files import PathLike, refuse_to_replace, write_text
+from fkjax.io.files import PathLike, write_text
+from fkjax.io.folders import Outputs
 from fkjax.io.locks import locked
 from fkjax.model.spec import Model
-from fkjax.monitoring import continuity, plausibility
+from fkjax.monitoring import continuity, labels, plausibility
 from fkjax.monitoring.analysis import Origin, analyse
 from fkjax.monitoring.conduct import Agenda, agenda_of
 from fkjax.monitoring.eligibility import FILE_NAME, eligibility_text
-from fkjax.monitoring.history import EXTRA, PLANNED
+from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED
 from fkjax.monitoring.interim import Interim, look_of
 from fkjax.monitoring.loader import load
 from fkjax.monitoring.look import Look, weights_after
@@ -31,16 +34,19 @@ from fkjax.posterior import saved
 from fkjax.posterior.decision import Occasion
 from fkjax.posterior.posterior import Posterior
 from fkjax.settings import adding
+from fkjax.study.calibrated import controls_error
 from fkjax.study.files import load_study, study_checksum
 from fkjax.study.spec import Study, design_of, event_columns, family_of, method_of
 from fkjax.study.world import World, source_of
+from fkjax.tables.joins import new_salt
 from fkjax.tables.levels import Levels
 from fkjax.tables.options import Reading, keywords
 from fkjax.tables.table import Table
 from fkjax.trial.design import Design, efficacy_test
 from fkjax.trial.efficacy.base import EfficacyTest
 
-_OUTPUTS = (saved.FILE_NAME, "decision.json", "report.html", "open-report.html", FILE_NAME)
+_UNBLINDED = saved.FILE_NAME, "decision.json", "report.html"
+_OUTPUTS = (*_UNBLINDED, "open-report.html", FILE_NAME)
 _DECLARED = EXTRA, "final", "enrolled"  # departures that need no warning
 
 
@@ -54,7 +60,7 @@ def interim(
     out: PathLike | None = None,
     previous: Posterior | PathLike | None = None,
     draws: int = 2000,
-    seed: int = 0,
+    seed: int | None = None,
     overwrite: bool = False,
     overrun: bool = False,
     extra: bool = False,
@@ -62,18 +68,21 @@ def interim(
     enrolled: str | None = None,
     reason: str | None = None,
     elapsed: float | None = None,
+    despite_doubts: str | None = None,
     **options: Any,
 ) -> Interim:
     """Apply a method's model and rules to all the patients so far, at a look counted from 1.
 
     `previous` is the last analysis, or its folder. The data are read as by `fit`, and each setting
     for that defaults to the study's `data` table. With `out`, the analysis, the decision, both
-    reports and the sites' file are saved there. A design's own `seed` is used in place of this one.
+    reports and the sites' file are saved there. The `seed` is the design's, or else 0.
 
     An `overrun` adds what came after a stop. An `extra` look can only stop for futility. A `final`
     one ends the trial, however early. None of them needs a number. `enrolled` is "everyone", or a
     formula for who really entered since the last planned look. The record keeps any `reason`.
     `elapsed` is the time since the trial opened, for a design with a ramp or a `max_duration`.
+    Data that may be misread, or not randomised, are refused, unless `despite_doubts` gives your
+    reason to trust them.
     """
     declared = Declared(
         overrun=overrun, extra=extra, final=final, enrolled=enrolled, reason=reason, elapsed=elapsed
@@ -81,46 +90,63 @@ def interim(
     study, checksum = load_study(study), study_checksum(study)
     model, design = method_of(study, method).model, design_of(study, method)
     given, before = Reading.given(**options), _previous_look(previous, out)
-    origin = Origin(study.name, checksum, method, _seed(design, seed), draws, _recorded(given))
+    origin = Origin(
+        study=study.name,
+        checksum=checksum,
+        method=method,
+        seed=_seed(design, seed),
+        draws=draws,
+        options=_recorded(given),
+        error_controlled=controls_error(study, method),
+    )
+    continuity.require_same_terms(study, design, before)
     test = _test_of(study, method)
     if before:
         continuity.require_same_plan(before, model, test)
-    request = _request(study, design, given, before.fit.data.coding if before else Coding("", ""))
+    request = _request(study, design, given, before.fit.data if before else None)
     table = request.table_of(data, request.names(model))
     patients = _patients(table, model, request)
-    continuity.require_planned_arms(patients.coding, study.data.control, study.data.treated)
+    continuity.require_planned_arms(patients.coding, study.data)
+    labels.require_planned_labels(study, test, model, patients.coding)
     if before:
         closes = before.entry.kind == EXTRA and not (extra or overrun)  # the stage that it saw
-        continuity.require_sequel(before.fit.data, patients, may_repeat=closes)
+        continuity.require_sequel(before.fit.data, patients, may_repeat=closes or final)
+        labels.require_same_meanings(before, patients.coding)
     agenda = agenda_of(look, declared, test, model, patients, before)
     patients = patients.cautioned(_cautions(agenda, model, patients, before, overrun))
     patients = patients.cautioned(_against_population(study, model, patients, agenda.occasion))
+    patients = past_the_claim(patients) if agenda.place.kind == OVERRUN else patients
+    require_trusted(patients := overruled(patients, despite_doubts))
+    if patients.despite_doubts:
+        agenda.place.departures["doubts"] = " ".join([*patients.doubts, overruling(patients)])
 
     with nullcontext() if out is None else locked(out) as folder:
-        for name in _OUTPUTS if folder else ():
-            refuse_to_replace(Path(str(folder), name), overwrite)
+        if folder:
+            Outputs(folder, "analysis").require_free(_OUTPUTS, overwrite)
         found = analyse(origin, model, patients, agenda, before)
         result = Interim(traced(found, folder) if folder else found)
         if folder:
-            _write(result, folder, table.name, overwrite)
+            _write(result, folder, table.name)
     return result
 
 
-def _write(result: Interim, folder: Path, source: str, overwrite: bool) -> None:
-    """Nothing is written until all of it is ready."""
+def _write(result: Interim, folder: Path, source: str) -> None:
     from fkjax.report.interim import closed_report, open_report
 
     decision, look = json.dumps(result.to_dict(), indent=1), look_of(result)
     texts = decision, closed_report(result, source), open_report(look), eligibility_text(look)
-    result.save(folder / saved.FILE_NAME, overwrite=overwrite)
-    for name, text in zip(_OUTPUTS[1:], texts, strict=True):
-        write_text(folder / name, text)
+    with Outputs(folder, "analysis").rewritten(private=_UNBLINDED) as new:
+        result.save(new / saved.FILE_NAME)
+        for name, text in zip(_OUTPUTS[1:], texts, strict=True):
+            write_text(new / name, text)
 
 
-def _seed(design: Design, given: int) -> int:
-    if design.seed is not None and given not in (0, design.seed):
+def _seed(design: Design, given: int | None) -> int:
+    if design.seed is None:
+        return 0 if given is None else given
+    if given not in (None, design.seed):
         raise InputError(f"the study fixes the seed at {design.seed}. Drop seed= / --seed.")
-    return given if design.seed is None else design.seed
+    return design.seed
 
 
 def _recorded(given: Reading) -> dict[str, Any]:
@@ -134,20 +160,22 @@ def _cautions(
     """Departures that the data show join those in the `agenda`."""
     (kind, _, departures), occasion = agenda[:2]
     test, before = occasion.test, previous.fit.data if previous else None
-    found = list(plausibility.allocation_cautions(data, before, test.design))
+    arms = list(plausibility.allocation_cautions(data, before, test.design))
+    arms += allocation_doubts(data, model)
+    found: list[str] = []
     if kind == PLANNED:
         seen = bool(previous and previous.entry.kind != PLANNED)
-        departures.update(continuity.off_plan(data, occasion, seen))
+        departures.update(continuity.off_plan(data, occasion, seen, "final" in departures))
         departures.update(continuity.steered(departures) if seen else ())
     if previous and before:
         departures.update(continuity.altered(previous, data, test))
         departures.update(continuity.unscreened(data, before, occasion))
         found += plausibility.cohort_cautions(data, before, model, occasion.state.criteria[-1])
-    quiet = (*_DECLARED, *[kind] * overrun)
+    quiet = (*_DECLARED, *[kind] * overrun, *["skipped"] * ("capped" in departures))
     found += [text for name, text in departures.items() if name not in quiet]
     stage: Any = data.patients, occasion.before
     own = test.cautions(data.coding.family, *stage) if kind == PLANNED else ()
-    return notes_of(Kind.PLAN, found) + notes_of(Kind.VALUES, own)
+    return notes_of(Kind.ARMS, arms) + notes_of(Kind.PLAN, found) + notes_of(Kind.VALUES, own)
 
 
 def _test_of(study: Study, method: str) -> EfficacyTest:
@@ -159,9 +187,9 @@ def _test_of(study: Study, method: str) -> EfficacyTest:
         return World(study).test(method)
 
 
-def _request(study: Study, design: Design, given: Reading, known: Coding) -> Request:
+def _request(study: Study, design: Design, given: Reading, before: Data | None) -> Request:
     """What is `given` goes before the study's `data` table, and that before the previous look."""
-    stated = study.data
+    stated, known = study.data, before.coding if before else Coding("", "")
     strata = stated.strata or [stated.columns.get(name, name) for name in design.strata]
     asked = EventColumns(given.event, given.censored, given.event_level, given.start)
     return Request(
@@ -172,6 +200,8 @@ def _request(study: Study, design: Design, given: Reading, known: Coding) -> Req
         columns=stated.columns,
         levels={**known.levels} | {name: Levels(*pair) for name, pair in stated.levels.items()},
         factors=known.factors,
+        from_study=True,
+        salt=before.salt if before else new_salt(),
     )
 
 

@@ -51,7 +51,8 @@ def _trials(world: World, method: str, run: Simulation | PathLike) -> Simulation
     stored = stored | {"methods": {method: stored["methods"].get(method)}}
     if place := store.difference(stored, offered):
         raise InputError(
-            f"{kept.folder} is not a run of this study: {place} differs. Simulate it as it is now."
+            f"{kept.folder} is not a run of this study: {place} differs. Simulate it as it is now, "
+            f"or {store.remedy_for(place, stored, offered)}."
         )
     if (simulation := Simulation(world, kept)).summary.empty:
         raise InputError(f"{kept.folder} has no trials of method {method!r}. Simulate it there.")

@@ -1,7 +1,7 @@
 """The steps that `simulate`, `calibrate` and `search` share."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -11,10 +11,12 @@ from fkjax.engine.batch import Cell
 from fkjax.engine.effort import DEFAULT_DRAWS
 from fkjax.errors import warn
 from fkjax.io.files import PathLike, write_text
+from fkjax.io.folders import Outputs
 from fkjax.runs import calibration, store
 from fkjax.runs.calibration import Threshold
 from fkjax.runs.runner import Placing, Runner, Workspace
-from fkjax.runs.simulation import AsNeeded, Simulation
+from fkjax.runs.simulation import Simulation
+from fkjax.study.calibrated import marked
 from fkjax.study.files import fits_in_a_file, load_study, study_text
 from fkjax.study.spec import Study, design_of
 from fkjax.study.world import World
@@ -27,7 +29,6 @@ def runner_of(
 ) -> Runner:
     hardware = Placing(device=device, workers=workers, executor=executor).hardware()
     where: dict[str, Any] = {"hardware": hardware, "progress": Display(hardware)}
-    draws = None if isinstance(draws, AsNeeded) else draws
     runner = Runner(trials=trials, seed=seed, draws=draws, **where)
     if (times := (runner.draws or 0) / DEFAULT_DRAWS) > 10:
         warn(f"Sampling so many draws takes about {times:.0f} times the usual time and memory.")
@@ -93,7 +94,7 @@ def calibrated(
         unstopped, method, design.efficacy, target, runner, place
     )
     study = world.study.vary(method, efficacy=list(threshold.efficacy), type1=target)
-    return world.with_study(study), threshold
+    return world.with_study(marked(study, method)), threshold
 
 
 def place_for(folder: Path, purpose: str, world: World, runner: Runner) -> Path:
@@ -103,20 +104,24 @@ def place_for(folder: Path, purpose: str, world: World, runner: Runner) -> Path:
 
 
 def claim(
-    folder: Path, marker: str, outputs: tuple[str, ...], world: World, method: str, runner: Runner
-) -> Runner:
+    folder: Path, kind: str, names: Sequence[str], world: World, method: str, runner: Runner
+) -> tuple[Outputs, Runner]:
     """Keep a folder for one study and method, so that no other's results are written over."""
-    runner = runner.as_begun(folder / marker)
+    marker, outputs = folder / f"{kind}.json", Outputs(folder, kind)
+    runner = runner.as_begun(marker)
     identity = store.identity(world, runner.seed, runner.draws) | {"method": method}
-    if not (folder / marker).exists():
-        store.refuse_to_overwrite(folder, outputs)
-        write_text(folder / marker, json.dumps({"format": store.FORMAT, "identity": identity}))
-    store.require_same(folder, store.read_header(folder / marker)["identity"], identity)
-    return runner
+    if not marker.exists():
+        store.refuse_to_overwrite(folder, names)
+        write_text(marker, json.dumps({"format": store.FORMAT, "identity": identity}))
+    store.require_same(folder, store.read_header(marker)["identity"], identity)
+    outputs.require_own(names)
+    return outputs, runner
 
 
-def write_study(path: Path, study: Study) -> None:
+def write_study(path: Path, study: Study, folder: Path) -> None:
+    """The paths in it start from the `folder`."""
     if fits_in_a_file(study):
-        write_text(path, study_text(study, path.parent))
+        write_text(path, study_text(study, folder))
     else:
-        warn(f"{path} was not written: a file cannot hold Python functions or a data frame.")
+        unfit = "a file cannot hold Python functions or a data frame"
+        warn(f"{folder / path.name} was not written: {unfit}.")

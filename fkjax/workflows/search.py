@@ -12,12 +12,13 @@ import pandas as pd
 from fkjax.engine.batch import Cell
 from fkjax.errors import InputError
 from fkjax.io.files import PathLike, write_frame
+from fkjax.io.folders import Outputs
 from fkjax.runs import calibration, contest
 from fkjax.runs.calibration import Unreachable, derived_seed
 from fkjax.runs.hardware import on_its_device
 from fkjax.runs.normal_theory import starting_size
 from fkjax.runs.runner import TOGETHER, Runner, Workspace, choose
-from fkjax.runs.search import Search, grid_points, mean_measures, size_limits, varied
+from fkjax.runs.search import Search, grid_points, mean_measures, size_limits, varied, with_one_size
 from fkjax.runs.simulation import Simulation
 from fkjax.runs.store import Store
 from fkjax.settings import require_share
@@ -36,6 +37,8 @@ from fkjax.workflows.running import (
 )
 
 Row = dict[str, Any]
+_DESIGN = "design-{}.toml"
+_SIZING = *contest.ROUNDS, contest.CONFIRMING, contest.CONFIRMING  # the trials' multiples
 
 
 @on_its_device
@@ -73,14 +76,17 @@ def search(
         choose("scenario", scenarios, world.study.scenarios),
     )
     if power and all(world.is_null(name, method) for name in names):
-        raise InputError("no one benefits in these scenarios, so no design has any power in them.")
+        gains = world.direction.gains(world.design(method).efficacy_margin)
+        raise InputError(f"no one {gains} in these scenarios, so no design has any power in them.")
     designs = [design_of(varied(world.study, method, point), method) for point in points]
     if any(efficacy_test(design).has_threshold for design in designs):
         calibration.allowed_errors(target, runner.replace(trials=null_trials).trials)
 
     workspace, room = Workspace(out), 0 if grid is None else max(map(most_patients, designs))
     with workspace.held() as folder:
-        runner = claim(folder, "search.json", ("search.csv", "study.toml"), world, method, runner)
+        numbers = range(len(_SIZING if grid is None else points))
+        written = ["search.csv", *["study.toml"] * bool(power), *map(_DESIGN.format, numbers)]
+        outputs, runner = claim(folder, "search", written, world, method, runner)
         bench = _Bench(
             world, method, names, target, runner.replace(room=room), null_trials, workspace
         )
@@ -89,11 +95,10 @@ def search(
         else:
             _compare(bench, points, power)
         fresh = pd.DataFrame.from_dict(bench.fresh, "index").rename_axis("design")
-        result = Search(
-            bench.table, tuple(bench.studies.values()), power, fresh if len(fresh) else None
-        )
+        studies = (x and with_one_size(x, world.study, method) for x in bench.studies.values())
+        result = Search(bench.table, tuple(studies), power, fresh if len(fresh) else None)
         if out is not None:
-            _write(folder, result)
+            _write(outputs, result)
     return result
 
 
@@ -204,19 +209,16 @@ def _size(bench: _Bench, power: float) -> None:
     start = starting_size(world, method, names, power).size / design.looks[-1]
     start = most_patients(design) * (start if np.isfinite(start) else 1)
     sizes = contest.sizes_to_try(start, size_limits(design, start), power, lambda: bench.table)
-    schedule = *contest.ROUNDS, contest.CONFIRMING, contest.CONFIRMING
-    for number, (times, size) in enumerate(zip(schedule, sizes, strict=False)):
+    for number, (times, size) in enumerate(zip(_SIZING, sizes, strict=False)):
         bench.add({number: {"sample_size": size}}, times, f"size {number}")
         if number >= len(contest.ROUNDS) and bench.confirm(number, bench.rows[number], power):
             return
 
 
-def _write(folder: Path, result: Search) -> None:
-    write_frame(folder / "search.csv", result.table.reset_index())
-    for stale in [*folder.glob("design-*.toml"), folder / "study.toml"]:
-        stale.unlink(missing_ok=True)
-    for number, study in enumerate(result.studies):
-        if study is not None:
-            write_study(folder / f"design-{number}.toml", study)
-    if result.smallest is not None:
-        write_study(folder / "study.toml", result.smallest)
+def _write(outputs: Outputs, result: Search) -> None:
+    studies = {_DESIGN.format(number): study for number, study in enumerate(result.studies)}
+    with outputs.rewritten() as new:
+        write_frame(new / "search.csv", result.table.reset_index())
+        for name, study in (studies | {"study.toml": result.smallest}).items():
+            if study is not None:
+                write_study(new / name, study, outputs.folder)

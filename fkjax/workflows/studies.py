@@ -7,12 +7,14 @@ from pathlib import Path
 import pandas as pd
 
 from fkjax.errors import warn
-from fkjax.io.files import PathLike, write_frame
+from fkjax.io.files import PathLike, write_frame, write_text
+from fkjax.io.folders import Outputs
 from fkjax.runs import calibration, hard_nulls
 from fkjax.runs.calibration import Calibration
 from fkjax.runs.hardware import on_its_device
 from fkjax.runs.runner import Runner, Workspace, choose
-from fkjax.runs.simulation import Simulation, cautions_of, write_tables
+from fkjax.runs.simulation import Simulation, cautions_of, run_of, write_tables
+from fkjax.study.calibrated import marked
 from fkjax.study.spec import Study
 from fkjax.study.world import World
 from fkjax.workflows.running import (
@@ -57,10 +59,11 @@ def simulate(
         wanted = {runner.cell(s, method): runner.trials for method in methods for s in scenarios}
         simulation = filled(runner, world, wanted, workspace.path, workspace, "Trials")
         if out is not None:
-            from fkjax.report.simulation import write_report
+            from fkjax.report.simulation import simulation_report
 
-            write_tables(simulation)
-            write_report(workspace.path, simulation)
+            with run_of(simulation).store.outputs.rewritten() as new:
+                write_tables(simulation, new)
+                write_text(new / "report.html", simulation_report(workspace.path, simulation))
     for caution in cautions_of(simulation):
         warn(caution)
     return simulation
@@ -89,8 +92,8 @@ def calibrate(
     world, runner = checked_world(study), runner_of(trials, seed, draws, device, workers, executor)
     target, workspace = target_of(world.study, method, type1), Workspace(out)
     with workspace.held() as folder:
-        outputs = "study.toml", "summary.csv", "report.html"
-        runner = claim(folder, "calibration.json", outputs, world, method, runner)
+        names = "study.toml", "summary.csv", "report.html"
+        outputs, runner = claim(folder, "calibration", names, world, method, runner)
         calibration.null_scenarios(world, method)
         world, threshold = calibrated(runner, world, method, target, folder)
         fresh = runner.replace(seed=calibration.derived_seed(runner.seed, "confirmation"))
@@ -101,19 +104,26 @@ def calibrate(
         errors = calibration.confirmed_errors(simulation, method)
         efficacy = threshold.efficacy if threshold else ()
         hard = _try_hard_nulls(fresh, world, method, folder)
-        result = Calibration(
-            world.study, method, target, efficacy, errors, simulation, hard, threshold
-        )
+        contradicted = threshold and (errors["lower"] > target).any()
+        found = marked(world.study, method, calibrated=False) if contradicted else world.study
+        result = Calibration(found, method, target, efficacy, errors, simulation, hard, threshold)
         if out is not None:
-            from fkjax.report.simulation import write_report
-
-            write_tables(simulation)
-            write_frame(folder / "summary.csv", simulation.summary)
-            write_study(folder / "study.toml", world.study)
-            write_report(folder, simulation, result)
+            _write_calibration(outputs, result)
     for caution in cautions_of(simulation):
         warn(caution)
     return result
+
+
+def _write_calibration(outputs: Outputs, result: Calibration) -> None:
+    from fkjax.report.simulation import simulation_report
+
+    simulation = result.confirmation
+    with run_of(simulation).store.outputs.rewritten() as new:
+        write_tables(simulation, new)
+    with outputs.rewritten() as new:
+        write_frame(new / "summary.csv", simulation.summary)
+        write_study(new / "study.toml", result.study, outputs.folder)
+        write_text(new / "report.html", simulation_report(outputs.folder, simulation, result))
 
 
 def _try_hard_nulls(runner: Runner, world: World, method: str, folder: Path) -> pd.DataFrame:

@@ -10,7 +10,8 @@ from io import StringIO
 import jax
 
 from fkjax.errors import FkjaxWarning
-from fkjax.io.files import PathLike, make_folder, refuse_to_replace, write_frame, write_text
+from fkjax.io.files import PathLike, make_folder, write_frame, write_text
+from fkjax.io.folders import Outputs
 from fkjax.runs.hardware import gpus
 from fkjax.runs.runner import Placing
 from fkjax.validation.checks import Validation, all_checks, attempt, validation_of
@@ -29,9 +30,9 @@ def validate(
     """
     hardware = Placing(device=device).hardware()
     hardware = replace(hardware, workers=min(hardware.workers or 1, _MOST_WORKERS))
-    folder = None if out is None else make_folder(out)
-    for path in (folder / "report.html", folder / "checks.csv") if folder else ():
-        refuse_to_replace(path, overwrite)
+    outputs = None if out is None else Outputs(make_folder(out), "validation")
+    if outputs:
+        outputs.require_free(("report.html", "checks.csv"), overwrite)
 
     print(f"Running on {hardware}.", file=sys.stderr)
     place, outcomes = (gpus() if hardware.gpu else jax.local_devices(backend="cpu"))[0], []
@@ -44,9 +45,10 @@ def validate(
         print(f"{verdict}  {check.name} ({outcome.seconds:.0f} s)", file=sys.stderr, flush=True)
 
     result = validation_of(outcomes)
-    if folder:
+    if outputs:
         from fkjax.report.validation import render_report
 
-        write_text(folder / "report.html", render_report(result, outcomes, str(hardware)))
-        write_frame(folder / "checks.csv", result.checks)
+        with outputs.rewritten() as new:
+            write_text(new / "report.html", render_report(result, outcomes, str(hardware)))
+            write_frame(new / "checks.csv", result.checks)
     return result

@@ -12,6 +12,7 @@ from tests.examples import DATA
 
 CASES = DATA / "cases"
 T = ["--outcome", "score", "--treatment", "arm", "--treated", "drug", "--lower-is-better"]
+DESPITE = ["--despite-doubts", "They were checked."]
 MARKER = ["--spline", "marker"]
 
 
@@ -47,11 +48,11 @@ def test_visits_are_not_patients(look):
     assert right[::3] == ["continue", 50]
     assert "Kept 50 of the 200 rows" in figures(chosen, "rows")[0][0]
     assert "disagree in 'score'" in look("visits.csv", "--id", "id")[2]
-    assert figures(look("visits.csv", "--rows-are-patients", "--json"), "n") == [200]
+    assert figures(look("visits.csv", "--rows-are-patients", *DESPITE, "--json"), "n") == [200]
 
 
 def test_a_code_for_dropouts_is_named_above_the_decision(look, tmp_path):
-    _, output, errors = look("code99.csv")
+    _, output, errors = look("code99.csv", *DESPITE)
     assert "--missing-code -99" in errors
     assert output.index("'score' is -99") < output.index("Look 1 of 2")
     page = (tmp_path / "look" / "report.html").read_text(encoding="utf-8")

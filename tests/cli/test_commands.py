@@ -64,7 +64,11 @@ def test_init_then_check(command):
     assert status == 0
     assert "0.427" in output  # P(marker > 22) for the starter's truncated lognormal
     path = Path("study.toml")
-    path.write_text(path.read_text().replace("lower_is_better = true", "").replace("0.5 - 4", "-4"))
+    path.write_text(
+        path.read_text()
+        .replace("lower_is_better = true", "lower_is_better = false")
+        .replace("0.5 - 4", "-4")
+    )
     assert "No one benefits" in command("check", "study.toml", "--no-timing")[2]
 
 

@@ -7,6 +7,7 @@ import contextlib
 import inspect
 import io
 import json
+import re
 import typing
 from pathlib import Path
 
@@ -18,8 +19,11 @@ from pydantic import BaseModel
 import fkjax
 from fkjax.cli import app
 from tests.examples import MODEL, ROLES, STUDY, fit, simulate, trial
+from tests.reference import default_of
 
 REQUIRED = "required"
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 
 
 def describe(folder):
@@ -30,6 +34,27 @@ def describe(folder):
         for part in (*parts, _designing(folder), _analysing(folder))
         for title, section in part
     }
+
+
+def shown(interface):
+    """Only what the manual shows is promised. A flag is shown by `--help`."""
+    manual = " ".join(page.read_text("utf-8") for page in PAGES)
+    words = set(
+        re.findall(r"\w+", " ".join(re.findall(r"```.*?```|`[^`]+`|### \w+", manual, re.S)))
+    )
+
+    def is_shown(name):
+        stem = re.sub(r"_(se|lower|upper)$", "", re.split(r"[. ]", name)[-1])
+        return name.startswith(("-", "*", "argument")) or not words.isdisjoint([name, stem])
+
+    def kept(title, section):
+        if title.endswith("()"):  # a call is promised whole, or not at all
+            return section if is_shown(title.removesuffix("()")) else None
+        names = list(filter(is_shown, section))
+        return names if isinstance(section, list) else {name: section[name] for name in names}
+
+    found = {title: kept(title, section) for title, section in interface.items()}
+    return {title: section for title, section in found.items() if section is not None}
 
 
 def breaks(old, new):
@@ -103,7 +128,7 @@ def _settings(title, kind):
     """A class that is not exported goes by the setting that holds it."""
     fields = kind.model_fields
     defaults = {
-        name: [REQUIRED if f.is_required() else _default(f.get_default(call_default_factory=True))]
+        name: [REQUIRED if f.is_required() else _default(default_of(f))]
         for name, f in fields.items()
     }
     yield f"{title}()", defaults
@@ -149,12 +174,9 @@ def _numpyro():
     with jax.enable_x64(True):
         data = trial().assign(z=lambda frame: frame["z"] == "F")
         terms = fkjax.numpyro.Terms(fkjax.Model(**MODEL), data, **ROLES)
-        kernel = fkjax.numpyro.FreeKnotKernel()
-        state = jax.eval_shape(lambda key: kernel.init(key, 0, None, (terms,)), jax.random.key(0))
     yield from _members("Terms", terms)
     yield "Terms.sites", list(terms.sites)
-    yield from _members("FreeKnotKernel", kernel)
-    yield from _members("FreeKnotState", state)
+    yield from _members("FreeKnotKernel", fkjax.numpyro.FreeKnotKernel())
 
 
 def _designing(folder):

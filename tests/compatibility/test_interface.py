@@ -9,25 +9,21 @@ from tests.compatibility.interface import breaks, describe, parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
 
-# Now None, for the family's own direction. For the Gaussian family that is what False meant.
-SAME_MEANING = tuple(
-    f"{name} has lost default False" for name in ("lower_is_better", "--lower-is-better")
-)
-# Now None, for as many as an analysis needs. The results agree within Monte Carlo error.
-SAME_MEANING += tuple(
-    f"{verb}{name} has lost default 1000"
-    for verb in ("simulate", "calibrate", "search")
-    for name in ("(): draws", ": --draws")
-)
+# The defaults that have changed since the last release. CHANGELOG.md has the step for each.
+CHANGED = [
+    "fkjax.interim(): seed has lost default 0",
+    "$ fkjax interim: --seed has lost default 0",
+    "Outcome(): lower_is_better has lost default False",
+    "Design(): type1 has lost default 0.05",
+    "Design(): margin has lost default 0.0",
+    "Design(): futility_margin has lost default 0.0",
+    "Design(): test has lost default 'posterior'",
+]
 
 
-def test_all_that_was_released_is_still_there(tmp_path):
-    assert RELEASES
-    today = describe(tmp_path)
-    for release in RELEASES:
-        released = json.loads((release / "interface.json").read_text(encoding="utf-8"))
-        found = [each for each in breaks(released, today) if not each.endswith(SAME_MEANING)]
-        assert found == [], release.name
+def test_all_that_the_last_manual_showed_is_still_there(tmp_path):
+    released = json.loads((RELEASES[-1] / "interface.json").read_text(encoding="utf-8"))
+    assert sorted(breaks(released, describe(tmp_path))) == sorted(CHANGED)
 
 
 @pytest.mark.parametrize(

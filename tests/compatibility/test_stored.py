@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 
 import fkjax
+from fkjax.study.spec import design_of
 from tests.compatibility import RELEASES
-from tests.compatibility.record import BATCH, CALIBRATION, CELL
+from tests.compatibility.record import BATCH, CALIBRATION, CELL, SEARCH
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(The type I error|The replay differs|Too close|too tight)"
+    "ignore:.*(The type I error|The replay differs|Too close|too tight|older fkjax)"
 )
 
 
@@ -25,8 +26,16 @@ def assert_holds(found, recorded):
     for key, value in recorded.items():
         if isinstance(value, dict):
             assert_holds(found[key], value)
+        elif isinstance(value, list):
+            assert len(found[key]) == len(value), key
+            assert_holds(found[key], dict(enumerate(value)))
         else:
             assert found[key] == pytest.approx(value), key
+
+
+def add_to_design(study, lines):
+    """The step that a refusal names, for a study that leaned on the defaults of its day."""
+    study.write_text(study.read_text("utf-8").replace("[design]", f"[design]\n{lines}"), "utf-8")
 
 
 def assert_starts_with(path, recorded):
@@ -108,6 +117,9 @@ def test_a_run_is_extended_and_replayed(stored):
     replay = fkjax.replay(folder, scenario="step", method="cutoff", trial=3)
     assert len(replay.data(1)) == 100
 
+    with pytest.raises(fkjax.InputError, match=r'add `test = "posterior"` to \[design\]'):
+        fkjax.simulate(stored / "study.toml", out=folder, **CELL)
+    add_to_design(stored / "study.toml", 'test = "posterior"')
     run = fkjax.simulate(stored / "study.toml", out=folder, trials=BATCH + 8, **CELL)
     assert list(run.trials["trial"]) == list(range(BATCH + 8))
     assert_starts_with(folder / "trials.csv", recorded)
@@ -118,10 +130,77 @@ def test_a_calibration_resumes_without_running_its_trials_again(stored):
     folder = stored / "calibration"
     study, summary = fkjax.load_study(folder / "study.toml"), pd.read_csv(folder / "summary.csv")
     written = {path: path.stat().st_mtime_ns for path in folder.glob("*/batches/*/*.npz")}
+    add_to_design(stored / "study.toml", 'test = "posterior"\ntype1 = 0.05')
     result = fkjax.calibrate(stored / "study.toml", out=folder, **CALIBRATION)
     assert {path: path.stat().st_mtime_ns for path in written} == written
     kinds = {path.parts[-4].rpartition("-")[0] for path in written}  # the first had no hard nulls
     batches = [path for kind in kinds for path in folder.glob(f"{kind}-*/batches/*/*.npz")]
     assert len(batches) == len(written) > 0
-    assert result.study == study
+    assert design_of(result.study, "all") == design_of(study, "all")
+    (kept,) = folder.glob("replaced/study-*.toml")  # which had no mark of its calibration
+    assert fkjax.load_study(kept) == study
     assert_starts_with(folder / "summary.csv", summary)
+
+
+@pytest.fixture
+def certified(tmp_path):
+    """It states no level, has a margin, and has a formula that saw the codes 1 and 2 as 0 and 1."""
+    return shutil.copytree(RELEASES[2] / "certified", tmp_path / "certified")
+
+
+def test_a_trial_keeps_the_defaults_that_it_began_with(certified):
+    recorded = json.loads((certified / "look-3" / "decision.json").read_bytes())
+    given = certified / "certified.toml", certified / "look-3.csv"
+    options = {"method": "bma", "look": 3, "previous": certified / "look-2", "draws": 200}
+    lines = "type1 = 0.05", "margin = 0", "futility_margin = 0"
+    with pytest.raises(fkjax.InputError, match=" and ".join(f"`{line}`" for line in lines)):
+        fkjax.interim(*given, **options)
+    add_to_design(given[0], "\n".join(lines))
+    found = fkjax.interim(*given, **options).to_dict()
+    decided = "action", "claim", "certified", "claim_bound", "z", "boundary"
+    assert_holds(found, {name: recorded[name] for name in decided})
+    assert found["history"][-1]["changes"] == {}  # so every patient was found by their digest
+    assert found["history"][:2] == recorded["history"][:2]
+
+
+def test_a_trial_keeps_its_test(stored):
+    options = {"method": "cutoff", "look": 2, "previous": stored / "look-1"}
+    with pytest.raises(fkjax.InputError, match='put `test = "posterior"` in'):
+        fkjax.interim(stored / "study.toml", pd.read_csv(stored / "patients.csv")[:200], **options)
+
+
+@pytest.mark.parametrize("look", [1, 2])
+def test_a_certifying_look_and_its_sites_file_open_whole(certified, look):
+    folder, patients = certified / f"look-{look}", pd.read_csv(certified / "look-3.csv")
+    assert_holds(fkjax.load(folder).to_dict(), json.loads((folder / "decision.json").read_bytes()))
+    by_file, by_folder = (
+        fkjax.screen(each, patients)["eligible"] for each in (folder / "eligibility.json", folder)
+    )
+    assert by_file.tolist() == by_folder.tolist()
+    assert by_file[100 * look : 100 * (look + 1)].all()
+
+
+def test_a_claim_that_saw_our_own_codes_is_worded_by_the_patients_that_it_had(certified):
+    posterior, recorded = fkjax.load(certified / "fit.nc"), (certified / "fit.json").read_bytes()
+    assert_holds(posterior.to_dict(), json.loads(recorded))
+    assert posterior.to_dict()["claim"] == "z == 1"
+    assert "patients with z = 2," in posterior.summary().splitlines()[0]
+    candidates = {"x": [0.5, 0.5], "z": [1, 2]}
+    assert fkjax.screen(posterior, candidates)["eligible"].tolist() == [False, True]
+
+
+def test_a_run_whose_formula_saw_our_own_codes_is_replayed_but_not_extended(certified):
+    study, recorded = certified / "certified.toml", pd.read_csv(certified / "run" / "trials.csv")
+    replay = fkjax.replay(certified / "run", scenario="step", method="bma", trial=0)
+    assert replay.study.design.type1 == 0.05
+    assert replay.looks["boundary"].notna().all()
+    assert len(replay.data()) == recorded["n"][0]
+    add_to_design(study, "type1 = 0.05\nmargin = 0\nfutility_margin = 0")
+    with pytest.raises(fkjax.InputError, match=r"leave out the levels in \[data\]"):
+        fkjax.simulate(study, out=certified / "run", trials=8, workers=1)
+    study.write_text(study.read_text("utf-8").replace("levels = ", "# "), "utf-8")
+    written = {path: path.stat().st_mtime_ns for path in certified.glob("**/*.npz")}
+    fkjax.simulate(study, out=certified / "run", trials=8, workers=1)
+    fkjax.search(study, out=certified / "search", **SEARCH)
+    assert {path: path.stat().st_mtime_ns for path in certified.glob("**/*.npz")} == written
+    assert_starts_with(certified / "run" / "trials.csv", recorded)

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
+from fkjax.study.spec import direction_of
 from fkjax.study.world import World
 from tests.examples import BINARY, SURVIVAL, Z, binomial_error, simulate
 
@@ -123,8 +124,9 @@ def test_a_look_cannot_reverse_the_event_or_change_the_unit():
 
 
 def test_the_direction_of_benefit_follows_the_family():
-    assert SURVIVAL.outcome.lower_is_better
-    assert not SURVIVAL.outcome.replace(family="binary", median=None, shape=1).lower_is_better
+    unstated = SURVIVAL.replace(outcome=SURVIVAL.outcome.replace(lower_is_better=None))
+    assert direction_of(unstated) == (True, False)
+    assert direction_of(BINARY.replace(outcome={"family": "binary"})) == (False, False)
 
 
 def test_a_pilots_times_are_read_by_their_own_column():

@@ -171,7 +171,9 @@ def test_hazards_that_cross_are_warned_of():
 def test_separation_gets_a_sound_answer():
     data = timed(60).assign(y=lambda d: d["arm"])
     with pytest.warns(FkjaxWarning, match="control arm has no events"):
-        posterior = fkjax.fit(data, **ROLES, family="binary", method="all-comers")
+        posterior = fkjax.fit(
+            data, **ROLES, family="binary", lower_is_better=False, method="all-comers"
+        )
     a, b = np.meshgrid(*[np.linspace(-10, 10, 801)] * 2)
     treated, centre = data["arm"].sum(), special.logit((data["y"].sum() + 0.5) / 61)
     prior = -((a - centre) ** 2) / 2 / 1.5**2 - b**2 / 2
@@ -209,6 +211,7 @@ def test_the_survival_command(command, tmp_path):
     data = timed()
     data.assign(CNSR=1 - data["died"]).to_csv(tmp_path / "data.csv", index=False)
     flags = "--family", "survival", "--outcome", "y", "--censored", "CNSR", "--treatment", "arm"
+    flags += ("--lower-is-better",)
     model = "--spline", "x", "--binary", "z", "--candidate-knots", 3
     status, output, errors = command("fit", "data.csv", *flags, *model, "--json", "--out", "fit")
     assert (status, "The event is CNSR = 0. Lower hazards are better." in errors) == (0, True)

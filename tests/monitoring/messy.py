@@ -91,7 +91,7 @@ def course_of(study, test, rng, slanted):
     """A committee that skips, ends, enriches and overrules to suit what it has seen."""
     model, looks = study.methods["cutoff"].model, [None]
     database = Database(family_of(study), rng, slanted)
-    origin = Origin("", "", "cutoff", int(rng.integers(2**31)), 64, {})
+    origin = Origin("", "", "cutoff", int(rng.integers(2**31)), 64, {}, True)
 
     def hold(count, cut, look=None, **declared):
         database.enrol(count, cut)

@@ -79,7 +79,7 @@ def test_subgroups_that_overlap_less_than_planned_get_higher_boundaries():
     planned = look(DATA[:300], study=study)
     assert not any("raised" in note for note in planned.notes)
     with pytest.warns(FkjaxWarning) as caught:
-        moved = look(DATA[:300].assign(x=0.18 * DATA["x"]), study=study)
+        moved = look(DATA[:300].assign(x=0.18 * DATA["x"]), study=study, despite_doubts="It is so.")
     assert any("They have been raised" in str(each.message) for each in caught)
     assert moved.decision.boundary > planned.decision.boundary + 0.1
 
@@ -107,10 +107,11 @@ def test_the_default_menu_finds_the_step_and_is_saved(tmp_path):
     assert not fkjax.screen(harmed, DATA[:50])["eligible"].any()
 
 
-def test_an_allocation_that_differs_by_stratum_is_warned_of():
-    arm = np.random.default_rng(0).random(300) < np.where(DATA["z"][:300] == "F", 0.8, 0.2)
-    with pytest.warns(FkjaxWarning, match="differs between the strata"):
-        fit(DATA[:300].assign(arm=1 * arm), subgroups=["x > 0.7"], strata="z")
+def test_an_allocation_that_differs_by_a_stratum_outside_the_model_stops_a_look():
+    site = np.arange(300) % 2
+    arm = 1 * (np.random.default_rng(1).random(300) < np.where(site, 0.8, 0.2))
+    with pytest.warns(FkjaxWarning), pytest.raises(InputError, match="differs between the strata"):
+        look(DATA[:300].assign(arm=arm, site=site), strata="site")
 
 
 @pytest.mark.parametrize(

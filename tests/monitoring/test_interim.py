@@ -109,7 +109,8 @@ def test_the_commands(command, tmp_path, monkeypatch):
     status, _, errors = command(*arguments)
     assert (status, "--overwrite" in errors) == (2, True)
     onto_itself = "--look", 2, "--previous", "~/look-1/analysis.nc", "--overwrite"
-    assert "a folder of its own" in command(*arguments, *onto_itself)[2]
+    unnumbered = (*arguments[: (k := arguments.index("--look"))], *arguments[k + 2 :])
+    assert "a folder of its own" in command(*unnumbered, *onto_itself)[2]
     assert (tmp_path / "look-1" / "analysis.nc").read_bytes() == saved
 
     refit = "fit", "data.csv", "--outcome", "y", "--treatment", "arm", "--overwrite"

@@ -83,7 +83,8 @@ def test_the_next_look_expects_the_size_that_was_set(tmp_path):
 
     def second(each):
         data = pd.concat([first, stage(each, 0.2)])
-        return fkjax.interim(study, data, method="all", look=2, previous=tmp_path / "1")
+        options = {"previous": tmp_path / "1", "rows_are_patients": True}
+        return fkjax.interim(study, data, method="all", look=2, **options)
 
     two = second((size - 150) // 2)
     assert not [note for note in two.notes if "was planned for" in note]

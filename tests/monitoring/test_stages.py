@@ -105,7 +105,7 @@ def test_tied_patients_are_told_apart_by_stratum_or_identifier():
     counts = [data[each].groupby(["z", "arm", "y"]).size() for each in (seen, old)]
     assert counts[0].equals(counts[1])
     corrected = data.assign(y=data["y"] ^ (data["id"] < 9))
-    places = match(read(data[old], id="id"), read(corrected, id="id"))
+    places = match(read(data[old], id="id", salt="01"), read(corrected, id="id", salt="01"))
     assert np.array_equal(places, np.flatnonzero(old))
 
 
@@ -189,9 +189,10 @@ def test_a_fit_keeps_its_p_value_when_pruned_or_saved(tmp_path):
 
 def test_deciding_on_a_fit_permutes_within_the_designs_strata():
     data = trial(lambda x, z: 0 * x)
-    data["arm"] = (np.random.default_rng(0).random(300) < np.where(data["z"] == "F", 0.8, 0.2)) * 1
+    data["arm"] = (np.random.default_rng(1).random(300) < np.where(data["z"] == "F", 0.8, 0.2)) * 1
     design = PLAN.design.replace(looks=[300], futility=1, block_size=4, strata="z")
-    plain, within = fit(data), fit(data, strata="z")
+    with pytest.warns(FkjaxWarning):
+        plain, within = fit(data, despite_doubts="z is a stratum."), fit(data, strata="z")
     assert plain.decide(design) == within.decide(design.replace(strata=()))
     assert plain.decide(design).p_value != plain.decide(design.replace(strata=())).p_value
     with pytest.raises(InputError, match=r"Fit again with strata=\['site'\]"):

@@ -165,7 +165,10 @@ def test_a_composed_posterior_decides_saves_and_plots(fits, tmp_path):
     benefit = posterior.effect()["prob_benefit"].to_numpy()
     inside = posterior.subspace().contains(cases.trial("centres"))
     np.testing.assert_array_equal(inside, benefit > 0.95)
-    decision = posterior.decide(fkjax.Design(looks=[60, 120]))
+    for test in ("subgroups", "randomisation"):
+        with pytest.raises(fkjax.InputError, match="would ignore your numpyro model"):
+            posterior.decide(fkjax.Design(looks=[60, 120], test=test))
+    decision = posterior.decide(fkjax.Design(looks=[60, 120], test="posterior"))
     assert decision.action == "efficacy"
     assert decision.prevalence == pytest.approx(np.mean(inside))
     assert "Noise SD" not in posterior.summary()

@@ -47,7 +47,8 @@ def test_knots_counts_and_tests_go_by_patients(fitted, tmp_path):
     assert posterior.effect().index.tolist() == means.index.tolist()
     assert posterior.subspace().prevalence == posterior.subspace().contains(means).mean()
     assert posterior.p_value == fkjax.fit(means, **ROLES, model=MODEL).p_value
-    assert posterior.decide(DESIGN).p_value == pytest.approx(posterior.p_value, abs=0.003)
+    with pytest.raises(fkjax.InputError, match="would ignore your numpyro model"):
+        posterior.decide(DESIGN)
     assert posterior.diagnostics()["ess"].min() > 400
 
 

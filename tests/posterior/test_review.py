@@ -260,6 +260,7 @@ def test_each_prior_gives_what_a_fit_with_it_does(data):
 def test_the_command_writes_a_report(command, data, tmp_path):
     data.rename(columns={"y": "<y>"}).to_csv("trial.csv", index=False)
     flags = "--outcome <y> --treatment arm --spline x --binary z --candidate-knots 3 --out fit"
+    flags += " --higher-is-better"
     arguments = "fit", "trial.csv", *flags.split(), "--predictive-scale", 2, "--prognostic-scale", 3
     status, output, _ = command(*arguments, "--subgroup", "x > 0.5", "--sensitivity", "--json")
     assert (status, json.loads(output)["sensitivity"][1]["prior"]) == (0, "predictive_scale = 1")

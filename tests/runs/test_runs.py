@@ -39,7 +39,7 @@ def reference(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _no_pictures(request, monkeypatch):
     if "report" not in request.node.name:
-        monkeypatch.setattr("fkjax.report.simulation.write_report", lambda *a: None)
+        monkeypatch.setattr("fkjax.report.simulation.simulation_report", lambda *a: "")
 
 
 @pytest.fixture
@@ -76,7 +76,7 @@ def test_extending_a_run_leaves_its_stored_trials_alone(tmp_path, reference):
 
 def test_a_runs_own_settings_repeat_and_extend_it(tmp_path, reference):
     run = simulate(out=tmp_path, **CELL | {"trials": 10})
-    assert run.draws == 1000
+    assert run.draws is None
     simulate(seed=run.seed, draws=run.draws, out=tmp_path, **CELL)
     assert same(tmp_path, reference)
 

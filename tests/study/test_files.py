@@ -70,7 +70,11 @@ def test_format_1_still_opens():
             'splines = ["marker", "age", "bmi"]',
             "methods.fk: unknown",
         ),
-        ("{ looks = [500]", "{ look = [500]", "methods.all-comers.design: unknown setting 'look'"),
+        (
+            "{ interim_looks = false",
+            "{ look = [500]",
+            "methods.all-comers.design: unknown setting 'look'",
+        ),
         ("meanlog = 3", "mean = 3", "takes meanlog, sdlog"),
         ('"lognormal"', '"lognorm"', "distribution"),
         ('"age", 0.3]]', '"age", 0.9], ["marker", "smoker", 0.9]]', "contradict"),

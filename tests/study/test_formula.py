@@ -53,7 +53,7 @@ def test_values(text, expected):
         ("BL.PE", "Did you mean 'BL.PD'"),
         ("2a", "products with"),
         ("2 (a)", "products with"),
-        ("a = 1", "write =="),
+        ("a $ 1", "not allowed"),
         ("0,5 * a", "decimals with a point"),
         ("max(a)", "takes 2"),
         ("cdf(a + 1)", "one biomarker"),

@@ -26,7 +26,7 @@ def judge(rules, draws, rows, weights):
 def two_groups(means, size, look=0, weights=(1.0, 1.0), **design):
     """Of 100 patients, `size` have the first mean benefit. One standard normal moves them all."""
     first = np.arange(100) < size
-    rules = rules_at(Design(looks=[50, 100], **design), look)
+    rules = rules_at(Design(looks=[50, 100], **{"test": "posterior"} | design), look)
     draws, rows = np.add.outer(SCORES, means), np.array([first, ~first], float)
     return judge(rules, draws, rows, np.where(first, *weights))
 

@@ -32,7 +32,7 @@ class KnownNoise(SequentialTest):
         p = ndtr(-analyst.sign * (means[1] - means[0]) / jnp.sqrt(jnp.sum(1 / sizes)))
         return base.Tested(p, combine(rules, past.z, p), carried=past.carried + sizes)
 
-    def meaning(self, family):
+    def meaning(self, family, direction):
         return {"A rejection means": "The toy is content."}
 
 

@@ -1,7 +1,11 @@
-"""CDISC's Dataset-JSON 1.1: one object, or that with its rows on the lines that follow it."""
+"""CDISC's Dataset-JSON 1.1: one object, or that with its rows on the lines that follow it.
+
+The second form may be compressed, as .dsjc.
+"""
 
 import json
 import re
+import zlib
 from typing import Any
 
 import pandas as pd
@@ -12,15 +16,28 @@ from fkjax.io.formats.source import Source, reading
 from fkjax.io.text import decode
 
 _START = re.compile(rb'[\xef\xbb\xbf\xff\xfe\x00\s]*(\[[\x00\s]*)?\{[\x00\s]*"')
+_PACKED = b"\x78\x01", b"\x78\x5e", b"\x78\x9c", b"\x78\xda", b"\x1f\x8b"  # by zlib, or gzip
 _RECORDS = re.compile(r'"records"\s*:\s*(\d{1,18})')
 _NUMERIC = ("decimal", "integer", "float", "double")
 
 
 def is_json(data: bytes) -> bool:
-    return _START.match(data[:1000]) is not None
+    try:
+        return _START.match(_unpacked(data, 1000)[:1000]) is not None
+    except zlib.error:
+        return False
+
+
+def _unpacked(data: bytes, most: int) -> bytes:
+    if not data.startswith(_PACKED):
+        return data
+    return zlib.decompressobj(wbits=zlib.MAX_WBITS | 32).decompress(data, most)
 
 
 def read_dataset_json(data: bytes, name: str, encoding: str | None) -> Source:
+    with reading(name, "Dataset-JSON"):
+        data = _unpacked(data, limits.MAX_FILE_BYTES + 1)
+    limits.check_bytes(f"{name}, unpacked,", len(data), limits.MAX_FILE_BYTES)
     text, notes = decode(data, name, encoding)
     if stated := _RECORDS.search(text[:100_000]):
         limits.check_shape(name, int(stated[1]), 1)
@@ -64,13 +81,17 @@ def _require_version(name: str, header: Any) -> None:
 
 
 def _column(column: dict[str, Any], values: list[Any]) -> pd.Series:
-    """Decimals are written as text, always with a point."""
-    numeric = column.get("dataType") in _NUMERIC
+    """Decimals are written as text, with a point, and a comma marks thousands.
+
+    Where a comma cannot, the column breaks the standard, and is read as any other text is.
+    """
+    texts = [value.strip() for value in values if isinstance(value, str)]
+    standard = column.get("dataType") in _NUMERIC and "," not in numerals.evidence(texts)
 
     def cell(value: Any) -> Any:
         if isinstance(value, list | dict):
             return cells.COMPOUND
-        if numeric and isinstance(value, str) and "," not in value:
+        if standard and isinstance(value, str):
             number = numerals.parse(value.strip(), ".")
             return value if number is None or abs(number) > 2**53 else number
         return value

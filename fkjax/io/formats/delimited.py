@@ -14,6 +14,7 @@ from fkjax.io.formats.header import HEAD, Row, find_header
 from fkjax.io.formats.source import Source
 
 _SEPARATORS = "\t;|, "  # a tie goes to the one that is rarest inside values
+_GUARD = re.compile(r"^'(?=\s*[-=+@])")
 
 
 def read_delimited(data: bytes, name: str, encoding: str | None, columns: Sequence[str]) -> Source:
@@ -67,13 +68,20 @@ def _rows(name: str, lines: list[str], separator: str) -> Iterator[Row]:
             if len(record) > limits.MAX_COLUMNS:
                 limits.check_shape(name, 1, len(record))
             if not all(map(cells.is_blank, record)):
-                yield Row(start + 1, record, reader.line_num - start)
+                yield Row(start + 1, _unguarded(record), reader.line_num - start)
             start = reader.line_num
     except csv.Error:
         raise InputError(
             f'{name}, line {start + 1}: a quote (") is not closed or a cell runs on, which would '
             "swallow the lines below. Close or remove the quote, or shorten the cell to one line."
         ) from None
+
+
+def _unguarded(record: list[str]) -> list[str]:
+    """Without the ' that keeps a spreadsheet from running a label such as -ve, as we write it."""
+    if "'" not in "".join(record):
+        return record
+    return [_GUARD.sub("", cell) for cell in record]
 
 
 def _check_quotes(lines: list[str], separator: str, width: int) -> None:

@@ -13,6 +13,7 @@ from fkjax.errors import InputError
 from fkjax.io import cells, limits, numerals
 from fkjax.io.formats.header import HEAD, Row, find_header
 from fkjax.io.formats.source import Source
+from fkjax.notes import Doubt
 
 # Max and Min are also names, and SD and N are also categories.
 _SUMMARY = re.compile(
@@ -162,7 +163,9 @@ class _Layout:
                 totals += [(row, column) for row in rows]
             elif rows == [len(frame) - 1]:
                 word = frame.iat[rows[0], column]
-                self.note(f"{self.unit} {self.numbers[-1]} ({word!r}) was read as a patient")
+                where = f"{self.name}: {self.unit} {self.numbers[-1]} ({word!r})"
+                text = f"{where} was read as a patient. If it is a summary, delete it."
+                self.notes.append(Doubt(text))
         if not totals:
             return frame
         row, column = min(totals)

@@ -1,4 +1,4 @@
-"""Comparison the row that names the columns, under any title rows."""
+"""Finding the row that names the columns, under any title rows."""
 
 from collections.abc import Sequence
 from statistics import median_high

@@ -15,7 +15,8 @@ from fkjax.io.formats.r_objects import Node, converted, frames_in
 from fkjax.io.formats.source import Source, reading, require
 
 _PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
-_ONE_OBJECT, _WORKSPACE = (b"X\n\x00\x00", b"A\n2\n", b"A\n3\n"), (b"RDX", b"RDA")
+_ONE_OBJECT = b"X\n\x00\x00", b"A\n2\n", b"A\n3\n", b"B\n\x02\x00", b"B\n\x03\x00", b"B\n\x00\x00"
+_WORKSPACE = b"RDX", b"RDA", b"RDB"
 
 
 def is_r_data(data: bytes) -> bool:

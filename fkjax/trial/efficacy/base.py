@@ -10,11 +10,13 @@ from jaxtyping import Array
 
 from fkjax.compiler import alone
 from fkjax.errors import InputError
+from fkjax.families.direction import Direction
 from fkjax.families.family import Family
 from fkjax.model.basis import Basis
 from fkjax.model.spec import Model
 from fkjax.model.target import Patients
-from fkjax.trial.efficacy.menu import Candidates, Levels
+from fkjax.model.words import Levels
+from fkjax.trial.efficacy.menu import Candidates
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.inputs import Analyst, Rules, Snapshot
 from fkjax.trial.power import Goal
@@ -85,7 +87,7 @@ class EfficacyTest(ABC):
         return self
 
     def coded(self, model: Model, levels: Levels) -> Self:
-        """For patients whose factors have these levels."""
+        """For patients whose biomarkers have these levels."""
         return replace(self, subgroups=self.menu and self.menu.subgroups(model, levels))
 
     def raised(self, look: int, together: np.ndarray) -> "EfficacyTest":
@@ -155,14 +157,14 @@ class EfficacyTest(ABC):
     # Words and figures
 
     @abstractmethod
-    def meaning(self, family: Family) -> dict[str, str]:
+    def meaning(self, family: Family, direction: Direction) -> dict[str, str]:
         """Rows for a report: what a claim of efficacy rests on, and what it says."""
 
     @abstractmethod
-    def rule(self, rows: dict[str, str]) -> dict[str, str]:
+    def rule(self, rows: dict[str, str], direction: Direction) -> dict[str, str]:
         """What it changes in a report's rows on the design, and adds to them."""
 
-    def in_words(self, family: Family) -> str:
+    def in_words(self, family: Family, direction: Direction) -> str:
         """For a protocol: how efficacy is shown."""
         return f"The trial stops for efficacy if the {self.name} test rejects."
 

@@ -1,15 +1,14 @@
 """The subgroups of a menu that the user has not listed: simple ones, with round cuts."""
 
 import itertools
-import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fkjax.model.spec import Model
+from fkjax.model.words import EVERYONE, Levels, TwoLevels, labels_of, quoted, spelled
 
-EVERYONE = "everyone"
 KINDS = ("higher", "lower", "window", "tails", "pair")
 WEIGHTS = {
     EVERYONE: 0.18,
@@ -69,17 +68,16 @@ class Marker(NamedTuple):
 def markers_of(
     model: Model,
     x: np.ndarray,
-    levels: Mapping[str, Sequence[str]],
+    levels: Levels,
     kinds: Mapping[str, Collection[str]],
 ) -> Iterator[Marker]:
     for name in model.predictive_biomarkers:
-        plain = re.fullmatch(r"[^\W\d][\w.]*", name) and name not in ("and", "or", "not", EVERYONE)
-        shown, fixed = name if plain else f"`{name}`", None
+        shown, own, fixed = spelled(name), levels.get(name, TwoLevels(())), None
         if name in model.factors:
-            quoted = (f'"{level}"' if "'" in level else f"'{level}'" for level in levels[name])
-            fixed = [Condition(f"{shown} == {each}", f"{shown} != {each}") for each in quoted]
-        elif name in model.binary_biomarkers:
-            fixed = [Condition(shown, f"not {shown}")]
+            labels = map(quoted, labels_of(own))
+            fixed = [Condition(f"{shown} == {each}", f"{shown} != {each}") for each in labels]
+        elif name in model.binary_biomarkers and isinstance(own, TwoLevels):
+            fixed = [Condition(own.condition(shown, 1), own.condition(shown, 0))]
         elif name in model.cutoffs:
             cut = f"{model.cutoffs[name]:.15g}"
             fixed = [Condition(f"{shown} > {cut}", f"{shown} <= {cut}")]

@@ -5,7 +5,7 @@ changes no correlation among the rest, so the posterior may choose as it likes.
 `docs/subgroups.md` has the method.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fkjax.errors import InputError, listed
+from fkjax.families.direction import Direction
 from fkjax.families.family import Family
 from fkjax.model.basis import Basis
-from fkjax.model.target import Patients
 from fkjax.trial.efficacy.base import Tested
 from fkjax.trial.efficacy.joint_boundaries import joint_boundaries
 from fkjax.trial.efficacy.menu import Candidates, planned_menu
@@ -158,22 +158,25 @@ class Certification(SequentialTest):
         limits = [float(tested.carried[name][subgroup]) for name in ("bound", "upper")]
         return limits if np.isfinite(limits).any() else None
 
-    def meaning(self, family: Family) -> dict[str, str]:
+    def meaning(self, family: Family, direction: Direction) -> dict[str, str]:
         margin, level = self.design.efficacy_margin, self.design.type1
+        claim = f"{direction.gains()} on average, by at least its bound"
+        claim = "is no worse on average by more than its bound" if margin < 0 else claim
         return {
             "Null hypotheses": f"For each subgroup on the menu, that its {family.wording.claimed} "
-            f"is a benefit of at most {margin:g}.",
+            f"is a {direction.gain} of at most {margin:g}.",
             "Error control": "The chance that any subgroup is falsely certified, or that any bound "
             f"is too high, is at most {level:g}, whatever the model and the enrichment. That holds "
             f"in large samples. A stage with {family.contrast.too_few} cannot certify it.",
-            "A claim means": "That the subgroup benefits on average, by at least its bound.",
-            "It does not mean": "That each member gains, or that no one outside does.",
+            "A claim means": f"That the subgroup {claim}.",
+            "It does not mean": f"That each member {direction.gains(min(margin, 0))}, or that no "
+            "one outside does.",
         }
 
-    def rule(self, rows: dict[str, str]) -> dict[str, str]:
+    def rule(self, rows: dict[str, str], direction: Direction) -> dict[str, str]:
         design, kinds = self.design, self.design.subgroup_kinds
         menu = "Everyone, and round cuts of any predictive variables" + f": {kinds}" * bool(kinds)
-        return super().rule(rows) | {
+        return super().rule(rows, direction) | {
             "Effective subspace": "",
             "Recommendation": "",
             "Menu": f"Everyone; {listed(tuple(design.subgroups))}" if design.subgroups else menu,
@@ -181,41 +184,19 @@ class Certification(SequentialTest):
             "among those that do",
             "Futility": rows["Futility"].replace("subspace", "subgroup to enrol") + "; not binding",
             "Enrichment": "To the subgroup that the posterior chooses, once enough patients have "
-            f"P(benefit > {design.margin:g}) > {1 - design.alpha:g}. Only the subgroups within it "
-            "stay in the test"
+            f"P({direction.gain} > {design.margin:g}) > {1 - design.alpha:g}. Only the subgroups "
+            "within it stay in the test"
             if design.enrichment
             else "None",
         }
 
-    def in_words(self, family: Family) -> str:
+    def in_words(self, family: Family, direction: Direction) -> str:
         return (
             f"In each subgroup that is still in the test, a stage's z is {family.contrast.words}. "
             "The stages' z are combined with their planned weights (the inverse normal method). A "
-            "subgroup is certified if that reaches its boundary, and its lower confidence bound "
-            "comes from the same test. If any is certified, the trial stops for efficacy."
+            "subgroup is certified if that reaches its boundary, and its one-sided confidence "
+            "bound comes from the same test. If any is certified, the trial stops for efficacy."
         )
 
     def account(self, family: Family, tested: Tested, strata: Sequence[str], seed: int) -> str:
-        certified = np.sum(tested.carried["bound"] > self.design.efficacy_margin)
-        return (
-            f"Subgroups test at one-sided {self.design.type1:g}: {certified:,} of the "
-            f"{len(self.menu.names):,} subgroups on the menu are certified."
-        )
-
-    def cautions(self, family: Family, now: Patients, before: Patients) -> Iterator[str]:
-        """A difference of means, unlike a stratified likelihood, needs one allocation for all."""
-        if now.stratum is None or family.stratified or not now.stratum.any():
-            return
-        from scipy.special import chdtrc
-
-        sizes, treated, share = (
-            np.bincount(now.stratum),
-            np.bincount(now.stratum, now.arm),
-            now.arm.mean(),
-        )
-        spread = np.sum((treated - share * sizes) ** 2 / (sizes * share * (1 - share)))
-        if chdtrc(len(sizes) - 1, spread) < 0.001:
-            yield (
-                "The share who are treated differs between the strata. The subgroups test assumes "
-                'one allocation, so its level may not hold. Use test = "randomisation".'
-            )
+        return f"Subgroups test at one-sided {self.design.type1:g}."

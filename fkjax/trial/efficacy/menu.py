@@ -1,7 +1,7 @@
 """The subgroups that a trial may enrich to and certify, as its plan fixes them."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +11,14 @@ from fkjax.errors import InputError, unknown
 from fkjax.model.formula import Formula
 from fkjax.model.padding import pad_rows, padded_size
 from fkjax.model.spec import Model
+from fkjax.model.words import EVERYONE, Levels
 from fkjax.recall import remembered
 from fkjax.trial.efficacy import catalogue
-from fkjax.trial.efficacy.catalogue import EVERYONE, Condition, Entry
+from fkjax.trial.efficacy.catalogue import Condition, Entry
 from fkjax.trial.subgroups import Formulas, Subgroups
 
 MAX_LISTED, MAX_BUILT = 100, 1000  # subgroups
 _MOST_PATIENTS = 20_000  # from whom shares are worked out
-
-Levels = Mapping[str, Sequence[str]]  # of each factor
 
 
 class Candidates(NamedTuple):
@@ -46,7 +45,7 @@ class Menu(NamedTuple):
     boundaries: Any = None  # by look and subgroup
 
     def subgroups(self, model: Model, levels: Levels) -> Subgroups:
-        """For patients whose factors have these levels."""
+        """For patients whose biomarkers have these levels."""
         formulas = tuple(formula_of(text, model, levels) for text in self.formulas)
         return Subgroups(Formulas(formulas), self.conditions, self.rest)  # type: ignore[arg-type]
 
@@ -59,8 +58,7 @@ class Menu(NamedTuple):
 
 def formula_of(text: str, model: Model, levels: Levels) -> Formula:
     """A level that no patient has had yet matches no one."""
-    own = tuple((name, tuple(levels[name])) for name in model.factors)
-    return Formula("1" if text == EVERYONE else text, model.biomarkers, own, lenient=True)
+    return Formula.of(text, model.biomarkers, levels, lenient=True)
 
 
 def shares_together(members: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
@@ -159,8 +157,7 @@ def _listed(stated: Any, candidates: Candidates, smallest: float) -> Menu:
 def _checked_members(text: str, candidates: Candidates) -> np.ndarray:
     model, x, levels, barred, others, _ = candidates
     known = tuple(dict.fromkeys([*model.biomarkers, *others, *barred]))
-    factors = tuple((name, tuple(each)) for name, each in levels.items())
-    for name in Formula("1" if text == EVERYONE else text, known, factors).names:
+    for name in Formula.of(text, known, levels).names:
         if name == "cdf":
             raise InputError(f"the subgroup {text!r} uses cdf, which no clinic can. Give a value.")
         if name not in (*model.biomarkers, *others):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from fkjax.families.direction import Direction
 from fkjax.families.family import Family
 from fkjax.model.basis import Basis
 from fkjax.model.target import Patients
@@ -26,7 +27,7 @@ class Randomisation(SequentialTest):
     name = "randomisation"
     caveats = SequentialTest.caveats._replace(
         above_level="Chance does this once in 40 runs, and so can a treatment that changes the "
-        "noise, since that helps some patients. Try another seed.",
+        "noise, since that changes some outcomes. Try another seed.",
         forecast="The powers are approximate, since they take the test for a comparison of means "
         "in all who are enrolled",
     )
@@ -49,12 +50,13 @@ class Randomisation(SequentialTest):
             found = arrangements.settled_test(key, stage, float(needed_p(rules, past.z)))
             return found._replace(z=float(combine(rules, past.z, found.p_value)))
 
-    def meaning(self, family: Family) -> dict[str, str]:
-        null, claim = "changes no one's outcome", "helps someone"
+    def meaning(self, family: Family, direction: Direction) -> dict[str, str]:
+        null, claim = "changes no one's outcome", f"brings someone a {direction.gain}"
+        gains = direction.gains()
         if margin := self.design.efficacy_margin:
-            null = f"gives everyone a benefit of {margin:g}"
+            null = f"gives everyone a {direction.gain} of {margin:g}"
             null += " (if only on average, the level is approximate)"
-            claim = f"benefits someone by more than {margin:g}"
+            claim = f"brings someone {direction.beyond(margin)}"
         return {
             "Null hypothesis": f"The treatment {null}, and does not change whether it is observed.",
             "Error control": f"At each look the arms of {family.clock.stage} are "
@@ -62,18 +64,18 @@ class Randomisation(SequentialTest):
             "the randomisation, and holds whatever the outcomes' distribution, the model and the "
             "enrichment." + family.wording.later_looks,
             "A rejection means": f"The treatment {claim}.",
-            "It does not mean": "That everyone in the subspace benefits, or that no one outside "
-            "does. Who benefits, and by how much, is the posterior's claim, and depends on the "
-            "model.",
+            "It does not mean": f"That the mean changes, that everyone in the subspace {gains}, "
+            f"or that no one outside does. Who {gains}, and by how much, is the posterior's claim, "
+            "and depends on the model.",
         }
 
-    def in_words(self, family: Family) -> str:
+    def in_words(self, family: Family, direction: Direction) -> str:
         return (
             f"The arms of {family.clock.stage} are permuted, within any strata, to give the "
             "stage's p-value. Its statistic compares the arms' residuals in many subgroups at "
             "once. The stages' normal scores are combined with their planned weights. The trial "
             "stops for efficacy if that z reaches its boundary, and the subspace's posterior mean "
-            f"benefit is above {self.design.efficacy_margin:g}."
+            f"{direction.gain} is above {self.design.efficacy_margin:g}."
         )
 
     def account(self, family: Family, tested: Tested, strata: Sequence[str], seed: int) -> str:

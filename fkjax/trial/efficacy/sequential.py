@@ -9,6 +9,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 
 from fkjax.errors import InputError, listed
+from fkjax.families.direction import Direction
 from fkjax.families.family import Family
 from fkjax.trial.efficacy.base import Caveats, EfficacyTest, Tested
 from fkjax.trial.efficacy.boundaries import SHAPES, lan_demets, spending_boundaries
@@ -92,12 +93,12 @@ class SequentialTest(EfficacyTest):
             f"error spent ({spending})": f"{self.errors_spent[look]:.3g}",
         }
 
-    def rule(self, rows: dict[str, str]) -> dict[str, str]:
+    def rule(self, rows: dict[str, str], direction: Direction) -> dict[str, str]:
         spending = SHAPES.get(self.design.spending, "As listed")
         return {
             "Efficacy": f"The {self.name} test's z reaches "
             f"{listed(self.boundaries, '.3f').replace('inf', 'no boundary')}, and the subspace's "
-            f"posterior mean benefit is above {self.design.efficacy_margin:g}",
+            f"posterior mean {direction.gain} is above {self.design.efficacy_margin:g}",
             "Futility": rows["Futility"] + "; not binding",
             "Type I error target": rows["Type I error target"] + ", one-sided",
             "Error spent": f"{spending}: {listed(self.errors_spent, '.3g')}",

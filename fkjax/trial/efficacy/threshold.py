@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fkjax.errors import InputError, listed
+from fkjax.families.direction import Direction
 from fkjax.families.family import Family
 from fkjax.trial.efficacy.base import Caveats, EfficacyTest, Tested
 
@@ -15,7 +16,7 @@ class PosteriorThreshold(EfficacyTest):
     caveats = Caveats(
         off_plan="the calibrated error rate may not hold",
         on_change="its calibration",
-        above_level='Calibrate it before use, or use test = "randomisation".',
+        above_level='Calibrate it before use, or use test = "subgroups".',
         near_level="More trials would tell.",
         forecast="The powers are approximate, since they take the prior for flat, and all who are "
         "enrolled for the subspace",
@@ -38,18 +39,19 @@ class PosteriorThreshold(EfficacyTest):
     def step(*given: Any) -> Tested:  # type: ignore[override]
         return Tested()
 
-    def meaning(self, family: Family) -> dict[str, str]:
+    def meaning(self, family: Family, direction: Direction) -> dict[str, str]:
         return {
             "Error control": "Efficacy is a posterior probability above a threshold. Its type I "
             "error is known only by simulation, and only for the nulls that were simulated."
         }
 
-    def in_words(self, family: Family) -> str:
+    def in_words(self, family: Family, direction: Direction) -> str:
         return (
             "The trial stops for efficacy if the posterior probability that the subspace's mean "
-            f"benefit is above {self.design.efficacy_margin:g} exceeds the look's threshold."
+            f"{direction.gain} is above {self.design.efficacy_margin:g} exceeds the look's "
+            "threshold."
         )
 
-    def rule(self, rows: dict[str, str]) -> dict[str, str]:
-        event = f"mean benefit in the subspace > {self.design.efficacy_margin:g}"
+    def rule(self, rows: dict[str, str], direction: Direction) -> dict[str, str]:
+        event = f"mean {direction.gain} in the subspace > {self.design.efficacy_margin:g}"
         return {"Efficacy": f"P({event}) > {listed(self.design.efficacy)}"}
