@@ -10,14 +10,17 @@ from fkjax.data.record import Data
 from fkjax.model.spec import Model
 from fkjax.notes import Doubt
 from fkjax.tables import roles
+from fkjax.tables.joins import with_crossed
 from fkjax.tables.table import Table
 
 _RARE = 1e-4  # the p-value beyond which chance does not explain the arms
 _LEAST_EXPLAINED = 0.04  # of the arm's variance. A large trial's harmless quirks explain less.
 _PARTS = 8  # of a continuous biomarker
-_UNEVEN = 0.01  # the two-sided p-value at which follow-up or missing outcomes differ by arm
+_UNEVEN = 0.001  # the p-value at which allocations, or the shares that are missing, differ
+_UNEVEN_Z = 2.33  # at which follow-up differs by arm, in the direction that the outcome does
 _SMALL_COUNT = 20  # the median, up to which whole numbers may be counts of events
 _FEW_STRATA = 5
+_CROSSED = 0.05  # the p-value at which allocations differ by more than each column explains
 
 
 def comparison_cautions(data: Data, model: Model, table: Table) -> Iterator[str]:
@@ -34,19 +37,27 @@ def imbalance(arm: np.ndarray, groups: np.ndarray) -> tuple[float, int]:
     return float(np.sum(excess**2 / sizes) / (share * (1 - share) or 1)), len(sizes) - 1
 
 
-def with_strata(model: Model, data: Data, table: Table) -> Model:
-    """A model that adjusts for the strata, unless the likelihood does.
+def with_strata(model: Model, data: Data, analysed: Table, table: Table) -> tuple[Model, Table]:
+    """A model that adjusts for the strata, unless the likelihood does, and the table that it needs.
 
     Many levels with the arms balanced in each could not move the estimate, and are left out.
+    Several columns are crossed as well, if their cells' allocations call for that.
     """
-    known, added = set(map(table.column, model.biomarkers)), []
-    for name in () if data.coding.family.stratified else data.coding.strata:
-        spread, free = imbalance(data.arm, table[name].distinct[0])
-        if free and name not in known and (free < _FEW_STRATA or spread > free / 2):
-            added.append(name)
-    return model.replace(
-        factors=[*model.factors, *added], prognostic_only=[*model.prognostic_only, *added]
-    )
+    names = () if data.coding.family.stratified else data.coding.strata
+    known = set(map(table.column, model.biomarkers))
+    found = {name: imbalance(data.arm, analysed[name].distinct[0]) for name in names}
+    added = [
+        name
+        for name, (spread, free) in found.items()
+        if free and name not in known and (free < _FEW_STRATA or spread > free / 2)
+    ]
+    if len(names) > 1:
+        spread, free = imbalance(data.arm, data.stratum) - np.sum([*found.values()], axis=0)
+        if free > 0 and special.chdtrc(free, spread) < _CROSSED:
+            table = with_crossed(table, names)
+            added.append(table.names[-1])
+    factors, adjusted = [*model.factors, *added], [*model.prognostic_only, *added]
+    return model.replace(factors=factors, prognostic_only=adjusted), table
 
 
 def allocation_doubts(data: Data, model: Model) -> Iterator[str]:
@@ -55,7 +66,7 @@ def allocation_doubts(data: Data, model: Model) -> Iterator[str]:
     known = {coding.columns.get(name, name).casefold() for name in model.biomarkers}
     lacking = [name for name in coding.strata if name.casefold() not in known]
     spread, free = imbalance(data.arm, data.stratum)
-    if lacking and free and not coding.family.stratified and special.chdtrc(free, spread) < 0.001:
+    if lacking and free and not coding.family.stratified and special.chdtrc(free, spread) < _UNEVEN:
         yield Doubt(
             "The share who are treated differs between the strata, though the design has one "
             f"allocation, so the posterior may take {lacking[0]!r} for an effect. Check the arms, "
@@ -63,9 +74,12 @@ def allocation_doubts(data: Data, model: Model) -> Iterator[str]:
         )
 
 
-def attrition_cautions(arm: np.ndarray, missing: np.ndarray, outcome: str) -> Iterator[str]:
+def attrition_cautions(data: Data, enrolled: np.ndarray) -> Iterator[str]:
+    """`enrolled` has the arms of the analysed, then of those who wait for their outcome."""
+    arm = np.append(enrolled, data.flow.joined_only() if data.flow else [])
+    missing, outcome = np.arange(len(arm)) >= len(data.x), data.coding.outcome
     spread, free = imbalance(arm, missing)
-    if free and special.chdtrc(1, spread) < _UNEVEN / 10:
+    if free and special.chdtrc(1, spread) < _UNEVEN:
         treated, control = (missing[arm == each].mean() for each in (1, 0))
         yield (
             f"{outcome!r} is missing for {treated:.0%} of the treated and {control:.0%} of the "
@@ -74,11 +88,16 @@ def attrition_cautions(arm: np.ndarray, missing: np.ndarray, outcome: str) -> It
 
 
 def _clusters(data: Data, model: Model, table: Table) -> Iterator[str]:
-    named = [data.coding.columns.get(name, name) for name in model.factors]
-    groups = {" and ".join(map(repr, data.coding.strata)): data.stratum}
-    for name in {*map(table.column, named), *roles.clusters(table)} - {data.coding.treatment}:
-        groups[repr(name)] = table[name].distinct[0]
-    for name, own in sorted(groups.items()):
+    coding = data.coding
+    named = {table.column(coding.columns.get(name, name)) for name in model.factors}
+    named.update(roles.clusters(table))
+    groups = {" and ".join(map(repr, coding.strata)): data.stratum}
+    for place, name in enumerate(table.names):
+        if name not in (coding.treatment, coding.outcome) and not roles.is_supply(name):
+            own = table.fetch(place).distinct[0]
+            if name in named or _is_nested(data.arm, own):
+                groups[repr(name)] = own
+    for name, own in groups.items():
         own = np.unique(own, return_inverse=True)[1]
         sizes, treated = np.bincount(own), np.bincount(own, data.arm)
         alone = sizes[(sizes > 1) & ((treated == 0) | (treated == sizes))].sum()
@@ -90,6 +109,14 @@ def _clusters(data: Data, model: Model, table: Table) -> Iterator[str]:
                 "so no test or interval here is valid. Check the column. A cluster trial needs "
                 "one row for each cluster."
             )
+
+
+def _is_nested(arm: np.ndarray, groups: np.ndarray) -> bool:
+    """Whether each arm has many groups of its own, which a mere copy of the arm would not."""
+    control, treated = (np.unique(groups[arm == each]) for each in (0, 1))
+    several = min(len(control), len(treated)) >= _FEW_STRATA
+    grouped = 3 * (len(control) + len(treated)) <= len(arm)
+    return several and grouped and not len(np.intersect1d(control, treated))
 
 
 def _confounding(data: Data, model: Model) -> Iterator[str]:
@@ -131,8 +158,9 @@ def _follow_up(data: Data, table: Table) -> Iterator[str]:
     if not (whole and np.median(y) <= _SMALL_COUNT and (y.min() <= 1 or y.mean() > np.median(y))):
         return
     single = y.max() == 1  # in which case the event may itself have ended the follow-up
-    for column in set(roles.exposures(table) if single else roles.durations(table)) - {name}:
-        times = pd.Series(table[column].texts).apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    exposures, gap = roles.exposures(table), y[data.arm == 1].mean() - y[data.arm == 0].mean()
+    for column in (x for x in (exposures if single else roles.durations(table)) if x != name):
+        times = pd.to_numeric(pd.Series(table[column].texts), errors="coerce").to_numpy(float)
         times = times[table[column].distinct[0]]
         rows = np.isfinite(times) & ((y == 0) | (not single))
         arms = [times[rows & (data.arm == each)] for each in (1, 0)]
@@ -140,7 +168,8 @@ def _follow_up(data: Data, table: Table) -> Iterator[str]:
             continue
         error = np.sqrt(sum(each.var(ddof=1) / len(each) for each in arms))
         treated, control = (each.mean() for each in arms)
-        if abs(treated - control) > -special.ndtri(_UNEVEN / 2) * error + 1e-9 * abs(control):
+        uneven = np.sign(gap) * (treated - control) > _UNEVEN_Z * error + 1e-9 * abs(control)
+        if uneven and (column in exposures or _may_accrue(y[rows], times[rows], data.arm[rows])):
             remedy = (
                 "Analyse the time to the event (--family survival)."
                 if single
@@ -151,3 +180,10 @@ def _follow_up(data: Data, table: Table) -> Iterator[str]:
                 f"differs by arm ({treated:.3g} for the treated, and {control:.3g}). The arm that "
                 f"was followed for less time has fewer, whatever the treatment does. {remedy}"
             )
+
+
+def _may_accrue(y: np.ndarray, times: np.ndarray, arm: np.ndarray) -> bool:
+    """Unless, within the arms, the outcome clearly does not grow in proportion to the time."""
+    within = times - np.where(arm == 1, times[arm == 1].mean(), times[arm == 0].mean())
+    shortfall = within @ (y.mean() * within / times.mean() - y)
+    return bool(times.min() >= 0 and shortfall <= 3 * y.std() * np.linalg.norm(within) + 1e-9)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from fkjax.io.numerals import meaning
 from fkjax.tables.levels import Levels
+from fkjax.tables.patients import ONLY_IN
 
 READ, ANALYSED = "read", "analysed"
 
@@ -20,6 +21,11 @@ class Flow(NamedTuple):
         names = ["treated", "control", "other"]
         table = pd.DataFrame.from_dict(self.counts, "index", columns=names).rename_axis("patients")
         return table.assign(total=table.sum(axis=1))
+
+    def joined_only(self) -> np.ndarray:
+        """The arms of the patients whom only a joined file has."""
+        counts = [each[:2] for why, each in self.counts.items() if f": {ONLY_IN}" in why]
+        return np.repeat([1, 0], np.sum([[0, 0], *counts], axis=0))
 
 
 def by_arm(arm: np.ndarray) -> list[int]:

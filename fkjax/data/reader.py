@@ -93,7 +93,7 @@ def checked_data(table: Table, model: Model, request: Request) -> Data:
         ),
         *provenance.derived_cautions(analysed, data.arm),
         *provenance.arm_cautions(analysed, data.coding.treatment, data.arm),
-        *attrition_cautions(arms, np.arange(len(arms)) >= len(data.x), data.coding.outcome),
+        *attrition_cautions(data, arms),
     ]
     cautions += notes_of(Kind.VALUES, later)
     cautions += notes_of(Kind.ARMS, comparison_cautions(data, model, analysed))

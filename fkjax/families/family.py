@@ -26,8 +26,11 @@ if TYPE_CHECKING:
     from fkjax.tables.patients import Joining
     from fkjax.tables.table import Table
 
-CENSORING_NAME = re.compile(r"(?i)(.*[ _.])?(cnsr|censor(ed|ing)?)")
-EVENT_NAME = re.compile(r"(?i)(.*[ _.])?(event|death|died|dead|dthfl|status|(?P<unsure>cens))")
+CENSORING_NAME = re.compile(r"(?i)(?!.*(un|not?|non)[ _.]?(cnsr|censor)).*(cnsr|censor).*")
+EVENT_NAME = re.compile(
+    r"(?i)(.*[ _.])?(event|death|died|dead|dthfl|status|(?P<unsure>cens))"
+    r"([ _.]?(\d+|fl(ag)?|ind(icator)?|yn|os|[pd]fs))?"
+)
 
 
 class Wording(NamedTuple):

@@ -20,13 +20,8 @@ class TwoLevels(NamedTuple):
     numbers: tuple[float, ...] | None = ZERO_ONE  # that a comparison sees, unless it has none
     is_flag: bool = True  # whether its name alone stands for its second level
 
-    def condition(self, name: str, level: int) -> str:
-        """The formula for one of its levels."""
-        if self.is_flag:
-            return name if level else f"not {name}"
-        return self.comparison(name, level)
-
     def comparison(self, name: str, level: int) -> str:
+        """The formula for one of its levels."""
         own = quoted(self.labels[level]) if self.numbers is None else f"{self.numbers[level]:.15g}"
         return f"{name} == {own}"
 
@@ -53,34 +48,42 @@ def in_words(formula: str, levels: Levels, bare: bool = False) -> str:
     """Who meets it. If `bare`, for a row of a table."""
     if formula == EVERYONE:
         return formula if bare else "all patients"
-    formula = re.sub(_AROUND, "", formula)
+    signs, formula = "|".join([_QUOTED, *_SIGNS]), re.sub(_AROUND, "", formula)
+    formula = re.sub(signs, lambda found: _SIGNS.get(found[0], found[0]), formula)
     for name, own in levels.items():
         if isinstance(own, TwoLevels):
-            formula = _labelled(formula, name, own)
-    signs = "|".join([_QUOTED, *_SIGNS])
-    formula = re.sub(signs, lambda found: _SIGNS.get(found[0], found[0]), formula)
+            formula = _rewritten(formula, name, own, [f"{name} = {x}" for x in own.labels])
     return formula if bare else f"patients with {formula}"
 
 
-def _labelled(formula: str, name: str, levels: TwoLevels) -> str:
-    """With each whole condition on this biomarker as the level that it picks."""
+def with_codes(formula: str, levels: Levels) -> str:
+    """A name alone would mislead where a biomarker is coded 1 and 2, so it gets its code."""
+    for name, own in levels.items():
+        if isinstance(own, TwoLevels) and own.numbers not in (None, ZERO_ONE):
+            texts = [own.comparison(spelled(name), level) for level in (0, 1)]
+            formula = _rewritten(formula, name, own, texts)
+    return formula
+
+
+def _rewritten(formula: str, name: str, levels: TwoLevels, texts: Sequence[str]) -> str:
+    """With each whole condition on this biomarker as the text for the level that it picks."""
     condition = (
         rf"(?P<before>(?:^|[(&|]|\band\b|\bor\b)\s*)(?P<negated>not\s+)?`?{re.escape(name)}`?"
-        rf"(?:\s*(?P<test>[=!]=)\s*(?P<value>{_QUOTED}|-?[\d.]+))?(?=\s*($|[)&|]|and\b|or\b))"
+        rf"(?:\s*(?P<test>[=!]?=|≠)\s*(?P<value>{_QUOTED}|-?[\d.]+))?(?=\s*($|[)&|]|and\b|or\b))"
     )
-    values = [list(map(quoted, levels.labels)), [f"{x:.15g}" for x in levels.numbers or ()]]
-    values.append([f'"{label}"' for label in levels.labels])
+    values = [[f"{mark}{label}{mark}" for label in levels.labels] for mark in "'\""]
+    values.append([f"{x:.15g}" for x in levels.numbers or ()])
 
-    def labelled(found: re.Match[str]) -> str:
+    def rewritten(found: re.Match[str]) -> str:
         if found["value"] is None:
             second = True
         elif places := [each.index(found["value"]) for each in values if found["value"] in each]:
-            second = bool(places[0]) == (found["test"] == "==")
+            second = bool(places[0]) == (found["test"] in ("=", "=="))
         else:
             return found[0]
-        return f"{found['before']}{name} = {levels.labels[second != bool(found['negated'])]}"
+        return found["before"] + texts[second != bool(found["negated"])]
 
-    return re.sub(condition, labelled, formula)
+    return re.sub(condition, rewritten, formula)
 
 
 def as_formula(text: str, names: Sequence[str], levels: Levels) -> str:

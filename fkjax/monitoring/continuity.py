@@ -46,15 +46,14 @@ def require_same_terms(study: Study, design: Design, previous: Look | None) -> N
         )
 
 
-def require_same_plan(previous: Look, model: Model, test: EfficacyTest) -> None:
-    design, first = test.design, previous.history[0]
+def require_same_plan(previous: Look, model: Model, design: Design) -> None:
+    first = previous.history[0]
     if previous.decision.action == WITHHELD:
         raise InputError("the previous look's decision was withheld. Run it again with more draws.")
     if settled(previous.fit.model, {}) != model:
         raise InputError(
             f"the previous look used another model, of method {previous.method!r}. Restore it."
         )
-    test.require_same(previous.test)
     orphan = first.look > 1 and "skipped" not in first.departures
     if orphan and design.enrichment and design.weights == "population":
         raise InputError(

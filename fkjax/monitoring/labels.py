@@ -1,11 +1,12 @@
 """Whether a formula picks the same level of a binary biomarker in the plan and at every look."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from fkjax.data.record import Coding
 from fkjax.errors import InputError
 from fkjax.model.spec import Model
-from fkjax.model.words import ZERO_ONE, Levels, TwoLevels, in_words
+from fkjax.model.words import ZERO_ONE, Levels, TwoLevels, in_words, with_codes
 from fkjax.monitoring.look import Look
 from fkjax.study.spec import Study, written_levels
 from fkjax.trial.efficacy.base import EfficacyTest
@@ -14,8 +15,7 @@ from fkjax.trial.efficacy.menu import formula_of
 
 def require_planned_labels(study: Study, test: EfficacyTest, model: Model, coding: Coding) -> None:
     """A menu that is built has both levels, so it matters less which is which."""
-    listed = test.design.subgroups
-    for text in listed:
+    for text in test.design.subgroups:
         for name in set(formula_of(text, model, coding.written).names) & set(coding.levels):
             if name not in study.data.levels and coding.numbers[name] != ZERO_ONE:
                 zero, one = coding.labels(name)
@@ -25,7 +25,8 @@ def require_planned_labels(study: Study, test: EfficacyTest, model: Model, codin
                     f'[data], as in `levels = {{ "{name}" = ["{zero}", "{one}"] }}`, and use those '
                     "labels in any comparison."
                 )
-    if text := _ambiguous(listed, model, planned := written_levels(study, {}), coding):
+    planned, names = written_levels(study, {}), test.menu.names if test.menu else ()
+    if text := _ambiguous(names, model, planned, coding):
         raise InputError(
             f"the subgroup {text!r} means {in_words(text, planned)} in the study, but "
             f"{in_words(text, coding.written)} by the data's own codes. Compare with a label in "
@@ -33,12 +34,22 @@ def require_planned_labels(study: Study, test: EfficacyTest, model: Model, codin
         )
 
 
+def named_for(test: EfficacyTest, coding: Coding, previous: Look | None) -> EfficacyTest:
+    """A built menu names a level by the data's own code, and keeps the names that it began with."""
+    if not test.menu or test.design.subgroups:
+        return test
+    names = tuple(with_codes(name, coding.written) for name in test.menu.names)
+    if previous and (earlier := previous.test.menu):
+        then = [in_words(name, previous.fit.data.coding.written) for name in earlier.names]
+        names = earlier.names if then == [in_words(x, coding.written) for x in names] else names
+    return replace(test, menu=test.menu._replace(names=names))
+
+
 def require_same_meanings(previous: Look, coding: Coding) -> None:
     texts = [each.stated.each[0].text for each in previous.state.criteria if each.stated]
+    texts += previous.test.menu.names if previous.test.menu else ()
     earlier = previous.fit.data.coding.written
-    if text := _ambiguous(
-        [*previous.design.subgroups, *texts], previous.fit.model, earlier, coding
-    ):
+    if text := _ambiguous(texts, previous.fit.model, earlier, coding):
         raise InputError(
             f"the previous look took {text!r} for {in_words(text, earlier)}, but it means "
             f"{in_words(text, coding.written)}. Write the one that was meant with its label in "
@@ -53,8 +64,8 @@ def _ambiguous(texts: Iterable[str], model: Model, other: Levels, coding: Coding
         own = levels.get(name)
         return own.numbers if isinstance(own, TwoLevels) else ZERO_ONE
 
-    for text in texts:
-        compared = formula_of(text, model, coding.written).compared
-        if any(numbers(other, name) != numbers(coding.written, name) for name in compared):
+    differing = {n for n in coding.levels if numbers(other, n) != numbers(coding.written, n)}
+    for text in texts if differing else ():
+        if formula_of(text, model, coding.written).compared & differing:
             return text
     return None

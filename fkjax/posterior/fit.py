@@ -77,7 +77,7 @@ def fit(
     model = Model(**with_exact_names(stated | settings, table.has))
     if request.strata:
         read = read_data(table, model, request)
-        model = with_strata(model, read.data, read.analysed)
+        model, table = with_strata(model, read.data, read.analysed, table)
     patients = checked_data(table, model, request)
     cautions = strata_cautions(request.family, patients.patients, patients.patients.unseen)
     patients = overruled(patients.cautioned(notes_of(Kind.VALUES, cautions)), despite_doubts)

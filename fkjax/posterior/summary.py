@@ -150,6 +150,8 @@ def p_text(p: float, digits: int = 2) -> str:
 def claim_parts(fit: Fit) -> list[str]:
     if not fit.claim:
         return []
+    if fit.convergence.problem:
+        return ["No claim is made either way, because the chains have not converged."]
     coding, caveats = fit.data.coding, []
     if fit.claim.certified:
         caveats = [

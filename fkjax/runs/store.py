@@ -159,7 +159,7 @@ def remedy_for(place: str, stored: Any, offered: Any) -> str:
     if place == "draws" and stored["draws"] is None:
         return "leave out draws= / --draws"
     if place == "population.labels" and "labels" not in stored["population"]:
-        return "leave out the levels in [data], which its formulas did not see"
+        return "leave out the levels in [data] (which its formulas did not see)"
     method, _, name = place.removeprefix("methods.").rpartition(".design.")
     if name not in FIRST_DEFAULTS or method not in stored["methods"]:
         return "restore that setting"

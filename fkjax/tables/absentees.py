@@ -1,6 +1,6 @@
 """Patients who have no row at the chosen visit. They were randomised, and lack their outcome."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +18,18 @@ class Measured(NamedTuple):
     outcome: tuple[str, ...]
 
 
-def patients_by_name(table: Table, arm: str) -> np.ndarray | None:
-    """Whose each row is, if a column named like an identifier repeats, and keeps to one arm."""
-    sites = [name for name in roles.sites(table) if not table[name].absent().any()]
-    for name in roles.identifiers(table) if table.has(arm) else ():
-        codes = owners_of(table, (*sites, name)).codes
+def patients_by_name(table: Table, arm: str, conditions: Iterable[str]) -> np.ndarray | None:
+    """Whose each row is, if a column named like an identifier repeats, and keeps to one arm.
+
+    Where the conditions plainly choose visits, the numbers may restart in each arm.
+    """
+    if not table.has(arm):
+        return None
+    keys = [name for name in roles.sites(table) if not table[name].absent().any()]
+    if set(conditions) <= set(roles.scheduled(table)) and not table[arm].absent().any():
+        keys.append(arm)
+    for name in roles.identifiers(table):
+        codes = owners_of(table, (*keys, name)).codes
         patients = codes.max() + 1
         if 1 < patients < len(table) and _varying(table[arm], codes) < patients / 10:
             return codes
@@ -48,7 +55,8 @@ def with_absentees(
         return np.asarray(np.all([everything, *(meets[name] for name in names)], axis=0))
 
     wanted = meeting([name for name in meets if not chooses_rows(name)])
-    absent = wanted & ~np.isin(patient, patient[meeting(list(meets))])
+    chosen = meeting(list(meets))
+    absent = wanted & ~np.isin(patient, patient[chosen])
     if not (absent.any() and table.has(outcome[0])):
         return table, ~everything
 
@@ -59,7 +67,8 @@ def with_absentees(
     outcomes = {table.column(name) for name in outcome if table.has(name)}
 
     def blanked(column: Column) -> Column:
-        if column.name in outcomes or _varying(column, patient, alike):
+        unknown = column.name in outcomes or column.absent()[chosen].all()
+        if unknown or _varying(column, patient, alike):
             return column.blanked(stand_in)
         unlike = stand_in & ~alike
         return column.blanked(unlike) if unlike.any() and _varying(column, patient) else column

@@ -166,6 +166,18 @@ def add_columns(table: Table, other: Table, places: np.ndarray, id: tuple[str, .
     return replace(table, names=table.names + [other.names[j] for j in added], fetch=fetch)
 
 
+def with_crossed(table: Table, names: Sequence[str]) -> Table:
+    """With one more column, whose labels join those of these columns."""
+    parts = [column.texts[column.distinct[0]] for column in map(table.__getitem__, names)]
+    labels = pd.Series(list(map(_joined, *parts)), dtype=object)
+    crossed = Column(_BETWEEN.join(names), labels, table.origin, table.rows)
+
+    def fetch(j: int) -> Column:
+        return table.fetch(j) if j < len(table.names) else crossed
+
+    return replace(table, names=[*table.names, crossed.name], fetch=fetch)
+
+
 def _reconciled(ours: Column, theirs: Column) -> Column:
     a, b = (column.texts[column.distinct[0]] for column in (ours, theirs))
 

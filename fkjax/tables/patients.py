@@ -19,7 +19,7 @@ from fkjax.tables.options import EVERY_COLUMN, Selection
 from fkjax.tables.roles import identifiers
 from fkjax.tables.table import Table, read_table
 
-_NOT_CHOSEN = "not chosen"
+_NOT_CHOSEN, ONLY_IN = "not chosen", "only in"
 
 Joining = Callable[[Table, Owners], Table | None]
 
@@ -80,7 +80,7 @@ def _by_row(whole: Table, selection: Selection, measured: Measured | None) -> Ta
     table = _blanks_filled(whole, selection)
     meets, chosen, steps = _choose(table, selection.where)
     if measured and meets and not selection.settles_rows:
-        patient = patients_by_name(whole, measured.arm)
+        patient = patients_by_name(whole, measured.arm, meets)
         if patient is not None:
             table, absent = with_absentees(table, patient, meets, measured.outcome)
             chosen, steps = chosen | absent, steps + _absence(absent)
@@ -125,6 +125,9 @@ def _by_identifier(
         steps.append(
             f"Joined {file.whole.name}: it has {found.sum():,} of {len(found):,} patients."
         )
+        if where and measured and file.whole.has(measured.outcome[0]):
+            # One who has no row at all in the file of outcomes lacks theirs, and is not unchosen.
+            found |= partners(names, file.owners.names) < 0
         if where:
             table, names = table.take(found), names[found]
 
@@ -237,7 +240,7 @@ def _unchosen(files: list[_File], kept: np.ndarray, name: str) -> dict[str, np.n
         if file is files[0] and len(everyone) == len(kept):
             continue
         own = everyone[pd.notna(everyone) & (partners(everyone, kept) < 0)]
-        reason = _NOT_CHOSEN if file is files[0] else f"only in {file.whole.name}"
+        reason = _NOT_CHOSEN if file is files[0] else f"{ONLY_IN} {file.whole.name}"
         groups[reason], kept = (own, np.full(len(own), None)), np.append(kept, own)
     for file in files:
         for own, labels in groups.values() if file.whole.has(name) else ():

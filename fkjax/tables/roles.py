@@ -21,12 +21,13 @@ _CLUSTER = re.compile(
     rf"{_SITE.pattern}|(cluster|school|class(room)?|village|community|practice|ward|household"
     rf"|family|facility|district|region|gp|physician|therapist)({_NUMBER}|name)?"
 )
-_UNIT = "(years?|yrs?|months?|weeks?|days?|time)"
+# What differs by arm in any trial.
+_SUPPLY = re.compile(r".*(kit|lot|batch|pack|bottle|dos|drug|trt|treat|arm|regimen|rand|conc).*")
 _EXPOSURE = re.compile(
-    rf"{_UNIT}?(of|in|on|at)?(follow(ed)?(up)?|fup?|expos(ure|ed)|observ(ed|ation)|study|risk)"
-    rf"(?<!^study)(?<!^risk){_UNIT}?|(person|patient|p|pt){_UNIT}|offset"
+    r".*(follow|expos|atrisk|(person|patient|pt)(year|yr|month|day|time)).*|offset|pyears|pyrs"
+    r"|(fup?|obs(erv(ed|ation))?)(year|yr|month|week|day|time|dur|len).*|fup?"
 )
-_DURATION = re.compile(rf"{_EXPOSURE.pattern}|{_UNIT}|(trt|study)?dur(ation)?.?")
+_DURATION = re.compile(rf"{_EXPOSURE.pattern}|.*(year|yr|month|week|day|time|dur).*")
 _PARAMETER = re.compile(r"param(cd|n|eter)?|.*testcd|test|measure|variable")
 _VISIT = re.compile(rf"(a?visit|timepoint|week|month)({_NUMBER}|n|name)?|(redcap)?eventname")
 # What tells a patient's rows apart by the plan, so that choosing by it chooses no outcome.
@@ -78,12 +79,16 @@ def clusters(table: Table) -> list[str]:
     return _named(table, _CLUSTER)
 
 
+def is_supply(name: str) -> bool:
+    return _matches(_SUPPLY, name)
+
+
 def exposures(table: Table) -> list[str]:
     return _named(table, _EXPOSURE)
 
 
 def durations(table: Table) -> list[str]:
-    """The exposures, and those that are only named after a unit of time."""
+    """The exposures, and any others that may be lengths of time."""
     return _named(table, _DURATION)
 
 
@@ -137,4 +142,4 @@ def _named(table: Table, pattern: re.Pattern[str]) -> list[str]:
 
 
 def _matches(pattern: re.Pattern[str], name: str) -> bool:
-    return bool(pattern.fullmatch(re.sub(r"[\s_.-]", "", cells.fold(name))))
+    return bool(pattern.fullmatch(re.sub(r"[\s_.()\[\]-]", "", cells.fold(name))))

@@ -102,13 +102,15 @@ def interim(
     continuity.require_same_terms(study, design, before)
     test = _test_of(study, method)
     if before:
-        continuity.require_same_plan(before, model, test)
+        continuity.require_same_plan(before, model, design)
     request = _request(study, design, given, before.fit.data if before else None)
     table = request.table_of(data, request.names(model))
     patients = _patients(table, model, request)
     continuity.require_planned_arms(patients.coding, study.data)
     labels.require_planned_labels(study, test, model, patients.coding)
+    test = labels.named_for(test, patients.coding, before)
     if before:
+        test.require_same(before.test)
         closes = before.entry.kind == EXTRA and not (extra or overrun)  # the stage that it saw
         continuity.require_sequel(before.fit.data, patients, may_repeat=closes or final)
         labels.require_same_meanings(before, patients.coding)

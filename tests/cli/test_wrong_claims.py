@@ -16,6 +16,7 @@ from scipy import stats
 
 import fkjax
 from fkjax import InputError
+from fkjax.model.words import TwoLevels, in_words
 from fkjax.posterior.posterior import fit_of
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
@@ -98,6 +99,18 @@ def test_a_look_and_its_sites_file_see_the_codes_too(tmp_path):
     assert "enrolling only patients with z = 1." in look.summary()
     for screener in (tmp_path, tmp_path / "eligibility.json"):
         assert fkjax.screen(screener, data)["eligible"].tolist() == (data["z"] == 1).tolist()
+
+
+def test_a_built_menu_names_a_level_by_its_own_code():
+    data = case("codes12")
+    posterior = fkjax.fit(data, **ROLES, **SMALL, splines="age", binaries="sex", certify=True)
+    assert data.groupby(["sex", "arm"])["y"].mean()[2].diff()[1] > 0
+    assert posterior.to_dict()["claim"] == "sex == 2"
+
+
+def test_a_label_that_looks_like_a_comparison_stays_as_it_is():
+    levels = {"band": TwoLevels(("<65", ">=65"), None, False)}
+    assert in_words("band == '>=65' and x >= 1", levels) == "patients with band = >=65 and x ≥ 1"
 
 
 def test_labels_serve_in_a_study():
@@ -220,6 +233,8 @@ SPOILED = {
     "copies": (pd.concat([CLEAN.assign(row=CLEAN.index)] * 2), "--rows-are-patients"),
     "carried": (CLEAN.assign(DTYPE=np.where(CLEAN.index % 9, "", "LOCF")), "--where DTYPE="),
     "schools": (CLEAN.assign(school=CLEAN.index % 10 + 10 * CLEAN.arm), "same 'school'"),
+    "teams": (CLEAN.assign(team=CLEAN.index % 10 + 10 * CLEAN.arm), "same 'team'"),
+    "flagged": (CLEAN.assign(y=abs(CLEAN.y), is_censored=CLEAN.index % 2), "--censored"),
     "window": (CLEAN.assign(arm=1 * CLEAN.marker.between(45, 55)), "can predict the arm"),
     "risks": (
         CLEAN.assign(y=RNG.integers(2, size=400), follow_up=RNG.gamma(9, 2 - CLEAN.arm)),
@@ -259,6 +274,15 @@ def test_a_doubt_stops_a_claim(run, flags, remedy):
 def test_once_it_is_settled_there_is_no_claim(run, flags):
     found = json.loads(run(f"fit {flags} {PLAIN} --certify --json")[1])
     assert (found["doubts"], found["certified"]) == ([], [])
+
+
+@pytest.mark.parametrize(("length", "doubts"), [("TRTDUR", 0), ("Follow-up (days)", 1)])
+def test_a_score_is_in_doubt_only_beside_a_time_that_it_may_grow_with(length, doubts):
+    rng, arm = np.random.default_rng(0), CLEAN["arm"]
+    data = CLEAN.assign(
+        y=rng.binomial(10, 0.4 - 0.1 * arm), **{length: rng.gamma(2, 40 - 15 * arm)}
+    )
+    assert len(fkjax.fit(data, **ROLES, method="all-comers").to_dict()["doubts"]) == doubts
 
 
 def test_a_doubt_is_described_and_can_be_overruled_on_the_record(tmp_path):
@@ -309,6 +333,17 @@ def test_strata_are_adjusted_for(family):
     assert posterior.to_dict()["certified"] == []
 
 
+def test_strata_are_crossed_where_their_cells_have_other_allocations():
+    rng = np.random.default_rng(0)
+    a, b = rng.integers(2, size=(2, 800))
+    arm = 1 * (rng.random(800) < np.where(a == b, 0.75, 0.25))
+    data = pd.DataFrame({"a": a, "b": b, "arm": arm, "y": rng.normal(2.0 * (a == b))})
+    right = sm.OLS(data["y"], np.column_stack([arm, np.eye(4)[2 * a + b]])).fit()
+    posterior = fkjax.fit(data, **ROLES, method="all-comers", strata=["a", "b"])
+    found = posterior.average_effect()["mean"]
+    assert found == pytest.approx(right.params.iloc[0], abs=right.bse.iloc[0] / 4)
+
+
 def test_the_mean_test_holds_its_level_in_strata_with_other_allocations():
     from fkjax.posterior.mean_effect import mean_p_value
 
@@ -343,10 +378,13 @@ def test_arms_are_pooled_and_any_other_flag_is_given_once(run):
     assert "--trials is given 2 times" in run("simulate osa --trials 1 --trials 2 --out x")[2]
 
 
-@pytest.mark.parametrize("form", ["named", "unnamed", "parameters", "joined"])
+@pytest.mark.parametrize("form", ["named", "unnamed", "restarting", "parameters", "joined"])
 def test_a_patient_with_no_row_at_the_visit_has_a_missing_outcome(form):
     data, options = case("dropout"), {"where": {"AVISIT": "Week 12"}, "id": "USUBJID"}
     if form == "unnamed":
+        del options["id"]
+    elif form == "restarting":  # in each arm
+        data["USUBJID"] = data.groupby("TRT01P")["USUBJID"].rank(method="dense")
         del options["id"]
     elif form == "parameters":  # and ten patients who are not to be analysed
         other = data.assign(PARAMCD="OTHER", BASE=data["BASE"] + 100)
@@ -362,6 +400,16 @@ def test_a_patient_with_no_row_at_the_visit_has_a_missing_outcome(form):
     assert posterior.flow().loc["left out: no CHG"].tolist() == [53, 0, 0, 53]
     baseline = case("dropout").groupby("USUBJID")["BASE"].first()
     assert sorted(fit_of(posterior).data.enrolled[:, 0]) == sorted(baseline)
+    assert any("missing for 35% of the treated and 0%" in note for note in posterior.notes)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_so_has_one_whom_the_file_of_outcomes_lacks(order):
+    data, where = case("dropout"), {"AVISIT": "Week 12"}
+    baseline = data[["USUBJID", "TRT01P", "AGE"]].drop_duplicates()
+    first, second = [baseline, data.query("AVISIT == 'Week 12'").drop(columns="TRT01P")][::order]
+    roles = {"outcome": "CHG", "treatment": "TRT01P", "treated": "Drug", "id": "USUBJID"}
+    posterior = fkjax.fit(first, **roles, join=[second], where=where, method="all-comers")
     assert any("missing for 35% of the treated and 0%" in note for note in posterior.notes)
 
 

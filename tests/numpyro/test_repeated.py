@@ -24,7 +24,8 @@ Y = DATA["y"].to_numpy()
 def run(model, terms, *arguments, blocks=(), draws=3000):
     kernel = Gibbs([(FreeKnotKernel(model), terms.sites), *blocks, (NUTS(model), None)])
     mcmc = MCMC(kernel, num_warmup=draws // 10, num_samples=draws, progress_bar=False)
-    mcmc.run(jax.random.key(0), terms, *arguments)
+    diverging = f"block_states.{1 + len(blocks)}.diverging"
+    mcmc.run(jax.random.key(0), terms, *arguments, extra_fields=[diverging])
     return mcmc
 
 
@@ -33,6 +34,12 @@ def fitted():
     with jax.enable_x64(True):
         terms = Terms(MODEL, DATA, **ROLES, id="subject")
         return terms, run(repeated.centred, terms, Y)
+
+
+def test_arviz_finds_the_divergences(fitted):
+    terms, mcmc = fitted
+    found = terms.to_arviz(mcmc).sample_stats["diverging"]
+    np.testing.assert_array_equal(found[0], mcmc.get_extra_fields()["block_states.1.diverging"])
 
 
 def test_knots_counts_and_tests_go_by_patients(fitted, tmp_path):

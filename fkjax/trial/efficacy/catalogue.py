@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fkjax.model.spec import Model
-from fkjax.model.words import EVERYONE, Levels, TwoLevels, labels_of, quoted, spelled
+from fkjax.model.words import EVERYONE, Levels, labels_of, quoted, spelled, with_codes
 
 KINDS = ("higher", "lower", "window", "tails", "pair")
 WEIGHTS = {
@@ -72,12 +72,12 @@ def markers_of(
     kinds: Mapping[str, Collection[str]],
 ) -> Iterator[Marker]:
     for name in model.predictive_biomarkers:
-        shown, own, fixed = spelled(name), levels.get(name, TwoLevels(())), None
+        shown, fixed = spelled(name), None
         if name in model.factors:
-            labels = map(quoted, labels_of(own))
+            labels = map(quoted, labels_of(levels[name]))
             fixed = [Condition(f"{shown} == {each}", f"{shown} != {each}") for each in labels]
-        elif name in model.binary_biomarkers and isinstance(own, TwoLevels):
-            fixed = [Condition(own.condition(shown, 1), own.condition(shown, 0))]
+        elif name in model.binary_biomarkers:
+            fixed = [Condition(with_codes(shown, levels), with_codes(f"not {shown}", levels))]
         elif name in model.cutoffs:
             cut = f"{model.cutoffs[name]:.15g}"
             fixed = [Condition(f"{shown} > {cut}", f"{shown} <= {cut}")]

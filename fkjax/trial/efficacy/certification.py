@@ -162,9 +162,11 @@ class Certification(SequentialTest):
         margin, level = self.design.efficacy_margin, self.design.type1
         claim = f"{direction.gains()} on average, by at least its bound"
         claim = "is no worse on average by more than its bound" if margin < 0 else claim
+        null = f"a {direction.gain} of at most {margin:g}"
+        null = f"worse by {-margin:g} or more" if margin < 0 else null
         return {
             "Null hypotheses": f"For each subgroup on the menu, that its {family.wording.claimed} "
-            f"is a {direction.gain} of at most {margin:g}.",
+            f"is {null}.",
             "Error control": "The chance that any subgroup is falsely certified, or that any bound "
             f"is too high, is at most {level:g}, whatever the model and the enrichment. That holds "
             f"in large samples. A stage with {family.contrast.too_few} cannot certify it.",
