@@ -92,10 +92,11 @@ def _clusters(data: Data, model: Model, table: Table) -> Iterator[str]:
     named = {table.column(coding.columns.get(name, name)) for name in model.factors}
     named.update(roles.clusters(table))
     groups = {" and ".join(map(repr, coding.strata)): data.stratum}
+    rows = len(np.unique(table.rows))  # fewer than the patients, in a frequency table
     for place, name in enumerate(table.names):
         if name not in (coding.treatment, coding.outcome) and not roles.is_supply(name):
             own = table.fetch(place).distinct[0]
-            if name in named or _is_nested(data.arm, own):
+            if name in named or _is_nested(data.arm, own, rows):
                 groups[repr(name)] = own
     for name, own in groups.items():
         own = np.unique(own, return_inverse=True)[1]
@@ -111,11 +112,11 @@ def _clusters(data: Data, model: Model, table: Table) -> Iterator[str]:
             )
 
 
-def _is_nested(arm: np.ndarray, groups: np.ndarray) -> bool:
+def _is_nested(arm: np.ndarray, groups: np.ndarray, rows: int) -> bool:
     """Whether each arm has many groups of its own, which a mere copy of the arm would not."""
     control, treated = (np.unique(groups[arm == each]) for each in (0, 1))
     several = min(len(control), len(treated)) >= _FEW_STRATA
-    grouped = 3 * (len(control) + len(treated)) <= len(arm)
+    grouped = 3 * (len(control) + len(treated)) <= rows
     return several and grouped and not len(np.intersect1d(control, treated))
 
 

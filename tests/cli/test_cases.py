@@ -57,7 +57,8 @@ def test_a_code_for_dropouts_is_named_above_the_decision(look, tmp_path):
     assert output.index("'score' is -99") < output.index("Look 1 of 2")
     page = (tmp_path / "look" / "report.html").read_text(encoding="utf-8")
     assert page.index("is -99") < page.index("Look 1 of 2")
-    assert fkjax.load(tmp_path / "look").summary().startswith("Warning: 'score' is -99")
+    saved = fkjax.load(tmp_path / "look").summary()
+    assert saved.index("Warning: 'score' is -99") < saved.index("Look 1 of 2")
     right = figures(look("code99_blank.csv", "--json"), *DECISION)
     assert figures(look("code99.csv", "--missing-code", "-99", "--json"), *DECISION) == right
     assert right[0] == "futility"

@@ -336,7 +336,7 @@ def test_an_old_run_whose_beta_ignored_its_limits_opens_as_it_ran(tmp_path):
     header["identity"]["population"]["biomarkers"]["x"]["upper"] = 100.0
     header["study"] = header["study"].replace("b = 2.0", "b = 2.0\nupper = 100.0")
     assert "upper = 100" in header["study"]
-    (tmp_path / "run.json").write_text(json.dumps(header))
+    (tmp_path / "run.json").write_text(json.dumps(header | {"format": 2}))
 
     assert fkjax.replay(tmp_path, scenario="step", method="cutoff", trial=0).data()["x"].max() < 1
     pd.testing.assert_frame_equal(simulate(study(), **options).trials, trials)
