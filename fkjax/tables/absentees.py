@@ -7,8 +7,10 @@ import numpy as np
 
 from fkjax.tables import roles
 from fkjax.tables.column import Column, Mask
-from fkjax.tables.joins import first_rows, owners_of
+from fkjax.tables.joins import differ, first_rows, owners_of
 from fkjax.tables.table import Table
+
+_SLIPS = 0.1  # the share of patients whose rows may disagree by mistake
 
 
 class Measured(NamedTuple):
@@ -25,13 +27,13 @@ def patients_by_name(table: Table, arm: str, conditions: Iterable[str]) -> np.nd
     """
     if not table.has(arm):
         return None
-    keys = [name for name in roles.sites(table) if not table[name].absent().any()]
+    sites = [name for name in roles.sites(table) if not table[name].absent().any()]
+    keys = [(*sites, name) for name in roles.identifiers(table)]
     if set(conditions) <= set(roles.scheduled(table)) and not table[arm].absent().any():
-        keys.append(arm)
-    for name in roles.identifiers(table):
-        codes = owners_of(table, (*keys, name)).codes
-        patients = codes.max() + 1
-        if 1 < patients < len(table) and _varying(table[arm], codes) < patients / 10:
+        keys += [(*key, arm) for key in keys]
+    for key in keys:
+        codes = owners_of(table, key).codes
+        if 1 < codes.max() + 1 < len(table) and not _varies(table[arm], codes):
             return codes
     return None
 
@@ -49,7 +51,7 @@ def with_absentees(
 
     def chooses_rows(name: str) -> bool:
         split = len(np.intersect1d(patient[meets[name]], patient[~meets[name]])) > 0
-        return bool(split and (name in planned or _varying(table[name], patient)))
+        return bool(split and (name in planned or _varies(table[name], patient)))
 
     def meeting(names: list[str]) -> Mask:
         return np.asarray(np.all([everything, *(meets[name] for name in names)], axis=0))
@@ -68,16 +70,18 @@ def with_absentees(
 
     def blanked(column: Column) -> Column:
         unknown = column.name in outcomes or column.absent()[chosen].all()
-        if unknown or _varying(column, patient, alike):
+        if unknown or _varies(column, patient, alike):
             return column.blanked(stand_in)
         unlike = stand_in & ~alike
-        return column.blanked(unlike) if unlike.any() and _varying(column, patient) else column
+        return column.blanked(unlike) if unlike.any() and _varies(column, patient) else column
 
     return table.mapped(blanked), stand_in
 
 
-def _varying(column: Column, patient: np.ndarray, among: Mask | bool = True) -> int:
-    """The number of patients who have two values in this column, blanks aside."""
-    rows, values = np.flatnonzero(among & ~column.absent()), column.distinct[0]
-    differs = values[rows] != values[first_rows(patient, rows)[patient[rows]]]
-    return len(np.unique(patient[rows[differs]]))
+def _varies(column: Column, patient: np.ndarray, among: Mask | bool = True) -> bool:
+    """Whether patients have several values in this column, blanks and a few slips aside."""
+    rows = np.flatnonzero(among & ~column.absent())
+    first = first_rows(patient, rows)[patient[rows]]
+    later, first = rows[rows != first], first[rows != first]
+    varying = np.unique(patient[later[differ(column, later, first)]])
+    return len(varying) > _SLIPS * len(np.unique(patient[later]))

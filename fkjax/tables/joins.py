@@ -79,7 +79,7 @@ def merge_rows(table: Table, owners: Owners) -> Table:
         filled = np.flatnonzero(~column.absent())
         first = first_rows(codes, filled)
         later = filled[filled != first[codes[filled]]]
-        clash = first_rows(codes, later[_differ(column, later, first[codes[later]])])
+        clash = first_rows(codes, later[differ(column, later, first[codes[later]])])
         faults = np.full(len(first), None)
         for patient in np.flatnonzero(clash >= 0).tolist():
             error = partial(conflict, column, first[patient], clash[patient])
@@ -207,14 +207,14 @@ def _reconciled(ours: Column, theirs: Column) -> Column:
     return replace(ours.filled(gaps, b[gaps]), faults=faults)
 
 
-def _differ(column: Column, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+def differ(column: Column, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Whether the values differ in more than their spelling."""
     if column.series.dtype.kind in "iubf":
         values = column.series.array
         return np.asarray(values[rows] != values[others], bool)
     codes = column.distinct[0]
-    if not (differ := codes[rows] != codes[others]).any():
-        return differ
+    if not (unequal := codes[rows] != codes[others]).any():
+        return unequal
     same = column.identity()
     meanings = pd.factorize(np.array([x and same(x) for x in column.texts], object))[0]
     return meanings[codes[rows]] != meanings[codes[others]]

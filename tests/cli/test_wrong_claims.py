@@ -378,13 +378,18 @@ def test_arms_are_pooled_and_any_other_flag_is_given_once(run):
     assert "--trials is given 2 times" in run("simulate osa --trials 1 --trials 2 --out x")[2]
 
 
-@pytest.mark.parametrize("form", ["named", "unnamed", "restarting", "parameters", "joined"])
+@pytest.mark.parametrize(
+    "form", ["named", "unnamed", "restarting", "slips", "parameters", "joined"]
+)
 def test_a_patient_with_no_row_at_the_visit_has_a_missing_outcome(form):
     data, options = case("dropout"), {"where": {"AVISIT": "Week 12"}, "id": "USUBJID"}
     if form == "unnamed":
         del options["id"]
     elif form == "restarting":  # in each arm
         data["USUBJID"] = data.groupby("TRT01P")["USUBJID"].rank(method="dense")
+        del options["id"]
+    elif form == "slips":  # in rows that are not chosen
+        data.loc[0, "BASE"], data.loc[3, "TRT01P"] = 99, data["TRT01P"][3].upper()
         del options["id"]
     elif form == "parameters":  # and ten patients who are not to be analysed
         other = data.assign(PARAMCD="OTHER", BASE=data["BASE"] + 100)
