@@ -228,7 +228,7 @@ def test_letters_that_the_font_lacks_reach_the_reader(tmp_path):
         NULL.rename(columns={"y": "血圧"}), outcome="血圧", splines=[], binaries=["z"], draws=100
     )
     with pytest.warns(FkjaxWarning, match="show as boxes"):
-        write_folder(posterior, tmp_path, False, "trial.csv", None)
+        write_folder(posterior, tmp_path, "trial.csv", None)
 
 
 def test_a_dear_request_says_so_before_it_starts(monkeypatch):
