@@ -1,11 +1,13 @@
-"""Every command that writes a folder, killed at each step. Select these with `-m slow`."""
+"""Every command that writes, killed at each step. Select these with `-m slow`."""
 
 import shutil
 
 import pytest
 
 from fkjax.study.files import study_text
-from tests.examples import CERTIFIED, trial
+from fkjax.validation.checks import Check
+from fkjax.validation.designs import lan_demets
+from tests.examples import CERTIFIED, fit, trial
 from tests.interruptions import at_each_step, shown
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")]
@@ -24,7 +26,14 @@ COMMANDS = {
     "replay": tuple(
         f"replay run --scenario null --method all --overwrite --trial {n}" for n in (0, 1)
     ),
+    "validate": ("", "validate --overwrite"),
 }
+
+
+@pytest.fixture(autouse=True)
+def _one_quick_check(monkeypatch):
+    checks = [Check("Boundaries", "Lan and DeMets.", lan_demets)]
+    monkeypatch.setattr("fkjax.workflows.validation.all_checks", lambda *_, **__: checks)
 
 
 @pytest.mark.parametrize(("before", "killed"), COMMANDS.values(), ids=COMMANDS)
@@ -63,3 +72,22 @@ def test_the_folder_is_all_old_or_all_new_and_the_command_then_succeeds(
         assert shown(state).keys() == new.keys()
     for state in states:
         shutil.rmtree(state)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "init out/a.toml",
+        "protocol osa-certified --method certified --out out/a.docx",
+        "screen a.nc a.csv --out out/a.csv",
+    ],
+)
+def test_so_is_a_single_file(command, tmp_path, line):
+    trial().to_csv("a.csv", index=False)
+    fit(trial()).save(tmp_path / "a.nc")
+    (out := tmp_path / "out").mkdir()
+    (tmp_path / line.split()[-1]).write_text("old")
+    old = shown(out)
+    states = at_each_step(out, lambda _: command(*line.split(), "--overwrite"))
+    assert (new := shown(out)) != old
+    assert all(shown(state) in (old, new) for state in states)

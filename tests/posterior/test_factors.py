@@ -105,6 +105,7 @@ def test_adjusting_indo_for_site_agrees_with_a_logistic_fit():
     data = pd.read_csv(TRIALS / "indo.csv")
     right = smf.logit("pancreatitis ~ arm + C(site)", data).fit(method="bfgs", maxiter=500, disp=0)
     roles = {"outcome": "pancreatitis", "treatment": "arm", "family": "binary"}
+    roles["lower_is_better"] = True
     found = fkjax.fit(data, factors="site", prognostic_only="site", **roles).average_effect()
     assert abs(found["mean"] - right.params["arm"]) < right.bse["arm"] / 2
     assert found["sd"] == pytest.approx(right.bse["arm"], rel=0.1)
