@@ -281,9 +281,10 @@ def test_a_frailty_by_centre_matches_nuts_on_a_plain_model(x64):
     assert np.all(error < 0.03)
 
 
+HARM = {"family": "binary", "lower_is_better": True}
 REAL = {
-    "indo": ({"family": "binary", "outcome": "pancreatitis"}, "age risk", ""),
-    "ist": ({"family": "binary", "outcome": "dead_or_dependent"}, "age sbp delay", ""),
+    "indo": (HARM | {"outcome": "pancreatitis"}, "age risk", ""),
+    "ist": (HARM | {"outcome": "dead_or_dependent"}, "age sbp delay", ""),
     "colon": ({"family": "survival", "outcome": "time", "event": "event"}, "age nodes", ""),
     "prostate": (
         {"family": "survival", "outcome": "time", "event": "event"},

@@ -469,7 +469,8 @@ def test_pilot_cohorts_are_read_alike():
 def test_the_ratios_of_plain_fits(command, flags, right, error):
     """Each `error` is the standard error of that fit's log ratio."""
     file, *flags = flags.split()
-    flags += ["--family", "survival", "--spline", "marker"] * ("--family" not in flags)
+    times = ["--family", "survival", "--spline", "marker"]
+    flags += ["--higher-is-better"] if "--family" in flags else times
     found = json.loads(command("fit", FILES / file, "--treatment", "arm", *flags, "--json")[1])
     assert abs(found["average_effect"]["mean"] - np.log(right)) < error / 4
 
@@ -486,6 +487,7 @@ def test_looks_and_screening_read_them_too(command, tmp_path):
     pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(text)) for text in screened))
 
     given = "fit", FILES / "resp.csv", "--family", "binary", "--treatment", "arm", "--json"
+    given += ("--higher-is-better",)
     levels = "--outcome", "AVALC", "--event-level", "CR", "--event-level", "PR"
     found, right = (json.loads(command(*given, *x)[1]) for x in (levels, ("--outcome", "resp")))
     assert (found["average_effect"], found["event"]) == (

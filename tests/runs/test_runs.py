@@ -26,7 +26,8 @@ from tests.examples import DATA, STUDY, simulate
 
 TRIALS = 700  # five batches and part of a sixth
 CELL = {"scenarios": "step", "methods": "cutoff", "trials": TRIALS}
-FLAGS = ["--scenario", "step", "--method", "cutoff", "--trials", str(TRIALS)]
+CHOICE = ["--scenario", "step", "--method", "cutoff"]
+FLAGS = [*CHOICE, "--trials", str(TRIALS)]
 
 
 @pytest.fixture(scope="module")
@@ -131,7 +132,7 @@ def test_dask_with_a_lost_worker(command, tmp_path, reference, study_file):
 @pytest.mark.slow
 def test_a_stopped_run_leaves_no_workers_and_resumes(tmp_path, reference, study_file, number):
     main = "import signal, fkjax.cli as cli; signal.signal(2, signal.SIG_DFL); cli.main()"
-    arguments = ["-c", main, "simulate", study_file, "--out", tmp_path / "run", *FLAGS]
+    arguments = ["-c", main, "simulate", study_file, "--out", tmp_path / "run", *CHOICE]
     run = subprocess.Popen(
         [sys.executable, *arguments, "--workers", "2", "--trials", "100000"],
         stderr=subprocess.PIPE,
