@@ -107,7 +107,7 @@ class Binary(Linked):
         """Woolf's, unless there are strata. It has no estimate if a cell is empty."""
         counts = np.bincount((2 * patients.arm + patients.outcome).astype(int), minlength=4)
         cells = np.where(counts, counts, np.nan)
-        odds, error = np.log(cells) @ [1, -1, -1, 1], np.sum(1 / cells) ** 0.5
+        odds, error = float(np.dot(np.log(cells), [1, -1, -1, 1])), float(np.sum(1 / cells) ** 0.5)
         if patients.stratum is not None and np.ptp(patients.stratum):
             odds, error = within_strata.log_odds_ratio(patients)
         return {"events": int(counts[1::2].sum())} | with_limits("plain", odds, error, level)
