@@ -54,6 +54,7 @@ def second(first):
 # Files
 
 
+@pytest.mark.slow
 def test_a_search_takes_no_file_that_is_not_its_own_and_unchanged(command, tmp_path):
     (tmp_path / "design-a.toml").write_text(text := study_text(SMALL))
     given = "search design-a.toml --method all --power 0.1 --trials 8 --workers 1 --out ."
@@ -71,6 +72,7 @@ def test_a_search_takes_no_file_that_is_not_its_own_and_unchanged(command, tmp_p
     assert kept == ["edited", text, "mine"]
 
 
+@pytest.mark.slow
 def test_a_command_does_not_write_over_its_own_input(command, first):
     first.save("look.nc")
     shutil.copy(CASES / "look-1.csv", "a.csv")
@@ -99,6 +101,7 @@ def test_a_look_of_any_name_is_its_owners_alone(tmp_path):
     assert modes() == [0o600, 0o600, 0o640, 0o640]
 
 
+@pytest.mark.slow
 def test_digests_are_salted_for_each_trial(first, second):
     ids = [fit_of(each).data.ids for each in (first, second, look(case("look-1"), look=1))]
     assert np.array_equal(ids[0], ids[1][:250])
@@ -108,6 +111,7 @@ def test_digests_are_salted_for_each_trial(first, second):
 # Advice
 
 
+@pytest.mark.slow
 def test_a_look_keeps_within_the_caps_and_the_trial_can_end():
     capped, data = CASES / "capped.toml", case("look-1")
     closed = look(data, capped, look=1, elapsed=22)
@@ -125,10 +129,12 @@ def test_a_look_keeps_within_the_caps_and_the_trial_can_end():
     assert look(waiting, capped, look=1, elapsed=22).decision.next_size == 280
 
 
+@pytest.mark.slow
 def test_a_look_says_that_it_is_past_the_next():
     assert "already past the 200 of look 2" in quick(SMALL.vary("all", looks=[100, 200])).summary()
 
 
+@pytest.mark.slow
 def test_an_overrun_is_held_to_the_rule_of_its_stage(first, second):
     assert (first.decision.eligibility, second.decision.claim) == ("marker >= 20", "marker >= 25")
     assert second.to_dict()["departures"] == []
@@ -178,6 +184,7 @@ def test_so_are_the_words_for_a_subspace():
     assert np.array_equal(members(words), right)
 
 
+@pytest.mark.slow
 def test_a_look_reads_what_replay_exports(command, tmp_path):
     labels = {"levels": {"z": ["-ve", "+ve"]}, "treated": ["+10 mg", "+20 mg"], "control": "=none"}
     study = STUDY.replace(data=STUDY.data.replace(**labels))
@@ -230,6 +237,7 @@ def test_weights_that_would_overflow_are_refused(weights):
 # No control that we lack, and a fair comparison
 
 
+@pytest.mark.slow
 def test_only_the_design_that_was_calibrated_is_said_to_be(tmp_path):
     def openings(study):
         page = fkjax.protocol(study, method="all", out=tmp_path / "a.html", overwrite=True)

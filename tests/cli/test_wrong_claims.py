@@ -85,6 +85,7 @@ def test_words_are_not_compared_with_a_number():
         fit(trial(), subgroups=["z == 1"])
 
 
+@pytest.mark.slow
 def test_a_look_and_its_sites_file_see_the_codes_too(tmp_path):
     data = trial(lambda x, z: 1.5 - 3 * z, n=100, sd=0.5)
     data["z"] = data["z"].map({"M": 1, "F": 2})
@@ -101,6 +102,7 @@ def test_a_look_and_its_sites_file_see_the_codes_too(tmp_path):
         assert fkjax.screen(screener, data)["eligible"].tolist() == (data["z"] == 1).tolist()
 
 
+@pytest.mark.slow
 def test_a_built_menu_names_a_level_by_its_own_code():
     data = case("codes12")
     posterior = fkjax.fit(data, **ROLES, **SMALL, splines="age", binaries="sex", certify=True)
@@ -137,6 +139,7 @@ def test_patients_on_a_cut_are_inside_it():
 # The direction, the level and the margin
 
 
+@pytest.mark.slow
 def test_an_event_needs_its_direction(run):
     given = f"fit died.csv {PLAIN} --family binary --outcome died"
     for flags in ("", "--certify"):
@@ -200,6 +203,7 @@ def test_a_study_that_names_no_test_holds_its_level():
     assert wrong.summary["power"][0] > limit
 
 
+@pytest.mark.slow
 def test_a_margin_is_what_everything_is_judged_against():
     study, options = fkjax.load_study(CASES / "ni.toml"), {"method": "m", "draws": 1000}
     assert fkjax.interim(study, case("ni-1"), look=1, **options).decision.action == "continue"
@@ -316,7 +320,8 @@ def test_a_biomarker_in_another_unit_stops_a_look():
 # Strata, arms and visits
 
 
-@pytest.mark.parametrize("family", ["gaussian", slow("binary")])
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["gaussian", "binary"])
 def test_strata_are_adjusted_for(family):
     data = case("ratio")
     if family == "binary":
