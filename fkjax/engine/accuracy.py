@@ -45,13 +45,15 @@ class Truths(NamedTuple):
 def truths_of(
     family: Family, sign: Any, margin: Any, members: Any, baseline: Any, effect: Any
 ) -> Truths:
-    """In NumPy or in JAX. The last two have a row for each truth."""
+    """In NumPy or in JAX. The last two have a row for each truth. The `margin` comes with whether
+    it is on the scale of a claim."""
     benefit, xp = sign * effect, effect.__array_namespace__()
     if members is None:
         return Truths(benefit)
     members = xp.vstack([members, xp.zeros_like(members[0])])
     shown, members = xp.packbits(members[:, :SHOWN_PATIENTS], axis=1), members.T.astype(float)
-    truly, contrast = benefit > margin, sign * family.true_contrast(baseline, effect)
+    contrast, (least, claimed) = sign * family.true_contrast(baseline, effect), margin
+    truly = xp.where(claimed, contrast, benefit) > least + 1e-9 * abs(least)
     right, total, claimed = xp.stack([truly, benefit, contrast]) @ members
     size, some, count = members.sum(axis=0), truly.sum(axis=1, keepdims=True), len(members)
     most, spared = xp.maximum(contrast, 0).sum(axis=1, keepdims=True), count - some - size + right

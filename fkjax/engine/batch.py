@@ -28,7 +28,7 @@ from fkjax.study.truth import disturbance_of
 from fkjax.study.world import OUTSIDE_PATIENTS, World
 from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import Action
-from fkjax.trial.design import most_patients, treated_share
+from fkjax.trial.design import is_claims_margin, most_patients, treated_share
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.inputs import Analyst
 from fkjax.trial.look import Plan, TrialState, look
@@ -124,7 +124,7 @@ def simulate_batch(
     lanes = Lanes.of(active, pooled=bool(cell.pool), sparse=thorough)
     columns = np.array([world.names.index(name) for name in model.biomarkers], int)
     disturbance = disturbance_of(world.study, cell.scenario, design.dropout_rate)
-    test, prior = world.test(cell.method), world.prior(cell.scenario)
+    test, prior = world.test_in(cell.scenario, cell.method), world.prior(cell.scenario)
     with recalling(memory):
         trials, state = _open(world, cell, numbers), opening(test, analyst, effort, count)
         drawn = prior and timeline.draw_parameters(prior, trials.keys)
@@ -175,15 +175,18 @@ def prepare(world: World, cell: Cell) -> None:
     """Have the world work out what cannot be traced."""
     world.known(cell.scenario)
     world.members(cell.method)
+    world.test_in(cell.scenario, cell.method)
 
 
 def _truths(world: World, cell: Cell, conditions: Conditions) -> Truths:
-    judged = world.sign, world.design(cell.method).margin, world.members(cell.method)
+    design = world.design(cell.method)
+    margin = design.margin, is_claims_margin(design, design.margin)
+    judged = world.sign, margin, world.members(cell.method)
     if conditions.drawn is not None:
         return accuracy.drawn_truths(conditions, world.outside, *judged)
     (baseline, effect, *_), menu = world.known(cell.scenario), world.test(cell.method).menu
     compute = partial(accuracy.truths_of, world.family, *judged, baseline[None], effect[None])
-    return world.kept((Truths, cell.scenario, judged[1], menu and menu.names), compute)
+    return world.kept((Truths, cell.scenario, margin, menu and menu.names), compute)
 
 
 def opening(test: EfficacyTest, analyst: Analyst, effort: Effort, trials: int) -> TrialState:

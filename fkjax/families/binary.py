@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
+from jax.scipy.special import logit, ndtr
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from fkjax.families import within_strata
+from fkjax.families.differences import RiskDifference
 from fkjax.families.family import (
     EventColumns,
     Outcomes,
@@ -66,9 +67,11 @@ class Binary(Linked):
         claimed="risk difference",
         likelihood="Logistic",
         ratio="odds ratio",
+        margin="It is a difference in risks: -0.1 lets the treatment be worse by 10 points.",
     )
     scales = (1.5, 1.0)
     settings, reported, claims_effect = (), ("events",), False
+    contrast = RiskDifference()
     asks_direction = True  # an event is as often good as bad
 
     def read(self, table: "Table", column: str, events: EventColumns) -> Outcomes:
@@ -166,13 +169,26 @@ class Binary(Linked):
         control = jnp.log(risk / (1 - risk)) - treated * effect
         return jax.nn.sigmoid(control + effect) - jax.nn.sigmoid(control)
 
+    def as_effect(self, contrast: Array, patients: Patients) -> Array:
+        control = jnp.nan_to_num(
+            jnp.mean(patients.outcome, where=patients.used & (patients.arm == 0))
+        )
+        room = jnp.minimum(0.02, (1 - jnp.abs(contrast)) / 2)  # which both risks keep from 0 and 1
+        control = jnp.clip(
+            control, room + jnp.maximum(-contrast, 0), 1 - room - jnp.maximum(contrast, 0)
+        )
+        return logit(control + contrast) - logit(control)
+
+    def sizes_text(self, estimate: float, bound: float) -> list[str]:
+        return [f"{x} percentage points" for x in super().sizes_text(100 * estimate, 100 * bound)]
+
     def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
         points, least = amounts_text(100 * estimate, 100 * bound)
         return f"by {points} percentage points, and by at least {least}"
 
-    def variance(self, baseline: np.ndarray, effect: np.ndarray, unexplained: float) -> float:
+    def variance(self, baseline: np.ndarray, effect: np.ndarray, unexplained: np.ndarray) -> Any:
         risk = (self.mean(baseline) + self.mean(baseline + effect)) / 2
-        return float(np.mean(risk * (1 - risk)) * (1 + unexplained * np.mean(risk * (1 - risk))))
+        return risk * (1 - risk) * (1 + unexplained * risk * (1 - risk))
 
     def simulate(self, prognosis: Prognosis, timing: Timing) -> tuple[Array, None]:
         return (

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from fkjax.errors import InputError
 from fkjax.families.clocks import Clock
-from fkjax.families.contrasts import Contrast, MeanDifference
+from fkjax.families.contrasts import Contrast
+from fkjax.families.differences import MeanDifference
 from fkjax.families.direction import Direction
 from fkjax.families.surrogate import Correction
 from fkjax.model.basis import Basis
@@ -43,6 +44,7 @@ class Wording(NamedTuple):
     ratio: str = ""  # what people read in an effect's place: its exponential
     noise: str = ""  # the name of its scale
     wild_values: str = ""  # what they can do to a fit, if anything
+    margin: str = ""  # what an efficacy margin is under the subgroups test, if not a difference
     later_looks: str = ""  # why a test is not exact after the first look, if it is not
 
     @property
@@ -255,6 +257,10 @@ class Family(ABC):
         """A mean effect on that scale, for the patients who have these `shares` in it."""
         return effect
 
+    def as_effect(self, contrast: Array, patients: Patients) -> Array:
+        """The effect that would give these patients' controls that contrast."""
+        return contrast
+
     def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
         change, changed = (
             "raising" if sign > 0 else "lowering",
@@ -264,6 +270,18 @@ class Family(ABC):
 
     def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
         return "by {} on average, and by at least {}".format(*amounts_text(estimate, bound))
+
+    def no_worse_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+        """For a bound of no benefit or less."""
+        mean, most = self.sizes_text(estimate, bound)
+        found, worse = ("raises" if each >= 0 else "lowers" for each in (sign * estimate, -sign))
+        return (
+            f"it {found} {self.wording.changed.format(outcome)} by {mean} on average, and "
+            f"{f'{worse} it ' * (found != worse)}by at most {most}"
+        )
+
+    def sizes_text(self, estimate: float, bound: float) -> list[str]:
+        return [text.removeprefix("-") for text in amounts_text(estimate, bound)]
 
     @property
     def claim_scale(self) -> str:
@@ -283,11 +301,16 @@ class Family(ABC):
 
     # Simulation
 
-    def variance(self, baseline: np.ndarray, effect: np.ndarray, unexplained: float) -> float:
-        """What one outcome or event adds to that of a comparison of the arms, for a first sizing.
+    def variance(self, baseline: np.ndarray, effect: np.ndarray, unexplained: np.ndarray) -> Any:
+        """What each patient's outcome or event adds to that of a comparison of the arms.
 
         The `unexplained` variance is that of the noise, and of what a model misses of the baseline.
         """
+        return np.ones(len(baseline))
+
+    def chance_to_count(self, predictor: np.ndarray, pilot: np.ndarray, share: float) -> Any:
+        """Each patient's, if that `share` of them count toward the last look. `pilot` has any
+        columns of their real outcomes."""
         return 1.0
 
     @abstractmethod

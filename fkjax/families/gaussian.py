@@ -176,8 +176,8 @@ class Gaussian(Family):
         residuals = lax.fori_loop(0, _REFITS, refit, (jnp.zeros(len(used)), outcome))[1]
         return jnp.where(new, 0, residuals), jnp.where(new, residuals, 0)
 
-    def variance(self, baseline: np.ndarray, effect: np.ndarray, unexplained: float) -> float:
-        return unexplained + float(np.var(effect)) / 2
+    def variance(self, baseline: np.ndarray, effect: np.ndarray, unexplained: np.ndarray) -> Any:
+        return unexplained + np.var(effect) / 2
 
     def simulate(self, prognosis: Prognosis, timing: Timing) -> tuple[Array, None]:
         return sum(

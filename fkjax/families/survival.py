@@ -17,7 +17,6 @@ from jaxtyping import Array
 from fkjax.errors import InputError
 from fkjax.families import life_table
 from fkjax.families.clocks import EventClock
-from fkjax.families.contrasts import LogRank
 from fkjax.families.cox import Partial, partial_likelihood
 from fkjax.families.family import (
     CENSORING_NAME,
@@ -31,6 +30,7 @@ from fkjax.families.family import (
     with_limits,
 )
 from fkjax.families.linked import Linked, check_counts
+from fkjax.families.log_rank import LogRank
 from fkjax.families.proportional import trend
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
@@ -59,9 +59,10 @@ class Survival(Linked):
         better="{} hazards are better",
         changed="the hazard",
         simulated="a time whose log hazard is raised by the baseline, and by the effect if treated",
-        claimed="log hazard ratio, by its own log-rank test,",
+        claimed="log hazard ratio, given the model's variables,",
         likelihood="Cox's partial likelihood, within any strata",
         ratio="hazard ratio",
+        margin="It is a benefit in log hazard: -0.262 lets the treatment be 1.3 times as bad.",
         later_looks=" With times to event the first look is exact, and later ones rest on "
         "independent increments, as the log-rank test does.",
     )
@@ -249,12 +250,24 @@ class Survival(Linked):
     def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
         return self.claim_amounts(estimate, bound, sign)
 
+    def no_worse_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+        return "it has " + self.claim_amounts(estimate, bound, sign).removeprefix("with ")
+
     def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
-        """The bound is rounded toward 1, so that it stays one."""
-        digits = 2 if bound > 0.01 else 4
+        """The bound is rounded toward harm, so that it stays one."""
+        digits = 2 if abs(bound) > 0.01 else 4
         limit = sign * np.floor(sign * np.exp(sign * bound) * 10**digits) / 10**digits
         side, ratio = "at least" if sign > 0 else "at most", np.exp(sign * estimate)
         return f"with a hazard ratio of {ratio:.2f}, and of {side} {limit:.{digits}f}"
+
+    def chance_to_count(self, predictor: np.ndarray, pilot: np.ndarray, share: float) -> Any:
+        """Of an event, if everyone were followed for as long."""
+        hazards = np.exp(predictor - predictor.max())
+        if pilot.size:
+            hazards *= pilot[:, 1] / np.maximum(pilot[:, 0], 1e-6 * pilot[:, 0].max())
+        follow_up = np.geomspace(1e-3, 1e3, 200)[:, None] / np.median(hazards[hazards > 0])
+        chances = -np.expm1(-follow_up * hazards)
+        return chances[np.argmin(np.abs(chances.mean(axis=1) - share))]
 
     def simulate(self, prognosis: Prognosis, timing: Timing) -> tuple[Array, Array]:
         """Times come from inverting the cumulative hazard, in units of its value at the median."""

@@ -16,6 +16,7 @@ from fkjax.posterior.decision import WITHHELD, Decision, Occasion, real_look
 from fkjax.posterior.outlook import near_futility
 from fkjax.posterior.record import Fit
 from fkjax.trial.efficacy.base import Tested
+from fkjax.trial.efficacy.certification import STATISTIC
 
 CHAINS = 4
 _EXTENSIONS = 4, 16  # the multiples of the draws that a close call gets
@@ -56,6 +57,7 @@ def analyse(
         interval=test.interval(tested, test.menu.names.index(subgroup)) if tests else None,
         settings={"method": origin.method, "seed": seed, "draws": draws}
         | origin.options
+        | ({"statistic": STATISTIC} if test.has_menu else {})
         | ({"elapsed": occasion.elapsed} if occasion.elapsed else {}),
         checksums={"data": data.checksum, "study": origin.checksum}
         | {"previous": history[-1].checksum if history else None},

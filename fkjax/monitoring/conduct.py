@@ -29,9 +29,15 @@ from fkjax.monitoring.schedule import Declared, Place, place_of, sizes_after
 from fkjax.monitoring.stages import Carried, Closed, Stages, carried, retested
 from fkjax.posterior.decision import Occasion
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
-from fkjax.trial.efficacy.menu import shares_together
+from fkjax.trial.efficacy.certification import STATISTIC
+from fkjax.trial.efficacy.overlaps import observed_overlaps
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.look import TrialState
+
+_RETESTED = (
+    "The earlier looks had the subgroups test of fkjax 0.3, which could err too often. Their "
+    "stages have been tested again, and the history has each as it was decided and as it is now."
+)
 
 
 class Agenda(NamedTuple):
@@ -65,6 +71,9 @@ def agenda_of(
         criterion, said = _in_force(declared.enrolled, place, previous, test, model, data, new)
         place.departures.update(said)
         criteria = [*previous.onward.criteria[:-1], criterion]
+        if test.has_menu and closed and previous.entry.settings.get("statistic") != STATISTIC:
+            moved = moved._replace(stale=np.ones_like(moved.stale))
+            place.departures["statistic"] = _RETESTED
         tested = _reworked(previous, data, moved, test, model)
         sizes: Any = np.array(sizes_after(previous, test))
         state = TrialState(sizes, _resized(criteria, moved), tested).under(test)
@@ -182,7 +191,8 @@ def _reworked(
     previous: Look, data: Data, moved: Carried, test: EfficacyTest, model: Model
 ) -> tuple[Tested, ...]:
     """The test after each closed stage, by today's data and that look's own seed."""
-    tested, unknown = list(previous.onward.tested), moved.stages.unknown
+    tested = [test.opening(data.coding.family), *previous.onward.tested[1:]]
+    unknown = moved.stages.unknown
     if not (test.has_stages and moved.stale.any()):
         return tuple(tested)
     seen, analyst = moved.stages.seen(data), data.coding.analyst(model)
@@ -221,9 +231,8 @@ def _planned(occasion: Occasion, place: Place, model: Model, data: Data) -> Occa
         place.departures["empty"] = "No outcome is new, so the last stage cannot show efficacy."
     if not test.menu:
         return occasion
-    # How the subgroups overlap in the population's outcomes or events. No arm has a part in it.
-    members = test.menu.members(data.coding.settle(model), data.coding.written, data.x)
-    together = shares_together(members, weights_after(state, data)[: len(data.x)] * data.complete)
+    weights = weights_after(state, data)[: len(data.x)]
+    together = observed_overlaps(data.coding.analyst(model), test.subgroups, data.patients, weights)
     if (raised := test.raised(number - 1, together)) is not test:
         place.departures["raised"] = (
             "The subgroups overlap less than the study assumed, so the planned boundaries would "

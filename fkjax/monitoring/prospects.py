@@ -42,8 +42,12 @@ def prospects(look: Look) -> list[Part]:
     if design.assumed_benefit is not None:
         assumed = family.effect_words(design.assumed_benefit, coding.sign)
         powers.append(f"{decision.conditional_power_assumed:.2f} at {assumed}, as the plan assumed")
-    null = f"at the margin, {family.effect_words(design.efficacy_margin, coding.sign)}"
-    null = null if design.efficacy_margin else f"with no {coding.direction.gain}"
+    margin = family.effect_words(design.efficacy_margin, coding.sign)
+    if look.test.has_menu and not family.claims_effect:
+        margin = f"a {family.claim_scale} of {family.shown(design.efficacy_margin, coding.sign)}"
+    null = (
+        f"at the margin, {margin}" if design.efficacy_margin else f"with no {coding.direction.gain}"
+    )
     powers.append(f"{decision.conditional_error:.3f} {null}")
     limit = f" (futility if below {design.futility_power:g})" if design.futility_power else ""
     going = "Were the trial to go on, its" if decision.action in STOPS else "The"

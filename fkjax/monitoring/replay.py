@@ -43,7 +43,7 @@ class Replay:
         count = sum(reached[place] for reached in batch.reached)
         kept = batch.rows[:count], batch.moments, batch.trials
         rows, self._moments, self._trial = jax.tree.map(lambda a: np.array(a[place])[()], kept)
-        test = world.test(cell.method)
+        test = world.test_in(cell.scenario, cell.method)
         counts = [
             "enrolled",
             "observed",

@@ -25,7 +25,8 @@ _UNTESTED = "An extra look does not test efficacy, and leaves the enrolment as i
 
 def subspace_at(look: Look, alpha: float | None = None, margin: float | None = None) -> Subspace:
     alpha = look.design.alpha if alpha is None else require_share("alpha", alpha)
-    return Subspace(look.fit, alpha, look.design.margin if margin is None else margin, look.weights)
+    own = float(look.state.criteria[-1].margin)  # the design's, on the model's scale
+    return Subspace(look.fit, alpha, own if margin is None else margin, look.weights)
 
 
 def headline(look: Look) -> str:

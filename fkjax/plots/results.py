@@ -115,11 +115,12 @@ def recommendations(world: World, examples: list[tuple[Cell, Record]]) -> Figure
     """Whom the first trial of each cell recommends, among some of the outside patients."""
     figure, axes = panels(len(examples), 4, (2.5, 2.3))
     for ax, (cell, record) in zip(axes, examples, strict=True):
-        known, margin = world.known(cell.scenario), world.design(cell.method).margin
-        effect = known.effect
+        design, (baseline, effect, *_) = world.design(cell.method), world.known(cell.scenario)
         if "drawn" in record:
-            effect = world.evaluate(cell.scenario, world.outside, drawn=record["drawn"][0])[1]
-        benefits = world.sign * effect[:SHOWN_PATIENTS] > margin
+            baseline, effect, _ = world.evaluate(
+                cell.scenario, world.outside, drawn=record["drawn"][0]
+            )
+        benefits = world.beyond(design, design.margin, baseline, effect)[:SHOWN_PATIENTS]
         recommended = np.unpackbits(record["recommended"][0]).astype(bool)
         colours = np.array(list(_ADVICE.values()))[2 * ~recommended + ~benefits]
         ranked = dict.fromkeys([*driving_columns(world, cell.scenario), *range(len(world.names))])

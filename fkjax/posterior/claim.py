@@ -7,7 +7,6 @@ import numpy as np
 
 from fkjax.compiler import alone
 from fkjax.data.record import Coding
-from fkjax.families.family import amounts_text
 from fkjax.model.formula import Formula
 from fkjax.model.padding import pad_rows, padded_size
 from fkjax.model.spec import Model
@@ -74,14 +73,14 @@ class Claim:
         )
 
     def _no_worse(self, coding: Coding) -> str:
-        mean, most = (text.removeprefix("-") for text in amounts_text(self.estimate, self.bound))
+        family, figures = coding.family, (self.estimate, self.bound)
         side = "lower" if coding.lower_is_better else "higher"
         assumed = f", if {side} is better" * (not coding.direction_stated)
-        found, worse = changes(coding.sign * self.estimate), changes(-coding.sign)
-        return (
-            f"no worse by more than {most}{assumed}: it {found} {coding.changed} by {mean} on "
-            f"average, and {f'{worse} it ' * (found != worse)}by at most {most}"
-        )
+        limit = f"by more than {family.sizes_text(*figures)[1]}"
+        if family.claims_effect and family.wording.ratio:
+            limit = f"than {family.effect_words(self.margin, coding.sign)}"
+        found = family.no_worse_text(*figures, coding.sign, coding.outcome)
+        return f"no worse {limit}{assumed}: {found}"
 
 
 def changes(effect: float) -> str:

@@ -24,7 +24,8 @@ from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import FORESEEN, Action, Stakes, Verdict, decide
 from fkjax.trial.design import Design, efficacy_test, has_forecasts, planned_test, untesting
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
-from fkjax.trial.efficacy.menu import Candidates
+from fkjax.trial.efficacy.menu import Candidates, Menu
+from fkjax.trial.efficacy.overlaps import observed_overlaps
 from fkjax.trial.forecast import Foresight
 from fkjax.trial.inputs import Analyst
 from fkjax.trial.look import Finding, Plan, TrialState, look
@@ -181,13 +182,17 @@ def own_test(model: Model, data: Data, design: Design) -> EfficacyTest:
     coding = data.coding
     barred = (coding.outcome, coding.treatment, *coding.event.split(" = ")[:1], "arm", "treated")
     given = coding.settle(model), data.x, coding.written, barred
-    test = planned_test(design, Candidates(*given, counted=data.complete))
-    if test.menu and len(test.menu.names) > (most := _MOST_MEMBERSHIPS // len(data.x)):
-        raise InputError(
-            f"with {len(data.x):,} patients the limit is {most:,} subgroups, and this menu has "
-            f"{len(test.menu.names):,}. List those that matter (subgroups= / --subgroup)."
-        )
-    return test
+
+    def overlaps(menu: Menu) -> np.ndarray:
+        if len(menu.names) > (most := _MOST_MEMBERSHIPS // len(data.x)):
+            raise InputError(
+                f"with {len(data.x):,} patients the limit is {most:,} subgroups, and this menu has "
+                f"{len(menu.names):,}. List those that matter (subgroups= / --subgroup)."
+            )
+        subgroups = menu.subgroups(given[0], coding.written)
+        return observed_overlaps(coding.analyst(model), subgroups, data.patients)
+
+    return planned_test(design, Candidates(*given), overlaps)
 
 
 def certifying(subgroups: Any, type1: float | None) -> Design:

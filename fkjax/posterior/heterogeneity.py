@@ -4,38 +4,49 @@ Each patient adds a term to the score for an interaction of the arm with a subgr
 those terms have mean zero, and their signs are flipped at random. `docs/fitting.md` has the method.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from fkjax.compiler import on_host
 from fkjax.data.record import Data
+from fkjax.families.family import Family
 from fkjax.families.gram import baseline_design
+from fkjax.families.prognosis import trends
 from fkjax.model.basis import place_knots
 from fkjax.model.layout import Layout
-from fkjax.model.padding import padded
+from fkjax.model.padding import pad_rows, padded
 from fkjax.model.target import Patients
 from fkjax.trial.efficacy.dictionary import dictionary_of, features
 from fkjax.trial.inputs import Analyst
 
 FLIPS = 9999
 _MOST_TERMS = 1000  # beyond which patients are flipped in groups
-_SHARPNESS, _TREND = 3.0, 0.3  # as in the randomisation test; the weight of a steady rise or fall
+_SHARPNESS = 3.0  # as in the randomisation test
+_TREND, _SIDES, _WINDOWS = 0.5, 0.15, 0.35  # their weights in a continuous variable's statistic
+_PAIRS = 0.5  # the weight of all pairs together, where a variable has 1
+_MOST_Z = 100.0  # which no flip reaches, and which keeps the statistic finite
+_PER_COLUMN = 10  # the patients, or events, that pay for a column of the baseline
 
 
 class Heterogeneity(NamedTuple):
-    """Each variable's p-value allows for their number, and the overall one is the least."""
+    """Each variable's p-value allows for their number, and is at least the overall one."""
 
     overall: float
     by_variable: dict[str, float]
+    pairs: float  # of the subgroups of two variables, or 1 if there are none
+
+
+class _Contrasts(NamedTuple):
+    features: np.ndarray  # those that have a part in them
+    rows: np.ndarray  # sums of those features
+    weights: np.ndarray
 
 
 def heterogeneity(
     analyst: Analyst, data: Data, seed: int, flips: int = FLIPS
 ) -> Heterogeneity | None:
-    from scipy.special import logsumexp
-
     layout, rng = analyst.layout, np.random.default_rng((seed, 0))
     if not len(layout.predictive):
         return None
@@ -45,17 +56,22 @@ def heterogeneity(
             rng.permutation(terms), np.arange(_MOST_TERMS) * len(terms) // _MOST_TERMS
         )
     signs = rng.integers(2, size=(flips, len(terms)), dtype=np.int8) * np.float32(2) - 1
-    sums, p_values = np.vstack([score, signs @ terms.astype(np.float32)]), {}
-    for name, (rows, log_weights) in _contrasts(layout).items():
-        spread = np.linalg.norm(terms @ rows.T, axis=0)
-        z = sums @ rows.T / np.where(spread > 1e-6 * np.linalg.norm(terms), spread, np.inf)
-        found = np.round(logsumexp(_SHARPNESS * np.abs(z) + log_weights, axis=1), 4)
-        p_values[name] = 1 - np.searchsorted(np.sort(found), found) / len(found)
-    least = np.min([*p_values.values()], axis=0)
-    adjusted = {name: float(np.mean(least <= p[0])) for name, p in p_values.items()}
-    return Heterogeneity(
-        min(adjusted.values()), {k: p for k, p in adjusted.items() if k is not None}
-    )
+    sums, found = np.vstack([score, signs @ terms.astype(np.float32)]).T.copy(), {}
+    least_spread = 1e-6 * np.linalg.norm(terms)
+    for name, (used, rows, weights) in _contrasts(layout).items():
+        spread = np.linalg.norm(terms[:, used] @ rows.T, axis=0)
+        z = rows / np.where(spread > least_spread, spread, np.inf)[:, None] @ sums[used]
+        found[name] = weights @ np.exp(_SHARPNESS * np.minimum(np.abs(z), _MOST_Z))
+    total, most = np.sum([*found.values()], axis=0), np.max([*found.values()], axis=0)
+    overall = _share_from(total[0], total)
+    adjusted = {name: max(_share_from(each[0], most), overall) for name, each in found.items()}
+    by_variable = {name: p for name, p in adjusted.items() if name is not None}
+    return Heterogeneity(overall, by_variable, adjusted.get(None, 1.0))
+
+
+def _share_from(observed: float, statistics: np.ndarray) -> float:
+    """Those that are as large, but for rounding."""
+    return float(np.mean(statistics >= observed * (1 - 1e-4)))
 
 
 def _scores(analyst: Analyst, data: Data) -> tuple[np.ndarray, np.ndarray]:
@@ -66,35 +82,77 @@ def _scores(analyst: Analyst, data: Data) -> tuple[np.ndarray, np.ndarray]:
     from scipy import sparse
 
     order, count = np.lexsort([data.stratum, data.outcome, *data.x.T, data.arm]), len(data.x)
-    *columns, residuals, weights = (
-        x[..., :count] for x in _null_fit(analyst, padded(data.patients, order))
-    )
-    (baseline, inside), arm, strata = columns, data.arm[order], data.stratum[order]
+    patients, arm, strata = padded(data.patients, order), data.arm[order], data.stratum[order]
+    lines, curves, inside = (each[:, :count] for each in _columns(analyst.layout, patients))
     own = sparse.csr_array((np.ones(count), (strata, np.arange(count))))
+
+    def fit(baseline: np.ndarray) -> list[np.ndarray]:
+        """A constant effect's residuals and weights. The design is padded to compile seldom."""
+        design = pad_rows(np.vstack([baseline, arm]).T, len(patients.x)).T
+        design = pad_rows(design, max(32, 1 << len(baseline).bit_length()))
+        return [each[:count] for each in _residuals(analyst.family, design, patients)]
+
+    def within(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Less their mean in each stratum."""
+        means = (rows * weights) @ own.T / np.maximum(own @ weights, 1e-12)
+        return np.asarray(rows - means[..., strata])
+
+    intercept, candidates = curves[:1], np.vstack([lines, curves[1:]])
+    # A line must earn its place by Akaike's rule, and the many other columns by Schwarz's.
+    prices = np.where(np.arange(len(candidates)) < len(lines), 2, np.log(count))
+    rows = within(np.vstack([candidates, fit(intercept)[0], arm]), np.ones(count))
+    chosen = _chosen(rows[:-1], rows[-1], prices, _affordable(analyst.family, data))
+    baseline = np.vstack([intercept, candidates[chosen]])
+    residuals, weights = fit(baseline)
     totals = np.maximum(own @ weights, 1e-12)
 
-    def within(rows: np.ndarray) -> np.ndarray:
-        """Less their mean in each stratum."""
-        return np.asarray(rows - ((rows * weights) @ own.T / totals)[..., strata])
-
-    baseline, arm = within(baseline), within(arm)
+    baseline, arm = within(baseline, weights), within(arm, weights)
     residuals = residuals - weights * (own @ residuals / totals)[strata]
     design = np.vstack([baseline, arm])
     solved, interactions = (
         _solved(design, weights),
-        within(inside * _centred(arm, baseline, weights)),
+        within(inside * _centred(arm, baseline, weights), weights),
     )
     residuals = residuals - weights * (design.T @ (solved @ residuals))
     interactions -= (interactions * weights) @ design.T @ solved
     leverage = np.minimum(weights * (np.sum(design * solved, axis=0) + 1 / totals[strata]), 0.9)
-    variances = residuals**2 / (1 - leverage)
+    variances = residuals**2
     if not analyst.family.quadratic:  # a subgroup with few events has residuals that are too small
         variances = (variances + weights) / 2
-    return interactions @ residuals, (interactions * np.sqrt(variances)).T
+    return interactions @ residuals, (interactions * np.sqrt(variances / (1 - leverage))).T
+
+
+def _affordable(family: Family, data: Data) -> int:
+    """The most columns in the baseline: by the patients, the events, or the rarer outcome."""
+    if family.quadratic:
+        return len(data.x) // _PER_COLUMN
+    if data.event is not None:
+        return int(data.event.sum()) // _PER_COLUMN
+    return int(min(data.outcome.sum(), (1 - data.outcome).sum())) // _PER_COLUMN
+
+
+def _chosen(rows: np.ndarray, arm: np.ndarray, prices: np.ndarray, most: int) -> list[int]:
+    """Forward selection by least squares, given the arm, while a chi-square exceeds its price.
+
+    The last of the `rows` is fitted by the others.
+    """
+    rows, last = rows.copy(), arm
+    floor = 1e-9 * np.sum(rows**2, axis=1) + 1e-20  # below which a row is spanned already
+    chosen: list[int] = []
+    while len(chosen) < min(most, len(prices)):
+        rows -= np.outer(rows @ last / max(last @ last, 1e-20), last)
+        squares = np.sum(rows**2, axis=1)
+        squares[squares <= floor] = np.inf
+        worth = len(arm) * (rows[:-1] @ rows[-1]) ** 2 / squares[:-1] / squares[-1] / prices
+        if worth.max() <= 1:
+            break
+        chosen.append(int(worth.argmax()))
+        last = rows[chosen[-1]].copy()
+    return chosen
 
 
 def _centred(arm: np.ndarray, baseline: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """So that what the splines miss of the baseline cannot pass for an interaction."""
+    """So that what the fit misses of the baseline cannot pass for an interaction."""
     return np.asarray(arm - (arm * weights) @ baseline.T @ _solved(baseline, weights))
 
 
@@ -104,27 +162,42 @@ def _solved(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 @on_host
-def _null_fit(analyst: Analyst, patients: Patients) -> tuple[Any, ...]:
-    """The baseline's design, the features, and a constant effect's residuals and weights."""
-    family, layout = analyst[:2]
-    baseline = baseline_design(layout, place_knots(layout, patients.x, patients.used), patients)
-    fitted = family.residuals(jnp.vstack([baseline, patients.arm]), patients)
-    return baseline, features(layout, patients.x, patients.used), *fitted
+def _columns(layout: Layout, patients: Patients) -> tuple[Any, ...]:
+    """The biomarkers' lines, the model's own baseline, and the features."""
+    curves = baseline_design(layout, place_knots(layout, patients.x, patients.used), patients)
+    return trends(layout, patients), curves, features(layout, patients.x, patients.used)
 
 
-def _contrasts(layout: Layout) -> dict[Any, tuple[np.ndarray, np.ndarray]]:
-    """Sums of features, with their log weights: for each variable and, under None, for pairs."""
-    products, sums, log_weights = dictionary_of(layout)
+@on_host
+def _residuals(family: Family, design: Any, patients: Patients) -> tuple[Any, ...]:
+    return family.residuals(design, patients)
+
+
+@cache
+def _contrasts(layout: Layout) -> dict[str | None, _Contrasts]:
+    """For each variable and, under None, for pairs."""
+    products, sums, _ = dictionary_of(layout)
     variables = [{v for v, _ in product} for product in products]
     owners = [set().union(*(variables[k] for k in np.flatnonzero(row))) for row in sums]
-    found: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
+    # A subgroup has the same |z| as the rest of the patients, so one of the two is enough.
+    is_rest = sums[:, products.index(frozenset())] != 0
+    found: dict[str | None, _Contrasts] = {}
     for v in [*layout.predictive.tolist(), None]:
-        own = np.array([len(each) > 1 if v is None else each == {v} for each in owners])
-        if not own.any():
+        if v is None:
+            rows = sums[[len(each) > 1 for each in owners]]
+        else:
+            rows = sums[np.array([each == {v} for each in owners]) & ~is_rest]
+        if not len(rows):
             continue
-        rows, weights = sums[own], np.exp(log_weights[own]) / np.exp(log_weights[own]).sum()
+        weights = np.full(len(rows), (_PAIRS if v is None else 1) / len(rows))
         if v is not None and layout.variables[v].smooth:
-            trend = [each == {v} for each in variables]
-            rows, weights = np.vstack([rows, trend]), np.append((1 - _TREND) * weights, _TREND)
-        found[v if v is None else layout.variables[v].name] = rows, np.log(weights)
+            side = np.count_nonzero(rows, axis=1) == 1
+            weights = np.append(
+                np.where(side, _SIDES / side.sum(), _WINDOWS / (~side).sum()), _TREND
+            )
+            rows = np.vstack([rows, [each == {v} for each in variables]])
+        used = np.flatnonzero(rows.any(axis=0))
+        found[v if v is None else layout.variables[v].name] = _Contrasts(
+            used, rows[:, used], weights
+        )
     return found

@@ -7,6 +7,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array
 
 from fkjax.compiler import on_host
+from fkjax.families.prognosis import covariates
 from fkjax.model.basis import place_knots
 from fkjax.model.padding import padded
 from fkjax.model.target import Patients
@@ -23,12 +24,10 @@ def mean_p_value(analyst: Analyst, patients: Patients) -> float | None:
 
 @on_host
 def _p_value(analyst: Analyst, patients: Patients) -> Array:
-    contrast, basis = (
-        analyst.family.contrast,
-        place_knots(analyst.layout, patients.x, patients.used),
-    )
-    everyone, fit = jnp.ones((1, len(patients.x)), bool), (analyst.layout, basis, 0.0)
-    stage = contrast.of_stage(everyone, patients, patients.unseen, analyst.sign, fit)
+    contrast, layout = analyst.family.contrast, analyst.layout
+    known = covariates(layout, place_knots(layout, patients.x, patients.used), patients)
+    everyone = jnp.ones((1, len(patients.x)), bool)
+    stage = contrast.of_stage(everyone, patients, patients.unseen, analyst.sign, known)
 
     def z_at(boundary: Array) -> Array:
         """The allowance for small samples depends on the boundary."""

@@ -19,9 +19,7 @@ def heterogeneity_text(fit: Fit) -> str:
         return untested * bool(fit.model.predictive_biomarkers and fit.data.testable)
     scale = fit.data.coding.family.wording.ratio or "effect"
     each = ", ".join(f"{name} {_p(p)}" for name, p in found.by_variable.items())
-    each += f", pairs of them {_p(found.overall)}" * (
-        found.overall < min(found.by_variable.values())
-    )
+    each += f", pairs of them {_p(found.pairs)}" * (found.pairs < min(found.by_variable.values()))
     each = f"; allowing for the baseline and for their number, {each}" * (
         len(found.by_variable) > 1
     )

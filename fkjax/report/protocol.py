@@ -99,6 +99,13 @@ def _estimand(world: World, method: str) -> Iterator[Part]:
     scale = f", and its margins are on the scale of the {family.wording.contrast}" * bool(
         family.wording.ratio
     )
+    design = world.design(method)
+    if world.test(method).has_menu and design.efficacy_margin and not family.claims_effect:
+        scale = (
+            f". The margin of {design.efficacy_margin:g} is a {family.claim_scale}. The "
+            f"posterior's rules take it as the {family.wording.contrast} that it means at the "
+            "controls' risk, and any other margin is on that scale"
+        )
     yield {
         "Population": Blank("the disease, and the criteria for entry"),
         "Biomarkers": f"{listed(model.predictive_biomarkers) or 'None'}. They are measured before "

@@ -183,7 +183,11 @@ class Tally:
 
     def _measures(self, trials: Columns) -> Columns:
         claims, truth = trials["efficacy"] == 1, trials["true_effect"]
-        margin = self.world.design(self.cell.method).efficacy_margin
+        design = self.world.design(self.cell.method)
+        margin = design.efficacy_margin + 1e-9 * abs(design.efficacy_margin)
+        benefit = self.world.sign * truth
+        if design.efficacy_margin and self.world.test(self.cell.method).has_menu:
+            benefit = trials["claim_truth"]
 
         def judged(name: str) -> tuple[np.ndarray, np.ndarray]:
             inside = (trials[f"{name}_lower"] <= truth) & (truth <= trials[f"{name}_upper"])
@@ -201,7 +205,7 @@ class Tally:
                 "futility": trials["result"] == Action.FUTILITY.label,
                 "enrichment": trials["enriched"],
                 **{n: trials[n] for n in ("screened", "duration", "sensitivity", "specificity")},
-                "false_claims": claims & (self.world.sign * truth <= margin),
+                "false_claims": claims & (benefit <= margin),
                 "bias": error,
                 "bias_if_efficacy": error[claims],
                 "rmse": error**2,

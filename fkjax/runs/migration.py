@@ -19,7 +19,7 @@ def migrated(header: dict[str, Any]) -> dict[str, Any]:
     if study and header["format"] < 3:
         study["design"] = FIRST_DEFAULTS | study["design"]
         header["study"] = tomli_w.dumps(study)
-    return header
+    return {"statistic": 1} | header
 
 
 def as_simulated(study: Study, header: dict[str, Any]) -> Study:

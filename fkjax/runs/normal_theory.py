@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fkjax.study.variances import unexplained
 from fkjax.study.world import World
 from fkjax.trial.design import MAX_PATIENTS, treated_share
 
-_BINS = np.linspace(0, 1, 13)[1:-1]  # in which a model is taken to learn the baseline
 _DRAWN = 200  # truths, of a scenario that draws them
 _FINDING = 0.6  # on z: about what it costs a test with no menu to find those who benefit
 
@@ -67,6 +67,8 @@ def _groups(world: World, method: str) -> tuple[tuple[str, ...], np.ndarray]:
 def _margins(world: World, method: str, scenario: str, members: np.ndarray) -> np.ndarray:
     """The efficacy margin, on the scale of a claim."""
     baseline, margin = world.known(scenario).baseline, world.design(method).efficacy_margin
+    if world.test(method).has_menu:
+        return np.full(len(members), margin)
     effect = np.full(len(baseline), world.sign * margin)
     return np.asarray(
         members @ world.family.true_contrast(baseline, effect) * world.sign / members.sum(axis=1)
@@ -78,15 +80,12 @@ def _information(
 ) -> np.ndarray:
     """About each group's benefit, in one of the trial's patients or events."""
     known, design = world.known(scenario), world.design(method)
-    level = known.baseline + world.outside[:, len(world.names) :].sum(axis=1)
-    steps = [x[:, None] > np.unique(np.quantile(x, _BINS)) for x in world.own(method).T]
-    columns = np.column_stack([np.ones(len(level)), *steps])
-    missed = level - columns @ np.linalg.lstsq(columns, level)[0]
-    squares, treated = missed**2 + np.mean(known.sd**2, axis=0), treated_share(design)
+    squares = unexplained(known, world.own(method), world.pilot_outcomes)
     variances = [
-        world.family.variance(known.baseline[own], effect[own], squares[own].mean())
+        np.mean(world.family.variance(known.baseline[own], effect[own], squares[own]))
         for own in members
     ]
+    treated = treated_share(design)
     return np.asarray(
         members.mean(axis=1) * (1 - design.dropout) * treated * (1 - treated) / variances
     )

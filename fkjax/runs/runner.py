@@ -84,6 +84,9 @@ class Runner(Settings):
         tasks = [task for cell in cells for task in _lacking(held[cell], world, cell, cells[cell])]
         if not tasks:
             return
+        for cell in dict.fromkeys(task.cell for task in tasks):
+            store.require_extendable(world, cell)
+            world.test_in(cell.scenario, cell.method)  # here, so that no worker plans it again
         jobs = _jobs(world, tasks, self.hardware.workers or _UNKNOWN_WORKERS)
         # Each method's first job goes ahead, so that all the compiling comes at the start.
         leaders = {task.cell.method: job for job in reversed(jobs) for task in job}

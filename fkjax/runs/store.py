@@ -25,6 +25,7 @@ from fkjax.study.population import is_stretched
 from fkjax.study.spec import labels_in_use
 from fkjax.study.world import World
 from fkjax.trial.design import as_lines, efficacy_test
+from fkjax.trial.efficacy.certification import STATISTIC
 from fkjax.trial.efficacy.members import TESTS
 
 FORMAT = 3  # `docs/development.md` says how the earlier ones differ
@@ -67,6 +68,19 @@ class Store:
     def check(self, world: World, seed: int, draws: int | None) -> None:
         require_same(self.folder, self.header["identity"], identity(world, seed, draws))
 
+    def is_outdated(self, world: World, method: str) -> bool:
+        """Whether that method's trials have an earlier statistic of the subgroups test."""
+        return (
+            efficacy_test(world.design(method)).has_menu and self.header["statistic"] != STATISTIC
+        )
+
+    def require_extendable(self, world: World, cell: Cell) -> None:
+        if self.is_outdated(world, cell.method):
+            raise InputError(
+                f"{self.folder} holds trials with the subgroups test of fkjax 0.3, which has since "
+                "been mended. They still open, but none can be added. Choose another folder."
+            )
+
     def _batches(self, cell: Cell) -> Iterator[tuple[int, Record]]:
         for path in sorted(self._cell_folder(cell).glob("[0-9]" * 9 + ".npz")):
             if record := _sound_batch(path):
@@ -93,6 +107,9 @@ class Stores:
     def write(self, cell: Cell, first: int, record: Record) -> None:
         self.stores[cell.method].write(replace(cell, method=self.method), first, record)
 
+    def require_extendable(self, world: World, cell: Cell) -> None:
+        self.stores[cell.method].require_extendable(world, cell)
+
 
 Keeper = Store | Stores
 
@@ -104,6 +121,7 @@ def open_store(folder: PathLike, world: World, seed: int, draws: int | None) -> 
             refuse_to_overwrite(path, (*RESULTS, "batches"))
             header = {
                 "format": FORMAT,
+                "statistic": STATISTIC,
                 "seed": seed,
                 "draws": draws,
                 "versions": runtime.versions(),

@@ -139,7 +139,7 @@ def truths(world: World) -> pd.DataFrame:
     rows, margin, weights = [], world.study.design.margin, weights_of(world.study)
     for name, scenario in world.study.scenarios.items():
         known = world.known(name)
-        benefits = known.benefit > margin
+        benefits = world.beyond(world.study.design, margin, *known[:2])
         theirs = known.effect[benefits]
         rows.append(
             {

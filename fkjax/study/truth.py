@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
@@ -60,6 +61,16 @@ class Truth:
                 for each in zip(self.scenarios, self.parameters, strict=True)
             ],
         )
+
+
+class Known(NamedTuple):
+    """What is true of the outside patients in one scenario. Each draws its parameters anew."""
+
+    baseline: np.ndarray
+    effect: np.ndarray
+    sd: np.ndarray  # of the noise, in each arm
+    benefit: np.ndarray
+    drivers: tuple[str, ...]  # the biomarkers that the effect depends on, strongest first
 
 
 class Disturbance(NamedTuple):

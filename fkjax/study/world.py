@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import cloudpickle
 import jax
@@ -21,24 +21,17 @@ from fkjax.study.spec import (
     own_columns,
     written_levels,
 )
-from fkjax.study.truth import Truth, disturbance_of, truth_of
-from fkjax.trial.design import Design, planned_test
+from fkjax.study.truth import Known, Truth, disturbance_of, truth_of
+from fkjax.study.variances import score_variances
+from fkjax.trial.design import Design, is_claims_margin, planned_test
 from fkjax.trial.efficacy.base import EfficacyTest
-from fkjax.trial.efficacy.menu import Candidates
+from fkjax.trial.efficacy.menu import Candidates, Menu
+from fkjax.trial.efficacy.overlaps import expected_overlaps
 
 T = TypeVar("T")
 OUTSIDE_PATIENTS, _FEW_OUTSIDE = 10_000, 2048
-
-
-class Known(NamedTuple):
-    """What is true of the outside patients in one scenario. Each draws its parameters anew."""
-
-    baseline: np.ndarray
-    effect: np.ndarray
-    sd: np.ndarray  # of the noise, in each arm
-    benefit: np.ndarray
-    drivers: tuple[str, ...]  # the biomarkers that the effect depends on, strongest first
-
+_PLAN = "[outcome]"  # the scenario with no effect, for which boundaries are planned
+_ALIKE = 1.25  # a ratio of patients' variances that is too small to raise a boundary
 
 _evaluate, _draw = jax.jit(Truth.__call__), jax.jit(Copula.draw)
 
@@ -60,8 +53,7 @@ class World:
     def pack(self, with_outside: bool) -> bytes:
         """The world as bytes for a worker. The outside patients, and the tests that are planned
         on them, spare it the import of SciPy."""
-        own = map(self._planned_by, self.study.methods)
-        tests = {key: self._kept[key] for key in own if key in self._kept}
+        tests = {key: kept for key, kept in self._kept.items() if isinstance(kept, EfficacyTest)}
         derived = {"outside": self.outside, "_kept": tests} if with_outside else {}
         return cloudpickle.dumps(self.__getstate__() | derived)
 
@@ -89,17 +81,48 @@ class World:
         return self._planned_by(method)[1]
 
     def test(self, method: str) -> EfficacyTest:
-        """With any menu, as it is planned for this population."""
+        """With any menu, as it is planned for this population and the study's outcome."""
         return self.kept(self._planned_by(method), lambda: self._planned_test(method))
+
+    def test_in(self, scenario: str, method: str) -> EfficacyTest:
+        """With the boundaries that `interim` would give that scenario's trials."""
+        if not (test := self.test(method)).menu:
+            return test
+        key = scenario, *self._planned_by(method)
+        return self.kept(key, lambda: self._raised_test(scenario, method))
 
     def _planned_test(self, method: str) -> EfficacyTest:
         (design, model), stated = self._planned_by(method), self.study.data
         barred = (*ARM_NAMES, "treatment", "outcome", stated.treatment, stated.outcome)
         candidates = Candidates(model, self.own(method), self.written, barred, self.names)
+
+        def overlaps(menu: Menu) -> np.ndarray:
+            return expected_overlaps(self._members(menu, method), self._variances(method))
+
         try:
-            return planned_test(design, candidates).coded(model, self.written)
+            return planned_test(design, candidates, overlaps).coded(model, self.written)
         except InputError as error:
             raise InputError(f"methods.{method}: {error}") from None
+
+    def _raised_test(self, scenario: str, method: str) -> EfficacyTest:
+        test, variances = self.test(method), self._variances(method, self.known(scenario))
+        if np.ptp(np.log(variances / self._variances(method))) < np.log(_ALIKE):
+            return test
+        together = expected_overlaps(self._members(test.menu, method), variances)
+        for look in range(len(test.design.looks)):
+            test = test.raised(look, together)
+        return test
+
+    def _variances(self, method: str, known: Known | None = None) -> np.ndarray:
+        known = known or self.kept(Known, self._without_effect)
+        return score_variances(
+            self.family, self.design(method), known, self.own(method), self.pilot_outcomes
+        )
+
+    def _without_effect(self) -> Known:
+        world = self.with_study(self.study.replace(scenarios={_PLAN: {"effect": "0"}}))
+        vars(world).update(truth=truth_of(world.study, self.written), _kept={})
+        return world.known(_PLAN)
 
     def _planned_by(self, method: str) -> tuple[Design, Model]:
         """Settings are checked as they are made, which is too slow to repeat for every batch."""
@@ -118,6 +141,11 @@ class World:
         """The outside patients' values of a method's biomarkers."""
         return self.outside[:, list(map(self.names.index, self.model(method).biomarkers))]
 
+    @property
+    def pilot_outcomes(self) -> np.ndarray:
+        """The outside patients' real outcomes and events, if they are a pilot's."""
+        return self.outside[:, len(self.names) :]
+
     def scored(self, method: str) -> int:
         """How many of the outside patients a subspace is held against.
 
@@ -129,8 +157,9 @@ class World:
 
     def members(self, method: str) -> np.ndarray | None:
         """Which of the outside patients are in each subgroup of any menu."""
-        if not (menu := self.test(method).menu):
-            return None
+        return (menu := self.test(method).menu) and self._members(menu, method)
+
+    def _members(self, menu: Menu, method: str) -> np.ndarray:
         given = self.model(method), self.written
         return self.kept(menu.names, lambda: menu.members(*given, self.own(method)))
 
@@ -180,7 +209,7 @@ class World:
             self.test(label)
         for name in self.study.scenarios:
             known = self.known(name)
-            level = known.baseline + self.outside[:, len(self.names) :].sum(axis=1)
+            level = known.baseline + self.pilot_outcomes.sum(axis=1)
             size = np.sqrt(np.mean(level**2) + np.mean(known.sd**2))
             for label, model in self.study.methods.items():
                 if self.family.prior_too_tight(model, size):
@@ -245,8 +274,14 @@ class World:
 
     def is_null(self, scenario: str, method: str) -> bool:
         """Whether any claim of efficacy is false, because nobody benefits by the margin."""
-        margin = self.design(method).efficacy_margin
-        return bool(self.known(scenario).benefit.max() <= margin)
+        design = self.design(method)
+        return not self.beyond(design, design.efficacy_margin, *self.known(scenario)[:2]).any()
+
+    def beyond(self, design: Design, margin: float, baseline: Any, effect: Any) -> np.ndarray:
+        """Who truly benefits by more than one of the design's margins."""
+        if is_claims_margin(design, margin):
+            effect = self.family.true_contrast(baseline, effect)
+        return np.asarray(self.sign * effect > margin + 1e-9 * abs(margin))
 
     def predictive(self, scenario: str) -> frozenset[str]:
         """The variables that detection should find."""

@@ -16,7 +16,7 @@ from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.efficacy.boundaries import SHAPES
 from fkjax.trial.efficacy.catalogue import KINDS
 from fkjax.trial.efficacy.members import TESTS, foreign_settings, known_test
-from fkjax.trial.efficacy.menu import Candidates
+from fkjax.trial.efficacy.menu import Candidates, Overlaps
 from fkjax.trial.inputs import Rules
 from fkjax.trial.reestimation import Reestimation
 
@@ -208,8 +208,13 @@ def efficacy_test(design: Design) -> EfficacyTest:
     return TESTS[design.test](design)
 
 
-def planned_test(design: Design, candidates: Candidates) -> EfficacyTest:
-    return efficacy_test(design).planned(candidates, smallest_prevalence(design))
+def planned_test(design: Design, candidates: Candidates, overlaps: Overlaps) -> EfficacyTest:
+    return efficacy_test(design).planned(candidates, smallest_prevalence(design), overlaps)
+
+
+def is_claims_margin(design: Design, margin: float) -> bool:
+    """Whether a claim must pass it, so that it is on a claim's scale and not the model's."""
+    return efficacy_test(design).has_menu and margin == design.efficacy_margin
 
 
 def treated_share(design: Design) -> float:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fkjax.families.calendar import Calendar, Enrolment
 from fkjax.families.clocks import Clock
+from fkjax.families.prognosis import covariates
 from fkjax.trial.decision import Action, Stakes, Verdict, decide
 from fkjax.trial.design import (
     assumed_benefit,
@@ -144,8 +145,8 @@ def foresee(
     if foresight.assumed is None and foresight.time_cost is None:
         choices, taken = choices[taken][None], jnp.zeros((), int)
     groups = _groups(analyst, foresight, patients, stakes, benefit, members)
-    fit = analyst.layout, benefit.basis, stakes.rules.efficacy_margin
-    given = members[jnp.append(choices, 0)], patients.now, analyst.sign, fit
+    known = covariates(analyst.layout, benefit.basis, patients.now)
+    given = members[jnp.append(choices, 0)], patients.now, analyst.sign, known
     estimates, units = analyst.family.contrast.plainly(*given, foresight.treated)
     units = jnp.where(units > 0, units, units[-1])  # everyone's, for a group that is thin
 
@@ -246,7 +247,9 @@ def _groups(
         totals / jnp.sum(weights),
         jnp.nan_to_num(z),
         jnp.nan_to_num(as_claimed(means)),
-        jnp.nan_to_num(as_claimed(rules.efficacy_margin)),
+        jnp.full(len(z), offer.margin)
+        if offer
+        else jnp.nan_to_num(as_claimed(rules.efficacy_margin)),
         None if foresight.assumed is None else as_claimed(foresight.assumed),
         jnp.matmul(loads, foresight.noise[:count], precision="highest"),
         sampled,

@@ -111,6 +111,8 @@ def look(
     weights = weights_of(state, patients, run) if plan.weighted else patients.weights
     target, rows = run(_prepare, (analyst,), patients.now, weights)
     stakes = Stakes(_own_rules(plan, patients.final), rows, weights)
+    if test.has_menu and test.design.efficacy_margin and not analyst.family.claims_effect:
+        stakes = stakes._replace(rules=run(_as_effects, (analyst,), stakes.rules, patients.now))
 
     patients = patients._replace(subgroup=state.criteria[-1].subgroup)
     own: Any = key, state.tested[-1], patients, target.basis
@@ -148,6 +150,14 @@ def _own_rules(plan: Plan, final: Any) -> Rules:
     if plan.closing:
         rules = jax.tree.map(partial(jnp.where, final), plan.closing[0], rules)
     return rules._replace(last=rules.last | final)
+
+
+def _as_effects(analyst: Analyst, rules: Rules, patients: Patients) -> Rules:
+    """With the claim's margin on the model's scale, wherever the posterior's rules use it."""
+    stated, sign = rules.efficacy_margin, analyst.sign
+    effect = jnp.round(sign * analyst.family.as_effect(sign * stated, patients), 3)
+    margins = {n: getattr(rules, n) for n in ("margin", "efficacy_margin", "futility_margin")}
+    return rules._replace(**{n: jnp.where(x == stated, effect, x) for n, x in margins.items()})
 
 
 @cache

@@ -73,6 +73,7 @@ class Offer(NamedTuple):
     enrolled: Int[Array, ""]  # the subgroup that is being enrolled
     z: Float[Array, " subgroups"]
     least: Float[Array, " subgroups"]  # that its estimate may be, whatever the model says
+    margin: Any = 0.0  # that a bound must pass
 
     def gains(
         self, probability: Float[Array, " n"], weights: Float[Array, " n"]

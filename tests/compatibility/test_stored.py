@@ -12,7 +12,7 @@ from tests.compatibility import RELEASES
 from tests.compatibility.record import BATCH, CALIBRATION, CELL, SEARCH
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(The type I error|The replay differs|Too close|too tight|older fkjax)"
+    "ignore:.*(The type I error|The replay differs|Too close|too tight|older fkjax|fkjax 0.3)"
 )
 
 
@@ -157,10 +157,29 @@ def test_a_trial_keeps_the_defaults_that_it_began_with(certified):
         fkjax.interim(*given, **options)
     add_to_design(given[0], "\n".join(lines))
     found = fkjax.interim(*given, **options).to_dict()
-    decided = "action", "claim", "certified", "claim_bound", "z", "boundary"
-    assert_holds(found, {name: recorded[name] for name in decided})
+    assert_holds(found, {name: recorded[name] for name in ("action", "claim")})
     assert found["history"][-1]["changes"] == {}  # so every patient was found by their digest
-    assert found["history"][:2] == recorded["history"][:2]
+    for entry, earlier in zip(found["history"][:2], recorded["history"], strict=False):
+        assert entry | {"now": None} == earlier | {"now": None}
+
+
+@pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
+def test_stages_of_the_earlier_statistic_are_tested_again(certified):
+    """The trial then stands where it would have, had it begun today."""
+    study, options = certified / "certified.toml", {"method": "bma", "draws": 200}
+    add_to_design(study, "type1 = 0.05\nmargin = 0\nfutility_margin = 0")
+
+    def after(previous, look):
+        data = certified / f"look-{look}.csv"
+        return fkjax.interim(study, data, look=look, previous=previous, **options)
+
+    afresh, resumed = after(after(None, 1), 2), after(certified / "look-1", 2)
+    assert resumed.decision.z == pytest.approx(afresh.decision.z)
+    (then, _), (today, _) = (each.to_dict()["history"] for each in (resumed, afresh))
+    assert then["now"]["z"] == pytest.approx(today["z"]) != then["z"]
+    assert "z now" in resumed.summary()
+    notes = ("".join(each.to_dict()["departures"]) for each in (resumed, after(resumed, 3)))
+    assert ["subgroups test of fkjax 0.3" in each for each in notes] == [True, False]
 
 
 def test_a_trial_keeps_its_test(stored):
@@ -182,7 +201,9 @@ def test_a_certifying_look_and_its_sites_file_open_whole(certified, look):
 
 def test_a_claim_that_saw_our_own_codes_is_worded_by_the_patients_that_it_had(certified):
     posterior, recorded = fkjax.load(certified / "fit.nc"), (certified / "fit.json").read_bytes()
-    assert_holds(posterior.to_dict(), json.loads(recorded))
+    derived = "mean_p_value", "heterogeneity"  # which are not stored, and have today's tests
+    kept = {name: x for name, x in json.loads(recorded).items() if not name.startswith(derived)}
+    assert_holds(posterior.to_dict(), kept)
     assert posterior.to_dict()["claim"] == "z == 1"
     assert "patients with z = 2," in posterior.summary().splitlines()[0]
     candidates = {"x": [0.5, 0.5], "z": [1, 2]}
@@ -200,7 +221,11 @@ def test_a_run_whose_formula_saw_our_own_codes_is_replayed_but_not_extended(cert
         fkjax.simulate(study, out=certified / "run", trials=8, workers=1)
     study.write_text(study.read_text("utf-8").replace("levels = ", "# "), "utf-8")
     written = {path: path.stat().st_mtime_ns for path in certified.glob("**/*.npz")}
-    fkjax.simulate(study, out=certified / "run", trials=8, workers=1)
+    with pytest.warns(fkjax.FkjaxWarning, match="simulated with the subgroups test of fkjax 0.3"):
+        fkjax.simulate(study, out=certified / "run", trials=8, workers=1)
+    assert "subgroups test of fkjax 0.3" in (certified / "run" / "report.html").read_text("utf-8")
+    with pytest.raises(fkjax.InputError, match="none can be added"):
+        fkjax.simulate(study, out=certified / "run", trials=9, workers=1)
     fkjax.search(study, out=certified / "search", **SEARCH)
     assert {path: path.stat().st_mtime_ns for path in certified.glob("**/*.npz")} == written
     assert_starts_with(certified / "run" / "trials.csv", recorded)

@@ -11,7 +11,7 @@ from fkjax.study.spec import design_of
 from fkjax.study.world import World
 from fkjax.trial.decision import Action
 from fkjax.trial.efficacy.certification import Certification
-from fkjax.trial.efficacy.menu import shares_together
+from fkjax.trial.efficacy.overlaps import expected_overlaps
 from tests.engine.quick_posterior import cell_of, quick_trials
 
 
@@ -45,11 +45,40 @@ def pdl1():
     )
 
 
+def at_the_margin(family, level=0.025):
+    """Everyone is worse off by just the margin of non-inferiority. Most trials enrich."""
+    outcome, effect, margin, design = {
+        "gaussian": ({"sd": 1, "baseline": "x"}, "-0.3", -0.3, {}),
+        "binary": (
+            {"baseline": "logit(0.6 + 0.3 * x)"},
+            "logit(0.5 + 0.3 * x) - logit(0.6 + 0.3 * x)",
+            -0.1,
+            {},
+        ),
+        "survival": (
+            {"median": 12, "baseline": "2 * x - 1"},
+            "0.262",
+            -0.262,
+            {"looks": [150, 330], "patients": 500, "accrual_rate": 15},
+        ),
+    }[family]
+    shared = {"looks": [250, 500], "type1": level, "futility": 1, "alpha": 0.4}
+    shared |= {"efficacy_margin": margin, "subgroups": ["x > 0.3", "x > 0.6", "x < 0.6"]}
+    return fkjax.Study(
+        population={"biomarkers": {"x": {"distribution": "uniform", "lower": 0, "upper": 1}}},
+        outcome={"family": family, "lower_is_better": family == "survival"} | outcome,
+        design=shared | design,
+        scenarios={"null": {"effect": effect}, "same": {"effect": "0"}},
+        methods={"cutoff": {"cutoffs": {"x": 0.6}}},
+    )
+
+
 def plain(study, scenario, method, trials, first=0):
-    """For each trial: any false claim, whether all bounds hold, and whether it enriched."""
+    """For each trial: whether it has a false claim, sound bounds, any claim, and enrichment."""
     record = quick_trials(study, scenario, method, trials, first)
     columns = claim_columns(World(study), cell_of(scenario, method), record)
     found = {name: columns[name] for name in ("familywise_error", "bounds_hold")}
+    found["certifies"] = columns["claim"] != ""
     return found | {"enriched": np.any(record["action"] == Action.ENRICH, axis=1)}
 
 
@@ -84,7 +113,7 @@ def moved(study, scenario, method, trials, groups=10):
         test, rows = world.test(method), np.random.default_rng(group).integers(10_000, size=120)
         members = test.menu.members(real.model(method), real.levels, real.own(method)[rows])
         for look in range(len(test.design.looks)):
-            test = test.raised(look, shares_together(members))
+            test = test.raised(look, expected_overlaps(members, np.ones(len(rows))))
         with under(test):
             found.append(plain(real.study, scenario, method, size, group * size))
     with under(world.test(method)):
@@ -94,4 +123,4 @@ def moved(study, scenario, method, trials, groups=10):
 
 
 def under(test):
-    return mock.patch.object(World, "test", return_value=test)
+    return mock.patch.multiple(World, test=lambda *_: test, test_in=lambda *_: test)

@@ -60,6 +60,16 @@ def test_bounds_hold_beside_benefit_and_harm(family):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("family", NULLS)
+def test_the_level_holds_at_a_margin(family):
+    study = menus.at_the_margin(family, LEVEL)
+    assert [World(study).is_null(name, "cutoff") for name in study.scenarios] == [True, False]
+    found = menus.plain(study, "null", "cutoff", TRIALS)
+    assert LEVEL / 2 < found["familywise_error"].mean() == found["certifies"].mean() < LIMIT
+    assert menus.plain(study, "same", "cutoff", 128)["certifies"].mean() > 0.8
+
+
+@pytest.mark.slow
 def test_a_large_trial_of_two_subgroups_has_its_power_by_normal_theory():
     """With 400 patients, the allowance for small samples costs up to 0.03."""
     study = menus.two_subgroups(enrichment=False, sd=2)

@@ -177,7 +177,9 @@ def test_censored_patients_who_cannot_be_told_apart_need_an_identifier():
         (SURVIVAL, {"patients": None}, "needs patients and accrual_rate"),
         (SURVIVAL, {"dropout": 0.1}, "dropout does not apply to a survival outcome"),
         (BINARY, {"patients": 400}, "patients does not apply to a binary outcome"),
-        (BINARY, {"efficacy_margin": 0.1}, "cannot take an efficacy_margin"),
+        (BINARY, {"efficacy_margin": 0.1}, 'cannot take.*Use test = "subgroups"'),
+        (BINARY, {"test": "subgroups", "efficacy_margin": -10}, "worse by 10 points"),
+        (SURVIVAL, {"test": "subgroups", "efficacy_margin": 1.3}, "benefit in log hazard"),
     ],
 )
 def test_designs_that_do_not_suit_the_family(study, changes, message):

@@ -1,16 +1,21 @@
 """Certified subgroups at real looks, and in finished trials."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import logit
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
 from fkjax.families.members import family_named
 from fkjax.study.files import study_text
-from tests.examples import CERTIFIED, fit, trial
+from fkjax.study.spec import direction_of
+from fkjax.study.world import World
+from tests.engine import menus
+from tests.examples import CERTIFIED, fit, simulate, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Too close|no one is eligible|was planned)")
 
@@ -72,6 +77,36 @@ def test_a_margin_moves_the_null_and_lower_outcomes_mirror_it():
     mirror = look(DATA[:300].assign(y=-DATA["y"]), study=lower)
     assert mirror.decision.claim_bound == pytest.approx(plain.claim_bound)
     assert "lowering y by 1." in mirror.summary()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "words", "null"),
+    [
+        ("binary", r"no worse by more than [\d.]+ percentage points", "is at most -0.1"),
+        ("survival", "no worse than a hazard ratio of 1.3: it has a", "ratio is at least 1.3"),
+    ],
+)
+def test_risks_and_times_can_be_shown_no_worse(family, words, null, tmp_path):
+    study = menus.at_the_margin(family).vary("cutoff", spending=[0, 0.025], enrichment=False)
+    run = simulate(study, scenarios="same", trials=8)
+    number = run.trials.query("claim != '' and claim_bound < 0")["trial"].iloc[0]
+    replay = fkjax.replay(run, scenario="same", method="cutoff", trial=number)
+    first = fkjax.interim(study, replay.data(1))
+    assert first.decision.conditional_error < first.decision.predictive_power
+    if family == "binary":  # the posterior has the margin as a log odds ratio
+        risk = replay.data(1).query("treated == 0")["outcome"].mean()
+        assert first.subspace().margin == pytest.approx(logit(risk - 0.1) - logit(risk), abs=1e-3)
+    last = fkjax.interim(study, replay.data(2), previous=first)
+    assert last.decision.action == "efficacy"
+    assert last.decision.claim_bound > study.design.efficacy_margin
+    assert re.search(words, last.summary().splitlines()[0])
+    assert (
+        null
+        in World(study)
+        .test("cutoff")
+        .meaning(family_named(family), direction_of(study))["Null hypotheses"]
+    )
 
 
 def test_subgroups_that_overlap_less_than_planned_get_higher_boundaries():

@@ -41,10 +41,11 @@ def data_of(x, arm, y, family="gaussian", event=None):
 
 
 def p_values(trials, model=MODEL, flips=399):
-    """For each data set: overall, and then for each variable."""
-    model, found = fkjax.Model(**model), []
+    """For each data set of one family: overall, and then for each variable."""
+    analyst, found = None, []
     for seed, data in enumerate(trials):
-        result = heterogeneity(data.coding.analyst(model), data, seed, flips)
+        analyst = analyst or data.coding.analyst(fkjax.Model(**model))
+        result = heterogeneity(analyst, data, seed, flips)
         found.append([result.overall, *result.by_variable.values()])
     return np.array(found)
 

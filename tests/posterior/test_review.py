@@ -19,7 +19,7 @@ from fkjax.families.survival import Survival
 from fkjax.model.target import Patients
 from tests import examples
 from tests.examples import TRIALS, Z, binomial_error
-from tests.posterior import constant
+from tests.posterior import constant, crowd
 
 pytestmark = pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
 
@@ -69,6 +69,17 @@ def test_it_finds_a_window_that_a_linear_interaction_misses_and_names_the_variab
     overall, of_x, of_z = (constant.p_values(trials) <= 0.05).mean(axis=0)
     assert overall >= of_x > 0.8
     assert max(of_z, np.mean(np.array(linear) <= 0.05)) < 0.05 + Z * binomial_error(0.05, 100)
+
+
+def test_among_many_biomarkers_it_holds_its_level_and_has_the_power_of_linear_tests():
+    def rejected(family, shape, count, level):
+        rng = np.random.default_rng(0)
+        trials = (crowd.trial(family, shape, rng) for _ in range(count))
+        return np.mean(constant.p_values(trials, crowd.MODEL, 199)[:, 0] <= level)
+
+    linear = 0.5  # the power of Bonferroni's tests, from `benchmarks.heterogeneity`
+    assert rejected("gaussian", "line", 150, 0.05) > linear - Z * binomial_error(linear, 150)
+    assert rejected("binary", "none", 200, 0.2) < 0.2 + Z * binomial_error(0.2, 200)
 
 
 def test_for_one_binary_variable_it_is_the_robust_test_of_an_interaction():

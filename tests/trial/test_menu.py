@@ -1,19 +1,11 @@
-"""A menu's subgroups and boundaries, and the statistics of its test, against plain versions."""
+"""A menu's subgroups and boundaries, against plain versions."""
 
-import jax
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
-from statsmodels.duration.hazard_regression import PHReg
 
-import fkjax
 from fkjax import InputError
-from fkjax.families.contrasts import LogRank, MeanDifference
-from fkjax.model.basis import place_knots
 from fkjax.model.formula import Formula
-from fkjax.model.spec import layout_of
-from fkjax.model.target import Patients
 from fkjax.study.files import parse_study, study_text
 from fkjax.study.world import World
 from tests.engine import menus
@@ -31,6 +23,24 @@ def menu_of(method="bma", study=CERTIFIED, **design):
 def test_the_reference_boundaries(study, method, right):
     found = World(study).test(method).menu.boundaries
     np.testing.assert_allclose(found.T, np.broadcast_to(right, found.T.shape), atol=0.01)
+
+
+def test_patients_overlap_by_the_variance_of_their_scores():
+    """Four fifths of the variance lie in `s`, but only two fifths of the patients."""
+    study = menus.two_subgroups(False).vary("cutoff", looks=[400])
+    uneven = study.replace(outcome={"sd": "1 + (sqrt(6) - 1) * s"})
+    world = World(
+        uneven.replace(scenarios={"even": {"effect": "0", "sd": 1}, "own": {"effect": "1"}})
+    )
+
+    def error(test, share):
+        law = stats.multivariate_normal(cov=[[1, share**0.5], [share**0.5, 1]])
+        return 1 - law.cdf(test.menu.boundaries[0])
+
+    assert error(world.test("cutoff"), 0.8) == pytest.approx(0.025, abs=3e-4)
+    assert error(world.test("cutoff"), 0.4) > 0.028
+    assert error(world.test_in("even", "cutoff"), 0.4) == pytest.approx(0.025, abs=3e-4)
+    assert world.test_in("own", "cutoff") is world.test("cutoff")
 
 
 def test_everyone_alone_has_the_usual_boundaries():
@@ -117,42 +127,3 @@ def test_many_biomarkers_get_coarser_cuts():
 def test_bad_menus(design, message):
     with pytest.raises(InputError, match=message):
         menu_of(**design)
-
-
-def patients(outcome, arm, used=True, event=None, stratum=None):
-    used = np.broadcast_to(used, len(arm))
-    return Patients(np.zeros((len(arm), 0)), 1.0 * arm, outcome, used, event, stratum)
-
-
-def test_a_stage_of_means_is_welchs_test_and_its_bound_nearly_students(x64):
-    rng, layout = np.random.default_rng(0), layout_of(fkjax.Model(method="all-comers"))
-    arm, new, inside = rng.random((3, 400)) < [[0.3], [0.5], [0.5]]
-    y = rng.normal(2 * arm, 1 + 2 * arm)
-    now, before = patients(y, arm), patients(y, arm, ~new)
-    fit = layout, place_knots(layout, now.x, now.used), 0.0
-    stage = MeanDifference().of_stage(np.array([inside, np.arange(400) < 6]), now, before, 1.0, fit)
-    right = stats.ttest_ind(y[new & inside & arm], y[new & inside & ~arm], equal_var=False)
-    assert stage[0, 0] * stage[0, 1] == pytest.approx(right.statistic)
-    assert 1 / stage[0, 2] == pytest.approx(right.df)
-    assert not stage[1].any()
-    symmetric, boundaries = stage.at[:, 3].set(0)[None], np.full(2, stats.norm.isf(0.005))
-    bound = MeanDifference().combine(symmetric, np.ones(1), boundaries, 0.0)[1]
-    assert bound[0] == pytest.approx(right.confidence_interval(0.99).low, rel=0.005)
-
-
-def test_a_stage_of_times_is_the_subgroups_own_score_test(x64):
-    rng = np.random.default_rng(0)
-    arm, inside, stratum, event = rng.random((4, 600)) < [[0.5], [0.5], [0.5], [0.8]]
-    time = rng.exponential(np.exp(np.where(inside, 0.7, -2) * arm + stratum))
-    now = patients(time, arm, event=event, stratum=1 * stratum)
-    stage = jax.jit(LogRank().of_stage)(inside[None], now, now.unseen, -1.0, ())
-    z, bound = LogRank().combine(stage[None], np.ones(1), np.array([2.0]), 0.0)
-    own = pd.DataFrame({"t": time, "arm": 1.0 * arm, "e": event, "s": stratum})[inside]
-    cox = PHReg(own["t"], own[["arm"]], status=own["e"], strata=own["s"])
-
-    def score(benefit):
-        at = np.array([-float(benefit)])
-        return (-cox.score(at) / np.sqrt(-cox.hessian(at))).item()
-
-    assert z[0] == pytest.approx(score(0), rel=0.02)  # which the allowance for skew may take off
-    assert score(bound[0]) == pytest.approx(2, abs=0.05)

@@ -16,7 +16,7 @@ from fkjax.model.basis import Basis
 from fkjax.model.spec import Model
 from fkjax.model.target import Patients
 from fkjax.model.words import Levels
-from fkjax.trial.efficacy.menu import Candidates
+from fkjax.trial.efficacy.menu import Candidates, Overlaps
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.inputs import Analyst, Rules, Snapshot
 from fkjax.trial.power import Goal
@@ -82,7 +82,9 @@ class EfficacyTest(ABC):
                 f"{self.name} test. A trial keeps the test that it began with, so restore it."
             )
 
-    def planned(self, candidates: Candidates, smallest: float) -> "EfficacyTest":
+    def planned(
+        self, candidates: Candidates, smallest: float, overlaps: Overlaps
+    ) -> "EfficacyTest":
         """With any menu for these patients, whose subgroups have at least the `smallest` share."""
         return self
 

@@ -18,15 +18,17 @@ from jaxtyping import Array, Bool, Float
 from fkjax.errors import InputError, listed
 from fkjax.families.direction import Direction
 from fkjax.families.family import Family
+from fkjax.families.prognosis import covariates
 from fkjax.model.basis import Basis
 from fkjax.trial.efficacy.base import Tested
 from fkjax.trial.efficacy.joint_boundaries import joint_boundaries
-from fkjax.trial.efficacy.menu import Candidates, planned_menu
+from fkjax.trial.efficacy.menu import Candidates, Overlaps, planned_menu
 from fkjax.trial.efficacy.sequential import SequentialTest
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.inputs import Analyst, Rules, Snapshot
 from fkjax.trial.subgroups import Offer, Subgroups
 
+STATISTIC = 2  # the version of a stage's z, which runs and looks record
 _TOLERATED = 1.1  # times the error that a look should spend, before its boundaries are raised
 # In boundaries, from the plain estimate: the bound, the least that an estimate is put at (which is
 # ample for selection), and the upper bound.
@@ -46,6 +48,10 @@ class Hurdles(NamedTuple):
 
 class Certification(SequentialTest):
     name, has_menu = "subgroups", True
+    caveats = SequentialTest.caveats._replace(
+        above_level="Chance does this once in 40 runs. If more trials confirm it, this design is "
+        "past the limits of a test for large samples: enlarge its stages or its subgroups."
+    )
     settings = (*SequentialTest.settings, "subgroups", "subgroup_kinds")
 
     def check(self) -> None:
@@ -53,6 +59,12 @@ class Certification(SequentialTest):
         if self.design.subgroups and self.design.subgroup_kinds:
             raise InputError(
                 "subgroup_kinds limits a menu that is built, so it needs no subgroups."
+            )
+
+    def require_suited(self, family: Family) -> None:
+        if not family.shifts and abs(margin := self.design.efficacy_margin) >= 1:
+            raise InputError(
+                f"efficacy_margin must be between -1 and 1, not {margin:g}. {family.wording.margin}"
             )
 
     def require_same(self, earlier: Any) -> None:
@@ -64,15 +76,16 @@ class Certification(SequentialTest):
                 "study's subgroups, their weights and its population."
             )
 
-    def planned(self, candidates: Candidates, smallest: float) -> "Certification":
-        menu, together = planned_menu(self.design, candidates, smallest)
-        found = self._boundaries(together, menu.weights, self.errors_spent)
+    def planned(
+        self, candidates: Candidates, smallest: float, overlaps: Overlaps
+    ) -> "Certification":
+        menu = planned_menu(self.design.subgroups, self.design.subgroup_kinds, candidates, smallest)
+        found = self._boundaries(overlaps(menu), menu.weights, self.errors_spent)
         return replace(self, menu=menu._replace(boundaries=found)).coded(*candidates[:3:2])
 
     def raised(self, look: int, together: np.ndarray) -> "Certification":
         """Never lower, and higher only if chance would hardly explain the difference."""
-        menu, spent = self.menu, np.array(self.errors_spent[: look + 1])
-        present = np.diag(together) > 0
+        menu, spent, present = self.menu, np.array(self.errors_spent), np.diag(together) > 0
         lenient = self._boundaries(together, menu.weights, _TOLERATED * spent)
         if np.all(lenient[look, present] <= menu.boundaries[look, present]):
             return self
@@ -126,13 +139,9 @@ class Certification(SequentialTest):
         patients: Snapshot,
         basis: Basis,
     ) -> Tested:
-        contrast, margin, (now, before, *_) = (
-            analyst.family.contrast,
-            rules.efficacy_margin,
-            patients,
-        )
-        members, fit = hurdles.subgroups.members(now.x), (analyst.layout, basis, margin)
-        stage = contrast.of_stage(members, now, before, analyst.sign, fit)
+        contrast, margin, now = analyst.family.contrast, rules.efficacy_margin, patients.now
+        members, known = hurdles.subgroups.members(now.x), covariates(analyst.layout, basis, now)
+        stage = contrast.of_stage(members, now, patients.before, analyst.sign, known)
         stages = jnp.asarray(past.carried["stages"]).at[hurdles.look].set(stage)
         at = partial(contrast.combine, stages, hurdles.stage_weights, margin=margin)
         z, limits = jax.vmap(at)(_REACHES[:, None] * hurdles.boundaries)
@@ -147,7 +156,7 @@ class Certification(SequentialTest):
         members, enrolled = hurdles.subgroups.members(patients.now.x), patients.subgroup
         certified = tested.carried["bound"] > rules.efficacy_margin
         found = hurdles.log_weights, enrolled, tested.carried["z"], tested.carried["least"]
-        return Offer(members, hurdles.inside[enrolled], certified, *found)
+        return Offer(members, hurdles.inside[enrolled], certified, *found, rules.efficacy_margin)
 
     def figures(self, look: int, tested: Tested, subgroup: int = 0) -> dict[str, Any]:
         known = ("z", "boundary") if tested.carried else ()
@@ -164,9 +173,15 @@ class Certification(SequentialTest):
         claim = "is no worse on average by more than its bound" if margin < 0 else claim
         null = f"a {direction.gain} of at most {margin:g}"
         null = f"worse by {-margin:g} or more" if margin < 0 else null
+        null = f"its {family.wording.claimed} is {null}"
+        if margin and not family.shifts:
+            side, limit = (
+                "at least" if direction.lower else "at most",
+                family.shown(margin, direction.sign),
+            )
+            null = f"its {family.claim_scale} is {side} {limit}"
         return {
-            "Null hypotheses": f"For each subgroup on the menu, that its {family.wording.claimed} "
-            f"is {null}.",
+            "Null hypotheses": f"For each subgroup on the menu, that {null}.",
             "Error control": "The chance that any subgroup is falsely certified, or that any bound "
             f"is too high, is at most {level:g}, whatever the model and the enrichment. That holds "
             f"in large samples. A stage with {family.contrast.too_few} cannot certify it.",

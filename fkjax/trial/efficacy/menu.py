@@ -1,7 +1,7 @@
 """The subgroups that a trial may enrich to and certify, as its plan fixes them."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from fkjax.trial.efficacy.catalogue import Condition, Entry
 from fkjax.trial.subgroups import Formulas, Subgroups
 
 MAX_LISTED, MAX_BUILT = 100, 1000  # subgroups
-_MOST_PATIENTS = 20_000  # from whom shares are worked out
+MOST_PATIENTS = 20_000  # from whom shares are worked out
 
 
 class Candidates(NamedTuple):
@@ -29,7 +29,6 @@ class Candidates(NamedTuple):
     levels: Levels
     barred: tuple[str, ...] = ()  # the names of the arm and of the outcome
     others: tuple[str, ...] = ()  # biomarkers that are not in the model
-    counted: np.ndarray | None = None  # those who inform the test, unless all do alike
 
 
 class Menu(NamedTuple):
@@ -56,25 +55,18 @@ class Menu(NamedTuple):
         ]
 
 
+Overlaps = Callable[[Menu], np.ndarray]  # the covariances of its subgroups' scores, in any unit
+
+
 def formula_of(text: str, model: Model, levels: Levels) -> Formula:
     """A level that no patient has had yet matches no one."""
     return Formula.of(text, model.biomarkers, levels, lenient=True)
 
 
-def shares_together(members: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """The share of the patients who are in both of two subgroups."""
-    weights = np.ones(members.shape[1]) if weights is None else weights
-    return np.asarray((members * weights) @ members.T.astype(float) / weights.sum())
-
-
-def planned_menu(design: Any, candidates: Candidates, smallest: float) -> tuple[Menu, np.ndarray]:
-    """With its `shares_together`. The boundaries are the test's to add."""
-    return _planned(design.subgroups, design.subgroup_kinds, candidates, smallest)
-
-
 @remembered
-def _planned(stated: Any, kinds: Any, candidates: Candidates, smallest: float) -> tuple[Menu, Any]:
-    every = -(-len(candidates.x) // _MOST_PATIENTS)
+def planned_menu(stated: Any, kinds: Any, candidates: Candidates, smallest: float) -> Menu:
+    """The boundaries are the test's to add."""
+    every = -(-len(candidates.x) // MOST_PATIENTS)
     model, x, levels = candidates.model, candidates.x[::every], candidates.levels
     if stated:
         menu = _listed(stated, candidates._replace(x=x), smallest)
@@ -82,14 +74,12 @@ def _planned(stated: Any, kinds: Any, candidates: Candidates, smallest: float) -
         menu = _built(kinds, candidates._replace(x=x), smallest)
     members = menu.members(model, levels, x)
     both = menu.members(model, levels, with_shuffled(x)).astype(np.float32)
-    menu = menu._replace(shares=members.mean(axis=1), inside=(1 - both) @ both.T == 0)
-    counted = None if candidates.counted is None else candidates.counted[::every].astype(float)
-    return menu, shares_together(members, counted)
+    return menu._replace(shares=members.mean(axis=1), inside=(1 - both) @ both.T == 0)
 
 
 def with_shuffled(x: np.ndarray) -> np.ndarray:
     """One subgroup may lie in another by the chance of a small cohort. Shuffling shows that."""
-    rows = np.resize(x, (_MOST_PATIENTS, x.shape[1]))
+    rows = np.resize(x, (MOST_PATIENTS, x.shape[1]))
     return np.vstack([x, np.random.default_rng(0).permuted(rows, axis=0)])
 
 
@@ -155,7 +145,7 @@ def _listed(stated: Any, candidates: Candidates, smallest: float) -> Menu:
 
 
 def _checked_members(text: str, candidates: Candidates) -> np.ndarray:
-    model, x, levels, barred, others, _ = candidates
+    model, x, levels, barred, others = candidates
     known = tuple(dict.fromkeys([*model.biomarkers, *others, *barred]))
     for name in Formula.of(text, known, levels).names:
         if name == "cdf":

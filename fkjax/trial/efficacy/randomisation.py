@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from fkjax.errors import InputError
 from fkjax.families.direction import Direction
 from fkjax.families.family import Family
 from fkjax.model.basis import Basis
@@ -31,6 +32,13 @@ class Randomisation(SequentialTest):
         forecast="The powers are approximate, since they take the test for a comparison of means "
         "in all who are enrolled",
     )
+
+    def require_suited(self, family: Family) -> None:
+        if self.design.efficacy_margin and not family.shifts:
+            raise InputError(
+                f"the {self.name} test cannot take an efficacy_margin off a {family.name} "
+                'outcome. Use test = "subgroups", which takes one, or set it to 0.'
+            )
 
     @staticmethod
     def step(

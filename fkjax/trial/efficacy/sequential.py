@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from fkjax.errors import InputError, listed
 from fkjax.families.direction import Direction
-from fkjax.families.family import Family
 from fkjax.trial.efficacy.base import Caveats, EfficacyTest, Tested
 from fkjax.trial.efficacy.boundaries import SHAPES, lan_demets, spending_boundaries
 from fkjax.trial.inputs import Rules
@@ -56,13 +55,6 @@ class SequentialTest(EfficacyTest):
             raise InputError(
                 f"spending lists the error spent up to each of the {looks} looks, so it never "
                 f"falls and ends at type1 ({design.type1:g}). It is {list(spent)}."
-            )
-
-    def require_suited(self, family: Family) -> None:
-        if self.design.efficacy_margin and not family.shifts:
-            raise InputError(
-                f"the {self.name} test cannot take an efficacy_margin off a {family.name} "
-                'outcome. Set it to 0, or use test = "posterior".'
             )
 
     def require_same(self, earlier: Any) -> None:

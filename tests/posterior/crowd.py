@@ -1,0 +1,33 @@
+"""Trials with 30 biomarkers, of which two are prognostic and the first may be predictive."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from tests.posterior.constant import data_of
+
+MODEL = {"splines": [f"u{k + 1}" for k in range(30)]}
+SHAPES = {
+    "none": lambda u: 0 * u,
+    "line": lambda u: 1.7 * (u - 0.5),
+    "step": lambda u: u > 0.5,
+    "window": lambda u: abs(u - 0.5) < 0.25,
+}
+BASELINES = {
+    "plain": lambda u: u[:, 0] + (u[:, 1] > 0.5) - 1,
+    "curved": lambda u: 3 * (np.sin(3 * u[:, 0]) + u[:, 0] + (u[:, 1] > 0.5) / 2 - 1.4) - 1,
+    "rare": lambda u: u[:, 0] + (u[:, 1] > 0.5) - 3.5,
+    "spread": lambda u: (u - 0.5) @ np.resize([0.6, -0.6], u.shape[1]),
+}
+
+
+def trial(family, shape, rng, baseline="plain", effect=0.2, n=500):
+    """The biomarkers are uniform, with a latent correlation of 0.19."""
+    u = ndtr(0.19**0.5 * rng.normal(size=(n, 1)) + 0.81**0.5 * rng.normal(size=(n, 30)))
+    arm, size = rng.integers(2, size=n) * 1.0, 1.3 if family == "binary" else 0.6
+    predictor = BASELINES[baseline](u) + arm * (effect + size * SHAPES[shape](u[:, 0]))
+    if family == "gaussian":
+        return data_of(u, arm, predictor + rng.normal(size=n))
+    if family == "binary":
+        return data_of(u, arm, (rng.logistic(size=n) < predictor) * 1.0, family)
+    time, end = rng.exponential(np.exp(-predictor)), rng.uniform(0.5, 2, n)
+    return data_of(u, arm, np.minimum(time, end), family, time <= end)
