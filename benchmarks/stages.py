@@ -1,6 +1,6 @@
 """The subgroups test's statistic in ordinary trials: its level, and its power, at 0.025.
 
-Name `nulls`, `power` or `margins`, with any families to keep to, or else study files to simulate.
+Name `nulls`, `power`, `margins` or `raises`, with any families to keep to, or else study files.
 No sampler is run, since the level does not rest on the posterior.
 """
 
@@ -14,6 +14,12 @@ import fkjax
 from tests.engine import bare, menus
 
 TRIALS, SEED = 20_000, 1
+AS_PLANNED = (
+    bare.Setting(patients=300, looks=2),
+    bare.Setting(patients=300, looks=2, noise="lognormal"),
+    bare.Setting("binary", 300, looks=2, intercept=-1.5),
+    bare.Setting("survival", 400, looks=2, x=0.7),
+)
 TOP = fkjax.Study(
     population={"biomarkers": {"x": {"distribution": "uniform", "lower": 0, "upper": 1}}},
     outcome={"sd": 1},
@@ -47,6 +53,13 @@ def margins(families: Sequence[str]) -> None:
         print(f"{family}, at the margin: {figures}", flush=True)
 
 
+def raises(families: Sequence[str]) -> None:
+    """How often chance alone raises the boundaries of a real look."""
+    for setting in (each for each in AS_PLANNED if each.family in families):
+        shares = bare.raised(setting, 60).round(2)
+        print(f"{setting.family}, {setting.noise} noise, by look: {shares}", flush=True)
+
+
 def studies(paths: Sequence[str]) -> None:
     for path in paths:
         study = fkjax.load_study(path)
@@ -58,7 +71,9 @@ def studies(paths: Sequence[str]) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fkjax.FkjaxWarning)
-    if part := {"nulls": nulls, "power": power, "margins": margins}.get(sys.argv[1]):
+    if part := {"nulls": nulls, "power": power, "margins": margins, "raises": raises}.get(
+        sys.argv[1]
+    ):
         part(sys.argv[2:] or list(bare.SEEN))
     else:
         studies(sys.argv[1:])

@@ -66,11 +66,11 @@ class Claim:
         )
 
     def caveat(self, coding: Coding) -> str:
-        gains = coding.direction.gains(min(self.margin, 0))
-        return (
-            f"The claim is about their mean: not that each of them {gains}, nor that no one else "
-            "does. Its confidence holds in large samples."
-        )
+        more = f"each of them {coding.direction.gains()}, nor that no one else does"
+        if self.margin < 0:
+            more = "it holds for each of them, nor that it holds for no one else"
+        caveat = f"The claim is about their mean: not that {more}."
+        return f"{caveat} Its confidence holds in large samples."
 
     def _no_worse(self, coding: Coding) -> str:
         family, figures = coding.family, (self.estimate, self.bound)

@@ -5,20 +5,14 @@ those terms have mean zero, and their signs are flipped at random. `docs/fitting
 """
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fkjax.compiler import on_host
 from fkjax.data.record import Data
-from fkjax.families.family import Family
-from fkjax.families.gram import baseline_design
-from fkjax.families.prognosis import trends
-from fkjax.model.basis import place_knots
 from fkjax.model.layout import Layout
-from fkjax.model.padding import pad_rows, padded
-from fkjax.model.target import Patients
-from fkjax.trial.efficacy.dictionary import dictionary_of, features
+from fkjax.posterior.interactions import interaction_scores
+from fkjax.trial.efficacy.dictionary import dictionary_of
 from fkjax.trial.inputs import Analyst
 
 FLIPS = 9999
@@ -27,7 +21,6 @@ _SHARPNESS = 3.0  # as in the randomisation test
 _TREND, _SIDES, _WINDOWS = 0.5, 0.15, 0.35  # their weights in a continuous variable's statistic
 _PAIRS = 0.5  # the weight of all pairs together, where a variable has 1
 _MOST_Z = 100.0  # which no flip reaches, and which keeps the statistic finite
-_PER_COLUMN = 10  # the patients, or events, that pay for a column of the baseline
 
 
 class Heterogeneity(NamedTuple):
@@ -50,7 +43,7 @@ def heterogeneity(
     layout, rng = analyst.layout, np.random.default_rng((seed, 0))
     if not len(layout.predictive):
         return None
-    score, terms = _scores(analyst, data)
+    score, terms = interaction_scores(analyst, data)
     if len(terms) > _MOST_TERMS:
         terms = np.add.reduceat(
             rng.permutation(terms), np.arange(_MOST_TERMS) * len(terms) // _MOST_TERMS
@@ -72,105 +65,6 @@ def heterogeneity(
 def _share_from(observed: float, statistics: np.ndarray) -> float:
     """Those that are as large, but for rounding."""
     return float(np.mean(statistics >= observed * (1 - 1e-4)))
-
-
-def _scores(analyst: Analyst, data: Data) -> tuple[np.ndarray, np.ndarray]:
-    """The score for each feature's interaction with the arm, and each patient's term in it.
-
-    What the constant effect, the baseline and the strata could take up is projected out.
-    """
-    from scipy import sparse
-
-    order, count = np.lexsort([data.stratum, data.outcome, *data.x.T, data.arm]), len(data.x)
-    patients, arm, strata = padded(data.patients, order), data.arm[order], data.stratum[order]
-    lines, curves, inside = (each[:, :count] for each in _columns(analyst.layout, patients))
-    own = sparse.csr_array((np.ones(count), (strata, np.arange(count))))
-
-    def fit(baseline: np.ndarray) -> list[np.ndarray]:
-        """A constant effect's residuals and weights. The design is padded to compile seldom."""
-        design = pad_rows(np.vstack([baseline, arm]).T, len(patients.x)).T
-        design = pad_rows(design, max(32, 1 << len(baseline).bit_length()))
-        return [each[:count] for each in _residuals(analyst.family, design, patients)]
-
-    def within(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Less their mean in each stratum."""
-        means = (rows * weights) @ own.T / np.maximum(own @ weights, 1e-12)
-        return np.asarray(rows - means[..., strata])
-
-    intercept, candidates = curves[:1], np.vstack([lines, curves[1:]])
-    # A line must earn its place by Akaike's rule, and the many other columns by Schwarz's.
-    prices = np.where(np.arange(len(candidates)) < len(lines), 2, np.log(count))
-    rows = within(np.vstack([candidates, fit(intercept)[0], arm]), np.ones(count))
-    chosen = _chosen(rows[:-1], rows[-1], prices, _affordable(analyst.family, data))
-    baseline = np.vstack([intercept, candidates[chosen]])
-    residuals, weights = fit(baseline)
-    totals = np.maximum(own @ weights, 1e-12)
-
-    baseline, arm = within(baseline, weights), within(arm, weights)
-    residuals = residuals - weights * (own @ residuals / totals)[strata]
-    design = np.vstack([baseline, arm])
-    solved, interactions = (
-        _solved(design, weights),
-        within(inside * _centred(arm, baseline, weights), weights),
-    )
-    residuals = residuals - weights * (design.T @ (solved @ residuals))
-    interactions -= (interactions * weights) @ design.T @ solved
-    leverage = np.minimum(weights * (np.sum(design * solved, axis=0) + 1 / totals[strata]), 0.9)
-    variances = residuals**2
-    if not analyst.family.quadratic:  # a subgroup with few events has residuals that are too small
-        variances = (variances + weights) / 2
-    return interactions @ residuals, (interactions * np.sqrt(variances / (1 - leverage))).T
-
-
-def _affordable(family: Family, data: Data) -> int:
-    """The most columns in the baseline: by the patients, the events, or the rarer outcome."""
-    if family.quadratic:
-        return len(data.x) // _PER_COLUMN
-    if data.event is not None:
-        return int(data.event.sum()) // _PER_COLUMN
-    return int(min(data.outcome.sum(), (1 - data.outcome).sum())) // _PER_COLUMN
-
-
-def _chosen(rows: np.ndarray, arm: np.ndarray, prices: np.ndarray, most: int) -> list[int]:
-    """Forward selection by least squares, given the arm, while a chi-square exceeds its price.
-
-    The last of the `rows` is fitted by the others.
-    """
-    rows, last = rows.copy(), arm
-    floor = 1e-9 * np.sum(rows**2, axis=1) + 1e-20  # below which a row is spanned already
-    chosen: list[int] = []
-    while len(chosen) < min(most, len(prices)):
-        rows -= np.outer(rows @ last / max(last @ last, 1e-20), last)
-        squares = np.sum(rows**2, axis=1)
-        squares[squares <= floor] = np.inf
-        worth = len(arm) * (rows[:-1] @ rows[-1]) ** 2 / squares[:-1] / squares[-1] / prices
-        if worth.max() <= 1:
-            break
-        chosen.append(int(worth.argmax()))
-        last = rows[chosen[-1]].copy()
-    return chosen
-
-
-def _centred(arm: np.ndarray, baseline: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """So that what the fit misses of the baseline cannot pass for an interaction."""
-    return np.asarray(arm - (arm * weights) @ baseline.T @ _solved(baseline, weights))
-
-
-def _solved(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    ridge = 1e-4 * weights.mean() * np.eye(len(design))  # as some slots are empty
-    return np.linalg.solve((design * weights) @ design.T + ridge, design)
-
-
-@on_host
-def _columns(layout: Layout, patients: Patients) -> tuple[Any, ...]:
-    """The biomarkers' lines, the model's own baseline, and the features."""
-    curves = baseline_design(layout, place_knots(layout, patients.x, patients.used), patients)
-    return trends(layout, patients), curves, features(layout, patients.x, patients.used)
-
-
-@on_host
-def _residuals(family: Family, design: Any, patients: Patients) -> tuple[Any, ...]:
-    return family.residuals(design, patients)
 
 
 @cache

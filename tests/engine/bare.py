@@ -6,6 +6,7 @@ state: strata with their own allocations, losses that follow a biomarker, and ev
 
 import itertools
 from functools import cache, partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from fkjax.model.spec import settled
 from fkjax.model.target import Patients
 from fkjax.trial.design import planned_test
 from fkjax.trial.efficacy.menu import Candidates
-from fkjax.trial.efficacy.overlaps import expected_overlaps
+from fkjax.trial.efficacy.overlaps import expected_overlaps, observed_overlaps
 from fkjax.trial.inputs import Analyst, Snapshot
 from fkjax.trial.look import Plan
 
@@ -103,6 +104,23 @@ def run(setting, trials, seed=0):
     with jax.enable_x64(True):
         found = [batch(setting, *plan, rng) for _ in range(0, trials, BATCH)]
     return np.concatenate(found, axis=1)[:, :trials]
+
+
+def raised(s, trials):
+    """For each look, the share of trials in which `interim` would raise the boundaries."""
+    (population, _, _, analyst, test), rng = planned(s), np.random.default_rng(0)
+    who = rng.integers(POPULATION, size=(trials, 512))
+    arm, found = randomised(s, population, who, rng.random(who.shape)), []
+    for look, size in enumerate(test.design.looks):
+        chances = rng.random((2, *who.shape))
+        outcome, used, event, _ = SEEN[s.family](s, population, who, arm, *chances, size)
+        everyone = population.x[who], arm, outcome, used, event
+        for own in enumerate(used):
+            patients = Patients(*jax.tree.map(itemgetter(own), everyone))
+            with jax.enable_x64(True):
+                together = observed_overlaps(analyst, test.subgroups, patients)
+            found.append(test.raised(look, together) is not test)
+    return np.reshape(found, (-1, trials)).mean(axis=1)
 
 
 def planned(s):

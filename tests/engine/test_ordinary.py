@@ -36,6 +36,11 @@ def test_the_level_holds(cause):
     assert 0 < error < setting.level + Z * binomial_error(setting.level, trials)
 
 
+@pytest.mark.parametrize("family", ["gaussian", "survival"])
+def test_a_trial_that_is_as_planned_keeps_its_boundaries(family):
+    assert bare.raised(Setting(family, 400, x=0.7, fanning=-0.5), 10).item() <= 0.2
+
+
 @pytest.mark.parametrize("name", WASTES)
 def test_prognosis_and_ties_cost_no_power(name):
     assert bare.run(POWERS[name], 2000)[1].mean() > WASTES[name] - Z * binomial_error(0.75, 2000)

@@ -87,17 +87,17 @@ def test_a_margin_moves_the_null_and_lower_outcomes_mirror_it():
         ("survival", "no worse than a hazard ratio of 1.3: it has a", "ratio is at least 1.3"),
     ],
 )
-def test_risks_and_times_can_be_shown_no_worse(family, words, null, tmp_path):
+def test_risks_and_times_can_be_shown_no_worse(family, words, null):
     study = menus.at_the_margin(family).vary("cutoff", spending=[0, 0.025], enrichment=False)
     run = simulate(study, scenarios="same", trials=8)
     number = run.trials.query("claim != '' and claim_bound < 0")["trial"].iloc[0]
     replay = fkjax.replay(run, scenario="same", method="cutoff", trial=number)
-    first = fkjax.interim(study, replay.data(1))
+    first = fkjax.interim(study, replay.data(1), method="cutoff", look=1)
     assert first.decision.conditional_error < first.decision.predictive_power
     if family == "binary":  # the posterior has the margin as a log odds ratio
-        risk = replay.data(1).query("treated == 0")["outcome"].mean()
+        risk = replay.data(1).query("treatment == 0")["outcome"].mean()
         assert first.subspace().margin == pytest.approx(logit(risk - 0.1) - logit(risk), abs=1e-3)
-    last = fkjax.interim(study, replay.data(2), previous=first)
+    last = fkjax.interim(study, replay.data(2), method="cutoff", look=2, previous=first)
     assert last.decision.action == "efficacy"
     assert last.decision.claim_bound > study.design.efficacy_margin
     assert re.search(words, last.summary().splitlines()[0])
