@@ -37,8 +37,9 @@ class LogRank(Contrast):
         events, score, variance, third, drift = jax.tree.map(jnp.subtract, *totals)
         variance = jnp.maximum(variance, 0.01 * events)
         z = sign * score / jnp.sqrt(variance * jnp.maximum(1 + drift / variance[-1], 0.8))
-        # With unequal arms the score is skewed, and one of its tails is too heavy.
-        z /= 1 + jnp.maximum(sign * third / variance**1.5 * z, 0) / 6
+        # With unequal arms the score is skewed: its mean is off, and one of its tails is too heavy.
+        skew = sign * third / variance**1.5
+        z = z / (1 + jnp.maximum(skew * z, 0) / 6) - 2 / 3 * jnp.maximum(skew[-1], 0)
         # With few events both are. This allowance was found by simulation.
         z /= jnp.sqrt(1 + (2.5 + z**2 / 6) / variance**2)
         return jnp.where(events >= 2 * FEWEST, z[:-1], 0).T
