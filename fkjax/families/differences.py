@@ -155,7 +155,8 @@ def _tail(arms: Arms, side: int) -> Float[Array, "4 subgroups"]:
 
 
 class RiskDifference(Difference):
-    """A score test: the variance is that of the likeliest two risks that differ by the bound.
+    """Miettinen and Nurminen's score test: the variance is that of the likeliest two risks that
+    differ by the bound.
 
     It is scaled by what the residuals keep of the outcomes' variance, and allows for skew.
     """
@@ -181,7 +182,8 @@ class RiskDifference(Difference):
         return self._stage(arms, adjusted[0], n, well, jnp.max(adjusted / plain, axis=0))
 
     def errors(self, figures: Array, weights: Array, boundaries: BySubgroup) -> Array:
-        difference, n, well, scale = figures[0], figures[2:4], figures[4:6], jnp.sqrt(figures[6])
+        difference, n, well = figures[0], figures[2:4], figures[4:6]
+        scale = jnp.sqrt(figures[6] / (1 - 1 / jnp.sum(n, axis=0)))
         reach = jnp.clip(boundaries, -8, 8)
         z = jnp.maximum(jnp.abs(reach), 1)
 
