@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from fkjax.compiler import alone
 from fkjax.errors import InputError, listed
 from fkjax.families.direction import Direction
 from fkjax.families.family import Family
@@ -23,6 +24,7 @@ from fkjax.model.basis import Basis
 from fkjax.trial.efficacy.base import Tested
 from fkjax.trial.efficacy.joint_boundaries import joint_boundaries
 from fkjax.trial.efficacy.menu import Candidates, Overlaps, planned_menu
+from fkjax.trial.efficacy.real_contrasts import stage_of
 from fkjax.trial.efficacy.sequential import SequentialTest
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.inputs import Analyst, Rules, Snapshot
@@ -139,17 +141,17 @@ class Certification(SequentialTest):
         patients: Snapshot,
         basis: Basis,
     ) -> Tested:
-        contrast, margin, now = analyst.family.contrast, rules.efficacy_margin, patients.now
+        contrast, now = analyst.family.contrast, patients.now
         members, known = hurdles.subgroups.members(now.x), covariates(analyst.layout, basis, now)
         stage = contrast.of_stage(members, now, patients.before, analyst.sign, known)
-        stages = jnp.asarray(past.carried["stages"]).at[hurdles.look].set(stage)
-        at = partial(contrast.combine, stages, hurdles.stage_weights, margin=margin)
-        z, limits = jax.vmap(at)(_REACHES[:, None] * hurdles.boundaries)
-        # A subgroup that enrichment has cut through has no bound, nor has one with a thin stage.
-        tested = hurdles.inside[patients.subgroup] & jnp.any(stage != 0, axis=1)
-        bound, least, upper = jnp.where(tested, limits, -np.inf * _REACHES[:, None])
-        found = {"z": z[0], "bound": bound, "least": least, "upper": upper}
-        return Tested(carried=found | {"stages": stages, "boundary": hurdles.boundaries})
+        return _with_stage(analyst.family, rules, hurdles, past, stage, patients.subgroup)
+
+    def step_in_full(self, shared: tuple[Any, ...], *own: Any) -> Tested:
+        (analyst, rules, hurdles), (_, past, patients, _) = shared, own
+        members = alone(Subgroups.members, (), hurdles.subgroups, patients.now.x)
+        stage = stage_of(analyst, members, patients.now, patients.before)
+        given = analyst.family, rules, hurdles._replace(subgroups=None)
+        return alone(_with_stage, given, past, stage, patients.subgroup)
 
     @staticmethod
     def offer(rules: Rules, hurdles: Hurdles, tested: Tested, patients: Snapshot) -> Offer:  # type: ignore[override]
@@ -217,3 +219,18 @@ class Certification(SequentialTest):
 
     def account(self, family: Family, tested: Tested, strata: Sequence[str], seed: int) -> str:
         return f"Subgroups test at one-sided {self.design.type1:g}."
+
+
+def _with_stage(
+    family: Family, rules: Rules, hurdles: Hurdles, past: Tested, stage: Array, enrolled: Any
+) -> Tested:
+    stages = jnp.asarray(past.carried["stages"]).at[hurdles.look].set(stage)
+    at = partial(
+        family.contrast.combine, stages, hurdles.stage_weights, margin=rules.efficacy_margin
+    )
+    z, limits = jax.vmap(at)(_REACHES[:, None] * hurdles.boundaries)
+    # A subgroup that enrichment has cut through has no bound, nor has one with a thin stage.
+    tested = hurdles.inside[enrolled] & jnp.any(stage != 0, axis=1)
+    bound, least, upper = jnp.where(tested, limits, -np.inf * _REACHES[:, None])
+    found = {"z": z[0], "bound": bound, "least": least, "upper": upper}
+    return Tested(carried=found | {"stages": stages, "boundary": hurdles.boundaries})

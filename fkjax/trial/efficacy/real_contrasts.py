@@ -1,0 +1,61 @@
+"""A family's contrast for one real trial, in shapes that all models and menus share.
+
+A contrast is slow to compile. Blank covariates and subgroups change none of its figures.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from fkjax.compiler import on_host
+from fkjax.families.contrasts import Members
+from fkjax.families.family import Family
+from fkjax.families.prognosis import Covariates, covariates
+from fkjax.model.basis import place_knots
+from fkjax.model.layout import Layout
+from fkjax.model.padding import pad_rows
+from fkjax.model.target import Patients
+from fkjax.trial.inputs import Analyst
+
+_FEWEST_COVARIATES, _FEWEST_SUBGROUPS = 32, 8
+
+
+def stage_of(analyst: Analyst, members: Members, now: Patients, before: Patients) -> Array:
+    known, subgroups = _shared(analyst.layout, members, now)
+    stage = _stage(analyst.family, subgroups, _bare(now), _bare(before), analyst.sign, known)
+    return stage[: len(members)]
+
+
+def scores_of(analyst: Analyst, members: Members, patients: Patients) -> Array:
+    known, subgroups = _shared(analyst.layout, members, patients)
+    return _scores(analyst.family, subgroups, _bare(patients), known)[: len(members)]
+
+
+def _shared(layout: Layout, members: Members, patients: Patients) -> tuple[np.ndarray, np.ndarray]:
+    known = np.asarray(_covariates(layout, patients))
+    return (
+        pad_rows(known, max(len(known), _FEWEST_COVARIATES)),
+        pad_rows(np.asarray(members), max(len(members), _FEWEST_SUBGROUPS)),
+    )
+
+
+def _bare(patients: Patients) -> Patients:
+    return patients._replace(x=patients.x[:, :0])
+
+
+@on_host
+def _covariates(layout: Layout, patients: Patients) -> Covariates:
+    return covariates(layout, place_knots(layout, patients.x, patients.used), patients)
+
+
+@on_host
+def _stage(
+    family: Family, members: Members, now: Patients, before: Patients, sign: Any, known: Covariates
+) -> Array:
+    return family.contrast.of_stage(members, now, before, sign, known)
+
+
+@on_host
+def _scores(family: Family, members: Members, patients: Patients, known: Covariates) -> Array:
+    return family.contrast.scores(members, patients, known)
