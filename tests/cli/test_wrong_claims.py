@@ -349,6 +349,7 @@ def test_strata_are_crossed_where_their_cells_have_other_allocations():
     assert found == pytest.approx(right.params.iloc[0], abs=right.bse.iloc[0] / 4)
 
 
+@pytest.mark.slow
 def test_the_mean_test_holds_its_level_in_strata_with_other_allocations():
     from fkjax.posterior.mean_effect import mean_p_value
 

@@ -164,6 +164,7 @@ def test_a_trial_keeps_the_defaults_that_it_began_with(certified):
 
 
 @pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
+@pytest.mark.slow
 def test_stages_of_the_earlier_statistic_are_tested_again(certified):
     """The trial then stands where it would have, had it begun today."""
     study, options = certified / "certified.toml", {"method": "bma", "draws": 200}

@@ -144,6 +144,7 @@ def test_a_later_look_needs_the_one_before(first):
     )
 
 
+@pytest.mark.slow
 def test_strata_undo_a_difference_that_allocation_made():
     rng, site = np.random.default_rng(0), np.repeat(["a", "b"], 150)
     arm = (rng.random(300) < np.where(site == "a", 0.8, 0.2)).astype(int)

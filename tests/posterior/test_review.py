@@ -71,6 +71,7 @@ def test_it_finds_a_window_that_a_linear_interaction_misses_and_names_the_variab
     assert max(of_z, np.mean(np.array(linear) <= 0.05)) < 0.05 + Z * binomial_error(0.05, 100)
 
 
+@pytest.mark.slow
 def test_among_many_biomarkers_it_holds_its_level_and_has_the_power_of_linear_tests():
     def rejected(family, shape, count, level):
         rng = np.random.default_rng(0)
