@@ -35,7 +35,7 @@ def test_the_level_holds_under_a_large_constant_effect(name):
 
 @pytest.mark.slow
 def test_without_centring_the_arm_a_strong_baseline_breaks_it(monkeypatch):
-    monkeypatch.setattr("fkjax.posterior.heterogeneity._centred", lambda arm, *_: 1.0 * (arm > 0))
+    monkeypatch.setattr("fkjax.posterior.interactions._centred", lambda arm, *_: 1.0 * (arm > 0))
     assert constant.level("a strong baseline", 300) > 0.05 + Z * binomial_error(0.05, 300)
 
 
