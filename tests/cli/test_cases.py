@@ -38,6 +38,7 @@ def figures(run, *names):
 DECISION = ("action", "prob_efficacy", "delta", "n")
 
 
+@pytest.mark.slow
 def test_visits_are_not_patients(look):
     status, _, errors = look("visits.csv")
     assert status == 2
@@ -51,6 +52,7 @@ def test_visits_are_not_patients(look):
     assert figures(look("visits.csv", "--rows-are-patients", *DESPITE, "--json"), "n") == [200]
 
 
+@pytest.mark.slow
 def test_a_code_for_dropouts_is_named_above_the_decision(look, tmp_path):
     _, output, errors = look("code99.csv", *DESPITE)
     assert "--missing-code -99" in errors

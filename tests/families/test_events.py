@@ -207,6 +207,7 @@ def test_a_binary_posterior(tmp_path):
     assert f"<td>{a * d / (b * c):.2f} (" in page
 
 
+@pytest.mark.slow
 def test_the_survival_command(command, tmp_path):
     data = timed()
     data.assign(CNSR=1 - data["died"]).to_csv(tmp_path / "data.csv", index=False)

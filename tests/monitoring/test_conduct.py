@@ -169,6 +169,7 @@ def test_an_event_stays_in_the_stage_that_saw_it():
     assert (seen.outcome.tolist(), seen.event.tolist()) == ([8, 3, 4, 5, 5, 5], [1, 0, 1, 0, 0, 0])
 
 
+@pytest.mark.slow
 def test_very_much_change_needs_a_reason():
     first, data = look(RANDOMISED, NULL[:100], 1), NULL[:200]
 

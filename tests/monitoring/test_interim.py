@@ -135,6 +135,7 @@ def test_the_commands(command, tmp_path, monkeypatch):
     assert local["effect"].tolist() == table["effect"][:2].astype(float).tolist()
 
 
+@pytest.mark.slow
 def test_a_close_call_samples_more_and_says_so():
     data = trial(lambda x, z: 0.25, n=100)
     always_widen = STUDY.vary("bma", alpha=1e-9)

@@ -39,6 +39,7 @@ def first():
     return look(DATA[:100])
 
 
+@pytest.mark.slow
 def test_replayed_trials_get_the_simulators_decisions():
     design = {"spending": "pocock", "accrual_rate": 10, "outcome_delay": 2, "dropout": 0.1}
     study = RANDOMISED.vary("cutoff", futility=1, **design)
