@@ -52,8 +52,8 @@ def truths_of(
         return Truths(benefit)
     members = xp.vstack([members, xp.zeros_like(members[0])])
     shown, members = xp.packbits(members[:, :SHOWN_PATIENTS], axis=1), members.T.astype(float)
-    contrast, (least, claimed) = sign * family.true_contrast(baseline, effect), margin
-    truly = xp.where(claimed, contrast, benefit) > least + 1e-9 * abs(least)
+    contrast, (least, as_claimed) = sign * family.true_contrast(baseline, effect), margin
+    truly = xp.where(as_claimed, contrast, benefit) > least + 1e-9 * abs(least)
     right, total, claimed = xp.stack([truly, benefit, contrast]) @ members
     size, some, count = members.sum(axis=0), truly.sum(axis=1, keepdims=True), len(members)
     most, spared = xp.maximum(contrast, 0).sum(axis=1, keepdims=True), count - some - size + right

@@ -161,10 +161,8 @@ class RiskDifference(Difference):
     It is scaled by what the residuals keep of the outcomes' variance, and allows for skew.
     """
 
-    figures, reach = (
-        7,
-        (-1.0, 1.0),
-    )  # then each arm's size and its share who do well, and that scale
+    figures = 7  # then each arm's size and its share who do well, and that scale
+    reach = -1.0, 1.0
     words = (
         "a score test of the difference in risks among the new outcomes, with an allowance for "
         f"skew. {_ADJUSTED}"

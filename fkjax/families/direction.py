@@ -42,3 +42,7 @@ class Direction(NamedTuple):
         if margin < 0:
             return f"is no worse by more than {-margin:g}"
         return "benefits" if self.stated and not margin else f"has {self.beyond(margin)}"
+
+
+def changes(effect: float) -> str:
+    return "raises" if effect >= 0 else "lowers"

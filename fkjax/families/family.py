@@ -14,7 +14,7 @@ from fkjax.errors import InputError
 from fkjax.families.clocks import Clock
 from fkjax.families.contrasts import Contrast
 from fkjax.families.differences import MeanDifference
-from fkjax.families.direction import Direction
+from fkjax.families.direction import Direction, changes
 from fkjax.families.surrogate import Correction
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
@@ -274,7 +274,7 @@ class Family(ABC):
     def no_worse_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
         """For a bound of no benefit or less."""
         mean, most = self.sizes_text(estimate, bound)
-        found, worse = ("raises" if each >= 0 else "lowers" for each in (sign * estimate, -sign))
+        found, worse = changes(sign * estimate), changes(-sign)
         return (
             f"it {found} {self.wording.changed.format(outcome)} by {mean} on average, and "
             f"{f'{worse} it ' * (found != worse)}by at most {most}"

@@ -7,6 +7,7 @@ import numpy as np
 
 from fkjax.compiler import alone
 from fkjax.data.record import Coding
+from fkjax.families.direction import changes
 from fkjax.model.formula import Formula
 from fkjax.model.padding import pad_rows, padded_size
 from fkjax.model.spec import Model
@@ -81,10 +82,6 @@ class Claim:
             limit = f"than {family.effect_words(self.margin, coding.sign)}"
         found = family.no_worse_text(*figures, coding.sign, coding.outcome)
         return f"no worse {limit}{assumed}: {found}"
-
-
-def changes(effect: float) -> str:
-    return "raises" if effect >= 0 else "lowers"
 
 
 def formula_values(formula: Formula, x: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 from fkjax.compiler import alone
 from fkjax.data.doubts import overruling
 from fkjax.errors import counted
-from fkjax.posterior.claim import changes
+from fkjax.families.direction import changes
 from fkjax.posterior.diagnostics import ess_and_r_hat
 from fkjax.posterior.forest import forest
 from fkjax.posterior.record import Fit, describe
