@@ -80,14 +80,17 @@ def many() -> None:
     cases += [
         ("binary", "none", "curved", 1.5, 1000),
         ("binary", "none", "rare", 0.2, 1000),
-        ("survival", "none", "spread", 0.2, 1000),
+        ("survival", "none", "spread", 0.2, 3000),
+        ("gaussian", "none", "unequal", 0.2, 2000),
+        ("gaussian", "line", "crossing", 0.2, 1000),
+        ("binary", "line", "crossing", 0.2, 1000),
     ]
     for k, (family, shape, baseline, effect, count) in enumerate(cases):
         rng = np.random.default_rng((2025, k))
         trials = [crowd.trial(family, shape, rng, baseline, effect) for _ in range(count)]
         ours = constant.p_values(trials, crowd.MODEL, FLIPS // 2)
         found = {"fkjax": (ours[:, 0], ours[:, 1:])}
-        if family != "survival" and baseline == "plain":
+        if family != "survival" and baseline in ("plain", "crossing"):
             linear = np.array([linear_ps(each) for each in trials])
             found["linear"] = linear.min(axis=1), linear
         for test, (overall, each) in found.items():

@@ -20,6 +20,7 @@ _MOST_TERMS = 1000  # beyond which patients are flipped in groups
 _SHARPNESS = 3.0  # as in the randomisation test
 _TREND, _SIDES, _WINDOWS = 0.5, 0.15, 0.35  # their weights in a continuous variable's statistic
 _PAIRS = 0.5  # the weight of all pairs together, where a variable has 1
+_PROGNOSTIC = 0.25  # what the prognostic variables share besides, for each variable that there is
 _MOST_Z = 100.0  # which no flip reaches, and which keeps the statistic finite
 
 
@@ -43,7 +44,7 @@ def heterogeneity(
     layout, rng = analyst.layout, np.random.default_rng((seed, 0))
     if not len(layout.predictive):
         return None
-    score, terms = interaction_scores(analyst, data)
+    score, terms, prognostic = interaction_scores(analyst, data)
     if len(terms) > _MOST_TERMS:
         terms = np.add.reduceat(
             rng.permutation(terms), np.arange(_MOST_TERMS) * len(terms) // _MOST_TERMS
@@ -51,15 +52,24 @@ def heterogeneity(
     signs = rng.integers(2, size=(flips, len(terms)), dtype=np.int8) * np.float32(2) - 1
     sums, found = np.vstack([score, signs @ terms.astype(np.float32)]).T.copy(), {}
     least_spread = 1e-6 * np.linalg.norm(terms)
+    emphasis = _emphasis(layout, prognostic)
     for name, (used, rows, weights) in _contrasts(layout).items():
         spread = np.linalg.norm(terms[:, used] @ rows.T, axis=0)
         z = rows / np.where(spread > least_spread, spread, np.inf)[:, None] @ sums[used]
-        found[name] = weights @ np.exp(_SHARPNESS * np.minimum(np.abs(z), _MOST_Z))
+        evidence = weights @ np.exp(_SHARPNESS * np.minimum(np.abs(z), _MOST_Z))
+        found[name] = emphasis.get(name, 1) * evidence
     total, most = np.sum([*found.values()], axis=0), np.max([*found.values()], axis=0)
     overall = _share_from(total[0], total)
     adjusted = {name: max(_share_from(each[0], most), overall) for name, each in found.items()}
     by_variable = {name: p for name, p in adjusted.items() if name is not None}
     return Heterogeneity(overall, by_variable, adjusted.get(None, 1.0))
+
+
+def _emphasis(layout: Layout, prognostic: set[int]) -> dict[str | None, float]:
+    """A variable that changes the effect nearly always shows in the pooled arms too."""
+    variables = [layout.variables[v] for v in layout.predictive]
+    likely = [each.name for each in variables if prognostic.issuperset(each.biomarkers)]
+    return {name: 1 + _PROGNOSTIC * len(variables) / len(likely) for name in likely}
 
 
 def _share_from(observed: float, statistics: np.ndarray) -> float:

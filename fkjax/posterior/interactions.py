@@ -1,6 +1,6 @@
 """Scores for the arm's interactions with subgroups, at a fit of a constant effect."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,14 @@ from fkjax.trial.inputs import Analyst
 _PER_COLUMN = 10  # the patients, or events, that pay for a column of the baseline
 
 
-def interaction_scores(analyst: Analyst, data: Data) -> tuple[np.ndarray, np.ndarray]:
-    """The score for each feature's interaction with the arm, and each patient's term in it.
+class Interactions(NamedTuple):
+    scores: np.ndarray  # of each feature's interaction with the arm
+    terms: np.ndarray  # each patient's part in those
+    prognostic: set[int]  # the biomarkers that clearly predict the outcome
 
-    What the constant effect, the baseline and the strata could take up is projected out.
-    """
+
+def interaction_scores(analyst: Analyst, data: Data) -> Interactions:
+    """What the constant effect, the baseline and the strata could take up is projected out."""
     from scipy import sparse
 
     order, count = np.lexsort([data.stratum, data.outcome, *data.x.T, data.arm]), len(data.x)
@@ -46,25 +49,41 @@ def interaction_scores(analyst: Analyst, data: Data) -> tuple[np.ndarray, np.nda
     # A line must earn its place by Akaike's rule, and the many other columns by Schwarz's.
     prices = np.where(np.arange(len(candidates)) < len(lines), 2, np.log(count))
     rows = within(np.vstack([candidates, fit(intercept)[0], arm]), np.ones(count))
-    chosen = _chosen(rows[:-1], rows[-1], prices, _affordable(analyst.family, data))
-    baseline = np.vstack([intercept, candidates[chosen]])
+    most = _affordable(analyst.family, data)
+    baseline = np.vstack([intercept, candidates[_chosen(rows, prices, most)]])
     residuals, weights = fit(baseline)
     totals = np.maximum(own @ weights, 1e-12)
 
-    baseline, arm = within(baseline, weights), within(arm, weights)
+    baseline, treated = within(baseline, weights), within(arm, weights)
     residuals = residuals - weights * (own @ residuals / totals)[strata]
-    design = np.vstack([baseline, arm])
-    solved, interactions = (
-        _solved(design, weights),
-        within(inside * _centred(arm, baseline, weights), weights),
-    )
+    design = np.vstack([baseline, treated])
+    solved = _solved(design, weights)
+    interactions = within(inside * _centred(treated, baseline, weights), weights)
     residuals = residuals - weights * (design.T @ (solved @ residuals))
     interactions -= (interactions * weights) @ design.T @ solved
     leverage = np.minimum(weights * (np.sum(design * solved, axis=0) + 1 / totals[strata]), 0.9)
     variances = residuals**2
     if not analyst.family.quadratic:  # a subgroup with few events has residuals that are too small
-        variances = (variances + weights) / 2
-    return interactions @ residuals, (interactions * np.sqrt(variances / (1 - leverage))).T
+        variances = (variances / (1 - leverage) + weights) / 2
+    terms = interactions * np.sqrt(variances / (1 - leverage))
+
+    clear = _chosen(rows * _precision(arm, weights, variances) ** 0.5, np.log(count), most)
+    owners = _owners(analyst.layout)
+    return Interactions(interactions @ residuals, terms.T, {k for c in clear for k in owners[c]})
+
+
+def _precision(arm: np.ndarray, weights: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """That of each patient's arm. A slope pooled by it is independent of the arms' difference."""
+    arm = arm.astype(int)
+    return (np.bincount(arm, weights) / np.maximum(np.bincount(arm, variances), 1e-20))[arm]
+
+
+def _owners(layout: Layout) -> list[tuple[int, ...]]:
+    """The biomarkers of each line, and then of each column of the model's own baseline."""
+    factors = {each.biomarkers[0] for each in layout.variables if each.levels}
+    lines: list[tuple[int, ...]] = [(k,) for k in range(len(layout.biomarkers)) if k not in factors]
+    slots = zip(layout.variables, np.diff(layout.starts), strict=False)
+    return lines + [each.biomarkers for each, count in slots for _ in range(count)]
 
 
 def _affordable(family: Family, data: Data) -> int:
@@ -76,19 +95,19 @@ def _affordable(family: Family, data: Data) -> int:
     return int(min(data.outcome.sum(), (1 - data.outcome).sum())) // _PER_COLUMN
 
 
-def _chosen(rows: np.ndarray, arm: np.ndarray, prices: np.ndarray, most: int) -> list[int]:
+def _chosen(rows: np.ndarray, prices: Any, most: int) -> list[int]:
     """Forward selection by least squares, given the arm, while a chi-square exceeds its price.
 
-    The last of the `rows` is fitted by the others.
+    The `rows` are the candidates, then what they are to fit, and then the arm.
     """
-    rows, last = rows.copy(), arm
+    rows, last = rows[:-1].copy(), rows[-1]
     floor = 1e-9 * np.sum(rows**2, axis=1) + 1e-20  # below which a row is spanned already
     chosen: list[int] = []
-    while len(chosen) < min(most, len(prices)):
+    while len(chosen) < min(most, len(rows) - 1):
         rows -= np.outer(rows @ last / max(last @ last, 1e-20), last)
         squares = np.sum(rows**2, axis=1)
         squares[squares <= floor] = np.inf
-        worth = len(arm) * (rows[:-1] @ rows[-1]) ** 2 / squares[:-1] / squares[-1] / prices
+        worth = len(last) * (rows[:-1] @ rows[-1]) ** 2 / squares[:-1] / squares[-1] / prices
         if worth.max() <= 1:
             break
         chosen.append(int(worth.argmax()))

@@ -83,6 +83,19 @@ def test_among_many_biomarkers_it_holds_its_level_and_has_the_power_of_linear_te
     assert rejected("binary", "none", 200, 0.2) < 0.2 + Z * binomial_error(0.2, 200)
 
 
+@pytest.mark.slow
+def test_a_noisier_arm_cannot_make_a_variable_look_both_prognostic_and_predictive(monkeypatch):
+    def rejected(count):
+        rng = np.random.default_rng(0)
+        trials = (crowd.trial("gaussian", "none", rng, "unequal") for _ in range(count))
+        return np.mean(constant.p_values(trials, crowd.MODEL, 199)[:, 0] <= 0.05)
+
+    limit = 0.05 + Z * binomial_error(0.05, 800)
+    assert rejected(800) < limit
+    monkeypatch.setattr("fkjax.posterior.interactions._precision", lambda arm, *_: arm**0)
+    assert rejected(800) > limit
+
+
 def test_for_one_binary_variable_it_is_the_robust_test_of_an_interaction():
     data = examples.trial(lambda x, z: 1 + 0.25 * z, n=1500)
     x, arm, y = (
