@@ -98,7 +98,8 @@ def _draw_claim(ax: Axes, fit: Fit, places: np.ndarray, inside: np.ndarray) -> d
     if not (claim and claim.certified):
         return {}
     if not coding.family.claims_effect:
-        amounts = coding.family.claim_text(claim.estimate, claim.bound, coding.sign, coding.outcome)
+        text = coding.family.claim_text if claim.bound > 0 else coding.family.no_worse_text
+        amounts = text(claim.estimate, claim.bound, coding.sign, coding.outcome)
         return {amounts.capitalize(): lines.Line2D([], [], lw=0)}
     found, bound = {}, f"Its one-sided {1 - claim.level:.1%} bound".replace(".0%", "%")
     for name, benefit, style in (

@@ -139,12 +139,12 @@ def average_text(fit: Fit) -> str:
 
 def p_text(p: float, digits: int = 2) -> str:
     """If no random arrangement was as extreme as the real one, the p-value is only a limit."""
-    at_floor = p < 1e-3 and math.isclose((1 / p - 1 + BLOCK / 2) % BLOCK, BLOCK / 2, abs_tol=1e-6)
-    if not (at_floor or p < _LEAST_P):
-        return np.format_float_positional(p, digits, fractional=False, trim="-")
-    unit = 10.0 ** math.floor(math.log10(p))
-    limit = max(math.ceil(p / unit) * unit, _LEAST_P)
-    return f"< {np.format_float_positional(limit, 1, fractional=False)}"
+    if p < _LEAST_P:
+        return f"< {_LEAST_P:.5f}"
+    if p < 1e-3 and math.isclose((1 / p - 1 + BLOCK / 2) % BLOCK, BLOCK / 2, abs_tol=1e-6):
+        unit = 10.0 ** math.floor(math.log10(p))
+        return f"< {np.format_float_positional(math.ceil(p / unit) * unit, 1, fractional=False)}"
+    return np.format_float_positional(p, digits, fractional=False, trim="-")
 
 
 def claim_parts(fit: Fit) -> list[str]:

@@ -101,6 +101,9 @@ def test_risks_and_times_can_be_shown_no_worse(family, words, null):
     assert last.decision.action == "efficacy"
     assert last.decision.claim_bound > study.design.efficacy_margin
     assert re.search(words, last.summary().splitlines()[0])
+    if family == "binary":
+        legend = [text.get_text() for text in fkjax.plots.effect(last, "x").legends[0].texts]
+        assert any("by at most" in text for text in legend)
     assert (
         null
         in World(study)

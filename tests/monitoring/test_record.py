@@ -210,6 +210,7 @@ def test_median_times_match_scipy():
 def test_a_p_value_at_its_floor_is_a_limit():
     texts = [p_text(p) for p in (1 / 102_401, 1 / 409_601, 2 / 102_401, 1 / 5121, 1 / 924, 0.5)]
     assert texts == ["< 0.00001", "< 0.00001", "0.00002", "< 0.0002", "0.0011", "0.5"]
+    assert p_text(0.0) == "< 0.00001"  # as a huge trial's z gives
 
 
 @pytest.mark.slow
