@@ -5,7 +5,7 @@ Importing this package confines JAX and BLAS to one thread, as in fkjax's own wo
 
 import os
 
-from fkjax import runtime
+from fkjax.runtime import machine
 
-for _name, _value in runtime.ONE_THREAD.items():
+for _name, _value in machine.ONE_THREAD.items():
     os.environ.setdefault(_name, _value)

@@ -8,15 +8,15 @@ import pandas as pd
 
 from benchmarks.yardstick import Meter
 from fkjax import Model
-from fkjax.compiler import hot_program
 from fkjax.engine import blocks
 from fkjax.engine.effort import CHAINS, Effort
-from fkjax.families.gaussian import GAUSSIAN
+from fkjax.families.family import GAUSSIAN
 from fkjax.kernels.sampler import build_sampler, initial_state
 from fkjax.model.basis import effect_matrix
+from fkjax.model.patients import Patients
 from fkjax.model.spec import layout_of, prior_of
-from fkjax.model.target import Patients
 from fkjax.posterior.diagnostics import ess_and_r_hat
+from fkjax.runtime.compiler import hot_program
 
 WATCHED = 100  # patients of each data set whose ESS is measured
 _BLOCKS_PER_CALL = 8
@@ -73,7 +73,10 @@ def ess(draws: np.ndarray) -> np.ndarray:
 @jax.jit
 def _start(layout: Any, prior: Any, patients: Patients, keys: jax.Array) -> Any:
     def one(patients: Patients, key: jax.Array) -> Any:
-        target, keys = GAUSSIAN.target(layout, prior, patients), jax.random.split(key, CHAINS)
+        target, keys = (
+            GAUSSIAN.likelihood.target(layout, prior, patients),
+            jax.random.split(key, CHAINS),
+        )
         states = jax.vmap(initial_state, (0, None, None))(keys, layout, target)
         return (
             build_sampler(layout, target),

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 import fkjax
-from fkjax.compiler import alone
+from fkjax.analyses.posterior import fit_of
 from fkjax.model.spec import Model
-from fkjax.posterior.decision import own_test
-from fkjax.posterior.posterior import fit_of
+from fkjax.monitoring.single import own_test
+from fkjax.runtime.compiler import on_host
+from fkjax.trial.efficacy.base import StageData
+from fkjax.trial.inputs import Analyst
 from fkjax.trial.look import Plan
 
 SHUFFLES = 400
@@ -37,15 +39,15 @@ TRIALS: dict[str, dict[str, Any]] = {
 def shuffled(model: Model, data: Any) -> float:
     """The share of shuffles that certify anyone."""
     test = own_test(model, data, fkjax.Design(looks=[100], test="subgroups"))
-    analyst, rules, _, given, *_ = Plan.of(data.coding.analyst(model), test, 0, ())
-    patients, opening = data.snapshot(), test.opening(analyst.family)
-    basis = alone(analyst.family.target, (analyst.layout, analyst.prior), patients.now).basis
+    plan = Plan.of(data.coding.analyst(model), test, 0).stage
+    patients, opening = data.snapshot(), test.opening(data.coding.family)
+    basis = on_host(Analyst.target)(plan.analyst, patients.now).basis
     arm, seen = np.array(patients.now.arm), np.asarray(patients.now.used, bool)
     rng, wins = np.random.default_rng(0), 0
     for _ in range(SHUFFLES):
         arm[seen] = rng.permutation(arm[seen])
         own = patients._replace(now=patients.now._replace(arm=arm.copy()))
-        tested = test.step_in_full((analyst, rules, *given), None, opening, own, basis)
+        tested = test.step_in_full(plan, StageData(None, opening, own, basis))
         wins += bool(np.any(tested.carried["bound"] > 0))
     return wins / SHUFFLES
 

@@ -10,7 +10,7 @@ import fkjax
 from benchmarks.trials import world
 from benchmarks.yardstick import against
 from fkjax.engine.batch import Cell, pool_size, settled_batch
-from fkjax.runs.hardware import choose_hardware
+from fkjax.processes.hardware import choose_hardware
 from fkjax.study.world import World
 
 _TRIALS = 2000

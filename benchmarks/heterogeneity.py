@@ -32,7 +32,7 @@ def linear_ps(data: Data) -> np.ndarray:
     main, y = np.column_stack([np.ones(len(data.x)), data.arm, data.x]), data.outcome
     designs = np.array([np.vstack([main.T, data.arm * x]) for x in data.x.T], np.float32)
     coef, df = np.zeros(designs.shape[:2], np.float32), len(y) - designs.shape[1]
-    binary = not data.coding.family.quadratic
+    binary = not data.coding.family.likelihood.quadratic
     if binary:
         coef[:, :-1] = sm.Logit(y, main).fit(disp=False).params
     for _ in range(3 if binary else 1):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from fkjax import runtime
+from fkjax.runtime import machine
 
 
 class Run(NamedTuple):
@@ -24,7 +24,7 @@ def command(*arguments: Any, cache: str) -> Run:
 
 def python(*arguments: Any, cache: str) -> Run:
     """In the environment that a user would have."""
-    environment = {k: v for k, v in os.environ.items() if k not in runtime.ONE_THREAD}
+    environment = {k: v for k, v in os.environ.items() if k not in machine.ONE_THREAD}
     environment["JAX_COMPILATION_CACHE_DIR"] = os.path.join(cache, "compiled")
     line, peak = [sys.executable, *map(str, arguments)], 0
     with tempfile.TemporaryFile("w+") as output:

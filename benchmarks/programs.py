@@ -15,22 +15,20 @@ import jax
 
 import fkjax
 from benchmarks.yardstick import Meter
-from fkjax import compiler
+from fkjax.runtime import compiler
 
 _SECONDS: Counter[str] = Counter()
 _BATCHES = 3
 
 
-def _timing(function: Any, *rest: Any, real: Any = compiler._with_options, **options: Any) -> Any:
-    current = real(function, *rest, **options)
-
-    def timed(*args: Any) -> Any:
+def _timing(function: Any, *rest: Any, real: Any = compiler._jitted, **options: Any) -> Any:
+    def timed(*args: Any, **named: Any) -> Any:
         start = time.process_time()
-        result = jax.block_until_ready(current()(*args))
+        result = jax.block_until_ready(real(function, *rest, **options)(*args, **named))
         _SECONDS[function.__name__] += time.process_time() - start
         return result
 
-    return lambda: timed
+    return timed
 
 
 def profile(study: fkjax.Study, method: str, scenario: str) -> None:
@@ -56,7 +54,7 @@ def profile(study: fkjax.Study, method: str, scenario: str) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fkjax.FkjaxWarning)
-    compiler._with_options = _timing  # type: ignore[assignment]  # before any program is made
+    compiler._jitted = _timing  # type: ignore[assignment]  # before any program is made
     from benchmarks import families
     from tests.engine import menus
 

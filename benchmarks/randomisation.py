@@ -1,6 +1,7 @@
 """What the randomisation test and the adjusted estimate add to an analysis, and how that grows."""
 
 import warnings
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -17,10 +18,11 @@ def cost(study: fkjax.Study, method: str, trials: int, **options: Any) -> tuple[
     fkjax.simulate(study, trials=1, **options | {"scenarios": ["1"]})  # compiles
     meters, run = {"step": Meter(), "_conclude": Meter()}, Lanes.run
 
-    def metered(lanes: Lanes, step: Any, *given: Any) -> Any:
-        if step.__name__ not in meters:
-            return run(lanes, step, *given)
-        return meters[step.__name__].run(run, lanes, step, *jax.block_until_ready(given))
+    def metered(lanes: Lanes, step: Any, **shared: Any) -> Any:
+        mapped, meter = run(lanes, step, **shared), meters.get(step.__name__)
+        if meter is None:
+            return mapped
+        return lambda **own: meter.run(partial(mapped, **jax.block_until_ready(own)))
 
     with mock.patch.object(Lanes, "run", metered):
         analyses = fkjax.simulate(study, trials=trials, seed=1, **options).trials["looks"].sum()

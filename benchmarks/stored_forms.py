@@ -14,7 +14,7 @@ import pandas as pd
 
 import fkjax
 from fkjax.data.reader import Request, checked_data
-from fkjax.families.survival import SURVIVAL
+from fkjax.families.family import SURVIVAL
 
 USUAL, MODEL = 2000, fkjax.Model(splines=["x"])
 ROLES: dict[str, Any] = {

@@ -20,8 +20,8 @@ import fkjax
 from benchmarks.processes import command, python
 from benchmarks.trials import world
 from benchmarks.yardstick import Meter, against
-from fkjax import cache, runtime
 from fkjax.engine.batch import Cell, batch_size, simulate_batch
+from fkjax.runtime import cache, machine
 
 _BATCH = 128
 
@@ -123,7 +123,7 @@ for line in sys.stdin:
         runs: dict[int, Any] = {}
         for cores in (1, 2):
             arguments = [sys.executable, "-c", script, str(cores)]
-            environment = os.environ | runtime.KEEP_MEMORY | cache.environment()
+            environment = os.environ | machine.KEEP_MEMORY | cache.environment()
             runs[cores] = running.enter_context(
                 subprocess.Popen(arguments, env=environment, **pipes)
             )

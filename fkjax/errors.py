@@ -3,8 +3,10 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
 
+T = TypeVar("T")
 _OURS = ("fkjax", "contextlib", "functools")
 
 
@@ -23,6 +25,12 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
         return InputError(f"unknown {kind} {name!r}. Did you mean {close[0]!r}?")
     listed = ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")
     return InputError(f"unknown {kind} {name!r}. Choose from: {listed or '(none)'}.")
+
+
+def looked_up(kind: str, name: Any, known: Mapping[str, T]) -> T:
+    if not isinstance(name, str) or name not in known:
+        raise unknown(kind, str(name), known)
+    return known[name]
 
 
 def counted(count: int, noun: str) -> str:

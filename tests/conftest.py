@@ -1,21 +1,18 @@
 """Compiling takes most of the tests' time, so they share few layouts and one compilation cache."""
 
-import atexit
 import gc
 import os
-import shutil
-import tempfile
 from importlib import metadata
 from pathlib import Path
 
-from fkjax import runtime
+from fkjax.runtime import machine
 
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="fkjax-tests-")
-    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "compiled")
+)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # which only profilers read
-os.environ.update(runtime.ONE_THREAD | runtime.KEEP_MEMORY | dict(os.environ))
+os.environ.update(machine.ONE_THREAD | machine.KEEP_MEMORY | dict(os.environ))
 # These halve the time to compile. The manual's pages run without them, as users do.
 os.environ.setdefault(
     "XLA_FLAGS",
@@ -25,16 +22,17 @@ os.environ.setdefault(
 )
 
 import jax
-import jaxtyping
 import pytest
 from hypothesis import settings
 
 from tests import shapes
 
-jaxtyping.install_import_hook(shapes.PACKAGES, "tests.shapes.checked")
+shapes.install()
 
+from fkjax.io import locks  # noqa: E402
 from tests import examples  # noqa: E402
 
+locks._LEASE = 1  # so that a refusal need not be waited for
 gc.set_threshold(200_000)  # as the command does: tracing makes many objects and little garbage
 
 SIMULATING = ("engine", "runs", "study", "trial")

@@ -23,7 +23,8 @@ def at_each_step(folder, write):
         if not copying and folder.exists():
             copying = True
             place = folder.with_name(f"{folder.name}-{len(copies)}")
-            copies.append(shutil.copytree(folder, place, symlinks=True))
+            lease = shutil.ignore_patterns(".lease*")  # which names a process that still lives
+            copies.append(shutil.copytree(folder, place, symlinks=True, ignore=lease))
             copying = False
 
     def watched(step):

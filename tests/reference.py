@@ -8,15 +8,15 @@ from pathlib import Path
 from numpyro.infer.mcmc import MCMCKernel
 
 import fkjax
-from fkjax.monitoring.interim import Interim
-from fkjax.monitoring.replay import Replay
-from fkjax.posterior.decision import Decision
+from fkjax.analyses.interim import Interim
+from fkjax.monitoring.decision import Decision
 from fkjax.posterior.subspace import Subspace
 from fkjax.runs.calibration import Calibration
 from fkjax.runs.search import Search
 from fkjax.runs.simulation import Simulation
 from fkjax.settings import Settings
 from fkjax.validation.checks import Validation
+from fkjax.workflows.replay import Replay
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 RETURNED = Subspace, Interim, Decision, Simulation, Replay, Calibration, Search, Validation

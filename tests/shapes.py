@@ -6,22 +6,48 @@ import typing
 
 import jaxtyping
 
-PACKAGES = [f"fkjax.{name}" for name in ("model", "families", "kernels", "trial", "engine")]
+CORE = "model", "clocks", "likelihoods", "contrasts", "families", "kernels", "trial", "engine"
+PACKAGES = [f"fkjax.{name}" for name in CORE]
+
+
+def install():
+    """jaxtyping would wrap every function, and bind its signature on each call."""
+    jaxtyped = jaxtyping.jaxtyped
+
+    def where_needed(*context, **options):
+        if context:
+            return jaxtyped(*context, **options)
+        return lambda each: jaxtyped(each, **options) if states_shapes(each) else each
+
+    jaxtyping.jaxtyped = where_needed
+    jaxtyping.install_import_hook(PACKAGES, "tests.shapes.checked")
 
 
 def checked(function):
     """A type checker for jaxtyping's import hook, which holds the names' sizes within a call."""
     signature = inspect.signature(function)
+    kinds = {name: each.annotation for name, each in signature.parameters.items()}
 
     @functools.wraps(function)
     def call(*args, **kwargs):
-        for name, value in signature.bind(*args, **kwargs).arguments.items():
-            require(value, signature.parameters[name].annotation, name)
+        for name, value in (*zip(kinds, args, strict=False), *kwargs.items()):
+            require(value, kinds.get(name), name)
         result = function(*args, **kwargs)
         require(result, signature.return_annotation, "the result")
         return result
 
     return call
+
+
+def states_shapes(definition):
+    return any(map(has_shapes, getattr(definition, "__annotations__", {}).values()))
+
+
+def has_shapes(annotation):
+    if typing.get_origin(annotation) is tuple:
+        return any(map(has_shapes, typing.get_args(annotation)))
+    is_record = hasattr(annotation, "_fields")
+    return states_shapes(annotation) if is_record else hasattr(annotation, "dim_str")
 
 
 def require(value, annotation, name, leading=""):

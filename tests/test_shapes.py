@@ -4,7 +4,7 @@ import jaxtyping
 import numpy as np
 import pytest
 
-from fkjax.families.gram import sufficient_statistics
+from fkjax.likelihoods.gram import sufficient_statistics
 from fkjax.model.target import Statistics, Target, initial_variance
 
 

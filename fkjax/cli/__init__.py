@@ -10,11 +10,11 @@ from typing import Annotated, Any
 
 import typer
 
-from fkjax import cache, runtime
 from fkjax.cli import studies, trials, validation
 from fkjax.cli.repeats import Command
 from fkjax.cli.signals import stoppable
 from fkjax.errors import FkjaxWarning, InputError
+from fkjax.runtime import cache, machine
 from fkjax.version import __version__
 
 app = typer.Typer(
@@ -55,7 +55,7 @@ def _options(
 
 
 def main() -> None:
-    for name, value in (runtime.ONE_THREAD | cache.environment()).items():
+    for name, value in (machine.ONE_THREAD | cache.environment()).items():
         os.environ.setdefault(name, value)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -77,8 +77,7 @@ def run(arguments: list[str]) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            with cache.healing():
-                app(arguments, prog_name="fkjax")
+            app(arguments, prog_name="fkjax")
         except InputError as error:
             print(f"error: {error}", file=sys.stderr)
             sys.exit(2)

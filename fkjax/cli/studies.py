@@ -27,7 +27,7 @@ from fkjax.cli.options import (
     Workers,
     leave_gpus_alone,
 )
-from fkjax.errors import InputError, unknown, warn
+from fkjax.errors import InputError, looked_up, warn
 from fkjax.io.files import make_folder, refuse_to_replace, write_frame, write_text
 from fkjax.io.folders import Outputs
 from fkjax.settings import adding
@@ -61,14 +61,12 @@ def init(
 ) -> None:
     """Write a commented study file to start from."""
     starters = resources.files("fkjax") / "study" / "bundled" / "starters"
-    if family not in (
-        names := sorted(each.name.removesuffix(".toml") for each in starters.iterdir())
-    ):
-        raise unknown("family", family, names)
+    by_name = {each.name.removesuffix(".toml"): each for each in starters.iterdir()}
+    text = looked_up("family", family, dict(sorted(by_name.items()))).read_text("utf-8")
     path = path / "study.toml" if path.is_dir() else path
     refuse_to_replace(path, overwrite)
     make_folder(path.parent)
-    write_text(path, (starters / f"{family}.toml").read_text("utf-8"))
+    write_text(path, text)
     print(f"Wrote {path}. Edit it, then run: fkjax check {path}")
 
 
@@ -93,13 +91,13 @@ def check(
     world.check()
     print(f"{study} is valid.")
     for method in world.study.methods:
-        title = "menu" if world.test(method).menu else "boundaries"
+        title = world.words(method).boundaries_title.lower()
         table = tables.boundaries(world, method).to_string(index=False)
         print(f"\nThe {title} of method {method!r}:\n{table}")
     print(f"{tables.boundaries_meaning(world)}\n\n{tables.truths(world).to_string(index=False)}")
     if len(sizes := tables.starting_sizes(world)):
         print(
-            f"\nThe {world.family.clock.sized} to start from, by normal theory for the last look "
+            f"\nThe {world.wording.sized} to start from, by normal theory for the last look "
             f"alone, with no enrichment:\n{sizes.to_string(index=False)}\n"
             "`fkjax search --power` finds the size by simulation."
         )

@@ -28,7 +28,7 @@ from fkjax.io import files
 from fkjax.tables.options import Reading, Selection
 
 if TYPE_CHECKING:
-    from fkjax.posterior.posterior import Posterior
+    from fkjax.analyses.posterior import Posterior
     from fkjax.tables.table import Table
 
 WITHHELD_STATUS = 3
@@ -183,8 +183,8 @@ def screen(
 
     From eligibility.json, it gives the eligibility alone.
     """
-    from fkjax.monitoring.candidates import decimal_mark, read_candidates, screened, screener_of
-    from fkjax.posterior.posterior import fit_of
+    from fkjax.analyses.candidates import decimal_mark, read_candidates, screened, screener_of
+    from fkjax.analyses.posterior import fit_of
 
     if out:
         if out.suffix.lower() not in ("", ".csv", ".txt"):
@@ -238,8 +238,8 @@ def _read_patients(path: Path, settings: dict[str, Any], options: Reading) -> "T
 
 
 def _show(posterior: "Posterior", as_json: bool, at: Any, priors: Any = None) -> None:
+    from fkjax.analyses.posterior import fit_of
     from fkjax.posterior import review, summary
-    from fkjax.posterior.posterior import fit_of
 
     if as_json:
         print(fit_of(posterior).data.coding.describe(), file=sys.stderr)

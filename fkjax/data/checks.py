@@ -27,9 +27,8 @@ def check_data(data: Data, model: Model, table: Table) -> list[Note]:
     _refuse(data, model)
     values = [*_codes(data, model), *_biomarkers(data, model), *_outliers(data, model, table)]
     values += [*_factors(data, table), *_size(data, data.coding.settle(model))]
-    family, name = data.coding.family, data.coding.outcome
-    outcome = [*family.check(name, data.patients, model)]
-    outcome += family.check_beside(name, table, data.coding.event, data.coding.origin)
+    outcome = [*data.coding.reader.check(data.patients, model)]
+    outcome += data.coding.reader.check_beside(table, data.coding.event, data.coding.origin)
     return [*notes_of(Kind.VALUES, _arms(data)), *outcome, *notes_of(Kind.VALUES, values)]
 
 
@@ -38,7 +37,7 @@ def check_rows(data: Data, enrolled: Table, arms: np.ndarray, names: Sequence[st
     analysed = enrolled.take(np.arange(len(data.x)))
     texts = [
         *check_counts(enrolled, names),
-        *check_visits(analysed, data.arm, data.outcome, data.x),
+        *check_visits(analysed, data.arm, data.y, data.x),
     ]
     if repeats := repeated_rows(analysed, names):
         text = (
@@ -49,7 +48,7 @@ def check_rows(data: Data, enrolled: Table, arms: np.ndarray, names: Sequence[st
         texts.append(Doubt(text))
     try:
         if len(data.waiting):
-            pending = np.append(data.outcome, np.full(len(data.waiting), np.inf))
+            pending = np.append(data.y, np.full(len(data.waiting), np.inf))
             list(check_visits(enrolled, arms, pending, data.enrolled))
     except InputError:
         text = (
@@ -62,8 +61,8 @@ def check_rows(data: Data, enrolled: Table, arms: np.ndarray, names: Sequence[st
 
 def require_reachable_level(data: Data, model: Model) -> None:
     """What the intercept's prior cannot reach, the treatment's terms take up as an effect."""
-    family = data.coding.family
-    if family.prior_too_tight(model, abs(level := family.level(data.outcome))):
+    level = data.coding.reader.level(data.outcome)
+    if data.coding.family.likelihood.prior_too_tight(model, abs(level)):
         raise InputError(
             f"{data.coding.outcome!r} averages {level:.3g} on the model's scale, which a "
             f"coef_variance of {model.coef_variance:g} puts out of the prior's reach, so a "
@@ -115,9 +114,7 @@ def _biomarkers(data: Data, model: Model) -> Iterator[str]:
 
 def _codes(data: Data, model: Model) -> Iterator[str]:
     coding = data.coding
-    yield from sentinel_cautions(
-        coding.outcome, data.outcome, bool(coding.family.wording.wild_values)
-    )
+    yield from sentinel_cautions(coding.outcome, data.y, bool(coding.wording.wild_values))
     for name, values in zip(model.biomarkers, coding.as_recorded(data.enrolled).T, strict=True):
         if name in model.factors:
             numbers = [parse(level, ".") for level in coding.factors[name]]
@@ -154,7 +151,7 @@ def _outliers(data: Data, model: Model, table: Table) -> Iterator[str]:
         if high > low and far:
             worst = int(distance.argmax())
             more = f" and as wild in {far - 1:,} more row{'s' * int(far > 2)}" * int(far > 1)
-            wording = data.coding.family.wording
+            wording = data.coding.wording
             harm = wording.wild_values if is_outcome else "stretch its curve's last piece"
             text = (
                 f"{name!r} is {values[worst]:g} at {table.row_label(worst)}{more}, while "
@@ -194,5 +191,5 @@ def _size(data: Data, model: Model) -> Iterator[str]:
 
 def _columns(data: Data, model: Model) -> list[tuple[str, np.ndarray]]:
     """The columns whose values are amounts, and so can be too large or too small."""
-    outcome = [(data.coding.outcome, data.outcome)] * bool(data.coding.family.wording.wild_values)
+    outcome = [(data.coding.outcome, data.y)] * bool(data.coding.wording.wild_values)
     return [*outcome, *zip(model.biomarkers, data.x.T, strict=False)]

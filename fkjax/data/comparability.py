@@ -43,7 +43,7 @@ def with_strata(model: Model, data: Data, analysed: Table, table: Table) -> tupl
     Many levels with the arms balanced in each could not move the estimate, and are left out.
     Several columns are crossed as well, if their cells' allocations call for that.
     """
-    names = () if data.coding.family.stratified else data.coding.strata
+    names = () if data.coding.family.likelihood.stratified else data.coding.strata
     known = set(map(table.column, model.biomarkers))
     found = {name: imbalance(data.arm, analysed[name].distinct[0]) for name in names}
     added = [
@@ -66,7 +66,12 @@ def allocation_doubts(data: Data, model: Model) -> Iterator[str]:
     known = {coding.columns.get(name, name).casefold() for name in model.biomarkers}
     lacking = [name for name in coding.strata if name.casefold() not in known]
     spread, free = imbalance(data.arm, data.stratum)
-    if lacking and free and not coding.family.stratified and special.chdtrc(free, spread) < _UNEVEN:
+    if (
+        lacking
+        and free
+        and not coding.family.likelihood.stratified
+        and special.chdtrc(free, spread) < _UNEVEN
+    ):
         yield Doubt(
             "The share who are treated differs between the strata, though the design has one "
             f"allocation, so the posterior may take {lacking[0]!r} for an effect. Check the arms, "
@@ -94,7 +99,7 @@ def _clusters(data: Data, model: Model, table: Table) -> Iterator[str]:
     groups = {" and ".join(map(repr, coding.strata)): data.stratum}
     rows = len(np.unique(table.rows))  # fewer than the patients, in a frequency table
     for place, name in enumerate(table.names):
-        if name not in (coding.treatment, coding.outcome) and not roles.is_supply(name):
+        if name not in (coding.treatment, coding.outcome) and not roles.supplies.fits(name):
             own = table.fetch(place).distinct[0]
             if name in named or _is_nested(data.arm, own, rows):
                 groups[repr(name)] = own
@@ -154,8 +159,8 @@ def _confounding(data: Data, model: Model) -> Iterator[str]:
 
 def _follow_up(data: Data, table: Table) -> Iterator[str]:
     """Events add up with time, so an arm that was followed for less of it has fewer."""
-    y, name = data.outcome, data.coding.outcome
-    whole = data.event is None and y.min() >= 0 and not np.any(y % 1)
+    y, name = data.y, data.coding.outcome
+    whole = len(data.outcome_columns) == 1 and y.min() >= 0 and not np.any(y % 1)
     if not (whole and np.median(y) <= _SMALL_COUNT and (y.min() <= 1 or y.mean() > np.median(y))):
         return
     single = y.max() == 1  # in which case the event may itself have ended the follow-up

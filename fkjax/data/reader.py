@@ -12,11 +12,11 @@ from fkjax.data.checks import check_data, check_rows
 from fkjax.data.comparability import attrition_cautions, comparison_cautions
 from fkjax.data.flow import arms_of, by_arm, flow_of
 from fkjax.data.imputation import imputable, impute
+from fkjax.data.outcomes import reader_of
+from fkjax.data.outcomes.base import Reader
 from fkjax.data.record import Coding, Data
 from fkjax.errors import InputError, counted, warn
-from fkjax.families.direction import Direction
-from fkjax.families.family import EventColumns, Family
-from fkjax.families.gaussian import GAUSSIAN
+from fkjax.families.family import GAUSSIAN, Family
 from fkjax.io.numerals import is_number
 from fkjax.model.spec import Model
 from fkjax.notes import Kind, notes_of
@@ -26,10 +26,11 @@ from fkjax.tables.absentees import Measured
 from fkjax.tables.biomarkers import Codebook, read_biomarkers, unreadable
 from fkjax.tables.joins import digests, new_salt, salted
 from fkjax.tables.levels import Levels, code_arms, numbers_of, pooled_arms, with_pooled
-from fkjax.tables.options import Reading
+from fkjax.tables.options import EventColumns, Reading
 from fkjax.tables.patients import read_patients
 from fkjax.tables.table import Table
-from fkjax.tables.visits import spanning_rows
+from fkjax.tables.visits import mixed_visits, spanning_rows
+from fkjax.wording.direction import Direction
 
 
 class Request(Reading):
@@ -46,19 +47,24 @@ class Request(Reading):
     salt: str = Field(default_factory=new_salt)
 
     @property
-    def events(self) -> EventColumns:
-        return EventColumns(self.event, self.censored, self.event_level, self.start)
+    def reader(self) -> Reader:
+        events = EventColumns(self.event, self.censored, self.event_level, self.start)
+        return reader_of(self.family, self.outcome, events)
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """The columns of the outcome that come after randomisation."""
+        return self.outcome, *(name for name in self.reader.others if name != self.start)
 
     def names(self, model: Model) -> list[str]:
         """The columns to read."""
         biomarkers = (self.columns.get(name, name) for name in model.biomarkers)
-        return [self.outcome, self.treatment, *biomarkers, *self.events.columns]
+        return [self.outcome, self.treatment, *biomarkers, *self.reader.others]
 
     def table_of(self, source: Any, names: Sequence[str]) -> Table:
-        joining = self.family.joining(self.outcome, self.events)
-        measured = Measured(self.treatment, (self.outcome, *filter(None, self.events[:2])))
+        joining, measured = self.reader.joining(), Measured(self.treatment, self.measured)
         table = read_patients(source, self, names, joining=joining, measured=measured)
-        if len(table) > (most := self.family.most_patients):
+        if len(table) > (most := self.family.likelihood.most_patients):
             raise InputError(
                 f"{table.name} has {len(table):,} patients, and the limit for a {self.family.name} "
                 f"outcome is {most:,}. Check that each row, or each count, is of patients."
@@ -67,7 +73,7 @@ class Request(Reading):
 
     @property
     def direction(self) -> Direction:
-        return self.family.direction(self.lower_is_better)
+        return Direction.of(self.family, self.lower_is_better)
 
 
 class Read(NamedTuple):
@@ -83,14 +89,11 @@ def checked_data(table: Table, model: Model, request: Request) -> Data:
     cautions = []
     if not request.settles_rows:
         cautions += check_rows(data, enrolled, arms, request.names(model))
-    else:
-        mixed = request.family.check_joined(data.coding.outcome, analysed)
-        cautions += notes_of(Kind.VALUES, mixed)
+    elif not request.reader.joining():  # or the outcome ends at whichever visit it does
+        cautions += notes_of(Kind.VALUES, mixed_visits(analysed, data.coding.outcome))
     cautions += check_data(data, model, analysed)
     later = [
-        *provenance.choice_cautions(
-            table, request, [request.outcome, *filter(None, request.events[:2])]
-        ),
+        *provenance.choice_cautions(table, request, request.measured),
         *provenance.derived_cautions(analysed, data.arm),
         *provenance.arm_cautions(analysed, data.coding.treatment, data.arm),
         *attrition_cautions(data, arms),
@@ -127,9 +130,9 @@ def read_data(table: Table, model: Model, request: Request) -> Read:
         advice = spanning_rows(table) * (not request.id)
         raise InputError(f"{table.name} has no complete row. {notes[-1]}{advice}")
 
-    request.family.check_enrolled(table.take(enrolled), request.outcome, request.events)
+    request.reader.check_enrolled(table.take(enrolled))
     analysed = table.take(used)
-    y, event, meaning, origin = request.family.read(analysed, request.outcome, request.events)
+    y, meaning, origin = request.reader.read(analysed)
     rows, x, book = _biomarkers(table, used, enrolled, model, request)
     coding = Coding(
         outcome=names[0],
@@ -162,13 +165,12 @@ def read_data(table: Table, model: Model, request: Request) -> Read:
 
     ids = _digests(analysed, request.id, "identifier")
     data = Data(
-        *(coding, x[: len(y)], arm[used], y, _labels(table)[used], x[len(y) :]),
+        *(coding, x[: used.sum()], arm[used], y, _labels(table)[used], x[used.sum() :]),
         strata=_digests(analysed, strata, "stratum"),
         ids=None if ids is None else salted(ids, request.salt),
         salt=request.salt,
         notes=notes_of(Kind.READING, table.notes) + notes_of(Kind.ROWS, notes),
         checksum=table.checksum(),
-        event=event,
         flow=flow,
     )
     return Read(data, analysed, table.take(rows), arm[rows])

@@ -4,16 +4,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from fkjax.data.flow import Flow
+from fkjax.data.outcomes import reader_of
+from fkjax.data.outcomes.base import Reader
 from fkjax.errors import InputError, warn
-from fkjax.families.direction import Direction
-from fkjax.families.family import Family
-from fkjax.families.gaussian import GAUSSIAN
-from fkjax.model.padding import pad_rows, padded
+from fkjax.families.family import GAUSSIAN, Family
+from fkjax.model.patients import Patients, pad_rows, padded
 from fkjax.model.spec import Model, indicator_of, settled
-from fkjax.model.target import Patients
 from fkjax.model.words import ZERO_ONE, TwoLevels
 from fkjax.notes import Kind, Note
 from fkjax.tables.biomarkers import Codebook, read_biomarkers
@@ -22,7 +22,11 @@ from fkjax.tables.levels import Levels, code_binary, with_pooled
 from fkjax.tables.options import Selection
 from fkjax.tables.patients import read_patients
 from fkjax.tables.table import Table
+from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.inputs import Analyst, Snapshot
+from fkjax.wording.direction import Direction
+from fkjax.wording.efficacy import Words, words_for
+from fkjax.wording.families import WORDINGS, Wording
 
 
 @dataclass(frozen=True)
@@ -56,9 +60,21 @@ class Coding:
         return self.direction.sign
 
     @property
+    def wording(self) -> Wording:
+        return WORDINGS[self.family.name]
+
+    @property
+    def reader(self) -> Reader:
+        """For checks of an outcome that has been read."""
+        return reader_of(self.family, self.outcome)
+
+    def words(self, test: EfficacyTest) -> Words:
+        return words_for(test, self.family, self.direction)
+
+    @property
     def changed(self) -> str:
         """What the treatment raises or lowers."""
-        return self.family.wording.changed.format(self.outcome)
+        return self.wording.changed.format(self.outcome)
 
     @property
     def written(self) -> dict[str, tuple[str, ...] | TwoLevels]:
@@ -74,7 +90,7 @@ class Coding:
 
     def describe(self) -> str:
         side = "Lower" if self.lower_is_better else "Higher"
-        aim = self.family.wording.better.format(side)
+        aim = self.wording.better.format(side)
         aim = aim if self.event else f"{side} {self.outcome} is better"
         if not self.direction_stated:
             aim = f"No direction was stated, so a {self.direction.gain} in {self.changed} is sought"
@@ -141,7 +157,7 @@ class Data:
     coding: Coding
     x: np.ndarray
     arm: np.ndarray
-    outcome: np.ndarray
+    outcome: Any  # as in `Patients`
     rows: np.ndarray  # each patient's label in a pandas frame, else their position from 0
     waiting: np.ndarray  # the biomarkers of patients who are enrolled but have no outcome
     notes: tuple[Note, ...] = ()
@@ -149,7 +165,6 @@ class Data:
     # Digests of labels, which stay the same from look to look.
     strata: np.ndarray | None = None
     ids: np.ndarray | None = None
-    event: np.ndarray | None = None  # if the outcome is a time, whether it ends in the event
     pruned: bool = False  # whether the arms had a part in choosing the model
     flow: Flow | None = None  # unknown for traced arrays, and in saved analyses of format 1
     # Only in a look's pruned refit: what undoes the enrichment, for each patient who is enrolled.
@@ -158,9 +173,14 @@ class Data:
     salt: str = ""  # of the digests of identifiers, which is the trial's own
     despite_doubts: str | None = None  # the user's reason, if they overruled any
 
-    def __post_init__(self) -> None:
-        if self.event is not None:
-            object.__setattr__(self, "event", self.event == 1)
+    @property
+    def outcome_columns(self) -> dict[str, np.ndarray]:
+        return dict(zip(self.coding.family.columns, jax.tree.leaves(self.outcome), strict=True))
+
+    @property
+    def y(self) -> np.ndarray:
+        """The column that the user calls the outcome."""
+        return self.outcome_columns["outcome"]
 
     @property
     def stratum(self) -> np.ndarray:
@@ -182,13 +202,17 @@ class Data:
 
     @property
     def patients(self) -> Patients:
-        columns: Any = self.x, self.arm, self.outcome, np.ones(len(self.x), bool), self.event
+        columns: Any = self.x, self.arm, self.outcome, np.ones(len(self.x), bool)
         return Patients(*columns)._replace(stratum=None if self.strata is None else self.stratum)
 
     @property
     def complete(self) -> np.ndarray:
         """Whose outcomes no later look can add to."""
         return np.asarray(self.coding.family.clock.complete(self.patients))
+
+    @property
+    def follow_up(self) -> np.ndarray:
+        return self.coding.family.clock.follow_up(self.patients)
 
     def snapshot(self, before: Patients | None = None, now: Patients | None = None) -> Snapshot:
         """All who are enrolled, as a look is given them. Both have the rows of `patients`."""
@@ -203,7 +227,10 @@ class Data:
         names = [name for name in names if coding.columns.get(name, name).casefold() not in known]
         if not names:
             return self
-        if coding.family.stratified or not {*names} <= {*model.binary_biomarkers, *model.factors}:
+        if coding.family.likelihood.stratified or not {*names} <= {
+            *model.binary_biomarkers,
+            *model.factors,
+        }:
             raise InputError(
                 f"the design is stratified by {', '.join(names)}, and this fit is not. Fit again "
                 f"with strata={[*coding.strata, *names]}."

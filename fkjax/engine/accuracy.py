@@ -7,14 +7,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from fkjax.compiler import hot_program, program
 from fkjax.engine.lanes import Lanes, take
 from fkjax.engine.row import Row
 from fkjax.engine.timeline import Conditions
 from fkjax.families.family import Family
+from fkjax.runtime.compiler import hot_program, program
 from fkjax.trial.decision import Action
 from fkjax.trial.inputs import Rules
-from fkjax.trial.subspace import Benefit
+from fkjax.trial.subspace import Benefit, is_beyond
 
 SHOWN_PATIENTS = 512  # of the outside patients, whose recommendations are kept for pictures
 
@@ -42,18 +42,26 @@ class Truths(NamedTuple):
     accuracy: Accuracy | None = None  # of claiming them and, in one more column, of claiming no one
 
 
-def truths_of(
-    family: Family, sign: Any, margin: Any, members: Any, baseline: Any, effect: Any
-) -> Truths:
-    """In NumPy or in JAX. The last two have a row for each truth. The `margin` comes with whether
-    it is on the scale of a claim."""
+class Standard(NamedTuple):
+    """By which it is judged who benefits."""
+
+    family: Family
+    sign: Any
+    margin: Any
+    as_claimed: Any  # whether that margin is on the scale of a claim
+    members: Any  # of each subgroup that can be claimed, among the outside patients
+
+
+def truths_of(standard: Standard, baseline: Any, effect: Any) -> Truths:
+    """In NumPy or in JAX. The last two have a row for each truth."""
+    family, sign, margin, as_claimed, members = standard
     benefit, xp = sign * effect, effect.__array_namespace__()
     if members is None:
         return Truths(benefit)
     members = xp.vstack([members, xp.zeros_like(members[0])])
     shown, members = xp.packbits(members[:, :SHOWN_PATIENTS], axis=1), members.T.astype(float)
-    contrast, (least, as_claimed) = sign * family.true_contrast(baseline, effect), margin
-    truly = xp.where(as_claimed, contrast, benefit) > least + 1e-9 * abs(least)
+    contrast = sign * family.contrast.true_value(baseline, effect)
+    truly = is_beyond(xp.where(as_claimed, contrast, benefit), margin)
     right, total, claimed = xp.stack([truly, benefit, contrast]) @ members
     size, some, count = members.sum(axis=0), truly.sum(axis=1, keepdims=True), len(members)
     most, spared = xp.maximum(contrast, 0).sum(axis=1, keepdims=True), count - some - size + right
@@ -65,15 +73,16 @@ def truths_of(
 
 
 @program
-def drawn_truths(conditions: Conditions, outside: Array, *judged: Any) -> Truths:
-    """For a scenario whose parameters each trial has drawn. `judged` goes to `truths_of`."""
-    family, truth, disturbance, source, _, drawn = conditions
+def drawn_truths(conditions: Conditions, outside: Array, standard: Standard) -> Truths:
+    """For a scenario whose parameters each trial has drawn."""
+    _, truth, disturbance, source, _, drawn = conditions
 
     def one(own: Array) -> Array:
         rows = jnp.broadcast_to(own, (len(outside), len(own)))
         return truth(disturbance.scenario, source, outside, jnp.zeros(len(outside)), rows)[:2]
 
-    return truths_of(family, *judged, *jnp.moveaxis(lax.map(one, drawn), 1, 0))  # type: ignore[call-arg]
+    baseline, effect = jnp.moveaxis(lax.map(one, drawn), 1, 0)
+    return truths_of(standard, baseline, effect)
 
 
 @program

@@ -11,24 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fkjax.compiler import compile_ahead, program
+from fkjax.clocks.outcomes import Moment
 from fkjax.engine import accuracy, draws, timeline
-from fkjax.engine.accuracy import Accuracy, Truths
+from fkjax.engine.accuracy import Accuracy, Standard, Truths
+from fkjax.engine.draws import Sampling
 from fkjax.engine.effort import Effort
 from fkjax.engine.enrolment import Roster
 from fkjax.engine.lanes import Lanes, Mask
 from fkjax.engine.row import SAMPLED, Row, claim_row, forecast_row, row_of
 from fkjax.engine.timeline import Conditions, Trials
-from fkjax.families.clocks import Moment
+from fkjax.errors import looked_up
 from fkjax.kernels import enumeration
 from fkjax.model.basis import Basis
 from fkjax.model.spec import layout_of
-from fkjax.recall import Memory, recalling
+from fkjax.runtime.compiler import compile_ahead, program
+from fkjax.runtime.recall import Memory, recalling
 from fkjax.study.truth import disturbance_of
 from fkjax.study.world import OUTSIDE_PATIENTS, World
 from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import Action
-from fkjax.trial.design import is_claims_margin, most_patients, treated_share
+from fkjax.trial.design import most_patients, treated_share
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.inputs import Analyst
 from fkjax.trial.look import Plan, TrialState, look
@@ -131,6 +133,7 @@ def simulate_batch(
     conditions = Conditions(world.family, world.truth, disturbance, world.source, columns, drawn)
 
     truths = _truths(world, cell, conditions)
+    analysis = looked_up("analysis", model.analysis, draws.ANALYSES)
     measured = Accuracy.empty(count) if cell.scored else None
     adjusted: Any = Adjusted(*np.full((3, count), np.nan))
     rows, moments, reached = [], [], []
@@ -139,26 +142,28 @@ def simulate_batch(
         plan = Plan.of(analyst, test, number, _ENDINGS * cell.scored).simulated(number)
         with recalling(None if number else memory):
             trials = timeline.reach_look(lanes, conditions, design, number, trials, state)
-            patients, key, chains = timeline.at_look(world.family.clock, columns, number, trials)
-            known = chains, patients.now, trials.now.due
-            sample = partial(draws.sample, lanes, analyst, effort, known)
+            patients, key, chains = timeline.at_look(world.family, columns, number, trials)
+            sampling = Sampling(lanes, analyst, effort, chains, patients.now, trials.now.due)
+            sample = partial(analysis, sampling)
             state, finding = look(key, plan, state, patients, sample, lanes.run)
 
-        found: Any = trials.roster, patients, finding.verdict, state.tested[-1]
-        row = lanes.run(row_of, (world.family,), *found)
-        if test.menu:
-            found = np.arange(count), finding.verdict.subgroup, finding.claimed
-            judged = truths[1:3], design.efficacy_margin
-            row |= lanes.run(claim_row, judged, *found, state.tested[-1].carried)
+        verdict, tested = finding.verdict, state.tested[-1]
+        figures = lanes.run(row_of, family=world.family)
+        row = figures(roster=trials.roster, patients=patients, verdict=verdict, tested=tested)
+        if truths.claimed is not None:
+            judged = truths.claimed, truths.utility
+            figures = lanes.run(claim_row, truths=judged, margin=design.efficacy_margin)
+            places, estimate = np.arange(count), finding.claimed
+            row |= figures(place=places, chosen=verdict.subgroup, estimate=estimate, tested=tested)
         if finding.outlook:
-            row |= lanes.run(forecast_row, (), finding.outlook)
+            row |= lanes.run(forecast_row)(outlook=finding.outlook)
         rows.append(row := row | {name: getattr(finding.sampling, name) for name in SAMPLED})
         moments.append(trials.now)
         reached.append(lanes.active)
         going_on, ended, adjusted, sweeps = _tally(
             lanes.active, row, (finding.adjusted, adjusted), (finding.sampling.lane_sweeps, sweeps)
         )
-        if measured is not None and test.menu:
+        if measured is not None and truths.accuracy:
             measured = accuracy.of_claim(truths.accuracy, ended, row, measured)
         elif measured is not None:
             finished, benefit = replace(lanes, active=ended), state.criteria[-1].benefit
@@ -179,14 +184,15 @@ def prepare(world: World, cell: Cell) -> None:
 
 
 def _truths(world: World, cell: Cell, conditions: Conditions) -> Truths:
-    design = world.design(cell.method)
-    margin = design.margin, is_claims_margin(design, design.margin)
-    judged = world.sign, margin, world.members(cell.method)
+    test, margin = world.test(cell.method), world.design(cell.method).margin
+    members = world.members(cell.method) if test.names else None
+    as_claimed = test.is_on_claims_scale(margin)
+    standard = Standard(world.family, world.sign, margin, as_claimed, members)
     if conditions.drawn is not None:
-        return accuracy.drawn_truths(conditions, world.outside, *judged)
-    (baseline, effect, *_), menu = world.known(cell.scenario), world.test(cell.method).menu
-    compute = partial(accuracy.truths_of, world.family, *judged, baseline[None], effect[None])
-    return world.kept((Truths, cell.scenario, margin, menu and menu.names), compute)
+        return accuracy.drawn_truths(conditions, world.outside, standard)
+    known = world.known(cell.scenario)
+    compute = partial(accuracy.truths_of, standard, known.baseline[None], known.effect[None])
+    return world.kept((Truths, cell.scenario, margin, as_claimed, test.names), compute)
 
 
 def opening(test: EfficacyTest, analyst: Analyst, effort: Effort, trials: int) -> TrialState:
@@ -218,7 +224,7 @@ def _trial_bytes(world: World, cell: Cell) -> int:
     tables = 3 * states * layout.terms * (layout.width + 1) ** 2 + 5 * layout.columns**2
     patients = _capacity(world, cell) * (2 * len(world.names) + looks + 8)
     draws = kept * len(layout.effect_columns) * (looks + 3)
-    if not world.family.quadratic:  # which keeps its design, and every coefficient until weighed
+    if not world.family.likelihood.quadratic:  # it keeps its design, and all the coefficients
         patients += _capacity(world, cell) * layout.columns
         draws += 2 * kept * (layout.columns + layout.terms)
     if world.prior(cell.scenario):  # which has a truth for each trial

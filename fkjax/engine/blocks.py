@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Shaped
 
 from fkjax.engine.effort import CHAINS, Effort
-from fkjax.families.surrogate import Correction
 from fkjax.kernels import corrected
 from fkjax.kernels.sampler import Sampler, Schedule, Trace
 from fkjax.kernels.state import State
+from fkjax.likelihoods.surrogate import Correction
 
 Block = tuple[State, Float[Array, "chains sweeps pairs 2 columns"], Shaped[Array, "chains _ terms"]]
 

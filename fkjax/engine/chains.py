@@ -21,11 +21,11 @@ from fkjax.engine.diagnostics import Mixing
 from fkjax.engine.effort import CHAINS, Effort
 from fkjax.engine.lanes import Lanes, put, take
 from fkjax.engine.precision import Progress
-from fkjax.families.surrogate import Correction
 from fkjax.kernels import variates
 from fkjax.kernels.choice import select
 from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state
 from fkjax.kernels.state import State
+from fkjax.likelihoods.surrogate import Correction
 from fkjax.model.layout import Layout
 from fkjax.model.target import Target
 from fkjax.trial.decision import Stakes
@@ -42,13 +42,13 @@ Reserves = Float[Array, "trials blocks pairs 2 columns"]
 class Analysis(NamedTuple):
     """What stays fixed while one analysis is sampled."""
 
-    key: Array
     sampler: Sampler
     probes: Float[Array, "effect_columns probes"]
     correction: Correction | None
+    key: Any = None
     # If the effort adapts to them, and with rows that give a benefit:
     stakes: Stakes | None = None
-    menu: Any = None  # whether the test has one, and whether it certifies any subgroup of it
+    settled: Any = None  # whether the test has settled the action, whatever the draws
 
 
 class Measured(NamedTuple):
@@ -99,10 +99,8 @@ def unsampled(effort: Effort, analyses: Analysis, states: State, rows: Array) ->
     def nothing(*shape: int) -> Measured:
         return Measured(zeros(*shape, CHAINS, layout.terms), zeros(*shape), zeros(*shape))
 
-    none, benefit = (
-        zeros().astype(int) - effort.warm_up,
-        zeros(rows.shape[-1]) if effort.adaptive else None,
-    )
+    none = zeros().astype(int) - effort.warm_up
+    benefit = zeros(rows.shape[-1]) if effort.adaptive else None
     made = states, Mixing.empty(count), none, nothing(effort.blocks)
     return Chains(*made, none, nothing(), benefit, zeros() + effort.draws)
 
@@ -169,7 +167,7 @@ def _blocks_to_go(effort: Effort, runs: Chains) -> Array:
 def _advance(
     effort: Effort, analysis: Analysis, run: Chains
 ) -> tuple[Chains, Float[Array, "pairs 2 columns"]]:
-    key, sampler, probes, correction, *_ = analysis
+    sampler, probes, correction, key, *_ = analysis
     count = run.blocks + 1
     given = effort, sampler, run.states, keys_of(key, count)
     if correction:
@@ -204,9 +202,7 @@ def _weigh_stakes(
     total, (inclusion, ess, _) = jnp.where(run.blocks > 0, total, 0), run.measured
     means = total / run.blocks, inclusion / run.blocks
     progress = Progress(run.blocks, ess, *means, lambda k: effect(take(reserves, (trial, k))))
-    has_menu, certifies = analysis.menu
-    settled = certifies | (has_menu & stakes.rules.last)
-    wanted = precision.wanted_draws(sampler.layout, effort, stakes, settled, progress)
+    wanted = precision.wanted_draws(sampler.layout, effort, stakes, analysis.settled, progress)
     return run._replace(benefit_sum=total, wanted=wanted)
 
 
@@ -214,11 +210,8 @@ def _keep(reserves: Array, index: Array, blocks: Array, pairs: Array) -> Array:
     """A block fills its own row of a reserve, or overwrites warm-up. Once that is full, its pairs
     are scattered over the rows or dropped, so that it stays an even sample of the whole run.
     """
-    rows, places, block = (
-        reserves.shape[1],
-        np.arange(reserves.shape[2]),
-        np.arange(_MOST + 1)[:, None],
-    )
+    rows, places = reserves.shape[1], np.arange(reserves.shape[2])
+    block = np.arange(_MOST + 1)[:, None]
     lots = ((places * 0.6180339887 + block**2 * 0.4142135624) % 1 * block).astype(int)
 
     def scatter(_: Array, reserves: Array) -> Array:

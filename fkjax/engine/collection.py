@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fkjax.compiler import once
 from fkjax.engine import blocks
 from fkjax.engine.chains import RESAMPLING, Analysis, Chains, Stock, keys_of
 from fkjax.engine.effort import CHAINS, Effort
 from fkjax.engine.lanes import Lanes, take
 from fkjax.kernels.importance import effective_share, resample
+from fkjax.runtime.compiler import once
 from fkjax.trial.subspace import CHUNK
 
 

@@ -4,14 +4,12 @@ They come from several programs, so that workers can share out the compiling, an
 sampler, by far the dearest, depends on the model's layout alone.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fkjax import recall
-from fkjax.compiler import hot_program, program
 from fkjax.engine import chains
 from fkjax.engine.chains import Analysis, Stock
 from fkjax.engine.collection import Sampled, collect
@@ -19,26 +17,38 @@ from fkjax.engine.diagnostics import PROBES
 from fkjax.engine.effort import Effort
 from fkjax.engine.lanes import Lanes
 from fkjax.kernels.state import State
-from fkjax.model.target import Patients, Target
+from fkjax.model.patients import Patients
+from fkjax.model.target import Target
+from fkjax.runtime import recall
+from fkjax.runtime.compiler import hot_program, program
 from fkjax.trial.decision import Stakes
 from fkjax.trial.inputs import Analyst
 from fkjax.trial.subspace import Benefit
 
 
-def sample(
-    lanes: Lanes,
-    analyst: Analyst,
-    effort: Effort,
-    known: tuple[Array, Patients, Array],
-    target: Target,
-    stakes: Stakes,
-) -> tuple[Benefit, Sampled]:
-    """`known` has each trial's key, its patients, and how many of them are due an outcome."""
-    analyses, states, rows = _start(lanes, analyst, *known, target, stakes.rows)
+class Sampling(NamedTuple):
+    """What an analysis is given of a batch's look, beside its targets and stakes."""
+
+    lanes: Lanes
+    analyst: Analyst
+    effort: Effort
+    keys: Array
+    patients: Patients
+    due: Array  # how many of them are due an outcome
+
+
+def sample(sampling: Sampling, target: Target, stakes: Stakes) -> tuple[Benefit, Sampled]:
+    lanes, analyst, effort, keys, patients, due = sampling
+    start = lanes.run(_start, analyst=analyst)
+    analyses, states, rows = start(
+        key=keys, patients=patients, due=due, target=target, rows=stakes.rows
+    )
+    analyses = analyses._replace(key=keys)
     blank = _unsampled(effort, analyses, states, rows)
-    has_menu = np.full(len(rows), stakes.offer is not None)
-    menu = has_menu, jnp.any(stakes.offer.certified, axis=1) if stakes.offer else has_menu
-    staked = analyses._replace(stakes=stakes._replace(rows=rows, offer=None), menu=menu)
+    settled = np.zeros(len(rows), bool)
+    if stakes.offer:
+        settled = jnp.any(stakes.offer.certified, axis=1) | stakes.rules.last
+    staked = analyses._replace(stakes=stakes._replace(rows=rows, offer=None), settled=settled)
 
     def as_needed(earlier: Stock | None) -> Stock:
         given = effort, lanes, staked if effort.adaptive else analyses
@@ -51,23 +61,18 @@ def sample(
     stock = recall.improved(Stock, blank, as_needed)
     collected = _collect_and_weigh if analyses.correction else _collect
     sampled = collected(effort, lanes, analyses, stock, analyst.sign)
-    benefit = Benefit(analyst.layout, target.basis, sampled.draws, sampled.distinct)
-    return benefit, sampled
+    return Benefit(analyst.layout, target.basis, sampled.draws, sampled.distinct), sampled
 
 
-@program
-def _start(lanes: Lanes, analyst: Analyst, *own: Any) -> tuple[Analysis, State, Array]:
-    family, layout, _, sign = analyst
+ANALYSES = {"sampler": sample}  # by the name that a model gives
 
-    def one(key: Array, patients: Patients, due: Array, target: Target, rows: Array) -> Any:
-        sampler, states = chains.start(layout, key, target)
-        probes = rows[:, np.arange(PROBES) % due]
-        correction = family.correction(layout, target, patients)
-        analysis = Analysis(None, sampler, probes, correction)  # type: ignore[arg-type]
-        return analysis, states, (sign * rows).astype(jnp.float32)
 
-    analyses, states, rows = lanes.map(one, *own)
-    return analyses._replace(key=own[0]), states, rows
+def _start(
+    analyst: Analyst, key: Array, patients: Patients, due: Array, target: Target, rows: Array
+) -> tuple[Analysis, State, Array]:
+    sampler, states = chains.start(analyst.layout, key, target)
+    probes, correction = rows[:, np.arange(PROBES) % due], analyst.correction(target, patients)
+    return Analysis(sampler, probes, correction), states, (analyst.sign * rows).astype(jnp.float32)
 
 
 # The reserves are a batch's largest array, so they are filled in place, and the caller loses them.

@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from fkjax.families.calendar import Calendar
+from fkjax.clocks.calendar import Calendar
 from fkjax.kernels import variates
 from fkjax.study.population import Source
 from fkjax.trial.enrichment import Criterion

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from fkjax.compiler import program
+from fkjax.runtime.compiler import program
 
 T = TypeVar("T")
 Mask = Bool[Array, " trials"]
@@ -43,15 +43,15 @@ class Lanes:
     def map(self, f: Callable[..., T], *args: Any, into: T | None = None) -> T:
         return map_active(f, self.active, self.screening, *args, into=into)
 
-    def run(self, step: Callable[..., T], shared: tuple[Any, ...], *own: Any) -> T:
-        """One step of a look for the active trials, as a program of its own."""
-        return _mapped(step)(self, shared, *own)
+    def run(self, step: Callable[..., T], **shared: Any) -> Callable[..., T]:
+        """A step of a look as a program of its own, which takes each trial's other arguments."""
+        return lambda **own: _mapped(step)(self, shared, own)
 
 
 @cache
 def _mapped(step: Callable[..., T]) -> Callable[..., T]:
-    def over(lanes: Lanes, shared: tuple[Any, ...], *own: Any) -> T:
-        return lanes.map(partial(step, *shared), *own)
+    def over(lanes: Lanes, shared: dict[str, Any], own: dict[str, Any]) -> T:
+        return lanes.map(lambda trial: step(**shared, **trial), own)
 
     over.__name__ = step.__name__
     return program(over)

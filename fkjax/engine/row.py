@@ -14,6 +14,7 @@ from fkjax.trial.decision import Action, Verdict
 from fkjax.trial.efficacy.base import Tested
 from fkjax.trial.forecast import Outlook
 from fkjax.trial.inputs import Snapshot
+from fkjax.trial.subspace import is_beyond
 
 # By the names of the stored arrays. Effects are amounts of benefit.
 Row = dict[str, Any]
@@ -37,7 +38,7 @@ def row_of(
         "upper": upper,
         "p_value": tested.p_value,
         "z": tested.z,
-        "events": family.events(patients.now),
+        "events": family.likelihood.events(patients.now),
         "short": patients.final,
     }
 
@@ -48,26 +49,25 @@ def claim_row(
     place: Array,
     chosen: Array,
     estimate: Array,
-    tested: Row,
+    tested: Tested,
 ) -> Row:
     """With a menu. `truths` has the subgroups' mean benefits and utilities, by `place`."""
     truth, utility = take(truths, place)
-    bounds = tested["bound"]
+    bounds = tested.carried["bound"]
     return {
         "subgroup": chosen,
-        "z": tested["z"][chosen],
+        "z": tested.carried["z"][chosen],
         "claim_bound": bounds[chosen],
         "claim_estimate": estimate,
         "claim_truth": truth[chosen],
         "utility": utility[chosen],
-        "familywise_error": jnp.any((bounds > margin) & (truth <= margin + 1e-9 * jnp.abs(margin))),
+        "familywise_error": jnp.any((bounds > margin) & ~is_beyond(truth, margin)),
         "bounds_hold": jnp.all(bounds <= truth),
     }
 
 
 def forecast_row(outlook: Outlook) -> Row:
-    found = outlook.forecast
-    return {name: getattr(found, name) for name in FORECAST}
+    return {name: getattr(outlook.forecast, name) for name in FORECAST}
 
 
 def _interval(draws: Float[Array, " draws"]) -> Float[Array, " 2"]:

@@ -9,14 +9,15 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from fkjax.compiler import program
+from fkjax.clocks.calendar import Calendar, Standing
+from fkjax.clocks.outcomes import Clock, Course, Moment
 from fkjax.engine import enrolment
 from fkjax.engine.enrolment import Intake, Lots, Roster
 from fkjax.engine.lanes import Lanes
-from fkjax.families.calendar import Calendar, Standing
-from fkjax.families.clocks import Clock, Course, Moment
-from fkjax.families.family import Family, Prognosis
-from fkjax.model.target import Patients
+from fkjax.families.family import Family
+from fkjax.families.generators import Simulated
+from fkjax.model.patients import Patients
+from fkjax.runtime.compiler import program
 from fkjax.study.population import Copula, Source
 from fkjax.study.truth import Disturbance, Truth
 from fkjax.trial.design import Design, calendar_of, most_patients, treated_share
@@ -36,14 +37,13 @@ class Trials(NamedTuple):
     now: Moment  # of the latest look
     before: Any = None  # and of the one before it
     outcomes: Any = None  # as they would be seen in the end
-    events: Any = None  # if those are times, whether each ends in the event
     strata: Any = None  # if randomisation has any, each is known by its first patient's place
 
     def patients(self, clock: Clock, columns: Any, moment: Moment) -> Patients:
         """One trial's patients, as they are seen at a look."""
-        x, used = self.roster.x[:, columns], np.arange(len(self.outcomes)) < moment.due
-        ending: Any = self.outcomes, used & self.lots.stays, self.events, self.strata
-        return clock.seen(Patients(x, self.lots.arm, *ending), self.roster.entry, moment.time)
+        outcome = clock.seen(self.outcomes, self.roster.entry, moment.time)
+        used = self.lots.stays & (np.arange(len(self.roster.x)) < moment.due)
+        return Patients(self.roster.x[:, columns], self.lots.arm, outcome, used, self.strata)
 
 
 class Conditions(NamedTuple):
@@ -66,12 +66,13 @@ def reach_look(
     state: TrialState,
 ) -> Trials:
     """Enrol and follow patients until a look, counted from 0, falls at each trial's own size."""
-    clock, start, sizes = conditions.family.clock, trials.roster, state.sizes[:, look]
+    family, sizes = conditions.family, state.sizes[:, look]
     most = np.full(len(sizes), design.patients) if design.patients else state.sizes[:, -1]
-    intake = Intake(clock.pauses_at(sizes, most), most, np.full(len(sizes), np.inf))
+    intake = Intake(family.clock.pauses_at(sizes, most), most, np.full(len(sizes), np.inf))
     calendar = calendar_of(design)
-    given = lanes, calendar, conditions.source, conditions.columns, look, trials.keys, start
-    trials = trials._replace(roster=_enrol(*given, state.criteria[-1], intake))
+    enrol = partial(_enrol, lanes, calendar, conditions.source, conditions.columns, look)
+    cohort = trials.keys, trials.roster, state.criteria[-1]
+    trials = trials._replace(roster=enrol(cohort, intake))
     if design.strata:
         columns = np.array([conditions.truth.biomarkers.index(name) for name in design.strata])
         arms, strata = _stratify(
@@ -79,25 +80,30 @@ def reach_look(
         )
         trials = trials._replace(lots=trials.lots._replace(arm=arms), strata=strata)
     roster, before = trials.roster, trials.now
-    outcomes, events = observe(conditions, most_patients(design), roster.x, trials.lots)
-    course = Course(roster.entry, *roster[2:], outcomes, events, before.time)
+    outcomes = observe(conditions, most_patients(design), trials.keys, roster.x, trials.lots)
+    course = Course(
+        roster.entry, roster.enrolled, roster.screened, roster.time, outcomes, before.time
+    )
     if design.events_in_subgroup and look:
-        counted = lanes.run(_admitted, (conditions.columns,), state.criteria[-1], roster.x)
+        counted = lanes.run(_admitted, columns=conditions.columns)(
+            criterion=state.criteria[-1], x=roster.x
+        )
         course, sizes = course._replace(counted=counted), sizes - state.sizes[:, look - 1]
-    now, pause = _look_falls(clock, calendar, sizes, course)
+    now, pause = _look_falls(family, calendar, sizes, course)
     if pause is not None:
-        roster = _enrol(*given, state.criteria[-1], intake._replace(until=pause))
+        roster = enrol(cohort, intake._replace(until=pause))
     roster = roster._replace(time=now.time)
-    return trials._replace(roster=roster, now=now, before=before, outcomes=outcomes, events=events)
+    return trials._replace(roster=roster, now=now, before=before, outcomes=outcomes)
 
 
 @program
-def at_look(clock: Clock, columns: Array, look: int, trials: Trials) -> tuple[Snapshot, Any, Any]:
+def at_look(family: Family, columns: Array, look: int, trials: Trials) -> tuple[Snapshot, Any, Any]:
     """What a look is given: the patients, and keys for its test and for its chains."""
+    clock = family.clock
 
     def one(trial: Trials) -> tuple[Snapshot, Array, Array]:
         now, before = (trial.patients(clock, columns, each) for each in (trial.now, trial.before))
-        enrolled = np.arange(len(trial.outcomes)) < trial.roster.enrolled
+        enrolled = np.arange(len(trial.roster.x)) < trial.roster.enrolled
         keys = _stream_key(trial.keys, _LOTS, 1), _stream_key(trial.keys, _CHAINS, look)
         standing = Standing(
             clock.size_of(now, trial.now.due), trial.roster.screened, trial.now.time
@@ -141,13 +147,20 @@ def _stratify(
 
 @program
 def _enrol(
-    lanes: Lanes, calendar: Calendar, source: Source, columns: Array, look: int, *own: Any
+    lanes: Lanes,
+    calendar: Calendar,
+    source: Source,
+    columns: Array,
+    look: int,
+    cohorts: tuple[Array, Roster, Criterion],
+    intakes: Intake,
 ) -> Roster:
     def one(key: Array, roster: Roster, criterion: Criterion, intake: Intake) -> Roster:
         key = _stream_key(key, _CANDIDATES, look)
         return enrolment.enrol(key, roster, criterion, intake, calendar, source, columns)
 
-    return lanes.map(one, *own, into=own[1])
+    keys, rosters, criteria = cohorts
+    return lanes.map(one, keys, rosters, criteria, intakes, into=rosters)
 
 
 def _admitted(columns: Array, criterion: Criterion, x: Array) -> Array:
@@ -167,9 +180,8 @@ def _stream_key(key: Array, stream: int, look: ArrayLike) -> Array:
 
 
 @program
-def observe(
-    conditions: Conditions, most: ArrayLike, x: Float[Array, "trials capacity columns"], lots: Lots
-) -> tuple[Float[Array, "trials capacity"], Any]:
+def observe(conditions: Conditions, most: ArrayLike, keys: Array, x: Array, lots: Lots) -> Any:
+    """Each trial's outcomes, as they would be seen in the end."""
     family, truth, disturbance, source, _, drawn = conditions
     drawn = None if drawn is None else jnp.repeat(drawn, x.shape[1], axis=0)
     values = truth(
@@ -177,13 +189,20 @@ def observe(
     )
     baseline, effect, sd = values.reshape(3, *lots.arm.shape)
     baseline += disturbance.drift * jnp.arange(x.shape[1]) / (jnp.asarray(most) - 1)
-    noise = disturbance.sd * sd, disturbance.noise(lots.noise)
-    own = [x[..., column] for column in range(len(truth.biomarkers), x.shape[-1])]
-    return family.simulate(
-        Prognosis(baseline, lots.arm * effect, *noise, lots.dropout_draw, own), disturbance.timing
+    patients = Simulated(
+        x=x[..., : len(truth.biomarkers)],
+        arm=lots.arm,
+        baseline=baseline,
+        effect=lots.arm * effect,
+        sd=disturbance.sd * sd,
+        noise=disturbance.noise(lots.noise),
+        dropout_draw=lots.dropout_draw,
+        pilot_outcome=[x[..., column] for column in range(len(truth.biomarkers), x.shape[-1])],
     )
+    keys = jax.vmap(lambda key: _stream_key(key, _LOTS, 4))(keys)
+    return jax.vmap(family.generator.draw, (0, 0, None))(keys, patients, disturbance.timing)
 
 
 @program
-def _look_falls(clock: Clock, calendar: Calendar, sizes: Array, courses: Course) -> Any:
-    return jax.vmap(clock.look_falls, (0, None, 0))(sizes, calendar, courses)
+def _look_falls(family: Family, calendar: Calendar, sizes: Array, courses: Course) -> Any:
+    return jax.vmap(family.clock.look_falls, (0, None, 0))(sizes, calendar, courses)

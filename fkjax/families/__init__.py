@@ -1,1 +1,1 @@
-"""All that depends on the kind of outcome, with a module for each."""
+"""The kinds of outcome, each a record of four parts, and how each is simulated."""

@@ -1,23 +1,18 @@
 """Turning a file into text, whichever program saved it."""
 
 import codecs
+import math
 import os
 import re
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from fkjax.errors import InputError
 from fkjax.io import limits
 
-# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1b]")
-_SAMPLE = 100_000  # bytes that a guess looks at
+_MARKED = "utf_8", "utf_16", "utf_32"  # whose byte-order mark beats an encoding that is named
+_USUAL = "cp1252", "utf_16_le", "utf_16_be"
 _REMEDY = "Save it as UTF-8, or name its encoding (encoding= / --encoding)."
 
 
@@ -55,27 +50,17 @@ def read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, list[str]]:
     """The text of `data`, and a note if its encoding had to be assumed."""
-    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
-    codec = marked or encoding or _unmarked_utf16(data)
-    notes = []
-    if codec is None:
-        codec = "utf-8"
-        if not _is_utf8(data):
-            _refuse_binary(data[:_SAMPLE].decode("latin-1"), name)
-            _check_western(data, name)
-            codec = "cp1252"
-            notes.append(assumed(name))
-    try:
-        text = data.decode(codec)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].decode(codec, "replace").count("\n") + 1
-        raise InputError(f"{name}, line {line}: this is not {codec} text. {_REMEDY}") from None
-    except (LookupError, ValueError):
-        raise InputError(
-            f"unknown encoding {codec!r}. Usual ones are utf-8, utf-16, cp1252 and cp1250."
-        ) from None
-    _refuse_binary(text, name)
-    return text.strip("\ufeff\x1a").replace("\r\n", "\n").replace("\r", "\n"), notes
+    known = [*_MARKED, *([_known(encoding)] if encoding else _USUAL)]
+    found = from_bytes(data, threshold=math.inf, cp_isolation=known, preemptive_behaviour=False)
+    # Its ranking can put cp1252 before valid UTF-8, which is no accident.
+    texts = sorted(found, key=lambda each: (each.encoding != "utf_8", each.encoding != "cp1252"))
+    if not (best := next((each for each in texts if "\0" not in str(each)), None)):
+        raise InputError(f"{name} is not text in a known encoding, or is damaged. {_REMEDY}")
+    guessed = best.encoding == "cp1252" and not encoding
+    if guessed and re.search(rb"\xc3[\xa0-\xbf]", data):  # which would split a label in two
+        raise InputError(f"{name} mixes UTF-8 with another encoding. {_REMEDY}")
+    text = str(best).strip("\ufeff\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return text, [assumed(name)] * guessed
 
 
 def assumed(name: str) -> str:
@@ -86,40 +71,10 @@ def assumed(name: str) -> str:
     )
 
 
-def _refuse_binary(text: str, name: str) -> None:
-    if "\x00" in text or len(_CONTROL.findall(text, 0, _SAMPLE)) > 1 + len(text[:_SAMPLE]) / 100:
-        raise InputError(
-            f"{name} is not a text file: it is damaged, compressed or in an unknown format. "
-            "Save it again as plain UTF-8 text."
-        )
-
-
-def _is_utf8(data: bytes) -> bool:
+def _known(encoding: str) -> str:
     try:
-        data.decode()
-    except UnicodeDecodeError:
-        return False
-    return True
-
-
-def _unmarked_utf16(data: bytes) -> str | None:
-    """In UTF-16, digits and separators put a zero in every other byte."""
-    even, odd = data[:_SAMPLE:2].count(0), data[1:_SAMPLE:2].count(0)
-    if max(even, odd) <= max(len(data[:_SAMPLE]) / 10, 4 * min(even, odd)):
-        return None
-    return "utf-16-le" if odd > even else "utf-16-be"
-
-
-def _check_western(data: bytes, name: str) -> None:
-    """Refuse what is plainly not cp1252. Detectors mistake the other code pages in short files."""
-    lines = [line for line in data.splitlines() if not line.isascii()]
-    sample = b"\n".join(lines[:1000])
-    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
-    if 2 * in_runs > len(re.findall(rb"[\x80-\xff]", sample)):  # whole words, not lone accents
+        return codecs.lookup(encoding).name
+    except (LookupError, ValueError):
         raise InputError(
-            f"{name} is in an unknown code page, such as cp1251 (Cyrillic), cp932 (Japanese) "
-            f"or gbk (Chinese). {_REMEDY}"
-        )
-    if any(map(_is_utf8, lines)) or re.search(rb"\xc3[\xa0-\xbf]", data):  # a UTF-8 accent
-        line = data[: data.index(next(x for x in lines if not _is_utf8(x)))].count(b"\n") + 1
-        raise InputError(f"{name} mixes UTF-8 with another encoding, from line {line}. {_REMEDY}")
+            f"unknown encoding {encoding!r}. Usual ones are utf-8, utf-16, cp1252 and cp1250."
+        ) from None

@@ -13,7 +13,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fkjax.compiler import once
 from fkjax.kernels import gaussian
 from fkjax.kernels.choice import running_totals, select
 from fkjax.kernels.gaussian import Bands
@@ -22,6 +21,7 @@ from fkjax.model import spline
 from fkjax.model.layout import ANCHORS, Layout
 from fkjax.model.prior import Structure, StructurePrior, inclusion_log_prior
 from fkjax.model.target import Target
+from fkjax.runtime.compiler import once
 
 MAX_CANDIDATES = 5  # beyond this, proposing moves is cheaper than scoring all the sets
 

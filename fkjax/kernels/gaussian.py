@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from fkjax.compiler import once
+from fkjax.runtime.compiler import once
 
 Bands = Float[Array, "width augmented"]  # [s, j] is A[j + s, j]
 PaddedGram = Float[Array, "padded padded"]  # with room for the shifted slices

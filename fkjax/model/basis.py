@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from fkjax.compiler import once
 from fkjax.model import spline
 from fkjax.model.layout import Layout, Variable
 from fkjax.model.ordering import ascending
+from fkjax.runtime.compiler import once
 
 _TIE = 1e-12  # knots closer than this share of the range differ by rounding only
 

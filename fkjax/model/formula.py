@@ -13,10 +13,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from fkjax.errors import InputError, unknown
+from fkjax.model.patients import pad_rows
 from fkjax.model.words import ZERO_ONE, Levels, TwoLevels, as_formula, labels_of, spelled
+from fkjax.runtime.compiler import on_host
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
@@ -124,6 +127,10 @@ class Formula:
 
     def __call__(self, columns: Columns, cdf: Cdf) -> Array:
         return self._root(columns, cdf).value
+
+    def on_host(self, x: np.ndarray) -> np.ndarray:
+        """Its values `at` real patients."""
+        return on_host(self.at)(pad_rows(x))[: len(x)]
 
     def at(self, x: Array) -> Array:
         """For each row of biomarkers. There is no population, so `cdf` is undefined."""

@@ -37,6 +37,7 @@ class Model(Settings):
     noise_shape: Positive = 0.01
     noise_rate: Positive = 0.01
     factors: Names = ()
+    analysis: str = "sampler"
 
     def __hash__(self) -> int:
         return hash(self.model_dump_json())

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from fkjax.compiler import once
 from fkjax.model.layout import Layout
+from fkjax.runtime.compiler import once
 
 _JUST_BELOW_ONE = np.nextafter(1.0, 0.0)
 

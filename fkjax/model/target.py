@@ -7,24 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from fkjax.model.basis import Basis
 from fkjax.model.prior import StructurePrior
-
-
-class Patients(NamedTuple):
-    x: Float[Array, "n biomarkers"]
-    arm: Float[Array, " n"]
-    outcome: Float[Array, " n"]
-    used: Bool[Array, " n"]  # other rows are padding, or have no outcome
-    event: Any = None  # for a time, whether it ends in the event and is not censored
-    stratum: Any = None  # if randomisation has strata, which are also a time's risk sets
-
-    @property
-    def unseen(self) -> "Patients":
-        """The same rows before the first look."""
-        return self._replace(used=self.used & False)
 
 
 class Statistics(NamedTuple):

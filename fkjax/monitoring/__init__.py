@@ -1,1 +1,1 @@
-"""A trial under way: interim looks, screening and replay."""
+"""A trial under way: its looks, their decisions and its record."""

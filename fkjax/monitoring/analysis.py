@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 from fkjax.data.record import Data
 from fkjax.model.spec import Model
 from fkjax.monitoring.conduct import Agenda
+from fkjax.monitoring.decision import WITHHELD, Decision, PendingLook, real_look
 from fkjax.monitoring.enrichment import formula_text
 from fkjax.monitoring.history import EXTRA, Entry
 from fkjax.monitoring.look import STOPS, Look
+from fkjax.monitoring.outlook import near_futility
 from fkjax.notes import Kind, notes_of
 from fkjax.posterior.chains import fit_data, most_draws
-from fkjax.posterior.decision import WITHHELD, Decision, Occasion, real_look
-from fkjax.posterior.outlook import near_futility
 from fkjax.posterior.record import Fit
 from fkjax.trial.efficacy.base import Tested
-from fkjax.trial.efficacy.certification import STATISTIC
 
 CHAINS = 4
 _EXTENSIONS = 4, 16  # the multiples of the draws that a close call gets
@@ -37,28 +36,28 @@ class Origin(NamedTuple):
 def analyse(
     origin: Origin, model: Model, data: Data, agenda: Agenda, previous: Look | None
 ) -> Look:
-    place, occasion, stages, changes, reason = agenda
-    test, seed, draws = occasion.test, origin.seed, origin.draws
+    place, pending, stages, changes, reason = agenda
+    test, seed, draws = pending.test, origin.seed, origin.draws
     more = [draws * each for each in _EXTENSIONS if draws * each <= most_draws(model, CHAINS)]
     fits = (fit_data(model, data, CHAINS, each, seed) for each in (draws, *more))
-    fit, state, decision = real_look(model, data, seed, occasion, fits)
+    fit, state, decision = real_look(model, data, seed, pending, fits)
     decision, tested = replace(decision, look=place.look), state.tested[-1]
-    if place.kind == EXTRA and test.menu and decision.action not in (*STOPS, WITHHELD):
+    if place.kind == EXTRA and fit.claim and decision.action not in (*STOPS, WITHHELD):
         decision = replace(decision, eligibility=formula_text(state.criteria[-2], test))
-    data = data.cautioned(notes_of(Kind.PRECISION, _close_calls(fit, tested, decision, occasion)))
+    data = data.cautioned(notes_of(Kind.PRECISION, _close_calls(fit, tested, decision, pending)))
 
-    subgroup, history = fit.claim and fit.claim.subgroup, previous.history if previous else ()
-    tests = subgroup and not occasion.extra
+    subgroup = fit.claim.subgroup if fit.claim else None
+    history = previous.history if previous else ()
     entry = Entry.of(
         kind=place.kind,
         enrolled=len(data.enrolled),
         size=data.complete.sum(),
         subgroup=subgroup,
-        interval=test.interval(tested, test.menu.names.index(subgroup)) if tests else None,
+        interval=None if pending.extra else test.interval(tested, test.place_of(subgroup)),
         settings={"method": origin.method, "seed": seed, "draws": draws}
         | origin.options
-        | ({"statistic": STATISTIC} if test.has_menu else {})
-        | ({"elapsed": occasion.elapsed} if occasion.elapsed else {}),
+        | test.stamp
+        | ({"elapsed": pending.elapsed} if pending.elapsed else {}),
         checksums={"data": data.checksum, "study": origin.checksum}
         | {"previous": history[-1].checksum if history else None},
         changes=changes,
@@ -86,14 +85,16 @@ def decided(decision: Decision) -> dict[str, Any]:
     return {name: getattr(decision, name) for name in names}
 
 
-def _close_calls(fit: Fit, tested: Tested, decision: Decision, occasion: Occasion) -> Iterator[str]:
+def _close_calls(
+    fit: Fit, tested: Tested, decision: Decision, pending: PendingLook
+) -> Iterator[str]:
     if decision.action == WITHHELD:
         yield "The decision is withheld. Ask for more draws, or simplify the model."
     elif decision.settled:
         return
-    elif near_futility(occasion.test.design, decision.predictive_power):
+    elif near_futility(pending.test.design, decision.predictive_power):
         yield "Too close to call: the predictive power is within Monte Carlo error of its limit."
-    elif not (tested.settled or occasion.extra):
+    elif not (tested.settled or pending.extra):
         yield (
             f"Too close to call: even with {decision.arrangements:,} arrangements, Monte Carlo "
             "error could put z on either side of the boundary. The decision is valid if the seed "

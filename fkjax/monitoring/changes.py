@@ -9,6 +9,7 @@ from fkjax.data.flow import by_arm
 from fkjax.data.record import Data
 from fkjax.errors import InputError
 from fkjax.monitoring.match import ARM, BIOMARKERS, both_named, match, rows_of
+from fkjax.trial.efficacy.base import EfficacyTest
 
 WITHDRAWN, RETURNED, OTHER_ARM = "withdrawn or missing", "back in the data", "arm corrected"
 _OUTCOME, _BIOMARKER = "outcome corrected", "biomarker corrected"
@@ -41,18 +42,19 @@ def changes_of(before: Data, now: Data) -> Changes:
 
 
 def _differences(before: Data, now: Data, partner: np.ndarray, slack: float) -> dict[str, Any]:
-    clock, then = now.coding.family.clock, before.patients
-    seen = clock.as_at(jax.tree.map(lambda values: values[partner], now.patients), then)
+    clock = now.coding.family.clock
+    seen = clock.as_at(now.patients.take(partner), before.follow_up, before.complete)
     old, new, complete = rows_of(before), rows_of(now)[partner], clock.complete(seen)
 
     def differ(old: Any, new: Any) -> Any:
         spread = np.std(np.where(np.isfinite(old), old, 0), axis=0)
         return ~np.isclose(old, new, rtol=1e-6, atol=slack * spread)
 
+    corrected = jax.tree.leaves(jax.tree.map(differ, before.outcome, seen.outcome))
     moved = _moved(before.stratum, now.stratum[partner]) & same_strata(before, now)
     found = {
         OTHER_ARM: old[:, ARM] != new[:, ARM],
-        _OUTCOME: differ(then.outcome, seen.outcome) & (complete == before.complete),
+        _OUTCOME: np.any(corrected, axis=0) & (complete == before.complete),
         _LATE: complete & ~before.complete,
         _REVOKED: ~complete & before.complete,
         _BIOMARKER: differ(old[:, BIOMARKERS:], new[:, BIOMARKERS:]).any(axis=1),
@@ -78,8 +80,7 @@ def same_strata(before: Data, now: Data) -> bool:
     return old == new
 
 
-def require_same_trial(before: Data, now: Data, changes: Changes, strict: bool) -> None:
-    """A test without stages rests on no earlier data, so it need not be `strict`."""
+def require_same_trial(before: Data, now: Data, changes: Changes, test: EfficacyTest) -> None:
     kinds, total = changes.kinds, len(before.x)
     lost, whose = kinds[WITHDRAWN].sum(), f"of the {total:,} patients of the previous look"
     if lost > _MOST * total and len(now.enrolled) < len(before.enrolled):
@@ -88,10 +89,8 @@ def require_same_trial(before: Data, now: Data, changes: Changes, strict: bool) 
             f"{len(before.enrolled):,} of the previous look. Give all the patients so far, not "
             "just the new ones."
         )
-    if not strict:
-        return
     if untraceable(before, now, changes):
-        raise InputError(
+        test.refuse(
             f"{lost:,} {whose} cannot be found, so the test cannot tell whose "
             "outcomes are new. Give all the patients so far, with their outcomes, and the same "
             "units and digits as before, or name their identifier at every look (id= / --id)."
@@ -106,7 +105,7 @@ def require_same_trial(before: Data, now: Data, changes: Changes, strict: bool) 
         ),
     ]:
         if differs.sum() > max(FEW, most):
-            raise InputError(
+            test.refuse(
                 f"{differs.sum():,} {whose} have another {name} now, which looks like another "
                 "unit, coding or trial. Give the column as that look had it, or run the looks "
                 "again from the first, each with its export mended."

@@ -10,6 +10,7 @@ from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, Entry, held
 from fkjax.monitoring.look import Look
 from fkjax.posterior.subspace import rounded
 from fkjax.posterior.summary import p_text
+from fkjax.trial.efficacy.base import Tested
 
 _DECIDED = {"no-efficacy": "no efficacy", "": "not recorded"}
 
@@ -18,29 +19,27 @@ def as_now(look: Look) -> list[dict[str, Any] | None]:
     """For each entry that closed a stage: its p-value and z by today's data."""
     test, stages, found = look.test, iter(look.onward.tested[1:]), list[Any]()
     for entry in look.history:
-        if entry.kind != PLANNED or not test.has_stages:
-            found.append(None)
-            continue
-        subgroup = test.menu.names.index(entry.subgroup) if test.menu else 0
-        figures = test.figures(entry.look - 1, next(stages), subgroup)
-        found.append({name: figures.get(name) for name in ("p_value", "z")})
+        figures = {}
+        if entry.kind == PLANNED:
+            tested = next(stages, Tested())
+            figures = test.figures(entry.look - 1, tested, test.place_of(entry.subgroup))
+        found.append({name: figures.get(name) for name in ("p_value", "z")} if figures else None)
     return found
 
 
 def history_table(look: Look) -> pd.DataFrame:
     """Columns that would be blank are left out."""
-    family, rows = look.fit.data.coding.family, []
+    unit, rows = look.fit.data.coding.wording.unit, []
     for entry, now in zip(look.history, as_now(look), strict=True):
         moved = now if now and not np.isclose(now["z"], entry.z or 0, rtol=0, atol=5e-4) else {}
         tested = entry.z is not None
         rows.append(
             {
                 "analysis": "Extra look" if entry.kind == EXTRA else entry.name,
-                family.clock.unit: _figure(entry.size, ","),
+                unit: _figure(entry.size, ","),
                 "subgroup": entry.subgroup if tested and entry.subgroup else "",
                 "P(efficacy)": _figure(entry.prob_efficacy, ".4f")
-                * look.test.has_threshold
-                * (entry.kind != EXTRA),
+                * (look.test.statistic == "prob_efficacy" and entry.kind != EXTRA),
                 "stage p-value": p_text(entry.p_value, 3) if entry.p_value else "",
                 "p-value now": p_text(moved["p_value"], 3) if moved.get("p_value") else "",
                 "combined z": _figure(entry.z),
@@ -67,8 +66,10 @@ def _figure(value: Any, style: str = ".3f") -> str:
 
 
 def interval_meaning(look: Look) -> str:
-    family = look.fit.data.coding.family
-    scale = family.wording.shown if family.claims_effect else family.wording.claimed
+    coding = look.fit.data.coding
+    scale = (
+        coding.wording.effect_scale if coding.family.contrast.is_effect else coding.wording.claimed
+    )
     return (
         f"Each interval is a repeated {100 * (1 - 2 * look.design.type1):g}% confidence interval "
         f"for the {scale}: in large samples they hold for all looks and subgroups at once. Each "
@@ -85,17 +86,13 @@ def interval_text(look: Look, benefit: list[Any] | None) -> str:
         coding.sign * np.array([e if x is None else x for x, e in zip(benefit, ends, strict=True)])
     )
     known = np.isfinite(limits)
-    if coding.family.claims_effect and coding.family.wording.ratio:
+    if coding.wording.claim_ratio:
         texts = [f"{x:.3g}" for x in np.exp(limits)]
     else:
         texts = [rounded(x, np.ptp(limits) / 80) if known.all() else f"{x:.3g}" for x in limits]
-    return (
-        " to ".join(texts)
-        if known.all()
-        else f"above {texts[0]}"
-        if known[0]
-        else f"below {texts[1]}"
-    )
+    if known.all():
+        return " to ".join(texts)
+    return f"above {texts[0]}" if known[0] else f"below {texts[1]}"
 
 
 def hindsight(look: Look) -> Iterator[str]:
@@ -117,17 +114,13 @@ def hindsight(look: Look) -> Iterator[str]:
 
 
 def _updated(look: Look, stop: Entry) -> str:
-    entry = look.entry
-    if look.test.has_threshold:
-        name, limit, called = "prob_efficacy", look.test.threshold(entry.look - 1), "threshold"
-    else:
-        name, limit, called = "z", entry.boundary or np.inf, "boundary"
-    was, now = (getattr(each, name) for each in (stop, entry))
+    entry, test, words = look.entry, look.test, look.words
+    limit = test.limits(test.place_of(entry.subgroup))[entry.look - 1]
+    was, now = (getattr(each, test.statistic) for each in (stop, entry))
     if now is None or was is None:
         return f"The decision of look {stop.look} stands."
-    statistic = "z" if name == "z" else "the probability of efficacy"
     side = "below" if now < limit else "at or above"
     return (
-        f"The decision of look {stop.look} stands. With the newest data, {statistic} is {now:.3f} "
-        f"(it was {was:.3f}), which is {side} the {called} of {limit:.3f}."
+        f"The decision of look {stop.look} stands. With the newest data, {words.statistic} is "
+        f"{now:.3f} (it was {was:.3f}), which is {side} the {words.limit} of {limit:.3f}."
     ).replace("of inf", "(there is none)")

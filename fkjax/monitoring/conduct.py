@@ -1,4 +1,4 @@
-"""From the previous look and today's data to the occasion of this one, however the trial has gone.
+"""From the previous look and today's data to all that this one needs, however the trial has gone.
 
 `docs/conduct.md` has the rules, and why each keeps the level.
 """
@@ -14,22 +14,19 @@ from fkjax.errors import InputError
 from fkjax.model.spec import Model
 from fkjax.model.words import in_words
 from fkjax.monitoring import changes as changed
+from fkjax.monitoring.decision import PendingLook
 from fkjax.monitoring.enrichment import (
     as_enrolled,
     crowded_by,
     formula_text,
     is_as_advised,
-    narrowed,
-    still_open,
     without_values_of,
 )
 from fkjax.monitoring.history import OVERRUN, PLANNED, held, underlying
 from fkjax.monitoring.look import STOPS, Look, weights_after
 from fkjax.monitoring.schedule import Declared, Place, place_of, sizes_after
 from fkjax.monitoring.stages import Carried, Closed, Stages, carried, retested
-from fkjax.posterior.decision import Occasion
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
-from fkjax.trial.efficacy.certification import STATISTIC
 from fkjax.trial.efficacy.overlaps import observed_overlaps
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.look import TrialState
@@ -44,7 +41,7 @@ class Agenda(NamedTuple):
     """All that is settled before the posterior is sampled."""
 
     place: Place
-    occasion: Occasion
+    pending: PendingLook
     stages: Stages
     changes: dict[str, list[int]]
     reason: str | None
@@ -71,7 +68,7 @@ def agenda_of(
         criterion, said = _in_force(declared.enrolled, place, previous, test, model, data, new)
         place.departures.update(said)
         criteria = [*previous.onward.criteria[:-1], criterion]
-        if test.has_menu and closed and previous.entry.settings.get("statistic") != STATISTIC:
+        if closed and not test.is_current(previous.entry.settings):
             moved = moved._replace(stale=np.ones_like(moved.stale))
             place.departures["statistic"] = _RETESTED
         tested = _reworked(previous, data, moved, test, model)
@@ -81,17 +78,17 @@ def agenda_of(
     elif declared.enrolled:
         raise InputError("enrolled= / --enrolled is about the time since a look. Give --previous.")
 
-    occasion = Occasion(test, place.look, state, stages.seen(data)[-1], elapsed=declared.elapsed)
+    pending = PendingLook(test, place.look, state, stages.seen(data)[-1], elapsed=declared.elapsed)
     if place.kind == PLANNED:
-        occasion = _planned(occasion, place, model, data)
+        pending = _planned(pending, place, model, data)
     elif previous and place.kind == OVERRUN and underlying(previous.history).kind == PLANNED:
-        occasion = _overrun(occasion, stages, model, data, previous)
+        pending = _overrun(pending, stages, model, data, previous)
     else:
-        occasion = occasion._replace(number=place.look + 1, tested=state.tested[-1], extra=True)
+        pending = pending._replace(number=place.look + 1, tested=state.tested[-1], extra=True)
     if previous and (place.kind == OVERRUN or previous.decision.action == "efficacy"):
-        occasion = occasion._replace(stop=previous.decision)
+        pending = pending._replace(stop=previous.decision)
     stages = stages.closing(data) if place.kind == PLANNED else stages
-    return Agenda(place, occasion, stages, counts, declared.reason)
+    return Agenda(place, pending, stages, counts, declared.reason)
 
 
 def _follow(
@@ -100,8 +97,9 @@ def _follow(
     """The stages with today's patients, and what has changed: in counts, and in words."""
     before = previous.fit.data
     changes = changed.changes_of(before, data)
-    changed.require_same_trial(before, data, changes, strict=test.has_stages)
+    changed.require_same_trial(before, data, changes, test)
     moved, counts = carried(previous.stages, before, changes, data), changes.counts
+    moved = moved._replace(stale=test.stale(moved.stale))
     if changed.untraceable(before, data, changes):  # so the cohorts are taken to be as they were
         moved = moved._replace(gained=0 * moved.gained)
     if moved.returned.any():
@@ -114,19 +112,18 @@ def _follow(
         f"Of the {len(before.x):,} patients analysed at the previous look, the data of "
         f"{count:,} have changed ({changed.counts_text(counts)})."
     )
-    stuck = test.has_stages and previous.stages.unknown > 0 and bool(moved.stale[0])
+    stuck = previous.stages.unknown > 0 and bool(moved.stale[0])
     if stuck:
         text += (
             f" An older fkjax kept too little of looks 1 to {previous.stages.unknown + 1} to test "
             "them again, so they count as they were decided. To mend that, run them again from "
             "their exports."
         )
-    elif test.has_stages and moved.stale.any():
+    elif moved.stale.any():
         text += " The stages that they are in have been tested again."
     if not reason and count > max(changed.FEW, 0 if stuck else changed.ROUTINE * len(before.x)):
         ask = " If so many changes are right, say why (reason= / --reason)."
-        if test.has_stages:
-            raise InputError(text[0].lower() + text[1:].partition(" The stages")[0] + ask)
+        test.refuse(text[0].lower() + text[1:].partition(" The stages")[0] + ask)
         text += ask
     return moved, counts, {"changes": text}
 
@@ -152,26 +149,21 @@ def _in_force(
             who = in_words(text, data.coding.written) if text else "that look's effective subspace"
             said["assumed"] = f"Any enrolment since the stop is taken to be of {who} (--enrolled)."
         # A design that does not enrich advises everyone, but what was cut through stays out.
-        if (
-            text
-            and test.menu
-            and earlier
-            and np.any(still_open(advised, test) > still_open(earlier[-1], test))
-        ):
+        if text and earlier and np.any(test.still_open(advised) > test.still_open(earlier[-1])):
             return as_enrolled(text, previous, test, model, data), said
         return advised, said
 
     real = as_enrolled(enrolled, previous, test, model, data)
     who = in_words(enrolled, data.coding.written)
     said["enrolled"] = f"Against the last advice, enrolment was open to {who}."
-    if test.menu and (advised.stated or crowded_by(advised, real, previous, new)):
-        stay = real.open & still_open(advised, test)
-        if np.any(stay != real.open):
-            said["mixed"] = (
-                "Part of this stage seems to have been enrolled as was advised. So only the "
-                "subgroups within both stay in the test."
-            )
-        real = narrowed(real, stay, test)
+    stay = test.still_open(real) & test.still_open(advised)
+    narrows = np.any(stay != test.still_open(real))
+    if narrows and (advised.stated or crowded_by(advised, real, previous, new)):
+        said["mixed"] = (
+            "Part of this stage seems to have been enrolled as was advised. So only the subgroups "
+            "within both stay in the test."
+        )
+        real = test.narrowed(real, stay)
     return real, said
 
 
@@ -193,7 +185,7 @@ def _reworked(
     """The test after each closed stage, by today's data and that look's own seed."""
     tested = [test.opening(data.coding.family), *previous.onward.tested[1:]]
     unknown = moved.stages.unknown
-    if not (test.has_stages and moved.stale.any()):
+    if not moved.stale.any():
         return tuple(tested)
     seen, analyst = moved.stages.seen(data), data.coding.analyst(model)
     closed = _closed(previous, previous.onward.under(test).criteria)
@@ -204,38 +196,38 @@ def _reworked(
 
 
 def _overrun(
-    occasion: Occasion, stages: Stages, model: Model, data: Data, previous: Look
-) -> Occasion:
+    pending: PendingLook, stages: Stages, model: Model, data: Data, previous: Look
+) -> PendingLook:
     """The stage that stopped, with all that has come since."""
-    test, state = replace(occasion.test, menu=previous.test.menu), occasion.state
-    if not test.has_stages:
-        return occasion._replace(tested=state.tested[-1])
-    if stages.unknown and len(stages.outcomes) == 1:
-        raise InputError(
-            f"an older fkjax kept too little of look {occasion.number} to add to its stage. Run "
+    test, state = replace(pending.test, menu=previous.test.menu), pending.state
+    if stages.unknown and len(stages.follow_up) == 1:
+        test.refuse(
+            f"an older fkjax kept too little of look {pending.number} to add to its stage. Run "
             "that look again from its export, and give the new folder as previous= / --previous."
         )
     stage, seen = _closed(previous, state.criteria)[-1], (stages.seen(data)[-2], data.patients)
     tested = retested(test, data.coding.analyst(model), stage, state.tested[-2], data, seen)
-    return occasion._replace(test=test, tested=tested)
+    return pending._replace(test=test, tested=tested)
 
 
-def _planned(occasion: Occasion, place: Place, model: Model, data: Data) -> Occasion:
-    test, number, state, before, *_ = occasion
-    if test.has_stages and not data.coding.family.is_new(data.patients, before).any():  # type: ignore[arg-type]
+def _planned(pending: PendingLook, place: Place, model: Model, data: Data) -> PendingLook:
+    test, number, state, before, *_ = pending
+    if not data.coding.family.clock.is_new(data.patients, before).any():  # type: ignore[arg-type]
         if "final" not in place.departures:
-            raise InputError(
+            test.refuse(
                 "no outcome is new since the previous look. Give the new export or, to see what "
                 "corrections alone have changed, give extra=True / --extra."
             )
-        place.departures["empty"] = "No outcome is new, so the last stage cannot show efficacy."
-    if not test.menu:
-        return occasion
-    weights = weights_after(state, data)[: len(data.x)]
-    together = observed_overlaps(data.coding.analyst(model), test.subgroups, data.patients, weights)
-    if (raised := test.raised(number - 1, together)) is not test:
+        elif test.needs_earlier(number - 1):
+            place.departures["empty"] = "No outcome is new, so the last stage cannot show efficacy."
+
+    def overlaps(test: EfficacyTest) -> np.ndarray:
+        weights = weights_after(state, data)[: len(data.x)]
+        return observed_overlaps(data.coding.analyst(model), test.subgroups, data.patients, weights)
+
+    if (raised := test.raised([number - 1], overlaps)) is not test:
         place.departures["raised"] = (
             "The subgroups overlap less than the study assumed, so the planned boundaries would "
             "spend too much error. They have been raised."
         )
-    return occasion._replace(test=raised)
+    return pending._replace(test=raised)

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from fkjax.data.outcomes import READERS
 from fkjax.data.record import Coding, Data
 from fkjax.errors import InputError
-from fkjax.families.family import EventColumns
 from fkjax.model.spec import Model, settled
 from fkjax.monitoring.changes import same_strata
+from fkjax.monitoring.decision import WITHHELD, PendingLook
 from fkjax.monitoring.enrichment import admitted
 from fkjax.monitoring.look import Look
 from fkjax.monitoring.match import ID, STRATUM, rows_of
-from fkjax.posterior.decision import WITHHELD, Occasion
 from fkjax.study.columns import DataColumns
-from fkjax.study.spec import Study, family_of
+from fkjax.study.spec import Study
 from fkjax.tables.levels import Levels
+from fkjax.tables.options import EventColumns
 from fkjax.trial.design import Design, as_lines, is_capped
 from fkjax.trial.efficacy.base import EfficacyTest
 
@@ -26,7 +27,7 @@ _OFF_PLAN, _THIN = 0.1, 0.5  # shares of a look's planned size, and of its stage
 
 def require_same_terms(study: Study, design: Design, previous: Look | None) -> None:
     """Nothing that a trial rests on is left to a default, which may not be what it began with."""
-    if family_of(study).asks_direction and study.outcome.lower_is_better is None:
+    if READERS[study.outcome.family].asks_direction and study.outcome.lower_is_better is None:
         kept = previous and str(previous.fit.data.coding.lower_is_better).lower()
         raise InputError(
             "say which direction is better. In the study's [outcome], add `lower_is_better = true` "
@@ -108,7 +109,7 @@ def altered(previous: Look, now: Data, test: EfficacyTest) -> Iterator[tuple[str
     old, new = previous.fit.data.coding, now.coding
     idle = {name: getattr(test.design, name) for name in ("assumed_benefit", test.unused)}
     if previous.design.model_copy(update=idle) != test.design:
-        risk = test.caveats.on_change
+        risk = new.words(test).on_change
         yield "design", f"The design has changed since the previous look, so {risk} may not hold."
     if old.outcome.casefold() != new.outcome.casefold():
         yield (
@@ -125,29 +126,30 @@ def altered(previous: Look, now: Data, test: EfficacyTest) -> Iterator[tuple[str
         yield "event", f"The event is {new.event}, but last time it was {old.event}."
 
 
-def off_plan(data: Data, occasion: Occasion, seen: bool, final: bool) -> Iterator[tuple[str, str]]:
+def off_plan(
+    data: Data, pending: PendingLook, seen: bool, final: bool
+) -> Iterator[tuple[str, str]]:
     """For a planned look whose size is not. An unplanned analysis may have `seen` its stage."""
-    test, look, state, before, *_ = occasion
-    clock, n = data.coding.family.clock, int(data.complete.sum())
+    test, look, state, before, *_ = pending
+    clock, n, words = data.coding.family.clock, int(data.complete.sum()), data.coding.words(test)
     expected = np.array(state.sizes) * (1 - test.design.dropout)
     if test.design.events_in_subgroup and len(state.criteria) > 1:
         last = max(k for k in range(look - 1) if k not in test.skipped)
         new = data.complete & ~clock.complete(before) & admitted(state.criteria[-1], data.x)  # type: ignore[arg-type]
         if abs(new.sum() / (stage := expected[look - 1] - expected[last]) - 1) > _OFF_PLAN:
             text = f"Look {look} was planned for {stage:,.0f} new events in eligible patients"
-            yield "size", f"{text}, but the data have {new.sum():,}, so {test.caveats.off_plan}."
+            yield "size", f"{text}, but the data have {new.sum():,}, so {words.off_plan}."
         return
     overtaken = look < len(expected) and n >= expected[look]
     if abs(n / expected[look - 1] - 1) <= _OFF_PLAN and not overtaken:
         return
     text = (
-        f"Look {look} was planned for about {expected[look - 1]:,.0f} {clock.unit}, but the data "
-        f"have {n:,}, so {'the power is not as planned' if seen else test.caveats.off_plan}."
+        f"Look {look} was planned for about {expected[look - 1]:,.0f} {words.wording.unit}, but "
+        f"the data have {n:,}, so {'the power is not as planned' if seen else words.off_plan}."
     )
     earlier = int(np.sum(clock.complete(before)))  # type: ignore[arg-type]
-    if test.has_stages and n - earlier < _THIN * (expected[look - 1] - earlier):
-        text += f" Its stage has only {n - earlier:,}."
-        text += " A small stage with a large weight has little power."
+    if words.small_stage and n - earlier < _THIN * (expected[look - 1] - earlier):
+        text += f" Its stage has only {n - earlier:,}.{words.small_stage}"
     if is_capped(test.design) and n < expected[look - 1] and look < len(expected):
         text += " If a cap has ended enrolment, the plan makes this the last look: give --final."
     if overtaken:
@@ -167,8 +169,8 @@ def steered(departures: dict[str, str]) -> Iterator[tuple[str, str]]:
         )
 
 
-def unscreened(data: Data, before: Data, occasion: Occasion) -> Iterator[tuple[str, str]]:
-    if (last := occasion.state.criteria[-1]).everyone:
+def unscreened(data: Data, before: Data, pending: PendingLook) -> Iterator[tuple[str, str]]:
+    if (last := pending.state.criteria[-1]).everyone:
         return
     entered = len(data.enrolled) - len(before.enrolled)
     gained = max(admitted(last, data.enrolled).sum() - admitted(last, before.enrolled).sum(), 0)

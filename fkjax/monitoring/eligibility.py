@@ -9,16 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fkjax.compiler import alone
 from fkjax.data.record import Coding
 from fkjax.errors import InputError, warn
 from fkjax.io.files import PathLike
 from fkjax.model.formula import Formula
 from fkjax.model.words import EVERYONE
 from fkjax.monitoring import regions
+from fkjax.monitoring.decision import WITHHELD
 from fkjax.monitoring.enrichment import admitted, formula_text
 from fkjax.monitoring.look import STOPS, Look
-from fkjax.posterior.decision import WITHHELD
 from fkjax.tables.levels import Levels
 from fkjax.tables.options import EVERY_COLUMN
 from fkjax.tables.table import Table
@@ -48,7 +47,7 @@ class Eligibility(NamedTuple):
     def holds(self, x: np.ndarray) -> np.ndarray:
         if isinstance(self.rule, str):
             formula = Formula.of(self.rule, self.biomarkers, self.coding.written, lenient=True)
-            return np.asarray(alone(formula.at, (), x))
+            return formula.on_host(x)
         inside = regions.contains(self.rule, dict(zip(self.biomarkers, x.T, strict=True)))
         return np.where(np.isnan(x).any(axis=1), np.nan, inside)
 

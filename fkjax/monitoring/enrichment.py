@@ -4,16 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from fkjax.compiler import alone
 from fkjax.data.record import Data
 from fkjax.errors import InputError
 from fkjax.model.basis import variable_values
 from fkjax.model.formula import Formula
-from fkjax.model.padding import pad_rows, padded_size
+from fkjax.model.patients import pad_rows
 from fkjax.model.spec import Model
 from fkjax.model.words import EVERYONE
 from fkjax.monitoring.look import Look
-from fkjax.posterior.claim import formula_values
+from fkjax.runtime.compiler import on_host
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.efficacy.menu import formula_of, with_shuffled
 from fkjax.trial.enrichment import Criterion
@@ -23,8 +22,7 @@ _CLEAR = 3.0  # standard errors
 
 
 def admitted(criterion: Criterion, x: np.ndarray) -> np.ndarray:
-    found = alone(Criterion.admits, (), criterion, pad_rows(x, padded_size(len(x))))
-    return np.asarray(found[: len(x)])
+    return np.asarray(on_host(Criterion.admits)(criterion, pad_rows(x)))[: len(x)]
 
 
 def formula_text(criterion: Criterion, test: EfficacyTest) -> str | None:
@@ -33,7 +31,7 @@ def formula_text(criterion: Criterion, test: EfficacyTest) -> str | None:
         return EVERYONE
     if criterion.stated:
         return criterion.stated.each[0].text
-    return test.menu.names[int(criterion.subgroup)] if test.menu else None
+    return test.names[int(criterion.subgroup)] if criterion.benefit is None else None
 
 
 def stated(text: str, model: Model, data: Data) -> Formulas:
@@ -49,7 +47,7 @@ def is_as_advised(
     x = with_shuffled(data.enrolled)
     given = Formula.of(text, model.biomarkers, data.coding.written)
     own = stated(advice, model, data).each[0]
-    return np.array_equal(formula_values(given, x), formula_values(own, x))
+    return np.array_equal(given.on_host(x), own.on_host(x))
 
 
 def as_enrolled(
@@ -63,7 +61,7 @@ def as_enrolled(
         )
     text, x = text.strip(), with_shuffled(data.enrolled)
     formula = Formula.of(text, model.biomarkers, data.coding.written)
-    if not np.isin(holds := formula_values(formula, x), (0, 1)).all():
+    if not np.isin(holds := formula.on_host(x), (0, 1)).all():
         raise InputError(
             f"{text!r} is not true or false for every patient. Give enrolled= / --enrolled as "
             "everyone, or as in 'age >= 65'."
@@ -72,38 +70,16 @@ def as_enrolled(
     share = np.average(admitted(criterion, previous.fit.data.enrolled), weights=previous.weights)
     if not share:
         raise InputError(f"no earlier patient meets {text!r}. Check the units of --enrolled.")
-    criterion = criterion._replace(prevalence=float(share))
-    if not test.menu:
-        return criterion
-
-    members = test.menu.members(data.coding.settle(model), data.coding.written, x)
-    stay = still_open(earlier[-1], test) & ~np.any(members & (holds == 0), axis=1)
-    return narrowed(criterion._replace(menu=test.subgroups), stay, test)
-
-
-def still_open(criterion: Criterion, test: EfficacyTest) -> np.ndarray:
-    """The subgroups of a menu that a stage enrolled by this criterion can test."""
-    return np.asarray(test.following(criterion).menu.inside[criterion.subgroup])
-
-
-def narrowed(criterion: Criterion, stay: np.ndarray, test: EfficacyTest) -> Criterion:
-    """A `stated` criterion, under which only these subgroups stay in the test."""
-    if not stay.any():
-        raise InputError(
-            "no subgroup that is still in the test lies wholly within those who were enrolled, so "
-            "none could be certified. Check --enrolled against the menu of `fkjax check`."
-        )
-    return criterion._replace(subgroup=int(np.argmax(test.menu.shares * stay)), open=stay)
+    stay = test.still_open(earlier[-1]) & ~np.any(test.members(x) & (holds == 0), axis=1)
+    return test.narrowed(criterion._replace(prevalence=float(share)), stay)
 
 
 def crowded_by(advised: Criterion, real: Criterion, previous: Look, new: np.ndarray) -> bool:
     """Whether too many new patients meet the advice for all to have entered by the `real` one."""
     old = previous.fit.data.enrolled
     weights, inside = previous.weights * admitted(real, old), admitted(advised, new)
-    share, size = (
-        np.average(admitted(advised, old), weights=weights),
-        weights.sum() ** 2 / (weights @ weights),
-    )
+    share = np.average(admitted(advised, old), weights=weights)
+    size = weights.sum() ** 2 / (weights @ weights)
     pooled = (share * size + inside.sum()) / (size + len(new))
     error = np.sqrt(pooled * (1 - pooled) * (1 / size + 1 / max(len(new), 1)))
     return bool(len(new) and inside.mean() - share > _CLEAR * error + 1e-9)
@@ -115,18 +91,15 @@ def without_values_of(criterion: Criterion, x: np.ndarray) -> Criterion:
         return criterion
     layout, basis, *_ = criterion.benefit
     x = np.pad(x, ((0, 0), (0, len(layout.biomarkers))))
-    theirs, span = (
-        alone(variable_values, (layout,), x),
-        np.maximum(basis.upper - basis.lower, 1e-300),
-    )
+    theirs = on_host(variable_values)(layout, x)
+    span = np.maximum(basis.upper - basis.lower, 1e-300)
     step = 10 ** np.floor(np.log10(span)) / 50 * np.array([v.smooth for v in layout.variables])
     ends: Any = {}
     for name, end in (("lower", basis.lower), ("upper", basis.upper)):
         blurs = (step > 0) & np.any(theirs == end[:, None], axis=1)
         ends[name] = np.where(blurs, (np.floor(end / (step + ~blurs)) + 0.5) * step, end)
     shares = (theirs - basis.lower[:, None]) / span[:, None]
-    bends = np.any(np.abs(basis.knots[..., None] - shares[:, None]) < 1e-9, axis=2) & (
-        basis.knots < 1
-    )
+    bends = np.any(np.abs(basis.knots[..., None] - shares[:, None]) < 1e-9, axis=2)
+    bends &= basis.knots < 1
     ends["knots"] = np.where(bends, (np.floor(basis.knots * 200) + 0.5) / 200, basis.knots)
     return criterion._replace(benefit=criterion.benefit._replace(basis=basis._replace(**ends)))

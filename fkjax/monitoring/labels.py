@@ -25,8 +25,8 @@ def require_planned_labels(study: Study, test: EfficacyTest, model: Model, codin
                     f'[data], as in `levels = {{ "{name}" = ["{zero}", "{one}"] }}`, and use those '
                     "labels in any comparison."
                 )
-    planned, names = written_levels(study, {}), test.menu.names if test.menu else ()
-    if text := _ambiguous(names, model, planned, coding):
+    planned = written_levels(study, {})
+    if text := _ambiguous(test.names, model, planned, coding):
         raise InputError(
             f"the subgroup {text!r} means {in_words(text, planned)} in the study, but "
             f"{in_words(text, coding.written)} by the data's own codes. Compare with a label in "
@@ -36,18 +36,20 @@ def require_planned_labels(study: Study, test: EfficacyTest, model: Model, codin
 
 def named_for(test: EfficacyTest, coding: Coding, previous: Look | None) -> EfficacyTest:
     """A built menu names a level by the data's own code, and keeps the names that it began with."""
-    if not test.menu or test.design.subgroups:
+    if test.design.subgroups:
         return test
-    names = tuple(with_codes(name, coding.written) for name in test.menu.names)
-    if previous and (earlier := previous.test.menu):
-        then = [in_words(name, previous.fit.data.coding.written) for name in earlier.names]
-        names = earlier.names if then == [in_words(x, coding.written) for x in names] else names
-    return replace(test, menu=test.menu._replace(names=names))
+    names = tuple(with_codes(name, coding.written) for name in test.names)
+    if previous:
+        then = [in_words(name, previous.fit.data.coding.written) for name in previous.test.names]
+        names = (
+            previous.test.names if then == [in_words(x, coding.written) for x in names] else names
+        )
+    return test if names == test.names else replace(test, menu=test.menu._replace(names=names))
 
 
 def require_same_meanings(previous: Look, coding: Coding) -> None:
     texts = [each.stated.each[0].text for each in previous.state.criteria if each.stated]
-    texts += previous.test.menu.names if previous.test.menu else ()
+    texts += previous.test.names
     earlier = previous.fit.data.coding.written
     if text := _ambiguous(texts, previous.fit.model, earlier, coding):
         raise InputError(

@@ -5,15 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from fkjax.compiler import alone
 from fkjax.data.record import Data
+from fkjax.monitoring.decision import WITHHELD, Decision
 from fkjax.monitoring.history import EXTRA, PLANNED, Entry, underlying
 from fkjax.monitoring.stages import Stages
-from fkjax.posterior.decision import WITHHELD, Decision
 from fkjax.posterior.record import Fit
+from fkjax.runtime.compiler import alone
 from fkjax.trial.design import Design
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.look import TrialState, weights_of
+from fkjax.wording.efficacy import Words
 
 ACTIONS = {
     "efficacy": "Stop for efficacy",
@@ -41,6 +42,10 @@ class Look:
     @property
     def design(self) -> Design:
         return self.test.design  # type: ignore[no-any-return]
+
+    @property
+    def words(self) -> Words:
+        return self.fit.data.coding.words(self.test)
 
     @property
     def entry(self) -> Entry:

@@ -16,8 +16,12 @@ def rows_of(data: Data) -> np.ndarray:
         np.zeros(len(data.x)) if each is None else each for each in (data.ids, data.strata)
     )
     recorded = np.nan_to_num(data.coding.as_recorded(data.x), nan=np.inf)
-    outcome, x = (values.astype(np.float32) + 0 for values in (data.outcome, recorded))
-    return np.column_stack([ids, outcome, data.complete, data.arm, strata, x]).astype(float)
+    *outcome, x = (
+        each.astype(np.float32) + 0 for each in (*data.outcome_columns.values(), recorded)
+    )
+    return np.column_stack([ids, digests(outcome), data.complete, data.arm, strata, x]).astype(
+        float
+    )
 
 
 def identities(data: Data, which: np.ndarray) -> np.ndarray:

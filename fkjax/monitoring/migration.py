@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from fkjax.monitoring.analysis import decided
+from fkjax.monitoring.decision import Decision
 from fkjax.monitoring.history import PLANNED, Entry
 from fkjax.monitoring.match import unsalted
 from fkjax.monitoring.stages import Stages
-from fkjax.posterior.decision import Decision
 from fkjax.posterior.record import Fit
 from fkjax.posterior.saved import Stored
 from fkjax.tables.joins import new_salt, salted
@@ -48,7 +48,7 @@ def past_of(
     """They knew who had been analysed, but not at which of the earlier looks."""
     data, earlier, history = fit.data, state.criteria[1:-1], []
     for k, criterion in enumerate(earlier):
-        figures = test.figures(k, state.tested[k + 1]) if test.has_stages else {}
+        figures = test.figures(k, state.tested[k + 1]) if test.needs_earlier(k + 1) else {}
         known = {name: figures.get(name) for name in ("p_value", "z", "boundary")}
         known |= {"look": decision.look - len(earlier) + k, "settings": {"seed": None}}
         history.append(Entry.of(kind=PLANNED, enrolled=criterion.enrolled, **known))

@@ -10,7 +10,7 @@ from fkjax.posterior.summary import Part
 
 def next_look(look: Look) -> str:
     """Where the design has chosen its size, or a cap has."""
-    decision, design, clock = look.decision, look.design, look.fit.data.coding.family.clock
+    decision, design, sized = look.decision, look.design, look.fit.data.coding.wording.sized
     if not decision.alternatives or decision.action in STOPS:
         return ""
     if decision.next_is_capped and not decision.alternatives[0]["next_stage"]:
@@ -19,39 +19,35 @@ def next_look(look: Look) -> str:
             "these data again with --final, and this look as --previous."
         )
     if decision.next_is_capped:
-        size = f"about {decision.next_size:,} {clock.sized} in all"
+        size = f"about {decision.next_size:,} {sized} in all"
         return f"The caps allow {size}, so the next look is the last. Give it --final."
     if not design.reestimation:
         return ""
     if design.events_in_subgroup:
         stage = decision.alternatives[0]["next_stage"]
         return f"The next look is after {stage:,} more events in patients who are eligible."
-    return f"The next look is at {decision.next_size:,} {clock.sized} in all."
+    return f"The next look is at {decision.next_size:,} {sized} in all."
 
 
 def prospects(look: Look) -> list[Part]:
     decision, design, coding = look.decision, look.design, look.fit.data.coding
     if not decision.alternatives:
         return []
-    family, advised, powers = coding.family, decision.alternatives[0], []
+    wording, advised, powers = coding.wording, decision.alternatives[0], []
     if decision.conditional_power is not None:
-        estimate = family.shown(advised["estimate"], coding.sign)
+        estimate = wording.shown(advised["estimate"], coding.sign)
         powers.append(
-            f"{decision.conditional_power:.2f} at the estimated {family.claim_scale} of {estimate}"
+            f"{decision.conditional_power:.2f} at the estimated {wording.claim_scale} of {estimate}"
         )
     if design.assumed_benefit is not None:
-        assumed = family.effect_words(design.assumed_benefit, coding.sign)
+        assumed = wording.effect_words(design.assumed_benefit, coding.sign)
         powers.append(f"{decision.conditional_power_assumed:.2f} at {assumed}, as the plan assumed")
-    margin = family.effect_words(design.efficacy_margin, coding.sign)
-    if look.test.has_menu and not family.claims_effect:
-        margin = f"a {family.claim_scale} of {family.shown(design.efficacy_margin, coding.sign)}"
-    null = (
-        f"at the margin, {margin}" if design.efficacy_margin else f"with no {coding.direction.gain}"
-    )
+    null = f"with no {coding.direction.gain}"
+    null = f"at the margin, {look.words.margin()}" if design.efficacy_margin else null
     powers.append(f"{decision.conditional_error:.3f} {null}")
     limit = f" (futility if below {design.futility_power:g})" if design.futility_power else ""
     going = "Were the trial to go on, its" if decision.action in STOPS else "The"
-    caveat = f"{look.test.caveats.forecast}. They assume no later futility stop or adaptation."
+    caveat = f"{look.words.forecast}. They assume no later futility stop or adaptation."
     if design.accrual_rate:
         caveat += " Times are from now to the last look, at the plan's accrual."
     if (design.max_duration or design.accrual_ramp) and "elapsed" not in look.entry.settings:
@@ -66,11 +62,11 @@ def prospects(look: Look) -> list[Part]:
 
 def _alternatives(look: Look, rows: list[dict[str, Any]]) -> pd.DataFrame:
     coding = look.fit.data.coding
-    family, advised = coding.family, " (advised)" * (look.decision.action not in STOPS)
+    wording, advised = coding.wording, " (advised)" * (look.decision.action not in STOPS)
     columns: dict[str, tuple[str, Any]] = {
         "share": ("prevalence", "{:.2f}".format),
-        family.claim_scale: ("estimate", lambda x: family.shown(x, coding.sign)),
-        f"{family.clock.sized} in the next stage": ("next_stage", "{:,}".format),
+        wording.claim_scale: ("estimate", lambda x: wording.shown(x, coding.sign)),
+        f"{wording.sized} in the next stage": ("next_stage", "{:,}".format),
         "predictive power": ("predictive_power", "{:.2f}".format),
         "conditional power": ("conditional_power", "{:.2f}".format),
         "to screen": ("screened", "{:,.0f}".format),

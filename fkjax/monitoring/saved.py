@@ -15,11 +15,11 @@ from fkjax.io.files import PathLike
 from fkjax.model.layout import Layout
 from fkjax.model.spec import Model, indicator_of, layout_of, settled
 from fkjax.monitoring import migration
+from fkjax.monitoring.decision import Decision
 from fkjax.monitoring.enrichment import stated
 from fkjax.monitoring.history import Entry
 from fkjax.monitoring.look import Look
 from fkjax.monitoring.stages import Stages
-from fkjax.posterior.decision import Decision
 from fkjax.posterior.record import Fit
 from fkjax.posterior.saved import Stored, basis_group, file_of, opened, restore, restore_basis, save
 from fkjax.trial.design import Design, efficacy_test
@@ -29,7 +29,10 @@ from fkjax.trial.enrichment import Criterion
 from fkjax.trial.look import TrialState
 from fkjax.trial.subspace import Benefit
 
-# The dimensions of a menu's arrays.
+# The names and dimensions of the arrays of the stages, and of a menu.
+_STAGES = dict.fromkeys(("outcomes", "complete"), ("stage", "patient")) | {
+    "withdrawn": ("withdrawn_patient",)
+}
 _MENU: dict[str, Any] = dict.fromkeys(("weights", "rest", "shares"), "subgroup") | {
     "conditions": ("subgroup", "condition"),
     "inside": ("subgroup", "within"),
@@ -40,9 +43,7 @@ _MENU: dict[str, Any] = dict.fromkeys(("weights", "rest", "shares"), "subgroup")
 def save_look(look: Look, path: PathLike, overwrite: bool) -> None:
     """The last criterion rests on the fit's own draws, and the earlier ones keep theirs."""
     criteria, stages = [], look.stages
-    sizes = "stage", "patient"
-    seen = {"outcomes": (sizes, stages.outcomes), "complete": (sizes, stages.complete)}
-    seen["withdrawn"] = ("withdrawn_patient",), stages.withdrawn  # type: ignore[assignment]
+    seen = {name: (dims, each) for (name, dims), each in zip(_STAGES.items(), stages, strict=False)}
     groups = {"fkjax_stages": xr.Dataset(seen, attrs={"unknown": stages.unknown})}
     for number, each in enumerate(look.state.criteria):
         values = _plain(each._replace(benefit=None, menu=None, stated=None))
@@ -91,15 +92,14 @@ def restore_look(stored: Stored, fit: Fit) -> Look:
         texts = {name: tuple(json.loads(text)) for name, text in kept.attrs.items()}
         fields: Any = texts | {name: kept[name].to_numpy() for name in _MENU}
         test = replace(test, menu=Menu(**fields)).coded(fit.model, fit.data.coding.written)
-    else:
-        criteria[-1] = criteria[-1]._replace(benefit=fit.benefit)
+    criteria[-1] = criteria[-1].resting_on(test.subgroups, fit.benefit)
     arrays = partial(jax.tree.map, np.array, is_leaf=lambda each: isinstance(each, list))
     tested = [Tested(**each | {"carried": arrays(each["carried"])}) for each in saved["tested"]]
     state = TrialState(arrays(list(saved["sizes"])), tuple(criteria), tuple(tested)).under(test)
     if "history" in record:
         kept, history = groups["fkjax_stages"], tuple(Entry(**each) for each in record["history"])
-        outcomes, complete, withdrawn = (kept[name].to_numpy() for name in Stages._fields[:3])
-        stages = Stages(outcomes, complete.astype(bool), withdrawn, int(kept.attrs["unknown"]))
+        follow_up, complete, withdrawn = (kept[name].to_numpy() for name in _STAGES)
+        stages = Stages(follow_up, complete.astype(bool), withdrawn, int(kept.attrs["unknown"]))
     else:
         stages, history = migration.past_of(stored, test, state, decision, fit)
     if not fit.data.salt:
@@ -113,7 +113,7 @@ def restore_look(stored: Stored, fit: Fit) -> Look:
         decision=decision,
         stages=stages,
         history=history,
-        error_controlled=record.get("error_controlled", not test.has_threshold),
+        error_controlled=record.get("error_controlled", test.holds_level),
     )
 
 
@@ -130,16 +130,14 @@ def traced(look: Look, path: PathLike) -> Look:
         old = Entry("unreadable", look.entry.look)
     known = [each["checksum"] for each in look.entry.replaced]
     if old.checksum in (*known, *(entry.checksum for entry in look.history)):
-        return replace(
-            look, history=_replacing(look, max(old.replaced, look.entry.replaced, key=len))
-        )
+        return _replacing(look, max(old.replaced, look.entry.replaced, key=len))
     when = datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")
     trace = replace(old, replaced=[]).as_dict() | {"replaced": when}
-    return replace(look, history=_replacing(look, [*old.replaced, trace]))
+    return _replacing(look, [*old.replaced, trace])
 
 
-def _replacing(look: Look, traces: list[dict[str, Any]]) -> tuple[Entry, ...]:
-    return *look.history[:-1], replace(look.entry, replaced=traces)
+def _replacing(look: Look, traces: list[dict[str, Any]]) -> Look:
+    return replace(look, history=(*look.history[:-1], replace(look.entry, replaced=traces)))
 
 
 def _plain(fields: Any) -> dict[str, Any]:

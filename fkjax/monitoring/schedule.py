@@ -9,9 +9,8 @@ from fkjax.data.record import Data
 from fkjax.errors import InputError, listed
 from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, held, underlying
 from fkjax.monitoring.look import ACTIONS, STOPS, Look
-from fkjax.posterior.decision import check_look
 from fkjax.settings import Flag, Positive, Settings
-from fkjax.trial.design import Design, calendar_of
+from fkjax.trial.design import Design, calendar_of, check_look
 from fkjax.trial.efficacy.base import EfficacyTest
 
 OVERRUN_SHARE = 0.1  # of a stage: what a look after a stop may bring, and be taken for an overrun
@@ -115,7 +114,8 @@ def place_of(
         return Place(PLANNED, asked, found)
     if skipped := tuple(range(last + 1, asked)):
         which = f"Look {skipped[0]} was" if len(skipped) == 1 else f"Looks {listed(skipped)} were"
-        merged = ", so this stage takes all the weight since the last one held" * test.has_stages
+        merged = ", so this stage takes all the weight since the last one held"
+        merged *= test.needs_earlier(asked - 1)
         found["skipped"] = f"{which} skipped{merged}. The boundaries are as planned."
     if declared.final or timed_out:
         found["final"] = f"The trial was ended with these data{timed_out}."
@@ -136,14 +136,12 @@ def _ended_by_the_calendar(elapsed: float, design: Design, data: Data) -> str:
 def _needs_previous(look: int, declared: Declared, test: EfficacyTest) -> bool:
     """A forgotten `previous` would break the level, so a trial's first analysis must say so."""
     weighted = test.design.enrichment and test.design.weights == "population"
-    if (test.has_stages or weighted) and not declared.reason:
-        why = (
-            f"the {test.name} test at look {look} needs to know whose outcomes are new"
-            if test.has_stages
-            else f"look {look} is weighted for any earlier enrichment"
-        )
+    why = f"look {look} is weighted for any earlier enrichment" * weighted
+    if test.needs_earlier(look - 1):
+        why = f"the {test.name} test at look {look} needs to know whose outcomes are new"
+    if why and not declared.reason:
         raise InputError(
             f"{why}, so it needs the folder of look {look - 1}, or of the last one held "
             "(previous= / --previous). If none was held, say why (reason= / --reason)."
         )
-    return test.has_stages or weighted
+    return bool(why)

@@ -4,18 +4,19 @@ A look fixes who is in its stage, and for times how long it saw each of them. Th
 come from the newest data, so a stage whose data have changed is tested again.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkjax.compiler import alone
 from fkjax.data.record import Data
 from fkjax.model.basis import place_knots
-from fkjax.model.target import Patients
+from fkjax.model.patients import Patients
 from fkjax.monitoring.changes import Changes
 from fkjax.monitoring.match import identities
 from fkjax.posterior.record import key_of
-from fkjax.trial.efficacy.base import EfficacyTest, Tested
+from fkjax.runtime.compiler import on_host
+from fkjax.trial.efficacy.base import EfficacyTest, StageData, Tested
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.inputs import Analyst
 from fkjax.trial.look import Plan
@@ -24,7 +25,7 @@ from fkjax.trial.look import Plan
 class Stages(NamedTuple):
     """The first two have a row for each closed stage, and a column for each patient."""
 
-    outcomes: np.ndarray  # as far as that look saw them, and NaN for those whom it did not
+    follow_up: np.ndarray  # as that look saw it, and NaN for those whom it did not see
     complete: np.ndarray
     withdrawn: np.ndarray  # the `identities` of those who have left, and may yet return
     unknown: int = 0  # the first stages, of which a look of an older format has no rows
@@ -36,22 +37,18 @@ class Stages(NamedTuple):
 
     def closing(self, data: Data) -> "Stages":
         """With one more, which has seen all of these data."""
-        outcomes = np.vstack([self.outcomes, data.outcome])
-        return self._replace(outcomes=outcomes, complete=np.vstack([self.complete, data.complete]))
+        follow_up = np.vstack([self.follow_up, data.follow_up])
+        return self._replace(
+            follow_up=follow_up, complete=np.vstack([self.complete, data.complete])
+        )
 
     def seen(self, data: Data) -> list[Patients]:
         """The patients before the first stage that is known, and after each."""
         now, clock = data.patients, data.coding.family.clock
         # A later look has seen whatever an earlier one did, even if its export had lost that.
-        outcomes = np.fmax.accumulate(self.outcomes, axis=0)
-        found = [now.unseen]
-        for outcome, complete in zip(
-            outcomes, np.logical_or.accumulate(self.complete), strict=True
-        ):
-            then: Any = {"outcome": np.nan_to_num(outcome), "used": ~np.isnan(outcome)}
-            then["event"] = None if now.event is None else complete
-            found.append(clock.as_at(now, now._replace(**then)))
-        return found
+        follow_up = np.fmax.accumulate(self.follow_up)
+        complete = np.logical_or.accumulate(self.complete)
+        return [now.unseen, *map(partial(clock.as_at, now), follow_up, complete)]
 
 
 class Carried(NamedTuple):
@@ -64,9 +61,9 @@ class Carried(NamedTuple):
 
 def carried(stages: Stages, before: Data, changes: Changes, now: Data) -> Carried:
     """The stages with today's patients. One who returns joins the first, which nothing chose."""
-    stays, shape = changes.partner >= 0, (len(stages.outcomes), len(now.x))
-    outcomes, complete = np.full(shape, np.nan), np.zeros(shape, bool)
-    outcomes[:, changes.partner[stays]] = stages.outcomes[:, stays]
+    stays, shape = changes.partner >= 0, (len(stages.follow_up), len(now.x))
+    follow_up, complete = np.full(shape, np.nan), np.zeros(shape, bool)
+    follow_up[:, changes.partner[stays]] = stages.follow_up[:, stays]
     complete[:, changes.partner[stays]] = stages.complete[:, stays]
 
     withdrawn, returned = stages.withdrawn, np.zeros(len(now.x), bool)
@@ -75,12 +72,13 @@ def carried(stages: Stages, before: Data, changes: Changes, now: Data) -> Carrie
         keys = identities(now, new)
         back, first, _ = np.intersect1d(keys, withdrawn, return_indices=True)
         returned[new[first]], withdrawn = True, np.setdiff1d(withdrawn, back)
-        outcomes[:, returned], complete[:, returned] = now.outcome[returned], now.complete[returned]
+        follow_up[:, returned] = now.follow_up[returned]
+        complete[:, returned] = now.complete[returned]
     withdrawn = np.union1d(withdrawn, identities(before, ~stays))
 
-    were, are = ~np.isnan(stages.outcomes), ~np.isnan(outcomes)
+    were, are = ~np.isnan(stages.follow_up), ~np.isnan(follow_up)
     stale = np.any(were & changes.touched, axis=1) | returned.any()
-    found = Stages(outcomes, complete, withdrawn, stages.unknown)
+    found = Stages(follow_up, complete, withdrawn, stages.unknown)
     return Carried(found, stale, are.sum(axis=1) - were.sum(axis=1), returned, before.x[~stays])
 
 
@@ -96,8 +94,8 @@ def retested(
     test: EfficacyTest, analyst: Analyst, stage: Closed, past: Tested, data: Data, seen: Any
 ) -> Tested:
     """`seen` has the patients before the stage, and after it."""
-    plan = Plan.of(analyst, test.following(stage.criterion), stage.look - 1, ())
+    plan = Plan.of(analyst, test, stage.look - 1, criterion=stage.criterion)
     patients = data.snapshot(*seen)._replace(subgroup=stage.criterion.subgroup)
-    basis = alone(place_knots, (analyst.layout,), patients.now.x, patients.now.used)
-    own = key_of(stage.seed, stage.look), past, patients, basis
-    return plan.test.step_in_full((analyst, plan.rules.for_test, *plan.given), *own)
+    basis = on_host(place_knots)(analyst.layout, patients.now.x, patients.now.used)
+    key = key_of(stage.seed, stage.look)
+    return test.step_in_full(plan.stage, StageData(key, past, patients, basis))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.model.words import in_words
+from fkjax.monitoring.decision import WITHHELD
 from fkjax.monitoring.enrichment import formula_text
 from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, held, underlying
 from fkjax.monitoring.look import ACTIONS, Look
@@ -13,8 +14,7 @@ from fkjax.monitoring.prospects import next_look
 from fkjax.notes import is_grave
 from fkjax.posterior import summary
 from fkjax.posterior.claim import Claim
-from fkjax.posterior.decision import ADJUSTED, WITHHELD
-from fkjax.posterior.subspace import Subspace, definition_of
+from fkjax.posterior.subspace import ADJUSTED, Subspace, definition_of
 from fkjax.posterior.summary import Part
 from fkjax.settings import require_share
 from fkjax.study.calibrated import UNCONTROLLED
@@ -37,10 +37,10 @@ def headline(look: Look) -> str:
             action = f"Continue, enrolling only {in_words(formula, look.fit.data.coding.written)}"
         elif entry.kind == EXTRA:
             action += f" of look {entry.look}"
-    name = f"{underlying(look.history).name} of {looks}" + ", with its overrun" * (
-        entry.kind == OVERRUN
+    overrun = ", with its overrun" * (entry.kind == OVERRUN)
+    return (
+        f"{underlying(look.history).name} of {looks}{overrun}. {action}. {next_look(look)}".rstrip()
     )
-    return f"{name}. {action}. {next_look(look)}".rstrip()
 
 
 def lead(look: Look) -> list[str]:
@@ -56,7 +56,7 @@ def grave_notes(look: Look) -> list[str]:
 
 def estimate(look: Look) -> list[str]:
     """The sentence that a committee reads after the decision."""
-    decision, contrast = look.decision, look.fit.data.coding.family.wording.shown
+    decision, contrast = look.decision, look.fit.data.coding.wording.effect_scale
     if look.fit.claim and look.extra:
         return []
     if look.fit.claim:
@@ -92,9 +92,9 @@ def reasons(look: Look) -> list[Part]:
 
 def _account(look: Look) -> str:
     coding, seed = look.fit.data.coding, held(look.history)[-1].settings["seed"]
-    text = look.test.account(coding.family, look.state.tested[-1], coding.strata, seed)
+    text = look.words.account(look.state.tested[-1], coding.strata, seed)
     if claim := look.fit.claim:  # which stands after a stop, whatever has come since
-        count = f"{len(claim.certified):,} of the {len(look.test.menu.names):,} subgroups"
+        count = f"{len(claim.certified):,} of the {len(look.test.names):,} subgroups"
         decided = ", as was decided at the stop" * (look.entry.kind == OVERRUN)
         text = f"{text.removesuffix('.')}: {count} on the menu are certified{decided}."
     return f"{text} The error spent so far is {look.decision.error_spent:.3g}."
@@ -148,7 +148,7 @@ def _evidence(look: Look) -> pd.DataFrame:
             if level < 1 and look.entry.kind != OVERRUN
             else "not used at this look"
         )
-        if reason == "futility" or look.test.has_threshold:
+        if f"prob_{reason}" in ("prob_futility", look.test.statistic):
             add(f"P(mean {gain} {sign} {margin:g})", f"prob_{reason}", rule)
     enriched = not all(each.everyone for each in look.state.previous.criteria)
     weighted = design.weights == "population" and enriched

@@ -12,8 +12,8 @@ from fkjax.data.record import Coding
 from fkjax.errors import InputError
 from fkjax.kernels.sampler import Sampler, build_sampler
 from fkjax.model.basis import design_matrix
+from fkjax.model.patients import Patients
 from fkjax.model.spec import Model
-from fkjax.model.target import Patients
 from fkjax.numpyro.sites import Values, to_coef
 from fkjax.trial.inputs import Analyst
 
@@ -76,8 +76,7 @@ def build_block(model: Model, name: str, coding: Coding, patients: Patients) -> 
 
 @jax.jit
 def _prepare(analyst: Analyst, patients: Patients) -> tuple[Patients, Array, Sampler]:
-    family, layout, prior, _ = analyst
-    target = family.target(layout, prior, patients)
+    layout, target = analyst.layout, analyst.target(patients)
     design = design_matrix(layout, target.basis, patients.x, patients.arm)
     return patients, design, build_sampler(layout, target)
 

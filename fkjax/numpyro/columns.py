@@ -13,11 +13,11 @@ from fkjax.data.checks import check_data
 from fkjax.data.reader import Request, read_data
 from fkjax.data.record import Coding, Data
 from fkjax.errors import InputError, unknown, warn
+from fkjax.model.patients import Patients
 from fkjax.model.spec import Model
-from fkjax.model.target import Patients
 from fkjax.notes import Kind, Note
 from fkjax.numpyro import visits
-from fkjax.tables.roles import is_identifier
+from fkjax.tables.roles import identifiers
 from fkjax.tables.table import read_table
 
 
@@ -47,7 +47,9 @@ def read_trial(data: Any, model: Model, request: Request) -> tuple[Data, Data, A
     else:
         trial, patient = rows if request.rows_are_patients else visits.doubted(rows, kept), None
     trial = replace(trial, notes=(*trial.notes, *check_data(rows, model, kept)))
-    for note in for_any_likelihood(trial.notes) if request.family.quadratic else trial.notes:
+    for note in (
+        for_any_likelihood(trial.notes) if request.family.likelihood.quadratic else trial.notes
+    ):
         warn(note.text)
     return trial, rows, patient
 
@@ -63,15 +65,16 @@ def traced_trial(data: Any, model: Model, request: Request) -> tuple[Coding, Pat
         or request.event_level not in (None, 1)
         or request.strata
         or request.start
-        or bool(request.event) != bool(family.event_column)
+        or bool(request.event) != ("event" in family.columns)
     ):
         raise InputError(
             "under jit or vmap, only a time has an event column, of 0 and 1, and there are no "
             "strata and no start."
         )
-    flags = [request.event or outcome] * (not family.quadratic)
+    flags = [request.event or outcome] * bool(request.event or family.likelihood.gives_risks)
     table = stack(data, request.names(model), [treatment, *model.binary_biomarkers, *flags])
-    x, event = table[:, 2 : 2 + len(model.biomarkers)], table[:, -1] if request.event else None
+    y, arm, x, others = jnp.split(table.T, [1, 2, 2 + len(model.biomarkers)])
+    outcomes = family.outcome_of(*y, *(others == 1 if request.event else others))
     coding = Coding(
         outcome,
         treatment,
@@ -80,7 +83,7 @@ def traced_trial(data: Any, model: Model, request: Request) -> tuple[Coding, Pat
         family=family,
         event="".join(f"{n} = 1" for n in flags),
     )
-    return coding, Patients(x, table[:, 1], table[:, 0], jnp.ones(len(table), bool), event)
+    return coding, Patients(x.T, arm[0], outcomes, jnp.ones(len(table), bool))
 
 
 def for_any_likelihood(notes: Sequence[Note]) -> tuple[Note, ...]:
@@ -126,5 +129,5 @@ def _on_host(data: Any, names: Sequence[str]) -> Any:
     if not isinstance(data, Mapping) or not all(name in data for name in names):
         return data
     shape = np.shape(data[names[0]])
-    ids = [n for n in data if is_identifier(str(n)) and np.shape(data[n]) == shape]
+    ids = [n for n in data if identifiers.fits(str(n)) and np.shape(data[n]) == shape]
     return {name: jax.device_get(data[name]) for name in (*names, *ids)}

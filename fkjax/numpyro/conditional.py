@@ -62,7 +62,9 @@ class Conditional:
         self.gaussian = all(degree in _LINEAR for degree in degrees)
         # With the trial's own patients and one noise level, only the response ever changes.
         self.uniform = degrees == [Degree.UNIFORM] and found["own_patients"]
-        self.uniform &= self.block.coding.family.quadratic  # or its Gram matrix is a surrogate's
+        self.uniform &= (
+            self.block.coding.family.likelihood.quadratic
+        )  # or its Gram matrix is a surrogate's
 
     def log_density(self, predictor: Float[Array, " n"]) -> Float[Array, ""]:
         """Up to a constant, and without the terms' own prior."""
@@ -75,7 +77,10 @@ class Conditional:
         return jnp.concatenate([jnp.zeros(0), *(residuals[site].ravel() for site in self._reached)])
 
     def warn_of_units(self) -> None:
-        if self.block.model.coef_variance is not None or not self.block.coding.family.quadratic:
+        if (
+            self.block.model.coef_variance is not None
+            or not self.block.coding.family.likelihood.quadratic
+        ):
             return
         if linked := [site for site in self._reached if self._suggests_link(site)]:
             warn(

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from fkjax.families.surrogate import secant, surrogate_gram
 from fkjax.kernels import corrected
 from fkjax.kernels.choice import select
 from fkjax.kernels.sampler import Sampler
 from fkjax.kernels.state import MoveCounts
+from fkjax.likelihoods.surrogate import secant, surrogate_gram
 from fkjax.model.target import Target
 from fkjax.numpyro.sites import Values, to_values
 

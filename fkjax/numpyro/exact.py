@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from fkjax.families.gram import sufficient_statistics
 from fkjax.kernels.enumeration import Enumeration
 from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, thorough_jumps
 from fkjax.kernels.state import MoveCounts, State
+from fkjax.likelihoods.gram import sufficient_statistics
 from fkjax.numpyro.sites import Values, to_coef, to_values
 
 _FLAT = 1e-100

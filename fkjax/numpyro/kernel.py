@@ -145,7 +145,7 @@ def _step(key: Array, call: Call, state: FreeKnotState) -> tuple[Any, MoveCounts
         raise InputError("the model or its number of patients has changed. Run the warm-up again.")
     else:
         clock = state.steps, state.warmup
-        refit = block.coding.family.pointwise and call.model is not standard_model
+        refit = block.coding.family.likelihood.pointwise and call.model is not standard_model
         values, moves, region = corrected.step(
             *shared, model.log_density, values, region, clock, refit=refit
         )
@@ -154,7 +154,7 @@ def _step(key: Array, call: Call, state: FreeKnotState) -> tuple[Any, MoveCounts
 
 def _is_gaussian(call: Call) -> bool:
     """Whether this is the standard model that has noise to draw."""
-    return call.model is standard_model and _standard_block(call).coding.family.quadratic
+    return call.model is standard_model and _standard_block(call).coding.family.likelihood.quadratic
 
 
 def _standard_block(call: Call) -> Block:

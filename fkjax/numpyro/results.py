@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC
 
+from fkjax.analyses.posterior import Posterior, posterior_of
 from fkjax.data.record import Data
 from fkjax.errors import InputError, warn
 from fkjax.numpyro.block import Block, evaluate
@@ -15,7 +16,6 @@ from fkjax.numpyro.columns import for_any_likelihood
 from fkjax.numpyro.sites import Values
 from fkjax.numpyro.visits import doubted
 from fkjax.posterior.draws import Curves, Draws
-from fkjax.posterior.posterior import Posterior, posterior_of
 from fkjax.posterior.record import Fit
 
 _FEWEST_DRAWS = 20
@@ -44,14 +44,13 @@ def to_posterior(block: Block, data: Data | None, mcmc: Any, standard_model: Any
         )
     _check_origin(block, found, coef)
     standard = _is_standard(block, mcmc, needed, standard_model)
-    sigma = samples.get(block.noise_site) if standard else None
+    noisy = standard and block.noise_site in samples
+    own = {"sigma": np.asarray(samples[block.noise_site])} if noisy else {}
     included, knots = map(np.asarray, block.values(found).structure)
     moves = _counts(fields, "proposed"), _counts(fields, "accepted")
-    draws = Draws(
-        coef, included, knots, None if sigma is None else np.asarray(sigma), *moves, not standard
-    )
+    draws = Draws(coef, included, knots, own, *moves, not standard)
     data = data or _unlabelled(block)
-    if not standard and block.coding.family.quadratic:
+    if not standard and block.coding.family.likelihood.quadratic:
         data = replace(data, notes=for_any_likelihood(data.notes))
     curves = Curves(layout, jax.device_get(sampler.target.basis))
     return posterior_of(Fit(block.model, data, curves, draws, 0))
@@ -101,10 +100,8 @@ def _counts(fields: Mapping[str, Any], name: str) -> np.ndarray | None:
 
 
 def _unlabelled(block: Block) -> Data:
-    x, arm, outcome, _, event, stratum = jax.device_get(block.patients)
-    data = Data(
-        block.coding, x, arm, outcome, np.arange(len(x)), x[:0], strata=stratum, event=event
-    )
+    x, arm, outcome, _, stratum = jax.device_get(block.patients)
+    data = Data(block.coding, x, arm, outcome, np.arange(len(x)), x[:0], strata=stratum)
     if block.patient is not None:
         return replace(data, visits=len(block.patient))
     for note in (data := doubted(data)).notes:

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 from numpyro import distributions
 from numpyro.primitives import apply_stack
 
+from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.data.reader import Request
 from fkjax.data.record import Data
 from fkjax.errors import FkjaxWarning, InputError
-from fkjax.families.members import family_named
+from fkjax.families.family import family_named
 from fkjax.model.basis import design_matrix
 from fkjax.model.spec import Model, layout_of, stated_of, with_exact_names
 from fkjax.numpyro import columns
@@ -23,7 +24,6 @@ from fkjax.numpyro.block import Block, build_block, evaluate
 from fkjax.numpyro.labels import labelled
 from fkjax.numpyro.priors import KnotSets, TermSet
 from fkjax.numpyro.results import to_posterior
-from fkjax.posterior.posterior import Posterior, fit_of
 from fkjax.settings import adding
 from fkjax.tables.options import Roles, keywords
 
@@ -133,12 +133,14 @@ class Terms:
     def log_likelihood(self, predictor: Float[Array, " n"]) -> Float[Array, ""]:
         """The log likelihood of the trial's binary or censored outcomes, for `numpyro.factor`."""
         sampler, patients = self._block.sampler, self._block.rows or self._block.patients
-        correction = self._block.coding.family.correction(sampler.layout, sampler.target, patients)
+        correction = self._block.coding.family.likelihood.correction(
+            sampler.layout, sampler.target, patients
+        )
         if correction is None:
             raise InputError(
                 "a Gaussian likelihood needs its noise. Observe a Normal site instead."
             )
-        return correction.likelihood.log_density(correction.likelihood.arrange(predictor))
+        return correction.density.log_density(correction.density.arrange(predictor))
 
     def posterior(self, mcmc: Any) -> Posterior:
         """What `fkjax.fit` returns, from a finished `MCMC` or its samples grouped by chain.
@@ -200,7 +202,9 @@ def standard_model(terms: Terms, at: Any = None) -> None:
             "random effect for each patient, as the manual's page on numpyro does."
         )
     observed = block.patients if at is None else None
-    block.coding.family.observe(predictor, block.sampler.target, block.noise_site, observed)
+    block.coding.family.likelihood.observe(
+        predictor, block.sampler.target, block.noise_site, observed
+    )
 
 
 def require_x64() -> None:

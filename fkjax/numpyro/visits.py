@@ -39,12 +39,12 @@ def by_patient(
                 "terms need its value at randomisation. What changes later belongs in your model. "
                 "If the identifiers restart at each site, give both columns as id=."
             )
-    outcome, event = rows.coding.family.pool_visits(rows.outcome, rows.event, patient)
+    outcome = rows.coding.reader.pool_visits(rows.outcome, patient)
     x, arm, strata, ids = jax.tree.map(
         lambda a: a[first], (rows.x, rows.arm, rows.strata, rows.ids)
     )
     step = f"Joined {len(patient):,} rows into {len(first):,} patients by {' and '.join(id)}."
-    own = {"x": x, "arm": arm, "strata": strata, "ids": ids, "outcome": outcome, "event": event}
+    own = {"x": x, "arm": arm, "strata": strata, "ids": ids, "outcome": outcome}
     flow, names = Flow((step,), {ANALYSED: by_arm(arm)}), np.array(labels, object)
     return replace(rows, **own, rows=names, flow=flow, visits=len(patient)), patient
 
@@ -52,7 +52,7 @@ def by_patient(
 def doubted(data: Data, table: Table | None = None) -> Data:
     """With a note, if its rows seem to be visits: by an identifier, or else by their values."""
     try:
-        named = table is not None and any(check_visits(table, data.arm, data.outcome, data.x))
+        named = table is not None and any(check_visits(table, data.arm, data.y, data.x))
     except InputError:
         named = True
     x = np.unique(data.x, axis=0, return_inverse=True)[1].ravel()
@@ -72,8 +72,8 @@ def _go_together(data: Data, x: np.ndarray, key: np.ndarray) -> bool:
     """
     from scipy.special import chdtrc
 
-    rows = pd.DataFrame({"key": key, "x": x, "arm": data.arm, "y": data.outcome})
-    rows = rows.drop_duplicates() if len(np.unique(data.outcome)) > 2 else rows
+    rows = pd.DataFrame({"key": key, "x": x, "arm": data.arm, "y": data.y})
+    rows = rows.drop_duplicates() if len(np.unique(data.y)) > 2 else rows
     groups = rows.groupby("key").agg(n=("arm", "size"), arm=("arm", "mean"), kinds=("x", "nunique"))
     if len(groups := groups[groups["n"] > 1]) < _GROUPS or (groups["kinds"] > 1).mean() > 0.1:
         return False

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.errors import InputError
 from fkjax.plots.effects import ranked_biomarkers, setting_text, typical
 from fkjax.plots.style import BLUE, GREY, ORANGE, SERIES, legend, literal, panels
 from fkjax.posterior.diagnostics import ess_and_r_hat
-from fkjax.posterior.posterior import Posterior, fit_of
 from fkjax.posterior.subspace import rounded
 
 _ROLES = {"Predicts the outcome in both arms": ORANGE, "Changes the treatment effect": BLUE}

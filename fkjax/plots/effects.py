@@ -8,6 +8,7 @@ from matplotlib import colormaps, lines
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.errors import InputError, unknown
 from fkjax.plots.focus import focus_of
 from fkjax.plots.style import (
@@ -21,7 +22,6 @@ from fkjax.plots.style import (
     panels,
     ratio_axis,
 )
-from fkjax.posterior.posterior import Posterior, fit_of
 from fkjax.posterior.record import Fit
 from fkjax.posterior.subspace import rounded
 from fkjax.tables.table import read_table
@@ -55,7 +55,7 @@ def effect(
     figure, axes = panels(len(facets), 1 if wide else 3, (10 if wide else 3.4, 3.4), sharey=True)
     subspace, focus = posterior.subspace(), focus_of(posterior)
     coding = fit.data.coding
-    ratio = bool(coding.family.wording.ratio)
+    ratio = bool(coding.wording.ratio)
     discrete = _is_discrete(fit, biomarker)
     grid = np.unique(seen) if discrete else np.linspace(seen.min(), seen.max(), 400)
 
@@ -86,7 +86,7 @@ def effect(
         ax.set_title(literal(setting_text(fit, facet)), fontsize=10)
     if ratio:
         ratio_axis(axes[0])
-    axes[0].set_ylabel(coding.family.wording.shown.capitalize() + coding.direction.hint)
+    axes[0].set_ylabel(coding.wording.effect_scale.capitalize() + coding.direction.hint)
     _title(figure, fit, f"Treatment effect on {coding.outcome}", [biomarker, by])
     legend(figure, {"Mean": mean, f"{level:.0%} interval": band, focus.label: shade} | claimed)
     return figure
@@ -97,8 +97,8 @@ def _draw_claim(ax: Axes, fit: Fit, places: np.ndarray, inside: np.ndarray) -> d
     coding, claim = fit.data.coding, fit.claim
     if not (claim and claim.certified):
         return {}
-    if not coding.family.claims_effect:
-        text = coding.family.claim_text if claim.bound > 0 else coding.family.no_worse_text
+    if not coding.family.contrast.is_effect:
+        text = coding.wording.claim_text if claim.bound > 0 else coding.wording.no_worse_text
         amounts = text(claim.estimate, claim.bound, coding.sign, coding.outcome)
         return {amounts.capitalize(): lines.Line2D([], [], lw=0)}
     found, bound = {}, f"Its one-sided {1 - claim.level:.1%} bound".replace(".0%", "%")
@@ -106,7 +106,7 @@ def _draw_claim(ax: Axes, fit: Fit, places: np.ndarray, inside: np.ndarray) -> d
         ("Their mean effect", claim.estimate, "-"),
         (bound, claim.bound, "--"),
     ):
-        value = (np.exp if coding.family.wording.ratio else float)(coding.sign * benefit)
+        value = (np.exp if coding.wording.ratio else float)(coding.sign * benefit)
         (found[name],) = ax.plot(places, np.where(inside, value, np.nan), style, color=RED)
     return found
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkjax.posterior.posterior import Posterior, fit_of
+from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.posterior.subspace import definition_of
 
 

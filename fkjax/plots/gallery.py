@@ -5,15 +5,16 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from fkjax.analyses.posterior import Posterior, fit_of
+from fkjax.model.patients import Times
 from fkjax.plots import chains, effects, populations, subgroups, survival
-from fkjax.posterior.posterior import Posterior, fit_of
 
 _Draw = Callable[[Posterior], Figure]
 # What draws each picture, and whether a fit has it.
 _OTHERS: dict[str, tuple[_Draw, Callable[[Posterior], Any]]] = {
     "kaplan-meier": (
         survival.kaplan_meier,
-        lambda posterior: "kaplan-meier" in fit_of(posterior).data.coding.family.reported,
+        lambda posterior: isinstance(fit_of(posterior).data.outcome, Times),
     ),
     "forest": (subgroups.forest, lambda posterior: posterior.model.biomarkers),
     "biomarkers": (populations.biomarkers, lambda posterior: posterior.model.biomarkers),

@@ -14,39 +14,35 @@ def course(look: Look) -> Figure:
     """Under a menu, it follows the subgroup that this look speaks of."""
     test, sizes, closed = look.test, np.array(look.state.sizes), held(look.history)
     at = [sizes[entry.look - 1] for entry in closed]
-    statistic = "prob_efficacy" if test.has_threshold else "z"
-    limits: Any = (
-        [test.threshold(k) for k in range(len(sizes))] if test.has_threshold else test.boundaries
-    )
-    subgroup, title = 0, "Probability of efficacy" if test.has_threshold else "Combined z"
+    subgroup, title = 0, look.words.statistic_title
     if claim := look.fit.claim:
-        subgroup = test.menu.names.index(claim.subgroup)
-        limits = test.menu.boundaries[:, subgroup]
+        subgroup = test.place_of(claim.subgroup)
         title += f", for {claim.who(look.fit.data.coding)}"
 
     def decided(entries: Any) -> np.ndarray:
         name = look.entry.subgroup
         return np.array(
-            [getattr(e, statistic) if e.subgroup == name else None for e in entries], float
+            [getattr(e, test.statistic) if e.subgroup == name else None for e in entries], float
         )
 
     figure, (ax,) = panels(1, size=(6.4, 2.4))
-    limits = np.where(np.isfinite(limits), limits, np.nan)
+    limits = np.nan_to_num(test.limits(subgroup), posinf=np.nan)
     lines = {"Efficacy boundary": ax.plot(sizes, limits, "_--", color=RED, ms=14, mew=2)[0]}
     if np.isfinite(then := decided(closed)).any():
         lines["As decided"] = ax.plot(at, then, "o-", color=BLUE)[0]
-    if test.has_stages:
-        stages = zip(closed, look.onward.tested[1:], strict=True)
-        now = [test.figures(entry.look - 1, tested, subgroup)["z"] for entry, tested in stages]
-        if not np.allclose(now, then, atol=5e-4):
-            lines["By today's data"] = ax.plot(at, now, "s:", color=ORANGE, mfc="none", ms=9)[0]
+    stages = zip(closed, look.onward.tested[1:], strict=False)
+    now = [test.figures(entry.look - 1, tested, subgroup).get("z") for entry, tested in stages]
+    if None not in now and not np.allclose(np.array(now), then, atol=5e-4):
+        lines["By today's data"] = ax.plot(at, np.array(now), "s:", color=ORANGE, mfc="none", ms=9)[
+            0
+        ]
     if look.entry.kind == OVERRUN and not look.extra:
         lines["With the overrun"] = ax.plot(at[-1:], decided([look.entry]), "D", color=GREEN)[0]
     labels = [
         f"Look {k + 1}{' (skipped)' * (k in test.skipped)}\n{n:,}" for k, n in enumerate(sizes)
     ]
     ax.set_xticks(sizes, labels if len(sizes) <= 8 else map(str, sizes))
-    ax.set(xlabel=f"Planned {look.fit.data.coding.family.clock.unit}", xlim=(0, 1.1 * sizes[-1]))
+    ax.set(xlabel=f"Planned {look.fit.data.coding.wording.unit}", xlim=(0, 1.1 * sizes[-1]))
     ax.set_ylim(min(0, ax.get_ylim()[0]), None)
     ax.set_title(literal(title), fontsize=10)
     legend(figure, lines)

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.io.files import PathLike
 from fkjax.model.spec import settled
 from fkjax.plots.style import BLUE, level_ticks, literal, panels
-from fkjax.posterior.posterior import Posterior, fit_of
 from fkjax.study.files import load_study
 from fkjax.study.spec import Study
 from fkjax.study.world import World
@@ -66,7 +66,7 @@ def draw_scenarios(world: World, names: list[str]) -> Figure:
             label_axes(ax, world, [column])
         description = world.study.scenarios[name].description
         ax.set_title(literal(f"{name}: {description}" if description else name, 38), fontsize=9)
-    figure.suptitle(f"True effect, {world.family.wording.contrast}", fontsize=11)
+    figure.suptitle(f"True effect, {world.wording.contrast}", fontsize=11)
     return figure
 
 

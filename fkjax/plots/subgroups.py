@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.plots.style import BLUE, GREY, ORANGE, legend, literal, panels, ratio_axis
-from fkjax.posterior.posterior import Posterior, fit_of
 
 _SERIES = {"plain": ("Plain comparison", ORANGE, "s", -0.16), "model": ("Model", BLUE, "o", 0.16)}
 
@@ -14,7 +14,7 @@ _SERIES = {"plain": ("Plain comparison", ORANGE, "s", -0.16), "model": ("Model",
 def forest(posterior: Posterior, subgroups: Any = None) -> Figure:
     """The estimates and 95% intervals of `Posterior.forest`, with restricted means for times."""
     table, coding = posterior.forest(subgroups), fit_of(posterior).data.coding
-    wording, places, timed = coding.family.wording, np.arange(len(table)), "rmst" in table
+    wording, places, timed = coding.wording, np.arange(len(table)), "rmst" in table
     figure, axes = panels(1 + timed, size=(4.4 if timed else 7, 1 + 0.36 * len(table)), sharey=True)
     scale: Any = np.exp if wording.ratio else np.asarray
     entries = {}

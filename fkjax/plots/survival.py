@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
+from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.errors import InputError
+from fkjax.model.patients import Times
 from fkjax.plots.focus import focus_of
 from fkjax.plots.style import BLUE, ORANGE, legend, literal, panels
-from fkjax.posterior.posterior import Posterior, fit_of
 
 _ARMS = ORANGE, BLUE
 
@@ -19,13 +20,13 @@ _ARMS = ORANGE, BLUE
 def kaplan_meier(posterior: Posterior) -> Figure:
     """Each arm's curve inside and outside the subspace or the claim, with the numbers at risk."""
     data: Any = fit_of(posterior).data
-    if "kaplan-meier" not in data.coding.family.reported:
+    if not isinstance(data.outcome, Times):
         raise InputError("Kaplan-Meier curves need a time to event (family='survival').")
     noun, _, holds = focus_of(posterior)
     groups = {f"Inside the {noun}": (inside := holds(data.x)), f"Outside the {noun}": ~inside}
     groups = {title: rows for title, rows in groups.items() if rows.any()}
     figure, axes = panels(len(groups), size=(4.4, 3.8), sharex=True, sharey=True)
-    longest, arms, entries = data.outcome.max(), data.coding.arms, {}
+    longest, arms, entries = data.y.max(), data.coding.arms, {}
     ticks = [tick for tick in MaxNLocator(6).tick_values(0, longest) if tick <= longest]
     for ax, (title, rows) in zip(axes, groups.items(), strict=True):
         ax.annotate(
@@ -35,7 +36,7 @@ def kaplan_meier(posterior: Posterior) -> Figure:
             own = rows & (data.arm == code)
             if own.any():
                 name = f"{data.coding.treatment} = {label} ({('control', 'treated')[code]})"
-                entries[name] = _curve(ax, data.outcome[own], data.event[own], _ARMS[code])
+                entries[name] = _curve(ax, data.patients.take(own).outcome, _ARMS[code])
             for tick in ticks:
                 place: Any = (
                     (tick, 0),
@@ -43,7 +44,7 @@ def kaplan_meier(posterior: Posterior) -> Figure:
                     ax.get_xaxis_transform(),
                     "offset points",
                 )
-                at_risk = np.sum(data.outcome[own] >= tick)
+                at_risk = np.sum(data.y[own] >= tick)
                 ax.annotate(f"{at_risk:,}", *place, color=_ARMS[code], ha="center", fontsize=9)
         ax.set(
             xlabel=literal(data.coding.outcome),
@@ -58,6 +59,6 @@ def kaplan_meier(posterior: Posterior) -> Figure:
     return figure
 
 
-def _curve(ax: Axes, time: np.ndarray, event: np.ndarray, colour: str) -> Any:
-    curve = stats.ecdf(stats.CensoredData.right_censored(time, ~event)).sf
+def _curve(ax: Axes, outcome: Times, colour: str) -> Any:
+    curve = stats.ecdf(stats.CensoredData.right_censored(outcome.time, ~outcome.event)).sf
     return ax.step([0, *curve.quantiles], [1, *curve.probabilities], where="post", color=colour)[0]

@@ -1,1 +1,1 @@
-"""The posterior of one real data set: `fit`, its figures, ArviZ and saving."""
+"""The posterior of one real data set: its chains, its figures, ArviZ and saving."""

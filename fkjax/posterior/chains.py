@@ -9,21 +9,20 @@ import numpy as np
 from jaxtyping import Array
 from pydantic import Field
 
-from fkjax.compiler import on_host
 from fkjax.data.record import Data
-from fkjax.errors import InputError
-from fkjax.families.surrogate import Correction
+from fkjax.errors import InputError, looked_up
 from fkjax.kernels import corrected
 from fkjax.kernels.importance import effective_share, resample, tail_index
 from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state, thorough_jumps
 from fkjax.kernels.state import State
-from fkjax.model.padding import padded
+from fkjax.likelihoods.surrogate import Correction
+from fkjax.model.patients import Patients, padded
 from fkjax.model.spec import Model, layout_of
-from fkjax.model.target import Patients
 from fkjax.posterior.convergence import MIN_ESS, assess
 from fkjax.posterior.cost import warn_if_dear
 from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.record import Fit
+from fkjax.runtime.compiler import on_host
 from fkjax.settings import Integer, Seed, Settings
 from fkjax.trial.inputs import Analyst
 
@@ -55,6 +54,10 @@ def fit_data(model: Model, data: Data, chains: int, draws: int, seed: int) -> Fi
     model = data.coding.settle(model)
     if draws > (most := most_draws(model, chains)):
         raise InputError(f"{draws:,} draws are too many to hold. Ask for at most {most:,}.")
+    return looked_up("analysis", model.analysis, ANALYSES)(model, data, chains, draws, seed)
+
+
+def _sample(model: Model, data: Data, chains: int, draws: int, seed: int) -> Fit:
     warmup = max(_BLOCK, draws // 4)
     length = warmup + draws + (warmup + draws) % 2
     warn_if_dear(model, data, chains * length, chains * draws)
@@ -74,11 +77,16 @@ def fit_data(model: Model, data: Data, chains: int, draws: int, seed: int) -> Fi
         history = _join([run.thin(history, 2), run.extend(length // 2, thinning)])
 
 
+ANALYSES = {"sampler": _sample}  # by the name that a model gives
+
+
 class _Chains:
     def __init__(self, model: Model, data: Data, chains: int, seed: int) -> None:
         self.seeds, self.chains, self.advance = np.random.default_rng(seed), chains, _advance
-        self.method, given = "", (data.coding.analyst(model), padded(data.patients))
-        self.sampler, self.correction, self.states = _start(*given, self.fresh_keys())
+        self.method, self.analyst, patients = "", data.coding.analyst(model), padded(data.patients)
+        self.sampler, self.correction, self.states = _start(
+            self.analyst, patients, self.fresh_keys()
+        )
 
     def fresh_keys(self) -> Any:
         return self.seeds.integers(2**32, size=(self.chains, 2), dtype=np.uint32)
@@ -128,16 +136,15 @@ class _Chains:
         if (log_weights := history.pop("log_weight", None)) is not None:
             chosen = _resample(log_weights, self.seeds.random(self.chains))
             history = _take(history, chosen) | {name: history[name] for name in _COUNTS}
-        arrays: Any = history
-        return Draws(**arrays, correction=self.method)
+        own = {name: history.pop(name) for name in self.analyst.family.likelihood.parameters}
+        return Draws(**history, parameters=own, correction=self.method)  # type: ignore[arg-type]
 
 
 @on_host
 def _start(analyst: Analyst, patients: Patients, words: Array) -> tuple[Sampler, Any, State]:
-    family, layout, prior, _ = analyst
-    target = family.target(layout, prior, patients)
+    layout, target = analyst.layout, analyst.target(patients)
     states = jax.vmap(initial_state, (0, None, None))(_keys(words), layout, target)
-    return build_sampler(layout, target), family.correction(layout, target, patients), states
+    return build_sampler(layout, target), analyst.correction(target, patients), states
 
 
 @on_host

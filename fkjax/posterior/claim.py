@@ -5,14 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from fkjax.compiler import alone
 from fkjax.data.record import Coding
-from fkjax.families.direction import changes
-from fkjax.model.formula import Formula
-from fkjax.model.padding import pad_rows, padded_size
 from fkjax.model.spec import Model
 from fkjax.model.words import EVERYONE, in_words
 from fkjax.trial.efficacy.menu import formula_of
+from fkjax.wording.direction import changes
 
 KEYS = ("claim", "eligibility", "claim_estimate", "claim_bound", "certified")
 
@@ -42,7 +39,7 @@ class Claim:
 
     def holds(self, model: Model, coding: Coding, x: np.ndarray) -> np.ndarray:
         """1 or 0 for each patient, or NaN if a biomarker that it needs is missing."""
-        return formula_values(formula_of(self.subgroup, model, coding.written), x)
+        return formula_of(self.subgroup, model, coding.written).on_host(x)
 
     def biomarkers(self, model: Model, coding: Coding) -> list[str]:
         return formula_of(self.subgroup, model, coding.written).names
@@ -51,7 +48,7 @@ class Claim:
         return in_words(self.subgroup, coding.written)
 
     def sentence(self, coding: Coding) -> str:
-        direction, family = coding.direction, coding.family
+        direction, wording = coding.direction, coding.wording
         if not self.certified:
             return f"No subgroup is certified to {direction.to_gain(self.margin)}."
         who = self.who(coding) + ", taken together" * (self.subgroup == EVERYONE)
@@ -59,9 +56,9 @@ class Claim:
         if self.bound <= 0:
             return f"In {who}, the treatment is {self._no_worse(coding)} {surely}."
         if direction.stated:
-            amounts = family.claim_text(self.estimate, self.bound, coding.sign, coding.outcome)
+            amounts = wording.claim_text(self.estimate, self.bound, coding.sign, coding.outcome)
             return f"The treatment benefits {who}, {amounts} {surely}."
-        amounts = family.claim_amounts(self.estimate, self.bound, coding.sign)
+        amounts = wording.claim_amounts(self.estimate, self.bound, coding.sign)
         return (
             f"The treatment {changes(coding.sign)} {coding.changed} in {who}, {amounts} {surely}."
         )
@@ -74,15 +71,11 @@ class Claim:
         return f"{caveat} Its confidence holds in large samples."
 
     def _no_worse(self, coding: Coding) -> str:
-        family, figures = coding.family, (self.estimate, self.bound)
+        wording, figures = coding.wording, (self.estimate, self.bound)
         side = "lower" if coding.lower_is_better else "higher"
         assumed = f", if {side} is better" * (not coding.direction_stated)
-        limit = f"by more than {family.sizes_text(*figures)[1]}"
-        if family.claims_effect and family.wording.ratio:
-            limit = f"than {family.effect_words(self.margin, coding.sign)}"
-        found = family.no_worse_text(*figures, coding.sign, coding.outcome)
+        limit = f"by more than {wording.sizes_text(*figures)[1]}"
+        if wording.claim_ratio:
+            limit = f"than {wording.effect_words(self.margin, coding.sign)}"
+        found = wording.no_worse_text(*figures, coding.sign, coding.outcome)
         return f"no worse {limit}{assumed}: {found}"
-
-
-def formula_values(formula: Formula, x: np.ndarray) -> np.ndarray:
-    return np.asarray(alone(formula.at, (), pad_rows(x, padded_size(len(x)))))[: len(x)]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -18,7 +19,7 @@ def to_arviz(fit: Fit, at: Any, pointwise: bool) -> Any:
         effect = fit.drawn("effect", at)
         found["posterior"]["effect"] = (*_SAMPLE, "at"), effect
         found["posterior"]["at"] = np.arange(effect.shape[-1])
-    if pointwise and fit.data.coding.family.pointwise and not fit.draws.own_likelihood:
+    if pointwise and fit.data.coding.family.likelihood.pointwise and not fit.draws.own_likelihood:
         found |= _pointwise(fit, found["posterior"].coords)
     return as_arviz(found)
 
@@ -40,8 +41,7 @@ def groups(fit: Fit) -> dict[str, xr.Dataset]:
         "coef": ((*_SAMPLE, "coefficient"), draws.coef[..., slots["column"]]),
     }
     names: dict[str, Any] = {"coefficient": list(slots.index)}
-    if draws.sigma is not None:
-        variables["sigma"] = _SAMPLE, draws.sigma
+    variables |= {name: (_SAMPLE, values) for name, values in draws.parameters.items()}
     if fit.model.method == "fk-bma" and len(fit.terms):
         variables["included"] = (*_SAMPLE, "term"), draws.included.astype(np.int8)
         names["term"] = list(fit.terms)
@@ -55,11 +55,9 @@ def groups(fit: Fit) -> dict[str, xr.Dataset]:
         statistics["accepted"] = (*_SAMPLE, "move"), draws.accepted.astype(np.int32)
     patients = {"patient": data.rows}
     constants = {"treated": ("patient", data.arm), "x": (("patient", "biomarker"), data.x)}
-    outcomes = {"outcome": data.outcome, "event": data.event}
     observed = {
         name: ("patient", values.astype(np.int8) if values.dtype == bool else values)
-        for name, values in outcomes.items()
-        if values is not None
+        for name, values in data.outcome_columns.items()
     }
     biomarkers = {"biomarker": np.array(fit.model.biomarkers, str)}
     return {
@@ -78,10 +76,9 @@ def _pointwise(fit: Fit, coords: Any) -> dict[str, xr.Dataset]:
             "Pass pointwise=False, or fit with fewer draws."
         )
     predictors = np.concatenate(list(fit.predictors(data.x, data.arm)), axis=-1)
-    values = {
-        "log_likelihood": data.coding.family.log_likelihood(data.outcome, predictors, fit.noise),
-        "posterior_predictive": fit.drawn("predictive"),
-    }
+    with jax.enable_x64(True):
+        logs = data.coding.family.likelihood.log_density(predictors, fit.parameters, data.outcome)
+    values = {"log_likelihood": np.asarray(logs), "posterior_predictive": fit.drawn("predictive")}
     labels = {name: coords[name] for name in _SAMPLE} | {"patient": data.rows}
     return {
         group: xr.Dataset({"outcome": ((*_SAMPLE, "patient"), array)}, labels)

@@ -1,16 +1,16 @@
 """Posterior draws, and the basis that turns them into curves."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fkjax.compiler import on_host
 from fkjax.model.basis import Basis, design_matrix
 from fkjax.model.layout import Layout
+from fkjax.runtime.compiler import on_host
 
 _ROWS = 1024  # patients in one call of the compiled basis
 _HELD = 2_000_000  # draws times patients
@@ -25,7 +25,7 @@ class Draws:
     coef: np.ndarray  # in the all-candidates basis, in the outcome's units
     included: np.ndarray
     knots: np.ndarray
-    sigma: np.ndarray | None = None  # of the noise, if the family has any
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)  # the likelihood's own
     proposed: np.ndarray | None = None  # moves of each type since the draw before
     accepted: np.ndarray | None = None
     own_likelihood: bool = False  # whether it is the user's, and unknown here

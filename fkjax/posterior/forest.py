@@ -4,14 +4,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from fkjax.errors import InputError
 from fkjax.model.formula import Formula
 from fkjax.model.words import EVERYONE, in_words
-from fkjax.posterior.claim import formula_values
 from fkjax.posterior.record import Fit, describe
 from fkjax.settings import require_share
 
@@ -25,7 +23,7 @@ def members_of(fit: Fit, formula: Any) -> np.ndarray:
     coding = fit.data.coding
     x = coding.as_recorded(fit.data.x)
     parsed = Formula.of(formula, fit.model.biomarkers[: x.shape[1]], coding.written)
-    values = formula_values(parsed, x)
+    values = parsed.on_host(x)
     if "cdf" in parsed.names or not np.isin(values[~np.isnan(values)], (0, 1)).all():
         raise InputError(f"the subgroup {formula!r} must be true or false, as 'age >= 65' is.")
     if not (values == 1).any():
@@ -53,7 +51,7 @@ def forest(
             "use average_effect(subgroup=)."
         )
     data, level = fit.data, require_share("level", level)
-    family, named = data.coding.family, subgroups
+    contrast, named = data.coding.family.contrast, subgroups
     if isinstance(named, str) or not isinstance(named, Iterable | None):
         named = [named]
     groups = {EVERYONE: np.ones(len(data.x), bool)}
@@ -62,12 +60,9 @@ def forest(
         groups[in_words(text.strip(), data.coding.written, bare=True)] = members
     if not named:
         groups |= _parts(fit, fit.model.biomarkers if biomarkers is None else biomarkers)
-    horizon = family.horizon(data.patients, horizon)
+    horizon = contrast.horizon(data.patients, horizon)
     rows = [
-        {"patients": int(own.sum())}
-        | family.compare_arms(
-            jax.tree.map(lambda x, own=own: x[own], data.patients), level, horizon
-        )
+        {"patients": int(own.sum())} | contrast.textbook(data.patients.take(own), level, horizon)
         for own in groups.values()
     ]
     table = pd.DataFrame(rows, pd.Index(groups, name="subgroup"))

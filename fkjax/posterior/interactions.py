@@ -4,15 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkjax.compiler import on_host
+from fkjax.contrasts.prognosis import trends
 from fkjax.data.record import Data
-from fkjax.families.family import Family
-from fkjax.families.gram import baseline_design
-from fkjax.families.prognosis import trends
+from fkjax.likelihoods.gram import baseline_design
 from fkjax.model.basis import place_knots
 from fkjax.model.layout import Layout
-from fkjax.model.padding import pad_rows, padded
-from fkjax.model.target import Patients
+from fkjax.model.patients import Patients, pad_rows, padded
+from fkjax.runtime.compiler import on_host
 from fkjax.trial.efficacy.dictionary import features
 from fkjax.trial.inputs import Analyst
 
@@ -29,7 +27,8 @@ def interaction_scores(analyst: Analyst, data: Data) -> Interactions:
     """What the constant effect, the baseline and the strata could take up is projected out."""
     from scipy import sparse
 
-    order, count = np.lexsort([data.stratum, data.outcome, *data.x.T, data.arm]), len(data.x)
+    keys = data.stratum, *reversed(data.outcome_columns.values()), *data.x.T, data.arm
+    order, count, likelihood = np.lexsort(keys), len(data.x), analyst.family.likelihood
     patients, arm, strata = padded(data.patients, order), data.arm[order], data.stratum[order]
     lines, curves, inside = (each[:, :count] for each in _columns(analyst.layout, patients))
     own = sparse.csr_array((np.ones(count), (strata, np.arange(count))))
@@ -38,7 +37,7 @@ def interaction_scores(analyst: Analyst, data: Data) -> Interactions:
         """A constant effect's residuals and weights. The design is padded to compile seldom."""
         design = pad_rows(np.vstack([baseline, arm]).T, len(patients.x)).T
         design = pad_rows(design, max(32, 1 << len(baseline).bit_length()))
-        return [each[:count] for each in _residuals(analyst.family, design, patients)]
+        return [each[:count] for each in on_host(likelihood.residuals)(design, patients)]
 
     def within(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Less their mean in each stratum."""
@@ -49,7 +48,7 @@ def interaction_scores(analyst: Analyst, data: Data) -> Interactions:
     # A line must earn its place by Akaike's rule, and the many other columns by Schwarz's.
     prices = np.where(np.arange(len(candidates)) < len(lines), 2, np.log(count))
     rows = within(np.vstack([candidates, fit(intercept)[0], arm]), np.ones(count))
-    most = _affordable(analyst.family, data)
+    most = int(likelihood.effective_size(data.outcome)) // _PER_COLUMN
     baseline = np.vstack([intercept, candidates[_chosen(rows, prices, most)]])
     residuals, weights = fit(baseline)
     totals = np.maximum(own @ weights, 1e-12)
@@ -63,7 +62,7 @@ def interaction_scores(analyst: Analyst, data: Data) -> Interactions:
     interactions -= (interactions * weights) @ design.T @ solved
     leverage = np.minimum(weights * (np.sum(design * solved, axis=0) + 1 / totals[strata]), 0.9)
     variances = residuals**2
-    if not analyst.family.quadratic:  # a subgroup with few events has residuals that are too small
+    if not likelihood.quadratic:  # a subgroup with few events has residuals that are too small
         variances = (variances / (1 - leverage) + weights) / 2
     terms = interactions * np.sqrt(variances / (1 - leverage))
 
@@ -84,15 +83,6 @@ def _owners(layout: Layout) -> list[tuple[int, ...]]:
     lines: list[tuple[int, ...]] = [(k,) for k in range(len(layout.biomarkers)) if k not in factors]
     slots = zip(layout.variables, np.diff(layout.starts), strict=False)
     return lines + [each.biomarkers for each, count in slots for _ in range(count)]
-
-
-def _affordable(family: Family, data: Data) -> int:
-    """The most columns in the baseline: by the patients, the events, or the rarer outcome."""
-    if family.quadratic:
-        return len(data.x) // _PER_COLUMN
-    if data.event is not None:
-        return int(data.event.sum()) // _PER_COLUMN
-    return int(min(data.outcome.sum(), (1 - data.outcome).sum())) // _PER_COLUMN
 
 
 def _chosen(rows: np.ndarray, prices: Any, most: int) -> list[int]:
@@ -130,8 +120,3 @@ def _columns(layout: Layout, patients: Patients) -> tuple[Any, ...]:
     """The biomarkers' lines, the model's own baseline, and the features."""
     curves = baseline_design(layout, place_knots(layout, patients.x, patients.used), patients)
     return trends(layout, patients), curves, features(layout, patients.x, patients.used)
-
-
-@on_host
-def _residuals(family: Family, design: Any, patients: Patients) -> tuple[Any, ...]:
-    return family.residuals(design, patients)

@@ -8,10 +8,9 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array
 
-from fkjax.compiler import on_host
 from fkjax.families.family import Family
-from fkjax.model.padding import padded
-from fkjax.model.target import Patients
+from fkjax.model.patients import Patients, padded
+from fkjax.runtime.compiler import on_host
 from fkjax.trial.efficacy.real_contrasts import stage_of
 from fkjax.trial.inputs import Analyst
 

@@ -12,6 +12,7 @@ import pandas as pd
 from fkjax.data.flow import ANALYSED, Flow, by_arm
 from fkjax.data.record import Data
 from fkjax.errors import InputError, unknown, warn
+from fkjax.likelihoods.base import Parameters
 from fkjax.model.spec import Model
 from fkjax.posterior.claim import Claim
 from fkjax.posterior.convergence import Convergence, assess
@@ -137,12 +138,14 @@ class Fit:
         if quantity not in ("fitted", "predictive"):
             raise unknown("quantity", str(quantity), ["effect", "fitted", "predictive"])
         self.require_likelihood(f"{quantity} outcomes")
-        generator, family = np.random.default_rng([seed, self.seed]), self.data.coding.family
+        rng = np.random.default_rng([seed, self.seed])
+        likelihood = self.data.coding.family.likelihood
 
         def outcomes(predictor: np.ndarray) -> np.ndarray:
             if quantity == "fitted":
-                return family.mean(predictor)
-            return family.predict(predictor, self.noise, generator.standard_normal(predictor.shape))
+                return likelihood.mean(predictor)
+            scores = rng.standard_normal(predictor.shape)
+            return likelihood.predict(predictor, self.parameters, scores)
 
         return map(outcomes, self.predictors(x, arm))
 
@@ -151,17 +154,18 @@ class Fit:
         return (coef @ self.curves.design(x[rows], arm[rows]) for rows in blocks(len(x), coef))
 
     @property
-    def noise(self) -> np.ndarray | None:
-        return None if self.draws.sigma is None else self.draws.sigma[..., None]
+    def parameters(self) -> Parameters:
+        """The likelihood's own, with an axis for the patients."""
+        return {name: values[..., None] for name, values in self.draws.parameters.items()}
 
     @cached_property
     def risk_difference(self) -> np.ndarray | None:
         """Draw by draw: the patients' mean risk if all were treated, less that if none were."""
-        risk, x = self.data.coding.family.risk, self.data.x
-        if self.draws.own_likelihood or risk(np.zeros(1)) is None:
+        likelihood, x = self.data.coding.family.likelihood, self.data.x
+        if self.draws.own_likelihood or not likelihood.gives_risks:
             return None
         treated, control = (
-            np.sum([np.sum(risk(p), axis=-1) for p in self.predictors(x, arm)], axis=0)
+            np.sum([np.sum(likelihood.mean(p), axis=-1) for p in self.predictors(x, arm)], axis=0)
             for arm in (1.0, 0.0)
         )
         return np.asarray(treated - control) / len(x)

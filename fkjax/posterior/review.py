@@ -17,7 +17,7 @@ def heterogeneity_text(fit: Fit) -> str:
     if (found := fit.heterogeneity) is None:
         untested = "Whether the effect varies at all is not tested for a pruned or composed model."
         return untested * bool(fit.model.predictive_biomarkers and fit.data.testable)
-    scale = fit.data.coding.family.wording.ratio or "effect"
+    scale = fit.data.coding.wording.ratio or "effect"
     each = ", ".join(f"{name} {_p(p)}" for name, p in found.by_variable.items())
     each += f", pairs of them {_p(found.pairs)}" * (found.pairs < min(found.by_variable.values()))
     each = f"; allowing for the baseline and for their number, {each}" * (
@@ -34,7 +34,7 @@ def heterogeneity_text(fit: Fit) -> str:
 
 def forest_parts(fit: Fit, table: pd.DataFrame) -> list[_Part]:
     """Effects are shown as ratios, if the family has them."""
-    wording, shown = fit.data.coding.family.wording, table.filter(["patients", "events"])
+    wording, shown = fit.data.coding.wording, table.filter(["patients", "events"])
     shown = shown.map("{:,}".format)
     shown["plain"], shown["model"] = (
         _intervals(table, n, bool(wording.ratio)) for n in ("plain", "model")
@@ -64,7 +64,7 @@ def forest_parts(fit: Fit, table: pd.DataFrame) -> list[_Part]:
 
 
 def sensitivity_parts(fit: Fit, table: pd.DataFrame) -> list[_Part]:
-    ratio, shares = fit.data.coding.family.wording.ratio, table["prevalence"]
+    ratio, shares = fit.data.coding.wording.ratio, table["prevalence"]
     figures = table.rename(columns={"average_effect": "x", "lower": "x_lower", "upper": "x_upper"})
     shown = pd.DataFrame(
         {f"average {ratio or 'effect'}": _intervals(figures, "x", bool(ratio))}, table.index

@@ -4,7 +4,7 @@ import io
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ import xarray as xr
 from fkjax.data.flow import Flow
 from fkjax.data.record import Coding, Data
 from fkjax.errors import InputError
-from fkjax.families.members import family_named
+from fkjax.families.family import family_named
 from fkjax.io.files import PathLike, make_folder, refuse_to_replace, replacing
 from fkjax.kernels.state import MOVE_NAMES
 from fkjax.model.basis import Basis
@@ -24,12 +24,13 @@ from fkjax.posterior.claim import Claim
 from fkjax.posterior.datatree import groups
 from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.record import Fit
-from fkjax.runtime import versions
+from fkjax.runtime.machine import versions
 from fkjax.tables.levels import Levels
 
 FORMAT = 4  # `docs/development.md` says what the earlier ones lack
 FILE_NAME = "analysis.nc"
 _OPTIONAL = {"strata": "patient", "ids": "patient", "weights": "enrolled_patient"}  # dimensions
+_RECORDED = "despite_doubts", "salt", "checksum", "pruned", "visits"  # of the data, as they are
 
 
 class Stored(NamedTuple):
@@ -52,14 +53,10 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
         "notes": [note.text for note in data.notes],
         "kinds": [note.kind.name for note in data.notes],
         "doubts": data.doubts,
-        "despite_doubts": data.despite_doubts,
-        "salt": data.salt,
+        **{name: getattr(data, name) for name in _RECORDED},
         "flow": data.flow,
-        "checksum": data.checksum,
         "own_likelihood": draws.own_likelihood,
         "correction": draws.correction,
-        "pruned": data.pruned,
-        "visits": data.visits,
         "subgroups": fit.subgroups,
         "seed": fit.seed,
         "claim": fit.claim and asdict(fit.claim),
@@ -123,39 +120,37 @@ def restore(stored: Stored) -> Fit:
     kinds = record.get("kinds") or [Kind.SAVED.name] * len(record["notes"])
     texts = (Doubt(text) if text in record.get("doubts", ()) else text for text in record["notes"])
     notes = tuple(Note(Kind[kind], text) for kind, text in zip(kinds, texts, strict=True))
-    patients = array("constant_data", "x"), array("constant_data", "treated")
-    outcome, rows = array("observed_data", "outcome"), array("observed_data", "patient")
-    rest: Any = array("fkjax", "waiting"), notes, record["checksum"]
-    more = {name: array("fkjax", name) for name in _OPTIONAL}
-    data = Data(coding, *patients, outcome, rows, *rest)
-    more["event"] = array("observed_data", "event")
-    more |= {"salt": record.get("salt", ""), "despite_doubts": record.get("despite_doubts")}
-    if flow := record.get("flow"):
-        more["flow"] = Flow(tuple(flow[0]), flow[1])
-    data = replace(data, pruned=record.get("pruned", False), visits=record.get("visits"), **more)
-
-    curves, kept = (
-        Curves(layout_of(model), restore_basis(tree["fkjax"])),
-        array("posterior", "coef"),
+    # ArviZ's groups hold truth values as bytes.
+    columns = (array("observed_data", name) for name in coding.family.columns)
+    data = Data(
+        coding,
+        x=array("constant_data", "x"),
+        arm=array("constant_data", "treated"),
+        outcome=coding.family.outcome_of(*(x == 1 if x.dtype == np.int8 else x for x in columns)),
+        rows=array("observed_data", "patient"),
+        notes=notes,
+        flow=Flow(tuple(flow[0]), flow[1]) if (flow := record.get("flow")) else None,
+        **{name: array("fkjax", name) for name in ("waiting", *_OPTIONAL)},
+        **{name: record[name] for name in _RECORDED if name in record},
     )
+    curves = Curves(layout_of(model), restore_basis(tree["fkjax"]))
+    kept = array("posterior", "coef")
     coef = np.zeros((*kept.shape[:2], layout_of(model).columns))
     coef[..., curves.slots(coding.treatment)["column"]] = kept
-    structure = (array("fkjax", name).astype(bool) for name in ("included", "knots"))
-    moves = _moves(tree["sample_stats"])
-    draws = Draws(coef, *structure, array("posterior", "sigma"), *moves)  # type: ignore[call-arg]
-    own = record.get("own_likelihood", draws.sigma is None)
-    draws = replace(draws, own_likelihood=own, correction=record.get("correction", ""))
-    claim = Claim(**record["claim"]) if record.get("claim") else None
-    return Fit(
-        model,
-        data,
-        curves,
-        draws,
-        record["seed"],
-        record.get("p_value"),
-        claim,
-        record.get("subgroups", ()),
+    own = [name for name in coding.family.likelihood.parameters if name in tree["posterior"]]
+    # Moves are found by name, so that a file outlives a change in the sampler.
+    moves = tree["sample_stats"].reindex(move=list(MOVE_NAMES), fill_value=0)
+    draws = Draws(
+        coef,
+        parameters={name: array("posterior", name) for name in own},
+        own_likelihood=record.get("own_likelihood", not own),
+        correction=record.get("correction", ""),
+        **{name: array("fkjax", name).astype(bool) for name in ("included", "knots")},
+        **{name: moves[name].to_numpy() for name in ("proposed", "accepted") if name in moves},
     )
+    claim = Claim(**record["claim"]) if record.get("claim") else None
+    known_p, subgroups = record.get("p_value"), record.get("subgroups", ())
+    return Fit(model, data, curves, draws, record["seed"], known_p, claim, subgroups)
 
 
 def _coding(stored: dict[str, Any]) -> Coding:
@@ -171,12 +166,6 @@ def _coding(stored: dict[str, Any]) -> Coding:
     # Before format 4, only a direction that is not the family's own is known to have been stated.
     earlier = {"direction_stated": stored["lower_is_better"] != restored["family"].lower_is_better}
     return Coding(**earlier | stored | restored)
-
-
-def _moves(statistics: xr.Dataset) -> list[Any]:
-    """The counts of moves, found by name so that a file outlives a change in the sampler."""
-    counts = statistics.reindex(move=list(MOVE_NAMES), fill_value=0)
-    return [counts[n].to_numpy() if n in counts else None for n in ("proposed", "accepted")]
 
 
 def basis_group(basis: Basis) -> xr.Dataset:

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkjax.compiler import on_host
-from fkjax.model.padding import pad_rows, padded, padded_size
-from fkjax.model.target import Patients
+from fkjax.model.patients import Patients, pad_rows, padded, padded_size
 from fkjax.posterior.clauses import Among, Box, Clause, Range, Side, best_rule, covered, inside
-from fkjax.posterior.decision import adjusted_figures
 from fkjax.posterior.record import Fit
+from fkjax.runtime.compiler import on_host
 from fkjax.trial.adjustment import Adjusted, adjust
 from fkjax.trial.inputs import Analyst
 
 ALPHA = 0.05
+ADJUSTED = "delta_adjusted", "delta_adjusted_lower", "delta_adjusted_upper"
 _POINTS = 2000  # patients to whom a rule is fitted
 _GRID = 300
 _MOST_BOXES = 6
@@ -114,8 +113,7 @@ class Subspace:
         fewer = min(members.sum(), (~members).sum())  # errors are weighed against the smaller side
         if not fewer:
             return [], 0.0
-        x = patients
-        target = members
+        x, target = patients, members
         penalty = max(0.6, 0.03 * fewer, min(0.004 * len(patients), fewer / 8))
         splits = self._splits(patients, members)
         exact = all(
@@ -217,8 +215,15 @@ class Subspace:
 
 @on_host
 def _adjusted(analyst: Analyst, patients: Patients, *rest: Any) -> Adjusted:
-    target = analyst.family.target(analyst.layout, analyst.prior, patients)
-    return adjust(analyst, target, patients, *rest)
+    return adjust(analyst, analyst.target(patients), patients, *rest)
+
+
+def adjusted_figures(fit: Fit, adjusted: Adjusted | None) -> dict[str, Any]:
+    """The figures as treated minus control. None without a subspace, or for a user's likelihood."""
+    if adjusted is None or np.isnan(adjusted[0]) or fit.draws.own_likelihood:
+        return dict.fromkeys(ADJUSTED)
+    estimate, *limits = (fit.data.coding.sign * float(each) for each in adjusted)
+    return dict(zip(ADJUSTED, [estimate, *sorted(limits)], strict=True))
 
 
 def definition_of(subspace: Subspace) -> str:

@@ -7,18 +7,19 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from fkjax.compiler import alone
 from fkjax.data.doubts import overruling
 from fkjax.errors import counted
-from fkjax.families.direction import changes
 from fkjax.posterior.diagnostics import ess_and_r_hat
 from fkjax.posterior.forest import forest
 from fkjax.posterior.record import Fit, describe
 from fkjax.posterior.review import forest_parts, heterogeneity_text
 from fkjax.posterior.subspace import ALPHA, Subspace, definition_of, rounded
+from fkjax.runtime.compiler import on_host
 from fkjax.trial.efficacy.permutation import BLOCK
+from fkjax.wording.direction import changes
 
 _LEAST_P = 1e-5
+_TITLES = {"sigma": "Noise SD"}
 METHOD_NAMES = {"fk": "FK", "fk-bma": "FK-BMA", "cutoff": "Cutoff", "all-comers": "All-comers"}
 Part: TypeAlias = str | pd.DataFrame
 
@@ -37,7 +38,7 @@ def as_html(parts: list[Part]) -> str:
 
 
 def overall(fit: Fit) -> dict[str, Any]:
-    coding, sigma = fit.data.coding, fit.draws.sigma
+    coding, sigma = fit.data.coding, fit.draws.parameters.get("sigma")
     events: dict[str, Any] = {}
     if coding.event and not fit.data.visits:
         events = {"event": coding.event, "events": _events(fit, fit.data.patients.used)}
@@ -126,7 +127,7 @@ def _equal_to(p: float) -> str:
 def average_text(fit: Fit) -> str:
     average = fit.average()
     text = (
-        f"Average effect, {fit.data.coding.family.wording.shown}: "
+        f"Average effect, {fit.data.coding.wording.effect_scale}: "
         f"{effect_text(fit, *average[['mean', 'lower', 'upper']])}; "
         f"probability of {fit.data.coding.direction.beyond()} {average['prob_benefit']:.3f}."
     )
@@ -186,7 +187,7 @@ def interval(mean: Any, lower: Any, upper: Any) -> str:
 
 def effect_text(fit: Fit, *figures: Any) -> str:
     """An effect and its limits as people read them: as a ratio, if the family has one."""
-    if not fit.data.coding.family.wording.ratio:
+    if not fit.data.coding.wording.ratio:
         return interval(*figures)
     return "{:.3g} (95% interval {:.3g} to {:.3g})".format(*np.exp(figures))
 
@@ -235,9 +236,8 @@ def terms_table(fit: Fit) -> pd.DataFrame:
 
 def model_notes(fit: Fit) -> list[str]:
     layout, draws, convergence = fit.curves.layout, fit.draws, fit.convergence
-    noise = fit.data.coding.family.wording.noise
-    notes = [] if draws.sigma is None else [f"{noise}: {draws.sigma.mean():.4g}."]
-    if ratio := fit.data.coding.family.wording.ratio:
+    notes = [f"{_TITLES.get(name, name)}: {x.mean():.4g}." for name, x in draws.parameters.items()]
+    if ratio := fit.data.coding.wording.ratio:
         notes.append(
             f"Each {ratio} is conditional on the model's variables, and means are geometric."
         )
@@ -263,7 +263,8 @@ def model_notes(fit: Fit) -> list[str]:
 
 
 def _events(fit: Fit, among: Any) -> int:
-    return int(alone(fit.data.coding.family.events, (), fit.data.patients._replace(used=among)))
+    patients = fit.data.patients._replace(used=among)
+    return int(on_host(fit.data.coding.family.likelihood.events)(patients))
 
 
 def _mean_knots(fit: Fit) -> pd.Series:

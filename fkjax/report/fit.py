@@ -3,10 +3,10 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
+from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.notes import is_grave
 from fkjax.plots import gallery
 from fkjax.posterior import review, summary
-from fkjax.posterior.posterior import Posterior, fit_of
 from fkjax.report import patients, phrases
 from fkjax.report.pages import render
 

@@ -5,9 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from fkjax.analyses.interim import Interim, look_of
+from fkjax.model.patients import Times
 from fkjax.monitoring import changes, chronicle
+from fkjax.monitoring.decision import WITHHELD
 from fkjax.monitoring.history import EXTRA, OVERRUN, Entry
-from fkjax.monitoring.interim import Interim, look_of
 from fkjax.monitoring.look import Look
 from fkjax.monitoring.prospects import next_look, prospects
 from fkjax.monitoring.summary import estimate, grave_notes, headline, lead, reasons
@@ -15,7 +17,6 @@ from fkjax.plots.gallery import MAP, effect_figures
 from fkjax.plots.history import course
 from fkjax.plots.survival import kaplan_meier
 from fkjax.posterior import summary
-from fkjax.posterior.decision import WITHHELD
 from fkjax.report import patients, phrases
 from fkjax.report.pages import render
 
@@ -44,23 +45,22 @@ def closed_report(interim: Interim, source: str) -> str:
         overall=list(_overall(look)),
         model=summary.model_parts(fit, interim.subspace()),
         map=MAP,
-        curves="kaplan-meier" in family.reported and kaplan_meier(interim),
+        curves=isinstance(fit.data.outcome, Times) and kaplan_meier(interim),
         figures=dict(effect_figures(interim, most=1)),
         history=chronicle.history_table(look),
-        intervals=chronicle.interval_meaning(look) if look.test.has_menu else "",
+        intervals=chronicle.interval_meaning(look) if fit.claim else "",
         course=course(look),
         records={f"{k}. {entry.name}": _record(entry) for k, entry in enumerate(look.history, 1)},
         direction=direction,
-        test=look.test.meaning(family, direction),
-        plan=phrases.design_rows(look.design, family, direction)
-        | phrases.model_rows(interim.model, family),
+        test=look.words.meaning(),
+        plan=phrases.design_rows(look.words) | phrases.model_rows(interim.model, family),
         source=source,
     )
 
 
 def open_report(look: Look) -> str:
     """Nothing in it depends on the arms or on the effect, but for the recommendations."""
-    data, unit = look.fit.data, look.fit.data.coding.family.clock.unit
+    data, unit = look.fit.data, look.fit.data.coding.wording.unit
     accrual = [
         {"Analysis": entry.name, "Patients enrolled": entry.enrolled, unit.title(): entry.size}
         | {

@@ -12,7 +12,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from fkjax.plots.style import save
-from fkjax.runtime import versions
+from fkjax.runtime.machine import versions
 
 
 def render(template: str, **values: Any) -> str:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -26,8 +25,8 @@ def baseline(model: Model, data: Data, groups: dict[str, np.ndarray]) -> pd.Data
 
 def outcomes_by_arm(data: Data) -> pd.DataFrame:
     def described(rows: np.ndarray) -> dict[str, str]:
-        own = jax.tree.map(lambda values: values[rows], data.patients)
-        return {"Patients": f"{rows.sum():,}"} | data.coding.family.describe_outcomes(own)
+        outcome = data.patients.take(rows).outcome
+        return {"Patients": f"{rows.sum():,}"} | data.coding.wording.outcome_rows(outcome)
 
     table = pd.DataFrame({name: described(rows) for name, rows in _arms(data).items()})
     return table.rename_axis(f"Outcome: {data.coding.outcome}").reset_index()

@@ -3,17 +3,20 @@
 from typing import Any
 
 from fkjax.errors import listed
-from fkjax.families.direction import Direction
 from fkjax.families.family import Family
-from fkjax.model.spec import Model, layout_of
+from fkjax.model.spec import Model, layout_of, prior_of
 from fkjax.posterior.summary import METHOD_NAMES
 from fkjax.study.noise import parameters_of
 from fkjax.study.population import Biomarker, Population
 from fkjax.study.spec import Outcome, Scenario
-from fkjax.trial.design import Design, calendar_of, efficacy_test, smallest_prevalence
+from fkjax.trial.design import Design, calendar_of, smallest_prevalence
+from fkjax.wording.direction import Direction
+from fkjax.wording.efficacy import Words
+from fkjax.wording.families import WORDINGS, Wording
 
 
-def design_rows(design: Design, family: Family, direction: Direction) -> dict[str, str]:
+def design_rows(words: Words) -> dict[str, str]:
+    design, wording, direction = words.design, words.wording, words.direction
     small, large = f"{smallest_prevalence(design):g}", f"{design.max_prevalence:g}"
     if design.small_subspace == "widen":
         limits = f"Widened to everyone unless its prevalence is between {small} and {large}"
@@ -21,7 +24,7 @@ def design_rows(design: Design, family: Family, direction: Direction) -> dict[st
         limits = f"The trial stops for futility if its prevalence is at most {small}"
     member = f"P({direction.gain} > {design.margin:g}) > {1 - design.alpha:g}"
     rows = {
-        "Looks": family.clock.looks.format(looks=listed(design.looks), patients=design.patients),
+        "Looks": wording.looks.format(looks=listed(design.looks), patients=design.patients),
         "Effective subspace": f"Patients with {member}. {limits}",
         "Efficacy": "",  # the test's to say
         "Futility": f"P(mean {direction.gain} in the subspace < {design.futility_margin:g}) > "
@@ -43,11 +46,11 @@ def design_rows(design: Design, family: Family, direction: Direction) -> dict[st
         rows["Recommendation"] = (
             f"After efficacy, patients with P({direction.gain} > {design.margin:g}) > {level:g}"
         )
-    rows |= efficacy_test(design).rule(rows, direction)
+    rows |= words.rule(rows)
     rows = {name: text for name, text in rows.items() if text}
     if design.accrual_rate:
         pace = {"rate": design.accrual_rate, "delay": design.outcome_delay}
-        rows["Accrual"] = family.clock.accrual.format(**pace)
+        rows["Accrual"] = wording.accrual.format(**pace)
     if design.min_follow_up:
         rows["Follow-up"] = (
             "Enrolment pauses, and a look waits, until everyone has been in the trial for "
@@ -57,27 +60,27 @@ def design_rows(design: Design, family: Family, direction: Direction) -> dict[st
         rows["Dropout"] = f"A hazard of {design.dropout_rate:g} per unit of time"
     if design.dropout:
         rows["Dropout"] = f"{design.dropout:.1%}, at random"
-    return rows | planning_rows(design, family)
+    return rows | planning_rows(design, wording)
 
 
-def aim_text(family: Family, direction: Direction) -> str:
+def aim_text(wording: Wording, direction: Direction) -> str:
     if direction.stated:
-        better = family.wording.better.format("Lower" if direction.lower else "Higher")
+        better = wording.better.format("Lower" if direction.lower else "Higher")
         return f"{better}. A benefit is an effect in that direction"
-    changed = family.wording.changed.format("the outcome")
+    changed = wording.changed.format("the outcome")
     return (
         "The study does not say which direction is better (lower_is_better). It seeks a "
         f"{direction.gain} in {changed}"
     )
 
 
-def planning_rows(design: Design, family: Family) -> dict[str, str]:
+def planning_rows(design: Design, wording: Wording) -> dict[str, str]:
     """In whole sentences, for those of its settings that a design has."""
     rows = {}
     if rule := design.reestimation:
         basis = "at the estimated effect" if rule.conditional_power else "over the posterior"
         rows["Re-estimation"] = (
-            f"Each later stage has the fewest {family.clock.sized}, from {rule.between[0]:,} to "
+            f"Each later stage has the fewest {wording.sized}, from {rule.between[0]:,} to "
             f"{rule.between[1]:,}, that give a {rule.kind} power of {rule.power:g} ({basis}), or "
             "the most if none does. The stages keep their planned weights."
             + " The last stage is no smaller than the number who still wait for their outcomes."
@@ -163,7 +166,7 @@ def model_rows(model: Model, family: Family) -> dict[str, str]:
         )
     if model.method == "fk-bma":
         rows["Terms"] = f"Poisson({model.term_rate:g}); a predictive term needs its prognostic one"
-    return rows | family.describe_prior(model)
+    return rows | WORDINGS[family.name].prior_rows(model, prior_of(model, family.likelihood.scales))
 
 
 def population_rows(population: Population) -> dict[str, str]:

@@ -11,7 +11,7 @@ from fkjax.report.document import Blank, Document, Part
 from fkjax.report.simulation import outcome_table, stopping_table, versions_of
 from fkjax.runs import tables
 from fkjax.runs.simulation import Simulation, cautions_of
-from fkjax.runtime import versions
+from fkjax.runtime.machine import versions
 from fkjax.study.calibrated import UNCONTROLLED, controls_error
 from fkjax.study.columns import arm_labels
 from fkjax.study.world import World
@@ -36,7 +36,7 @@ _MODELS = {
 
 
 def protocol_of(world: World, method: str, checksum: str, run: Simulation | None) -> Document:
-    study, test, family = world.study, world.test(method), world.family
+    study, words = world.study, world.words(method)
     opening = [
         UNCONTROLLED * (not controls_error(study, method)),
         study.description,
@@ -48,23 +48,20 @@ def protocol_of(world: World, method: str, checksum: str, run: Simulation | None
         "Design": _design(world, method),
         "Estimand": _estimand(world, method),
         "Hypotheses, and control of error": _hypotheses(world, method),
-        "Subgroups and boundaries" if test.menu else "Boundaries": _boundaries(world, method),
-        "Decisions at each look": iter([list(rules.look_steps(test, family, world.direction))]),
+        words.boundaries_title: _boundaries(world, method),
+        "Decisions at each look": iter([list(rules.look_steps(words))]),
         "Model and priors": _model(world, method),
         "Departures from the plan": _departures(world, method),
         "Operating characteristics": _characteristics(world, method, run),
         "Software and reproducibility": _software(world, method, checksum, run),
     }
-    title, parts = (
-        f"Statistical considerations: {study.name}",
-        {k: [*x] for k, x in sections.items()},
-    )
-    return Document(title, list(filter(None, opening)), parts)
+    parts = {title: [*section] for title, section in sections.items()}
+    return Document(f"Statistical considerations: {study.name}", list(filter(None, opening)), parts)
 
 
 def _design(world: World, method: str) -> Iterator[Part]:
-    design, family = world.design(method), world.family
-    looks, rows = len(design.looks), phrases.design_rows(design, family, world.direction)
+    design, rows = world.design(method), phrases.design_rows(world.words(method))
+    looks = len(design.looks)
     adapts = looks > 1 and design.enrichment
     yield (
         f"This is a randomised trial of two arms, with at most {most_patients(design):,} patients "
@@ -85,27 +82,11 @@ def _design(world: World, method: str) -> Iterator[Part]:
 
 
 def _estimand(world: World, method: str) -> Iterator[Part]:
-    family, model, data = world.family, world.model(method), world.study.data
-    likely = f"those likely to {world.direction.to_gain()}"
-    whom = "each subgroup on the menu" if world.test(method).menu else likely
+    words, model, data = world.words(method), world.model(method), world.study.data
+    measure, whom = words.measure()
     whom = whom if model.predictive_biomarkers else "all patients"
     control, treated = (" or ".join(map(str, labels)) for labels in arm_labels(data))
     arms = f"{treated} and {control}" if data.treated or data.control else "treated and control"
-    measure = (
-        family.claim_scale
-        if world.test(method).menu
-        else family.wording.ratio or family.wording.claimed
-    )
-    scale = f", and its margins are on the scale of the {family.wording.contrast}" * bool(
-        family.wording.ratio
-    )
-    design = world.design(method)
-    if world.test(method).has_menu and design.efficacy_margin and not family.claims_effect:
-        scale = (
-            f". The margin of {design.efficacy_margin:g} is a {family.claim_scale}. The "
-            f"posterior's rules take it as the {family.wording.contrast} that it means at the "
-            "controls' risk, and any other margin is on that scale"
-        )
     yield {
         "Population": Blank("the disease, and the criteria for entry"),
         "Biomarkers": f"{listed(model.predictive_biomarkers) or 'None'}. They are measured before "
@@ -114,7 +95,7 @@ def _estimand(world: World, method: str) -> Iterator[Part]:
         "Treatments": Blank(f"the regimens of the two arms ({arms})"),
         "Endpoint": Blank(f"how and when the outcome ({data.outcome}) is measured"),
         "Summary measure": f"The {measure}, treated against control, in {whom}. "
-        f"{phrases.aim_text(family, world.direction)}{scale}.",
+        f"{phrases.aim_text(world.wording, world.direction)}{words.margins()}.",
         "Intercurrent events": Blank("the strategy for each, such as a change of treatment"),
         "Missing outcomes": "Patients are analysed as they were randomised. Those with no outcome "
         "are left out, and are counted by arm. None is imputed.",
@@ -123,60 +104,43 @@ def _estimand(world: World, method: str) -> Iterator[Part]:
 
 
 def _hypotheses(world: World, method: str) -> Iterator[Part]:
-    test = world.test(method)
-    level = "was calibrated to be at most" if test.has_threshold else "is at most"
-    level = f"{level} {test.design.type1:g}, in the sense below"
+    test, words = world.test(method), world.words(method)
+    level = f"{words.level} {test.design.type1:g}, in the sense below"
     level = level if controls_error(world.study, method) else "is not controlled"
     yield f"Efficacy is decided by the {test.name} test. Its one-sided type I error {level}."
-    yield test.meaning(world.family, world.direction)
+    yield words.meaning()
     if (benefit := test.design.assumed_benefit) is not None:
-        assumed = world.family.effect_words(benefit, world.sign)
+        assumed = world.wording.effect_words(benefit, world.sign)
         yield f"The plan assumes {assumed}, at which each look gives a conditional power."
     yield Blank("any secondary endpoints, and how their multiplicity is handled")
 
 
 def _boundaries(world: World, method: str) -> Iterator[Part]:
-    test = world.test(method)
+    words = world.words(method)
     yield pd.DataFrame(
-        {"look": look + 1, world.family.clock.sized: f"{size:,}"} | test.planned_at(look)
-        for look, size in enumerate(test.design.looks)
+        {"look": look + 1, world.wording.sized: f"{size:,}"} | words.planned_at(look)
+        for look, size in enumerate(words.design.looks)
     )
-    if test.menu:
-        yield (
-            "The menu below lists every subgroup that can be enrolled or claimed. It cannot change "
-            "once the arms have been compared. A share is of the planned population, and the error "
-            "is spent among the subgroups by their weights, allowing for their overlap."
-        )
+    yield from filter(None, [words.menu_note])
     yield tables.boundaries(world, method)
     yield tables.boundaries_meaning(world)
 
 
 def _model(world: World, method: str) -> Iterator[Part]:
-    role = (
-        "It also decides efficacy."
-        if world.test(method).has_threshold
-        else "The type I error does not rest on it."
-    )
     yield (
         "A Bayesian regression gives each patient's treatment effect from their biomarkers, and "
-        f"so guides the choices above. {role}"
+        f"so guides the choices above. {world.words(method).model_role}"
     )
     stated = world.study.methods[method]
     yield phrases.model_rows(stated, world.family) | {
         "Model": _MODELS[stated.method],
-        "Likelihood": world.family.wording.likelihood,
+        "Likelihood": world.wording.likelihood,
     }
 
 
 def _departures(world: World, method: str) -> Iterator[Part]:
-    test = world.test(method)
-    yield (
-        "A look fixes who is in its stage, and the stages keep their planned weights. So these "
-        "rules keep the level, provided that corrections and withdrawals do not depend on the arm."
-        if test.has_stages
-        else "Any calibration of the threshold holds only for the plan, and not under these."
-    )
-    yield rules.departures(test)
+    yield world.words(method).departures
+    yield rules.departures(world.words(method))
     yield (
         "Results by arm go to the data monitoring committee alone. The sponsor gets the "
         "recommendation and pooled data, and the sites only who is eligible. A change of "
@@ -197,7 +161,7 @@ def _characteristics(world: World, method: str, run: Simulation | None) -> Itera
 
     yield "Trials were simulated from this population of candidates."
     yield phrases.population_rows(study.population)
-    wording = world.family.wording
+    wording = world.wording
     yield (
         f"A patient's outcome is {wording.simulated}. An effect is "
         f"{'a ' * bool(wording.ratio)}{wording.contrast}. The scenarios were these."
@@ -234,8 +198,8 @@ def _characteristics(world: World, method: str, run: Simulation | None) -> Itera
         yield claims[["scenario", "subgroup"]].assign(
             claimed=tables.with_errors(claims["claimed"], claims["claimed_se"]),
             **{
-                f"true {world.family.claim_scale}": [
-                    world.family.shown(x, world.sign) for x in np.array(claims["true_benefit"])
+                f"true {world.wording.claim_scale}": [
+                    world.wording.shown(x, world.sign) for x in np.array(claims["true_benefit"])
                 ]
             },
         )
@@ -254,7 +218,5 @@ def _software(world: World, method: str, checksum: str, run: Simulation | None) 
     yield (
         "The simulated trials and the real looks run the same code. Each look records the "
         "checksums of its data, of the study file and of the look before. The method is that of "
-        "Maleyeff, Golchi, Moodie and Kimoff (arXiv 2503.15455)"
-        + ", with a test of efficacy that needs no model" * world.test(method).has_stages
-        + "."
+        f"Maleyeff, Golchi, Moodie and Kimoff (arXiv 2503.15455){world.words(method).credit}."
     )

@@ -13,11 +13,13 @@ from fkjax.report.pages import render
 from fkjax.runs import tables
 from fkjax.runs.calibration import Calibration, hard_verdict_of, threshold_of, verdict_of
 from fkjax.runs.simulation import Simulation, cautions_of, run_of
-from fkjax.runtime import versions
+from fkjax.runtime.machine import versions
 from fkjax.study.files import study_text
-from fkjax.study.spec import Study, design_of, direction_of, family_of, outcome_of
+from fkjax.study.spec import Study, design_of, outcome_of
+from fkjax.study.world import World
 from fkjax.trial.decision import Action
 from fkjax.trial.design import efficacy_test
+from fkjax.wording.efficacy import words_for
 
 _MOST_DRAWN = 24
 _TABLES = {
@@ -60,7 +62,7 @@ def simulation_report(
     study, world, summary = simulation.study, run_of(simulation).world, simulation.summary
     scenarios, methods = (list(summary[name].unique()) for name in ("scenario", "method"))
     design = design_of(study, methods[0]) if len(methods) == 1 else study.design
-    shared = phrases.design_rows(design, world.family, world.direction)
+    shared = phrases.design_rows(words_for(efficacy_test(design), world.family, world.direction))
     examples, truths = _examples(simulation), tables.truths(world)
     threshold = threshold_of(calibration) if calibration else None
     return render(
@@ -72,20 +74,20 @@ def simulation_report(
         verdict=calibration and verdict_of(calibration),
         hard_verdict=calibration and hard_verdict_of(calibration),
         threshold=threshold,
-        wording=world.family.wording,
+        wording=world.wording,
         direction=world.direction,
-        aim=phrases.aim_text(world.family, world.direction),
+        aim=phrases.aim_text(world.wording, world.direction),
         cautions=list(cautions_of(simulation)),
         design=shared,
-        methods={name: _method_rows(simulation, name, shared) for name in methods},
+        methods={name: _method_rows(world, name, shared) for name in methods},
         population=phrases.population_rows(study.population),
         outcomes=outcome_table(study, scenarios),
-        tests=_tests(study, methods),
+        tests=_tests(world, methods),
         truths=truths[truths["scenario"].isin(scenarios)],
         headline=tables.headline(study, summary),
         beside_paper=tables.published(study) is not None,
         tables={name: tables.measures(summary, titles) for name, titles in _TABLES.items()},
-        menus={name: tables.boundaries(world, name) for name in methods if world.test(name).menu},
+        menus={name: tables.boundaries(world, name) for name in methods if world.test(name).names},
         boundaries_meaning=tables.boundaries_meaning(world),
         stopping=stopping_table(simulation),
         sizes=_sizes(simulation),
@@ -115,11 +117,10 @@ def versions_of(simulation: Simulation) -> dict[str, str]:
     return found
 
 
-def _method_rows(simulation: Simulation, name: str, shared: dict[str, str]) -> dict[str, str]:
-    study, family = simulation.study, family_of(simulation.study)
-    own = phrases.design_rows(design_of(study, name), family, direction_of(study))
+def _method_rows(world: World, name: str, shared: dict[str, str]) -> dict[str, str]:
+    own = phrases.design_rows(world.words(name))
     changed = {key: own.get(key, "None") for key in shared | own if own.get(key) != shared.get(key)}
-    return phrases.model_rows(study.methods[name], family) | changed
+    return phrases.model_rows(world.study.methods[name], world.family) | changed
 
 
 def outcome_table(study: Study, names: list[str]) -> pd.DataFrame:
@@ -134,12 +135,9 @@ def outcome_table(study: Study, names: list[str]) -> pd.DataFrame:
     )
 
 
-def _tests(study: Study, methods: list[str]) -> dict[str, dict[str, str]]:
+def _tests(world: World, methods: list[str]) -> dict[str, dict[str, str]]:
     """Each test's meaning, under the names of the methods that have it."""
-    tests = {name: efficacy_test(design_of(study, name)) for name in methods}
-    rows = {
-        name: each.meaning(family_of(study), direction_of(study)) for name, each in tests.items()
-    }
+    rows = {name: world.words(name).meaning() for name in methods}
     return {", ".join(n for n in rows if rows[n] == each): each for each in rows.values()}
 
 

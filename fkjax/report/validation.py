@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from fkjax.report.pages import render
-from fkjax.runtime import processor_name
+from fkjax.runtime.machine import processor_name
 from fkjax.validation.checks import Result, Validation
 
 _PACKAGE = Path(__file__).parents[1]

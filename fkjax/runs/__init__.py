@@ -1,1 +1,1 @@
-"""Many batches: workers, the run folder, measures, calibration and search."""
+"""Many batches: the run folder, measures, calibration, sizing and search."""

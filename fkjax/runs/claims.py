@@ -25,24 +25,21 @@ def claim_columns(world: World, cell: Cell, record: Record) -> dict[str, np.ndar
     Without a claim, the figures are those of the subgroup that came nearest.
     """
     count, last = len(record["looks"]), record["looks"] - 1
-    if not any(world.test(method).menu for method in world.study.methods):
+    if not any(world.test(method).names for method in world.study.methods):
         return {}
-    if not (menu := world.test(cell.method).menu):
+    if "subgroup" not in record:
         blank: Any = dict.fromkeys(_WORDS, np.full(count, "", object))
         return blank | dict.fromkeys(_FIGURES, np.full(count, np.nan))  # type: ignore[no-any-return]
 
     def at(name: str, look: np.ndarray = last) -> np.ndarray:
         return record[name][np.arange(count), look]
 
-    names = np.array(menu.names, object)
-    chosen, wins, failed = (
-        at("subgroup"),
-        *(at("action") == a for a in (Action.EFFICACY, Action.FAILED)),
-    )
+    names = np.array(world.test(cell.method).names, object)
+    wins, failed = at("action") == Action.EFFICACY, at("action") == Action.FAILED
     reached = np.arange(record["action"].shape[1]) <= last[:, None]
     enrolled = np.where(last > 0, at("subgroup", np.maximum(last - 1, 0)), 0)
     words = {
-        "claim": np.where(wins, names[chosen], ""),
+        "claim": np.where(wins, names[at("subgroup")], ""),
         "eligibility": np.where(failed, "", names[enrolled]),
     }
     figures = {

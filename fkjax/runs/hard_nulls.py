@@ -19,7 +19,7 @@ def hard_nulls(world: World, method: str, null: str) -> Study:
     names = model.predictive_biomarkers or model.biomarkers or world.names
     ranks = [f"`{n}`" if n in study.population.binary else f"cdf(`{n}`)" for n in names[:3]]
     changes: dict[str, dict[str, Any]] = {"trend over time": {"drift": 2.0}}
-    if "sd" in world.family.settings:
+    if "sd" in world.family.generator.settings:
         unit, baseline = float(np.sqrt(np.mean(known.sd**2))), outcome.baseline
         if outcome.pilot_column is not None:
             real = known.baseline + world.outside[:, -1]

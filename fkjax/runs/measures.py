@@ -13,6 +13,7 @@ from fkjax.study.world import World, product_name
 from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import DETECTION, Action
 from fkjax.trial.design import has_forecasts, is_capped
+from fkjax.trial.subspace import is_beyond
 
 Columns = dict[str, np.ndarray]
 
@@ -75,7 +76,7 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
             "effect_adjusted_upper": adjusted[1],
             "events": np.where(failed, np.nan, last("events")),
             "short_of_events": np.where(
-                failed | ("short" not in world.family.reported) | is_capped(design),
+                failed | world.family.clock.awaits_all | is_capped(design),
                 np.nan,
                 last("short"),
             ),
@@ -155,7 +156,7 @@ class Tally:
 
     def stopping(self) -> Iterator[dict[str, Any]]:
         looks = len((design := self.world.design(self.cell.method)).looks)
-        may_fall_short = "short" in self.world.family.reported or is_capped(design)
+        may_fall_short = not self.world.family.clock.awaits_all or is_capped(design)
         for look in range(1, looks + 1):
             otherwise = Action.FUTILITY if look < looks else Action.NO_EFFICACY
             early = [Action.NO_EFFICACY] * (look < looks and may_fall_short)
@@ -169,24 +170,21 @@ class Tally:
 
     def claims(self) -> Iterator[dict[str, Any]]:
         """Each subgroup that was ever claimed or enrolled, the most often claimed first."""
-        if not (menu := self.world.test(self.cell.method).menu):
-            return
+        test = self.world.test(self.cell.method)
         truth = self.world.mean_benefits(self.cell.scenario, self.cell.method)
         for name in dict.fromkeys(
             n for c in (self.claimed, self.enrolled) for n, _ in c.most_common()
         ):
-            place, row = menu.names.index(name), self._names() | {"subgroup": name}
-            row |= {"prevalence": menu.shares[place], "true_benefit": truth[place] + 0.0}
+            place, row = test.place_of(name), self._names() | {"subgroup": name}
+            row |= {"prevalence": test.menu.shares[place], "true_benefit": truth[place] + 0.0}
             for title, counts in (("claimed", self.claimed), ("enrolled", self.enrolled)):
                 row[title], row[f"{title}_se"] = self._share(counts[name]).values()
             yield row
 
     def _measures(self, trials: Columns) -> Columns:
         claims, truth = trials["efficacy"] == 1, trials["true_effect"]
-        design = self.world.design(self.cell.method)
-        margin = design.efficacy_margin + 1e-9 * abs(design.efficacy_margin)
-        benefit = self.world.sign * truth
-        if design.efficacy_margin and self.world.test(self.cell.method).has_menu:
+        test, benefit = self.world.test(self.cell.method), self.world.sign * truth
+        if (margin := test.design.efficacy_margin) and test.is_on_claims_scale(margin):
             benefit = trials["claim_truth"]
 
         def judged(name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -205,7 +203,7 @@ class Tally:
                 "futility": trials["result"] == Action.FUTILITY.label,
                 "enrichment": trials["enriched"],
                 **{n: trials[n] for n in ("screened", "duration", "sensitivity", "specificity")},
-                "false_claims": claims & (benefit <= margin),
+                "false_claims": claims & ~is_beyond(benefit, margin),
                 "bias": error,
                 "bias_if_efficacy": error[claims],
                 "rmse": error**2,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fkjax.model.words import EVERYONE
 from fkjax.study.variances import unexplained
 from fkjax.study.world import World
 from fkjax.trial.design import MAX_PATIENTS, treated_share
@@ -24,17 +25,22 @@ def starting_size(world: World, method: str, scenarios: Sequence[str], power: fl
     from scipy.special import ndtr
 
     test, sizes, powers, best = world.test(method), np.geomspace(10, MAX_PATIENTS, 4000), [], []
-    if not len(last := test.hurdles[np.isfinite(test.hurdles).any(axis=1)][-1:].ravel()):
+    if not len(
+        last := test.critical_values[np.isfinite(test.critical_values).any(axis=1)][-1:].ravel()
+    ):
         return Start(np.inf, "")
     for scenario in scenarios:
-        known, (names, members), limits = world.known(scenario), _groups(world, method), last
-        if not test.menu and world.model(method).predictive_biomarkers and known.benefit.max() > 0:
+        known, members, limits = world.known(scenario), world.members(method), last
+        names = test.names or (EVERYONE,)
+        if not test.names and world.model(method).predictive_biomarkers and known.benefit.max() > 0:
             names, members = (*names, "those who benefit"), np.vstack([members, known.benefit > 0])
             limits = np.append(last, last + _FINDING)
         truths: list[Any] = [known]
         if (drawn := world.parameters(scenario, _DRAWN)) is not None:
             truths = [world.evaluate(scenario, world.outside, drawn=own) for own in drawn]
-        benefits = np.array([world.sign * world.family.true_contrast(*each[:2]) for each in truths])
+        benefits = np.array(
+            [world.sign * world.family.contrast.true_value(*each[:2]) for each in truths]
+        )
         means = benefits @ members.T / members.sum(axis=1) - _margins(
             world, method, scenario, members
         )
@@ -49,29 +55,27 @@ def starting_size(world: World, method: str, scenarios: Sequence[str], power: fl
 def boundary_benefits(world: World, method: str) -> np.ndarray:
     """By look and subgroup, if every stage showed the same. The noise is the first scenario's."""
     test, scenario = world.test(method), next(iter(world.study.scenarios))
-    members = _groups(world, method)[1]
+    members = world.members(method)
     units = _information(world, method, scenario, members, np.zeros(len(world.outside)))
     stages = np.diff(test.design.looks, prepend=0)
     reach = np.cumsum(np.sqrt(test.increments * stages)) / np.sqrt(test.information)
     return np.asarray(
-        _margins(world, method, scenario, members) + test.hurdles / np.outer(reach, np.sqrt(units))
+        _margins(world, method, scenario, members)
+        + test.critical_values / np.outer(reach, np.sqrt(units))
     )
-
-
-def _groups(world: World, method: str) -> tuple[tuple[str, ...], np.ndarray]:
-    if (members := world.members(method)) is None:
-        return ("everyone",), np.ones((1, len(world.outside)), bool)
-    return world.test(method).menu.names, members
 
 
 def _margins(world: World, method: str, scenario: str, members: np.ndarray) -> np.ndarray:
     """The efficacy margin, on the scale of a claim."""
     baseline, margin = world.known(scenario).baseline, world.design(method).efficacy_margin
-    if world.test(method).has_menu:
+    if world.test(method).is_on_claims_scale(margin):
         return np.full(len(members), margin)
     effect = np.full(len(baseline), world.sign * margin)
     return np.asarray(
-        members @ world.family.true_contrast(baseline, effect) * world.sign / members.sum(axis=1)
+        members
+        @ world.family.contrast.true_value(baseline, effect)
+        * world.sign
+        / members.sum(axis=1)
     )
 
 
@@ -82,7 +86,7 @@ def _information(
     known, design = world.known(scenario), world.design(method)
     squares = unexplained(known, world.own(method), world.pilot_outcomes)
     variances = [
-        np.mean(world.family.variance(known.baseline[own], effect[own], squares[own]))
+        np.mean(world.family.contrast.variance(known.baseline[own], effect[own], squares[own]))
         for own in members
     ]
     treated = treated_share(design)

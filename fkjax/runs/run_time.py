@@ -2,10 +2,11 @@
 
 import time
 
+from loky import cpu_count
+
 from fkjax.engine.batch import batch_size
-from fkjax.runs.hardware import cores
+from fkjax.processes.worker import Task, run_job
 from fkjax.runs.runner import Runner
-from fkjax.runs.worker import Task, run_job
 from fkjax.study.world import World
 
 _TIMED = 32  # trials on a CPU. A GPU has its speed only when its pool is full.
@@ -28,7 +29,7 @@ def expected_time(world: World, runner: Runner) -> str:
         tasks += len(scenarios) * -(-runner.trials // size)
     workers = min(runner.hardware.workers or 1, tasks)
     if not runner.hardware.gpu:
-        workers = min(workers, cores())
+        workers = min(workers, cpu_count())
     total = sum(seconds.values()) * len(scenarios) * runner.trials / workers
     each = ", ".join(f"{method} {1000 * value:,.1f} ms" for method, value in seconds.items())
     length = f"{total / 3600:.1f} hours" if total > 5400 else f"{total / 60:.1f} minutes"

@@ -16,10 +16,10 @@ from fkjax.engine.batch import Cell, batch_size, pool_size
 from fkjax.errors import InputError, unknown
 from fkjax.io.files import PathLike
 from fkjax.io.locks import locked
-from fkjax.runs.dispatch import run_jobs
-from fkjax.runs.hardware import Device, Hardware, choose_hardware
+from fkjax.processes.dispatch import run_jobs
+from fkjax.processes.hardware import Device, Hardware, choose_hardware
+from fkjax.processes.worker import Job, Task
 from fkjax.runs.store import Keeper, read_header
-from fkjax.runs.worker import Job, Task
 from fkjax.settings import Integer, Seed, Settings
 from fkjax.study.world import World
 

@@ -14,12 +14,11 @@ from fkjax.engine.batch import Cell
 from fkjax.io.files import write_csv, write_frame
 from fkjax.runs import tables
 from fkjax.runs.assurance import assurance
-from fkjax.runs.calendar import Spread
 from fkjax.runs.measures import Columns, Tally, binomial_limits, trial_columns
+from fkjax.runs.spread import Spread
 from fkjax.runs.store import TABLES, Store
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
-from fkjax.trial.design import efficacy_test
 
 
 @dataclass(frozen=True)
@@ -121,7 +120,7 @@ def cautions_of(simulation: Simulation) -> Iterator[str]:
                 "since been mended. Boundaries, replays and real looks are today's, so simulate it "
                 "again in another folder."
             )
-        for caution in efficacy_test(design_of(simulation.study, method)).simulation_cautions():
+        for caution in run.world.words(method).simulation_cautions():
             yield f"Method {method!r} {caution}"
     row: Any
     for row in simulation.summary.itertuples():
@@ -130,8 +129,8 @@ def cautions_of(simulation: Simulation) -> Iterator[str]:
         design = design_of(simulation.study, row.method)
         if row.null and row.power > design.type1:
             lower, upper = binomial_limits(round(row.power * sound), sound)
-            caveats = efficacy_test(design).caveats
-            if advice := caveats.above_level if lower > design.type1 else caveats.near_level:
+            words = run.world.words(row.method)
+            if advice := words.above_level if lower > design.type1 else words.near_level:
                 yield (
                     f"The type I error of {where} is {row.power:.3f} (95% interval {lower:.3f} to "
                     f"{upper:.3f}), above the target of {design.type1:g}. {advice}"

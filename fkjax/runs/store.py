@@ -13,19 +13,19 @@ from typing import Any, cast
 
 import numpy as np
 
-from fkjax import runtime
 from fkjax.engine.batch import Cell, Record
 from fkjax.errors import InputError, warn
 from fkjax.io.files import PathLike, make_folder, remove_partials, replacing, write_text
 from fkjax.io.folders import Outputs
 from fkjax.io.locks import locked
 from fkjax.runs.migration import FIRST_DEFAULTS, migrated
+from fkjax.runtime import machine
 from fkjax.study.files import study_text
 from fkjax.study.population import is_stretched
 from fkjax.study.spec import labels_in_use
 from fkjax.study.world import World
 from fkjax.trial.design import as_lines, efficacy_test
-from fkjax.trial.efficacy.certification import STATISTIC
+from fkjax.trial.efficacy.certification import Certification
 from fkjax.trial.efficacy.members import TESTS
 
 FORMAT = 3  # `docs/development.md` says how the earlier ones differ
@@ -58,7 +58,7 @@ class Store:
                 yield {name: values[fresh] for name, values in record.items()}
 
     def write(self, cell: Cell, first: int, record: Record) -> None:
-        if (current := runtime.versions()) != self.versions[-1]:
+        if (current := machine.versions()) != self.versions[-1]:
             self.header["later_versions"] = [*self.versions[1:], current]
             write_text(self.folder / "run.json", json.dumps(self.header, indent=1))
         make_folder(self._cell_folder(cell))
@@ -70,9 +70,7 @@ class Store:
 
     def is_outdated(self, world: World, method: str) -> bool:
         """Whether that method's trials have an earlier statistic of the subgroups test."""
-        return (
-            efficacy_test(world.design(method)).has_menu and self.header["statistic"] != STATISTIC
-        )
+        return not efficacy_test(world.design(method)).is_current(self.header)
 
     def require_extendable(self, world: World, cell: Cell) -> None:
         if self.is_outdated(world, cell.method):
@@ -121,10 +119,10 @@ def open_store(folder: PathLike, world: World, seed: int, draws: int | None) -> 
             refuse_to_overwrite(path, (*RESULTS, "batches"))
             header = {
                 "format": FORMAT,
-                "statistic": STATISTIC,
+                **Certification.stamp,
                 "seed": seed,
                 "draws": draws,
-                "versions": runtime.versions(),
+                "versions": machine.versions(),
                 "study": study_text(world.study, path),
                 "identity": identity(world, seed, draws),
             }

@@ -3,14 +3,13 @@
 import re
 from collections.abc import Mapping
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fkjax.runs.assurance import weights_of
-from fkjax.runs.calendar import END, POINTS
 from fkjax.runs.normal_theory import boundary_benefits, starting_size
+from fkjax.runs.spread import END, POINTS
 from fkjax.study.files import BUNDLED, bundled_names, load_study
 from fkjax.study.spec import Study
 from fkjax.study.world import World
@@ -101,22 +100,18 @@ def published(study: Study) -> pd.DataFrame | None:
 
 def boundaries(world: World, method: str) -> pd.DataFrame:
     """Any menu with its shares and weights, and each look's boundary: as z, and as an effect."""
-    test, family = world.test(method), world.family
-    table: dict[str, Any] = {"subgroup": ["everyone"]}
-    if menu := test.menu:
-        table = {"subgroup": menu.names, "share": [f"{x:.3f}" for x in menu.shares]}
-        table["weight"] = [f"{x:.2g}" for x in menu.weights]
-    for look, limits in enumerate(test.hurdles, start=1):
+    table = world.words(method).subgroups()
+    for look, limits in enumerate(world.test(method).critical_values, start=1):
         table[f"z at look {look}"] = [f"{z:.3f}".replace("inf", "none") for z in limits]
     for look, benefits in enumerate(boundary_benefits(world, method), start=1):
-        shown = [family.shown(x, world.sign) if np.isfinite(x) else "none" for x in benefits]
+        shown = [world.wording.shown(x, world.sign) if np.isfinite(x) else "none" for x in benefits]
         table[f"effect at look {look}"] = shown
     return pd.DataFrame(table)
 
 
 def boundaries_meaning(world: World) -> str:
     return (
-        f"An effect is the {world.family.claim_scale} that would just reach that boundary, by "
+        f"An effect is the {world.wording.claim_scale} that would just reach that boundary, by "
         "normal theory, in a trial that keeps its planned sizes and does not enrich."
     )
 

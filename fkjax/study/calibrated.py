@@ -22,7 +22,7 @@ def marked(study: Study, method: str, calibrated: bool = True) -> Study:
 
 
 def controls_error(study: Study, method: str) -> bool:
-    if not efficacy_test(design_of(study, method)).has_threshold:
+    if efficacy_test(design_of(study, method)).holds_level:
         return True
     return method_of(study, method).calibrated == _fingerprint(study, method)
 

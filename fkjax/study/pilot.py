@@ -2,15 +2,17 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
+from fkjax.data.outcomes import reader_of
 from fkjax.errors import InputError, warn
-from fkjax.families.family import EventColumns
 from fkjax.study.population import Resampler
 from fkjax.study.spec import Study, event_columns, family_of, own_columns
 from fkjax.tables.biomarkers import Codebook, read_biomarkers
 from fkjax.tables.counts import check_counts
 from fkjax.tables.levels import Levels
+from fkjax.tables.options import EventColumns
 from fkjax.tables.patients import read_patients
 from fkjax.tables.provenance import choice_cautions
 from fkjax.tables.sentinels import sentinel_cautions
@@ -23,16 +25,14 @@ def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
     assert pilot is not None
     biomarkers, own = names, own_columns(study)
     names += own
-    family, events = family_of(study), _events_of(study)
-    table = read_patients(
-        pilot.data, pilot, names, joining=family.joining(own[0], events) if own else None
-    )
+    reader = reader_of(family_of(study), own[0] if own else "", events := _events_of(study))
+    table = read_patients(pilot.data, pilot, names, joining=reader.joining() if own else None)
     if len(set(map(table.column, names))) < len(names):
         raise InputError(f"{table.name}: two of {list(names)} name the same column.")
     stated = {name: Levels(*pair) for name, pair in study.data.levels.items()}
     gaps = {name: table[name].absent() for name in names}
     if own:
-        family.check_enrolled(table, own[0], events)
+        reader.check_enrolled(table)
     if events.start:
         gaps[own[0]] = gaps[own[0]] | table[events.start].absent()
     cautions = list(choice_cautions(table, pilot, own))
@@ -43,14 +43,14 @@ def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
     x, book = read_biomarkers(table, biomarkers, Codebook(stated), pilot.binary, pilot.factors)
     levels = book.levels
     if own:
-        outcomes: Any = family.read(table, own[0], events)
+        outcomes = reader.read(table)
         table.notes.extend(filter(None, [outcomes.origin]))
         if outcomes.meaning:
-            swapped = family.check_beside(own[0], table, outcomes.meaning, outcomes.origin)
+            swapped = reader.check_beside(table, outcomes.meaning, outcomes.origin)
             table.notes.extend(note.text for note in swapped)
             if not outcomes.meaning.endswith(" = 1"):
                 table.note(own[1], f"the event is {outcomes.meaning}")
-        x = np.column_stack([x, *outcomes[: len(own)]])
+        x = np.column_stack([x, *jax.tree.leaves(outcomes.values)])
     for name, column in zip(names, x.T, strict=True):
         if missing := gaps[name].sum() + np.isnan(column).sum():
             table.note(name, f"{missing} rows without a value are left out of the pilot cohort")

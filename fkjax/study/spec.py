@@ -7,9 +7,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from fkjax.errors import InputError, unknown
-from fkjax.families.direction import Direction
-from fkjax.families.family import EventColumns, Family
-from fkjax.families.members import FAMILIES, family_named
+from fkjax.families.family import FAMILIES, Family, family_named
 from fkjax.io.numerals import numbers_in
 from fkjax.model.formula import Formula
 from fkjax.model.spec import Model, Settled, parts_of, stated_of
@@ -18,8 +16,10 @@ from fkjax.settings import Flag, Label, Names, Number, Positive, Settings, Weigh
 from fkjax.study.columns import DataColumns
 from fkjax.study.noise import NamedNoise, Noise
 from fkjax.study.population import Biomarker, Population, stated_levels
+from fkjax.tables.options import EventColumns
 from fkjax.trial.design import ADAPTIVE, Design, require_suited
 from fkjax.trial.efficacy.members import foreign_settings
+from fkjax.wording.direction import Direction
 
 MAX_SCENARIOS = 200
 ARM_NAMES = ("treated", "arm")  # in a formula for the sd
@@ -65,14 +65,13 @@ class Outcome(Settings):
     def _check(self) -> Self:
         family = family_named(self.family)
         _refuse_others_settings(self, family)
-        for scale in {"sd", "median"} & set(family.settings):
+        for scale in {"sd", "median"} & set(family.generator.settings):
             if getattr(self, scale) is None and self.pilot_column is None:
                 raise InputError(f"the setting {scale!r} is missing. Give it, or a pilot_column.")
         if self.pilot_column is not None and self.median is not None:
             raise InputError("give either a median or a pilot_column of real times, not both.")
-        if "pilot_event" in family.settings and (self.pilot_column is None) != (
-            self.pilot_event is None
-        ):
+        halved = (self.pilot_column is None) != (self.pilot_event is None)
+        if halved and "pilot_event" in family.generator.settings:
             raise InputError("real times need both pilot_column and pilot_event.")
         if self.pilot_start and not self.pilot_column:
             raise InputError("pilot_start needs the pilot_column in which the times end.")
@@ -80,9 +79,9 @@ class Outcome(Settings):
 
 
 def _refuse_others_settings(stated: Settings, family: Family) -> None:
-    special = {name for each in FAMILIES.values() for name in each.settings}
+    special = {name for each in FAMILIES.values() for name in each.generator.settings}
     for name in stated.model_dump(exclude_defaults=True):
-        if name in special and name not in family.settings:
+        if name in special and name not in family.generator.settings:
             raise InputError(f"{name} does not apply to the {family.name} family.")
 
 
@@ -193,11 +192,9 @@ class Study(Settings):
                     raise InputError(f"methods.{label}: {name!r} is binary. List it in binaries.")
                 if (name in factors) != (name in method.factors):
                     fault = (
-                        "is categorical. List it in factors"
-                        if name in factors
-                        else "is not categorical"
+                        "categorical. List it in factors" if name in factors else "not categorical"
                     )
-                    raise InputError(f"methods.{label}: {name!r} {fault}.")
+                    raise InputError(f"methods.{label}: {name!r} is {fault}.")
             try:
                 require_suited(design := design_of(self, label), family_of(self))
                 for name in set(design.strata) - {*binary, *factors}:
@@ -301,7 +298,7 @@ def family_of(study: Study) -> Family:
 
 
 def direction_of(study: Study) -> Direction:
-    return family_of(study).direction(study.outcome.lower_is_better)
+    return Direction.of(family_of(study), study.outcome.lower_is_better)
 
 
 def own_columns(study: Study) -> tuple[str, ...]:
@@ -310,5 +307,5 @@ def own_columns(study: Study) -> tuple[str, ...]:
 
 
 def event_columns(study: Study, data: DataColumns) -> EventColumns:
-    usual = None if data.censored else family_of(study).event_column
+    usual = "event" if "event" in family_of(study).columns and not data.censored else None
     return EventColumns(data.event or usual, data.censored, data.event_level, data.start)

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from fkjax.errors import InputError
-from fkjax.families.family import Timing
+from fkjax.families.generators import Timing
 from fkjax.model.formula import Formula
 from fkjax.model.words import Levels
 from fkjax.study.noise import noise_quantiles

@@ -23,6 +23,6 @@ def score_variances(
 ) -> np.ndarray:
     """Of each patient's part in the subgroups test, with a mean of about 1."""
     share = design.looks[-1] / (design.patients or design.looks[-1])
-    found = family.variance(known.baseline, known.effect, unexplained(known, x, pilot))
-    found = found * family.chance_to_count(known.baseline + known.effect / 2, pilot, share)
+    found = family.contrast.variance(known.baseline, known.effect, unexplained(known, x, pilot))
+    found = found * family.clock.chance_to_count(known.baseline + known.effect / 2, pilot, share)
     return np.asarray(found / (found.mean() or 1) + 1e-9)  # so that every subgroup has a boundary

@@ -1,7 +1,7 @@
 """A study's population and scenarios, ready to be computed with."""
 
 from collections.abc import Callable, Hashable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -23,10 +23,13 @@ from fkjax.study.spec import (
 )
 from fkjax.study.truth import Known, Truth, disturbance_of, truth_of
 from fkjax.study.variances import score_variances
-from fkjax.trial.design import Design, is_claims_margin, planned_test
+from fkjax.trial.design import Design, efficacy_test, planned_test
 from fkjax.trial.efficacy.base import EfficacyTest
-from fkjax.trial.efficacy.menu import Candidates, Menu
+from fkjax.trial.efficacy.menu import Candidates
 from fkjax.trial.efficacy.overlaps import expected_overlaps
+from fkjax.trial.subspace import is_beyond
+from fkjax.wording.efficacy import Words, words_for
+from fkjax.wording.families import WORDINGS, Wording
 
 T = TypeVar("T")
 OUTSIDE_PATIENTS, _FEW_OUTSIDE = 10_000, 2048
@@ -65,6 +68,10 @@ class World:
         vars(world).update(cloudpickle.loads(packed))
         return world
 
+    @property
+    def wording(self) -> Wording:
+        return WORDINGS[self.family.name]
+
     @cached_property
     def written(self) -> Levels:
         """The biomarkers' levels, as formulas see them."""
@@ -86,32 +93,35 @@ class World:
 
     def test_in(self, scenario: str, method: str) -> EfficacyTest:
         """With the boundaries that `interim` would give that scenario's trials."""
-        if not (test := self.test(method)).menu:
-            return test
-        key = scenario, *self._planned_by(method)
-        return self.kept(key, lambda: self._raised_test(scenario, method))
+        test, key = self.test(method), (scenario, *self._planned_by(method))
+
+        def overlaps(test: EfficacyTest) -> np.ndarray | None:
+            variances = self._variances(method, self.known(scenario))
+            alike = np.ptp(np.log(variances / self._variances(method))) < np.log(_ALIKE)
+            return None if alike else expected_overlaps(self._members(test, method), variances)
+
+        return self.kept(key, lambda: test.raised(range(len(test.design.looks)), overlaps))
+
+    def words(self, method: str) -> Words:
+        return words_for(self.test(method), self.family, self.direction)
+
+    def candidates(self, method: str) -> Candidates:
+        """The patients for whom a method's menu is planned."""
+        model, x, stated = self.model(method), self.own(method), self.study.data
+        barred = (*ARM_NAMES, "treatment", "outcome", stated.treatment, stated.outcome)
+
+        def overlaps(test: EfficacyTest) -> np.ndarray:
+            return expected_overlaps(self._members(test, method), self._variances(method))
+
+        return Candidates(model, x, self.written, overlaps, barred, self.names)
 
     def _planned_test(self, method: str) -> EfficacyTest:
-        (design, model), stated = self._planned_by(method), self.study.data
-        barred = (*ARM_NAMES, "treatment", "outcome", stated.treatment, stated.outcome)
-        candidates = Candidates(model, self.own(method), self.written, barred, self.names)
-
-        def overlaps(menu: Menu) -> np.ndarray:
-            return expected_overlaps(self._members(menu, method), self._variances(method))
-
         try:
-            return planned_test(design, candidates, overlaps).coded(model, self.written)
+            return planned_test(
+                efficacy_test(self.design(method)), partial(self.candidates, method)
+            )
         except InputError as error:
             raise InputError(f"methods.{method}: {error}") from None
-
-    def _raised_test(self, scenario: str, method: str) -> EfficacyTest:
-        test, variances = self.test(method), self._variances(method, self.known(scenario))
-        if np.ptp(np.log(variances / self._variances(method))) < np.log(_ALIKE):
-            return test
-        together = expected_overlaps(self._members(test.menu, method), variances)
-        for look in range(len(test.design.looks)):
-            test = test.raised(look, together)
-        return test
 
     def _variances(self, method: str, known: Known | None = None) -> np.ndarray:
         known = known or self.kept(Known, self._without_effect)
@@ -152,27 +162,22 @@ class World:
         In one or two dimensions, a short Sobol sample is as even as a long random one.
         """
         few = len(self.names) <= 2 and not self.study.population.pilot
-        cheap = layout_of(self.model(method)).stepped or self.test(method).menu
-        return _FEW_OUTSIDE if few and not cheap else OUTSIDE_PATIENTS
+        return (
+            _FEW_OUTSIDE if few and not layout_of(self.model(method)).stepped else OUTSIDE_PATIENTS
+        )
 
-    def members(self, method: str) -> np.ndarray | None:
-        """Which of the outside patients are in each subgroup of any menu."""
-        return (menu := self.test(method).menu) and self._members(menu, method)
+    def members(self, method: str) -> np.ndarray:
+        """Which of the outside patients are in each subgroup of the method's test."""
+        return self._members(self.test(method), method)
 
-    def _members(self, menu: Menu, method: str) -> np.ndarray:
-        given = self.model(method), self.written
-        return self.kept(menu.names, lambda: menu.members(*given, self.own(method)))
+    def _members(self, test: EfficacyTest, method: str) -> np.ndarray:
+        return self.kept(test.names, lambda: test.members(self.own(method)))
 
     def mean_benefits(self, scenario: str, method: str) -> np.ndarray:
-        """Of each subgroup, or of everyone if there is no menu, on the scale of a claim."""
-        known, members, menu = self.known(scenario), self.members(method), self.test(method).menu
-
-        def means() -> np.ndarray:
-            benefit = self.sign * self.family.true_contrast(known.baseline, known.effect)
-            rows = np.ones((1, len(benefit)), bool) if members is None else members
-            return np.asarray(rows @ benefit / rows.sum(axis=1))
-
-        return self.kept((World.mean_benefits, scenario, menu and menu.names), means)
+        """Of each of those subgroups, on the scale of a claim."""
+        known, members = self.known(scenario), self.members(method)
+        benefit = self.sign * self.family.contrast.true_value(known.baseline, known.effect)
+        return np.asarray(members @ benefit / members.sum(axis=1))
 
     def labels(self, name: str) -> tuple[str, ...]:
         """The labels of a binary or categorical biomarker, in the order of their numbers."""
@@ -212,7 +217,7 @@ class World:
             level = known.baseline + self.pilot_outcomes.sum(axis=1)
             size = np.sqrt(np.mean(level**2) + np.mean(known.sd**2))
             for label, model in self.study.methods.items():
-                if self.family.prior_too_tight(model, size):
+                if self.family.likelihood.prior_too_tight(model, size):
                     warn(
                         f"The coef_variance of method {label!r} is far too tight for this outcome, "
                         "and can hide an effect or show a false one. Leave it out."
@@ -279,9 +284,9 @@ class World:
 
     def beyond(self, design: Design, margin: float, baseline: Any, effect: Any) -> np.ndarray:
         """Who truly benefits by more than one of the design's margins."""
-        if is_claims_margin(design, margin):
-            effect = self.family.true_contrast(baseline, effect)
-        return np.asarray(self.sign * effect > margin + 1e-9 * abs(margin))
+        if efficacy_test(design).is_on_claims_scale(margin):
+            effect = self.family.contrast.true_value(baseline, effect)
+        return np.asarray(is_beyond(self.sign * effect, margin))
 
     def predictive(self, scenario: str) -> frozenset[str]:
         """The variables that detection should find."""

@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from inspect import Parameter
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -186,6 +186,23 @@ class Roles(Settings):
     start: Annotated[
         Label | None, Typed("COL", "For a time: the date or age that it runs from.")
     ] = None
+
+
+class EventColumns(NamedTuple):
+    """The roles by which a table says that an event happened."""
+
+    event: str | None = None
+    censored: str | None = None
+    event_level: Any = None  # one label, or a tuple of them
+    start: str | None = None  # from which a time runs, unless that is 0
+
+    @property
+    def ending(self) -> list[str]:
+        return [name for name in (self.event, self.censored) if name]
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.ending, *filter(None, [self.start])]
 
 
 class Reading(Selection, Roles):

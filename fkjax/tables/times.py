@@ -137,7 +137,7 @@ def note_unjoined_rows(table: Table, start: str, stop: str) -> None:
 
 
 def to_first_event(
-    table: Table, owners: Owners, names: tuple[str, str, str], events: Callable[[Table], Any]
+    table: Table, owners: Owners, names: tuple[str, str, str], read: Callable[[Table], Any]
 ) -> Table | None:
     """Blank all but what each patient's start and stop rows are to be joined into.
 
@@ -156,8 +156,8 @@ def to_first_event(
         problem = f"this is before the patient's row at {table.row_label(order[place])} stops."
         raise table.refusal(start, order[place + 1], f"{problem} Correct one of them.")
     codes, places = owners.codes[order], np.arange(len(order))
-    happened = events(table.take(order))
-    ends = (happened != 0) | ~np.append(follows, False)
+    time, event = read(table.take(order))
+    ends = event | np.isnan(time) | ~np.append(follows, False)
     first, last = (
         order[first_rows(codes, rows)[np.unique(codes)]] for rows in (places, places[ends])
     )

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from fkjax.model.target import Patients, Target
+from fkjax.model.patients import Patients
+from fkjax.model.target import Target
 from fkjax.trial.inputs import Analyst
 
 _Z = 1.959964
@@ -31,7 +32,7 @@ def adjust(
     shares: Float[Array, " n"],
 ) -> Adjusted:
     """`draws` are of benefit, and `shares` has each patient's part in the subspace's mean."""
-    curve, noise = analyst.family.smooth(analyst.layout, target, patients)
+    curve, noise = analyst.family.likelihood.smooth(analyst.layout, target, patients)
     curve, rows, draws = curve * analyst.sign, rows.astype(float), draws.astype(float)
     everyone, chosen = rows @ weights / jnp.sum(weights), rows @ shares
     centred = rows - everyone[:, None]

@@ -1,22 +1,33 @@
 """The design as a user states it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from fkjax.clocks.calendar import Calendar
 from fkjax.errors import InputError, unknown
-from fkjax.families.calendar import Calendar
 from fkjax.families.family import Family
-from fkjax.settings import Flag, Integer, Names, Number, Positive, Seed, Settings, Share, Weight
+from fkjax.settings import (
+    Flag,
+    Integer,
+    Names,
+    Number,
+    Positive,
+    Seed,
+    Settings,
+    Share,
+    Weight,
+    is_integer,
+)
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.efficacy.boundaries import SHAPES
 from fkjax.trial.efficacy.catalogue import KINDS
 from fkjax.trial.efficacy.members import TESTS, foreign_settings, known_test
-from fkjax.trial.efficacy.menu import Candidates, Overlaps
+from fkjax.trial.efficacy.menu import Candidates
 from fkjax.trial.inputs import Rules
 from fkjax.trial.reestimation import Reestimation
 
@@ -163,12 +174,6 @@ class Design(Settings):
 
 
 def _check_sizes(design: Design) -> None:
-    if design.reestimation and not efficacy_test(design).has_stages:
-        raise InputError(
-            f"reestimation would raise the {design.test} test's type I error: that test pools the "
-            "stages, so a size that depends on the data changes their weights. Use test = "
-            '"subgroups" or "randomisation", which fix the weights.'
-        )
     for name in ADAPTIVE:
         if getattr(design, name) and len(design.looks) == 1:
             raise InputError(f"{name} needs a look before the last.")
@@ -208,13 +213,8 @@ def efficacy_test(design: Design) -> EfficacyTest:
     return TESTS[design.test](design)
 
 
-def planned_test(design: Design, candidates: Candidates, overlaps: Overlaps) -> EfficacyTest:
-    return efficacy_test(design).planned(candidates, smallest_prevalence(design), overlaps)
-
-
-def is_claims_margin(design: Design, margin: float) -> bool:
-    """Whether a claim must pass it, so that it is on a claim's scale and not the model's."""
-    return efficacy_test(design).has_menu and margin == design.efficacy_margin
+def planned_test(test: EfficacyTest, candidates: Callable[[], Candidates]) -> EfficacyTest:
+    return test.planned(candidates, smallest_prevalence(test.design))
 
 
 def treated_share(design: Design) -> float:
@@ -256,6 +256,12 @@ def calendar_of(design: Design) -> Calendar:
     return Calendar(
         *pace, *waits, design.dropout, design.dropout_rate, most_patients(design), *caps
     )
+
+
+def check_look(design: Design, look: Any) -> None:
+    last = len(design.looks)
+    if not (is_integer(look) and 1 <= look <= last):
+        raise InputError(f"look should be an integer from 1 to {last}, not {look!r}.")
 
 
 def require_suited(design: Design, family: Family) -> None:

@@ -26,6 +26,10 @@ class Criterion(NamedTuple):
     stated: Formulas | None = None  # who was really enrolled, if a committee chose otherwise
     open: Any = None  # and then which subgroups of a menu stay in the test
 
+    def resting_on(self, menu: Subgroups | None, benefit: Benefit | None) -> "Criterion":
+        """On a subgroup of any menu, and otherwise on the subspace of that posterior."""
+        return self._replace(menu=menu, benefit=None if menu else benefit)
+
     def admits(self, x: Float[Array, "n biomarkers"]) -> Bool[Array, " n"]:
         if self.stated is not None:
             return self.stated.each[0].at(x) > 0

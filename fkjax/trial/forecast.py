@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from fkjax.families.calendar import Calendar, Enrolment
-from fkjax.families.clocks import Clock
-from fkjax.families.prognosis import covariates
+from fkjax.clocks.calendar import Calendar, Enrolment
+from fkjax.clocks.outcomes import Clock
+from fkjax.contrasts.prognosis import covariates
 from fkjax.trial.decision import Action, Stakes, Verdict, decide
 from fkjax.trial.design import (
     assumed_benefit,
@@ -27,7 +27,7 @@ from fkjax.trial.design import (
 )
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.inputs import Analyst, Snapshot
-from fkjax.trial.power import Chase, Goal
+from fkjax.trial.power import ConditionalPower, Goal
 from fkjax.trial.subspace import Benefit, is_member
 
 SIMULATED_PATHS, REAL_PATHS = 512, 4096
@@ -44,7 +44,7 @@ class Resizing(NamedTuple):
     largest: Any  # that the last look may be, if an earlier one came late
 
 
-class Foresight(NamedTuple):
+class ForecastPlan(NamedTuple):
     """What a plan says of the looks after this one. What is None is not worked out."""
 
     look: Any  # from 0
@@ -59,11 +59,15 @@ class Foresight(NamedTuple):
     assumed: Any  # benefit: NaN if a real look has none
 
     @classmethod
-    def of(cls, test: EfficacyTest, look: int, real: bool) -> "Foresight | None":
+    def of(cls, test: EfficacyTest, look: int, real: bool) -> "ForecastPlan | None":
         """A simulated look has none unless the design acts on it."""
         design, rule = test.design, test.design.reestimation
         if look == len(design.looks) - 1 or not (real or has_forecasts(design)):
             return None
+        resizing = None
+        if rule:
+            (fewest, most), predictive = rule.between, rule.kind == "predictive"
+            resizing = Resizing(fewest, most, rule.power, predictive, largest_look(design))
         return cls(
             look,
             test.goal(),
@@ -72,14 +76,7 @@ class Foresight(NamedTuple):
             design.events_in_subgroup,
             design.futility_power or 0.0,
             _noise(REAL_PATHS if real else SIMULATED_PATHS),
-            rule
-            and Resizing(
-                rule.between[0],
-                rule.between[1],
-                rule.power,
-                rule.kind == "predictive",
-                largest_look(design),
-            ),
+            resizing,
             design.time_cost,
             assumed_benefit(design) if real else None,
         )
@@ -126,9 +123,9 @@ class Groups(NamedTuple):
     sampled: Float[Array, " groups"]  # the weight of the patients behind that noise
 
 
-def foresee(
+def forecast(
     analyst: Analyst,
-    foresight: Foresight,
+    plan: ForecastPlan,
     sizes: Int[Array, " looks"],
     patients: Snapshot,
     stakes: Stakes,
@@ -142,37 +139,36 @@ def foresee(
         return decide(stakes._replace(rows=rows), benefit.draws, probability)
 
     members, choices, taken = _choices(stakes, verdict(stakes), probability)
-    if foresight.assumed is None and foresight.time_cost is None:
+    if plan.assumed is None and plan.time_cost is None:
         choices, taken = choices[taken][None], jnp.zeros((), int)
-    groups = _groups(analyst, foresight, patients, stakes, benefit, members)
+    groups = _groups(analyst, plan, patients, stakes, benefit, members)
     known = covariates(analyst.layout, benefit.basis, patients.now)
-    given = members[jnp.append(choices, 0)], patients.now, analyst.sign, known
-    estimates, units = analyst.family.contrast.plainly(*given, foresight.treated)
+    compared, contrast = members[jnp.append(choices, 0)], analyst.family.contrast
+    estimates, units = contrast.plainly(compared, patients.now, analyst.sign, known, plan.treated)
     units = jnp.where(units > 0, units, units[-1])  # everyone's, for a group that is thin
 
     # What lies beyond the next look keeps its planned size.
-    clock, look = analyst.family.clock, foresight.look
-    base = jnp.where(foresight.in_subgroup, sizes[look], patients.standing.size)
+    clock, look = analyst.family.clock, plan.look
+    base = jnp.where(plan.in_subgroup, sizes[look], patients.standing.size)
     beyond, planned = sizes - sizes[look + 1], jnp.maximum(sizes[look + 1] - base, 1)
-    if rule := foresight.resizing:
+    if rule := plan.resizing:
         most = jnp.clip(rule.largest - base - beyond[-1], rule.fewest, rule.most)
-        foresight = foresight._replace(resizing=rule._replace(most=most))
-    each = partial(_forecast, clock, foresight, patients, groups, beyond, planned)
+        plan = plan._replace(resizing=rule._replace(most=most))
+    each = partial(_forecast, clock, plan, patients, groups, beyond, planned)
     found = lax.map(each, (choices, estimates[:-1], units[:-1]))
 
-    if foresight.time_cost is not None:
-        worth = found.predictive_power - foresight.time_cost * found.time
+    if plan.time_cost is not None:
+        worth = found.predictive_power - plan.time_cost * found.time
         # To save time is no ground for a stop.
         actions = lax.map(lambda group: verdict(_enrolling(stakes, group)).action, choices)
-        viable = (actions != Action.FUTILITY) & (found.predictive_power >= foresight.futility_power)
+        viable = (actions != Action.FUTILITY) & (found.predictive_power >= plan.futility_power)
         wider = (viable & (found.prevalence > found.prevalence[taken])).at[taken].set(True)
         taken = jnp.argmax(jnp.where(wider, worth, -jnp.inf))
         stakes = _enrolling(stakes, choices[taken])
-    if foresight.resizing:
-        sizes = jnp.where(
-            np.arange(len(sizes)) > look, base + found.next_stage[taken] + beyond, sizes
-        )
-    hopeless = found.predictive_power[taken] < foresight.futility_power
+    if plan.resizing:
+        later = np.arange(len(sizes)) > look
+        sizes = jnp.where(later, base + found.next_stage[taken] + beyond, sizes)
+    hopeless = found.predictive_power[taken] < plan.futility_power
     return Outlook(found, taken, sizes), stakes._replace(hopeless=hopeless)
 
 
@@ -211,54 +207,53 @@ def _enrolling(stakes: Stakes, group: Array) -> Stakes:
 
 def _groups(
     analyst: Analyst,
-    foresight: Foresight,
+    plan: ForecastPlan,
     patients: Snapshot,
     stakes: Stakes,
     benefit: Benefit,
     members: Array,
 ) -> Groups:
     (rules, rows, weights, z, offer, _), sign = stakes, analyst.sign
-    totals, paths = members @ weights, foresight.noise.shape[1]
+    totals, paths = members @ weights, plan.noise.shape[1]
     parts = members * weights / jnp.maximum(totals, 1e-300)[:, None]
     draws = benefit.draws[np.arange(paths) * (len(benefit.draws) // paths | 1) % len(benefit.draws)]
     means = (parts @ rows.T.astype(float)) @ draws.T.astype(float)
 
     def as_claimed(amounts: Any) -> Array:
         def one(amount: Array, part: Array) -> Array:
-            return sign * analyst.family.as_contrast(sign * amount, patients.now, part)
+            return sign * analyst.family.contrast.from_effect(sign * amount, patients.now, part)
 
         each = amounts if jnp.ndim(amounts) else jnp.full(len(parts), amounts)
         return jax.vmap(one)(each, parts)
 
     # A test that has no z of its own goes by the posterior's.
     own = (jnp.mean(means, axis=1) - rules.efficacy_margin) / jnp.std(means, axis=1)
-    z, still_open = (
-        (offer.z, offer.open) if offer else (jnp.where(jnp.isnan(z), own, z), totals > 0)
-    )
+    z, still_open = jnp.where(jnp.isnan(z), own, z), totals > 0
+    margin = jnp.nan_to_num(as_claimed(rules.efficacy_margin))
+    if offer:
+        z, still_open, margin = offer.z, offer.open, jnp.full(len(z), offer.margin)
 
     count = min(len(weights), _SAMPLE)
     sample = np.arange(count) * jnp.maximum(jnp.sum(weights > 0), count) // count
     loads = members[:, sample] * weights[sample]
     sampled = jnp.sum(loads, axis=1)
-    loads = jnp.sqrt(loads / jnp.maximum(sampled, 1e-300)[:, None]).astype(foresight.noise.dtype)
+    loads = jnp.sqrt(loads / jnp.maximum(sampled, 1e-300)[:, None]).astype(plan.noise.dtype)
     return Groups(
         members,
         still_open & (sampled > 0),
         totals / jnp.sum(weights),
         jnp.nan_to_num(z),
         jnp.nan_to_num(as_claimed(means)),
-        jnp.full(len(z), offer.margin)
-        if offer
-        else jnp.nan_to_num(as_claimed(rules.efficacy_margin)),
-        None if foresight.assumed is None else as_claimed(foresight.assumed),
-        jnp.matmul(loads, foresight.noise[:count], precision="highest"),
+        margin,
+        None if plan.assumed is None else as_claimed(plan.assumed),
+        jnp.matmul(loads, plan.noise[:count], precision="highest"),
         sampled,
     )
 
 
 def _forecast(
     clock: Clock,
-    foresight: Foresight,
+    plan: ForecastPlan,
     patients: Snapshot,
     groups: Groups,
     beyond: Int[Array, " looks"],
@@ -266,25 +261,25 @@ def _forecast(
     choice: tuple[Array, Array, Array],
 ) -> Forecast:
     """A `choice` has the group to enrol, its estimate, and the information in one of its counts."""
-    (group, estimate, unit), (look, goal, calendar, *_) = choice, foresight
-    rule, later, standing = foresight.resizing, np.arange(len(beyond)) > look, patients.standing
+    (group, estimate, unit), (look, goal, calendar, *_) = choice, plan
+    rule, later, standing = plan.resizing, np.arange(len(beyond)) > look, patients.standing
     inside, enrolled = groups.members[group], patients.weights > 0
     enrolment = Enrolment(groups.shares[group], jnp.array([inside, ~inside]) & enrolled)
     most = beyond[-1] + (rule.most if rule else planned)
     course = clock.project(calendar, standing, patients.now, enrolment, most)
-    course = course._replace(size=jnp.where(foresight.in_subgroup, course.inside, course.size))
+    course = course._replace(size=jnp.where(plan.in_subgroup, course.inside, course.size))
 
     tested = goal.inside[group] & groups.open
     shares = jnp.where(tested, jnp.minimum(groups.sampled / groups.sampled[group], 1), 0)
     seen = jnp.maximum(jnp.sum(inside & clock.complete(patients.now)), 1)
-    chase = Chase(
+    chance = ConditionalPower(
         goal, look, groups.z, tested, shares, groups.noise, groups.noise[group], seen, unit
     )
 
     def power(benefit: Array, stage: Array) -> Array:
         further = (beyond + stage) * later
         ends = jnp.argmax((further > course.size[-1]).at[-1].set(True))
-        return chase.power(benefit, course.at(further).inside * later, ends)
+        return chance.at(benefit, course.at(further).inside * later, ends)
 
     # All but the posterior's give everyone who is enrolled the same benefit.
     margin = groups.margin[group]
@@ -293,9 +288,8 @@ def _forecast(
     benefits += [jnp.full_like(groups.benefit, each - margin) for each in constant]
     stage = planned
     if rule:
-        waiting = (jnp.sum(enrolled) - standing.size) * (
-            clock.awaits_all & (look == len(later) - 2)
-        )
+        is_last = clock.awaits_all & (look == len(later) - 2)
+        waiting = (jnp.sum(enrolled) - standing.size) * is_last
         aimed = partial(power, jnp.where(rule.predictive, benefits[0], benefits[1]))
         stage = _least(aimed, rule.power, jnp.clip(waiting, rule.fewest, rule.most), rule.most)
     *_, screened, time = course.at(beyond[-1] + stage)

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 from jax.typing import ArrayLike
 
 from fkjax.families.family import Family
+from fkjax.likelihoods.surrogate import Correction
 from fkjax.model.layout import Layout
+from fkjax.model.patients import Patients
 from fkjax.model.prior import Prior
-from fkjax.model.spec import Model, layout_of
-from fkjax.model.target import Patients
+from fkjax.model.spec import Model, layout_of, prior_of
+from fkjax.model.target import Target
 
 
 class Analyst(NamedTuple):
@@ -22,7 +24,13 @@ class Analyst(NamedTuple):
 
     @classmethod
     def of(cls, family: Family, model: Model, sign: float) -> "Analyst":
-        return cls(family, layout_of(model), family.prior(model), sign)
+        return cls(family, layout_of(model), prior_of(model, family.likelihood.scales), sign)
+
+    def target(self, patients: Patients) -> Target:
+        return self.family.likelihood.target(self.layout, self.prior, patients)
+
+    def correction(self, target: Target, patients: Patients) -> Correction | None:
+        return self.family.likelihood.correction(self.layout, target, patients)
 
 
 class Rules(NamedTuple):

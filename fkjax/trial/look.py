@@ -12,21 +12,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fkjax.compiler import alone
 from fkjax.families.family import Family
 from fkjax.model.basis import effect_matrix
-from fkjax.model.target import Patients, Target
+from fkjax.model.patients import Patients
+from fkjax.model.target import Target
+from fkjax.runtime.compiler import alone
 from fkjax.trial.adjustment import Adjusted, adjust
 from fkjax.trial.decision import Action, Stakes, Verdict, decide
 from fkjax.trial.design import is_capped, rules_at
-from fkjax.trial.efficacy.base import EfficacyTest, Tested
+from fkjax.trial.efficacy.base import EfficacyTest, StageData, StagePlan, Tested
 from fkjax.trial.enrichment import Cohort, Criterion, population_weights
-from fkjax.trial.forecast import Foresight, Outlook, foresee
+from fkjax.trial.forecast import ForecastPlan, Outlook, forecast
 from fkjax.trial.inputs import Analyst, Rules, Snapshot
 from fkjax.trial.subspace import Benefit, Rows
 
-# Runs `step(*shared, *own)`, given the step, what all trials share, and each trial's own.
-Run = Callable[..., Any]
+# Given a step and what all trials share, gives a function of each trial's own. All are named.
+Run = Callable[..., Callable[..., Any]]
 # Samples the posterior as far as the stakes call for, and gives a report on that sampling.
 Sample = Callable[[Target, Stakes], tuple[Benefit, Any]]
 
@@ -37,31 +38,41 @@ class Plan(NamedTuple):
     analyst: Analyst
     rules: Rules
     test: EfficacyTest
-    given: tuple[Any, ...]  # what the test says of this look
-    weighted: bool  # whether the patients are weighted back to the population
+    menu: Any  # as the test has it at this look
     estimated: tuple[Action, ...]  # the actions that come with an adjusted estimate
     tested: Tested | None = None  # if this look's test has been made, and is not to be made again
     certified: Any = None  # of a menu, if that is settled whatever the test finds
-    foresight: Foresight | None = None
-    closing: Any = None  # the rules and what is given, for a trial that a cap makes end here
+    forecast: ForecastPlan | None = None
+    closing: Any = None  # the plan for a trial that a cap makes end here
 
     @classmethod
-    def of(cls, analyst: Analyst, test: EfficacyTest, number: int, estimated: Any) -> "Plan":
-        """The look is counted from 0."""
+    def of(
+        cls,
+        analyst: Analyst,
+        test: EfficacyTest,
+        number: int,
+        estimated: Any = (),
+        criterion: Criterion | None = None,
+    ) -> "Plan":
+        """The look is counted from 0. A real one has the `criterion` of its stage."""
         rules = rules_at(test.design, number, test.skipped)
-        weighted = test.design.weights == "population"
-        return cls(analyst, rules, test, test.given(number), weighted, tuple(estimated))
+        return cls(analyst, rules, test, test.menu_at(number, criterion), tuple(estimated))
+
+    @property
+    def stage(self) -> StagePlan:
+        return StagePlan(self.analyst, self.rules.for_test, self.menu)
+
+    @property
+    def weighted(self) -> bool:
+        """Whether the patients are weighted back to the population."""
+        return bool(self.test.design.weights == "population")
 
     def simulated(self, number: int) -> "Plan":
         """With what a real trial's committee would see to: a forecast, and an early end."""
-        design, closing = self.test.design, None
-        if is_capped(design):
-            last = len(design.looks) - 1
-            final = Plan.of(
-                self.analyst, replace(self.test, skipped=tuple(range(number, last))), last, ()
-            )
-            closing = final.rules, *final.given
-        return self._replace(foresight=Foresight.of(self.test, number, real=False), closing=closing)
+        test, last, closing = self.test, len(self.test.design.looks) - 1, None
+        if is_capped(test.design):
+            closing = Plan.of(self.analyst, replace(test, skipped=tuple(range(number, last))), last)
+        return self._replace(forecast=ForecastPlan.of(test, number, real=False), closing=closing)
 
 
 class TrialState(NamedTuple):
@@ -75,7 +86,7 @@ class TrialState(NamedTuple):
     def opening(cls, test: EfficacyTest, family: Family, blank: Any = None) -> "TrialState":
         """A `blank` posterior gives the first criterion the shape of the later ones."""
         sizes: Any = np.array(test.design.looks)
-        criterion = Criterion(benefit=None if test.menu else blank, menu=test.subgroups)
+        criterion = Criterion().resting_on(test.subgroups, blank)
         return cls(sizes, (criterion,), (test.opening(family),))
 
     def under(self, test: EfficacyTest) -> "TrialState":
@@ -107,63 +118,66 @@ def look(
 
     With `batch`, each step is mapped over many trials. A trial alone can afford its test in full.
     """
-    run, (analyst, rules, test, given, *_) = batch or alone, plan
+    run, analyst, test = batch or alone, plan.analyst, plan.test
     weights = weights_of(state, patients, run) if plan.weighted else patients.weights
-    target, rows = run(_prepare, (analyst,), patients.now, weights)
-    stakes = Stakes(_own_rules(plan, patients.final), rows, weights)
-    if test.has_menu and test.design.efficacy_margin and not analyst.family.claims_effect:
-        stakes = stakes._replace(rules=run(_as_effects, (analyst,), stakes.rules, patients.now))
+    target, rows = run(_prepare, analyst=analyst)(patients=patients.now, weights=weights)
+    rules, margin = _own_rules(plan, patients.final), test.design.efficacy_margin
+    if margin and test.is_on_claims_scale(margin) and not analyst.family.contrast.is_effect:
+        rules = run(_as_effects, analyst=analyst)(rules=rules, patients=patients.now)
 
     patients = patients._replace(subgroup=state.criteria[-1].subgroup)
-    own: Any = key, state.tested[-1], patients, target.basis
-    shared = analyst, rules.for_test, *given
-    if not batch:
-        tested = plan.tested or test.step_in_full(shared, *own)
-    elif (closing := plan.closing) is None:
-        tested = batch(test.step, shared, *own)
-    else:
-        both = shared, (analyst, closing[0].for_test, *closing[1:])
-        tested = batch(_or_closing(test.step), both, patients.final, *own)
-    offer = test.menu and run(test.offer, shared[1:], tested, patients)
+    data = StageData(key, state.tested[-1], patients, target.basis)
+    tested = plan.tested or _test(plan, data, batch)
+    offered = run(test.offer, rules=plan.rules.for_test, menu=plan.menu)
+    offer = offered(tested=tested, patients=patients)
     if offer and plan.certified is not None:
         offer = offer._replace(certified=plan.certified)
-    stakes = stakes._replace(z=tested.z, offer=offer)
 
+    stakes = Stakes(rules, rows, weights, tested.z, offer)
     benefit, sampling = draws(target, stakes)
     sizes, outlook = state.sizes, None
-    if plan.foresight:
-        own = sizes, patients, stakes, benefit
-        outlook, stakes = run(foresee, (analyst, plan.foresight), *own)
+    if plan.forecast:
+        foresee = run(forecast, analyst=analyst, plan=plan.forecast)
+        outlook, stakes = foresee(sizes=sizes, patients=patients, stakes=stakes, benefit=benefit)
         sizes = outlook.sizes
-    wanted = np.isin(list(Action), plan.estimated)
-    own = patients.now, target, stakes, benefit
-    verdict, adjusted, claimed, criterion = run(_conclude, (analyst, wanted), *own)
-    menu = state.criteria[-1].menu
-    criterion = criterion._replace(menu=menu) if menu else criterion._replace(benefit=benefit)
+    conclude = run(_conclude, analyst=analyst, estimated=np.isin(list(Action), plan.estimated))
+    verdict, adjusted, claimed, criterion = conclude(
+        patients=patients.now, target=target, stakes=stakes, benefit=benefit
+    )
+    criterion = criterion.resting_on(state.criteria[-1].menu, benefit)
     following = TrialState(sizes, (*state.criteria, criterion), (*state.tested, tested))
     return following, Finding(verdict, adjusted, sampling, claimed, outlook)
+
+
+def _test(plan: Plan, data: StageData, batch: Run | None) -> Tested:
+    if not batch:
+        return plan.test.step_in_full(plan.stage, data)
+    if not plan.closing:
+        return batch(plan.test.step, plan=plan.stage)(data=data)
+    step = _or_closing(plan.test.step)
+    return batch(step, plan=plan.stage, closing=plan.closing.stage)(data=data)
 
 
 def _own_rules(plan: Plan, final: Any) -> Rules:
     """For each trial."""
     rules = Rules(*(np.full(np.shape(final), each) for each in plan.rules))
     if plan.closing:
-        rules = jax.tree.map(partial(jnp.where, final), plan.closing[0], rules)
+        rules = jax.tree.map(partial(jnp.where, final), plan.closing.rules, rules)
     return rules._replace(last=rules.last | final)
 
 
 def _as_effects(analyst: Analyst, rules: Rules, patients: Patients) -> Rules:
     """With the claim's margin on the model's scale, wherever the posterior's rules use it."""
     stated, sign = rules.efficacy_margin, analyst.sign
-    effect = jnp.round(sign * analyst.family.as_effect(sign * stated, patients), 3)
+    effect = jnp.round(sign * analyst.family.contrast.to_effect(sign * stated, patients), 3)
     margins = {n: getattr(rules, n) for n in ("margin", "efficacy_margin", "futility_margin")}
     return rules._replace(**{n: jnp.where(x == stated, effect, x) for n, x in margins.items()})
 
 
 @cache
 def _or_closing(step: Callable[..., Any]) -> Callable[..., Any]:
-    def either(planned: Any, closing: Any, final: Array, *own: Any) -> Any:
-        return step(*jax.tree.map(partial(jnp.where, final), closing, planned), *own)
+    def either(plan: StagePlan, closing: StagePlan, data: StageData) -> Any:
+        return step(jax.tree.map(partial(jnp.where, data.patients.final), closing, plan), data)
 
     either.__name__ = f"{step.__name__}_or_closing"
     return either
@@ -173,9 +187,13 @@ def weights_of(state: TrialState, patients: Snapshot, run: Run) -> Float[Array, 
     """The weights that undo the enrichment of the looks so far."""
     if len(state.criteria) == 1:
         return patients.weights
-    eligible = [run(Criterion.admits, (), each, patients.now.x) for each in state.criteria]
+    eligible = [run(_admits)(criterion=each, x=patients.now.x) for each in state.criteria]
     pasts = [(each.enrolled, each.prevalence) for each in state.criteria]
-    return run(_weigh, (), pasts, eligible, patients.weights)  # type: ignore[no-any-return]
+    return run(_weigh)(pasts=pasts, eligible=eligible, weights=patients.weights)
+
+
+def _admits(criterion: Criterion, x: Array) -> Array:
+    return criterion.admits(x)
 
 
 def _weigh(pasts: list[tuple[Any, Any]], eligible: list[Array], weights: Array) -> Array:
@@ -191,7 +209,7 @@ def _weigh(pasts: list[tuple[Any, Any]], eligible: list[Array], weights: Array) 
 def _prepare(
     analyst: Analyst, patients: Patients, weights: Float[Array, " n"]
 ) -> tuple[Target, Rows]:
-    target = analyst.family.target(analyst.layout, analyst.prior, patients)
+    target = analyst.target(patients)
     x = jnp.where(weights[:, None] > 0, patients.x, 0)
     return target, effect_matrix(analyst.layout, target.basis, x)
 
@@ -218,6 +236,7 @@ def _conclude(
     share = jnp.where(everyone, 1, verdict.prevalence)
     criterion = Criterion(jnp.sum(weights > 0), everyone, share, rules.margin, rules.alpha)
     criterion = criterion._replace(subgroup=jnp.where(everyone, 0, verdict.subgroup))
-    effect = analyst.family.as_contrast(analyst.sign * adjusted.adjusted, patients, verdict.shares)
+    effect = analyst.sign * adjusted.adjusted
+    effect = analyst.family.contrast.from_effect(effect, patients, verdict.shares)
     least = -jnp.inf if stakes.offer is None else stakes.offer.least[verdict.subgroup]
     return verdict, adjusted, jnp.maximum(analyst.sign * effect, least), criterion

@@ -3,23 +3,24 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
-from fkjax.families.contrasts import FEWEST
+from fkjax.contrasts.base import FEWEST
 
 
 class Goal(NamedTuple):
     """What a test asks of the looks. Each hypothesis is about one group of patients."""
 
-    information: Float[Array, " looks"]
-    boundaries: Float[Array, "looks groups"]
-    inside: Bool[Array, "groups groups"]  # those that are still tested if each is enrolled
+    information: Float[np.ndarray, " looks"]
+    boundaries: Float[np.ndarray, "looks groups"]
+    inside: Bool[np.ndarray, "groups groups"]  # those that are still tested if each is enrolled
     fixed: Any  # whether the stages weigh as in `information`, and not by their sizes
 
 
-class Chase(NamedTuple):
+class ConditionalPower(NamedTuple):
     """Where the hypotheses stand after a look, under one choice of whom to enrol."""
 
     goal: Goal
@@ -32,7 +33,7 @@ class Chase(NamedTuple):
     seen: Array  # that group's outcomes or events so far
     unit: Array  # the information in one of them
 
-    def power(self, benefit: Array, counts: Float[Array, " looks"], ends: Any) -> Array:
+    def at(self, benefit: Array, counts: Float[Array, " looks"], ends: Any) -> Array:
         """With these further outcomes or events by each look, and that look which `ends` it.
 
         `benefit` is beyond the margin, by group and path. A path gives all the noise but that of

@@ -9,25 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from fkjax.model.formula import Formula
+from fkjax.model.patients import pad_rows
+from fkjax.runtime.compiler import on_host
 
 # A subgroup gains by each member's probability of benefit above a level. For a claim the level is
 # fixed, and for enrolment it is a share of the highest probability. Where the evidence is near
 # equal, more weight on the menu wins (by default, the simpler), and so does a higher z, which the
 # next stage builds on. Each has the level, and the gains for a unit of log weight and of z.
-_TO_CLAIM, _TO_ENROL = (0.85, 0.006, 0.007), (0.8, 0.008, 0.02)
-
-
-def choices_in_words(event: str) -> tuple[str, str]:
-    """How the subgroup to claim is chosen, and that to enrol. `event` is what p is of."""
-    text = (
-        "the subgroup with the highest score. That is the mean over all patients of (p − {}{}) "
-        "for a member and 0 for any other, where p is the patient's posterior probability of "
-        f"{event}, plus {{}} times the log of the subgroup's weight and {{}} times its z."
-    )
-    highest = " × the highest p among those being enrolled"
-    return text.format(_TO_CLAIM[0], "", *_TO_CLAIM[1:]), text.format(
-        _TO_ENROL[0], highest, *_TO_ENROL[1:]
-    )
+TO_CLAIM, TO_ENROL = (0.85, 0.006, 0.007), (0.8, 0.008, 0.02)
 
 
 @jax.tree_util.register_static
@@ -62,6 +51,10 @@ class Subgroups(NamedTuple):
         table = jnp.concatenate([held, ~held[:0:-1]])
         return (table[first] & table[second]) ^ jnp.asarray(self.rest)[which][..., None]
 
+    def among(self, x: Any) -> Any:
+        """The `members` among real patients."""
+        return on_host(Subgroups.members)(self, pad_rows(x))[:, : len(x)]
+
 
 class Offer(NamedTuple):
     """What a test leaves the posterior to choose from. The first subgroup is everyone."""
@@ -83,7 +76,7 @@ class Offer(NamedTuple):
         share, benefit = sums @ self.members.T.astype(float)
         highest = jnp.max(probability, where=self.members[self.enrolled] & (weights > 0), initial=0)
         wins = jnp.any(self.certified)
-        level, for_weight, for_z = jnp.where(wins, jnp.array(_TO_CLAIM), jnp.array(_TO_ENROL))
+        level, for_weight, for_z = jnp.where(wins, jnp.array(TO_CLAIM), jnp.array(TO_ENROL))
         level *= jnp.where(wins, 1, highest)
         return share, benefit - level * share + for_weight * self.log_weights + for_z * self.z
 

@@ -84,6 +84,11 @@ def exceeds(share: Any, level: Any) -> Array:
     return share > level + 1e-12
 
 
+def is_beyond(benefit: Any, margin: Any) -> Any:
+    """Whether a true benefit passes a margin, by more than rounding."""
+    return benefit > margin + 1e-9 * abs(margin)
+
+
 def is_member(probability: Any, alpha: Any) -> Bool[Array, " n"]:
     return exceeds(probability, 1 - alpha)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from fkjax.posterior.fit import fit
+from fkjax.analyses.fit import fit
 from fkjax.runs.simulation import Simulation
 from fkjax.study.spec import Study
 from fkjax.trial.design import Design, efficacy_test

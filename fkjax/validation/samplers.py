@@ -9,22 +9,22 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from fkjax.compiler import on_host
+from fkjax.analyses.fit import fit
+from fkjax.analyses.loader import load
+from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.data.reader import Request, read_data
 from fkjax.engine.diagnostics import PROBES
-from fkjax.engine.draws import sample
+from fkjax.engine.draws import Sampling, sample
 from fkjax.engine.effort import Effort
 from fkjax.engine.lanes import Lanes
-from fkjax.families.members import family_named
+from fkjax.families.family import family_named
 from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state
 from fkjax.kernels.walk import TryingWalk, Walk
 from fkjax.model.basis import effect_matrix
-from fkjax.model.padding import padded
+from fkjax.model.patients import Patients, padded
 from fkjax.model.spec import layout_of
-from fkjax.model.target import Patients, Target
-from fkjax.monitoring.loader import load
-from fkjax.posterior.fit import fit
-from fkjax.posterior.posterior import Posterior, fit_of
+from fkjax.model.target import Target
+from fkjax.runtime.compiler import on_host
 from fkjax.tables.table import read_table
 from fkjax.trial.decision import Stakes
 from fkjax.trial.design import Design, rules_at
@@ -65,12 +65,13 @@ def repeated_analyses(known: Case, lanes: Lanes, effort: Effort) -> tuple[np.nda
     # Precision is measured at the first patients, and the stakes rest on the known points.
     weights: Any = np.repeat([0.0, 1], [PROBES, len(known.at)])
     stakes = Stakes(rules_at(Design(looks=[len(known.data)], test="posterior"), 0), rows, weights)
-    patients, due, *rest = jax.tree.map(
+    patients, due, target, stakes = jax.tree.map(
         lambda a: np.repeat(np.array(a)[None], count, 0), (patients, PROBES, target, stakes)
     )
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(0), count)
-        sampled = jax.device_get(sample(lanes, analyst, effort, (keys, patients, due), *rest)[1])
+        sampling = Sampling(lanes, analyst, effort, keys, patients, due)
+        sampled = jax.device_get(sample(sampling, target, stakes)[1])
     return sampled.draws @ rows[:, PROBES:], sampled
 
 
@@ -123,8 +124,9 @@ def _reduced(known: Case) -> tuple[Analyst, Patients, Target, Any]:
 
     @on_host
     def reduce(patients: Patients, x: Array) -> tuple[Target, Array]:
-        target = family.target(analyst.layout, analyst.prior, patients)
+        target = analyst.target(patients)
         return target, effect_matrix(analyst.layout, target.basis, x)
 
     x = np.vstack([patients.x[:PROBES], known.at[[*known.model.biomarkers]]])
-    return analyst, patients, *reduce(patients, x)
+    target, rows = reduce(patients, x)
+    return analyst, patients, target, rows

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from fkjax.analyses.posterior import Posterior
 from fkjax.errors import InputError, warn
 from fkjax.io import files
 from fkjax.io.folders import Outputs
 from fkjax.plots import gallery
 from fkjax.plots.style import save
-from fkjax.posterior.posterior import Posterior
 from fkjax.posterior.saved import FILE_NAME
 from fkjax.report.fit import fit_report
 

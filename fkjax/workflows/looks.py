@@ -8,13 +8,15 @@ from typing import Any
 
 import pandas as pd
 
+from fkjax.analyses.interim import Interim, look_of
+from fkjax.analyses.loader import load
+from fkjax.analyses.posterior import Posterior
 from fkjax.data.checks import require_reachable_level
 from fkjax.data.comparability import allocation_doubts
 from fkjax.data.doubts import overruled, overruling, past_the_claim, require_trusted
 from fkjax.data.reader import Request, checked_data
 from fkjax.data.record import Coding, Data
 from fkjax.errors import FkjaxWarning, InputError
-from fkjax.families.family import EventColumns
 from fkjax.io.files import PathLike, write_text
 from fkjax.io.folders import Outputs
 from fkjax.io.locks import locked
@@ -22,17 +24,14 @@ from fkjax.model.spec import Model
 from fkjax.monitoring import continuity, labels, plausibility
 from fkjax.monitoring.analysis import Origin, analyse
 from fkjax.monitoring.conduct import Agenda, agenda_of
+from fkjax.monitoring.decision import PendingLook
 from fkjax.monitoring.eligibility import FILE_NAME, eligibility_text
 from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED
-from fkjax.monitoring.interim import Interim, look_of
-from fkjax.monitoring.loader import load
 from fkjax.monitoring.look import Look, weights_after
 from fkjax.monitoring.saved import traced
 from fkjax.monitoring.schedule import Declared
 from fkjax.notes import Kind, Note, notes_of
 from fkjax.posterior import saved
-from fkjax.posterior.decision import Occasion
-from fkjax.posterior.posterior import Posterior
 from fkjax.settings import adding
 from fkjax.study.calibrated import controls_error
 from fkjax.study.files import load_study, study_checksum
@@ -40,9 +39,9 @@ from fkjax.study.spec import Study, design_of, event_columns, family_of, method_
 from fkjax.study.world import World, source_of
 from fkjax.tables.joins import new_salt
 from fkjax.tables.levels import Levels
-from fkjax.tables.options import Reading, keywords
+from fkjax.tables.options import EventColumns, Reading, keywords
 from fkjax.tables.table import Table
-from fkjax.trial.design import Design, efficacy_test
+from fkjax.trial.design import Design, efficacy_test, planned_test
 from fkjax.trial.efficacy.base import EfficacyTest
 
 _UNBLINDED = saved.FILE_NAME, "decision.json", "report.html"
@@ -116,7 +115,7 @@ def interim(
         labels.require_same_meanings(before, patients.coding)
     agenda = agenda_of(look, declared, test, model, patients, before)
     patients = patients.cautioned(_cautions(agenda, model, patients, before, overrun))
-    patients = patients.cautioned(_against_population(study, model, patients, agenda.occasion))
+    patients = patients.cautioned(_against_population(study, model, patients, agenda.pending))
     patients = past_the_claim(patients) if agenda.place.kind == OVERRUN else patients
     require_trusted(patients := overruled(patients, despite_doubts))
     if patients.despite_doubts:
@@ -160,33 +159,32 @@ def _cautions(
     agenda: Agenda, model: Model, data: Data, previous: Look | None, overrun: bool
 ) -> tuple[Note, ...]:
     """Departures that the data show join those in the `agenda`."""
-    (kind, _, departures), occasion = agenda[:2]
-    test, before = occasion.test, previous.fit.data if previous else None
+    (kind, _, departures), pending = agenda[:2]
+    test, before = pending.test, previous.fit.data if previous else None
     arms = list(plausibility.allocation_cautions(data, before, test.design))
     arms += allocation_doubts(data, model)
     found: list[str] = []
     if kind == PLANNED:
         seen = bool(previous and previous.entry.kind != PLANNED)
-        departures.update(continuity.off_plan(data, occasion, seen, "final" in departures))
+        departures.update(continuity.off_plan(data, pending, seen, "final" in departures))
         departures.update(continuity.steered(departures) if seen else ())
     if previous and before:
         departures.update(continuity.altered(previous, data, test))
-        departures.update(continuity.unscreened(data, before, occasion))
-        found += plausibility.cohort_cautions(data, before, model, occasion.state.criteria[-1])
+        departures.update(continuity.unscreened(data, before, pending))
+        found += plausibility.cohort_cautions(data, before, model, pending.state.criteria[-1])
     quiet = (*_DECLARED, *[kind] * overrun, *["skipped"] * ("capped" in departures))
     found += [text for name, text in departures.items() if name not in quiet]
-    stage: Any = data.patients, occasion.before
-    own = test.cautions(data.coding.family, *stage) if kind == PLANNED else ()
+    stage: Any = data.patients, pending.before
+    own = data.coding.words(test).cautions(*stage) if kind == PLANNED else ()
     return notes_of(Kind.ARMS, arms) + notes_of(Kind.PLAN, found) + notes_of(Kind.VALUES, own)
 
 
 def _test_of(study: Study, method: str) -> EfficacyTest:
-    """A menu needs the study's population."""
-    if not (test := efficacy_test(design_of(study, method))).has_menu:
-        return test
+    """Only a menu needs the study's population."""
+    test = efficacy_test(design_of(study, method))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FkjaxWarning)  # of a pilot cohort, and not of this look
-        return World(study).test(method)
+        return planned_test(test, lambda: World(study).candidates(method))
 
 
 def _request(study: Study, design: Design, given: Reading, before: Data | None) -> Request:
@@ -214,7 +212,7 @@ def _patients(table: Table, model: Model, request: Request) -> Data:
                 f"{table.name} has no column {name!r}. Name the {role} column in the study's "
                 f"[data] table, or with {role}= / --{role}."
             )
-    usual = None if request.id or request.count else request.family.id_column
+    usual = None if request.id or request.count else request.reader.id_column
     if usual and table.has(usual) and pd.Index(table.labels(usual)).is_unique:
         request = request.replace(id=usual, rows_are_patients=False)
     patients = checked_data(table, model, request)
@@ -223,7 +221,7 @@ def _patients(table: Table, model: Model, request: Request) -> Data:
 
 
 def _against_population(
-    study: Study, model: Model, data: Data, occasion: Occasion
+    study: Study, model: Model, data: Data, pending: PendingLook
 ) -> tuple[Note, ...]:
     try:
         with warnings.catch_warnings():
@@ -233,7 +231,7 @@ def _against_population(
         return (
             Note(Kind.READING, f"The biomarkers were not checked against the study's: {error}"),
         )
-    test, look, state, *_ = occasion
+    test, look, state, *_ = pending
     assumed, weights = (
         plausibility.assumed_values(source, study.population.names),
         weights_after(state, data),

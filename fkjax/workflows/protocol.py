@@ -44,10 +44,8 @@ def protocol(
 def _trials(world: World, method: str, run: Simulation | PathLike) -> Simulation:
     """Those of the method, if they are of this very design."""
     kept = run_of(run).store if isinstance(run, Simulation) else store.Store(run)
-    stored, offered = (
-        kept.header["identity"],
-        store.identity(world, kept.header["seed"], kept.header["draws"]),
-    )
+    stored = kept.header["identity"]
+    offered = store.identity(world, kept.header["seed"], kept.header["draws"])
     stored = stored | {"methods": {method: stored["methods"].get(method)}}
     if place := store.difference(stored, offered):
         raise InputError(

@@ -83,7 +83,7 @@ def fill_together(
 def calibrated(
     runner: Runner, world: World, method: str, target: float, folder: Path
 ) -> tuple[World, Threshold | None]:
-    if not efficacy_test(world.design(method)).has_threshold:
+    if efficacy_test(world.design(method)).holds_level:
         return world.with_study(world.study.vary(method, type1=target)), None
     unstopped = world.with_study(calibration.unstopped(world.study, method))
     # With no threshold yet, an analysis could not tell whether it needs more draws.

@@ -13,9 +13,9 @@ from fkjax.engine.batch import Cell
 from fkjax.errors import InputError
 from fkjax.io.files import PathLike, write_frame
 from fkjax.io.folders import Outputs
+from fkjax.processes.hardware import on_its_device
 from fkjax.runs import calibration, contest
 from fkjax.runs.calibration import Unreachable, derived_seed
-from fkjax.runs.hardware import on_its_device
 from fkjax.runs.normal_theory import starting_size
 from fkjax.runs.runner import TOGETHER, Runner, Workspace, choose
 from fkjax.runs.search import Search, grid_points, mean_measures, size_limits, varied, with_one_size
@@ -79,7 +79,7 @@ def search(
         gains = world.direction.gains(world.design(method).efficacy_margin)
         raise InputError(f"no one {gains} in these scenarios, so no design has any power in them.")
     designs = [design_of(varied(world.study, method, point), method) for point in points]
-    if any(efficacy_test(design).has_threshold for design in designs):
+    if not all(efficacy_test(design).holds_level for design in designs):
         calibration.allowed_errors(target, runner.replace(trials=null_trials).trials)
 
     workspace, room = Workspace(out), 0 if grid is None else max(map(most_patients, designs))

@@ -9,9 +9,9 @@ import pandas as pd
 from fkjax.errors import warn
 from fkjax.io.files import PathLike, write_frame, write_text
 from fkjax.io.folders import Outputs
+from fkjax.processes.hardware import on_its_device
 from fkjax.runs import calibration, hard_nulls
 from fkjax.runs.calibration import Calibration
-from fkjax.runs.hardware import on_its_device
 from fkjax.runs.runner import Runner, Workspace, choose
 from fkjax.runs.simulation import Simulation, cautions_of, run_of, write_tables
 from fkjax.study.calibrated import marked

@@ -10,10 +10,9 @@ import pytest
 
 import fkjax
 from fkjax import InputError
+from fkjax.analyses.posterior import fit_of
 from fkjax.model.formula import Formula
 from fkjax.model.words import TwoLevels, in_words
-from fkjax.posterior.claim import formula_values
-from fkjax.posterior.posterior import fit_of
 from fkjax.runs.search import varied, with_one_size
 from fkjax.study.calibrated import controls_error
 from fkjax.study.files import BUNDLED, study_text
@@ -155,7 +154,7 @@ X = np.random.default_rng(0).integers([100, 100, 2, 3], size=(300, 4)).astype(fl
 
 
 def members(text):
-    return formula_values(Formula.of(text, NAMES, LEVELS), X) == 1
+    return Formula.of(text, NAMES, LEVELS).on_host(X) == 1
 
 
 @pytest.mark.parametrize(

@@ -16,8 +16,8 @@ from scipy import stats
 
 import fkjax
 from fkjax import InputError
+from fkjax.analyses.posterior import fit_of
 from fkjax.model.words import TwoLevels, in_words
-from fkjax.posterior.posterior import fit_of
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
 from fkjax.tables.table import read_table

@@ -6,7 +6,6 @@ state: strata with their own allocations, losses that follow a biomarker, and ev
 
 import itertools
 from functools import cache, partial
-from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -14,12 +13,13 @@ import numpy as np
 from scipy import special, stats
 
 import fkjax
-from fkjax.compiler import program
-from fkjax.families.members import family_named
+from fkjax.families.family import family_named
 from fkjax.model.basis import place_knots
+from fkjax.model.patients import Patients, Times
 from fkjax.model.spec import settled
-from fkjax.model.target import Patients
+from fkjax.runtime.compiler import program
 from fkjax.trial.design import planned_test
+from fkjax.trial.efficacy import base
 from fkjax.trial.efficacy.menu import Candidates
 from fkjax.trial.efficacy.overlaps import expected_overlaps, observed_overlaps
 from fkjax.trial.inputs import Analyst, Snapshot
@@ -113,13 +113,11 @@ def raised(s, trials):
     arm, found = randomised(s, population, who, rng.random(who.shape)), []
     for look, size in enumerate(test.design.looks):
         chances = rng.random((2, *who.shape))
-        outcome, used, event, _ = SEEN[s.family](s, population, who, arm, *chances, size)
-        everyone = population.x[who], arm, outcome, used, event
+        outcome, used, _ = SEEN[s.family](s, population, who, arm, *chances, size)
         for own in enumerate(used):
-            patients = Patients(*jax.tree.map(itemgetter(own), everyone))
-            with jax.enable_x64(True):
-                together = observed_overlaps(analyst, test.subgroups, patients)
-            found.append(test.raised(look, together) is not test)
+            patients = Patients(population.x[who], arm, outcome, used).take(own)
+            together = observed_overlaps(analyst, test.subgroups, patients)
+            found.append(test.raised([look], lambda _, seen=together: seen) is not test)
     return np.reshape(found, (-1, trials)).mean(axis=1)
 
 
@@ -131,11 +129,11 @@ def planned(s):
     model, looks = settled(model, levels), np.linspace(0, sizes, s.looks + 1)[1:].astype(int)
     design = fkjax.Design(looks=looks, test="subgroups", type1=s.level, subgroups=MENUS[s.menu])
 
-    def overlaps(menu):
-        return expected_overlaps(menu.members(model, levels, population.x), population.variance)
+    def overlaps(test):
+        return expected_overlaps(test.members(population.x), population.variance)
 
-    test = planned_test(design, Candidates(model, population.x, levels), overlaps)
-    members = test.menu.members(model, levels, population.x)
+    test = planned_test(design, lambda: Candidates(model, population.x, levels, overlaps))
+    members = test.members(population.x)
     truths = members @ population.benefit / members.sum(axis=1)
     if s.family == "survival":  # where the ratio varies, the test's average of it is another
         varies = np.any(members & (abs(population.benefit - truths[:, None]) > 1e-9), axis=1)
@@ -155,22 +153,20 @@ def batch(s, population, members, truths, analyst, test, rng):
         drawn = rosters[group[:, None], (picks * members.sum(axis=1)[group, None]).astype(int)]
         who = np.where(places < enrolled, who, drawn)
         arm = randomised(s, population, who, lots)
-        outcome, used, event, enrolled = SEEN[s.family](
-            s, population, who, arm, noise, losses, size
-        )
+        outcome, used, enrolled = SEEN[s.family](s, population, who, arm, noise, losses, size)
         strata = population.stratum[who] if s.sites > 1 or s.by_x else None
-        now = Patients(population.x[who], arm, outcome, used, event, strata)
+        now = Patients(population.x[who], arm, outcome, used, strata)
         before = (before or now.unseen)._replace(x=now.x, arm=arm, stratum=strata)
 
-        _, rules, _, (hurdles,), *_ = Plan.of(analyst, test, look, ())
-        weights = np.pad(hurdles.stage_weights, (0, MOST_LOOKS - s.looks))  # one shape for all
-        shared = analyst, rules.for_test, hurdles._replace(stage_weights=weights)
-        tested = jax.device_get(_step(type(test).step)(shared, stages, now, before, group))
+        plan = Plan.of(analyst, test, look).stage
+        weights = np.pad(plan.menu.stage_weights, (0, MOST_LOOKS - s.looks))  # one shape for all
+        plan = plan._replace(menu=plan.menu._replace(stage_weights=weights))
+        tested = jax.device_get(_step(type(test).step)(plan, stages, now, before, group))
         found |= np.any(
             tested["bound"] > np.array([truths, np.zeros(len(truths))])[:, None], axis=2
         )
         if s.enriches:
-            lead = tested["z"] - np.minimum(hurdles.boundaries, 8)
+            lead = tested["z"] - np.minimum(plan.menu.boundaries, 8)
             group = np.argmax(np.where(test.menu.inside[group], lead, -np.inf), axis=1)
         stages, before = tested["stages"], now
     return found
@@ -178,14 +174,14 @@ def batch(s, population, members, truths, analyst, test, rng):
 
 @cache
 def _step(step):
-    def one(shared, own):
+    def one(plan, own):
         stages, now, before, group = own
-        past = fkjax.trial.efficacy.base.Tested(carried={"stages": stages})
-        basis = place_knots(shared[0].layout, now.x, now.used)
+        past = base.Tested(carried={"stages": stages})
+        basis = place_knots(plan.analyst.layout, now.x, now.used)
         patients = Snapshot(now, before, None, subgroup=group)
-        return step(*shared, None, past, patients, basis).carried
+        return step(plan, base.StageData(None, past, patients, basis)).carried
 
-    return program(lambda shared, *own: jax.lax.map(partial(one, shared), own))
+    return program(lambda plan, *own: jax.lax.map(partial(one, plan), own))
 
 
 def randomised(s, population, who, lots):
@@ -216,12 +212,7 @@ def _of_outcomes(s, population, who, arm, noise, losses, size):
         spread = np.array(s.sds)[arm.astype(int)] * population.sd[who]
         outcome = predictor + spread * _quantiles(s.noise)[(noise * 2**18).astype(int)]
     used = np.broadcast_to(np.arange(len(who.T)) < size, who.shape)
-    return (
-        outcome,
-        used & (losses >= _loss(s, population, who, arm)),
-        None,
-        np.full((BATCH, 1), size),
-    )
+    return outcome, used & (losses >= _loss(s, population, who, arm)), np.full((BATCH, 1), size)
 
 
 def _of_times(s, population, who, arm, noise, losses, size):
@@ -236,7 +227,7 @@ def _of_times(s, population, who, arm, noise, losses, size):
     used, event = entry < date, (time <= lost) & (entry + time <= date)
     followed = np.where(used, np.minimum(lost, date - entry), 0)
     followed = np.floor(followed / s.visits) * s.visits if s.visits else followed
-    return np.where(event, time, followed), used, event, used.sum(axis=1, keepdims=True)
+    return Times(np.where(event, time, followed), event), used, used.sum(axis=1, keepdims=True)
 
 
 SEEN = {"gaussian": _of_outcomes, "binary": _of_outcomes, "survival": _of_times}

@@ -86,9 +86,9 @@ class Greedy(Certification):
     """Enriches to whichever subgroup is nearest to its boundary, whatever the posterior says."""
 
     @staticmethod
-    def offer(rules, hurdles, tested, patients):
-        offer = Certification.offer(rules, hurdles, tested, patients)
-        lead = tested.carried["z"] - jnp.minimum(hurdles.boundaries, 8)
+    def offer(rules, menu, tested, patients):
+        offer = Certification.offer(rules, menu, tested, patients)
+        lead = tested.carried["z"] - jnp.minimum(menu.boundaries, 8)
         return offer._replace(open=jnp.arange(len(lead)) == jnp.argmax(lead - 99 * ~offer.open))
 
 
@@ -111,9 +111,8 @@ def moved(study, scenario, method, trials, groups=10):
     real = World(study.replace(population={"biomarkers": shrunk}))
     for group in range(groups):
         test, rows = world.test(method), np.random.default_rng(group).integers(10_000, size=120)
-        members = test.menu.members(real.model(method), real.levels, real.own(method)[rows])
-        for look in range(len(test.design.looks)):
-            test = test.raised(look, expected_overlaps(members, np.ones(len(rows))))
+        together = expected_overlaps(test.members(real.own(method)[rows]), np.ones(len(rows)))
+        test = test.raised(range(len(test.design.looks)), lambda _, found=together: found)
         with under(test):
             found.append(plain(real.study, scenario, method, size, group * size))
     with under(world.test(method)):

@@ -73,10 +73,10 @@ class Pooled(Randomisation):
     """Wrong: it weighs the stages by the sizes that they came to have."""
 
     @staticmethod
-    def step(analyst, rules, key, past, patients, basis):
-        sizes = [jnp.sum(analyst.family.clock.complete(each)) for each in patients[:2]]
-        rules = rules._replace(stage_share=1 - sizes[1] / sizes[0])
-        return Randomisation.step(analyst, rules, key, past, patients, basis)
+    def step(plan, data):
+        now, before = (jnp.sum(plan.analyst.family.clock.complete(x)) for x in data.patients[:2])
+        rules = plan.rules._replace(stage_share=1 - before / now)
+        return Randomisation.step(plan._replace(rules=rules), data)
 
 
 def pooled():

@@ -1,19 +1,21 @@
-"""Simulated trials whose posterior is a normal approximation, with no sampler.
+"""The analysis "normal", whose posterior is a normal approximation, with no sampler.
 
 A test's level holds whatever the posterior does, so thousands of these can check it cheaply.
 """
-
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fkjax.compiler import program
 from fkjax.engine import batch, draws
 from fkjax.engine.collection import Sampled
-from fkjax.families.gram import ridge_inverse
+from fkjax.likelihoods.gram import ridge_inverse
+from fkjax.model.patients import padded
 from fkjax.model.target import initial_variance
+from fkjax.posterior import chains
+from fkjax.posterior.draws import Curves, Draws
+from fkjax.posterior.record import Fit
+from fkjax.runtime.compiler import on_host, program
 from fkjax.study.world import World
 from fkjax.trial.subspace import CHUNK, Benefit
 
@@ -35,9 +37,25 @@ def _approximate(lanes, analyst, effort, keys, targets):
     return lanes.map(one, keys, targets)._replace(lane_sweeps=0)
 
 
-def _sample(lanes, analyst, effort, known, target, stakes):
-    sampled = _approximate(lanes, analyst, effort, known[0], target)
+def _of_a_batch(sampling, target, stakes):
+    analyst = sampling.analyst
+    sampled = _approximate(sampling.lanes, analyst, sampling.effort, sampling.keys, target)
     return Benefit(analyst.layout, target.basis, sampled.draws, sampled.distinct), sampled
+
+
+@on_host
+def _one(analyst, patients):
+    target = analyst.target(patients)
+    return target.basis, normal_draws(jax.random.key(0), target)
+
+
+def _of_one_trial(model, data, chains, draws, seed):
+    analyst = data.coding.analyst(model)
+    basis, coef = _one(analyst, padded(data.patients))
+    return Fit(model, data, Curves(analyst.layout, basis), Draws(coef[None], None, None), seed)
+
+
+draws.ANALYSES["normal"], chains.ANALYSES["normal"] = _of_a_batch, _of_one_trial
 
 
 def cell_of(scenario, method):
@@ -46,8 +64,7 @@ def cell_of(scenario, method):
 
 def quick_trials(study, scenario, method, trials, first=0):
     """Their stored figures."""
-    world, cell = World(study), cell_of(scenario, method)
+    world, cell = World(study.vary(method, analysis="normal")), cell_of(scenario, method)
     size = batch.batch_size(world, cell)
-    with mock.patch.object(draws, "sample", _sample):
-        parts = [batch.run_batch(world, cell, first + k, size) for k in range(0, trials, size)]
+    parts = [batch.run_batch(world, cell, first + k, size) for k in range(0, trials, size)]
     return jax.tree.map(lambda *each: np.concatenate(each)[:trials], *parts)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pytest
 
-from fkjax.compiler import once
 from fkjax.engine.batch import (
     Cell,
     batch_size,
@@ -17,6 +16,7 @@ from fkjax.engine.batch import (
     settled_batch,
     simulate_batch,
 )
+from fkjax.runtime.compiler import once
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
 from tests.engine import planning

@@ -7,18 +7,19 @@ from scipy import stats
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.stats.proportion import confint_proportions_2indep
 
-from fkjax.families import prognosis
-from fkjax.families.differences import MeanDifference, RiskDifference
-from fkjax.families.log_rank import LogRank
-from fkjax.families.strata import Cells
-from fkjax.model.target import Patients
+from fkjax.contrasts import prognosis
+from fkjax.contrasts.differences import MeanDifference, RiskDifference
+from fkjax.contrasts.log_rank import LogRank
+from fkjax.contrasts.strata import Cells
+from fkjax.model.patients import Patients, Times
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
 def patients(outcome, arm, used=True, event=None, stratum=None):
     used = np.broadcast_to(used, len(arm))
-    return Patients(np.zeros((len(arm), 0)), 1.0 * arm, 1.0 * outcome, used, event, stratum)
+    outcome = 1.0 * outcome if event is None else Times(outcome, event)
+    return Patients(np.zeros((len(arm), 0)), 1.0 * arm, outcome, used, stratum)
 
 
 def compared(contrast, inside, now, boundary, before=None, sign=1.0, covariates=None, margin=0.0):

@@ -17,14 +17,14 @@ from scipy import special
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
+from fkjax.analyses.posterior import fit_of
 from fkjax.data.reader import Request, checked_data
-from fkjax.families.cox import partial_likelihood
-from fkjax.families.members import family_named
-from fkjax.families.surrogate import total_less_logs
-from fkjax.model.padding import pad_rows, padded
+from fkjax.families.family import family_named
+from fkjax.likelihoods.cox import partial_likelihood
+from fkjax.likelihoods.surrogate import total_less_logs
+from fkjax.model.patients import pad_rows, padded
 from fkjax.monitoring.changes import changes_of
 from fkjax.numpyro import FreeKnotKernel, Terms
-from fkjax.posterior.posterior import fit_of
 from fkjax.report.fit import fit_report
 from fkjax.tables.options import Selection
 from fkjax.tables.patients import read_patients
@@ -98,7 +98,7 @@ def test_factors_are_multiplied_without_underflow_before_their_log(x64, n, dtype
 def test_each_coding_of_the_event_is_read_alike(recode, events):
     data = timed()
     assert (
-        read(data.assign(died=recode(data["died"])), **events).event.tolist()
+        read(data.assign(died=recode(data["died"])), **events).complete.tolist()
         == (data["died"] == 1).tolist()
     )
 
@@ -139,7 +139,7 @@ def test_a_flag_of_y_or_blank_is_read_once_its_blank_has_a_meaning():
     data = timed()
     flagged = data.assign(died=data["died"].map({1: "Y"}))
     table = read_patients(flagged, Selection(blank_as={"died": "N"}))
-    assert read(table, event="died").event.tolist() == (data["died"] == 1).tolist()
+    assert read(table, event="died").complete.tolist() == (data["died"] == 1).tolist()
 
 
 @pytest.mark.parametrize(("name", "wrong", "right"), [("CNSR", *ENDS), ("died", *ENDS[::-1])])
@@ -308,10 +308,10 @@ def test_real_trials_converge_and_agree_with_the_classical_fit(name):
     found = fit_of(fkjax.fit(TRIALS / f"{name}.csv", treatment="arm", **roles, **model))
     assert found.convergence.problem is None
     data, design = found.data, np.column_stack([found.data.arm, found.data.x])
-    if data.event is None:
+    if data.coding.family.record is None:
         right = sm.Logit(data.outcome, sm.add_constant(design, prepend=False)).fit(disp=0)
     else:
-        right = sm.PHReg(data.outcome, design, data.event, ties="efron").fit()
+        right = sm.PHReg(data.y, design, data.complete, ties="efron").fit()
     assert abs(found.average_effect.mean() - right.params[0]) < right.bse[0]
 
 

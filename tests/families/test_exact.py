@@ -8,13 +8,13 @@ from numpyro.infer import MCMC
 from scipy import special, stats
 
 import fkjax
+from fkjax.analyses.posterior import fit_of
 from fkjax.data.record import Coding, Data
 from fkjax.engine.effort import Effort
 from fkjax.engine.lanes import Lanes
-from fkjax.families.members import family_named
+from fkjax.families.family import family_named
 from fkjax.numpyro import FreeKnotKernel, Terms
 from fkjax.posterior import chains
-from fkjax.posterior.posterior import fit_of
 from fkjax.validation.exact import case
 from fkjax.validation.samplers import repeated_analyses
 from tests import oracle

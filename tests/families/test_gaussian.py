@@ -4,8 +4,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from fkjax.families.gaussian import GAUSSIAN
+from fkjax.families.family import GAUSSIAN
 from fkjax.model.spec import Model, layout_of, prior_of
+from fkjax.wording.families import Wording
 from tests import oracle
 from tests.kernels.chains import QUICK, patients_of
 
@@ -16,7 +17,7 @@ def test_statistics_add_up_over_blocks_and_ignore_unused_rows(x64):
     trial, used = pd.DataFrame({"x": x, "trt": rng.integers(2, size=5000), "y": y + 9}), chance < 1
     model, kept = Model(**settings), trial[used]
     patients = patients_of(model, kept.reindex(trial.index))._replace(used=used)
-    target = jax.jit(GAUSSIAN.target, compiler_options=QUICK)(
+    target = jax.jit(GAUSSIAN.likelihood.target, compiler_options=QUICK)(
         layout_of(model), prior_of(model), patients
     )
 
@@ -29,4 +30,4 @@ def test_statistics_add_up_over_blocks_and_ignore_unused_rows(x64):
 
 
 def test_no_benefit_is_shown_without_a_sign():
-    assert [GAUSSIAN.shown(benefit, -1.0) for benefit in (0.0, 2.0)] == ["0", "-2"]
+    assert [Wording().shown(benefit, -1.0) for benefit in (0.0, 2.0)] == ["0", "-2"]

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import fkjax
-from fkjax.families.proportional import trend
-from fkjax.model.target import Patients
+from fkjax.data.outcomes.proportional import trend
+from fkjax.model.patients import Patients, Times
 
 SETS = 200
 FULL, BARE = fkjax.Model(splines=["x"]), fkjax.Model()
@@ -18,8 +18,8 @@ def timed(seed, n, predictor, crossing=False, strata=1):
         1 - 0.5 * crossing * arm
     )
     end = rng.exponential(20 * np.median(time), n)
-    seen = np.minimum(time, end)
-    return Patients(x[:, None], arm, seen, np.ones(n, bool), time <= end, stratum)
+    seen = Times(np.minimum(time, end), time <= end)
+    return Patients(x[:, None], arm, seen, np.ones(n, bool), stratum)
 
 
 def alarms(model, sets=SETS, **truth):

@@ -29,21 +29,20 @@ def test_an_assumed_code_page_is_noted_and_can_be_named(tmp_path):
 def test_another_alphabet_needs_its_encoding(tmp_path):
     text = "группа;возраст\nплацебо;54\nпрепарат;61\n"
     (tmp_path / "a").write_bytes(text.encode("cp1251"))
-    with pytest.raises(InputError, match="--encoding"):
-        read_text(tmp_path / "a")
+    assert "--encoding" in read_table(tmp_path / "a").notes[0]
     assert read_text(tmp_path / "a", encoding="cp1251") == text
 
 
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (bytes(range(256)) * 4, {}, "not a text file"),
-        (b"a,b\n1,2\n" * 20 + bytes(50), {}, "not a text file"),
+        (bytes(range(256)) * 4, {}, "not text"),
+        (b"a,b\n1,2\n" * 20 + bytes(50), {}, "is damaged"),
         (b"a\n" * 10, {"max_bytes": 19}, "larger than the limit"),
-        (b"a\n\xe9\n", {"encoding": "utf-8"}, "line 2: this is not utf-8"),
+        (b"a\n\xe9\n", {"encoding": "utf-8"}, "not text in a known encoding"),
         (b"a\n", {"encoding": "klingon"}, "unknown encoding"),
-        ("arm\nTémoin\n".encode() + "Témoin\n".encode("cp1252"), {}, "mixes UTF-8.*line 3"),
-        ("Témoin ".encode() + b"\xe9", {}, "mixes UTF-8.*line 1"),
+        ("arm\nTémoin\n".encode() + "Témoin\n".encode("cp1252"), {}, "mixes UTF-8"),
+        ("Témoin ".encode() + b"\xe9", {}, "mixes UTF-8"),
     ],
     ids=["junk", "zeroed", "large", "wrong", "unknown", "mixed", "stray"],
 )

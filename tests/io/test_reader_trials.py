@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fkjax
 from fkjax.data.reader import Request, checked_data
 from fkjax.errors import InputError
-from fkjax.families.family import EventColumns
-from fkjax.families.members import family_named
+from fkjax.families.family import family_named
 from fkjax.notes import is_grave
 from fkjax.tables.levels import Levels, code_arms, code_binary
+from fkjax.tables.options import EventColumns
 from fkjax.tables.table import read_table
 from tests.examples import TRIALS
 

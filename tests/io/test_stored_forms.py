@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fkjax
 from fkjax import InputError
 from fkjax.data.reader import Request, checked_data
-from fkjax.families.members import family_named
+from fkjax.families.family import family_named
 from fkjax.io import limits
 from fkjax.study.pilot import read_pilot
 from fkjax.tables.table import read_table
@@ -42,9 +42,8 @@ def notes(*given, **options):
 
 
 def assert_same(found, right, **tolerance):
-    for name in ("x", "arm", "outcome", "event"):
-        if getattr(right, name) is not None:
-            assert_allclose(*(getattr(each, name) * 1.0 for each in (found, right)), **tolerance)
+    for name in ("x", "arm", "y", "complete"):
+        assert_allclose(*(getattr(each, name) * 1.0 for each in (found, right)), **tolerance)
 
 
 def frame(name):
@@ -110,7 +109,7 @@ def test_day_numbers_are_no_durations(shift):
     table[["STARTDT", "ADT"]] += shift
     assert re.search("look like dates.*--start STARTDT", notes(table, **given, outcome="ADT"))
     found = read(table, **given, outcome="ADT", start="STARTDT")
-    assert_array_equal(found.outcome, table["AVAL"] - 1)
+    assert_array_equal(found.y, table["AVAL"] - 1)
     assert re.search("from STARTDT to ADT, in days.*left truncation", found.coding.describe())
     assert not notes(table, **given, outcome="AVAL") + " ".join(n.text for n in found.notes)
 
@@ -136,7 +135,7 @@ def test_real_dates(style):
         table[name] = (
             days.dt.date if style == "date" else days.dt.strftime(style) if style else days
         )
-    assert_array_equal(read(table, **given, start="STARTDT").outcome, table["AVAL"] - 1)
+    assert_array_equal(read(table, **given, start="STARTDT").y, table["AVAL"] - 1)
     if style == "%Y%m%d":
         assert "look like dates" in notes(table, **given)
     else:
@@ -168,9 +167,7 @@ def test_dates_that_cannot_be_sure_are_refused(start, stop, message):
 def test_ages_are_not_counted_from_birth(name):
     table, given = frame("entry.csv").rename(columns={"entry": name}), TIMES | {"outcome": "exit"}
     assert f"--start {name}" in notes(table, **given)
-    assert_array_equal(
-        read(table, **given, start=name).outcome, (table["exit"] - table[name]).round(3)
-    )
+    assert_array_equal(read(table, **given, start=name).y, (table["exit"] - table[name]).round(3))
     assert not notes(PLAIN.assign(days=PLAIN["days"] + 90, **{name: table[name]}), **TIMES)
 
 
@@ -178,7 +175,7 @@ def test_times_for_one_kind_of_ending_alone_are_refused():
     with pytest.raises(InputError, match=r"by their outcome.*--blank-as days=TIME"):
         read("blank_time.csv", **TIMES)
     data = read("blank_time.csv", **TIMES, blank_as={"days": 999})
-    assert_array_equal(data.outcome, frame("blank_time.csv")["days"].fillna(999))
+    assert_array_equal(data.y, frame("blank_time.csv")["days"].fillna(999))
     others = PLAIN.assign(days=PLAIN["days"].mask(PLAIN["status"] == 1))
     with pytest.raises(InputError, match="whose 'status' is 1"):
         read(others, **TIMES)
@@ -242,9 +239,9 @@ def test_the_censored_cannot_all_be_left_out():
 def test_any_levels_may_be_the_events():
     table = frame("competing.csv")
     data = read(table, **TIMES, event_level=1)
-    assert_array_equal(data.event, table["status"] == 1)
+    assert_array_equal(data.complete, table["status"] == 1)
     assert re.search(rf"as censored.*2 \({sum(table['status'] == 2)}\)", data.notes[0].text)
-    assert_array_equal(read(table, **TIMES, event_level=[1, 2]).event, table["status"] > 0)
+    assert_array_equal(read(table, **TIMES, event_level=[1, 2]).complete, table["status"] > 0)
     with pytest.raises(InputError, match="Say which are events"):
         read(table, **TIMES)
 
@@ -283,7 +280,7 @@ def test_other_formats_give_the_plain_data(file):
 
 
 def test_r_objects_that_are_no_columns():
-    assert read("with_function.RData", **MEANS).outcome[:3].tolist() == [8.8, 10.1, 8.2]
+    assert read("with_function.RData", **MEANS).y[:3].tolist() == [8.8, 10.1, 8.2]
     scaled, compound = (read_table(FILES / name) for name in ("scaled.rds", "surv_column.rds"))
     z = (PLAIN["marker"] - PLAIN["marker"].mean()) / PLAIN["marker"].std()
     assert_allclose(scaled.numbers(scaled.names[-1]), z)

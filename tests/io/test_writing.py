@@ -2,10 +2,8 @@
 
 import errno
 import os
-import platform
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -14,14 +12,6 @@ from fkjax import InputError
 from fkjax.io import locks
 from fkjax.io.files import replacing, write_text
 from fkjax.io.locks import locked
-
-
-@pytest.fixture(params=["ENOSYS", "ENOLCK", "ENOTSUP"])
-def _no_flock(request, monkeypatch):
-    def flock(*arguments):
-        raise OSError(getattr(errno, request.param), "unsupported")
-
-    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
 
 
 def lock_in_another_thread(folder):
@@ -33,69 +23,33 @@ def lock_in_another_thread(folder):
         threads.submit(lock).result()
 
 
-def assert_exclusive(folder):
-    with locked(folder):
-        with locked(folder / ".." / folder.name):
+def test_a_lock_nests_and_keeps_others_out_with_no_help_from_flock(tmp_path, monkeypatch):
+    def flock(*arguments):
+        raise OSError(errno.ENOLCK, "unsupported")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    with locked(tmp_path):
+        with locked(tmp_path / ".." / tmp_path.name):
             pass
         with pytest.raises(InputError, match="another run is using"):
-            lock_in_another_thread(folder)
-    lock_in_another_thread(folder)
-
-
-def test_a_lock_nests_and_keeps_others_out(tmp_path):
-    assert_exclusive(tmp_path)
-
-
-@pytest.mark.usefixtures("_no_flock")
-def test_so_it_does_without_flock(tmp_path):
-    assert_exclusive(tmp_path)
+            lock_in_another_thread(tmp_path)  # which waits for longer than a lease lasts
+    lock_in_another_thread(tmp_path)
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.usefixtures("_no_flock")
-def test_the_marker_of_a_killed_job_is_named_and_runs_out(tmp_path):
-    marker = tmp_path / ".lease"
-    marker.write_text("node7\n123")
-    with pytest.raises(InputError, match="123 on node7") as refusal:
-        lock_in_another_thread(tmp_path)
-    assert f"delete {marker}" in str(refusal.value)
-    os.utime(marker, (0, time.time() - 61))
-    lock_in_another_thread(tmp_path)
-
-    with subprocess.Popen([sys.executable, "-c", ""]) as ended:
-        marker.write_text(f"{platform.node()}\n{ended.pid}")
-    lock_in_another_thread(tmp_path)
-
-    marker.write_text(f"{platform.node()}\n{os.getpid()}\n1")  # which an earlier process had
-    os.utime(marker, (0, time.time() - 61))
+def test_a_killed_job_leaves_the_folder_free(tmp_path):
+    script = "import os, sys; from fkjax.io.locks import locked\n"
+    script += "with locked(sys.argv[1]): os._exit(1)"
+    subprocess.run([sys.executable, "-c", script, tmp_path], check=False)
+    assert (tmp_path / ".lease").exists()
     lock_in_another_thread(tmp_path)
 
 
-@pytest.mark.usefixtures("_no_flock")
-def test_a_living_run_renews_its_marker(tmp_path, monkeypatch):
-    monkeypatch.setattr(locks, "_BEAT", 0.01)
-    with locked(tmp_path):
-        os.utime(tmp_path / ".lease", (0, 0))
-        deadline = time.monotonic() + 60
-        while not (tmp_path / ".lease").stat().st_mtime and time.monotonic() < deadline:
-            time.sleep(0.01)
-        assert (tmp_path / ".lease").stat().st_mtime
-
-
-@pytest.mark.usefixtures("_no_flock")
-def test_a_suspended_run_keeps_its_marker_here_and_leaves_a_successors_alone(tmp_path):
-    with locked(tmp_path):
-        os.utime(marker := tmp_path / ".lease", (0, 0))
-        with pytest.raises(InputError, match="another run is using"):
-            lock_in_another_thread(tmp_path)
-        marker.write_text("node7\n123")
-    assert marker.exists()
-
-
-def test_a_node_with_flock_heeds_the_marker_of_one_without(tmp_path):
+def test_so_does_the_marker_of_an_earlier_release(tmp_path, monkeypatch):
+    monkeypatch.setattr(locks, "_LEASE", 10)
     (tmp_path / ".lease").write_text("node7\n123")
-    with pytest.raises(InputError, match="123 on node7"):
-        lock_in_another_thread(tmp_path)
+    lock_in_another_thread(tmp_path)
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_file_that_is_open_in_excel_is_named_and_nothing_is_lost(tmp_path, monkeypatch):

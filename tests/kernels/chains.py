@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fkjax.families.gaussian import GAUSSIAN
+from fkjax.families.family import GAUSSIAN
 from fkjax.kernels.sampler import Schedule, build_sampler, initial_state, thorough_jumps
+from fkjax.model.patients import Patients
 from fkjax.model.spec import layout_of, prior_of
-from fkjax.model.target import Patients
 from tests import oracle
 
 BATCH = 50
@@ -40,7 +40,7 @@ def as_draws(draws, layout, truth):
 @partial(jax.jit, static_argnums=0, compiler_options=QUICK)
 def _start(tabulate, layout, prior, patients, outcomes, keys, likelihood):
     def one(outcome, key):
-        target = GAUSSIAN.target(layout, prior, patients._replace(outcome=outcome))
+        target = GAUSSIAN.likelihood.target(layout, prior, patients._replace(outcome=outcome))
         statistics = jax.tree.map(lambda total: total * likelihood, target.statistics)
         target = target._replace(statistics=statistics)
         state = initial_state(jax.random.wrap_key_data(key), layout, target)

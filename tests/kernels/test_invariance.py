@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from fkjax.families.gaussian import GAUSSIAN
+from fkjax.families.family import GAUSSIAN
 from fkjax.kernels import gaussian, jump, knot_moves, noise, proposal
 from fkjax.kernels.enumeration import tabulate
 from fkjax.kernels.state import Move, MoveCounts, State
@@ -42,7 +42,7 @@ class Start:
         settings, self.truth = cases.mixed(name)
         model = Model(**settings)
         patients = chains.patients_of(model, self.truth.trial)
-        self.target = jax.jit(GAUSSIAN.target, compiler_options=chains.QUICK)(
+        self.target = jax.jit(GAUSSIAN.likelihood.target, compiler_options=chains.QUICK)(
             LAYOUT, prior_of(model), patients
         )
         self.draws = self.truth.posterior_draws(np.random.default_rng(2), CHAINS)

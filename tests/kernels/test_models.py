@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fkjax.families.gaussian import GAUSSIAN
+from fkjax.families.family import GAUSSIAN
 from fkjax.kernels.sampler import Schedule, build_sampler, initial_state
 from fkjax.model.spec import Model, layout_of, prior_of
 from tests import oracle
@@ -82,13 +82,13 @@ def test_float32_data_are_refused(x64):
     patients = chains.patients_of(CUTOFF, cases.trial("weak"))
     patients = patients._replace(x=patients.x.astype(np.float32))
     with jax.enable_x64(x64), pytest.raises(TypeError, match=r"float64.*jax\.enable_x64"):
-        GAUSSIAN.target(layout_of(CUTOFF), prior_of(CUTOFF), patients)
+        GAUSSIAN.likelihood.target(layout_of(CUTOFF), prior_of(CUTOFF), patients)
 
 
 def test_kernels_refuse_to_run_outside_float64():
     layout, key = layout_of(CUTOFF), jax.random.key(0)
     patients = chains.patients_of(CUTOFF, cases.trial("weak"))
-    target = jax.jit(GAUSSIAN.target, compiler_options=chains.QUICK)(
+    target = jax.jit(GAUSSIAN.likelihood.target, compiler_options=chains.QUICK)(
         layout, prior_of(CUTOFF), patients
     )
     sampler, state = build_sampler(layout, target), jax.jit(initial_state)(key, layout, target)

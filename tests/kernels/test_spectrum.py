@@ -4,11 +4,11 @@ import jax
 import numpy as np
 
 import fkjax
-from fkjax.families.gaussian import GAUSSIAN
+from fkjax.families.family import GAUSSIAN
 from fkjax.kernels.sampler import Schedule, build_sampler, initial_state
 from fkjax.kernels.spectrum import Spectrum
+from fkjax.model.patients import Patients
 from fkjax.model.spec import layout_of, prior_of
-from fkjax.model.target import Patients
 from tests.examples import Z
 
 CHAINS, WARM_UP, SWEEPS = 400, 8, 50
@@ -47,7 +47,7 @@ def errors():
 
     @jax.jit
     def sample(keys):
-        target = GAUSSIAN.target(layout, prior_of(MODEL), patients)
+        target = GAUSSIAN.likelihood.target(layout, prior_of(MODEL), patients)
         sampler, state = build_sampler(layout, target), initial_state(keys[0], layout, target)
         assert sampler.spectrum is not None
         trace = jax.vmap(lambda key: sampler.run(key, state, Schedule(WARM_UP + SWEEPS))[1])(keys)

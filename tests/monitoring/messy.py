@@ -10,19 +10,15 @@ from unittest import mock
 import jax
 import numpy as np
 
-from fkjax.compiler import on_host
 from fkjax.data.record import Coding, Data
-from fkjax.model.padding import padded
 from fkjax.monitoring.analysis import Origin, analyse
 from fkjax.monitoring.conduct import agenda_of
 from fkjax.monitoring.look import STOPS
 from fkjax.monitoring.schedule import Declared
 from fkjax.posterior.convergence import Convergence
-from fkjax.posterior.draws import Curves, Draws
-from fkjax.posterior.record import Fit
 from fkjax.study.spec import family_of
 from fkjax.study.world import World
-from tests.engine.quick_posterior import normal_draws
+from tests.engine import quick_posterior  # noqa: F401
 from tests.examples import BINARY, STUDY, SURVIVAL
 
 CUTS = {"everyone": 0, "x > 0.4": 0.4, "x > 0.7": 0.7}
@@ -35,7 +31,7 @@ def plan(family, test, level, spent):
     design = {"test": test, "type1": level, "alpha": 0.3, "futility": 0.7, "looks": [60, 140, 220]}
     design |= {} if test == "posterior" else {"spending": [level * share for share in spent]}
     design |= {"subgroups": list(CUTS)} if test == "subgroups" else {}
-    return STUDIES[family].vary("cutoff", **design)
+    return STUDIES[family].vary("cutoff", analysis="normal", **design)
 
 
 class Database:
@@ -63,7 +59,7 @@ class Database:
         new, slanted = np.arange(n) >= self.exported, self.slanted and not self.exported
         self.gone += ~new & (rng.random(n) < 0.04 * (y > np.median(y)))  # for their outcome
         wrong = new & (rng.random(n) < (0.4 * self.arm if slanted else 0.1))
-        if self.coding.family.event_column:
+        if self.coding.family.name == "survival":
             seen, lot = self.clock - self.entry, 0 if slanted else rng.integers(3, size=n)
             late, invented, misdated = (wrong & (lot == kind) for kind in range(3))
             event = (y <= seen) & ~late | invented
@@ -73,8 +69,9 @@ class Database:
             y = y + wrong * (0.5 if slanted else rng.normal(0, 0.4, n))
             y = 1.0 * (y > 0.2) if self.coding.family.name == "binary" else y
         self.exported, rows = n, np.flatnonzero(self.gone == 0)
-        own = self.x[rows, None], self.arm[rows], y[rows], rows, np.zeros((0, 1))
-        return Data(self.coding, *own, ids=rows, event=None if event is None else event[rows])
+        outcome = jax.tree.map(lambda each: each[rows], self.coding.family.outcome_of(y, event))
+        own = self.x[rows, None], self.arm[rows], outcome, rows, np.zeros((0, 1))
+        return Data(self.coding, *own, ids=rows)
 
     def luckiest(self):
         """The subgroup in which the treated have done best, as far as a look can see."""
@@ -128,26 +125,13 @@ def trials(study, count, slanted=False):
     return found
 
 
-@on_host
-def _approximate(analyst, patients):
-    target = analyst.family.target(analyst.layout, analyst.prior, patients)
-    return target.basis, normal_draws(jax.random.key(0), target)
-
-
-def _fit(model, data, chains, draws, seed):
-    analyst = data.coding.analyst(model)
-    basis, coef = _approximate(analyst, padded(data.patients))
-    return Fit(model, data, Curves(analyst.layout, basis), Draws(coef[None], None, None), seed)
-
-
 @contextmanager
 def quickly():
     errors = dict.fromkeys(("prob_efficacy", "prob_futility", "prevalence"), 0.0)
     with ExitStack() as stack:
         for name, value in {
-            "monitoring.analysis.fit_data": _fit,
             "posterior.record.assess": lambda *_: Convergence(1.0, np.inf),
-            "posterior.decision._monte_carlo_errors": lambda *_: (errors, True),
+            "monitoring.decision._monte_carlo_errors": lambda *_: (errors, True),
             "trial.efficacy.arrangements._FIRST": 1,
             "trial.efficacy.arrangements._GROWTH": 10**6,
             "trial.efficacy.certification.Certification.raised": lambda test, *_: test,

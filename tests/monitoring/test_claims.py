@@ -10,10 +10,12 @@ from scipy.special import logit
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
-from fkjax.families.members import family_named
+from fkjax.families.family import family_named
 from fkjax.study.files import study_text
 from fkjax.study.spec import direction_of
 from fkjax.study.world import World
+from fkjax.wording.efficacy import words_for
+from fkjax.wording.families import WORDINGS
 from tests.engine import menus
 from tests.examples import CERTIFIED, fit, simulate, trial
 
@@ -104,12 +106,8 @@ def test_risks_and_times_can_be_shown_no_worse(family, words, null):
     if family == "binary":
         legend = [text.get_text() for text in fkjax.plots.effect(last, "x").legends[0].texts]
         assert any("by at most" in text for text in legend)
-    assert (
-        null
-        in World(study)
-        .test("cutoff")
-        .meaning(family_named(family), direction_of(study))["Null hypotheses"]
-    )
+    words = words_for(World(study).test("cutoff"), family_named(family), direction_of(study))
+    assert null in words.meaning()["Null hypotheses"]
 
 
 def test_subgroups_that_overlap_less_than_planned_get_higher_boundaries():
@@ -162,7 +160,7 @@ def test_an_allocation_that_differs_by_a_stratum_outside_the_model_stops_a_look(
     ],
 )
 def test_a_bound_is_never_rounded_in_its_own_favour(family, figures, words):
-    assert family_named(family).claim_text(*figures, "y").endswith(words)
+    assert WORDINGS[family].claim_text(*figures, "y").endswith(words)
 
 
 def test_check_prints_the_menu(command, tmp_path):

@@ -14,9 +14,10 @@ from scipy import stats
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
+from fkjax.analyses.interim import look_of
+from fkjax.model.patients import Patients, Times
 from fkjax.monitoring import conduct
 from fkjax.monitoring.changes import changes_of
-from fkjax.monitoring.interim import look_of
 from fkjax.monitoring.stages import Stages, carried
 from fkjax.study.files import study_text
 from fkjax.study.spec import family_of
@@ -156,154 +157,12 @@ def test_corrections_and_withdrawals_give_the_trial_that_never_had_them(study, t
 
 
 def test_an_event_stays_in_the_stage_that_saw_it():
-    from fkjax.model.target import Patients
-
-    def patients(times, events):
-        return Patients(
-            np.zeros((6, 1)), np.zeros(6), np.array(times), np.ones(6, bool), np.array(events) == 1
-        )
-
     # Redated, taken back, reported late, after the look, on its last day, and still followed.
-    then = patients([3.0, 3, 5, 5, 5, 5], [1, 1, 0, 0, 0, 0])
-    seen = family_of(SURVIVAL).clock.as_at(patients([8.0, 9, 4, 7, 5, 9], [1, 0, 1, 1, 1, 0]), then)
-    assert (seen.outcome.tolist(), seen.event.tolist()) == ([8, 3, 4, 5, 5, 5], [1, 0, 1, 0, 0, 0])
-
-
-@pytest.mark.slow
-def test_very_much_change_needs_a_reason():
-    first, data = look(RANDOMISED, NULL[:100], 1), NULL[:200]
-
-    def changed(count):
-        return data.assign(y=data["y"] + (data["id"] < count))
-
-    with pytest.warns(FkjaxWarning, match="the data of 15 have changed"):
-        look(RANDOMISED, changed(15), 2, first)
-    for spoiled in (changed(16), data[16:]):
-        with pytest.raises(InputError, match=r"of 16 have changed.*--reason"):
-            look(RANDOMISED, spoiled, 2, first)
-    found = look(RANDOMISED, changed(16), 2, first, reason=" One site's scale was off. ")
-    assert found.to_dict()["history"][-1]["reason"] == "One site's scale was off."
-    for spoiled in (changed(100), data.eval("x = 100 * x"), data.eval("id = id + 1000")):
-        with pytest.raises(InputError, match=r"another unit|cannot be found"):
-            look(RANDOMISED, spoiled, 2, first, reason="It is right.")
-    with pytest.warns(FkjaxWarning, match="say why"):  # this test rests on no earlier data
-        look(STUDY, changed(16), 2, look(STUDY, NULL[:100], 1))
-
-
-@pytest.mark.parametrize("test", PLANS)
-def test_efficacy_stands_whatever_comes_after(test):
-    study = PLANS[test].vary("cutoff", **{} if test == "posterior" else {"spending": "pocock"})
-    stop = look(study, STEP[:100], 1)
-    assert stop.decision.action == "efficacy"
-    late = STEP[100:160].eval("y = y - 9 * arm")
-    for flags in ({"overrun": True}, {"number": 2}):
-        after = look(study, pd.concat([STEP[:100], late]), previous=stop, **flags)
-        assert (after.decision.action, after.n) == ("efficacy", 160)
-        assert re.search("The decision of look 1 stands.*which is below the", after.summary())
-        for name in ("claim", "claim_bound", "certified"):
-            assert getattr(after.decision, name) == getattr(stop.decision, name)
-
-
-@pytest.mark.parametrize("test", PLANS)
-@pytest.mark.slow
-def test_unplanned_analyses_cannot_show_efficacy_and_leave_no_mark(test, tmp_path, monkeypatch):
-    monkeypatch.setattr("fkjax.trial.efficacy.arrangements._MOST_WORK", 0)  # as z is off the scale
-    study, harm = PLANS[test].vary("cutoff", enrichment=False), NULL[:100].eval("y = y - arm")
-    stop = look(study, harm, 1)
-    data = pd.concat([harm, NULL[100:].eval("y = y + 9 * arm")])
-    overrun = look(study, data[:180], previous=stop, overrun=True)
-    extra = look(study, data[:190], previous=overrun, extra=True, out=tmp_path)
-    actions = [each.decision.action for each in (stop, overrun, extra)]
-    assert (actions, overrun.decision.certified or None) == (
-        ["futility", "futility", "continue"],
-        None,
-    )
-    assert "at or above the" in overrun.summary()
-    assert (
-        look(study, data[:200], 2, tmp_path).decision == look(study, data[:200], 2, stop).decision
-    )
-    assert look(study, harm[:60], extra=True).decision.action == "futility"
-
-
-@pytest.mark.slow
-def test_a_final_look_takes_all_that_remains():
-    study = CERTIFIED.vary("all", looks=[100, 200, 400], futility=1, type1=0.025)
-    first = look(study, NULL[:100], 1, method="all")
-    with pytest.warns(FkjaxWarning, match="small stage with a large weight"):
-        last = look(study, NULL[:160], 2, first, method="all", final=True).decision
-    arms = [
-        [rows.query(f"arm == {a}")["y"] for a in (1, 0)] for rows in (NULL[:100], NULL[100:160])
-    ]
-    stages = [stats.ttest_ind(*each).statistic for each in arms]
-    assert (last.look, last.action, last.error_spent) == (3, "no-efficacy", pytest.approx(0.025))
-    assert last.z == pytest.approx(np.sqrt([0.25, 0.75]) @ stages, rel=0.06)  # which it widens
-
-    with pytest.raises(InputError, match="If none was held, say why"):
-        look(study, NULL[:100], method="all", final=True)
-    only = look(study, NULL[:100], method="all", final=True, reason="The funds ran out.")
-    assert only.decision.z == pytest.approx(stages[0], rel=0.06)
-
-
-@pytest.mark.slow
-def test_repeated_intervals_match_rpact():
-    """Its reference has an SD of 1. Ours are wider by the allowance for small samples."""
-    study, stages, last = CERTIFIED.vary("all", looks=[150, 300], type1=0.025), [], None
-    for size, gap, right in ((75, 0.25, [-0.2338, 0.7338]), (120, 0.2, [0.0214, 0.4228])):
-        noise, arm = (
-            np.tile(stats.zscore(np.linspace(0, 1, size), ddof=1), 2),
-            np.repeat([0, 1], size),
-        )
-        stages.append(pd.DataFrame({"arm": arm, "y": noise + gap * arm}))
-        data = pd.concat(stages, ignore_index=True).reset_index(names="id")
-        last = look(study, data, len(stages), last, method="all")
-        found = look_of(last).entry.interval
-        assert np.mean(found) == pytest.approx(np.mean(right), abs=0.003)
-        assert 1 < np.ptp(found) / np.ptp(right) < 1.03
-
-
-@pytest.mark.slow
-def test_who_was_really_enrolled_sets_the_weights_and_the_subgroups(tmp_path):
-    study = CERTIFIED.vary(
-        "cutoff", spending=[0, 0, 0.05], subgroups=["x > 0.4", "x > 0.7", "x < 0.7"]
-    )
-    first, rest = look(study, STEP[:100], 1), STEP[100:]
-    assert first.decision.eligibility == "x > 0.7"
-
-    def tested(found):
-        bounds = look_of(found).state.tested[-1].carried["upper"]
-        return [name for name, x in zip(look_of(found).test.menu.names, bounds) if np.isfinite(x)]  # noqa: B905
-
-    data = pd.concat([STEP[:100], rest[rest["x"] > 0.3][:100]])
-    second = look(study, data, 2, first, enrolled="x > 0.3", out=tmp_path)
-    assert tested(look(study, data, 3, first)) == ["x > 0.7"]
-    assert tested(look(study, data, 3, first, enrolled="x > 0.3")) == ["x > 0.4", "x > 0.7"]
-    weights = 1 / (100 + 100 * (data["x"] > 0.3) / np.mean(STEP["x"][:100] > 0.3))
-    assert second.decision.prevalence == pytest.approx(np.average(data["x"] > 0.7, weights=weights))
-    assert fkjax.load(tmp_path).decide(second.design, 2) == second.decision
-
-    data = pd.concat([data, rest[-100:]])
-    assert tested(look(study, data, 3, tmp_path, enrolled="everyone")) == ["x > 0.4", "x > 0.7"]
-    for text, message in [
-        ("x < 0.7", "no subgroup that is still in the test"),
-        ("x > 7", "no earlier patient meets"),
-        ("x", "not true or false"),
-        ("y > 0", "unknown biomarker 'y'"),
-    ]:
-        with pytest.raises(InputError, match=message):
-            look(study, data, 3, second, enrolled=text)
-
-
-@pytest.mark.slow
-def test_the_weights_outlast_a_formula_and_patients_who_cannot_be_traced(tmp_path):
-    study, rest = STUDY.vary("cutoff", efficacy=1), STEP[100:]
-    cohorts = [STEP[:100], rest[rest["x"] > 0.3][:100], rest[rest["x"] > 0.7][-100:]]
-    data, first = pd.concat(cohorts).drop(columns="id"), look(study, cohorts[0], 1)
-    second = look(study, data[:200], 2, first, enrolled="x > 0.3", id=(), out=tmp_path)
-    x, shares = data["x"], [np.mean(cohorts[0]["x"] > 0.3), second.decision.prevalence]
-    weights = 1 / (1 + (x > 0.3) / shares[0] + (x > 0.7) / shares[1])
-    for export in (data, data.eval("x = x * 1.00001").eval("y = y + 0.001")):
-        found = look(study, export, 3, tmp_path, id=()).decision.prevalence
-        assert found == pytest.approx(np.average(x > 0.7, weights=weights))
+    then = Times(np.array([3.0, 3, 5, 5, 5, 5]), np.array([1, 1, 0, 0, 0, 0]) == 1)
+    now = Times(np.array([8.0, 9, 4, 7, 5, 9]), np.array([1, 0, 1, 1, 1, 0]) == 1)
+    patients = Patients(np.zeros((6, 1)), np.zeros(6), now, np.ones(6, bool))
+    time, event = family_of(SURVIVAL).clock.as_at(patients, *then).outcome
+    assert (time.tolist(), event.tolist()) == ([8, 3, 4, 5, 5, 5], [1, 0, 1, 0, 0, 0])
 
 
 def test_new_labels_for_the_strata_are_no_correction():
@@ -350,10 +209,11 @@ def test_an_event_that_is_restored_returns_to_its_stage():
     database = messy.Database(family_of(SURVIVAL), np.random.default_rng(0), slanted=False)
     database.enrol(50, 0)
     right = database.export()
-    revoked, stages = replace(right, event=right.event & False), Stages.none(right).closing(right)
+    revoked = replace(right, outcome=right.outcome._replace(event=right.complete & False))
+    stages = Stages.none(right).closing(right)
     stages = carried(stages, right, changes_of(right, revoked), revoked).stages.closing(revoked)
     stages = carried(stages, revoked, changes_of(revoked, right), right).stages
-    assert [each.event.sum() for each in stages.seen(right)[1:]] == [right.event.sum()] * 2
+    assert [x.outcome.event.sum() for x in stages.seen(right)[1:]] == [right.complete.sum()] * 2
 
 
 _STEPS = st.fixed_dictionaries(
@@ -387,9 +247,8 @@ def test_any_departures_end_in_a_decision_or_a_way_on(family, test, steps, seed)
             "id": data.ids,
             "x": data.x[:, 0],
             "arm": data.arm.astype(int),
-            "y": data.outcome,
         }
-        columns |= {} if data.event is None else {"event": data.event}
+        columns |= dict(zip(["y", "event"], data.outcome_columns.values(), strict=False))
         return look(study, columns, flags.pop("look", None), last, **flags)
 
     with messy.quickly():

@@ -9,12 +9,12 @@ import pytest
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
+from fkjax.analyses.interim import look_of
+from fkjax.analyses.posterior import fit_of
 from fkjax.data.reader import Request, read_data
 from fkjax.monitoring.changes import changes_of
 from fkjax.monitoring.continuity import altered, require_sequel
 from fkjax.monitoring.enrichment import admitted
-from fkjax.monitoring.interim import look_of
-from fkjax.posterior.posterior import fit_of
 from fkjax.study.files import study_text
 from fkjax.tables.levels import Levels
 from fkjax.tables.table import read_table
@@ -48,7 +48,7 @@ def test_replayed_trials_get_the_simulators_decisions(tmp_path):
             previous = fkjax.interim(SLOW, path, method="bma", look=index, previous=previous)
             real, rules = previous.decision, rules_at(previous.design, index - 1)
             ratio = np.sqrt(
-                1 + fit_of(previous).draws.sigma.size / 1000
+                1 + fit_of(previous).draws.parameters["sigma"].size / 1000
             )  # to the simulator's error
             limits = {
                 "prevalence": [rules.min_prevalence, rules.max_prevalence],
@@ -140,7 +140,7 @@ def test_a_close_call_samples_more_and_says_so():
     data = trial(lambda x, z: 0.25, n=100)
     always_widen = STUDY.vary("bma", alpha=1e-9)
     clear = look(data, study=always_widen.vary("bma", efficacy=1, futility=1), draws=8000)
-    assert (clear.decision.settled, fit_of(clear).draws.sigma.size) == (True, 32_000)
+    assert (clear.decision.settled, fit_of(clear).draws.parameters["sigma"].size) == (True, 32_000)
     on_the_line = always_widen.vary("bma", efficacy=clear.decision.prob_efficacy)
     with pytest.warns(FkjaxWarning, match="Too close to call: even with 32,000 draws"):
         close = look(data, study=on_the_line, draws=500)

@@ -16,11 +16,11 @@ from scipy import stats
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
+from fkjax.analyses.interim import look_of
+from fkjax.analyses.posterior import fit_of
 from fkjax.monitoring.eligibility import eligibility_text
 from fkjax.monitoring.enrichment import without_values_of
-from fkjax.monitoring.interim import look_of
 from fkjax.plots.style import panels
-from fkjax.posterior.posterior import fit_of
 from fkjax.posterior.summary import p_text
 from fkjax.report.interim import open_report
 from fkjax.report.patients import outcomes_by_arm
@@ -63,7 +63,7 @@ def test_later_folders_hold_nothing_of_a_patient_who_withdrew(tmp_path):
 
     returned = look_of(look(study, data, 3, tmp_path / "2", method="bma"))
     assert sum(returned.entry.changes["back in the data"]) == 1
-    assert np.isfinite(returned.stages.outcomes).sum(axis=1).tolist() == [100, 200, 300]
+    assert np.isfinite(returned.stages.follow_up).sum(axis=1).tolist() == [100, 200, 300]
 
 
 def test_a_knot_on_a_withdrawn_patients_value_is_blurred(posterior):
@@ -193,7 +193,7 @@ def test_the_sites_file_of_format_1_still_opens():
 
 def test_median_times_match_scipy():
     from fkjax.data.reader import Request, read_data
-    from fkjax.families.survival import SURVIVAL
+    from fkjax.families.family import SURVIVAL
     from fkjax.tables.table import read_table
 
     table = pd.read_csv(DATA / "cases" / "looks" / "events-160.csv")

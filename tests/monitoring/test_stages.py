@@ -9,10 +9,10 @@ from scipy import stats
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
+from fkjax.analyses.interim import look_of
+from fkjax.analyses.posterior import fit_of
 from fkjax.data.reader import Request, read_data
-from fkjax.monitoring.interim import look_of
 from fkjax.monitoring.match import match
-from fkjax.posterior.posterior import fit_of
 from fkjax.study.files import study_text
 from fkjax.tables.table import read_table
 from tests.examples import RANDOMISED, STUDY, Z, binomial_error, fit, simulate, trial
@@ -96,7 +96,7 @@ def test_row_order_and_corrections_leave_the_new_patients_the_same(first):
 def test_a_patient_who_returns_is_not_new(first, tmp_path):
     look(DATA[:200].drop(6), 2, previous=first, out=tmp_path)
     stages = look_of(look(DATA, 3, previous=tmp_path)).stages
-    assert np.isfinite(stages.outcomes[1]).tolist() == [True] * 200 + [False] * 100
+    assert np.isfinite(stages.follow_up[1]).tolist() == [True] * 200 + [False] * 100
 
 
 def test_tied_patients_are_told_apart_by_stratum_or_identifier():

@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import special, stats
 
 from fkjax import Model
+from fkjax.analyses.posterior import fit_of
 from fkjax.numpyro import Terms
-from fkjax.posterior.posterior import fit_of
 from tests.kernels.checks import FALSE_ALARM
 
 SETTINGS = {"splines": ("x",), "binaries": ("z",), "candidate_knots": 2, "knot_rate": 1.0}

@@ -14,9 +14,9 @@ from scipy import special, stats
 
 import fkjax
 from fkjax import InputError, plots
-from fkjax.compiler import on_host
+from fkjax.analyses.posterior import fit_of
 from fkjax.numpyro import FreeKnotKernel
-from fkjax.posterior.posterior import fit_of
+from fkjax.runtime.compiler import on_host
 from tests import oracle
 from tests.kernels.checks import LIMIT
 from tests.numpyro import answers, cases

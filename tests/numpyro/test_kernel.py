@@ -16,9 +16,9 @@ from numpyro.infer import MCMC
 from scipy import stats
 
 from fkjax import InputError, Model
-from fkjax.compiler import on_host
+from fkjax.analyses.posterior import fit_of
 from fkjax.numpyro import FreeKnotKernel, Terms
-from fkjax.posterior.posterior import fit_of
+from fkjax.runtime.compiler import on_host
 from tests import oracle
 from tests.numpyro import cases
 
@@ -31,7 +31,7 @@ def exact_terms(case):
 
 
 def disagreements(posterior, at, answers):
-    sigma = {"sigma": (fit_of(posterior).draws.sigma / answers["sigma"], 1)}
+    sigma = {"sigma": (fit_of(posterior).draws.parameters["sigma"] / answers["sigma"], 1)}
     return cases.disagreements(cases.comparisons(posterior, at, answers) | sigma)
 
 
@@ -49,7 +49,7 @@ def test_vectorized_thinned_chains_are_exact(vectorized):
     posterior = terms.posterior(mcmc)
     assert disagreements(posterior, *oracle.exact_case("two-marker-bma")[2:]) == []
     assert (
-        len(np.unique(fit_of(posterior).draws.sigma)) > 0.99 * 4 * 4000
+        len(np.unique(fit_of(posterior).draws.parameters["sigma"])) > 0.99 * 4 * 4000
     )  # no two chains are alike
 
 
@@ -110,7 +110,7 @@ def test_numpyro_and_arviz_summarise_the_run(vectorized, capsys):
     assert "fk_knots[3,2]" in capsys.readouterr().out
     converted, ours = arviz.from_numpyro(mcmc, log_likelihood=True), terms.posterior(mcmc)
     assert converted.posterior["fk_knots"].shape == (4, 4000, 4, 3)
-    outcome, sigma = fit_of(ours).data.outcome, fit_of(ours).draws.sigma[..., None]
+    outcome, sigma = fit_of(ours).data.outcome, fit_of(ours).draws.parameters["sigma"][..., None]
     right = stats.norm.logpdf(outcome, ours.draws("fitted"), sigma)
     np.testing.assert_allclose(converted.log_likelihood["outcome"], right)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 import fkjax
 from fkjax.data.record import Coding, Data
-from fkjax.families.members import family_named
+from fkjax.families.family import family_named
 from fkjax.posterior.heterogeneity import heterogeneity
 from tests.examples import MODEL
 
@@ -37,7 +37,7 @@ def null_trial(name, rng, n=300):
 
 def data_of(x, arm, y, family="gaussian", event=None):
     coding = Coding("y", "arm", family=family_named(family))
-    return Data(coding, x, arm, y, np.arange(len(y)), x[:0], event=event)
+    return Data(coding, x, arm, coding.family.outcome_of(y, event), np.arange(len(y)), x[:0])
 
 
 def p_values(trials, model=MODEL, flips=399):

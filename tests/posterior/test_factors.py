@@ -9,9 +9,9 @@ from numpyro.infer import MCMC
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
+from fkjax.analyses.posterior import fit_of
 from fkjax.numpyro import FreeKnotKernel, Terms
 from fkjax.posterior.diagnostics import ess_and_r_hat
-from fkjax.posterior.posterior import fit_of
 from tests.examples import TRIALS, Z
 from tests.oracle import Oracle
 

@@ -10,7 +10,7 @@ import pytest
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
-from fkjax.posterior.posterior import fit_of
+from fkjax.analyses.posterior import fit_of
 from fkjax.validation.exact import CASES
 from tests.examples import TRIALS, Z, fit, slow, trial
 

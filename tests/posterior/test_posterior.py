@@ -7,7 +7,7 @@ from scipy import stats
 
 import fkjax
 from fkjax import FkjaxWarning, InputError
-from fkjax.posterior.posterior import fit_of
+from fkjax.analyses.posterior import fit_of
 from tests.examples import ROLES, Z, fit
 
 with warnings.catch_warnings():
@@ -29,7 +29,7 @@ def test_the_effect_is_the_difference_of_fitted_outcomes(posterior):
 def test_predictions_add_the_noise(posterior):
     noise = (posterior.draws("predictive") - posterior.draws("fitted")) / fit_of(
         posterior
-    ).draws.sigma[..., None]
+    ).draws.parameters["sigma"][..., None]
     assert abs(noise.std() - 1) < Z / np.sqrt(2 * noise.size)
 
 
@@ -90,7 +90,9 @@ def test_arviz_summarises_plots_and_compares(data, posterior):
     assert tree.posterior_predictive["outcome"].dims == ("chain", "draw", "patient")
     np.testing.assert_array_equal(tree.observed_data["outcome"], data["y"])
     density = stats.norm.logpdf(
-        data["y"], posterior.draws("fitted")[0, 0], fit_of(posterior).draws.sigma[0, 0]
+        data["y"],
+        posterior.draws("fitted")[0, 0],
+        fit_of(posterior).draws.parameters["sigma"][0, 0],
     )
     np.testing.assert_allclose(tree.log_likelihood["outcome"][0, 0], density)
     assert "coef[x:arm[2]]" in az.summary(tree).index

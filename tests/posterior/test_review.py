@@ -12,11 +12,9 @@ from scipy import stats
 
 import fkjax
 from fkjax import InputError
-from fkjax.families import life_table
-from fkjax.families.gaussian import Gaussian
-from fkjax.families.members import family_named
-from fkjax.families.survival import Survival
-from fkjax.model.target import Patients
+from fkjax.contrasts import life_table
+from fkjax.families.family import BINARY, GAUSSIAN, SURVIVAL
+from fkjax.model.patients import Patients, Times
 from tests import examples
 from tests.examples import TRIALS, Z, binomial_error
 from tests.posterior import constant, crowd
@@ -160,11 +158,9 @@ def test_thirds_keep_a_detection_limit_together_and_a_menu_takes_labels(data):
 
 
 def patients_of(frame, outcome, strata=None):
-    arm, event = (
-        frame["arm"].to_numpy(float),
-        frame["event"].to_numpy(bool) if "event" in frame else None,
-    )
-    return Patients(arm[:, None], arm, frame[outcome].to_numpy(float), arm >= 0, event, strata)
+    arm, y = frame["arm"].to_numpy(float), frame[outcome].to_numpy(float)
+    y = Times(y, frame["event"].to_numpy(bool)) if outcome == "time" else y
+    return Patients(arm[:, None], arm, y, arm >= 0, strata)
 
 
 def trials():
@@ -195,7 +191,7 @@ def trials():
 def test_plain_estimates_and_restricted_means_are_those_of_statsmodels():
     for whole in trials():
         for frame in (whole, whole[whole["age"] > whole["age"].median()]):
-            found = family_named("binary").compare_arms(patients_of(frame, "dead"), 0.9, None)
+            found = BINARY.contrast.textbook(patients_of(frame, "dead"), 0.9, None)
             right = (
                 sm.Logit(frame["dead"] * 1, sm.add_constant(frame["arm"])).fit(disp=0).conf_int(0.1)
             )
@@ -204,7 +200,7 @@ def test_plain_estimates_and_restricted_means_are_those_of_statsmodels():
             )
             for strata in (None, (frame["age"] // 10).to_numpy()) if "time" in frame else ():
                 patients = patients_of(frame, "time", strata)
-                found = Survival().compare_arms(
+                found = SURVIVAL.contrast.textbook(
                     patients, 0.95, horizon := life_table.usual_horizon(patients)
                 )
                 cox = sm.PHReg(
@@ -228,7 +224,7 @@ def test_a_plain_difference_in_means_is_that_of_statsmodels():
     for frame in frames:
         arm, y = frame[["arm", "outcome"]].to_numpy(float).T
         patients = Patients(np.zeros((len(y), 0)), arm, y, np.ones(len(y), bool))
-        found = family_named("gaussian").compare_arms(patients, 0.9, None)
+        found = GAUSSIAN.contrast.textbook(patients, 0.9, None)
         right = sm.stats.CompareMeans.from_data(y[arm == 1], y[arm == 0])
         limits = right.tconfint_diff(0.1, usevar="unequal")
         assert (found["plain_lower"], found["plain_upper"]) == pytest.approx(limits)
@@ -256,12 +252,10 @@ def test_a_subgroup_with_no_estimate_is_blank():
             "event": [1, 1, 0, 0, 0],
         }
     )
-    found = Survival().compare_arms(patients_of(frame, "time"), 0.95, 5)
+    found = SURVIVAL.contrast.textbook(patients_of(frame, "time"), 0.95, 5)
     assert np.isnan([found["plain"], found["rmst"]]).all()
-    assert np.isnan(
-        family_named("binary").compare_arms(patients_of(frame, "y"), 0.95, None)["plain"]
-    )
-    assert np.isnan(Gaussian().compare_arms(patients_of(frame[:4], "y"), 0.95, None)["plain"])
+    assert np.isnan(BINARY.contrast.textbook(patients_of(frame, "y"), 0.95, None)["plain"])
+    assert np.isnan(GAUSSIAN.contrast.textbook(patients_of(frame[:4], "y"), 0.95, None)["plain"])
 
 
 def test_each_prior_gives_what_a_fit_with_it_does(data):

@@ -6,8 +6,6 @@ import os
 import subprocess
 import sys
 import time
-import warnings
-import zlib
 from collections import Counter
 from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
 from types import SimpleNamespace
@@ -15,12 +13,13 @@ from types import SimpleNamespace
 import jax
 import pandas as pd
 import pytest
-import zstandard
 
 import fkjax
-from fkjax import InputError, cache, runtime
-from fkjax.runs import hardware, run_time, worker
+from fkjax import InputError
+from fkjax.processes import hardware, worker
+from fkjax.runs import run_time
 from fkjax.runs.runner import Runner
+from fkjax.runtime import cache
 from fkjax.study.files import study_text
 from fkjax.study.world import World
 from fkjax.workflows.progress import Display
@@ -71,7 +70,7 @@ def test_the_time_estimate_leaves_out_compiling_and_workers_without_cores(monkey
 
     monkeypatch.setattr(run_time, "run_job", run_job)
     monkeypatch.setattr(run_time, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
-    monkeypatch.setattr(run_time, "cores", lambda: 3)
+    monkeypatch.setattr(run_time, "cpu_count", lambda: 3)
     runner = Runner(trials=1000, hardware=hardware.Hardware(32))
     # Five scenarios by three methods, at a minute each, on three cores.
     assert run_time.expected_time(World(STUDY), runner).endswith("about 5.0 minutes.")
@@ -174,26 +173,8 @@ def test_a_dead_dask_worker_or_scheduler_gets_one_line(device, message):
         simulate(executor=executor, device=device, **CELL)
 
 
-@pytest.mark.parametrize(
-    ("group", "files", "right"),
-    [
-        ("0::/job/step", {"job/cpu.max": "150000 100000", "job/step/cpu.max": "max 100000"}, 1.5),
-        ("0::/job/step", {"cpu.max": "800000 100000", "job/step/cpu.max": "300000 100000"}, 3),
-        (
-            "5:memory:/\n4:cpu,cpuacct:/job/step",
-            {f"cpu,cpuacct/job/cpu.cfs_{n}_us": x for n, x in (("quota", "20"), ("period", "10"))},
-            2,
-        ),
-        ("0::/", {}, float("inf")),
-    ],
-)
-def test_a_quota_on_any_cgroup_above_counts(group, files, right, tmp_path, monkeypatch):
-    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (files | {"proc/self/cgroup": group}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert runtime.cpu_quota(tmp_path) == right
-    monkeypatch.setattr(hardware, "cpu_quota", lambda: 0.5)
+def test_the_workers_are_as_many_as_the_cores_that_are_allowed(monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     assert hardware.choose_hardware("cpu", None, None).workers == 1
 
 
@@ -216,26 +197,10 @@ def test_the_cpu_that_was_asked_for_does_all_the_work(monkeypatch):
             assert stop.value.value == right
 
 
-def test_healing_deletes_the_damaged_entry_alone(tmp_path, monkeypatch):
-    entries = {}
-    for packing in (zlib, zstandard):
-        whole = packing.compress(os.urandom(1000))
-        entries |= {f"{packing.__name__}-whole": whole, f"{packing.__name__}-cut": whole[:500]}
-    for name, entry in entries.items():
-        (tmp_path / f"jit_f-{name}-cache").write_bytes(entry)
-    monkeypatch.setattr(cache, "folder", lambda: str(tmp_path))
-    with cache.healing():
-        warnings.warn("Error reading persistent compilation cache entry for 'jit_f'", stacklevel=1)
-    assert sorted(path.name[6:-6] for path in tmp_path.iterdir()) == [
-        "zlib-whole",
-        "zstandard-whole",
-    ]
-
-
-def test_the_cache_keeps_what_was_used_last(tmp_path):
-    for age in range(5):
-        (path := tmp_path / f"jit_{age}-cache").write_bytes(bytes(100))
-        os.utime(path, (1e9 - age, 1))
-    cache.trim(tmp_path, most=350)
-    cache.trim(tmp_path, most=0)  # which waits for another day
-    assert sorted(path.name[4] for path in tmp_path.glob("*-cache")) == ["0", "1", "2"]
+def test_our_cache_has_a_limit_and_the_users_is_left_alone(tmp_path, monkeypatch):
+    assert "JAX_COMPILATION_CACHE_MAX_SIZE" not in cache.environment()
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setattr("platformdirs.user_cache_dir", lambda name: tmp_path)
+    settings = cache.environment()
+    assert settings["JAX_COMPILATION_CACHE_DIR"].startswith(str(tmp_path))
+    assert int(settings["JAX_COMPILATION_CACHE_MAX_SIZE"]) == 10**9

@@ -20,7 +20,7 @@ import pytest
 import fkjax
 from fkjax import FkjaxWarning, InputError
 from fkjax.io.locks import locked
-from fkjax.runs import worker
+from fkjax.processes import worker
 from fkjax.study.files import study_text
 from tests.examples import DATA, STUDY, simulate
 
@@ -316,7 +316,7 @@ def test_labels_stay_text_in_the_report_and_the_tables(tmp_path):
 
 def test_a_run_records_each_version_that_adds_trials_in_its_report(tmp_path, monkeypatch):
     def recorded(version, trials):
-        monkeypatch.setattr("fkjax.runtime.__version__", version)
+        monkeypatch.setattr("fkjax.runtime.machine.__version__", version)
         simulate(out=tmp_path, **CELL | {"trials": trials})
         header = json.loads((tmp_path / "run.json").read_text("utf-8"))
         return [each["fkjax"] for each in (header["versions"], *header.get("later_versions", ()))]

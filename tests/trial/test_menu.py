@@ -51,7 +51,7 @@ def test_everyone_alone_has_the_usual_boundaries():
 def test_a_built_menu_spends_its_error_on_plain_normal_paths():
     world = World(CERTIFIED.vary("bma", subgroups=(), spending=[0.02, 0.02, 0.05]))
     menu, paths, rng = world.test("bma").menu, 100_000, np.random.default_rng(0)
-    members = menu.members(world.model("bma"), {}, world.outside)
+    members = world.test("bma").members(world.outside)
     cells, sizes = np.unique(members, axis=1, return_counts=True)
     loads = cells * np.sqrt(sizes) / np.sqrt(members.sum(axis=1))[:, None]
     total, crossed = 0, np.zeros(paths, bool)
@@ -65,7 +65,7 @@ def test_a_built_menu_spends_its_error_on_plain_normal_paths():
 def test_each_name_is_a_formula_for_its_members(x64):
     world = World(CERTIFIED.vary("bma", subgroups=()))
     menu, x = world.test("bma").menu, world.outside[:500]
-    members = menu.members(world.model("bma"), {}, x)
+    members = world.test("bma").members(x)
     assert {"everyone", "x >= 0.5", "z", "x < 0.5 and not z", "x >= 0.5 or z"} < {*menu.names}
     for name, own in zip(menu.names[1:], members[1:], strict=True):
         assert np.array_equal(Formula(name, world.names).at(x) == 1, own), name

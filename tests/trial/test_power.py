@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fkjax.trial.power import Chase, Goal
+from fkjax.trial.power import ConditionalPower, Goal
 from tests.examples import Z
 
 PATHS = 40_000
@@ -19,8 +19,8 @@ def power(counts, ends, fixed=True):
     noise = np.random.default_rng(0).multivariate_normal([0, 0], overlap, PATHS).T
     goal = Goal(INFORMATION, BOUNDARIES, np.ones((2, 2), bool), fixed)
     groups = Z_NOW, np.ones(2, bool), np.array([1, SHARE]), noise, noise[0]
-    chase = Chase(goal, 0, *groups, 100, UNIT)
-    return float(chase.power(BENEFIT[:, None] + 0 * noise, np.array(counts, float), ends))
+    conditional = ConditionalPower(goal, 0, *groups, 100, UNIT)
+    return float(conditional.at(BENEFIT[:, None] + 0 * noise, np.array(counts, float), ends))
 
 
 def right(stages, squared_weights, boundaries):

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import fkjax
-from fkjax.model.padding import pad_rows
+from fkjax.model.patients import pad_rows
 from fkjax.model.spec import layout_of
 from fkjax.trial.design import rules_at
 from fkjax.trial.efficacy import permutation, sequential

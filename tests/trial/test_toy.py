@@ -1,4 +1,4 @@
-"""A new test of efficacy is one class: this one runs everywhere, with no change to the source."""
+"""A new test of efficacy is a class and its words: this one needs no change to the source."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ import fkjax
 from fkjax.trial.efficacy import base
 from fkjax.trial.efficacy.members import TESTS
 from fkjax.trial.efficacy.sequential import SequentialTest, combine
+from fkjax.wording.efficacy import WORDS, Words
 from tests.examples import STUDY, Z, binomial_error, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::fkjax.FkjaxWarning")
@@ -24,21 +25,24 @@ class KnownNoise(SequentialTest):
         return base.Tested(z=0.0, carried=np.zeros(2))
 
     @staticmethod
-    def step(analyst, rules, key, past, patients, basis):
-        now = patients.now
-        arms = jnp.array([now.arm == 0, now.arm == 1]) & now.used & ~patients.before.used
+    def step(plan, data):
+        now, past = data.patients.now, data.past
+        arms = jnp.array([now.arm == 0, now.arm == 1]) & now.used & ~data.patients.before.used
         sizes = jnp.sum(arms, axis=1)
         means = jnp.sum(jnp.where(arms, now.outcome, 0), axis=1) / sizes
-        p = ndtr(-analyst.sign * (means[1] - means[0]) / jnp.sqrt(jnp.sum(1 / sizes)))
-        return base.Tested(p, combine(rules, past.z, p), carried=past.carried + sizes)
+        p = ndtr(-plan.analyst.sign * (means[1] - means[0]) / jnp.sqrt(jnp.sum(1 / sizes)))
+        return base.Tested(p, combine(plan.rules, past.z, p), carried=past.carried + sizes)
 
-    def meaning(self, family, direction):
+
+class ToyWords(Words):
+    def meaning(self):
         return {"A rejection means": "The toy is content."}
 
 
 @pytest.fixture
 def study(monkeypatch):
     monkeypatch.setitem(TESTS, "toy", KnownNoise)
+    monkeypatch.setitem(WORDS, "toy", ToyWords)
     design = {"looks": [100, 200], "spending": "pocock", "futility": 1, "enrichment": False}
     return STUDY.vary("cutoff", test="toy", **design)
 

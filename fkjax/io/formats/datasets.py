@@ -44,19 +44,20 @@ def read_dataset(data: bytes, name: str, kind: str, encoding: str | None) -> Sou
                 raise
             return _with_bad_dates(rows)
 
-    notes = []
     with reading(name, _KINDS[kind]):
-        try:
-            frame, meta = load(encoding and _iconv_name(encoding))
-        except Exception as error:
-            if not _is_encoding_fault(error):
-                raise
-            if encoding:
-                raise InputError(
-                    f"{name} cannot be read as {encoding}. Name another encoding (--encoding)."
-                ) from error
-            frame, meta = _as_western(load, name)
-            notes.append(assumed(name))
+        for codec in [_iconv_name(encoding)] if encoding else [None, "WINDOWS-1252"]:
+            try:
+                frame, meta = load(codec)
+                break
+            except Exception as error:
+                if not _is_encoding_fault(error):
+                    raise
+        else:
+            raise InputError(
+                f"{name} cannot be read as {encoding or 'UTF-8 or cp1252'}. Name its encoding "
+                "(encoding= / --encoding)."
+            )
+    notes = [assumed(name)] * bool(codec and not encoding)
     single = [column for column, kept in meta.readstat_variable_types.items() if kept == "float"]
     frame = frame.astype({x: "float32" for x in single if frame[x].dtype.kind == "f"})
     positions = range(1, len(frame) + 1)
@@ -76,15 +77,6 @@ def _iconv_name(encoding: str) -> str:
 def _is_encoding_fault(error: Exception) -> bool:
     words = "encoding", "character set"
     return isinstance(error, UnicodeError) or any(word in str(error).lower() for word in words)
-
-
-def _as_western(load: Callable[[str], Any], name: str) -> Any:
-    try:
-        return load("WINDOWS-1252")
-    except Exception as error:
-        raise InputError(
-            f"{name} has text in an unknown code page. Name it (encoding= / --encoding)."
-        ) from error
 
 
 def _with_bad_dates(read: Callable[..., Any]) -> Any:

@@ -2,18 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from fkjax.compiler import on_host
-from fkjax.families.family import Family
 from fkjax.model.basis import place_knots
-from fkjax.model.padding import padded
-from fkjax.model.target import Patients
+from fkjax.model.patients import Patients, padded
+from fkjax.runtime.compiler import on_host
 from fkjax.trial.efficacy import permutation
 from fkjax.trial.efficacy.base import Tested
 from fkjax.trial.efficacy.permutation import BLOCK, Stage
@@ -40,27 +37,14 @@ def settled_test(key: Array, stage: Stage, needed: float) -> Tested:
     return found
 
 
-def strata_cautions(family: Family, now: Patients, before: Patients) -> Iterator[str]:
-    """A patient cannot be permuted if all that are new in their stratum share their arm."""
-    new = family.is_new(now, before)
-    strata = np.zeros(new.sum(), int) if now.stratum is None else now.stratum[new]
-    sizes, treated = np.bincount(strata), np.bincount(strata, now.arm[new])
-    if (fixed := sizes[(treated == 0) | (treated == sizes)].sum()) > new.sum() / 4:
-        yield (
-            f"{fixed:,} of the {new.sum():,} patients whom the randomisation test permutes have no "
-            "one of the other arm in their stratum, so it has little power. Check the strata."
-        )
-
-
 def _blocks(work: float, stage: Stage, most: int) -> int:
     return int(np.clip(work / BLOCK / np.count_nonzero(stage.left), 2, most))
 
 
 def real_stage(analyst: Analyst, now: Patients, before: Patients, margin: Any) -> Stage:
     """The patients are sorted, so that the order of the rows plays no part."""
-    order = np.lexsort(
-        np.column_stack(jax.tree.leaves((now.arm, before.outcome, now.x, now[2:]))).T
-    )
+    keys = jax.tree.leaves((now.arm, before.outcome, now.x, now.outcome, now.stratum))
+    order = np.lexsort(np.column_stack(keys).T)
     order = order[now.used[order]]
     return _prepare(analyst, padded(now, order), padded(before, order), margin)
 

@@ -1,21 +1,19 @@
-"""What the rest of fkjax may ask of a test of efficacy. Nothing outside asks which test it has."""
+"""The questions that every test of efficacy answers, so that no caller asks which it has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
-from fkjax.compiler import alone
 from fkjax.errors import InputError
-from fkjax.families.direction import Direction
 from fkjax.families.family import Family
 from fkjax.model.basis import Basis
 from fkjax.model.spec import Model
-from fkjax.model.target import Patients
 from fkjax.model.words import Levels
+from fkjax.runtime.compiler import on_host
 from fkjax.trial.efficacy.menu import Candidates, Overlaps
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.inputs import Analyst, Rules, Snapshot
@@ -30,26 +28,31 @@ class Tested(NamedTuple):
     z: Any = np.nan  # of all the stages so far, to be held against the boundary
     arrangements: Any = 0  # of the arms, on which the p-value rests
     settled: Any = True  # whether Monte Carlo error leaves z on one side of the boundary
-    carried: Any = (
-        None  # an array, or a dictionary of them: anything else that the next stage needs
-    )
+    carried: Any = None  # an array, or a dictionary of them, that the next stage needs
 
 
-class Caveats(NamedTuple):
-    off_plan: str  # of a look that has far more or fewer outcomes than were planned
-    on_change: str  # what may not hold once the design has changed
-    above_level: str  # of a simulated type I error that is above its target
-    near_level: str = ""  # the same, within Monte Carlo error
-    forecast: str = (
-        "The powers are approximations for large samples"  # of those that a look reports
-    )
+class StagePlan(NamedTuple):
+    """What all trials share in the test of one stage."""
+
+    analyst: Analyst
+    rules: Rules
+    menu: Any = None
+
+
+class StageData(NamedTuple):
+    """What one trial brings to the test of a stage."""
+
+    key: Array
+    past: Tested
+    patients: Snapshot
+    basis: Basis
 
 
 @dataclass(frozen=True, eq=False)
 class EfficacyTest(ABC):
     """Efficacy needs a probability above a threshold, a z at its boundary, or a certified subgroup.
 
-    Looks are counted from 0.
+    Looks are counted from 0. The answers here are those of a test that has no stages and no menu.
     """
 
     design: Any  # whose settings the test reads
@@ -58,12 +61,11 @@ class EfficacyTest(ABC):
     skipped: tuple[int, ...] = ()  # the looks that a real trial passed over
 
     name: ClassVar[str]
-    caveats: ClassVar[Caveats]
     settings: ClassVar[tuple[str, ...]] = ()  # of a design, that not every test has
     unused: ClassVar[str]  # a setting of every design, that has no part in this test's trials
-    has_threshold: ClassVar[bool] = False  # which `calibrate` must find
-    has_stages: ClassVar[bool] = False  # so that a look must know whose outcomes are new
-    has_menu: ClassVar[bool] = False  # which must be `planned` for a population
+    holds_level: ClassVar[bool] = False  # by construction, so that it needs no calibration
+    statistic: ClassVar[str] = "prob_efficacy"  # the figure of a decision that meets the `limits`
+    stamp: ClassVar[dict[str, int]] = {}  # the version of its method, as runs and looks record it
 
     # The plan
 
@@ -74,30 +76,16 @@ class EfficacyTest(ABC):
     def require_suited(self, family: Family) -> None:  # noqa: B027
         """Refuse a kind of outcome that cannot be tested so."""
 
-    def require_same(self, earlier: "EfficacyTest") -> None:
-        """Refuse a change since the previous look that would break the level."""
-        if earlier.name != self.name:
-            raise InputError(
-                f"the previous look used the {earlier.name} test, and this design has the "
-                f"{self.name} test. A trial keeps the test that it began with, so restore it."
-            )
-
-    def planned(
-        self, candidates: Candidates, smallest: float, overlaps: Overlaps
-    ) -> "EfficacyTest":
+    def planned(self, candidates: Callable[[], Candidates], smallest: float) -> "EfficacyTest":
         """With any menu for these patients, whose subgroups have at least the `smallest` share."""
         return self
 
-    def coded(self, model: Model, levels: Levels) -> Self:
+    def coded(self, model: Model, levels: Levels) -> "EfficacyTest":
         """For patients whose biomarkers have these levels."""
-        return replace(self, subgroups=self.menu and self.menu.subgroups(model, levels))
-
-    def raised(self, look: int, together: np.ndarray) -> "EfficacyTest":
-        """With the boundaries that a real trial's overlap of the subgroups calls for."""
         return self
 
-    def following(self, criterion: Criterion) -> "EfficacyTest":
-        """For a stage whose patients were enrolled by this criterion."""
+    def raised(self, looks: Iterable[int], overlaps: Overlaps) -> "EfficacyTest":
+        """With the boundaries that another overlap of the subgroups calls for."""
         return self
 
     def threshold(self, look: int) -> float:
@@ -105,7 +93,17 @@ class EfficacyTest(ABC):
 
     @property
     def boundaries(self) -> tuple[float, ...]:
+        """For one z that decides alone."""
         return (np.inf,) * len(self.design.looks)
+
+    @property
+    def critical_values(self) -> np.ndarray:
+        """The z that efficacy needs, by look and subgroup."""
+        return np.array(self.boundaries)[:, None]
+
+    def limits(self, subgroup: int) -> np.ndarray:
+        """What the `statistic` must reach at each look."""
+        return self.critical_values[:, subgroup]
 
     @property
     def information(self) -> tuple[float, ...]:
@@ -120,59 +118,59 @@ class EfficacyTest(ABC):
         reached = [0 if k in self.skipped else x for k, x in enumerate(self.information)]
         return np.diff(np.maximum.accumulate(reached), prepend=0)
 
-    @property
-    def hurdles(self) -> np.ndarray:
-        """The z that efficacy needs, by look and by any subgroup of a menu."""
-        return np.array(self.boundaries)[:, None]
-
     def goal(self) -> Goal:
-        """With no menu, the test is taken for a z test of those who are enrolled."""
-        inside: Any = self.menu.inside if self.menu else np.eye(2, dtype=bool)
-        hurdles: Any = np.broadcast_to(self.hurdles, (len(self.design.looks), len(inside)))
-        return Goal(np.array(self.information), hurdles, inside, self.has_stages)  # type: ignore[arg-type]
+        """For a forecast, as a z test of everyone or of the subspace, whichever is enrolled."""
+        each = np.tile(self.critical_values, 2)
+        return Goal(np.array(self.information), each, np.eye(2, dtype=bool), self.holds_level)
+
+    def is_on_claims_scale(self, margin: float) -> bool:
+        """Whether a margin is one that a claim must pass, and so is not on the model's scale."""
+        return False
+
+    # The subgroups
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the subgroups that it can certify."""
+        return self.menu.names if self.menu else ()
+
+    def place_of(self, subgroup: str | None) -> int:
+        return self.names.index(subgroup) if subgroup else 0
+
+    def members(self, x: Any) -> Any:
+        """Which patients are in each subgroup. The first is everyone."""
+        return np.ones((1, len(x)), bool)
+
+    def still_open(self, criterion: Criterion) -> np.ndarray:
+        """The subgroups that a stage can test, if it was enrolled by this criterion."""
+        return np.ones(1, bool)
+
+    def narrowed(self, criterion: Criterion, stay: np.ndarray) -> Criterion:
+        """A criterion that a committee stated, under which only these subgroups `stay`."""
+        return criterion
 
     # One look
 
     def opening(self, family: Family) -> Tested:
         return Tested(z=0.0)
 
-    def given(self, look: int) -> tuple[Any, ...]:
-        """Anything more that all trials share, which `step` and `offer` get after the rules."""
-        return ()
+    def menu_at(self, look: int, criterion: Criterion | None = None) -> Any:
+        """For the `StagePlan`. A real trial gives the criterion by which that stage entered."""
+        return None
 
     @staticmethod
-    @abstractmethod
-    def step(
-        analyst: Analyst, rules: Rules, key: Array, past: Tested, patients: Snapshot, basis: Basis
-    ) -> Tested:
-        """The state after one more look. Pure JAX, and it reads its settings from the `rules`."""
+    def step(plan: StagePlan, data: StageData) -> Tested:
+        """The state after one more look. Pure JAX, and it reads its settings from the rules."""
+        return Tested()
 
-    def step_in_full(self, shared: tuple[Any, ...], *own: Any) -> Tested:
+    def step_in_full(self, plan: StagePlan, data: StageData) -> Tested:
         """The same for a real trial, which can afford any Monte Carlo error to be smaller."""
-        return alone(self.step, shared, *own)
+        return on_host(self.step)(plan, data)
 
     @staticmethod
-    def offer(*given: Any) -> Offer:
-        """For a test with a menu: what it leaves the posterior to choose from."""
-        raise NotImplementedError
-
-    # Words and figures
-
-    @abstractmethod
-    def meaning(self, family: Family, direction: Direction) -> dict[str, str]:
-        """Rows for a report: what a claim of efficacy rests on, and what it says."""
-
-    @abstractmethod
-    def rule(self, rows: dict[str, str], direction: Direction) -> dict[str, str]:
-        """What it changes in a report's rows on the design, and adds to them."""
-
-    def in_words(self, family: Family, direction: Direction) -> str:
-        """For a protocol: how efficacy is shown."""
-        return f"The trial stops for efficacy if the {self.name} test rejects."
-
-    def planned_at(self, look: int) -> dict[str, str]:
-        """For a protocol: a row of its table of the looks."""
-        return {"threshold for the posterior probability": f"{self.threshold(look):g}"}
+    def offer(rules: Rules, menu: Any, tested: Tested, patients: Snapshot) -> Offer | None:
+        """What it leaves the posterior to choose from, in place of a subspace."""
+        return None
 
     def figures(self, look: int, tested: Tested, subgroup: int = 0) -> dict[str, Any]:
         """Its fields of a `Decision`."""
@@ -182,14 +180,34 @@ class EfficacyTest(ABC):
         """A repeated confidence interval for the benefit, if the test gives one."""
         return None
 
-    def account(self, family: Family, tested: Tested, strata: Sequence[str], seed: int) -> str:
-        """How a real look was tested."""
-        return f"The {self.name} test at one-sided {self.design.type1:g}."
+    # A real trial's course
 
-    def cautions(self, family: Family, now: Patients, before: Patients) -> Iterator[str]:
-        """On a real look's patients."""
-        return iter(())
+    def require_same(self, earlier: "EfficacyTest") -> None:
+        """Refuse a change since the previous look that would break the level."""
+        if earlier.name != self.name:
+            raise InputError(
+                f"the previous look used the {earlier.name} test, and this design has the "
+                f"{self.name} test. A trial keeps the test that it began with, so restore it."
+            )
 
-    def simulation_cautions(self) -> Iterator[str]:
-        """Each follows the name of a method."""
-        return iter(())
+    def planned_as(self, earlier: "EfficacyTest") -> "EfficacyTest":
+        """With any menu of the test that a look has already made."""
+        return self
+
+    def refuse(self, fault: str) -> None:  # noqa: B027
+        """Raise for a fault that would break the test's stages."""
+
+    def needs_earlier(self, look: int) -> bool:
+        """Whether it must know what the looks before this one saw."""
+        return False
+
+    def stale(self, changed: np.ndarray) -> np.ndarray:
+        """Which closed stages must be tested again, given those whose data have `changed`."""
+        return np.zeros_like(changed)
+
+    def strata(self, family: Family) -> tuple[str, ...]:
+        """Those of the design that a look must allow for."""
+        return tuple(self.design.strata) * family.likelihood.stratified
+
+    def is_current(self, recorded: Mapping[str, Any]) -> bool:
+        return self.stamp.items() <= recorded.items()

@@ -6,10 +6,10 @@ path is made to cross one boundary, and counts less the more that it crosses.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
-
-from fkjax.recall import remembered
 
 _FEWEST_PATHS, _MOST_VALUES = 2**16, 2**21  # which leave z an error of about 0.002
 _PILOT, _ROOM = 2**11, 1.25  # the paths of a first guess, and how far above it the rest are drawn
@@ -17,23 +17,24 @@ _AT_ONCE = 2**17  # values, so that they stay in the processor's cache
 _HIGHEST = 0.45  # tail probability of any boundary
 
 
-@remembered
 def joint_boundaries(
-    together: np.ndarray,
-    weights: np.ndarray,
-    information: Sequence[float],
-    spent: Sequence[float],
-    seed: int = 0,
+    together: np.ndarray, weights: np.ndarray, information: Sequence[float], spent: Sequence[float]
 ) -> np.ndarray:
     """By look and subgroup. `together` has the share of patients who are in both of two subgroups.
 
     `spent` is cumulative, and a look that spends nothing has infinite boundaries.
     """
+    sizes = np.sqrt(np.diag(together))
+    correlation = (together / np.outer(sizes, sizes)).astype(np.float32).tobytes()
+    return _found(correlation, tuple(weights / weights.sum()), tuple(information), tuple(spent))
+
+
+@lru_cache(maxsize=8)
+def _found(correlation: bytes, weights: Any, information: Any, spent: Any) -> np.ndarray:
     from scipy.special import ndtri
 
-    sizes = np.sqrt(np.diag(together))
-    correlation = (together / np.outer(sizes, sizes)).astype(np.float32)
-    paths = _Paths(correlation, weights / weights.sum(), np.array(information), seed)
+    matrix = np.frombuffer(correlation, np.float32).reshape(len(weights), -1)
+    paths = _Paths(matrix, np.array(weights), np.array(information))
     for error in np.diff(spent, prepend=0):
         scale = paths.scale_for(error) if error > 0 else 0.0
         paths.boundaries.append(-ndtri(scale * paths.weights))
@@ -42,20 +43,15 @@ def joint_boundaries(
 
 class _Paths:
     def __init__(
-        self, correlation: np.ndarray, weights: np.ndarray, information: np.ndarray, seed: int
+        self, correlation: np.ndarray, weights: np.ndarray, information: np.ndarray
     ) -> None:
         self.correlation, self.weights, self.information = correlation, weights, information
         self.boundaries: list[np.ndarray] = []  # of the looks so far
         values, vectors = np.linalg.eigh(correlation.astype(float))
         # The symmetric root, which no library's choice of vectors can change.
-        root = (vectors * np.sqrt(np.where(values > 1e-5, values, 0)) @ vectors.T).astype(
-            np.float32
-        )
-        count, generator = (
-            max(_FEWEST_PATHS, _MOST_VALUES // len(root)),
-            np.random.default_rng(seed),
-        )
-        self.noise = generator.standard_normal((count, len(root)), np.float32)
+        root = np.float32(vectors * np.sqrt(np.where(values > 1e-5, values, 0)) @ vectors.T)
+        count, generator = max(_FEWEST_PATHS, _MOST_VALUES // len(values)), np.random.default_rng(0)
+        self.noise = generator.standard_normal((count, len(values)), np.float32)
         for some in self._parts(count):
             self.noise[some] = self.noise[some] @ root
         self.picks, self.depths = generator.random((2, count))

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fkjax.errors import unknown
+from fkjax.errors import looked_up
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.efficacy.certification import Certification
 from fkjax.trial.efficacy.randomisation import Randomisation
@@ -14,10 +14,7 @@ TESTS: dict[str, type[EfficacyTest]] = {
 
 
 def known_test(name: Any) -> str:
-    name = "randomisation" if name == "randomization" else str(name)
-    if name not in TESTS:
-        raise unknown("test", name, TESTS)
-    return name
+    return looked_up("test", "randomisation" if name == "randomization" else name, TESTS).name
 
 
 def foreign_settings(name: Any) -> dict[str, str]:

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkjax.compiler import alone
 from fkjax.errors import InputError, unknown
 from fkjax.model.formula import Formula
-from fkjax.model.padding import pad_rows, padded_size
 from fkjax.model.spec import Model
 from fkjax.model.words import EVERYONE, Levels
-from fkjax.recall import remembered
 from fkjax.trial.efficacy import catalogue
 from fkjax.trial.efficacy.catalogue import Condition, Entry
 from fkjax.trial.subgroups import Formulas, Subgroups
 
 MAX_LISTED, MAX_BUILT = 100, 1000  # subgroups
 MOST_PATIENTS = 20_000  # from whom shares are worked out
+
+# Given a test, the covariances of its subgroups' scores in any unit; None if they are as planned.
+Overlaps = Callable[[Any], Any]
 
 
 class Candidates(NamedTuple):
@@ -27,6 +27,7 @@ class Candidates(NamedTuple):
     model: Model
     x: np.ndarray
     levels: Levels
+    overlaps: Overlaps
     barred: tuple[str, ...] = ()  # the names of the arm and of the outcome
     others: tuple[str, ...] = ()  # biomarkers that are not in the model
 
@@ -48,22 +49,12 @@ class Menu(NamedTuple):
         formulas = tuple(formula_of(text, model, levels) for text in self.formulas)
         return Subgroups(Formulas(formulas), self.conditions, self.rest)  # type: ignore[arg-type]
 
-    def members(self, model: Model, levels: Levels, x: np.ndarray) -> np.ndarray:
-        padded = pad_rows(x, padded_size(len(x)))
-        return np.asarray(alone(Subgroups.members, (), self.subgroups(model, levels), padded))[
-            :, : len(x)
-        ]
-
-
-Overlaps = Callable[[Menu], np.ndarray]  # the covariances of its subgroups' scores, in any unit
-
 
 def formula_of(text: str, model: Model, levels: Levels) -> Formula:
     """A level that no patient has had yet matches no one."""
     return Formula.of(text, model.biomarkers, levels, lenient=True)
 
 
-@remembered
 def planned_menu(stated: Any, kinds: Any, candidates: Candidates, smallest: float) -> Menu:
     """The boundaries are the test's to add."""
     every = -(-len(candidates.x) // MOST_PATIENTS)
@@ -72,9 +63,9 @@ def planned_menu(stated: Any, kinds: Any, candidates: Candidates, smallest: floa
         menu = _listed(stated, candidates._replace(x=x), smallest)
     else:
         menu = _built(kinds, candidates._replace(x=x), smallest)
-    members = menu.members(model, levels, x)
-    both = menu.members(model, levels, with_shuffled(x)).astype(np.float32)
-    return menu._replace(shares=members.mean(axis=1), inside=(1 - both) @ both.T == 0)
+    members = menu.subgroups(model, levels).among(with_shuffled(x))
+    both = members.astype(np.float32)
+    return menu._replace(shares=members[:, : len(x)].mean(axis=1), inside=(1 - both) @ both.T == 0)
 
 
 def with_shuffled(x: np.ndarray) -> np.ndarray:
@@ -108,7 +99,7 @@ def _built(kinds: Any, candidates: Candidates, smallest: float) -> Menu:
             f"these predictive variables give over {MAX_BUILT:,} subgroups. List those that matter "
             "(subgroups / --subgroup), or make some variables prognostic-only."
         )
-    members = _menu_of(entries, np.ones(len(entries))).members(model, levels, x)
+    members = _menu_of(entries, np.ones(len(entries))).subgroups(model, levels).among(x)
     first: dict[bytes, Entry] = {}  # of the entries that have the same patients
     for entry, own in zip(entries, members, strict=True):
         if entry.kind == EVERYONE or smallest <= own.mean() <= 1 - smallest / 2:
@@ -145,7 +136,7 @@ def _listed(stated: Any, candidates: Candidates, smallest: float) -> Menu:
 
 
 def _checked_members(text: str, candidates: Candidates) -> np.ndarray:
-    model, x, levels, barred, others = candidates
+    model, x, levels, _, barred, others = candidates
     known = tuple(dict.fromkeys([*model.biomarkers, *others, *barred]))
     for name in Formula.of(text, known, levels).names:
         if name == "cdf":
@@ -160,7 +151,7 @@ def _checked_members(text: str, candidates: Candidates) -> np.ndarray:
                 f"the subgroup {text!r} needs {name!r} among the model's predictive variables, or "
                 "the posterior cannot choose it."
             )
-    values = np.asarray(alone(formula_of(text, model, levels).at, (), x))
+    values = formula_of(text, model, levels).on_host(x)
     if not np.isin(values, (0, 1)).all():
         raise InputError(
             f"the subgroup {text!r} must be true or false for every patient, as 'age >= 65' is."

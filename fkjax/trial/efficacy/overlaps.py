@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from fkjax.compiler import alone
-from fkjax.model.padding import padded
-from fkjax.model.target import Patients
+from fkjax.model.patients import Patients, padded
 from fkjax.trial.efficacy.menu import MOST_PATIENTS
 from fkjax.trial.efficacy.real_contrasts import scores_of
 from fkjax.trial.inputs import Analyst
@@ -22,9 +20,7 @@ def observed_overlaps(
     """Among real patients, whose arms have no part in it."""
     some = slice(None, None, -(-len(patients.x) // MOST_PATIENTS))
     sample = padded(patients, some)
-    scores = np.asarray(
-        scores_of(analyst, alone(Subgroups.members, (), subgroups, sample.x), sample)
-    )
+    scores = np.asarray(scores_of(analyst, subgroups.among(sample.x), sample))
     weights = (np.ones(len(patients.x)) if weights is None else weights)[some]
     scores = scores[:, : len(weights)] * np.sqrt(weights)
     return np.asarray(scores @ scores.T)

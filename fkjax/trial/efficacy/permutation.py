@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from fkjax.kernels import variates
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
-from fkjax.model.target import Patients
+from fkjax.model.patients import Patients
 from fkjax.trial.efficacy.dictionary import dictionary_of, features
 from fkjax.trial.inputs import Analyst
 
@@ -91,10 +91,12 @@ def scored(
 ) -> Scored:
     """Against the null that everyone's benefit is the `margin`."""
     family, layout, _, sign = analyst
-    past, fresh = family.scores(layout, basis, patients, before, sign * margin)
-    x, arm, _, used, _, stratum = patients
+    whole, seen = family.likelihood.scores(layout, basis, patients, before, sign * margin)
+    x, arm, _, used, stratum = patients
     stratum = jnp.zeros(len(x), int) if stratum is None else stratum
-    return Scored(x, arm, used, family.is_new(patients, before), stratum, sign * past, sign * fresh)
+    new = family.clock.is_new(patients, before)
+    past, fresh = jnp.where(new, seen, whole), jnp.where(new, whole - seen, 0)
+    return Scored(x, arm, used, new, stratum, sign * past, sign * fresh)
 
 
 def stage_of(layout: Layout, patients: Scored) -> Stage:

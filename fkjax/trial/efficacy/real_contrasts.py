@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from fkjax.compiler import on_host
-from fkjax.families.contrasts import Members
+from fkjax.contrasts.base import Members
+from fkjax.contrasts.prognosis import Covariates, covariates
 from fkjax.families.family import Family
-from fkjax.families.prognosis import Covariates, covariates
 from fkjax.model.basis import place_knots
 from fkjax.model.layout import Layout
-from fkjax.model.padding import pad_rows
-from fkjax.model.target import Patients
+from fkjax.model.patients import Patients, pad_rows
+from fkjax.runtime.compiler import on_host
 from fkjax.trial.inputs import Analyst
 
 _FEWEST_COVARIATES, _FEWEST_SUBGROUPS = 32, 8

@@ -8,10 +8,10 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 
-from fkjax.errors import InputError, listed
-from fkjax.families.direction import Direction
-from fkjax.trial.efficacy.base import Caveats, EfficacyTest, Tested
-from fkjax.trial.efficacy.boundaries import SHAPES, lan_demets, spending_boundaries
+from fkjax.errors import InputError
+from fkjax.families.family import Family
+from fkjax.trial.efficacy.base import EfficacyTest, Tested
+from fkjax.trial.efficacy.boundaries import lan_demets, spending_boundaries
 from fkjax.trial.inputs import Rules
 
 _LEAST_SHARE = 1e-4  # of the information, in one stage
@@ -20,12 +20,7 @@ _LOWEST_Z = -4.0  # stands for a p-value of 1, and is too low ever to help
 
 class SequentialTest(EfficacyTest):
     settings: ClassVar[tuple[str, ...]] = "spending", "stage_weights"
-    unused, has_stages = "efficacy", True
-    caveats = Caveats(
-        off_plan="the power is not as planned, though the level holds",
-        on_change="its simulated power",
-        above_level="Chance does this once in 40 runs. Try another seed.",
-    )
+    unused, holds_level, statistic = "efficacy", True, "z"
 
     @property
     def errors_spent(self) -> tuple[float, ...]:
@@ -77,25 +72,17 @@ class SequentialTest(EfficacyTest):
         planned = {"boundary": self.boundaries[look], "error_spent": self.errors_spent[look]}
         return found | planned | {"arrangements": int(tested.arrangements) or None}
 
-    def planned_at(self, look: int) -> dict[str, str]:
-        spending = SHAPES.get(self.design.spending, "as listed")
-        return {
-            "stage's weight": f"{self.increments[look] ** 0.5:.4f}",
-            "information": f"{self.information[look]:.3f}",
-            f"error spent ({spending})": f"{self.errors_spent[look]:.3g}",
-        }
+    def refuse(self, fault: str) -> None:
+        raise InputError(fault)
 
-    def rule(self, rows: dict[str, str], direction: Direction) -> dict[str, str]:
-        spending = SHAPES.get(self.design.spending, "As listed")
-        return {
-            "Efficacy": f"The {self.name} test's z reaches "
-            f"{listed(self.boundaries, '.3f').replace('inf', 'no boundary')}, and the subspace's "
-            f"posterior mean {direction.gain} is above {self.design.efficacy_margin:g}",
-            "Futility": rows["Futility"] + "; not binding",
-            "Type I error target": rows["Type I error target"] + ", one-sided",
-            "Error spent": f"{spending}: {listed(self.errors_spent, '.3g')}",
-            "Information": f"{listed(self.information, '.3g')}, by the stages' weights",
-        }
+    def needs_earlier(self, look: int) -> bool:
+        return look > 0
+
+    def stale(self, changed: np.ndarray) -> np.ndarray:
+        return changed
+
+    def strata(self, family: Family) -> tuple[str, ...]:
+        return tuple(self.design.strata)
 
 
 def combine(rules: Rules, before: Any, p: Any) -> Array:

@@ -1,0 +1,1 @@
+"""Real data as users meet them: `Posterior` and `Interim`, with `fit`, `load` and `screen`."""

@@ -1,0 +1,89 @@
+"""Fitting one data set."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from fkjax.analyses.posterior import Posterior, posterior_of
+from fkjax.data.comparability import with_strata
+from fkjax.data.doubts import overruled, require_trusted
+from fkjax.data.reader import Request, checked_data, read_data
+from fkjax.errors import InputError
+from fkjax.families.family import family_named
+from fkjax.model.spec import Model, mentioned, stated_of, with_exact_names
+from fkjax.monitoring.single import certified, certifying, own_test
+from fkjax.notes import Kind, notes_of
+from fkjax.posterior.chains import Length, fit_data
+from fkjax.settings import adding
+from fkjax.tables.options import Reading, keywords
+from fkjax.wording.efficacy import strata_cautions
+
+
+@adding(keywords(Reading), more=True)
+def fit(
+    data: Any,
+    *,
+    outcome: str,
+    treatment: str,
+    model: Model | None = None,
+    lower_is_better: bool | None = None,
+    family: str = "gaussian",
+    strata: str | Sequence[str] = (),
+    chains: int = 4,
+    draws: int = 1000,
+    seed: int = 0,
+    certify: bool = False,
+    subgroups: Sequence[str] | Mapping[str, float] = (),
+    type1: float | None = None,
+    despite_doubts: str | None = None,
+    **settings: Any,
+) -> Posterior:
+    """The posterior of one trial's data, given as a data frame or a file.
+
+    The model is `model`, changed by any further settings of `Model`, such as `splines=["hb"]`.
+    `draws` are kept from each chain. Warm-up and thinning look after themselves. The model and
+    the tests allow for the columns `strata`. A list of `treated` or `control` labels is pooled.
+
+    The `family` is "gaussian", "binary" or "survival". For the last, `outcome` is the time, the
+    column `event` or `censored` says how it ended, and each stratum has its own risk set.
+    With `start`, it runs from that column's date or age. `event_level` is the label of an event, or
+    a list of them, unless that is 1 or "yes". A binary outcome needs `lower_is_better`. Without
+    it, others are tested for a higher outcome or a lower hazard, which is not called a benefit.
+
+    `where` maps columns to the values of the rows to keep. Rows with the same `id` are one patient,
+    to whom `join` adds another file's columns. `missing_codes` lists values that mean missing, or
+    maps columns to them, and `blank_as` maps columns to what a blank means. `impute_covariates`
+    keeps patients who lack a prognostic-only variable. In a frequency table, `count` names the
+    number of patients in each row.
+
+    `certify` tests a menu of subgroups at the one-sided level `type1` (0.025), and leads the
+    summary with the claim. Formulas in `subgroups` take the place of the default menu, and are the
+    rows of the forest. Either of those implies `certify`. Data that may be misread, or not
+    randomised, are refused a claim, unless `despite_doubts` gives your reason to trust them.
+    """
+    Length(chains=chains, draws=draws, seed=seed)
+    options = {name: settings.pop(name) for name in Reading.model_fields if name in settings}
+    options |= {"outcome": outcome, "treatment": treatment, "strata": strata}
+    request = Request.given(**options, family=family_named(family), lower_is_better=lower_is_better)
+    if request.reader.asks_direction and lower_is_better is None:
+        raise InputError(
+            f"say which direction of {outcome!r} is better: --lower-is-better if the event is bad, "
+            "such as a death, or --higher-is-better if it is good (lower_is_better=True or False)."
+        )
+    if model is not None and not isinstance(model, Model):
+        raise InputError(f"model should be a fkjax.Model, not {model!r:.60}. Did you mean method=?")
+    stated = stated_of(model) if model else {}
+    names = [*request.names(Model()), *mentioned(stated | settings)]
+    table = request.table_of(data, names)
+    model = Model(**with_exact_names(stated | settings, table.has))
+    if request.strata:
+        read = read_data(table, model, request)
+        model, table = with_strata(model, read.data, read.analysed, table)
+    patients = checked_data(table, model, request)
+    cautions = strata_cautions(request.family, patients.patients, patients.patients.unseen)
+    patients = overruled(patients.cautioned(notes_of(Kind.VALUES, cautions)), despite_doubts)
+    if not (certify or subgroups or type1 is not None):
+        return posterior_of(fit_data(model, patients, chains, draws, seed))
+    # These come first, so that a doubt or a bad formula costs no fit.
+    require_trusted(patients)
+    test = own_test(model, patients, certifying(subgroups, type1))
+    return posterior_of(certified(fit_data(model, patients, chains, draws, seed), test))

@@ -1,0 +1,1 @@
+"""Comparisons of the arms that need no model of the effect."""

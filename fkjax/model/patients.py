@@ -1,0 +1,45 @@
+"""A trial's patients as arrays. A real trial's are padded, so that similar sizes compile once."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+
+class Patients(NamedTuple):
+    x: Float[Array, "n biomarkers"]
+    arm: Float[Array, " n"]
+    outcome: Any  # an array, or a record of arrays that only its family's parts look inside
+    used: Bool[Array, " n"]  # other rows are padding, or have no outcome
+    stratum: Any = None  # if randomisation has strata, which are also a time's risk sets
+
+    @property
+    def unseen(self) -> "Patients":
+        """The same rows before the first look."""
+        return self._replace(used=self.used & False)
+
+    def take(self, rows: Any) -> "Patients":
+        return jax.tree.map(lambda values: values[rows], self)
+
+
+class Times(NamedTuple):
+    """The outcome of the survival family."""
+
+    time: Any
+    event: Any  # whether the time ends in the event, and is not censored
+
+
+def padded_size(patients: int) -> int:
+    return max(512, 1 << (patients - 1).bit_length())
+
+
+def pad_rows(values: np.ndarray, size: int | None = None) -> Any:
+    size = padded_size(len(values)) if size is None else size
+    return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1))
+
+
+def padded(patients: Patients, order: Any = slice(None), room: int = 0) -> Patients:
+    """`order` picks the rows, and there is `room` for at least so many."""
+    size = padded_size(max(len(patients.x[order]), room))
+    return jax.tree.map(lambda values: pad_rows(values[order], size), patients)

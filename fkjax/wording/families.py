@@ -1,0 +1,180 @@
+"""The words for each family's outcome, effects and claims. Figures are amounts of benefit."""
+
+from typing import Any
+
+import numpy as np
+
+from fkjax.contrasts import life_table
+from fkjax.contrasts.base import FEWEST
+from fkjax.model.patients import Times
+from fkjax.model.prior import Prior
+from fkjax.model.spec import Model
+from fkjax.wording.direction import changes
+
+_ADJUSTED = (
+    "Each outcome is taken less its prognosis, from a regression of the other patients' outcomes "
+    "on the arm, any strata and the model's variables"
+)
+
+
+class Wording:
+    """These are the words for a continuous outcome. Another family changes those that differ."""
+
+    contrast = "treated minus control"  # what an effect is
+    ratio = ""  # what people read in an effect's place: its exponential
+    better = "{} outcomes are better"
+    changed = "{}"  # what a treatment raises or lowers, with a place for the outcome's name
+    simulated = "the baseline, plus the effect if treated, plus noise"
+    likelihood = "Normal, with one variance"
+    wild_values = "dominate a Gaussian fit"  # what they can do, if anything
+    # The subgroups test
+    claimed, claim_ratio = "difference in means", ""  # what it bounds, and how that is shown
+    too_few = f"under {FEWEST} of a subgroup's patients in an arm"
+    stage_z = (
+        "Welch's comparison of the arms among the new outcomes, with an allowance for small or "
+        f"skewed samples. {_ADJUSTED}"
+    )
+    # The clock
+    unit, sized = "outcomes", "patients"
+    stage = "the patients with new outcomes"
+    looks = "When the outcomes of {looks} patients are due"
+    accrual = "{rate:g} candidates per unit of time; outcomes are due {delay:g} units after entry"
+    later_looks = ""  # why a test is not exact after the first look, if it is not
+
+    @property
+    def effect_scale(self) -> str:
+        return self.ratio or self.contrast
+
+    @property
+    def claim_scale(self) -> str:
+        """The name of what `shown` gives."""
+        return self.claim_ratio or self.claimed
+
+    def shown(self, benefit: float, sign: float) -> str:
+        """A claim's figure as people read it: treated against control."""
+        return f"{np.exp(sign * benefit) if self.claim_ratio else sign * benefit + 0.0:.3g}"
+
+    def effect_words(self, benefit: float, sign: float) -> str:
+        """For a benefit on the scale of the effect."""
+        if ratio := self.ratio:
+            return f"{'an' if ratio[0] in 'aeiou' else 'a'} {ratio} of {np.exp(sign * benefit):.3g}"
+        return f"a difference of {sign * benefit + 0.0:g}"
+
+    def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+        change = "raising" if sign > 0 else "lowering"
+        return (
+            f"{change} {self.changed.format(outcome)} {self.claim_amounts(estimate, bound, sign)}"
+        )
+
+    def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
+        return "by {} on average, and by at least {}".format(*_amounts(estimate, bound))
+
+    def no_worse_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+        """For a bound of no benefit or less."""
+        mean, most = self.sizes_text(estimate, bound)
+        found, worse = changes(sign * estimate), changes(-sign)
+        return (
+            f"it {found} {self.changed.format(outcome)} by {mean} on average, and "
+            f"{f'{worse} it ' * (found != worse)}by at most {most}"
+        )
+
+    def sizes_text(self, estimate: float, bound: float) -> list[str]:
+        return [text.removeprefix("-") for text in _amounts(estimate, bound)]
+
+    def outcome_rows(self, outcome: Any) -> dict[str, str]:
+        """For a report on some patients, with no model."""
+        spread = outcome.std(ddof=1) if len(outcome) > 1 else np.nan
+        mean = f"{outcome.mean():.4g} ({spread:.3g})"
+        return {"Mean (SD)": mean, "Median": f"{np.median(outcome):.4g}"}
+
+    def prior_rows(self, model: Model, prior: Prior) -> dict[str, str]:
+        scale = f"scale of the {self.contrast}" if self.ratio else "standardised outcome"
+        noise = f"Inverse-gamma({model.noise_shape:g}, {model.noise_rate:g})"
+        coefficients = (
+            f"Normal, with SD {prior.prognostic_sd:.3g} (prognostic) and "
+            f"{prior.predictive_sd:.3g} (predictive) on the {scale}"
+        )
+        if self.ratio:
+            return {"Coefficients": coefficients}
+        if variance := model.coef_variance:
+            return {"Coefficients": f"Normal with variance {variance:g}", "Noise variance": noise}
+        return {"Coefficients": coefficients, "Noise variance": f"{noise} on the {scale}"}
+
+
+class _Binary(Wording):
+    contrast, ratio, claimed = "log odds ratio", "odds ratio", "risk difference"
+    better, changed = "{} odds of the event are better", "the event's chance"
+    simulated = "an event whose log odds are the baseline, plus the effect if treated"
+    likelihood, wild_values = "Logistic", ""
+    stage_z = (
+        "a score test of the difference in risks among the new outcomes, with an allowance for "
+        f"skew. {_ADJUSTED}"
+    )
+
+    def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
+        points, least = _amounts(100 * estimate, 100 * bound)
+        return f"by {points} percentage points, and by at least {least}"
+
+    def sizes_text(self, estimate: float, bound: float) -> list[str]:
+        return [f"{x} percentage points" for x in super().sizes_text(100 * estimate, 100 * bound)]
+
+    def outcome_rows(self, outcome: Any) -> dict[str, str]:
+        return {"Events": f"{outcome.sum():,.0f} ({outcome.mean():.1%})"}
+
+
+class _Survival(Wording):
+    contrast, ratio, claim_ratio = "log hazard ratio", "hazard ratio", "hazard ratio"
+    better, changed = "{} hazards are better", "the hazard"
+    simulated = "a time whose log hazard is raised by the baseline, and by the effect if treated"
+    likelihood, wild_values = "Cox's partial likelihood, within any strata", ""
+    too_few = f"under {2 * FEWEST} of a subgroup's events"
+    stage_z = (
+        "the standardised increment of its own log-rank score since the last look, within any "
+        "strata. Each patient at risk is weighed by their prognosis, from a Cox fit of the model's "
+        "variables to the other patients. Ties follow Efron's rule, and the variance is robust"
+    )
+    claimed = "log hazard ratio, given the model's variables,"
+    unit = sized = "events"
+    stage = "the patients at risk during the stage"
+    looks = "At {looks} events, among at most {patients} patients"
+    accrual = "{rate:g} candidates per unit of time"
+    later_looks = (
+        " With times to event the first look is exact, and later ones rest on independent "
+        "increments, as the log-rank test does."
+    )
+
+    def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+        return self.claim_amounts(estimate, bound, sign)
+
+    def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
+        """The bound is rounded toward harm, so that it stays one."""
+        digits = 2 if abs(bound) > 0.01 else 4
+        limit = sign * np.floor(sign * np.exp(sign * bound) * 10**digits) / 10**digits
+        side, ratio = "at least" if sign > 0 else "at most", np.exp(sign * estimate)
+        return f"with a hazard ratio of {ratio:.2f}, and of {side} {limit:.{digits}f}"
+
+    def no_worse_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+        return "it has " + self.claim_amounts(estimate, bound, sign).removeprefix("with ")
+
+    def outcome_rows(self, outcome: Times) -> dict[str, str]:
+        time, event = outcome
+        return {
+            "Events": f"{event.sum():,} ({event.mean():.1%})",
+            "Median time (Kaplan-Meier)": _median(time, event),
+            "Median follow-up (reverse Kaplan-Meier)": _median(time, ~event),
+        }
+
+
+WORDINGS = {"gaussian": Wording(), "binary": _Binary(), "survival": _Survival()}
+
+
+def _amounts(estimate: float, bound: float) -> tuple[str, str]:
+    """To two or three digits. The bound is rounded down, so that it stays one."""
+    digits = 1 - int(np.floor(np.log10(max(abs(bound), abs(estimate) / 10, 1e-300))))
+    floor = np.floor(bound * 10.0**digits) / 10.0**digits
+    return f"{round(estimate, digits):.{max(digits, 0)}f}", f"{floor:.{max(digits, 0)}f}"
+
+
+def _median(time: np.ndarray, event: np.ndarray) -> str:
+    times, *_, curve = life_table.kaplan_meier(time, event)
+    return f"{halved[0]:.4g}" if len(halved := times[curve <= 0.5 + 1e-12]) else "not reached"
