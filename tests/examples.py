@@ -72,6 +72,18 @@ def trial(effect=lambda x, z: 2 * (x > 0.5) - 0.5, n=300, seed=0, sd=1.0):
     return pd.DataFrame({"x": x, "z": np.array(["M", "F"])[z], "arm": arm, "y": y})
 
 
+def visits(effect=0.0, n=300, seed=0, leaving=1.0):
+    """A baseline and three visits. The treated leave when their last one was low."""
+    rng, data = np.random.default_rng((seed, 1)), trial(lambda x, z: 0, n, seed, sd=0)
+    noise, stays, level = rng.normal(size=n), np.ones(n, bool), data.pop("y")
+    data["y0"] = level + noise
+    for share, name in ((0.5, "y1"), (0.8, "y2"), (1, "y")):
+        stays &= rng.random(n) >= leaving / (1 + np.exp(2.7 + 1.5 * data["arm"].to_numpy() * noise))
+        noise = 0.8 * noise + 0.6 * rng.normal(size=n)
+        data[name] = (level + share * effect * data["arm"] + noise).where(stays)
+    return data.assign(id=np.arange(n))
+
+
 def fit(data, **options):
     return fkjax.fit(data, **ROLES | MODEL | options)
 

@@ -55,6 +55,9 @@ def fit(
     keeps patients who lack a prognostic-only variable. In a frequency table, `count` names the
     number of patients in each row.
 
+    Patients who lack their outcome are kept, unless it is a time. `earlier` names the columns of
+    the outcome at earlier visits, which then speak for them. A long file's are found without it.
+
     `certify` tests a menu of subgroups at the one-sided level `type1` (0.025), and leads the
     summary with the claim. Formulas in `subgroups` take the place of the default menu, and are the
     rows of the forest. Either of those implies `certify`. Data that may be misread, or not
@@ -79,7 +82,7 @@ def fit(
         read = read_data(table, model, request)
         model, table = with_strata(model, read.data, read.analysed, table)
     patients = checked_data(table, model, request)
-    cautions = strata_cautions(request.family, patients.patients, patients.patients.unseen)
+    cautions = strata_cautions(request.family, patients.observed, patients.observed.unseen)
     patients = overruled(patients.cautioned(notes_of(Kind.VALUES, cautions)), despite_doubts)
     if not (certify or subgroups or type1 is not None):
         return posterior_of(fit_data(model, patients, chains, draws, seed))

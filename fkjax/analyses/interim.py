@@ -10,7 +10,7 @@ from fkjax.errors import InputError
 from fkjax.io.files import PathLike
 from fkjax.monitoring.chronicle import as_now, hindsight, history_table
 from fkjax.monitoring.decision import Decision, PendingLook, real_look
-from fkjax.monitoring.history import PLANNED
+from fkjax.monitoring.history import PLANNED, held
 from fkjax.monitoring.look import Look
 from fkjax.monitoring.prospects import prospects
 from fkjax.monitoring.single import decide_afresh
@@ -95,6 +95,9 @@ class Interim(Posterior):
         if (design.looks, design.reestimation) != (self.design.looks, self.design.reestimation):
             state = state._replace(sizes=TrialState.opening(test, fit.data.coding.family).sizes)
         pending = PendingLook(test, look, state.previous, tested=state.tested[-1], elapsed=elapsed)
+        looks = [entry.look for entry in held(self._look.history)]
+        if stages := self._look.stages.completed(fit.data, fit.model, looks):
+            pending = pending._replace(before=stages[-1].before, closed=stages[:-1])
         return real_look(fit.model, fit.data, fit.seed, pending, [fit])[2]
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:

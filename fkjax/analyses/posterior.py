@@ -86,6 +86,12 @@ class Posterior:
         """The patients by arm: read, left out and why, and analysed."""
         return self._fit.flow.table()
 
+    def outcomes(self) -> pd.DataFrame:
+        """Each patient's outcome as `recorded` and as `analysed`, which differ if any lacks it."""
+        data = self._fit.data
+        analysed = data.y if data.seen is None else data.outcome
+        return pd.DataFrame({"recorded": data.y, "analysed": analysed}, data.rows)
+
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """On the basis of all candidate knots. `at` is where in its variable each one acts."""
         slots = self._fit.curves.slots(self._fit.data.coding.treatment)

@@ -16,7 +16,6 @@ class Calendar(NamedTuple):
     ramp: Any  # the time that it takes to get there, in a straight line from none
     delay: Any  # from entry to outcome
     follow_up: Any  # that a look waits for
-    dropout: Any
     dropout_rate: Any
     patients: Any
     max_duration: Any
@@ -60,7 +59,7 @@ class Projection(NamedTuple):
     """What is expected from now on, at a number of moments up to the furthest that can come."""
 
     size: Array  # outcomes that are due, or events
-    inside: Array  # those that are seen in patients such as are enrolled
+    inside: Array  # those in patients such as are enrolled
     screened: Array
     time: Array
 

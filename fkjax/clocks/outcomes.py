@@ -100,7 +100,7 @@ class Clock:
         share, sides = choice
         waiting, unseen = jnp.sum(sides) - standing.size, jnp.sum(sides & ~now.used, axis=1)
         new = GRID * jnp.clip(most + 1 - waiting, 0, share * calendar.candidates(standing))
-        inside = (1 - calendar.dropout) * (waiting * unseen[0] / jnp.maximum(unseen.sum(), 1) + new)
+        inside = waiting * unseen[0] / jnp.maximum(unseen.sum(), 1) + new
         entry = calendar.ramped(calendar.at_full_rate(standing.time) + new / share / calendar.rate)
         course = waiting + new, inside, new / share, entry + calendar.delay - standing.time
         return Projection(*(jnp.append(0, each) for each in course))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from fkjax.contrasts.completion import completed
 from fkjax.contrasts.prognosis import Covariates
 from fkjax.errors import InputError
 from fkjax.model.patients import Patients
@@ -22,6 +23,7 @@ Stages = Float[Array, "looks subgroups figures"]  # and for a stage that is yet 
 BySubgroup = Float[Array, " subgroups"]
 
 FEWEST = 5  # new patients of a subgroup in each arm, or twice as many events, for a stage to count
+MOST_MISSING = 0.5  # of a subgroup's outcomes in an arm, for the others to stand in for them
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,10 @@ class Contrast(ABC):
     @abstractmethod
     def information(self, stage: Stage, outcomes: BySubgroup, treated: Any) -> BySubgroup:
         """In one outcome or event, by a stage with so many `outcomes` and that share `treated`."""
+
+    def completed(self, patients: Patients, covariates: Covariates, plain: np.ndarray) -> Patients:
+        """With outcomes that stand for all who are due."""
+        return completed(patients, covariates, plain)
 
     def plainly(
         self, members: Members, now: Patients, sign: Any, covariates: Covariates, treated: Any

@@ -15,7 +15,7 @@ from jax.scipy.special import logit
 from jaxtyping import Array, Bool, Float
 
 from fkjax.contrasts import prognosis, textbook
-from fkjax.contrasts.base import FEWEST, BySubgroup, Contrast, Members, Stage, Stages
+from fkjax.contrasts.base import FEWEST, MOST_MISSING, BySubgroup, Contrast, Members, Stage, Stages
 from fkjax.contrasts.prognosis import Covariates
 from fkjax.contrasts.strata import Cells
 from fkjax.likelihoods.logistic import risk
@@ -42,6 +42,7 @@ class Arms(NamedTuple):
     outcome: ByArm  # its plain mean
     residuals: Float[Array, " n"]  # of all the patients so far
     whole: Bool[Array, "arms n"]  # who those are
+    enough: Any  # whether each subgroup has enough outcomes that were seen
 
 
 def _arms(members: Members, now: Patients, before: Patients, y: Array, covariates: Array) -> Arms:
@@ -55,7 +56,20 @@ def _arms(members: Members, now: Patients, before: Patients, y: Array, covariate
     variance = jnp.maximum(second - 2 * mean * cross + mean**2 * squared, 0) / squared
     covered = jnp.sum(size, axis=0) / jnp.sum(cells.used)
     variance *= size / (size - 1) * (1 - covered * cells.overstated())
-    return Arms(size, mean, variance, outcome / total, r, whole & cells.used)
+    return Arms(
+        size, mean, variance, outcome / total, r, whole & cells.used, _enough(members, now, before)
+    )
+
+
+def _enough(members: Members, now: Patients, before: Patients) -> Any:
+    """Neither a subgroup nor the whole trial may lack most of an arm's outcomes."""
+    if now.visits is None:
+        return True
+    seen, groups = now.observed.used, jnp.vstack([members, now.used]).T.astype(float)
+    rows = jnp.array([now.used, seen, seen & ~before.used])[:, None]
+    due, seen, new = (rows & (now.arm == np.arange(2)[:, None])) @ groups
+    enough = jnp.all((new >= FEWEST) & (due - seen <= MOST_MISSING * due), axis=0)
+    return enough[:-1] & enough[-1]
 
 
 def _line(figures: Array, parts: Array) -> tuple[Array, Array]:
@@ -87,7 +101,8 @@ class Difference(Contrast):
     @staticmethod
     def _stage(arms: Arms, variance: Array, *more: Array) -> Stage:
         found = jnp.vstack([arms.mean[1] - arms.mean[0], variance**-0.5, *more])
-        return jnp.where(jnp.all(arms.size > FEWEST - 0.5, axis=0) & (variance > 0), found, 0).T
+        counts = jnp.all(arms.size > FEWEST - 0.5, axis=0) & arms.enough
+        return jnp.where(counts & (variance > 0), found, 0).T
 
 
 class MeanDifference(Difference):
@@ -126,7 +141,7 @@ class MeanDifference(Difference):
 def _tail(arms: Arms, side: int) -> Float[Array, "4 subgroups"]:
     """For a lower bound (1) or an upper one (-1): Welch's error, 1 / its degrees of freedom, the
     skew that lengthens that tail, and the error with a floor."""
-    n, _, own, _, residuals, whole = arms
+    n, own, residuals, whole = arms.size, arms.variance, arms.residuals, arms.whole
     count = jnp.sum(whole, axis=1, keepdims=True)
     centred = whole * (residuals - (whole @ residuals)[:, None] / count)
     overall, third, fourth = (jnp.sum(centred**k, 1, keepdims=True) / count for k in (2, 3, 4))
@@ -193,7 +208,9 @@ class RiskDifference(Difference):
         return lax.fori_loop(0, _STEPS, at_the_bound, 1 / figures[1])
 
     def textbook(self, patients: Patients, level: float, horizon: Any) -> dict[str, Any]:
-        return {"events": int(patients.outcome.sum())} | textbook.log_odds_ratio(patients, level)
+        return {"events": int(patients.observed.outcome.sum())} | textbook.log_odds_ratio(
+            patients, level
+        )
 
     def true_value(self, baseline: Any, effect: Any) -> Any:
         return risk(baseline + effect) - risk(baseline)

@@ -35,10 +35,15 @@ def trends(layout: Layout, patients: Patients) -> Float[Array, "biomarkers n"]:
     return x / jnp.maximum(jnp.std(x, axis=1, where=used, keepdims=True), 1e-6)
 
 
+def bends(layout: Layout) -> np.ndarray:
+    """Which columns of the model's prognostic terms are a spline's slots."""
+    slots = np.diff(layout.starts)[: len(layout.variables)]
+    return np.repeat([each.smooth for each in layout.variables], slots).astype(bool)
+
+
 def covariates(layout: Layout, basis: Basis, patients: Patients) -> Covariates:
     """Each biomarker's trend, and the model's prognostic terms. All are centred."""
-    slots = np.diff(layout.starts)[: len(layout.variables)]
-    ridges = np.repeat([_BEND if each.smooth else _LEVEL for each in layout.variables], slots)
+    ridges = np.where(bends(layout), _BEND, _LEVEL)
     terms = baseline_design(layout, basis, patients)[1:] / np.sqrt(ridges)[:, None]
     terms = centred(terms, None, patients.used * 1.0)
     return jnp.vstack([trends(layout, patients), terms]) * patients.used

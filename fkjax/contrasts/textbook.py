@@ -50,9 +50,10 @@ def log_odds_ratio(patients: Patients, level: float) -> dict[str, float]:
     In one stratum these are Woolf's, and there is no estimate if a cell is empty.
     """
     stratum = np.zeros(len(patients.arm), int) if patients.stratum is None else patients.stratum
-    cells = np.zeros((4, stratum.max() + 1))
-    np.add.at(cells, ((2 * patients.arm + patients.outcome).astype(int), stratum), 1)
-    sizes = np.maximum(cells.sum(axis=0), 1)
+    arm, event = patients.arm, patients.outcome  # which is a fraction, if it was completed
+    kinds = [(1 - arm) * (1 - event), (1 - arm) * event, arm * (1 - event), arm * event]
+    cells = np.maximum([np.bincount(stratum, each) for each in kinds], 0) * patients.worth
+    sizes = np.maximum(cells.sum(axis=0), 1e-9)
     for_it, against = cells[0] * cells[3] / sizes, cells[1] * cells[2] / sizes
     if not (for_it.any() and against.any()):
         return with_limits("plain", np.nan, np.nan, level)

@@ -27,7 +27,6 @@ def comparison_cautions(data: Data, model: Model, table: Table) -> Iterator[str]
     """The `table` has the rows of the patients who are analysed."""
     clusters = list(_clusters(data, model, table))
     yield from clusters[:1] or _confounding(data, model)
-    yield from _follow_up(data, table)
 
 
 def imbalance(arm: np.ndarray, groups: np.ndarray) -> tuple[float, int]:
@@ -79,9 +78,11 @@ def allocation_doubts(data: Data, model: Model) -> Iterator[str]:
         )
 
 
-def attrition_cautions(data: Data, enrolled: np.ndarray) -> Iterator[str]:
-    """`enrolled` has the arms of the analysed, then of those who wait for their outcome."""
-    arm = np.append(enrolled, data.flow.joined_only() if data.flow else [])
+def attrition_cautions(data: Data, enrolled: np.ndarray, keeps: bool) -> Iterator[str]:
+    """`enrolled` has the arms of the analysed, then of others, whom the analysis `keeps` or not."""
+    arm = np.append(
+        enrolled[: len(data.x)] if keeps else enrolled, data.flow.joined_only() if data.flow else []
+    )
     missing, outcome = np.arange(len(arm)) >= len(data.x), data.coding.outcome
     spread, free = imbalance(arm, missing)
     if free and special.chdtrc(1, spread) < _UNEVEN:
@@ -157,7 +158,7 @@ def _confounding(data: Data, model: Model) -> Iterator[str]:
             return
 
 
-def _follow_up(data: Data, table: Table) -> Iterator[str]:
+def follow_up_cautions(data: Data, table: Table) -> Iterator[str]:
     """Events add up with time, so an arm that was followed for less of it has fewer."""
     y, name = data.y, data.coding.outcome
     whole = len(data.outcome_columns) == 1 and y.min() >= 0 and not np.any(y % 1)

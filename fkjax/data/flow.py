@@ -11,6 +11,7 @@ from fkjax.tables.levels import Levels
 from fkjax.tables.patients import ONLY_IN
 
 READ, ANALYSED = "read", "analysed"
+NOT_DUE, MISSING = "not yet due", "of whom the outcome is missing"
 
 
 class Flow(NamedTuple):

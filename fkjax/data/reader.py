@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,10 @@ import pandas as pd
 from pydantic import Field, InstanceOf
 
 from fkjax.data.checks import check_data, check_rows
-from fkjax.data.comparability import attrition_cautions, comparison_cautions
-from fkjax.data.flow import arms_of, by_arm, flow_of
+from fkjax.data.comparability import attrition_cautions, comparison_cautions, follow_up_cautions
+from fkjax.data.flow import MISSING, NOT_DUE, arms_of, by_arm, flow_of
 from fkjax.data.imputation import imputable, impute
+from fkjax.data.missing import completed
 from fkjax.data.outcomes import reader_of
 from fkjax.data.outcomes.base import Reader
 from fkjax.data.record import Coding, Data
@@ -24,11 +26,12 @@ from fkjax.settings import Flag, Label
 from fkjax.tables import provenance
 from fkjax.tables.absentees import Measured
 from fkjax.tables.biomarkers import Codebook, read_biomarkers, unreadable
+from fkjax.tables.due import due_of
 from fkjax.tables.joins import digests, new_salt, salted
 from fkjax.tables.levels import Levels, code_arms, numbers_of, pooled_arms, with_pooled
-from fkjax.tables.options import EventColumns, Reading
+from fkjax.tables.options import NO_VISITS, EventColumns, Reading
 from fkjax.tables.patients import read_patients
-from fkjax.tables.table import Table
+from fkjax.tables.table import Earlier, Table
 from fkjax.tables.visits import mixed_visits, spanning_rows
 from fkjax.wording.direction import Direction
 
@@ -63,13 +66,29 @@ class Request(Reading):
 
     def table_of(self, source: Any, names: Sequence[str]) -> Table:
         joining, measured = self.reader.joining(), Measured(self.treatment, self.measured)
+        if self.family.completes:
+            measured = measured._replace(earlier=self.earlier)
+        elif self.earlier or self.due:
+            raise InputError(
+                f"a {self.family.name} outcome takes neither earlier= / --earlier nor due= / --due."
+            )
         table = read_patients(source, self, names, joining=joining, measured=measured)
         if len(table) > (most := self.family.likelihood.most_patients):
             raise InputError(
                 f"{table.name} has {len(table):,} patients, and the limit for a {self.family.name} "
                 f"outcome is {most:,}. Check that each row, or each count, is of patients."
             )
-        return table
+        return table if table.earlier else self.with_wide_visits(table)
+
+    def with_wide_visits(self, table: Table) -> Table:
+        if self.earlier == (NO_VISITS,) and not table.has(NO_VISITS):
+            return replace(table, earlier=Earlier())
+        names = tuple(dict.fromkeys(map(table.column, self.earlier)))
+        for name in (
+            {*names} & {table.column(self.outcome), table.column(self.treatment)} if names else ()
+        ):
+            raise InputError(f"{name!r} cannot be an earlier visit too. Drop it from --earlier.")
+        return replace(table, earlier=Earlier(names)) if names else table
 
     @property
     def direction(self) -> Direction:
@@ -79,13 +98,16 @@ class Request(Reading):
 class Read(NamedTuple):
     data: Data
     analysed: Table
-    enrolled: Table  # with those who wait for their outcome after them
+    enrolled: Table  # with those who lack an outcome, or are not yet due, after them
     arms: np.ndarray  # of the enrolled
+    rows: np.ndarray  # of the table, likewise
+    missing: np.ndarray  # whether each of them is due an outcome, and lacks it
 
 
 def checked_data(table: Table, model: Model, request: Request) -> Data:
     """Read the data, refuse what cannot be fitted, and warn of the rest."""
-    data, analysed, enrolled, arms = read_data(table, model, request)
+    read = read_data(table, model, request, request.family.completes)
+    data, analysed, enrolled, arms, *_ = read
     cautions = []
     if not request.settles_rows:
         cautions += check_rows(data, enrolled, arms, request.names(model))
@@ -96,17 +118,42 @@ def checked_data(table: Table, model: Model, request: Request) -> Data:
         *provenance.choice_cautions(table, request, request.measured),
         *provenance.derived_cautions(analysed, data.arm),
         *provenance.arm_cautions(analysed, data.coding.treatment, data.arm),
-        *attrition_cautions(data, arms),
+        *attrition_cautions(data, arms, request.family.completes),
     ]
     cautions += notes_of(Kind.VALUES, later)
-    cautions += notes_of(Kind.ARMS, comparison_cautions(data, model, analysed))
+    unequal = notes_of(Kind.ARMS, follow_up_cautions(data, analysed))
     for note in data.notes:
         warn(note.text)
-    return data.cautioned(cautions)
+    data = data.cautioned(cautions)
+    if read.missing.any():
+        data, analysed = _with_missing(read._replace(data=data), table, model, request)
+    return data.cautioned(notes_of(Kind.ARMS, comparison_cautions(data, model, analysed)) + unequal)
 
 
-def read_data(table: Table, model: Model, request: Request) -> Read:
-    """The complete rows of the two arms. No cell of any other row is refused."""
+def _with_missing(read: Read, table: Table, model: Model, request: Request) -> tuple[Data, Table]:
+    """All who are due, in the order of their rows, and those rows."""
+    data, known = read.data, len(table.notes)
+    due = read.missing | (np.arange(len(read.rows)) < len(data.x))
+    places = np.flatnonzero(due)[np.argsort(read.rows[due])]
+    analysed = read.enrolled.take(places)
+    data = replace(
+        data,
+        x=data.enrolled[places],
+        arm=read.arms[places],
+        outcome=np.append(data.outcome, np.full(len(data.waiting), np.nan))[places],
+        rows=_labels(table)[read.rows[places]],
+        waiting=data.enrolled[~due],
+        **_digested(analysed, request, data.coding.strata),
+    )
+    data = completed(data, model, analysed, request.reader)
+    return data.cautioned(notes_of(Kind.READING, table.notes[known:])), analysed
+
+
+def read_data(table: Table, model: Model, request: Request, keeps: bool = False) -> Read:
+    """The complete rows of the two arms. No cell of any other row is refused.
+
+    If the caller `keeps` those who lack only their outcome, they do not count as left out.
+    """
     names = [table.column(name) for name in request.names(model)]
     markers, ending = names[2 : 2 + len(model.biomarkers)], names[2 + len(model.biomarkers) :]
     strata = tuple(dict.fromkeys(map(table.column, request.strata)))
@@ -124,11 +171,16 @@ def read_data(table: Table, model: Model, request: Request) -> Read:
         name: gaps[name] for name in markers if not (request.impute_covariates and name in spare)
     }
     enrolled = ~other & ~np.any([lacks[name] for name in lacks if name != outcome], axis=0)
-    used = enrolled & ~lacks[outcome]
-    notes = list(_left_out(table, names[1], arm, other, lacks, spare))
-    if not used.any():
+    if not (used := enrolled & ~lacks[outcome]).any():
+        *_, why = _left_out(table, names[1], arm, other, lacks, spare)
         advice = spanning_rows(table) * (not request.id)
-        raise InputError(f"{table.name} has no complete row. {notes[-1]}{advice}")
+        raise InputError(f"{table.name} has no complete row. {why}{advice}")
+    due = used
+    if keeps:
+        due = due_of(table, request.due, request.due_by, ~lacks.pop(outcome), enrolled) & enrolled
+        if not (used := used & due).any():
+            raise InputError(f"by {request.due!r}, no outcome in {table.name} is due. Check --due.")
+    notes = list(_left_out(table, names[1], arm, other, lacks, spare))
 
     request.reader.check_enrolled(table.take(enrolled))
     analysed = table.take(used)
@@ -156,24 +208,26 @@ def read_data(table: Table, model: Model, request: Request) -> Read:
     x, coding = impute(x, model, coding)
 
     reasons = {"other arm": other} | {f"no {name}": where for name, where in lacks.items()}
+    reasons |= {NOT_DUE: ~due, "unreadable": enrolled} if keeps else {}
+    kept = due & np.isin(np.arange(len(table)), rows)
     first = np.argmax(list(reasons.values()), axis=0)
     left_out = {why: arms_of(x, arms, pooled) for why, x in table.unchosen(names[1]).items()}
-    left_out |= {why: arm[~used & (first == k)] for k, why in enumerate(reasons)}
-    flow = flow_of(table.steps, left_out, arm[used])
+    left_out |= {why: arm[~kept & (first == k)] for k, why in enumerate(reasons)}
+    flow = flow_of(table.steps, left_out, arm[kept])
+    if (missing := (due & ~used)[rows]).any():
+        flow.counts[MISSING] = by_arm(arm[rows][missing])
     for name, (j, _) in coding.imputed.items():
-        flow.counts[f"of whom {name} was imputed"] = by_arm(arm[used & gaps[markers[j]]])
+        flow.counts[f"of whom {name} was imputed"] = by_arm(arm[kept & gaps[markers[j]]])
 
-    ids = _digests(analysed, request.id, "identifier")
     data = Data(
         *(coding, x[: used.sum()], arm[used], y, _labels(table)[used], x[used.sum() :]),
-        strata=_digests(analysed, strata, "stratum"),
-        ids=None if ids is None else salted(ids, request.salt),
+        **_digested(analysed, request, strata),
         salt=request.salt,
         notes=notes_of(Kind.READING, table.notes) + notes_of(Kind.ROWS, notes),
         checksum=table.checksum(),
         flow=flow,
     )
-    return Read(data, analysed, table.take(rows), arm[rows])
+    return Read(data, analysed, table.take(rows), arm[rows], rows, missing)
 
 
 def _arms(
@@ -259,6 +313,12 @@ def _left_out(
                 "a prognostic-only variable."
             )
         yield text
+
+
+def _digested(table: Table, request: Request, strata: Sequence[str]) -> dict[str, Any]:
+    ids = _digests(table, request.id, "identifier")
+    ids = None if ids is None else salted(ids, request.salt)
+    return {"ids": ids, "strata": _digests(table, strata, "stratum")}
 
 
 def _digests(table: Table, columns: Sequence[str], role: str) -> Any:

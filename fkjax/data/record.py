@@ -12,10 +12,11 @@ from fkjax.data.outcomes import reader_of
 from fkjax.data.outcomes.base import Reader
 from fkjax.errors import InputError, warn
 from fkjax.families.family import GAUSSIAN, Family
-from fkjax.model.patients import Patients, pad_rows, padded
+from fkjax.model.patients import Patients, Visits, pad_rows, padded
 from fkjax.model.spec import Model, indicator_of, settled
 from fkjax.model.words import ZERO_ONE, TwoLevels
 from fkjax.notes import Kind, Note
+from fkjax.runtime.compiler import on_host
 from fkjax.tables.biomarkers import Codebook, read_biomarkers
 from fkjax.tables.joins import digests
 from fkjax.tables.levels import Levels, code_binary, with_pooled
@@ -50,6 +51,7 @@ class Coding:
     numbers: Mapping[str, tuple[float, ...] | None] = field(default_factory=dict)
     from_study: bool = False  # whose binary biomarkers are 0 and 1, whatever their labels
     pooled: Mapping[str, str] = field(default_factory=dict)  # labels, and the arm that each is in
+    earlier: tuple[str, ...] = ()  # the visits that speak for any missing outcomes
 
     @property
     def direction(self) -> Direction:
@@ -152,14 +154,14 @@ class Coding:
 
 @dataclass(frozen=True)
 class Data:
-    """The patients who are analysed."""
+    """The patients who are analysed. If some lack their outcome, all the outcomes are completed."""
 
     coding: Coding
     x: np.ndarray
     arm: np.ndarray
     outcome: Any  # as in `Patients`
     rows: np.ndarray  # each patient's label in a pandas frame, else their position from 0
-    waiting: np.ndarray  # the biomarkers of patients who are enrolled but have no outcome
+    waiting: np.ndarray  # the biomarkers of patients who are enrolled, and are not analysed
     notes: tuple[Note, ...] = ()
     checksum: str = ""
     # Digests of labels, which stay the same from look to look.
@@ -172,10 +174,26 @@ class Data:
     visits: int | None = None  # if each patient stands for several rows, how many in all
     salt: str = ""  # of the digests of identifiers, which is the trial's own
     despite_doubts: str | None = None  # the user's reason, if they overruled any
+    seen: Visits | None = None  # what the outcomes were completed from
 
     @property
     def outcome_columns(self) -> dict[str, np.ndarray]:
+        """As they were recorded."""
+        if self.seen is not None:
+            return {"outcome": np.where(self.missing, np.nan, self.seen.values[:, -1])}
         return dict(zip(self.coding.family.columns, jax.tree.leaves(self.outcome), strict=True))
+
+    @property
+    def missing(self) -> np.ndarray:
+        """Whose outcome is due, and was not seen."""
+        return (
+            np.zeros(len(self.x), bool) if self.seen is None else ~np.asarray(self.seen.seen[:, -1])
+        )
+
+    @property
+    def observed(self) -> Patients:
+        """Just the rows that have an outcome."""
+        return self.patients.observed.take(~self.missing)
 
     @property
     def y(self) -> np.ndarray:
@@ -203,7 +221,8 @@ class Data:
     @property
     def patients(self) -> Patients:
         columns: Any = self.x, self.arm, self.outcome, np.ones(len(self.x), bool)
-        return Patients(*columns)._replace(stratum=None if self.strata is None else self.stratum)
+        stratum = None if self.strata is None else self.stratum
+        return Patients(*columns)._replace(stratum=stratum, visits=self.seen)
 
     @property
     def complete(self) -> np.ndarray:
@@ -213,6 +232,13 @@ class Data:
     @property
     def follow_up(self) -> np.ndarray:
         return self.coding.family.clock.follow_up(self.patients)
+
+    def completed(self, model: Model, patients: Patients | None = None) -> Patients:
+        """These `patients`, or all, with outcomes that rest on those of them who are used."""
+        if (patients := patients or self.patients).visits is None:
+            return patients
+        found = on_host(Analyst.completed)(self.coding.analyst(model), padded(patients))
+        return found.take(slice(len(self.x)))
 
     def snapshot(self, before: Patients | None = None, now: Patients | None = None) -> Snapshot:
         """All who are enrolled, as a look is given them. Both have the rows of `patients`."""

@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array
 
 from fkjax.engine.lanes import Lanes, take
+from fkjax.engine.outcomes import Conditions
 from fkjax.engine.row import Row
-from fkjax.engine.timeline import Conditions
 from fkjax.families.family import Family
 from fkjax.runtime.compiler import hot_program, program
 from fkjax.trial.decision import Action
@@ -75,14 +75,14 @@ def truths_of(standard: Standard, baseline: Any, effect: Any) -> Truths:
 @program
 def drawn_truths(conditions: Conditions, outside: Array, standard: Standard) -> Truths:
     """For a scenario whose parameters each trial has drawn."""
-    _, truth, disturbance, source, _, drawn = conditions
+    truth, disturbance, source = conditions.truth, conditions.disturbance, conditions.source
 
     def one(own: Array) -> Array:
         rows = jnp.broadcast_to(own, (len(outside), len(own)))
         return truth(disturbance.scenario, source, outside, jnp.zeros(len(outside)), rows)[:2]
 
-    baseline, effect = jnp.moveaxis(lax.map(one, drawn), 1, 0)
-    return truths_of(standard, baseline, effect)
+    baseline, effect = jnp.moveaxis(lax.map(one, conditions.drawn), 1, 0)
+    return truths_of(standard, baseline, disturbance.assigned(standard.family, baseline, effect))
 
 
 @program

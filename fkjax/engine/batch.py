@@ -18,8 +18,9 @@ from fkjax.engine.draws import Sampling
 from fkjax.engine.effort import Effort
 from fkjax.engine.enrolment import Roster
 from fkjax.engine.lanes import Lanes, Mask
+from fkjax.engine.outcomes import Conditions, attendance_of
 from fkjax.engine.row import SAMPLED, Row, claim_row, forecast_row, row_of
-from fkjax.engine.timeline import Conditions, Trials
+from fkjax.engine.timeline import Trials
 from fkjax.errors import looked_up
 from fkjax.kernels import enumeration
 from fkjax.model.basis import Basis
@@ -33,7 +34,7 @@ from fkjax.trial.decision import Action
 from fkjax.trial.design import most_patients, treated_share
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.inputs import Analyst
-from fkjax.trial.look import Plan, TrialState, look
+from fkjax.trial.look import Plan, TrialState, completed, look
 from fkjax.trial.subspace import Benefit
 
 _LARGEST_BATCH = 128
@@ -131,6 +132,7 @@ def simulate_batch(
         trials, state = _open(world, cell, numbers), opening(test, analyst, effort, count)
         drawn = prior and timeline.draw_parameters(prior, trials.keys)
     conditions = Conditions(world.family, world.truth, disturbance, world.source, columns, drawn)
+    conditions = conditions._replace(attendance=attendance_of(world, cell.scenario, cell.method))
 
     truths = _truths(world, cell, conditions)
     analysis = looked_up("analysis", model.analysis, draws.ANALYSES)
@@ -143,6 +145,7 @@ def simulate_batch(
         with recalling(None if number else memory):
             trials = timeline.reach_look(lanes, conditions, design, number, trials, state)
             patients, key, chains = timeline.at_look(world.family, columns, number, trials)
+            patients = completed(analyst, patients, lanes.run)
             sampling = Sampling(lanes, analyst, effort, chains, patients.now, trials.now.due)
             sample = partial(analysis, sampling)
             state, finding = look(key, plan, state, patients, sample, lanes.run)
@@ -181,6 +184,7 @@ def prepare(world: World, cell: Cell) -> None:
     world.known(cell.scenario)
     world.members(cell.method)
     world.test_in(cell.scenario, cell.method)
+    attendance_of(world, cell.scenario, cell.method)
 
 
 def _truths(world: World, cell: Cell, conditions: Conditions) -> Truths:
@@ -223,6 +227,7 @@ def _trial_bytes(world: World, cell: Cell) -> int:
     states = 2**layout.candidates + 1 if layout.candidates <= enumeration.MAX_CANDIDATES else 0
     tables = 3 * states * layout.terms * (layout.width + 1) ** 2 + 5 * layout.columns**2
     patients = _capacity(world, cell) * (2 * len(world.names) + looks + 8)
+    patients += _capacity(world, cell) * 3 * len(world.study.outcome.visits)
     draws = kept * len(layout.effect_columns) * (looks + 3)
     if not world.family.likelihood.quadratic:  # it keeps its design, and all the coefficients
         patients += _capacity(world, cell) * layout.columns
@@ -256,8 +261,8 @@ def _tally(
 def _open(world: World, cell: Cell, numbers: Any) -> Trials:
     """Trials that have drawn their lots and enrolled no one."""
     design, shape = world.design(cell.method), (len(numbers), _capacity(world, cell))
-    chances = treated_share(design), design.dropout
-    keys, lots = timeline.open_trials(_stream(cell), numbers, *chances, shape[1], design.block_size)
+    treated = treated_share(design)
+    keys, lots = timeline.open_trials(_stream(cell), numbers, treated, shape[1], design.block_size)
     places: Any = np.zeros((*shape, world.columns)), np.zeros(shape)
     counts: Any = *np.zeros((2, len(numbers)), int), np.zeros(len(numbers))
     return Trials(keys, lots, Roster(*places, *counts), Moment(counts[0], counts[2], counts[0] > 0))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from fkjax.clocks.calendar import Calendar
 from fkjax.kernels import variates
@@ -41,8 +41,9 @@ class Lots(NamedTuple):
 
     arm: Float[Array, "*trials capacity"]
     noise: Float[Array, "*trials capacity"]
-    stays: Bool[Array, "*trials capacity"]
-    dropout_draw: Float[Array, "*trials capacity"]  # uniform; a high one `stays`
+    dropout_draw: Float[
+        Array, "*trials capacity"
+    ]  # uniform; the lower it is, the sooner they leave
 
 
 def enrol(
@@ -94,9 +95,7 @@ def enrol(
     return roster._replace(time=look_time(roster.entry, roster.enrolled))
 
 
-def draw_lots(
-    key: Array, capacity: int, block_size: int | None, treated_share: ArrayLike, dropout: ArrayLike
-) -> Lots:
+def draw_lots(key: Array, capacity: int, block_size: int | None, treated_share: ArrayLike) -> Lots:
     """Each place has its own stream, so the trial's planned size changes nothing before it."""
     size = capacity + -capacity % (block_size or 1)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(size))
@@ -106,8 +105,7 @@ def draw_lots(
         rank = jnp.argsort(jnp.argsort(lot.reshape(-1, block_size)))
         lot = (rank.ravel() + 0.5) / block_size
     arm = (lot < treated_share).astype(float)
-    draw = variates.uniform(words[:, 2])
-    lots = Lots(arm, variates.normal(words[:, 1]), draw >= dropout, draw)
+    lots = Lots(arm, variates.normal(words[:, 1]), variates.uniform(words[:, 2]))
     return jax.tree.map(lambda a: a[:capacity], lots)
 
 

@@ -30,7 +30,7 @@ def row_of(
     return {name: getattr(verdict, name) for name in _DECIDED} | {
         "action": jnp.where(jnp.isfinite(roster.time), verdict.action, int(Action.FAILED)),
         "enrolled": roster.enrolled,
-        "observed": jnp.sum(patients.now.used),
+        "observed": jnp.sum(patients.now.observed.used),
         "screened": roster.screened,
         "time": roster.time,
         "estimate": jnp.mean(verdict.delta),
@@ -38,7 +38,7 @@ def row_of(
         "upper": upper,
         "p_value": tested.p_value,
         "z": tested.z,
-        "events": family.likelihood.events(patients.now),
+        "events": family.likelihood.events(patients.now.observed),
         "short": patients.final,
     }
 

@@ -10,16 +10,15 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from fkjax.clocks.calendar import Calendar, Standing
-from fkjax.clocks.outcomes import Clock, Course, Moment
+from fkjax.clocks.outcomes import Course, Moment
 from fkjax.engine import enrolment
 from fkjax.engine.enrolment import Intake, Lots, Roster
 from fkjax.engine.lanes import Lanes
+from fkjax.engine.outcomes import Conditions, outcomes_of
 from fkjax.families.family import Family
-from fkjax.families.generators import Simulated
-from fkjax.model.patients import Patients
+from fkjax.model.patients import Patients, Visits
 from fkjax.runtime.compiler import program
 from fkjax.study.population import Copula, Source
-from fkjax.study.truth import Disturbance, Truth
 from fkjax.trial.design import Design, calendar_of, most_patients, treated_share
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.inputs import Snapshot
@@ -38,23 +37,18 @@ class Trials(NamedTuple):
     before: Any = None  # and of the one before it
     outcomes: Any = None  # as they would be seen in the end
     strata: Any = None  # if randomisation has any, each is known by its first patient's place
+    visits: Visits | None = None
 
-    def patients(self, clock: Clock, columns: Any, moment: Moment) -> Patients:
+    def patients(self, family: Family, columns: Any, moment: Moment) -> Patients:
         """One trial's patients, as they are seen at a look."""
-        outcome = clock.seen(self.outcomes, self.roster.entry, moment.time)
-        used = self.lots.stays & (np.arange(len(self.roster.x)) < moment.due)
-        return Patients(self.roster.x[:, columns], self.lots.arm, outcome, used, self.strata)
-
-
-class Conditions(NamedTuple):
-    """What the trials of a batch take place in."""
-
-    family: Family
-    truth: Truth
-    disturbance: Disturbance
-    source: Source
-    columns: Any  # of the model's biomarkers, among the population's
-    drawn: Any = None  # each trial's values of the scenario's parameters, if it has any
+        outcome = family.clock.seen(self.outcomes, self.roster.entry, moment.time)
+        due = jnp.arange(len(self.roster.x)) < moment.due
+        patients = Patients(self.roster.x[:, columns], self.lots.arm, outcome, due, self.strata)
+        if self.visits is None:
+            return patients
+        if not family.completes:
+            return patients._replace(used=due & self.visits.seen[:, -1])
+        return patients._replace(outcome=self.visits.values[:, -1], visits=self.visits)
 
 
 def reach_look(
@@ -80,7 +74,9 @@ def reach_look(
         )
         trials = trials._replace(lots=trials.lots._replace(arm=arms), strata=strata)
     roster, before = trials.roster, trials.now
-    outcomes = observe(conditions, most_patients(design), trials.keys, roster.x, trials.lots)
+    outcomes, visits = observe(
+        conditions, most_patients(design), trials.keys, roster.x, trials.lots
+    )
     course = Course(
         roster.entry, roster.enrolled, roster.screened, roster.time, outcomes, before.time
     )
@@ -93,7 +89,7 @@ def reach_look(
     if pause is not None:
         roster = enrol(cohort, intake._replace(until=pause))
     roster = roster._replace(time=now.time)
-    return trials._replace(roster=roster, now=now, before=before, outcomes=outcomes)
+    return trials._replace(roster=roster, now=now, before=before, outcomes=outcomes, visits=visits)
 
 
 @program
@@ -102,7 +98,7 @@ def at_look(family: Family, columns: Array, look: int, trials: Trials) -> tuple[
     clock = family.clock
 
     def one(trial: Trials) -> tuple[Snapshot, Array, Array]:
-        now, before = (trial.patients(clock, columns, each) for each in (trial.now, trial.before))
+        now, before = (trial.patients(family, columns, each) for each in (trial.now, trial.before))
         enrolled = np.arange(len(trial.roster.x)) < trial.roster.enrolled
         keys = _stream_key(trial.keys, _LOTS, 1), _stream_key(trial.keys, _CHAINS, look)
         standing = Standing(
@@ -119,7 +115,6 @@ def open_trials(
     stream: Int[Array, " words"],
     numbers: Int[Array, " trials"],
     treated_share: ArrayLike,
-    dropout: ArrayLike,
     capacity: int,
     block_size: int | None,
 ) -> tuple[Array, Lots]:
@@ -127,9 +122,7 @@ def open_trials(
     keys = jax.vmap(jax.random.fold_in, (None, 0))(root, numbers)
 
     def lots(key: Array) -> Lots:
-        return enrolment.draw_lots(
-            _stream_key(key, _LOTS, 0), capacity, block_size, treated_share, dropout
-        )
+        return enrolment.draw_lots(_stream_key(key, _LOTS, 0), capacity, block_size, treated_share)
 
     return keys, jax.vmap(lots)(keys)
 
@@ -181,26 +174,9 @@ def _stream_key(key: Array, stream: int, look: ArrayLike) -> Array:
 
 @program
 def observe(conditions: Conditions, most: ArrayLike, keys: Array, x: Array, lots: Lots) -> Any:
-    """Each trial's outcomes, as they would be seen in the end."""
-    family, truth, disturbance, source, _, drawn = conditions
-    drawn = None if drawn is None else jnp.repeat(drawn, x.shape[1], axis=0)
-    values = truth(
-        disturbance.scenario, source, x.reshape(-1, x.shape[-1]), lots.arm.ravel(), drawn
-    )
-    baseline, effect, sd = values.reshape(3, *lots.arm.shape)
-    baseline += disturbance.drift * jnp.arange(x.shape[1]) / (jnp.asarray(most) - 1)
-    patients = Simulated(
-        x=x[..., : len(truth.biomarkers)],
-        arm=lots.arm,
-        baseline=baseline,
-        effect=lots.arm * effect,
-        sd=disturbance.sd * sd,
-        noise=disturbance.noise(lots.noise),
-        dropout_draw=lots.dropout_draw,
-        pilot_outcome=[x[..., column] for column in range(len(truth.biomarkers), x.shape[-1])],
-    )
+    """Each trial's outcomes, as they would be seen in the end, and any visits."""
     keys = jax.vmap(lambda key: _stream_key(key, _LOTS, 4))(keys)
-    return jax.vmap(family.generator.draw, (0, 0, None))(keys, patients, disturbance.timing)
+    return outcomes_of(conditions, most, keys, x, lots)
 
 
 @program

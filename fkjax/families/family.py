@@ -35,6 +35,11 @@ class Family:
         """The names of an outcome's columns. The first is the one that users call the outcome."""
         return "outcome", *(self.record._fields[1:] if self.record else ())
 
+    @property
+    def completes(self) -> bool:
+        """Whether missing outcomes are stood in for, as they are where an outcome is one number."""
+        return self.record is None
+
     def outcome_of(self, *columns: Any) -> Any:
         return self.record(*columns) if self.record else columns[0]
 

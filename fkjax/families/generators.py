@@ -35,11 +35,17 @@ class Simulated(NamedTuple):
     pilot_outcome: list[Array]  # the columns of a resampled patient's real outcome
 
 
+def _assigned_mean(baseline: Array, effect: Array, share: Array) -> Array:
+    return share * effect
+
+
 class Generator(NamedTuple):
     """Every look draws again with the same key, and must find its earlier patients unchanged."""
 
     draw: Callable[[Array, Simulated, Timing], Any]
     settings: tuple[str, ...] = ()  # of a study's outcome and scenarios, that not all have
+    # The effect of being assigned, from the baseline, the effect and the share who adhere.
+    assigned: Callable[[Array, Array, Array], Array] = _assigned_mean
 
 
 def _amounts(key: Array, patients: Simulated, timing: Timing) -> Array:
@@ -63,8 +69,22 @@ def _times(key: Array, patients: Simulated, timing: Timing) -> Times:
     return Times(jnp.minimum(time, lost), (time <= lost) & (own_event == 1))
 
 
-AMOUNTS = Generator(_amounts, ("sd", "noise", "pilot_column"))
-EVENTS = Generator(_events)
-TIMES = Generator(
-    _times, ("median", "shape", "delay", "pilot_column", "pilot_event", "pilot_start")
-)
+def _assigned_odds(baseline: Array, effect: Array, share: Array) -> Array:
+    def log_risk(sign: int) -> Array:
+        own = jax.nn.log_sigmoid(sign * (baseline + effect)) - jax.nn.log_sigmoid(sign * baseline)
+        return jnp.log1p(share * jnp.expm1(own))
+
+    return log_risk(1) - log_risk(-1)
+
+
+def _assigned_hazard(baseline: Array, effect: Array, share: Array) -> Array:
+    """The hazards are then not proportional. This is their ratio up to the controls' median."""
+    return jnp.log1p(-jnp.log1p(share * jnp.expm1(-np.log(2) * jnp.expm1(effect))) / np.log(2))
+
+
+_VISITS = "visits", "correlation", "leaving"
+_TIMING = "median", "shape", "delay", "pilot_column", "pilot_event", "pilot_start"
+
+AMOUNTS = Generator(_amounts, ("sd", "noise", "pilot_column", *_VISITS))
+EVENTS = Generator(_events, _VISITS, _assigned_odds)
+TIMES = Generator(_times, _TIMING, _assigned_hazard)

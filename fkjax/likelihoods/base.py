@@ -53,7 +53,7 @@ class Likelihood:
         """The rows that are not used get a sound outcome, which then counts for nothing."""
         used = patients.used
         outcome = jax.tree.map(lambda y: jnp.where(used, y, y[jnp.argmax(used)]), patients.outcome)
-        return _Independent(self, outcome, used)
+        return _Independent(self, outcome, used, patients.visits and patients.worth)
 
     def centre(self, patients: Patients) -> Array:
         """The mean of the intercept's default prior."""
@@ -163,12 +163,14 @@ class _Independent(NamedTuple):
     likelihood: Likelihood
     outcome: Any
     used: Bool[Array, " n"]
+    worth: Any = None  # of each outcome, if they were completed
 
     def arrange(self, values: Array) -> Array:
         return values
 
     def log_density(self, predictor: Float[Array, "n *draws"]) -> Float[Array, "*draws"]:
-        return self.likelihood.total(predictor, self.outcome, self.used)
+        total = self.likelihood.total(predictor, self.outcome, self.used)
+        return total if self.worth is None else total * self.worth.astype(total.dtype)
 
     def quadratic(self, design: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
         weight, slope = secant(self.log_density, mean, variance)

@@ -33,8 +33,8 @@ class Logistic(Likelihood):
 
     def centre(self, patients: Patients) -> Array:
         """The pooled log odds, kept finite."""
-        events = self.events(patients)
-        return jnp.log((events + 0.5) / (jnp.sum(patients.used) - events + 0.5))
+        events = self.events(seen := patients.observed)
+        return jnp.log((events + 0.5) / (jnp.sum(seen.used) - events + 0.5))
 
     def observe(self, predictor: Array, target: Target, site: str, seen: Patients | None) -> None:
         import numpyro
@@ -55,4 +55,4 @@ class Logistic(Likelihood):
         return jnp.sum(patients.outcome, where=patients.used)
 
     def effective_size(self, outcome: Any) -> float:
-        return min(outcome.sum(), (1 - outcome).sum())
+        return max(min(outcome.sum(), (1 - outcome).sum()), 0)

@@ -36,8 +36,12 @@ class Normal(Likelihood):
         centre = jnp.where(prior.adaptive, jnp.mean(patients.outcome, where=used), 0)
         unit = jnp.where(prior.adaptive, jnp.std(patients.outcome, where=used, ddof=1), 1)
         basis, coef_sd = place_knots(layout, patients.x, used), coefficient_sd(layout, prior) * unit
+
+        def working(rows: Patients, design: Array) -> tuple[Array, Any]:
+            return rows.outcome - centre, patients.worth
+
         return Target(
-            gram_of(layout, basis, coef_sd, patients, lambda rows, _: (rows.outcome - centre, 1.0)),
+            gram_of(layout, basis, coef_sd, patients, working),
             basis,
             structure_prior(layout, prior, basis.knots),
             jnp.asarray(prior.noise_shape, float),
@@ -58,7 +62,7 @@ class Normal(Likelihood):
 
         def working(rows: Patients, design: Array) -> tuple[Array, Array]:
             residuals = rows.outcome - target.centre - coef @ design
-            return residuals, residuals**2 * count / free
+            return residuals, (patients.worth * residuals) ** 2 * count / free
 
         meat = gram_of(layout, target.basis, target.coef_sd, patients, working).gram[:-1, :-1]
         return sandwich(layout, target, coef, bread, meat)

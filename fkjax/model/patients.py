@@ -7,12 +7,34 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 
+class Visits(NamedTuple):
+    """What was seen of the patients, where some lack their outcome. That is the last visit's."""
+
+    values: Float[Array, "n visits"]  # 0 where not seen
+    seen: Bool[Array, "n visits"]
+    worth: Float[Array, " n"]  # of a completed outcome, where one that needs no completing has 1
+
+
 class Patients(NamedTuple):
     x: Float[Array, "n biomarkers"]
     arm: Float[Array, " n"]
     outcome: Any  # an array, or a record of arrays that only its family's parts look inside
-    used: Bool[Array, " n"]  # other rows are padding, or have no outcome
+    used: Bool[Array, " n"]  # other rows are padding, or are not yet due
     stratum: Any = None  # if randomisation has strata, which are also a time's risk sets
+    visits: Visits | None = None  # from which the outcomes are completed, if some are missing
+
+    @property
+    def observed(self) -> "Patients":
+        """Just those who have their outcome, as it was recorded."""
+        if self.visits is None:
+            return self
+        used = self.used & self.visits.seen[:, -1]
+        return self._replace(outcome=self.visits.values[:, -1], used=used, visits=None)
+
+    @property
+    def worth(self) -> Any:
+        """The power to which the likelihood is raised, so that it claims no more than was seen."""
+        return 1.0 if self.visits is None else self.visits.worth.max()
 
     @property
     def unseen(self) -> "Patients":

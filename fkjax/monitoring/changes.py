@@ -50,11 +50,27 @@ def _differences(before: Data, now: Data, partner: np.ndarray, slack: float) -> 
         spread = np.std(np.where(np.isfinite(old), old, 0), axis=0)
         return ~np.isclose(old, new, rtol=1e-6, atol=slack * spread)
 
-    corrected = jax.tree.leaves(jax.tree.map(differ, before.outcome, seen.outcome))
+    then, since = before.patients.observed, seen.observed
+    corrected = jax.tree.leaves(jax.tree.map(differ, then.outcome, since.outcome))
+    visits = np.zeros(len(partner), bool)
+    if before.seen is not None and seen.visits is not None:
+        if before.coding.earlier == now.coding.earlier:
+            pairs = zip(before.seen[:2], seen.visits[:2], strict=True)
+            visits = np.any(
+                [differ(a[:, :-1] * 1.0, b[:, :-1] * 1.0) for a, b in pairs], axis=(0, 2)
+            )
+        elif slack == _PRECISION:  # other visits correct nothing, but the stages rest on them
+            visits = before.missing
     moved = _moved(before.stratum, now.stratum[partner]) & same_strata(before, now)
     found = {
         OTHER_ARM: old[:, ARM] != new[:, ARM],
-        _OUTCOME: np.any(corrected, axis=0) & (complete == before.complete),
+        _OUTCOME: np.any(corrected, axis=0)
+        & (complete == before.complete)
+        & then.used
+        & since.used,
+        "outcome reported late": since.used & ~then.used,
+        "outcome taken back": then.used & ~since.used,
+        "earlier visit corrected": visits,
         _LATE: complete & ~before.complete,
         _REVOKED: ~complete & before.complete,
         _BIOMARKER: differ(old[:, BIOMARKERS:], new[:, BIOMARKERS:]).any(axis=1),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkjax.data.flow import by_arm
+from fkjax.data.flow import NOT_DUE, by_arm
 from fkjax.data.record import Data
 from fkjax.errors import InputError
 from fkjax.model.spec import Model
@@ -34,6 +34,10 @@ from fkjax.trial.look import TrialState
 _RETESTED = (
     "The earlier looks had the subgroups test of fkjax 0.3, which could err too often. Their "
     "stages have been tested again, and the history has each as it was decided and as it is now."
+)
+_COMPLETERS = (
+    "The earlier looks left out the patients who had no outcome. Those who are due join this "
+    "stage. To put each in their own, run those looks again from their exports."
 )
 
 
@@ -71,6 +75,8 @@ def agenda_of(
         if closed and not test.is_current(previous.entry.settings):
             moved = moved._replace(stale=np.ones_like(moved.stale))
             place.departures["statistic"] = _RETESTED
+        if data.seen is not None and _had_completers_alone(previous):
+            place.departures["completers"] = _COMPLETERS
         tested = _reworked(previous, data, moved, test, model)
         sizes: Any = np.array(sizes_after(previous, test))
         state = TrialState(sizes, _resized(criteria, moved), tested).under(test)
@@ -81,6 +87,7 @@ def agenda_of(
     pending = PendingLook(test, place.look, state, stages.seen(data)[-1], elapsed=declared.elapsed)
     if place.kind == PLANNED:
         pending = _planned(pending, place, model, data)
+        pending = pending._replace(closed=stages.completed(data, model, closed))
     elif previous and place.kind == OVERRUN and underlying(previous.history).kind == PLANNED:
         pending = _overrun(pending, stages, model, data, previous)
     else:
@@ -89,6 +96,12 @@ def agenda_of(
         pending = pending._replace(stop=previous.decision)
     stages = stages.closing(data) if place.kind == PLANNED else stages
     return Agenda(place, pending, stages, counts, declared.reason)
+
+
+def _had_completers_alone(previous: Look) -> bool:
+    """As fkjax 0.3 did, which had no count of those who are not yet due."""
+    counts = previous.fit.flow.counts
+    return bool(len(previous.fit.data.waiting)) and f"left out: {NOT_DUE}" not in counts
 
 
 def _follow(
@@ -187,11 +200,11 @@ def _reworked(
     unknown = moved.stages.unknown
     if not moved.stale.any():
         return tuple(tested)
-    seen, analyst = moved.stages.seen(data), data.coding.analyst(model)
+    seen = moved.stages.seen(data)
     closed = _closed(previous, previous.onward.under(test).criteria)
     for row in range(max(int(moved.stale.argmax()), bool(unknown)), len(moved.stale)):
         k = row + unknown
-        tested[k + 1] = retested(test, analyst, closed[k], tested[k], data, seen[row : row + 2])
+        tested[k + 1] = retested(test, model, closed[k], tested[k], data, seen[row : row + 2])
     return tuple(tested)
 
 
@@ -206,7 +219,7 @@ def _overrun(
             "that look again from its export, and give the new folder as previous= / --previous."
         )
     stage, seen = _closed(previous, state.criteria)[-1], (stages.seen(data)[-2], data.patients)
-    tested = retested(test, data.coding.analyst(model), stage, state.tested[-2], data, seen)
+    tested = retested(test, model, stage, state.tested[-2], data, seen)
     return pending._replace(test=test, tested=tested)
 
 

@@ -132,7 +132,7 @@ def off_plan(
     """For a planned look whose size is not. An unplanned analysis may have `seen` its stage."""
     test, look, state, before, *_ = pending
     clock, n, words = data.coding.family.clock, int(data.complete.sum()), data.coding.words(test)
-    expected = np.array(state.sizes) * (1 - test.design.dropout)
+    expected = np.array(state.sizes)
     if test.design.events_in_subgroup and len(state.criteria) > 1:
         last = max(k for k in range(look - 1) if k not in test.skipped)
         new = data.complete & ~clock.complete(before) & admitted(state.criteria[-1], data.x)  # type: ignore[arg-type]

@@ -14,6 +14,7 @@ from fkjax.errors import InputError
 from fkjax.model.patients import Patients, pad_rows
 from fkjax.model.spec import Model
 from fkjax.monitoring.outlook import near_futility, outlook_figures, standing_of
+from fkjax.monitoring.tipping import Seen, with_tipping_point
 from fkjax.posterior.claim import Claim
 from fkjax.posterior.record import Fit, key_of
 from fkjax.posterior.subspace import adjusted_figures
@@ -63,6 +64,7 @@ class Decision:
     claim_estimate: float | None = None
     claim_bound: float | None = None
     certified: list[str] | None = None
+    tipping_point: float | None = None  # the shift in missing treated outcomes that undoes a claim
     # If the trial could go on: its chance of success, with the enrolment that is recommended.
     conditional_error: float | None = None  # with a benefit of `efficacy_margin`
     conditional_power: float | None = None  # at the estimated benefit
@@ -84,6 +86,7 @@ class PendingLook(NamedTuple):
     extra: bool = False  # whether it comes before that look, and can only stop for futility
     stop: Decision | None = None  # an earlier one, which stands whatever the data say now
     elapsed: float | None = None  # since the trial opened, if the user says
+    closed: tuple[Seen, ...] = ()  # the earlier stages, if any outcome is missing
 
     def plan(self, analyst: Analyst) -> Plan:
         test, index = self.test, self.number - 1
@@ -102,7 +105,7 @@ def real_look(
     model: Model, data: Data, seed: int, pending: PendingLook, fits: Iterable[Fit]
 ) -> tuple[Fit, TrialState, Decision]:
     """Takes one of the `fits` after another, while Monte Carlo error could change the action."""
-    test, number, state, before, _, extra, stop, elapsed = pending
+    test, number, state, before, _, extra, stop, elapsed, closed = pending
     test.require_suited(data.coding.family)
     plan = pending.plan(data.coding.analyst(model))
     patients = data.snapshot(before)
@@ -131,8 +134,11 @@ def real_look(
     if extra and verdict.action <= Action.ENRICH:
         action = "continue" if state.criteria[-2].everyone else "enrich"
     if test.names:
-        fit = replace(fit, claim=(claim := _claim(pending, state.tested[-1], finding, fit)))
-        figures |= claim.figures
+        claim = _claim(pending, state.tested[-1], finding, fit)
+        if data.seen is not None and claim.certified and not stop:
+            latest = Seen(number - 1, before or data.patients.unseen, data.patients)
+            claim = with_tipping_point(claim, plan, state.tested[-1], [*closed, latest])
+        fit, figures = replace(fit, claim=claim), figures | claim.figures
     trusted = not (fit.convergence.problem or fit.draws.own_likelihood)
     if outlook and trusted and verdict.action in FORESEEN:
         figures |= outlook_figures(test, number, outlook)
@@ -165,6 +171,7 @@ def _claim(pending: PendingLook, tested: Tested, finding: Finding, fit: Fit) -> 
         return claim
     if stop:
         figures: Any = {"estimate": stop.claim_estimate, "bound": stop.claim_bound}
+        figures["tipping_point"] = stop.tipping_point
         return replace(claim, certified=stop.certified or [], **figures)
     certified = [test.names[k] for k in np.flatnonzero(bounds > margin)]
     return replace(claim, enrols=bool(finding.verdict.action <= Action.ENRICH), certified=certified)

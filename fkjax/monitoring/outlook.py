@@ -23,7 +23,7 @@ SUBSPACE = "the subspace"
 def standing_of(design: Design, state: TrialState, data: Data, elapsed: float | None) -> Standing:
     """What an export does not say is taken from the plan's rates."""
     clock, enrolled, calendar = data.coding.family.clock, len(data.enrolled), calendar_of(design)
-    due = min(round(len(data.x) / (1 - design.dropout)), enrolled)
+    due = len(data.x)
     cohorts = pairwise([*(each.enrolled for each in state.criteria), enrolled])
     pairs = zip(cohorts, state.criteria, strict=True)
     screened = float(sum(max(after - before, 0) / c.prevalence for (before, after), c in pairs))

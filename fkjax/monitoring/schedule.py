@@ -7,13 +7,20 @@ from pydantic import StringConstraints, model_validator
 
 from fkjax.data.record import Data
 from fkjax.errors import InputError, listed
+from fkjax.monitoring.changes import FEW
 from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, held, underlying
 from fkjax.monitoring.look import ACTIONS, STOPS, Look
 from fkjax.settings import Flag, Positive, Settings
+from fkjax.tables.options import ALL_DUE, OBSERVED_DUE
+from fkjax.tables.table import Table
 from fkjax.trial.design import Design, calendar_of, check_look
 from fkjax.trial.efficacy.base import EfficacyTest
 
 OVERRUN_SHARE = 0.1  # of a stage: what a look after a stop may bring, and be taken for an overrun
+DUE = "due"  # the column that says whose outcome is, unless the user names another
+_HARMLESS = (
+    0.01  # the share without an outcome who are taken to be waiting for it, with no question
+)
 
 Text = Annotated[str, StringConstraints(strict=True, strip_whitespace=True, min_length=1)]
 
@@ -122,6 +129,33 @@ def place_of(
     if timed_out and not declared.final and asked != look:
         found["capped"] = f"This look is the last{timed_out}."
     return Place(PLANNED, asked, found)
+
+
+def whose_due(
+    table: Table,
+    outcome: str,
+    design: Design,
+    look: int | None,
+    declared: Declared,
+    previous: Look | None,
+) -> str:
+    """For a user who has not said: a column, or the word for all or for the observed alone."""
+    if table.has(DUE):
+        return DUE
+    timed_out = (declared.elapsed or 0) >= (design.max_duration or math.inf)
+    ends = declared.final or declared.overrun or timed_out or look == len(design.looks)
+    if ends or (design.dropout and not design.outcome_delay):
+        return ALL_DUE
+    blank = table[outcome].absent().sum() if table.has(outcome) else 0
+    some_were = previous and previous.fit.data.seen is not None
+    if blank <= (0 if some_were else max(FEW, _HARMLESS * len(table))):
+        return OBSERVED_DUE
+    raise InputError(
+        f"{blank:,} patients have no outcome, and nothing says whose is missing and whose is not "
+        "yet due. Name a column of yes and no (due= / --due COL), or one of dates with the last "
+        f"that is due (--due COL --due-by DATE). If all are due, give --due {ALL_DUE}. If none of "
+        f"them is, give --due {OBSERVED_DUE}."
+    )
 
 
 def _ended_by_the_calendar(elapsed: float, design: Design, data: Data) -> str:

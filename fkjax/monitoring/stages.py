@@ -4,7 +4,9 @@ A look fixes who is in its stage, and for times how long it saw each of them. Th
 come from the newest data, so a stage whose data have changed is tested again.
 """
 
+from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +14,14 @@ import numpy as np
 from fkjax.data.record import Data
 from fkjax.model.basis import place_knots
 from fkjax.model.patients import Patients
+from fkjax.model.spec import Model
 from fkjax.monitoring.changes import Changes
 from fkjax.monitoring.match import identities
+from fkjax.monitoring.tipping import Seen
 from fkjax.posterior.record import key_of
 from fkjax.runtime.compiler import on_host
 from fkjax.trial.efficacy.base import EfficacyTest, StageData, Tested
 from fkjax.trial.enrichment import Criterion
-from fkjax.trial.inputs import Analyst
 from fkjax.trial.look import Plan
 
 
@@ -34,6 +37,14 @@ class Stages(NamedTuple):
     def none(cls, data: Data) -> "Stages":
         shape = 0, len(data.x)
         return cls(np.zeros(shape), np.zeros(shape, bool), np.zeros(0, np.int64))
+
+    def completed(self, data: Data, model: Model, looks: Sequence[int]) -> tuple[Seen, ...]:
+        """Each known stage that was closed at one of these `looks` (from 1), if any is missing."""
+        if data.seen is None:
+            return ()
+        stages = zip(looks[self.unknown :], pairwise(self.seen(data)), strict=True)
+        known = list(stages)[bool(self.unknown) :]
+        return tuple(Seen(look - 1, a, data.completed(model, b)) for look, (a, b) in known)
 
     def closing(self, data: Data) -> "Stages":
         """With one more, which has seen all of these data."""
@@ -91,11 +102,12 @@ class Closed(NamedTuple):
 
 
 def retested(
-    test: EfficacyTest, analyst: Analyst, stage: Closed, past: Tested, data: Data, seen: Any
+    test: EfficacyTest, model: Model, stage: Closed, past: Tested, data: Data, seen: Any
 ) -> Tested:
     """`seen` has the patients before the stage, and after it."""
+    analyst, before, now = data.coding.analyst(model), seen[0], data.completed(model, seen[1])
     plan = Plan.of(analyst, test, stage.look - 1, criterion=stage.criterion)
-    patients = data.snapshot(*seen)._replace(subgroup=stage.criterion.subgroup)
+    patients = data.snapshot(before, now)._replace(subgroup=stage.criterion.subgroup)
     basis = on_host(place_knots)(analyst.layout, patients.now.x, patients.now.used)
     key = key_of(stage.seed, stage.look)
     return test.step_in_full(plan.stage, StageData(key, past, patients, basis))

@@ -5,6 +5,7 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
+from fkjax.data.missing import missing_text
 from fkjax.model.words import in_words
 from fkjax.monitoring.decision import WITHHELD
 from fkjax.monitoring.enrichment import formula_text
@@ -61,11 +62,12 @@ def estimate(look: Look) -> list[str]:
         return []
     if look.fit.claim:
         return summary.claim_parts(look.fit)[bool(decision.claim) :]
+    missing = [*filter(None, [missing_text(look.fit.data)])]
     if decision.delta_adjusted is None:
-        return []
+        return missing
     figures = summary.effect_text(look.fit, *(getattr(decision, name) for name in ADJUSTED))
     who = "all patients" if decision.widened else "the subspace, adjusted for its selection"
-    return [f"Mean effect ({contrast}) in {who}: {figures}."]
+    return [f"Mean effect ({contrast}) in {who}: {figures}.", *missing]
 
 
 def reasons(look: Look) -> list[Part]:

@@ -100,7 +100,7 @@ def _counts(fields: Mapping[str, Any], name: str) -> np.ndarray | None:
 
 
 def _unlabelled(block: Block) -> Data:
-    x, arm, outcome, _, stratum = jax.device_get(block.patients)
+    x, arm, outcome, _, stratum, _ = jax.device_get(block.patients)
     data = Data(block.coding, x, arm, outcome, np.arange(len(x)), x[:0], strata=stratum)
     if block.patient is not None:
         return replace(data, visits=len(block.patient))

@@ -2,6 +2,7 @@
 
 from fkjax.plots.chains import inclusion, knots, traces
 from fkjax.plots.effects import benefit_map, effect
+from fkjax.plots.missing import tipping
 from fkjax.plots.populations import biomarkers, scenarios
 from fkjax.plots.subgroups import forest
 from fkjax.plots.survival import kaplan_meier
@@ -15,5 +16,6 @@ __all__ = [
     "kaplan_meier",
     "knots",
     "scenarios",
+    "tipping",
     "traces",
 ]

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.model.patients import Times
-from fkjax.plots import chains, effects, populations, subgroups, survival
+from fkjax.plots import chains, effects, missing, populations, subgroups, survival
 
 _Draw = Callable[[Posterior], Figure]
 # What draws each picture, and whether a fit has it.
@@ -16,6 +16,7 @@ _OTHERS: dict[str, tuple[_Draw, Callable[[Posterior], Any]]] = {
         survival.kaplan_meier,
         lambda posterior: isinstance(fit_of(posterior).data.outcome, Times),
     ),
+    "tipping": (missing.tipping, missing.has_tipping),
     "forest": (subgroups.forest, lambda posterior: posterior.model.biomarkers),
     "biomarkers": (populations.biomarkers, lambda posterior: posterior.model.biomarkers),
     "inclusion": (chains.inclusion, lambda posterior: posterior.model.biomarkers),

@@ -1,5 +1,6 @@
 """What a real look, or a certified fit, says of one subgroup: in figures, and in a sentence."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from fkjax.model.words import EVERYONE, in_words
 from fkjax.trial.efficacy.menu import formula_of
 from fkjax.wording.direction import changes
 
-KEYS = ("claim", "eligibility", "claim_estimate", "claim_bound", "certified")
+KEYS = ("claim", "eligibility", "claim_estimate", "claim_bound", "certified", "tipping_point")
 
 
 @dataclass(frozen=True)
@@ -25,13 +26,16 @@ class Claim:
     bound: float
     level: float
     margin: float = 0.0  # that a bound must pass
+    # How much worse than expected the missing treated must have done, for the bound to meet that.
+    tipping_point: float | None = None
+    tipping: Sequence[Sequence[float]] = ()  # some such shifts, each with its bound
 
     @property
     def figures(self) -> dict[str, Any]:
         """By the `KEYS`."""
         claimed = (self.subgroup, self.estimate, self.bound) if self.certified else (None,) * 3
         found = claimed[0], self.subgroup if self.enrols else None, *claimed[1:], self.certified
-        return dict(zip(KEYS, found, strict=True))
+        return dict(zip(KEYS, [*found, self.tipping_point], strict=True))
 
     @property
     def role(self) -> str:
@@ -69,6 +73,16 @@ class Claim:
             more = "it holds for each of them, nor that it holds for no one else"
         caveat = f"The claim is about their mean: not that {more}."
         return f"{caveat} Its confidence holds in large samples."
+
+    def tipping_text(self, coding: Coding) -> str:
+        if self.tipping_point is None:
+            return ""
+        shift = coding.wording.shift_text(self.tipping_point)
+        return (
+            f"The claim would fall if, in its missing treated patients, {coding.changed} were "
+            f"{'higher' if coding.sign < 0 else 'lower'} than that assumption expects by {shift} "
+            "on average (the tipping point)."
+        )
 
     def _no_worse(self, coding: Coding) -> str:
         wording, figures = coding.wording, (self.estimate, self.bound)

@@ -21,6 +21,8 @@ def to_arviz(fit: Fit, at: Any, pointwise: bool) -> Any:
         found["posterior"]["at"] = np.arange(effect.shape[-1])
     if pointwise and fit.data.coding.family.likelihood.pointwise and not fit.draws.own_likelihood:
         found |= _pointwise(fit, found["posterior"].coords)
+    seen = {"patient": ~fit.data.missing}
+    found = {name: group.isel(seen, missing_dims="ignore") for name, group in found.items()}
     return as_arviz(found)
 
 
@@ -76,8 +78,9 @@ def _pointwise(fit: Fit, coords: Any) -> dict[str, xr.Dataset]:
             "Pass pointwise=False, or fit with fewer draws."
         )
     predictors = np.concatenate(list(fit.predictors(data.x, data.arm)), axis=-1)
+    outcome = data.patients.observed.outcome
     with jax.enable_x64(True):
-        logs = data.coding.family.likelihood.log_density(predictors, fit.parameters, data.outcome)
+        logs = data.coding.family.likelihood.log_density(predictors, fit.parameters, outcome)
     values = {"log_likelihood": np.asarray(logs), "posterior_predictive": fit.drawn("predictive")}
     labels = {name: coords[name] for name in _SAMPLE} | {"patient": data.rows}
     return {

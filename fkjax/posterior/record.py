@@ -45,7 +45,7 @@ class Fit:
         unsure = self.draws.own_likelihood and self.data.visits is None
         if self.known_p is not None or unsure or self.data.pruned or not self.data.testable:
             return self.known_p
-        return single_look_p(key_of(self.seed, 1), self.analyst, self.data.patients)
+        return single_look_p(key_of(self.seed, 1), self.analyst, self.data.observed)
 
     @cached_property
     def mean_p_value(self) -> float | None:

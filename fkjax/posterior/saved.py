@@ -4,7 +4,7 @@ import io
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from fkjax.families.family import family_named
 from fkjax.io.files import PathLike, make_folder, refuse_to_replace, replacing
 from fkjax.kernels.state import MOVE_NAMES
 from fkjax.model.basis import Basis
+from fkjax.model.patients import Visits
 from fkjax.model.spec import Model, layout_of
 from fkjax.notes import Doubt, Kind, Note
 from fkjax.posterior.claim import Claim
@@ -70,6 +71,10 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
     for name, dimension in _OPTIONAL.items():
         if (values := getattr(data, name)) is not None:
             own[name] = dimension, values
+    if data.seen is not None:
+        values = np.where(data.seen.seen, data.seen.values, np.nan)
+        own["visits"], own["worth"] = (("patient", "visit"), values), ("patient", data.seen.worth)
+        own["completed"] = "patient", data.outcome
     own.attrs = {"format": FORMAT, "record": json.dumps(record | more.record)}
     found = groups(fit) | {"fkjax": own} | more.groups
 
@@ -133,6 +138,9 @@ def restore(stored: Stored) -> Fit:
         **{name: array("fkjax", name) for name in ("waiting", *_OPTIONAL)},
         **{name: record[name] for name in _RECORDED if name in record},
     )
+    if (values := array("fkjax", "visits")) is not None:
+        seen = Visits(np.nan_to_num(values), ~np.isnan(values), array("fkjax", "worth"))
+        data = replace(data, outcome=array("fkjax", "completed"), seen=seen)
     curves = Curves(layout_of(model), restore_basis(tree["fkjax"]))
     kept = array("posterior", "coef")
     coef = np.zeros((*kept.shape[:2], layout_of(model).columns))
@@ -157,7 +165,7 @@ def _coding(stored: dict[str, Any]) -> Coding:
     restored: dict[str, Any] = {
         "arms": Levels(**stored["arms"]),
         "levels": {name: Levels(**each) for name, each in stored["levels"].items()},
-        "strata": tuple(stored.get("strata", ())),
+        **{part: tuple(stored.get(part, ())) for part in ("strata", "earlier")},
         "family": family_named(stored.get("family", "gaussian")),
     }
     for part in ("factors", "imputed", "missing_codes"):

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from fkjax.data import missing
 from fkjax.data.doubts import overruling
 from fkjax.errors import counted
 from fkjax.posterior.diagnostics import ess_and_r_hat
@@ -54,6 +55,8 @@ def overall(fit: Fit) -> dict[str, Any]:
         "mean_knots": _mean_knots(fit).to_dict(),
         "sigma": None if sigma is None else sigma.mean(),
         "average_effect": fit.average().to_dict(),
+        "missing": missing.counts(fit.data),
+        "earlier": coding.earlier,
         "rows": list(fit.flow.steps),
         "flow": fit.flow.table().to_dict("index"),
         "notes": [note.text for note in fit.data.notes],
@@ -103,13 +106,16 @@ def findings(fit: Fit, subspace: Subspace) -> list[str]:
         )
     if fit.p_value is not None:
         strata = f" within {', '.join(coding.strata)}" * bool(coding.strata)
+        leaving = ", or who is observed does" * (fit.data.seen is not None)
         ignored = " It ignores your own model." * fit.draws.own_likelihood
         lines.append(
-            f"Randomisation test{strata} that some outcomes change: one-sided p "
+            f"Randomisation test{strata} that some outcomes change{leaving}: one-sided p "
             f"{_equal_to(fit.p_value)}. It does not show that their mean does. It assumes "
             f"{assumption(fit)}, and a model chosen beforehand.{ignored}"
         )
-    lines += filter(None, [heterogeneity_text(fit)])
+    lines += filter(
+        None, [heterogeneity_text(fit), missing.missing_text(fit.data) * (not fit.claim)]
+    )
     if not fit.claim:
         lines.append(
             f"Effective subspace ({definition_of(subspace)}), {subspace.prevalence:.0%} of "
@@ -153,13 +159,12 @@ def claim_parts(fit: Fit) -> list[str]:
         return []
     if fit.convergence.problem:
         return ["No claim is made either way, because the chains have not converged."]
-    coding, caveats = fit.data.coding, []
-    if fit.claim.certified:
-        caveats = [
-            fit.claim.caveat(coding),
-            *[overruling(fit.data)] * bool(fit.data.despite_doubts),
-        ]
-    return [fit.claim.sentence(coding), *caveats]
+    claim, coding = fit.claim, fit.data.coding
+    rests_on = f"{missing.missing_text(fit.data)} {claim.tipping_text(coding)}".strip()
+    if not claim.certified:
+        return [claim.sentence(coding), *missing.too_many(fit.data), *filter(None, [rests_on])]
+    overruled = overruling(fit.data) * bool(fit.data.despite_doubts)
+    return [claim.sentence(coding), claim.caveat(coding), *filter(None, [rests_on, overruled])]
 
 
 def assumption(fit: Fit) -> str:
@@ -263,7 +268,7 @@ def model_notes(fit: Fit) -> list[str]:
 
 
 def _events(fit: Fit, among: Any) -> int:
-    patients = fit.data.patients._replace(used=among)
+    patients = fit.data.patients._replace(used=among).observed
     return int(on_host(fit.data.coding.family.likelihood.events)(patients))
 
 

@@ -15,6 +15,7 @@ from fkjax.monitoring.prospects import next_look, prospects
 from fkjax.monitoring.summary import estimate, grave_notes, headline, lead, reasons
 from fkjax.plots.gallery import MAP, effect_figures
 from fkjax.plots.history import course
+from fkjax.plots.missing import has_tipping, tipping
 from fkjax.plots.survival import kaplan_meier
 from fkjax.posterior import summary
 from fkjax.report import patients, phrases
@@ -45,6 +46,7 @@ def closed_report(interim: Interim, source: str) -> str:
         overall=list(_overall(look)),
         model=summary.model_parts(fit, interim.subspace()),
         map=MAP,
+        tipping=has_tipping(interim) and tipping(interim),
         curves=isinstance(fit.data.outcome, Times) and kaplan_meier(interim),
         figures=dict(effect_figures(interim, most=1)),
         history=chronicle.history_table(look),

@@ -25,8 +25,11 @@ def baseline(model: Model, data: Data, groups: dict[str, np.ndarray]) -> pd.Data
 
 def outcomes_by_arm(data: Data) -> pd.DataFrame:
     def described(rows: np.ndarray) -> dict[str, str]:
-        outcome = data.patients.take(rows).outcome
-        return {"Patients": f"{rows.sum():,}"} | data.coding.wording.outcome_rows(outcome)
+        found = {"Patients": f"{rows.sum():,}"}
+        if data.seen is not None:
+            found["Missing, and not in the rows below"] = _count(data.missing[rows])
+        outcome = data.patients.observed.take(rows & ~data.missing).outcome
+        return found | data.coding.wording.outcome_rows(outcome)
 
     table = pd.DataFrame({name: described(rows) for name, rows in _arms(data).items()})
     return table.rename_axis(f"Outcome: {data.coding.outcome}").reset_index()

@@ -59,7 +59,7 @@ def design_rows(words: Words) -> dict[str, str]:
     if design.dropout_rate:
         rows["Dropout"] = f"A hazard of {design.dropout_rate:g} per unit of time"
     if design.dropout:
-        rows["Dropout"] = f"{design.dropout:.1%}, at random"
+        rows["Dropout"] = f"{design.dropout:.1%} of the outcomes are expected to be missing"
     return rows | planning_rows(design, wording)
 
 
@@ -148,6 +148,16 @@ def baseline_text(outcome: Outcome) -> str:
     drift = [f"a drift of {outcome.drift:g} over the trial"] * bool(outcome.drift)
     stated = [formula_text(outcome.baseline)] * (outcome.baseline != "0" or not own)
     return " + ".join(own + stated + drift)
+
+
+def visits_text(outcome: Outcome) -> str:
+    if not outcome.visits:
+        return ""
+    visits = ", ".join(f"{name} ({share:.0%})" for name, share in outcome.visits.items())
+    return (
+        f"It is also seen at earlier visits, each with a share of the effect: {visits}. The noise "
+        f"of one visit has a correlation of {outcome.correlation:g} with that of the next."
+    )
 
 
 def formula_text(expression: Any) -> str:

@@ -87,6 +87,8 @@ def _estimand(world: World, method: str) -> Iterator[Part]:
     whom = whom if model.predictive_biomarkers else "all patients"
     control, treated = (" or ".join(map(str, labels)) for labels in arm_labels(data))
     arms = f"{treated} and {control}" if data.treated or data.control else "treated and control"
+    earlier = data.earlier or tuple(world.study.outcome.visits)
+    visits = f" ({listed(earlier)})" * bool(earlier)
     yield {
         "Population": Blank("the disease, and the criteria for entry"),
         "Biomarkers": f"{listed(model.predictive_biomarkers) or 'None'}. They are measured before "
@@ -97,9 +99,9 @@ def _estimand(world: World, method: str) -> Iterator[Part]:
         "Summary measure": f"The {measure}, treated against control, in {whom}. "
         f"{phrases.aim_text(world.wording, world.direction)}{words.margins()}.",
         "Intercurrent events": Blank("the strategy for each, such as a change of treatment"),
-        "Missing outcomes": "Patients are analysed as they were randomised. Those with no outcome "
-        "are left out, and are counted by arm. None is imputed.",
-        "Sensitivity analyses": Blank("those for missing outcomes, and for intercurrent events"),
+        "Missing outcomes": world.wording.missing.format(visits=visits)
+        + words.on_missing * world.family.completes,
+        "Sensitivity analyses": Blank("any others for missing outcomes and intercurrent events"),
     }
 
 
@@ -166,6 +168,7 @@ def _characteristics(world: World, method: str, run: Simulation | None) -> Itera
         f"A patient's outcome is {wording.simulated}. An effect is "
         f"{'a ' * bool(wording.ratio)}{wording.contrast}. The scenarios were these."
     )
+    yield from filter(None, [phrases.visits_text(study.outcome)])
     yield outcome_table(study, names)
     yield truths[truths["scenario"].isin(names)].drop(
         columns=["predictive", *["description"] * (not truths["description"].any())]

@@ -81,6 +81,7 @@ def simulation_report(
         design=shared,
         methods={name: _method_rows(world, name, shared) for name in methods},
         population=phrases.population_rows(study.population),
+        visits=phrases.visits_text(study.outcome),
         outcomes=outcome_table(study, scenarios),
         tests=_tests(world, methods),
         truths=truths[truths["scenario"].isin(scenarios)],
@@ -124,15 +125,21 @@ def _method_rows(world: World, name: str, shared: dict[str, str]) -> dict[str, s
 
 
 def outcome_table(study: Study, names: list[str]) -> pd.DataFrame:
-    return pd.DataFrame(
+    outcomes = {name: outcome_of(study, name) for name in names}
+    table = pd.DataFrame(
         {
             "scenario": name,
             "effect": phrases.effect_text(study.scenarios[name]),
-            "baseline": phrases.baseline_text(outcome_of(study, name)),
-            "noise": phrases.noise_text(outcome_of(study, name)),
+            "baseline": phrases.baseline_text(outcome),
+            "noise": phrases.noise_text(outcome),
         }
-        for name in names
+        for name, outcome in outcomes.items()
     )
+    if any(each.adherence < 1 for each in outcomes.values()):
+        table["treated who get the effect"] = [f"{x.adherence:.0%}" for x in outcomes.values()]
+    if any(each.leaving for each in outcomes.values()):
+        table["log odds of leaving"] = [x.leaving or "the same for all" for x in outcomes.values()]
+    return table
 
 
 def _tests(world: World, methods: list[str]) -> dict[str, dict[str, str]]:

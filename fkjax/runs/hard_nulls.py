@@ -33,6 +33,7 @@ def hard_nulls(world: World, method: str, null: str) -> Study:
         }
     strong = " + ".join(f"{1.5 * unit:.6g} * tanh(8 * ({rank} - 0.6))" for rank in ranks)
     changes["strong baseline"] = {"baseline": f"({outcome.baseline}) + {strong}"}
-    effect = {"effect": repr(world.sign * design.efficacy_margin + 0.0)}
+    effect: dict[str, Any] = {"effect": repr(world.sign * design.efficacy_margin + 0.0)}
+    effect |= {"adherence": 1} if outcome.adherence < 1 else {}
     scenarios = {name: effect | change for name, change in changes.items()}
     return study.replace(outcome=outcome, scenarios=scenarios, methods={method: model})

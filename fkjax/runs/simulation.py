@@ -114,11 +114,11 @@ def write_tables(simulation: Simulation, folder: Path) -> None:
 def cautions_of(simulation: Simulation) -> Iterator[str]:
     run = run_of(simulation)
     for method in simulation.summary["method"].unique():
-        if run.store.is_outdated(run.world, method):
+        if outdated := run.store.outdated(run.world, method):
             yield (
-                f"Method {method!r} was simulated with the subgroups test of fkjax 0.3, which has "
-                "since been mended. Boundaries, replays and real looks are today's, so simulate it "
-                "again in another folder."
+                f"Method {method!r} was simulated with {outdated}, which has since been mended. "
+                "Boundaries, replays and real looks are today's, so simulate it again in another "
+                "folder."
             )
         for caution in run.world.words(method).simulation_cautions():
             yield f"Method {method!r} {caution}"

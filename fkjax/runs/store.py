@@ -68,15 +68,19 @@ class Store:
     def check(self, world: World, seed: int, draws: int | None) -> None:
         require_same(self.folder, self.header["identity"], identity(world, seed, draws))
 
-    def is_outdated(self, world: World, method: str) -> bool:
-        """Whether that method's trials have an earlier statistic of the subgroups test."""
-        return not efficacy_test(world.design(method)).is_current(self.header)
+    def outdated(self, world: World, method: str) -> str:
+        """What that method's trials were analysed with, if it has since been replaced."""
+        design = world.design(method)
+        if not efficacy_test(design).is_current(self.header):
+            return "the subgroups test of fkjax 0.3"
+        lost = design.dropout and not self.header.get("completed")
+        return "the analysis of completers alone in fkjax 0.3" * bool(lost)
 
     def require_extendable(self, world: World, cell: Cell) -> None:
-        if self.is_outdated(world, cell.method):
+        if outdated := self.outdated(world, cell.method):
             raise InputError(
-                f"{self.folder} holds trials with the subgroups test of fkjax 0.3, which has since "
-                "been mended. They still open, but none can be added. Choose another folder."
+                f"{self.folder} holds trials with {outdated}, which has since been mended. They "
+                "still open, but none can be added. Choose another folder."
             )
 
     def _batches(self, cell: Cell) -> Iterator[tuple[int, Record]]:
@@ -120,6 +124,7 @@ def open_store(folder: PathLike, world: World, seed: int, draws: int | None) -> 
             header = {
                 "format": FORMAT,
                 **Certification.stamp,
+                "completed": True,
                 "seed": seed,
                 "draws": draws,
                 "versions": machine.versions(),

@@ -16,13 +16,15 @@ from fkjax.settings import Flag, Label, Names, Number, Positive, Settings, Weigh
 from fkjax.study.columns import DataColumns
 from fkjax.study.noise import NamedNoise, Noise
 from fkjax.study.population import Biomarker, Population, stated_levels
-from fkjax.tables.options import EventColumns
+from fkjax.tables.options import MAX_VISITS, EventColumns
 from fkjax.trial.design import ADAPTIVE, Design, require_suited
 from fkjax.trial.efficacy.members import foreign_settings
 from fkjax.wording.direction import Direction
 
 MAX_SCENARIOS = 200
 ARM_NAMES = ("treated", "arm")  # in a formula for the sd
+LEAVING_NAMES = (*ARM_NAMES, "last", "unseen")  # in one for leaving: the last value, and the next
+_FORMULAS = {"effect": (), "baseline": (), "sd": ARM_NAMES, "leaving": LEAVING_NAMES}
 _OPTIONAL = [name for name, field in Design.model_fields.items() if field.default is None]
 
 
@@ -44,6 +46,7 @@ def _spread(value: Any) -> Any:
 # A formula, or a JAX function of a mapping from biomarker names to arrays.
 Expression = Annotated[str | Callable[..., Any], BeforeValidator(_expression)]
 Spread = Annotated[float | str | Callable[..., Any], BeforeValidator(_spread)]
+Adherence = Annotated[Number, Field(gt=0, le=1)]
 
 
 class Outcome(Settings):
@@ -60,6 +63,12 @@ class Outcome(Settings):
     shape: Annotated[Number, Field(ge=0.1, le=10)] = 1.0
     pilot_event: str | None = None
     pilot_start: str | None = None
+    visits: Annotated[dict[Label, Number], Field(max_length=MAX_VISITS)] = Field(
+        default_factory=dict
+    )
+    correlation: Annotated[Number, Field(ge=0, lt=1)] = 0.7
+    leaving: str | None = None
+    adherence: Adherence = 1.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -75,6 +84,8 @@ class Outcome(Settings):
             raise InputError("real times need both pilot_column and pilot_event.")
         if self.pilot_start and not self.pilot_column:
             raise InputError("pilot_start needs the pilot_column in which the times end.")
+        if "correlation" in self.model_dump(exclude_defaults=True) and not self.visits:
+            raise InputError("correlation is that of one visit with the next, so it needs visits.")
         return self
 
 
@@ -102,6 +113,8 @@ class Scenario(Settings):
     delay: Annotated[Number, Field(ge=0)] = 0.0
     parameters: dict[str, Biomarker] = Field(default_factory=dict)
     weight: Weight | None = None
+    leaving: str | None = None
+    adherence: Adherence | None = None
 
 
 class Method(Model):
@@ -168,6 +181,10 @@ class Study(Settings):
             outcome = outcome_of(self, label)
             if outcome.sd is None and outcome.noise.distribution != "normal":
                 raise InputError(f"scenario {label!r} has a noise, which needs an sd.")
+            if (outcome.visits or outcome.leaving) and outcome.pilot_column:
+                raise InputError("visits and leaving need simulated outcomes, and no pilot_column.")
+            if outcome.leaving and not any(design_of(self, name).dropout for name in self.methods):
+                raise InputError("leaving says who drops out. Say how many, as design.dropout.")
             for variable in scenario.predictive or ():
                 self._require(f"scenarios.{label}.predictive", parts_of(variable))
         return self
@@ -207,7 +224,7 @@ class Study(Settings):
         data, names = self.data, self.population.names
         columns = [data.outcome, data.treatment, *(data.columns.get(n, n) for n in names)]
         columns += event_columns(self, data).columns
-        columns += data.id[-1:]
+        columns += [*data.id[-1:], *self.outcome.visits]
         for name in columns:
             if columns.count(name) > 1:
                 raise InputError(f"data: two of the trial's columns would be named {name!r}.")
@@ -224,10 +241,10 @@ class Study(Settings):
 
 def _check_formulas(place: str, stated: Settings, names: tuple[str, ...], levels: Levels) -> None:
     unused = set(getattr(stated, "parameters", ()))
-    for part in ("effect", "baseline", "sd"):
+    for part, more in _FORMULAS.items():
         if isinstance(text := getattr(stated, part, None), str):
             try:
-                used = Formula.of(text, names + ARM_NAMES * (part == "sd"), levels).names
+                used = Formula.of(text, names + more, levels).names
             except InputError as error:
                 raise InputError(f"{place}.{part}: {error}") from None
             unused -= set(used)
@@ -248,12 +265,12 @@ def labels_in_use(study: Study) -> dict[str, tuple[str, ...]]:
     names, levels = study.population.names, written_levels(study, stated_levels(study.population))
     texts = [(text, ()) for method in study.methods for text in design_of(study, method).subgroups]
     for part in (study.outcome, *study.scenarios.values()):
-        own = [getattr(part, name, None) for name in ("effect", "baseline", "sd")]
+        own = [getattr(part, name, None) for name in _FORMULAS]
         texts += [(x, getattr(part, "parameters", ())) for x in own if isinstance(x, str)]
     coded = {n for n, x in study.data.levels.items() if numbers_in(x) not in (None, ZERO_ONE)}
     used = set[str]()
     for text, parameters in texts if study.data.levels else ():
-        formula = Formula.of(text, (*names, *parameters, *ARM_NAMES), levels, lenient=True)
+        formula = Formula.of(text, (*names, *parameters, *LEAVING_NAMES), levels, lenient=True)
         used |= formula.labelled | (formula.compared & coded)
     return {name: labels for name, labels in study.data.levels.items() if name in used}
 

@@ -13,21 +13,31 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from fkjax.errors import InputError
+from fkjax.families.family import Family
 from fkjax.families.generators import Timing
 from fkjax.model.formula import Formula
 from fkjax.model.words import Levels
 from fkjax.study.noise import noise_quantiles
 from fkjax.study.population import SCORES, Source
-from fkjax.study.spec import ARM_NAMES, Study, outcome_of
+from fkjax.study.spec import ARM_NAMES, LEAVING_NAMES, Study, outcome_of
+
+
+class Formulas(NamedTuple):
+    """One scenario's."""
+
+    baseline: Callable[..., Any]
+    effect: Callable[..., Any]
+    sd: Callable[..., Any]
+    leaving: Callable[..., Any]
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Truth:
-    """Every scenario's baseline, effect and formula for the sd, to switch between."""
+    """Every scenario's formulas, to switch between."""
 
     biomarkers: tuple[str, ...]
-    scenarios: tuple[tuple[Callable[..., Any], ...], ...]
+    scenarios: tuple[Formulas, ...]
     parameters: tuple[tuple[str, ...], ...]  # of each scenario
 
     def __call__(
@@ -38,7 +48,17 @@ class Truth:
         arm: Array,
         drawn: Any = None,
     ) -> Float[Array, "3 n"]:
-        """Any columns of `x` after the biomarkers play no part. `drawn` has rows of parameters."""
+        """The baseline, the effect if one adheres, and the sd. `drawn` has rows of parameters."""
+        given = {"baseline": {}, "effect": {}, "sd": dict.fromkeys(ARM_NAMES, arm)}
+        return self.values(given, scenario, source, x, drawn)
+
+    def values(
+        self, given: dict[str, Any], scenario: ArrayLike, source: Source, x: Array, drawn: Any
+    ) -> Float[Array, "formulas n"]:
+        """Of the formulas that are `given`, each with the further names that it may use.
+
+        Any columns of `x` after the biomarkers play no part.
+        """
         columns = dict(zip(self.biomarkers, x.T, strict=False))
 
         def cdf(name: str, values: Array) -> Array:
@@ -46,21 +66,16 @@ class Truth:
                 raise InputError(f"cdf takes the name of a biomarker, not {name!r}.")
             return source.cdf(self.biomarkers.index(name), values)
 
-        def evaluate(parts: tuple[Callable[..., Any], ...], parameters: tuple[str, ...]) -> Array:
+        def evaluate(formulas: Formulas, parameters: tuple[str, ...]) -> Array:
             # The scenarios that are not in use are traced too, and they get zeros.
             own = dict.fromkeys(parameters, jnp.zeros(len(x))) | columns
             own |= {} if drawn is None else dict(zip(parameters, drawn.T, strict=False))
-            pairs = zip(parts, (own, own, dict.fromkeys(ARM_NAMES, arm) | own), strict=True)
+            pairs = ((getattr(formulas, part), more | own) for part, more in given.items())
             values = [f(names, cdf) if isinstance(f, Formula) else f(names) for f, names in pairs]
             return jnp.array([jnp.broadcast_to(value, len(x)) for value in values], float)
 
-        return lax.switch(
-            scenario,
-            [
-                partial(evaluate, *each)
-                for each in zip(self.scenarios, self.parameters, strict=True)
-            ],
-        )
+        each = zip(self.scenarios, self.parameters, strict=True)
+        return lax.switch(scenario, [partial(evaluate, *own) for own in each])
 
 
 class Known(NamedTuple):
@@ -81,6 +96,14 @@ class Disturbance(NamedTuple):
     quantiles: Any  # of the noise, unless it is normal
     drift: ArrayLike  # from the first patient of the plan to the last
     timing: Timing
+    adherence: Any = None  # the share of the treated who adhere, unless all do in every scenario
+
+    def assigned(self, family: Family, baseline: Any, effect: Any) -> Any:
+        """The effect of being assigned to the treatment, which is what a trial estimates."""
+        if self.adherence is None:
+            return effect
+        diluted = family.generator.assigned(baseline, effect, self.adherence)
+        return jnp.where(self.adherence < 1, diluted, effect)
 
     def noise(self, scores: Array) -> Array:
         return scores if self.quantiles is None else jnp.interp(scores, SCORES, self.quantiles)
@@ -94,14 +117,15 @@ def truth_of(study: Study, levels: Levels) -> Truth:
             return expression
         return Formula.of(expression, names + more, levels)
 
-    def parts(scenario: str) -> tuple[Any, ...]:
+    def parts(scenario: str) -> Formulas:
         outcome, effect = outcome_of(study, scenario), study.scenarios[scenario].effect
         sd = "1" if isinstance(outcome.sd, float | None) else outcome.sd
         own = tuple(study.scenarios[scenario].parameters)
-        return (
+        return Formulas(
             compiled(outcome.baseline, *own),
             compiled(effect, *own),
             compiled(sd, *own, *ARM_NAMES),
+            compiled(outcome.leaving or "0", *own, *LEAVING_NAMES),
         )
 
     parameters = tuple(tuple(each.parameters) for each in study.scenarios.values())
@@ -115,4 +139,6 @@ def disturbance_of(study: Study, scenario: str, dropout_rate: float = 0.0) -> Di
     timing = Timing(
         outcome.median or 1.0, outcome.shape, study.scenarios[scenario].delay, dropout_rate
     )
-    return Disturbance(index, sd, noise_quantiles(outcome.noise), outcome.drift, timing)
+    lapses = study.outcome.adherence < 1 or any(x.adherence for x in study.scenarios.values())
+    adherence = outcome.adherence if lapses else None
+    return Disturbance(index, sd, noise_quantiles(outcome.noise), outcome.drift, timing, adherence)

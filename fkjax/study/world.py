@@ -241,19 +241,23 @@ class World:
     def evaluate(
         self, scenario: str, x: np.ndarray, arm: float = 0, drawn: Any = None
     ) -> np.ndarray:
-        """The baseline, the effect and the noise's SD of some patients, given what was `drawn`."""
-        truth, (index, sd, *_) = self.truth, disturbance_of(self.study, scenario)
+        """Some patients' baseline, effect of being assigned and SD, given what was `drawn`."""
+        truth, disturbance = self.truth, disturbance_of(self.study, scenario)
         drawn = self.parameters(scenario, len(x)) if drawn is None else np.tile(drawn, (len(x), 1))
         try:
             with jax.enable_x64(True):
-                values = _evaluate(truth, index, self.source, x, np.full(len(x), arm, float), drawn)
+                arms = np.full(len(x), arm, float)
+                baseline, effect, sd = np.asarray(
+                    _evaluate(truth, disturbance.scenario, self.source, x, arms, drawn)
+                )
+                effect = disturbance.assigned(self.family, baseline, effect)
         except (TypeError, ValueError, KeyError, AttributeError) as error:
             raise InputError(
                 "a scenario's function failed. It gets a mapping from biomarker names to arrays, "
                 "and must return one number for each patient, using jax.numpy and no `if`. "
                 f"{type(error).__name__}: {str(error).splitlines()[0]}"
             ) from error
-        return np.asarray(values) * np.array([1, 1, sd])[:, None]
+        return np.array([baseline, effect, sd * disturbance.sd])
 
     def known(self, scenario: str) -> Known:
         return self.kept((Known, scenario), lambda: self._work_out(scenario))

@@ -7,7 +7,7 @@ import numpy as np
 
 from fkjax.tables import roles
 from fkjax.tables.column import Column, Mask
-from fkjax.tables.joins import differ, first_rows, owners_of
+from fkjax.tables.joins import Owners, differ, first_rows, owners_of
 from fkjax.tables.table import Table
 
 _SLIPS = 0.1  # the share of patients whose rows may disagree by mistake
@@ -18,9 +18,10 @@ class Measured(NamedTuple):
 
     arm: str
     outcome: tuple[str, ...]
+    earlier: tuple[str, ...] | None = None  # that the user names; None if no visit is of use
 
 
-def patients_by_name(table: Table, arm: str, conditions: Iterable[str]) -> np.ndarray | None:
+def patients_by_name(table: Table, arm: str, conditions: Iterable[str]) -> Owners | None:
     """Whose each row is, if a column named like an identifier repeats, and keeps to one arm.
 
     Where the conditions plainly choose visits, the numbers may restart in each arm.
@@ -32,9 +33,9 @@ def patients_by_name(table: Table, arm: str, conditions: Iterable[str]) -> np.nd
     if set(conditions) <= set(roles.scheduled(table)) and not table[arm].absent().any():
         keys += [(*key, arm) for key in keys]
     for key in keys:
-        codes = owners_of(table, key).codes
-        if 1 < codes.max() + 1 < len(table) and not _varies(table[arm], codes):
-            return codes
+        owners = owners_of(table, key)
+        if 1 < len(owners.names) < len(table) and not _varies(table[arm], owners.codes):
+            return owners
     return None
 
 
@@ -46,17 +47,12 @@ def with_absentees(
     `meets` says which rows meet the condition on each column. A condition either chooses patients,
     or chooses among each one's rows.
     """
-    everything = np.ones(len(table), bool)
-    planned = {*roles.scheduled(table), *roles.derivations(table)}
-
-    def chooses_rows(name: str) -> bool:
-        split = len(np.intersect1d(patient[meets[name]], patient[~meets[name]])) > 0
-        return bool(split and (name in planned or _varies(table[name], patient)))
+    everything, among_rows = np.ones(len(table), bool), choosing_rows(table, patient, meets)
 
     def meeting(names: list[str]) -> Mask:
         return np.asarray(np.all([everything, *(meets[name] for name in names)], axis=0))
 
-    wanted = meeting([name for name in meets if not chooses_rows(name)])
+    wanted = meeting([name for name in meets if name not in among_rows])
     chosen = meeting(list(meets))
     absent = wanted & ~np.isin(patient, patient[chosen])
     if not (absent.any() and table.has(outcome[0])):
@@ -76,6 +72,17 @@ def with_absentees(
         return column.blanked(unlike) if unlike.any() and _varies(column, patient) else column
 
     return table.mapped(blanked), stand_in
+
+
+def choosing_rows(table: Table, patient: np.ndarray, meets: Mapping[str, Mask]) -> list[str]:
+    """The columns whose conditions choose among a patient's rows, and not among the patients."""
+    planned = {*roles.scheduled(table), *roles.derivations(table)}
+    return [
+        name
+        for name, rows in meets.items()
+        if len(np.intersect1d(patient[rows], patient[~rows]))
+        and (name in planned or _varies(table[name], patient))
+    ]
 
 
 def _varies(column: Column, patient: np.ndarray, among: Mask | bool = True) -> bool:

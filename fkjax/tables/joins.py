@@ -159,11 +159,15 @@ def add_columns(table: Table, other: Table, places: np.ndarray, id: tuple[str, .
     def fetch(j: int) -> Column:
         if j >= len(table.names):
             return other.fetch(added[j - len(table.names)]).take(places)
-        if (name := table.names[j]) in keys or not other.has(name):
+        if not other.has(name := table.names[j]):
             return table.fetch(j)
-        return _reconciled(table.fetch(j), other[name].take(places))
+        ours = table.fetch(j)  # whose spelling of an identifier stands
+        return _reconciled(
+            ours, other[name].take(np.where(ours.absent() | (name not in keys), places, -1))
+        )
 
-    return replace(table, names=table.names + [other.names[j] for j in added], fetch=fetch)
+    names = table.names + [other.names[j] for j in added]
+    return replace(table, names=names, fetch=fetch, earlier=table.earlier or other.earlier)
 
 
 def with_crossed(table: Table, names: Sequence[str]) -> Table:
@@ -171,11 +175,7 @@ def with_crossed(table: Table, names: Sequence[str]) -> Table:
     parts = [column.texts[column.distinct[0]] for column in map(table.__getitem__, names)]
     labels = pd.Series(list(map(_joined, *parts)), dtype=object)
     crossed = Column(_BETWEEN.join(names), labels, table.origin, table.rows)
-
-    def fetch(j: int) -> Column:
-        return table.fetch(j) if j < len(table.names) else crossed
-
-    return replace(table, names=[*table.names, crossed.name], fetch=fetch)
+    return table.extended([crossed.name], lambda _: crossed)
 
 
 def _reconciled(ours: Column, theirs: Column) -> Column:

@@ -17,9 +17,9 @@ from fkjax.tables.table import Table
 
 Level = str | int | float | bool
 
-_NEGATIVE = {"no", "n", "none", "neg", "negative", "absent", "-", "nein", "non"}
-_NEGATIVE |= {"unchecked", "unticked"}
-_POSITIVE = {"yes", "y", "pos", "positive", "present", "+", "ja", "oui", "checked", "ticked"}
+NEGATIVE = {"no", "n", "none", "neg", "negative", "absent", "-", "nein", "non"}
+NEGATIVE |= {"unchecked", "unticked"}
+POSITIVE = {"yes", "y", "pos", "positive", "present", "+", "ja", "oui", "checked", "ticked"}
 _UNKNOWN = re.compile(r"-\d+|9+")
 _STRAY = " .,;:!'\""  # marks around a label that mean nothing
 _EVENT = "event_level= / --event-level"
@@ -100,9 +100,9 @@ def numbers_of(column: Column, levels: Levels) -> tuple[float, ...] | None:
     if numbers := numbers_in(codes.get(meaning(label), label) for label in astuple(levels)):
         return numbers
     zero, one = map(meaning, astuple(levels))
-    if zero in _NEGATIVE or one in _POSITIVE:
+    if zero in NEGATIVE or one in POSITIVE:
         return 0.0, 1.0
-    return (1.0, 0.0) if one in _NEGATIVE or zero in _POSITIVE else None
+    return (1.0, 0.0) if one in NEGATIVE or zero in POSITIVE else None
 
 
 def code_binary(
@@ -180,11 +180,11 @@ def code_events(table: Table, column: str, level: Any) -> tuple[NDArray[np.float
             "none. Give ADaM's CNSR as --censored. Only a code for unknown is a --missing-code."
         )
     keys = {meaning(name): name for name in groups.names}
-    if not (set(keys) <= {0, 1} or set(keys) <= _NEGATIVE | _POSITIVE):
+    if not (set(keys) <= {0, 1} or set(keys) <= NEGATIVE | POSITIVE):
         raise groups.error(f"has the values {groups.listing}. Say which is the event ({_EVENT}).")
-    if len(groups.names) > 1 and (set(keys) <= _NEGATIVE or set(keys) <= _POSITIVE):
+    if len(groups.names) > 1 and (set(keys) <= NEGATIVE or set(keys) <= POSITIVE):
         raise groups.error(f"has {groups.listing}, which mean the same. Check the column.")
-    one = next((name for key, name in keys.items() if key == 1 or key in _POSITIVE), "1")
+    one = next((name for key, name in keys.items() if key == 1 or key in POSITIVE), "1")
     zero = next((name for name in groups.names if name != one), None)
     return groups.code(zero, one)[0], one
 
@@ -240,7 +240,7 @@ def refuse_bare_flag(table: Table, column: str, level: Any = None) -> None:
 def _order(label: str) -> tuple[int, float | str, str]:
     """A "no" comes first, then numbers by size, then text by the alphabet."""
     key = meaning(label)
-    return 0 if key in _NEGATIVE else 2 if isinstance(key, str) else 1, key, label
+    return 0 if key in NEGATIVE else 2 if isinstance(key, str) else 1, key, label
 
 
 class _Groups:

@@ -6,6 +6,7 @@ A field here is a keyword of the Python verbs, a flag of their commands, and a s
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from datetime import date
 from inspect import Parameter
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -15,6 +16,8 @@ from fkjax.errors import InputError
 from fkjax.settings import Flag, Integer, Label, Labels, Names, Settings
 
 EVERY_COLUMN = "*"
+MAX_VISITS = 50  # before that of the outcome
+NO_VISITS, ALL_DUE, OBSERVED_DUE = "none", "all", "observed"  # in place of a column's name
 
 
 def _several(value: Any) -> Any:
@@ -185,6 +188,19 @@ class Roles(Settings):
     ] = None
     start: Annotated[
         Label | None, Typed("COL", "For a time: the date or age that it runs from.")
+    ] = None
+    earlier: Annotated[
+        Labels,
+        BeforeValidator(_several),
+        Typed("COL", "The outcome at an earlier visit, in order; or none.", "--earlier"),
+    ] = ()
+    due: Annotated[
+        Label | None, Typed("COL", "Says whose outcome is due; or all, or observed.")
+    ] = None
+    due_by: Annotated[
+        Label | None,
+        BeforeValidator(lambda value: value.isoformat() if isinstance(value, date) else value),
+        Typed("DATE", "If --due has dates: the last for which the outcome is due."),
     ] = None
 
 

@@ -11,12 +11,13 @@ import pandas as pd
 
 from fkjax.errors import InputError, counted, unknown
 from fkjax.io import cells
+from fkjax.tables import roles
 from fkjax.tables.absentees import Measured, patients_by_name, with_absentees
 from fkjax.tables.column import Column, Mask
 from fkjax.tables.counts import expanded
+from fkjax.tables.earlier import with_earlier
 from fkjax.tables.joins import Owners, add_columns, first_rows, merge_rows, owners_of, partners
 from fkjax.tables.options import EVERY_COLUMN, Selection
-from fkjax.tables.roles import identifiers
 from fkjax.tables.table import Table, read_table
 
 _NOT_CHOSEN, ONLY_IN = "not chosen", "only in"
@@ -79,15 +80,18 @@ def read_patients(
 def _by_row(whole: Table, selection: Selection, measured: Measured | None) -> Table:
     table = _blanks_filled(whole, selection)
     meets, chosen, steps = _choose(table, selection.where)
-    if measured and meets and not selection.settles_rows:
-        patient = patients_by_name(whole, measured.arm, meets)
-        if patient is not None:
-            table, absent = with_absentees(table, patient, meets, measured.outcome)
-            chosen, steps = chosen | absent, steps + _absence(absent)
+    unsettled = meets and not selection.settles_rows
+    if measured and unsettled and (owners := patients_by_name(whole, measured.arm, meets)):
+        visits = _without_codes(table, selection, lambda name: True)
+        table, absent = with_absentees(table, owners.codes, meets, measured.outcome)
+        table = with_earlier(table, owners.codes, visits, owners, meets, measured)
+        chosen, steps = chosen | absent, steps + _absence(absent)
 
     def unchosen(name: str) -> dict[str, np.ndarray]:
         """Unless they may be other visits of the patients who were chosen."""
-        if any(1 < len(owners_of(whole, (id,)).names) < len(whole) for id in identifiers(whole)):
+        if any(
+            1 < len(owners_of(whole, (id,)).names) < len(whole) for id in roles.identifiers(whole)
+        ):
             return {}
         column = whole[name].take(np.flatnonzero(~chosen))
         return {_NOT_CHOSEN: column.texts[column.distinct[0]]}
@@ -110,6 +114,8 @@ def _by_identifier(
     ]
     table, names, steps = files[0].patients, files[0].names, files[0].steps
     for file, where in zip(files[1:], wheres[1:], strict=True):
+        if measured and measured.earlier is not None and file.whole.has(measured.arm):
+            table, names = _with_the_rest(table, names, files[0], file, measured, wheres[0])
         places = partners(names, file.names)
         if not (found := places >= 0).any():
             raise InputError(
@@ -144,6 +150,30 @@ def _by_identifier(
     )
 
 
+def _with_the_rest(
+    table: Table, names: np.ndarray, first: _File, joined: _File, measured: Measured, where: Any
+) -> tuple[Table, np.ndarray]:
+    """With a blank row for each who was randomised, and has none at all in the file of outcomes.
+
+    The conditions on that file must either choose rows, or be ones that they are seen to meet.
+    """
+    theirs, planned = (
+        joined.patients,
+        {*roles.scheduled(first.whole), *roles.derivations(first.whole)},
+    )
+    others = {name: x for name, x in where.items() if first.whole.column(name) not in planned}
+    if not (first.whole.has(measured.outcome[0]) and all(map(theirs.has, others))):
+        return table, names
+    known = (partners(joined.names, each) >= 0 for each in (first.owners.names, names))
+    new = ~np.any([*known, theirs[measured.arm].absent()], axis=0)
+    for name, values in others.items():
+        new &= np.any([theirs[name].equals(value) for value in values], axis=0)
+    if not new.any() or new.all():
+        return table, names
+    rows = np.append(np.arange(len(table)), np.full(new.sum(), -1))
+    return table.take(rows), np.append(names, joined.names[new])
+
+
 def _reduce(
     table: Table,
     where: Mapping[str, Sequence[str]],
@@ -168,6 +198,10 @@ def _reduce(
     if measured and absent.any():  # whatever a blank means, these have no outcome
         lacking = np.isin(np.arange(len(merged)), theirs.codes[absent[chosen]])
         merged = merged.mapped(lambda column: column.blanked(lacking), measured.outcome[0])
+    if measured and meets:
+        visits = _without_codes(_blanks_filled(table, selection), selection, lambda name: True)
+        whose = pd.unique(owners.codes[chosen])
+        merged = with_earlier(merged, whose, visits, owners, meets, measured)
     if len(merged) < len(rows):
         by = " and ".join(map(table.column, selection.id))
         steps.append(f"Joined {len(rows):,} rows into {len(merged):,} patients by {by}.")

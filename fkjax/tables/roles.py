@@ -15,7 +15,8 @@ class Role(NamedTuple):
 
     def __call__(self, table: Table) -> list[str]:
         """The table's columns of this kind."""
-        return [name for name in table.names if table.names.count(name) == 1 and self.fits(name)]
+        names = [x for x in table.names if not (table.earlier and x in table.earlier.names)]
+        return [name for name in names if names.count(name) == 1 and self.fits(name)]
 
     def fits(self, name: str) -> bool:
         return bool(re.fullmatch(self.pattern, re.sub(r"[\s_.()\[\]-]", "", cells.fold(name))))
@@ -45,6 +46,8 @@ exposures = Role(
 durations = Role(rf"{exposures.pattern}|.*(year|yr|month|week|day|time|dur).*")
 parameters = Role(r"param(cd|n|eter)?|.*testcd|test|measure|variable")
 visits = Role(rf"(a?visit|timepoint|week|month)({_NUMBER}|n|name)?|(redcap)?eventname")
+study_days = Role(r"(a|visit|[a-z]{2})dy|(study)?day")
+flags = Role(r".*fl(ag)?")
 # What tells a patient's rows apart by the plan, so that choosing by it chooses no outcome.
 scheduled = Role(
     rf"{visits.pattern}|{parameters.pattern}|anl\d+fl|ablfl|atptn?|a?period|cycle|phase"

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,14 @@ _EXTENSIONS = {
 }
 
 
+class Earlier(NamedTuple):
+    """The columns that have the outcome at the visits before its own, in order."""
+
+    names: tuple[str, ...] = ()
+    unused: tuple[str, ...] = ()  # the labels of a long file's unscheduled visits
+    problem: str = ""  # why they are not known, which matters only if an outcome is missing
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """The user's data, whose columns are chosen, joined and interpreted only when asked for.
@@ -65,6 +73,7 @@ class Table:
     recoded: bool = False  # whether codes and blanks have been given their meanings
     # Given a column's name: by reason, that column of the patients whom those steps left out.
     unchosen: Callable[[str], dict[str, np.ndarray]] = lambda name: {}
+    earlier: Earlier | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -161,6 +170,12 @@ class Table:
             self,
             fetch=cache(lambda j: change(self.fetch(j)) if self.names[j] in own else self.fetch(j)),
         )
+
+    def extended(self, names: Sequence[str], fetch: Callable[[int], Column]) -> "Table":
+        """With further columns, which are fetched by their place among these `names`."""
+        own = len(self.names)
+        either = cache(lambda j: self.fetch(j) if j < own else fetch(j - own))
+        return replace(self, names=[*self.names, *names], fetch=either)
 
     def _matches(self, name: str) -> list[str]:
         exact = [each for each in self.names if each == name]

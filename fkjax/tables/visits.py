@@ -14,7 +14,7 @@ from fkjax.tables.table import Table
 
 _PLAIN = 0.9  # the share of the repeated identifiers that must keep to one arm
 _BEYOND_CHANCE = 12  # further rows that agree in their arm
-_ARM_SUFFIX = r"(_arm_\d+| \(Arm \d+:.*\))$"
+ARM_SUFFIX = r"(_arm_\d+| \(Arm \d+:.*\))$"
 
 
 def check_visits(
@@ -70,7 +70,7 @@ def mixed_visits(table: Table, name: str) -> Iterator[str]:
         labels = column.origin.source.frame.get(visit)
         if labels is not None and table[visit].faulty().any():
             # REDCap names each event after its arm too.
-            own = labels.iloc[column.rows].astype(str).str.replace(_ARM_SUFFIX, "", regex=True)
+            own = labels.iloc[column.rows].astype(str).str.replace(ARM_SUFFIX, "", regex=True)
             if len(counts := own.value_counts()) > 1:
                 listing = ", ".join(f"{label!r} for {n:,}" for label, n in counts.head().items())
                 yield Doubt(

@@ -253,9 +253,7 @@ def calendar_of(design: Design) -> Calendar:
     pace = design.accrual_rate or 1.0, design.accrual_ramp
     waits = design.outcome_delay, design.min_follow_up
     caps = (float(x or math.inf) for x in (design.max_duration, design.max_screened))
-    return Calendar(
-        *pace, *waits, design.dropout, design.dropout_rate, most_patients(design), *caps
-    )
+    return Calendar(*pace, *waits, design.dropout_rate, most_patients(design), *caps)
 
 
 def check_look(design: Design, look: Any) -> None:

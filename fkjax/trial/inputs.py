@@ -3,10 +3,13 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax.typing import ArrayLike
 
+from fkjax.contrasts.prognosis import bends, covariates
 from fkjax.families.family import Family
 from fkjax.likelihoods.surrogate import Correction
+from fkjax.model.basis import place_knots
 from fkjax.model.layout import Layout
 from fkjax.model.patients import Patients
 from fkjax.model.prior import Prior
@@ -25,6 +28,13 @@ class Analyst(NamedTuple):
     @classmethod
     def of(cls, family: Family, model: Model, sign: float) -> "Analyst":
         return cls(family, layout_of(model), prior_of(model, family.likelihood.scales), sign)
+
+    def completed(self, patients: Patients) -> Patients:
+        """With outcomes that stand for all who are due, from their visits and their variables."""
+        basis, slots = place_knots(self.layout, patients.x, patients.used), bends(self.layout)
+        known = covariates(self.layout, basis, patients)
+        plain = np.append(np.ones(len(known) - len(slots), bool), ~slots)
+        return self.family.contrast.completed(patients, known, plain)
 
     def target(self, patients: Patients) -> Target:
         return self.family.likelihood.target(self.layout, self.prior, patients)

@@ -149,6 +149,17 @@ def look(
     return following, Finding(verdict, adjusted, sampling, claimed, outlook)
 
 
+def completed(analyst: Analyst, patients: Snapshot, run: Run) -> Snapshot:
+    """As a look is to be given them. Those who are not yet due have no part in it."""
+    if patients.now.visits is None:
+        return patients
+    return patients._replace(now=run(_completed, analyst=analyst)(patients=patients.now))
+
+
+def _completed(analyst: Analyst, patients: Patients) -> Patients:
+    return analyst.completed(patients)
+
+
 def _test(plan: Plan, data: StageData, batch: Run | None) -> Tested:
     if not batch:
         return plan.test.step_in_full(plan.stage, data)

@@ -50,6 +50,7 @@ class Words:
     merged = "Its stage and the next are one, with the sum of their squared weights. "
     small_stage = " A small stage with a large weight has little power."
     overruled, another_population = "", ""
+    on_missing = ""  # what missing outcomes mean for this test
 
     @property
     def design(self) -> Design:
@@ -180,6 +181,10 @@ class _Threshold(Words):
 
 
 class _Randomisation(Words):
+    on_missing = (
+        " The randomisation test takes just the outcomes that were seen, so its null hypothesis "
+        "also says that the treatment does not change who is observed."
+    )
     above_level = (
         "Chance does this once in 40 runs, and so can a treatment that changes the noise, since "
         "that changes some outcomes. Try another seed."
@@ -237,6 +242,11 @@ class _Randomisation(Words):
 
 
 class _Subgroups(Words):
+    on_missing = (
+        " Nothing is certified while an arm lacks over half of its outcomes. A claim comes with "
+        "its tipping point: how much worse than expected the missing treated patients must have "
+        "done to undo it."
+    )
     above_level = (
         "Chance does this once in 40 runs. If more trials confirm it, this design is past the "
         "limits of a test for large samples: enlarge its stages or its subgroups."

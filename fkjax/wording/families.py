@@ -29,7 +29,7 @@ class Wording:
     wild_values = "dominate a Gaussian fit"  # what they can do, if anything
     # The subgroups test
     claimed, claim_ratio = "difference in means", ""  # what it bounds, and how that is shown
-    too_few = f"under {FEWEST} of a subgroup's patients in an arm"
+    too_few = f"under {FEWEST} of a subgroup's outcomes in an arm"
     stage_z = (
         "Welch's comparison of the arms among the new outcomes, with an allowance for small or "
         f"skewed samples. {_ADJUSTED}"
@@ -37,6 +37,12 @@ class Wording:
     # The clock
     unit, sized = "outcomes", "patients"
     stage = "the patients with new outcomes"
+    missing = (
+        "The estimand is all who were randomised and whose outcome is due, as they were assigned. "
+        "Each gets a doubly robust outcome. That assumes that leaving depends only on the arm, the "
+        "model's variables, any strata and the visits seen{visits}. A patient belongs to the stage "
+        "in which their outcome fell due, and no visit of theirs is used before then."
+    )
     looks = "When the outcomes of {looks} patients are due"
     accrual = "{rate:g} candidates per unit of time; outcomes are due {delay:g} units after entry"
     later_looks = ""  # why a test is not exact after the first look, if it is not
@@ -81,6 +87,10 @@ class Wording:
     def sizes_text(self, estimate: float, bound: float) -> list[str]:
         return [text.removeprefix("-") for text in _amounts(estimate, bound)]
 
+    def shift_text(self, shift: float) -> str:
+        """An amount on the outcome's own scale."""
+        return f"{shift:.3g}"
+
     def outcome_rows(self, outcome: Any) -> dict[str, str]:
         """For a report on some patients, with no model."""
         spread = outcome.std(ddof=1) if len(outcome) > 1 else np.nan
@@ -118,6 +128,9 @@ class _Binary(Wording):
     def sizes_text(self, estimate: float, bound: float) -> list[str]:
         return [f"{x} percentage points" for x in super().sizes_text(100 * estimate, 100 * bound)]
 
+    def shift_text(self, shift: float) -> str:
+        return f"{100 * shift:.3g} percentage points" + ", which no chance can be," * (shift > 1)
+
     def outcome_rows(self, outcome: Any) -> dict[str, str]:
         return {"Events": f"{outcome.sum():,.0f} ({outcome.mean():.1%})"}
 
@@ -136,6 +149,11 @@ class _Survival(Wording):
     claimed = "log hazard ratio, given the model's variables,"
     unit = sized = "events"
     stage = "the patients at risk during the stage"
+    missing = (
+        "Patients are analysed as they were randomised. One who is lost is censored, which assumes "
+        "that this depends only on the arm and the model's variables. Those with no time are left "
+        "out, and are counted by arm."
+    )
     looks = "At {looks} events, among at most {patients} patients"
     accrual = "{rate:g} candidates per unit of time"
     later_looks = (

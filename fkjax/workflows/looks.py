@@ -3,6 +3,7 @@
 import json
 import warnings
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,10 @@ from fkjax.analyses.posterior import Posterior
 from fkjax.data.checks import require_reachable_level
 from fkjax.data.comparability import allocation_doubts
 from fkjax.data.doubts import overruled, overruling, past_the_claim, require_trusted
+from fkjax.data.missing import too_many
 from fkjax.data.reader import Request, checked_data
 from fkjax.data.record import Coding, Data
-from fkjax.errors import FkjaxWarning, InputError
+from fkjax.errors import FkjaxWarning, InputError, listed
 from fkjax.io.files import PathLike, write_text
 from fkjax.io.folders import Outputs
 from fkjax.io.locks import locked
@@ -29,8 +31,8 @@ from fkjax.monitoring.eligibility import FILE_NAME, eligibility_text
 from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED
 from fkjax.monitoring.look import Look, weights_after
 from fkjax.monitoring.saved import traced
-from fkjax.monitoring.schedule import Declared
-from fkjax.notes import Kind, Note, notes_of
+from fkjax.monitoring.schedule import Declared, whose_due
+from fkjax.notes import Doubt, Kind, Note, notes_of
 from fkjax.posterior import saved
 from fkjax.settings import adding
 from fkjax.study.calibrated import controls_error
@@ -40,7 +42,7 @@ from fkjax.study.world import World, source_of
 from fkjax.tables.joins import new_salt
 from fkjax.tables.levels import Levels
 from fkjax.tables.options import EventColumns, Reading, keywords
-from fkjax.tables.table import Table
+from fkjax.tables.table import Earlier, Table
 from fkjax.trial.design import Design, efficacy_test, planned_test
 from fkjax.trial.efficacy.base import EfficacyTest
 
@@ -79,6 +81,8 @@ def interim(
     An `overrun` adds what came after a stop. An `extra` look can only stop for futility. A `final`
     one ends the trial, however early. None of them needs a number. `enrolled` is "everyone", or a
     formula for who really entered since the last planned look. The record keeps any `reason`.
+    `due` tells missing outcomes from those that are not yet due: a column of yes and no, or of
+    dates up to `due_by`.
     `elapsed` is the time since the trial opened, for a design with a ramp or a `max_duration`.
     Data that may be misread, or not randomised, are refused, unless `despite_doubts` gives your
     reason to trust them.
@@ -104,6 +108,12 @@ def interim(
         continuity.require_same_plan(before, model, design)
     request = _request(study, design, given, before.fit.data if before else None)
     table = request.table_of(data, request.names(model))
+    _require_roles(table, request)
+    if request.family.completes:
+        request = request.replace(
+            due=request.due or whose_due(table, request.outcome, design, look, declared, before)
+        )
+        table = _with_planned_visits(table, study)
     patients = _patients(table, model, request)
     continuity.require_planned_arms(patients.coding, study.data)
     labels.require_planned_labels(study, test, model, patients.coding)
@@ -164,6 +174,8 @@ def _cautions(
     arms = list(plausibility.allocation_cautions(data, before, test.design))
     arms += allocation_doubts(data, model)
     found: list[str] = []
+    if not test.holds_level and any(too_many(data)):
+        found.append(Doubt("A posterior threshold cannot allow for so many missing outcomes."))
     if kind == PLANNED:
         seen = bool(previous and previous.entry.kind != PLANNED)
         departures.update(continuity.off_plan(data, pending, seen, "final" in departures))
@@ -174,7 +186,7 @@ def _cautions(
         found += plausibility.cohort_cautions(data, before, model, pending.state.criteria[-1])
     quiet = (*_DECLARED, *[kind] * overrun, *["skipped"] * ("capped" in departures))
     found += [text for name, text in departures.items() if name not in quiet]
-    stage: Any = data.patients, pending.before
+    stage: Any = data.patients.observed, pending.before and pending.before.observed
     own = data.coding.words(test).cautions(*stage) if kind == PLANNED else ()
     return notes_of(Kind.ARMS, arms) + notes_of(Kind.PLAN, found) + notes_of(Kind.VALUES, own)
 
@@ -205,13 +217,29 @@ def _request(study: Study, design: Design, given: Reading, before: Data | None) 
     )
 
 
-def _patients(table: Table, model: Model, request: Request) -> Data:
+def _require_roles(table: Table, request: Request) -> None:
     for role, name in (("outcome", request.outcome), ("treatment", request.treatment)):
         if name == role and not table.has(name):
             raise InputError(
                 f"{table.name} has no column {name!r}. Name the {role} column in the study's "
                 f"[data] table, or with {role}= / --{role}."
             )
+
+
+def _with_planned_visits(table: Table, study: Study) -> Table:
+    """Those that the study simulates, unless the user or a long file has given others."""
+    if table.earlier or not (planned := tuple(study.outcome.visits)):
+        return table
+    if all(map(table.has, planned)):
+        return replace(table, earlier=Earlier(tuple(map(table.column, planned))))
+    problem = (
+        f"the study's earlier visits ({listed(planned)}) are not all among the columns. Name those "
+        "that have them, in order (earlier= / --earlier), or give --earlier none."
+    )
+    return replace(table, earlier=Earlier(problem=problem))
+
+
+def _patients(table: Table, model: Model, request: Request) -> Data:
     usual = None if request.id or request.count else request.reader.id_column
     if usual and table.has(usual) and pd.Index(table.labels(usual)).is_unique:
         request = request.replace(id=usual, rows_are_patients=False)

@@ -11,11 +11,13 @@ import pandas as pd
 from fkjax.analyses.fit import fit
 from fkjax.analyses.posterior import Posterior
 from fkjax.data.outcomes import reader_of
+from fkjax.data.outcomes.base import Reader
 from fkjax.engine.batch import Cell, batch_size, settled_batch
 from fkjax.engine.row import FORECAST, Row
 from fkjax.errors import InputError, warn
 from fkjax.io.cells import fold
 from fkjax.io.files import PathLike
+from fkjax.monitoring.schedule import DUE
 from fkjax.runs.migration import as_simulated
 from fkjax.runs.runner import MAX_TRIALS, choose
 from fkjax.runs.simulation import Run, Simulation, run_of
@@ -25,6 +27,7 @@ from fkjax.study.columns import arm_labels
 from fkjax.study.files import parse_study
 from fkjax.study.spec import design_of, direction_of, event_columns, family_of
 from fkjax.study.world import World
+from fkjax.tables.options import ALL_DUE, NO_VISITS, OBSERVED_DUE
 from fkjax.trial.decision import FORESEEN, Action
 from fkjax.trial.design import check_look, is_capped
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
@@ -66,7 +69,8 @@ class Replay:
     def data(self, look: int | None = None) -> pd.DataFrame:
         """The patients enrolled at a look (from 1; by default the last), laid out for `interim`.
 
-        The outcome is missing for those who dropped out or were still waiting for it.
+        The outcome is missing for those who dropped out or were still waiting for it, and the
+        column `due` tells them apart.
         """
         design, stated = design_of(self.study, self._cell.method), self.study.data
         look = len(self.looks) if look is None else look
@@ -75,7 +79,7 @@ class Replay:
             raise InputError(f"this trial ended at look {len(self.looks)}.")
         enrolled, family = self.looks["enrolled"][look], family_of(self.study)
         with jax.enable_x64(True):
-            seen = self._trial.patients(family.clock, slice(None), self._moments[look - 1])
+            seen = self._trial.patients(family, slice(None), self._moments[look - 1])
         patients = jax.tree.map(lambda a: np.asarray(a)[:enrolled], seen)
 
         reader = reader_of(family, stated.outcome, event_columns(self.study, stated))
@@ -91,12 +95,33 @@ class Replay:
             columns[stated.columns.get(name, name)] = values
         control, treated = (np.resize(labels, enrolled) for labels in arm_labels(stated))
         columns[stated.treatment] = np.where(patients.arm == 1, treated, control)
-        columns |= reader.write(patients.outcome, patients.used)
+        columns |= self._earlier(look, reader)
+        columns |= reader.write(patients.observed.outcome, patients.observed.used)
+        if family.completes and (design.dropout or design.outcome_delay):
+            name = DUE if stated.due in (None, ALL_DUE, OBSERVED_DUE) else stated.due
+            columns[name] = np.where(patients.used, "yes", "no")
         # A stratum that is no biomarker numbers the strata that the design randomised within.
         strata = np.zeros(enrolled) if patients.stratum is None else patients.stratum
         for name in [name for name in stated.strata if fold(name) not in map(fold, columns)]:
             columns[name] = np.unique(strata, return_inverse=True)[1] + 1
         return pd.DataFrame(columns)
+
+    def _earlier(self, look: int, reader: Reader) -> dict[str, Any]:
+        """The visits that have taken place by a look. They fall evenly up to the outcome."""
+        trial, planned = self._trial, [*self.study.outcome.visits]
+        enrolled, delay = (
+            self.looks["enrolled"][look],
+            design_of(self.study, self._cell.method).outcome_delay,
+        )
+        stated = [name for name in self.study.data.earlier if name != NO_VISITS]
+        columns = dict.fromkeys(stated, np.full(enrolled, np.nan))
+        for place, name in enumerate(stated if len(stated) == len(planned) else planned):
+            falls = trial.roster.entry + delay * (place + 1) / (len(planned) + 1)
+            seen = trial.visits.seen[:, place] & (falls <= self._moments[look - 1].time)
+            columns |= replace(reader, column=name).write(
+                trial.visits.values[:enrolled, place], seen[:enrolled]
+            )
+        return columns
 
     def posterior(self, look: int | None = None, *, draws: int = 1000, seed: int = 0) -> Posterior:
         """The posterior at a look, sampled afresh and in full."""
@@ -104,8 +129,12 @@ class Replay:
         data = self.data(look).rename(columns={v: k for k, v in stated.columns.items()})
         for name, (_, one) in stated.levels.items():
             data[name] = (data[name] == one).astype(int)
+        visits: dict[str, Any] = {}
+        if family_of(study).completes:
+            visits["earlier"] = [n for n in (*stated.earlier, *study.outcome.visits) if n in data]
+            visits["due"] = next((name for name in (stated.due, DUE) if name in data), None)
         return fit(
-            data.dropna(),
+            data if visits else data.dropna(),
             outcome=stated.outcome,
             treatment=stated.treatment,
             treated=arm_labels(stated)[1],
@@ -117,7 +146,7 @@ class Replay:
             rows_are_patients=True,
             draws=draws,
             seed=seed,
-            **event_columns(study, stated)._asdict(),
+            **event_columns(study, stated)._asdict() | visits,
         )
 
     def __repr__(self) -> str:

@@ -408,10 +408,10 @@ def test_a_patient_with_no_row_at_the_visit_has_a_missing_outcome(form):
         data = data[["USUBJID", "TRT01P", "AGE"]].drop_duplicates()
     roles = {"outcome": "CHG", "treatment": "TRT01P", "treated": "Drug"}
     posterior = fkjax.fit(data, **roles, **SMALL, splines="BASE", method="all-comers", **options)
-    assert posterior.flow().loc["left out: no CHG"].tolist() == [53, 0, 0, 53]
+    assert posterior.flow().loc["of whom the outcome is missing"].tolist() == [53, 0, 0, 53]
     baseline = case("dropout").groupby("USUBJID")["BASE"].first()
     assert sorted(fit_of(posterior).data.enrolled[:, 0]) == sorted(baseline)
-    assert any("missing for 35% of the treated and 0%" in note for note in posterior.notes)
+    assert posterior.to_dict()["earlier"] == ["CHG at Week 4"]
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -421,7 +421,7 @@ def test_so_has_one_whom_the_file_of_outcomes_lacks(order):
     first, second = [baseline, data.query("AVISIT == 'Week 12'").drop(columns="TRT01P")][::order]
     roles = {"outcome": "CHG", "treatment": "TRT01P", "treated": "Drug", "id": "USUBJID"}
     posterior = fkjax.fit(first, **roles, join=[second], where=where, method="all-comers")
-    assert any("missing for 35% of the treated and 0%" in note for note in posterior.notes)
+    assert posterior.to_dict()["missing"] == {"treated": 53, "control": 0}
 
 
 @pytest.mark.parametrize("family", ["binary", "gaussian"])

@@ -152,7 +152,9 @@ def test_detection_and_false_claims():
 
 def test_failed_trials_are_counted_and_never_scored(monkeypatch):
     observe = timeline.observe
-    monkeypatch.setattr(timeline, "observe", lambda *a: observe(*a).at[:5, 0].set(jnp.nan))
+    monkeypatch.setattr(
+        timeline, "observe", lambda *a: (observe(*a)[0].at[:5, 0].set(jnp.nan), None)
+    )
     with pytest.warns(FkjaxWarning, match="5 of the 20 trials"):
         run = cell("cutoff", "sharp", 20)
     assert run.summary[["trials", "failed", "power"]].iloc[0].tolist() == [20, 5, 1]

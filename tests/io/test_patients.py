@@ -231,7 +231,7 @@ def test_two_files_must_agree_and_keep_their_own_conventions(tmp_path):
 def test_codes_in_any_spelling_are_missing_but_not_in_the_identifier():
     frame = cohort().assign(id=np.arange(-99, -39)).astype({"y": object})
     frame.loc[1:3, "y"] = [-99, "-99.0", " -99"]
-    assert len(read(frame, id="id", missing_codes=-99).x) == 57
+    assert np.flatnonzero(read(frame, id="id", missing_codes=-99).missing).tolist() == [1, 2, 3]
     assert len(read(frame, missing_codes={"x": [-99]}).x) == 60
 
 

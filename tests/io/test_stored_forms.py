@@ -300,7 +300,7 @@ def test_havens_labels_and_missing_codes_are_those_of_spss(tmp_path):
         read(each, **MEANS, control=labels["arm"][1]) for each in ("labelled.rds", path)
     )
     assert_same(found, right)
-    assert (len(found.waiting), found.arm[:2].tolist()) == (12, [1, 0])
+    assert (found.missing.sum(), found.arm[:2].tolist()) == (12, [1, 0])
 
 
 def test_integer64_and_names_that_repeat():

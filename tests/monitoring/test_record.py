@@ -133,11 +133,12 @@ def test_the_open_report_and_the_sites_file_keep_the_blind(study):
         data = STEP.assign(arm=np.where(arm, "drug", "placebo"))[:200]
         first = look(study, data[:100], 1, treated="drug")
         data.loc[:4, "y"], data.loc[190:, "y"] = 0, np.nan
+        data["due"] = data.index < 196
         second = look_of(look(study, data.drop(9), 2, first, treated="drug"))
         texts.append(words(open_report(second)) + eligibility_text(second))
     assert texts[0] == texts[1]
     assert not re.search(r"(?i)drug|placebo|treated|control|\bz\b|p-value|benefit", texts[0])
-    for part in ("enrolling everyone", "Look 2 199 189 200", "outcome corrected 5", "no y 10"):
+    for part in ("enrolling everyone", "Look 2 199 195 200", "corrected 5", "due 4", "missing 6"):
         assert part in texts[0]
 
 

@@ -121,7 +121,7 @@ def test_a_margin_on_tied_outcomes_keeps_the_arms_out_of_the_scores():
     ("data", "study", "message"),
     [
         (DATA[:200].round(2), PLAN, "100 of the 100 patients of the previous look cannot be found"),
-        (DATA[:200].assign(y=DATA["y"][:99]), PLAN, "no outcome is new"),
+        (DATA[:200].assign(y=DATA["y"][:99], due=DATA.index[:200] < 99), PLAN, "no outcome is new"),
         (DATA[:200], PLAN.vary("cutoff", spending="pocock"), "cannot change"),
         (DATA[:200], PLAN.vary("cutoff", looks=[100, 250, 400]), "set stage_weights"),
         (DATA[:200].assign(arm=1 - DATA["arm"]), PLAN, "have another arm now"),

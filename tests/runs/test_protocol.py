@@ -55,7 +55,7 @@ def test_it_has_the_designs_own_figures(tmp_path, suffix):
         (STUDY, "bma", "known only by simulation", "menu"),
         (STUDY, "all", "one analysis", "Futility"),
         (BINARY, "cutoff", "are permuted", "certified"),
-        (CERTIFIED, "cutoff", "under 5 of a subgroup's patients in an arm cannot", "events cannot"),
+        (CERTIFIED, "cutoff", "under 5 of a subgroup's outcomes in an arm cannot", "events cannot"),
         (
             SURVIVAL.vary("bma", enrichment=False, futility=1),
             "bma",

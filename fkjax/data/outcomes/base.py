@@ -7,9 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from fkjax.errors import InputError
 from fkjax.families.family import Family
+from fkjax.io.numerals import is_number
 from fkjax.model.patients import Patients
 from fkjax.model.spec import Model
 from fkjax.notes import Doubt, Kind, Note
@@ -54,6 +56,10 @@ class Reader:
     def read(self, table: Table) -> Outcomes:
         self._refuse_events()
         return Outcomes(self.family.outcome_of(*map(table.numbers, [self.column, *self.others])))
+
+    def earlier(self, table: Table, name: str) -> np.ndarray:
+        """The values at an earlier visit, with NaN where it was missed."""
+        return table.numbers(name)
 
     def write(self, outcome: Any, used: np.ndarray) -> dict[str, Any]:
         """The columns from which `read` would take these outcomes."""
@@ -138,6 +144,17 @@ class EventReader(Reader):
         self._refuse_events("event_level")
         values, label = code_events(table, self.column, self.events.event_level)
         return Outcomes(values, f"{table.column(self.column)} = {label}")
+
+    def earlier(self, table: Table, name: str) -> np.ndarray:
+        """It may be a score, or say whether the event had happened by then."""
+        column, level = table[name], self.events.event_level
+        levels = level if isinstance(level, tuple) else [level] * (level is not None)
+        happened = np.any([np.zeros(len(table), bool), *map(column.equals, levels)], axis=0)
+        if not levels and not np.all(column.where(is_number) | column.absent()):
+            return code_events(table, name, None)[0]
+        if happened.any() or not column.where(is_number).any():
+            return np.where(pd.isna(column.labels()), np.nan, happened)
+        return table.numbers(name)
 
     def write(self, outcome: Any, used: np.ndarray) -> dict[str, Any]:
         if self.events.event_level is None:

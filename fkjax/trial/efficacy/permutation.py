@@ -92,7 +92,7 @@ def scored(
     """Against the null that everyone's benefit is the `margin`."""
     family, layout, _, sign = analyst
     whole, seen = family.likelihood.scores(layout, basis, patients, before, sign * margin)
-    x, arm, _, used, stratum = patients
+    x, arm, used, stratum = patients.x, patients.arm, patients.used, patients.stratum
     stratum = jnp.zeros(len(x), int) if stratum is None else stratum
     new = family.clock.is_new(patients, before)
     past, fresh = jnp.where(new, seen, whole), jnp.where(new, whole - seen, 0)

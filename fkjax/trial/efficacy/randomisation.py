@@ -2,7 +2,8 @@
 
 If the treatment changes no one's outcome, the arms of the patients whose outcomes are new could as
 well have fallen in any other order. That makes each stage's p-value uniform given the past,
-whatever the statistic, the model and the enrichment. `docs/testing.md` has the method.
+whatever the statistic, the model and the enrichment. That null covers who is observed, so it
+takes the outcomes that were seen. `docs/testing.md` has the method.
 """
 
 import jax
@@ -27,7 +28,7 @@ class Randomisation(SequentialTest):
 
     @staticmethod
     def step(plan: StagePlan, data: StageData) -> Tested:
-        rules, now, before = plan.rules, data.patients.now, data.patients.before
+        rules, now, before = plan.rules, data.patients.now.observed, data.patients.before.observed
         scored = permutation.scored(plan.analyst, data.basis, now, before, rules.efficacy_margin)
         stage = permutation.stage_of(plan.analyst.layout, scored)
         most = permutation.blocks_for(needed := needed_p(rules, data.past.z))
@@ -35,7 +36,7 @@ class Randomisation(SequentialTest):
         return Tested(p, combine(rules, data.past.z, p), drawn)
 
     def step_in_full(self, plan: StagePlan, data: StageData) -> Tested:
-        rules, now, before = plan.rules, data.patients.now, data.patients.before
+        rules, now, before = plan.rules, data.patients.now.observed, data.patients.before.observed
         stage = arrangements.real_stage(plan.analyst, now, before, rules.efficacy_margin)
         with jax.enable_x64(True):
             found = arrangements.settled_test(data.key, stage, float(needed_p(rules, data.past.z)))

@@ -1,0 +1,32 @@
+"""How a claim's bound would fall, had the missing treated patients done worse than expected."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fkjax.analyses.posterior import Posterior, fit_of
+from fkjax.errors import InputError
+from fkjax.plots.style import BLUE, GREY, RED, legend, literal, panels
+
+
+def has_tipping(posterior: Posterior) -> bool:
+    claim = fit_of(posterior).claim
+    return bool(claim and len(claim.tipping))
+
+
+def tipping(posterior: Posterior) -> Figure:
+    """The claim's bound against a shift in its missing treated patients, with the tipping point."""
+    claim, coding = fit_of(posterior).claim, fit_of(posterior).data.coding
+    if not (claim and has_tipping(posterior)):
+        raise InputError("only a claim with missing treated patients has a tipping point.")
+    figure, (ax,) = panels(1, size=(6.4, 2.6))
+    (line,) = ax.plot(*np.transpose(claim.tipping), color=BLUE, lw=2)
+    entries = {f"One-sided {100 * (1 - claim.level):g}% bound": line}
+    entries["What it must pass"] = ax.axhline(claim.margin, color=GREY, ls="--", lw=1)
+    point = [claim.tipping_point or 0.0], [claim.margin]
+    (entries[f"Tipping point: {point[0][0]:.3g}"],) = ax.plot(*point, "o", color=RED)
+    worse = f"How much {'higher' if coding.sign < 0 else 'lower'} than expected {coding.changed} is"
+    ax.set_xlabel(literal(f"{worse}, in the missing treated", 70))
+    ax.set_ylabel(f"Least mean {coding.direction.gain}")
+    ax.set_title(literal(f"What the claim for {claim.who(coding)} can bear", 70), fontsize=11)
+    legend(figure, entries)
+    return figure
