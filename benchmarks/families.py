@@ -1,4 +1,4 @@
-"""What a binary or censored outcome costs against a Gaussian one.
+"""What each family, and a user's own likelihood, costs against a Gaussian outcome.
 
 Given `ist.csv` of the International Stroke Trial, it also fits that, and a tenth of it.
 """
@@ -13,13 +13,18 @@ import pandas as pd
 import fkjax
 from benchmarks.processes import command
 from benchmarks.yardstick import Meter, against
+from tests.families.functions import attacks
 
 OSA = fkjax.load_study("osa")
 OUTCOMES = {
     "gaussian": ({"sd": 2}, {"looks": [500]}),
     "binary": ({}, {"looks": [500]}),
     "survival": ({"median": 12}, {"looks": [300], "patients": 500, "accrual_rate": 50}),
+    "count": ({"dispersion": 0.5}, {"looks": [500]}),
+    "ordinal": ({"probabilities": [0.1, 0.15, 0.2, 0.25, 0.2, 0.1]}, {"looks": [500]}),
 }
+USERS = "a user's negative binomial"
+TARGETS = {"binary": 1.5, "survival": 1.8, "count": 3, "ordinal": 3, USERS: 10}
 
 
 def study_of(family: str) -> fkjax.Study:
@@ -37,17 +42,23 @@ def study_of(family: str) -> fkjax.Study:
 def compare(trials: int = 256, rounds: int = 5) -> None:
     """The families take turns, against drift. C drifts too, so CPU time is the steadier ratio."""
     studies = {family: study_of(family) for family in OUTCOMES}
-    meters = {family: Meter() for family in OUTCOMES}
+    studies[USERS] = studies["count"].vary("fk", likelihood=attacks)
+    meters, short = {family: Meter() for family in studies}, dict.fromkeys(studies, 0.0)
     for study in studies.values():
         fkjax.simulate(study, trials=1, workers=1)  # compiles
-    for _ in range(rounds):
+    for seed in range(rounds):
         for family, study in studies.items():
-            meters[family].run(fkjax.simulate, study, trials=trials, seed=1, workers=1)
+            run = meters[family].run(fkjax.simulate, study, trials=trials, seed=seed, workers=1)
+            short[family] += run.summary["imprecise"].item() / rounds
     unit = meters["gaussian"]
-    print(f"gaussian: {unit.cost / trials / rounds:,.0f} C")
-    for family, target in (("binary", 1.5), ("survival", 1.8)):
+    count = trials * rounds
+    print(f"gaussian: {unit.cost / count:,.0f} C, or {1000 * unit.seconds / count:.1f} ms")
+    for family, target in TARGETS.items():
         in_time, in_c = meters[family].seconds / unit.seconds, meters[family].cost / unit.cost
-        print(f"{family}: {against(in_time, target, 'x')} in CPU time, and {in_c:.2f}x in C")
+        print(
+            f"{family}: {against(in_time, target, 'x')} in CPU time, and {in_c:.2f}x in C", end="; "
+        )
+        print(f"short of draws: {against(100 * short[family], 1, '%')}", flush=True)
 
 
 def fit_large(path: Path) -> None:

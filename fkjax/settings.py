@@ -31,6 +31,10 @@ def _label(value: Any) -> Any:
     return str(value) if isinstance(value, int | float) else value
 
 
+def _plain_list(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def _sequence(value: Any) -> Any:
     if isinstance(value, set | frozenset):
         raise ValueError("use a list: a set has no order")
@@ -46,6 +50,7 @@ Weight = Annotated[Number, Field(ge=1e-9, le=1e9)]  # so that sums and ratios st
 Share = Annotated[Number, Field(gt=0, lt=1)]
 Seed = Annotated[Integer, Field(ge=0, lt=2**63)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_sequence)]
+Numbers = Annotated[tuple[Number, ...], BeforeValidator(_plain_list)]
 Label = Annotated[str, BeforeValidator(_label)]
 Labels = Annotated[tuple[Label, ...], BeforeValidator(_sequence)]
 

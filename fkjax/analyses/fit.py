@@ -6,14 +6,15 @@ from typing import Any
 from fkjax.analyses.posterior import Posterior, posterior_of
 from fkjax.data.comparability import with_strata
 from fkjax.data.doubts import overruled, require_trusted
+from fkjax.data.outcomes.ordered import require_direction
 from fkjax.data.reader import Request, checked_data, read_data
 from fkjax.errors import InputError
-from fkjax.families.family import family_named
-from fkjax.model.spec import Model, mentioned, stated_of, with_exact_names
+from fkjax.families.family import Family, family_named, ordinal
+from fkjax.model.spec import Model, mentioned, stated_of, with_exact_names, with_likelihood
 from fkjax.monitoring.single import certified, certifying, own_test
 from fkjax.notes import Kind, notes_of
 from fkjax.posterior.chains import Length, fit_data
-from fkjax.settings import adding
+from fkjax.settings import Numbers, Settings, adding
 from fkjax.tables.options import Reading, keywords
 from fkjax.wording.efficacy import strata_cautions
 
@@ -27,6 +28,7 @@ def fit(
     model: Model | None = None,
     lower_is_better: bool | None = None,
     family: str = "gaussian",
+    utilities: Sequence[float] = (),
     strata: str | Sequence[str] = (),
     chains: int = 4,
     draws: int = 1000,
@@ -43,11 +45,15 @@ def fit(
     `draws` are kept from each chain. Warm-up and thinning look after themselves. The model and
     the tests allow for the columns `strata`. A list of `treated` or `control` labels is pooled.
 
-    The `family` is "gaussian", "binary" or "survival". For the last, `outcome` is the time, the
-    column `event` or `censored` says how it ended, and each stratum has its own risk set.
-    With `start`, it runs from that column's date or age. `event_level` is the label of an event, or
-    a list of them, unless that is 1 or "yes". A binary outcome needs `lower_is_better`. Without
-    it, others are tested for a higher outcome or a lower hazard, which is not called a benefit.
+    The `family` is "gaussian", "binary", "survival", "count" or "ordinal". For survival, `outcome`
+    is the time, the column `event` or `censored` says how it ended, and each stratum has its own
+    risk set. With `start`, it runs from that column's date or age. `event_level` is the label of an
+    event, or a list of them, unless that is 1 or "yes". A count may have a column of `exposure`.
+    An ordinal outcome's labels are `outcome_levels`, from the lowest, and may have `utilities`.
+    The setting `likelihood` puts a numpyro function in the place of the family's own.
+
+    Without `lower_is_better`, a Gaussian outcome is tested for a rise and a hazard for a fall,
+    which is not called a benefit. The other families need it.
 
     `where` maps columns to the values of the rows to keep. Rows with the same `id` are one patient,
     to whom `join` adds another file's columns. `missing_codes` lists values that mean missing, or
@@ -66,18 +72,22 @@ def fit(
     Length(chains=chains, draws=draws, seed=seed)
     options = {name: settings.pop(name) for name in Reading.model_fields if name in settings}
     options |= {"outcome": outcome, "treatment": treatment, "strata": strata}
-    request = Request.given(**options, family=family_named(family), lower_is_better=lower_is_better)
+    request = Request.given(
+        **options, family=_family(family, utilities), lower_is_better=lower_is_better
+    )
     if request.reader.asks_direction and lower_is_better is None:
         raise InputError(
-            f"say which direction of {outcome!r} is better: --lower-is-better if the event is bad, "
-            "such as a death, or --higher-is-better if it is good (lower_is_better=True or False)."
+            f"say which direction of {outcome!r} is better: --lower-is-better if an event or a "
+            "high level is bad, such as a death, or --higher-is-better if it is good "
+            "(lower_is_better=True or False)."
         )
+    require_direction(list(utilities), lower_is_better)
     if model is not None and not isinstance(model, Model):
         raise InputError(f"model should be a fkjax.Model, not {model!r:.60}. Did you mean method=?")
-    stated = stated_of(model) if model else {}
-    names = [*request.names(Model()), *mentioned(stated | settings)]
+    stated = with_likelihood((stated_of(model) if model else {}) | settings, afresh=True)
+    names = [*request.names(Model()), *mentioned(stated)]
     table = request.table_of(data, names)
-    model = Model(**with_exact_names(stated | settings, table.has))
+    model = Model(**with_exact_names(stated, table.has))
     if request.strata:
         read = read_data(table, model, request)
         model, table = with_strata(model, read.data, read.analysed, table)
@@ -90,3 +100,14 @@ def fit(
     require_trusted(patients)
     test = own_test(model, patients, certifying(subgroups, type1))
     return posterior_of(certified(fit_data(model, patients, chains, draws, seed), test))
+
+
+class _Utilities(Settings):
+    utilities: Numbers
+
+
+def _family(name: str, utilities: Any) -> Family:
+    family, scores = family_named(name), _Utilities(utilities=utilities).utilities
+    if scores and family != ordinal():
+        raise InputError("only an ordinal outcome has utilities. Set family= / --family.")
+    return ordinal(scores=scores) if scores else family

@@ -10,6 +10,7 @@ from fkjax.analyses.sensitivity import sensitivity
 from fkjax.errors import InputError, warn
 from fkjax.io.files import PathLike
 from fkjax.kernels.state import MOVE_NAMES
+from fkjax.model.patients import main_of
 from fkjax.monitoring.decision import Decision
 from fkjax.monitoring.single import decide_afresh
 from fkjax.posterior import summary
@@ -27,7 +28,7 @@ Quantity = Literal["effect", "fitted", "predictive"]
 
 class Posterior:
     """What `fit` returns. Effects are treated minus control: differences in the outcome's units,
-    log odds ratios or log hazard ratios.
+    or logs of odds, hazard or rate ratios.
 
     Wherever a method takes `at`, it is a data frame, mapping or file of patients' biomarkers.
     Without it, the method describes the patients who were analysed.
@@ -89,7 +90,7 @@ class Posterior:
     def outcomes(self) -> pd.DataFrame:
         """Each patient's outcome as `recorded` and as `analysed`, which differ if any lacks it."""
         data = self._fit.data
-        analysed = data.y if data.seen is None else data.outcome
+        analysed = data.y if data.seen is None else main_of(data.outcome)
         return pd.DataFrame({"recorded": data.y, "analysed": analysed}, data.rows)
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
@@ -97,6 +98,10 @@ class Posterior:
         slots = self._fit.curves.slots(self._fit.data.coding.treatment)
         table = describe(self._fit.draws.coef[..., slots["column"]], level).set_index(slots.index)
         return slots[["term", "at"]].join(table)
+
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """The likelihood's own, such as a dispersion, cutpoints or the sites of your function."""
+        return self._fit.parameters(level)
 
     def inclusion(self) -> pd.Series:
         """The probability that each term is present."""
@@ -154,7 +159,7 @@ class Posterior:
         """For a binary outcome: the mean risk if all were treated, less that if none were."""
         self._fit.require_likelihood("risks")
         if (draws := self._fit.risk_difference) is None:
-            raise InputError("only the binary family gives risks.")
+            raise InputError("only the binary family's own likelihood gives risks.")
         return describe(draws[..., None], level).iloc[0].rename("risk_difference")
 
     def effect(self, at: Any = None, *, level: float = 0.95, margin: float = 0.0) -> pd.DataFrame:
@@ -178,7 +183,7 @@ class Posterior:
         """Draws for consecutive blocks of patients, so that memory stays bounded.
 
         "fitted" is the mean outcome (for a time, the log relative hazard) and "predictive" is a new
-        outcome; for both, `at` needs the treatment column too.
+        outcome; for both, `at` needs the treatment column too, and gets one unit of exposure.
         """
         x, arm, _ = self._fit.patients(at, outcome=quantity != "effect")
         return self._fit.draw_blocks(quantity, x, arm, seed)
@@ -214,8 +219,8 @@ class Posterior:
     def decide(self, design: Design, look: int = 1) -> Decision:
         """What the design's rules say at a look (from 1), for a sample that was not enriched.
 
-        The test allows for the design's `strata` as well as the fit's own. A posterior from your
-        own numpyro model takes only the posterior test, since the others would ignore that model.
+        The test allows for the design's `strata` as well as the fit's own. A posterior from
+        `Terms` in your own model takes only the posterior test. `Model(likelihood=)` takes any.
         """
         return decide_afresh(self._fit, efficacy_test(design), look)[1]
 

@@ -30,7 +30,9 @@ Workers = Annotated[
     int | None, Option(help="Processes to use. Default: one for each core, or GPU.")
 ]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
-Family = Annotated[str, Option(metavar="NAME", help="The outcome's: gaussian, binary or survival.")]
+Family = Annotated[
+    str, Option(metavar="NAME", help="The outcome's: gaussian, binary, survival, count or ordinal.")
+]
 
 
 def repeated(metavar: str, help: str, *flag: str) -> Any:

@@ -74,7 +74,7 @@ def fit(
         bool | None,
         Option(
             "--lower-is-better/--higher-is-better",
-            help="A binary outcome needs it. Default: seek a higher outcome or a lower hazard.",
+            help="Unless it is given, a Gaussian outcome is to rise and a hazard to fall.",
         ),
     ] = None,
     chains: int = 4,
@@ -85,6 +85,9 @@ def fit(
     overwrite: Overwrite = False,
     as_json: Json = False,
     family: Family = "gaussian",
+    utilities: Annotated[
+        list[float] | None, repeated("NUMBER", "Of an ordinal level, in their order.", "--utility")
+    ] = None,
     certify: Annotated[bool, Option("--certify", help="Certify who benefits.")] = False,
     type1: Annotated[
         float | None, Option(help="The one-sided level at which to certify. Default: 0.025.")
@@ -108,7 +111,7 @@ def fit(
     options |= {"outcome": outcome, "treatment": treatment, "lower_is_better": lower_is_better}
     options |= {"family": family, "chains": chains, "draws": draws, "seed": seed}
     options |= {"certify": certify, "subgroups": subgroup or (), "type1": type1}
-    options |= {"despite_doubts": despite_doubts}
+    options |= {"despite_doubts": despite_doubts, "utilities": utilities or ()}
     posterior = fkjax.fit(data, **options | settings)
     priors = posterior.sensitivity() if sensitivity else None
     if out:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from fkjax.contrasts.completion import completed
 from fkjax.contrasts.prognosis import Covariates
 from fkjax.errors import InputError
-from fkjax.model.patients import Patients
+from fkjax.model.patients import Patients, main_of, with_main
 
 Members = Bool[Array, "subgroups n"]
 Stage = Float[Array, "subgroups figures"]  # zero for a subgroup that is thin
@@ -60,6 +60,11 @@ class Contrast(ABC):
         """With outcomes that stand for all who are due."""
         return completed(patients, covariates, plain)
 
+    def shifted(self, patients: Patients, missing: Any, among: Any, shift: float) -> Patients:
+        """As if the outcomes that are `missing`, `among` some patients, were so much higher."""
+        outcome = patients.outcome
+        return patients._replace(outcome=with_main(outcome, main_of(outcome) + shift * missing))
+
     def plainly(
         self, members: Members, now: Patients, sign: Any, covariates: Covariates, treated: Any
     ) -> tuple[BySubgroup, BySubgroup]:
@@ -82,6 +87,10 @@ class Contrast(ABC):
     def true_value(self, baseline: Any, effect: Any) -> Any:
         """Each patient's effect, on this scale."""
         return effect
+
+    def true_means(self, baseline: Any, effect: Any, members: Any) -> Any:
+        """What it estimates in each group, of which `members` has a column of 0 and 1."""
+        return self.true_value(baseline, effect) @ members / members.sum(axis=0)
 
     def from_effect(self, effect: Array, patients: Patients, shares: Array) -> Array:
         """A mean effect on this scale, for the patients who have these `shares` in it."""

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from fkjax.contrasts.prognosis import Covariates
 from fkjax.likelihoods.gram import ridge_inverse
-from fkjax.model.patients import Patients
+from fkjax.model.patients import Patients, with_main
 
 _FREE = 10.0  # the scale of a column that is as good as free, where all have a ridge of 1
 _LEAST_CHANCE = 0.1
@@ -73,8 +73,11 @@ def completed(patients: Patients, covariates: Covariates, plain: np.ndarray) -> 
 
     whole = jnp.all(seen[-1] == used)
     outcome = jnp.where(whole | ~used, values[-1], centre + foretold + total)
-    visits = patients.visits._replace(worth=jnp.full(len(used), jnp.where(whole, 1.0, worth)))
-    return patients._replace(outcome=outcome, visits=visits)
+    visits = patients.visits._replace(
+        worth=jnp.full(len(used), jnp.where(whole, 1.0, worth)),
+        weights=jnp.where(whole, used, jnp.maximum(weights[-1], 0)),
+    )
+    return patients._replace(outcome=with_main(patients.outcome, outcome), visits=visits)
 
 
 def _standardised(values: ByVisit, seen: Bool[Array, "visits n"]) -> ByVisit:

@@ -5,6 +5,7 @@ each stage's error is that which holds at its own part of the boundary.
 """
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -57,11 +58,17 @@ def _arms(members: Members, now: Patients, before: Patients, y: Array, covariate
     covered = jnp.sum(size, axis=0) / jnp.sum(cells.used)
     variance *= size / (size - 1) * (1 - covered * cells.overstated())
     return Arms(
-        size, mean, variance, outcome / total, r, whole & cells.used, _enough(members, now, before)
+        size,
+        mean,
+        variance,
+        outcome / total,
+        r,
+        whole & cells.used,
+        enough_seen(members, now, before),
     )
 
 
-def _enough(members: Members, now: Patients, before: Patients) -> Any:
+def enough_seen(members: Members, now: Patients, before: Patients) -> Any:
     """Neither a subgroup nor the whole trial may lack most of an arm's outcomes."""
     if now.visits is None:
         return True
@@ -76,6 +83,17 @@ def _line(figures: Array, parts: Array) -> tuple[Array, Array]:
     """The z against no benefit, and its fall for each unit of benefit."""
     parts = jnp.where(figures[1] > 0, parts, 0)
     return jnp.sum(parts * figures[0], axis=0), jnp.sum(parts, axis=0)
+
+
+def _stage_part(weights: Array, boundaries: BySubgroup) -> Array:
+    return jnp.maximum(weights * jnp.minimum(jnp.abs(boundaries), 8), 1)
+
+
+def widening(inverse_df: Array, weights: Array, boundaries: BySubgroup) -> Array:
+    """Of a standard error that is itself estimated, as in Student's t."""
+    z = _stage_part(weights, boundaries)
+    second = (5 * z**4 + 16 * z**2 + 3) / 96 * inverse_df**2
+    return 1 + (z**2 + 4 - 3 * weights**2) / 4 * inverse_df + second
 
 
 class Difference(Contrast):
@@ -121,15 +139,11 @@ class MeanDifference(Difference):
         return self._stage(arms, jnp.maximum(welch, pooled), jnp.sqrt(pooled), 1 / freedom, *tails)
 
     def errors(self, figures: Array, weights: Array, boundaries: BySubgroup) -> Array:
-        z, share = jnp.maximum(weights * jnp.minimum(jnp.abs(boundaries), 8), 1), weights**2
-
-        def widening(inverse_df: Array) -> Array:
-            second = (5 * z**4 + 16 * z**2 + 3) / 96 * inverse_df**2
-            return 1 + (z**2 + 4 - 3 * share) / 4 * inverse_df + second
-
+        z, share = _stage_part(weights, boundaries), weights**2
+        wider = partial(widening, weights=weights, boundaries=boundaries)
         welch, inverse_df, skew, floor = jnp.where(boundaries < 0, figures[8:], figures[4:8])
-        welch *= widening(inverse_df) + skew * (2 * z**2 + 3 - 2 * share) / (6 * z)
-        return jnp.maximum(jnp.maximum(welch, floor), figures[2] * widening(figures[3]))
+        welch *= wider(inverse_df) + skew * (2 * z**2 + 3 - 2 * share) / (6 * z)
+        return jnp.maximum(jnp.maximum(welch, floor), figures[2] * wider(figures[3]))
 
     def textbook(self, patients: Patients, level: float, horizon: Any) -> dict[str, Any]:
         return textbook.mean_difference(patients, level)

@@ -26,8 +26,7 @@ _FREE, _LEVEL, _BEND = 0.01, 2.0, 16.0
 
 def trends(layout: Layout, patients: Patients) -> Float[Array, "biomarkers n"]:
     """The biomarkers that are not factors, standardised, with any wild values drawn in."""
-    factors = [variable.biomarkers[0] for variable in layout.variables if variable.levels]
-    x, used = patients.x.T[np.setdiff1d(np.arange(len(layout.biomarkers)), factors)], patients.used
+    x, used = patients.x.T[layout.measured], patients.used
     ordered, count = ascending(jnp.where(used, x, jnp.inf)), jnp.sum(used)
     low, high = ordered[:, count // 20, None], ordered[:, count - 1 - count // 20, None]
     x = jnp.clip((x - low) / jnp.where(high > low, high - low, jnp.inf), -0.5, 1.5)

@@ -61,3 +61,49 @@ def log_odds_ratio(patients: Patients, level: float) -> dict[str, float]:
     parts = agreeing / for_it.sum() + (1 - agreeing) / against.sum()
     variance = parts @ (for_it / for_it.sum() + against / against.sum()) / 2
     return with_limits("plain", np.log(for_it.sum() / against.sum()), np.sqrt(variance), level)
+
+
+def log_rate_ratio(patients: Patients, level: float) -> dict[str, float]:
+    """Mantel and Haenszel's, with a sandwich error."""
+    (count, exposure), (cell, weights) = patients.observed.outcome, _cells(patients)
+    events, times = (_by_cell(cell, weights * each) for each in (count, exposure))
+    # An event counts by the other arm's share of the time at risk in its stratum.
+    parts = times[:, ::-1] / np.maximum(times.sum(axis=1, keepdims=True), 1e-300)
+    rates, totals = events / np.maximum(times, 1e-300), np.sum(parts * events, axis=0)
+    with np.errstate(all="ignore"):
+        pulls = (parts / totals).ravel()[cell] * (count - rates.ravel()[cell] * exposure)
+    return _log_ratio(totals, pulls, cell, weights, level)
+
+
+def common_log_odds_ratio(patients: Patients, levels: int, level: float) -> dict[str, float]:
+    """Liu and Agresti's: Mantel and Haenszel's over all the cuts, with a sandwich error."""
+    (cell, weights), above = _cells(patients), patients.outcome.level > np.c_[: levels - 1]
+    sizes = _by_cell(cell, weights)
+    high = np.array([_by_cell(cell, weights * each) for each in above])
+    whole = np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)
+    others_high, others_low = (each[..., ::-1] / whole for each in (high, sizes - high))
+    totals = np.sum(high * others_low, axis=(0, 1))
+    with np.errstate(all="ignore"):
+        slopes = (others_low / totals + others_high / totals[::-1]).reshape(levels - 1, -1)
+        shares = (high / np.maximum(sizes, 1e-300)).reshape(levels - 1, -1)
+        pulls = np.sum(slopes[:, cell] * (above - shares[:, cell]), axis=0)
+    return _log_ratio(totals, pulls, cell, weights, level)
+
+
+def _cells(patients: Patients) -> tuple[np.ndarray, np.ndarray]:
+    """Each patient's stratum and arm as one number, and their weight."""
+    stratum = 0 if patients.stratum is None else patients.stratum
+    return np.asarray(2 * stratum + patients.arm, int), np.asarray(patients.weights)
+
+
+def _by_cell(cell: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.bincount(cell, values, (cell.max() | 1) + 1).reshape(-1, 2)
+
+
+def _log_ratio(totals: Any, pulls: Any, cell: Any, weights: Any, level: float) -> dict[str, float]:
+    """Of the treated's total to the controls', with each patient's pull on it."""
+    sizes = np.bincount(cell, weights > 0)[cell]
+    if not (totals.all() and pulls.any()):
+        return with_limits("plain", np.nan, np.nan, level)
+    error = np.sqrt(np.sum((weights * pulls) ** 2 * sizes / np.maximum(sizes - 1, 1)))
+    return with_limits("plain", np.log(totals[1] / totals[0]), error, level)

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from fkjax.data.record import Data
+from fkjax.model.patients import Counts
 from fkjax.model.spec import Model
 from fkjax.notes import Doubt
 from fkjax.tables import roles
@@ -162,7 +163,8 @@ def follow_up_cautions(data: Data, table: Table) -> Iterator[str]:
     """Events add up with time, so an arm that was followed for less of it has fewer."""
     y, name = data.y, data.coding.outcome
     whole = len(data.outcome_columns) == 1 and y.min() >= 0 and not np.any(y % 1)
-    if not (whole and np.median(y) <= _SMALL_COUNT and (y.min() <= 1 or y.mean() > np.median(y))):
+    counts = whole and np.median(y) <= _SMALL_COUNT and (y.min() <= 1 or y.mean() > np.median(y))
+    if not (counts or (isinstance(data.outcome, Counts) and np.all(data.outcome.exposure == 1))):
         return
     single = y.max() == 1  # in which case the event may itself have ended the follow-up
     exposures, gap = roles.exposures(table), y[data.arm == 1].mean() - y[data.arm == 0].mean()
@@ -180,7 +182,7 @@ def follow_up_cautions(data: Data, table: Table) -> Iterator[str]:
             remedy = (
                 "Analyse the time to the event (--family survival)."
                 if single
-                else "Give each patient's rate as the outcome."
+                else f"Use --family count --exposure {column}."
             )
             yield Doubt(
                 f"{name!r} looks like a count of events, and {column!r} like a follow-up time that "

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from fkjax.contrasts.base import MOST_MISSING
@@ -30,10 +31,11 @@ def completed(data: Data, model: Model, table: Table, reader: Reader) -> Data:
         )
     visits = {name: reader.earlier(table, name) for name in earlier.names}
     visits = {name: values for name, values in visits.items() if _tells_more(values, data.x)}
-    values = np.column_stack([*visits.values(), data.outcome])
-    seen = Visits(np.nan_to_num(values), ~np.isnan(values), np.ones(len(values)))  # type: ignore[arg-type]
+    values, ones = np.column_stack([*visits.values(), data.y]), np.ones(len(data.x))
+    seen = Visits(np.nan_to_num(values), ~np.isnan(values), ones, ones)  # type: ignore[arg-type]
+    outcome = jax.tree.map(np.nan_to_num, data.outcome)
     data = replace(data, coding=replace(data.coding, earlier=tuple(visits)), seen=seen)
-    patients = data.completed(model, data.patients._replace(outcome=seen.values[:, -1]))
+    patients = data.completed(model, data.patients._replace(outcome=outcome))
     data = replace(data, outcome=patients.outcome, seen=patients.visits)
 
     texts = [text for each in visits.items() for text in sentinel_cautions(*each)]

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from pydantic import Field, InstanceOf
@@ -51,8 +52,7 @@ class Request(Reading):
 
     @property
     def reader(self) -> Reader:
-        events = EventColumns(self.event, self.censored, self.event_level, self.start)
-        return reader_of(self.family, self.outcome, events)
+        return reader_of(self.family, self.outcome, EventColumns.of(self))
 
     @property
     def measured(self) -> tuple[str, ...]:
@@ -135,17 +135,17 @@ def _with_missing(read: Read, table: Table, model: Model, request: Request) -> t
     data, known = read.data, len(table.notes)
     due = read.missing | (np.arange(len(read.rows)) < len(data.x))
     places = np.flatnonzero(due)[np.argsort(read.rows[due])]
-    analysed = read.enrolled.take(places)
+    analysed, unknown = read.enrolled.take(places), np.full(len(data.waiting), np.nan)
     data = replace(
         data,
         x=data.enrolled[places],
         arm=read.arms[places],
-        outcome=np.append(data.outcome, np.full(len(data.waiting), np.nan))[places],
+        outcome=jax.tree.map(lambda y: np.append(y, unknown)[places], data.outcome),
         rows=_labels(table)[read.rows[places]],
         waiting=data.enrolled[~due],
         **_digested(analysed, request, data.coding.strata),
     )
-    data = completed(data, model, analysed, request.reader)
+    data = completed(data, model, analysed, replace(request.reader, family=data.coding.family))
     return data.cautioned(notes_of(Kind.READING, table.notes[known:])), analysed
 
 
@@ -161,9 +161,10 @@ def read_data(table: Table, model: Model, request: Request, keeps: bool = False)
     table, pooled, (arm, arms, other) = _arms(table, names[1], request)
 
     outcome = " or ".join([names[0], *ending])
+    blank = np.any([_absent(table, name) for name in (names[0], *ending)], axis=0)
     lacks = {
         names[1]: np.isnan(arm) & ~other,
-        outcome: np.any([_absent(table, name) for name in (names[0], *ending)], axis=0) & ~other,
+        outcome: (blank | request.reader.unseen(table)) & ~other,
     }
     spare = {markers[model.biomarkers.index(name)] for name in imputable(model)}
     gaps = {name: _absent(table, name) & ~other for name in markers}
@@ -184,7 +185,7 @@ def read_data(table: Table, model: Model, request: Request, keeps: bool = False)
 
     request.reader.check_enrolled(table.take(enrolled))
     analysed = table.take(used)
-    y, meaning, origin = request.reader.read(analysed)
+    y, meaning, origin, family = request.reader.read(analysed)
     rows, x, book = _biomarkers(table, used, enrolled, model, request)
     coding = Coding(
         outcome=names[0],
@@ -197,7 +198,7 @@ def read_data(table: Table, model: Model, request: Request, keeps: bool = False)
         columns=dict(request.columns),
         lower_is_better=request.direction.lower,
         direction_stated=request.direction.stated,
-        family=request.family,
+        family=family or request.family,
         strata=strata,
         event=meaning,
         missing_codes=request.missing_codes,

@@ -27,7 +27,7 @@ from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.inputs import Analyst, Snapshot
 from fkjax.wording.direction import Direction
 from fkjax.wording.efficacy import Words, words_for
-from fkjax.wording.families import WORDINGS, Wording
+from fkjax.wording.families import Wording, wording_of
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Coding:
     imputed: Mapping[str, tuple[int, float]] = field(default_factory=dict)  # column, and value
     missing_codes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     blank_as: Mapping[str, str] = field(default_factory=dict)
-    origin: str = ""  # in a sentence, if a time was worked out from two columns
+    origin: str = ""  # in a sentence: any start of a time, exposure of a count, or ordered levels
     direction_stated: bool = True
     # What each binary biomarker's levels are worth in the file, or None if they are mere words.
     numbers: Mapping[str, tuple[float, ...] | None] = field(default_factory=dict)
@@ -63,7 +63,7 @@ class Coding:
 
     @property
     def wording(self) -> Wording:
-        return WORDINGS[self.family.name]
+        return wording_of(self.family)
 
     @property
     def reader(self) -> Reader:
@@ -179,9 +179,11 @@ class Data:
     @property
     def outcome_columns(self) -> dict[str, np.ndarray]:
         """As they were recorded."""
+        columns = jax.tree.leaves(self.outcome)
         if self.seen is not None:
-            return {"outcome": np.where(self.missing, np.nan, self.seen.values[:, -1])}
-        return dict(zip(self.coding.family.columns, jax.tree.leaves(self.outcome), strict=True))
+            columns[0] = self.seen.values[:, -1]
+            columns = [np.where(self.missing, np.nan, each) for each in columns]
+        return dict(zip(self.coding.family.columns, columns, strict=True))
 
     @property
     def missing(self) -> np.ndarray:

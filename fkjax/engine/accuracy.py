@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,6 +11,7 @@ from jaxtyping import Array
 from fkjax.engine.lanes import Lanes, take
 from fkjax.engine.outcomes import Conditions
 from fkjax.engine.row import Row
+from fkjax.engine.timeline import outcome_keys
 from fkjax.families.family import Family
 from fkjax.runtime.compiler import hot_program, program
 from fkjax.trial.decision import Action
@@ -62,27 +64,29 @@ def truths_of(standard: Standard, baseline: Any, effect: Any) -> Truths:
     shown, members = xp.packbits(members[:, :SHOWN_PATIENTS], axis=1), members.T.astype(float)
     contrast = sign * family.contrast.true_value(baseline, effect)
     truly = is_beyond(xp.where(as_claimed, contrast, benefit), margin)
-    right, total, claimed = xp.stack([truly, benefit, contrast]) @ members
+    right, total, gained = xp.stack([truly, benefit, contrast]) @ members
     size, some, count = members.sum(axis=0), truly.sum(axis=1, keepdims=True), len(members)
     most, spared = xp.maximum(contrast, 0).sum(axis=1, keepdims=True), count - some - size + right
     with np.errstate(invalid="ignore"):
         shares = (right + spared) / count, right / some, spared / (count - some)
         table = Accuracy(*shares, size / count + 0 * right, total / size, shown[None])
-        utility = claimed / xp.where(most > 0, most, np.nan)
-        return Truths(benefit, (claimed / size)[:, :-1], utility[:, :-1], table)
+        utility = gained / xp.where(most > 0, most, np.nan)
+        claimed = sign * family.contrast.true_means(baseline, effect, members[:, :-1])
+        return Truths(benefit, claimed, utility[:, :-1], table)
 
 
 @program
-def drawn_truths(conditions: Conditions, outside: Array, standard: Standard) -> Truths:
-    """For a scenario whose parameters each trial has drawn."""
+def drawn_truths(conditions: Conditions, keys: Array, outside: Array, standard: Standard) -> Truths:
+    """Where each trial has drawn parameters: a scenario's, or those of the user's function."""
     truth, disturbance, source = conditions.truth, conditions.disturbance, conditions.source
 
-    def one(own: Array) -> Array:
-        rows = jnp.broadcast_to(own, (len(outside), len(own)))
-        return truth(disturbance.scenario, source, outside, jnp.zeros(len(outside)), rows)[:2]
+    def one(own: tuple[Any, Array]) -> Array:
+        rows = jax.tree.map(lambda row: jnp.broadcast_to(row, (len(outside), len(row))), own[0])
+        stated = truth(disturbance.scenario, source, outside, jnp.zeros(len(outside)), rows)
+        return disturbance.assigned(standard.family, own[1], outside, stated)[:2]
 
-    baseline, effect = jnp.moveaxis(lax.map(one, conditions.drawn), 1, 0)
-    return truths_of(standard, baseline, disturbance.assigned(standard.family, baseline, effect))
+    baseline, effect = jnp.moveaxis(lax.map(one, (conditions.drawn, outcome_keys(keys))), 1, 0)
+    return truths_of(standard, baseline, effect)
 
 
 @program

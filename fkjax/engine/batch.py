@@ -23,6 +23,7 @@ from fkjax.engine.row import SAMPLED, Row, claim_row, forecast_row, row_of
 from fkjax.engine.timeline import Trials
 from fkjax.errors import looked_up
 from fkjax.kernels import enumeration
+from fkjax.likelihoods.custom import likelihood_for
 from fkjax.model.basis import Basis
 from fkjax.model.spec import layout_of
 from fkjax.runtime.compiler import compile_ahead, program
@@ -134,7 +135,7 @@ def simulate_batch(
     conditions = Conditions(world.family, world.truth, disturbance, world.source, columns, drawn)
     conditions = conditions._replace(attendance=attendance_of(world, cell.scenario, cell.method))
 
-    truths = _truths(world, cell, conditions)
+    truths = _truths(world, cell, conditions, trials.keys)
     analysis = looked_up("analysis", model.analysis, draws.ANALYSES)
     measured = Accuracy.empty(count) if cell.scored else None
     adjusted: Any = Adjusted(*np.full((3, count), np.nan))
@@ -187,13 +188,13 @@ def prepare(world: World, cell: Cell) -> None:
     attendance_of(world, cell.scenario, cell.method)
 
 
-def _truths(world: World, cell: Cell, conditions: Conditions) -> Truths:
+def _truths(world: World, cell: Cell, conditions: Conditions, keys: Array) -> Truths:
     test, margin = world.test(cell.method), world.design(cell.method).margin
     members = world.members(cell.method) if test.names else None
     as_claimed = test.is_on_claims_scale(margin)
     standard = Standard(world.family, world.sign, margin, as_claimed, members)
-    if conditions.drawn is not None:
-        return accuracy.drawn_truths(conditions, world.outside, standard)
+    if world.varies(cell.scenario):
+        return accuracy.drawn_truths(conditions, keys, world.outside, standard)
     known = world.known(cell.scenario)
     compute = partial(accuracy.truths_of, standard, known.baseline[None], known.effect[None])
     return world.kept((Truths, cell.scenario, margin, as_claimed, test.names), compute)
@@ -222,17 +223,17 @@ def pool_size(world: World, cell: Cell, memory: float, trials: int) -> int:
 
 def _trial_bytes(world: World, cell: Cell) -> int:
     kept = Effort.of(cell.draws).kept
-    layout = layout_of(world.model(cell.method))
+    layout = layout_of(model := world.model(cell.method))
     looks = len(world.design(cell.method).looks)
     states = 2**layout.candidates + 1 if layout.candidates <= enumeration.MAX_CANDIDATES else 0
     tables = 3 * states * layout.terms * (layout.width + 1) ** 2 + 5 * layout.columns**2
     patients = _capacity(world, cell) * (2 * len(world.names) + looks + 8)
     patients += _capacity(world, cell) * 3 * len(world.study.outcome.visits)
     draws = kept * len(layout.effect_columns) * (looks + 3)
-    if not world.family.likelihood.quadratic:  # it keeps its design, and all the coefficients
+    if not likelihood_for(world.family.likelihood, model).quadratic:  # it keeps its design
         patients += _capacity(world, cell) * layout.columns
         draws += 2 * kept * (layout.columns + layout.terms)
-    if world.prior(cell.scenario):  # which has a truth for each trial
+    if world.varies(cell.scenario):
         patients += 6 * OUTSIDE_PATIENTS
     return 8 * (tables + patients) + 4 * draws
 

@@ -13,6 +13,8 @@ from fkjax.kernels.sampler import Sampler, Schedule, Trace
 from fkjax.kernels.state import State
 from fkjax.likelihoods.surrogate import Correction
 
+_PER_LEAP = 4  # draws for each Hamiltonian trajectory, where there are any
+
 Block = tuple[State, Float[Array, "chains sweeps pairs 2 columns"], Shaped[Array, "chains _ terms"]]
 
 
@@ -29,9 +31,9 @@ def surrogate_block(
     shape = CHAINS, effort.sweeps, surrogate_pairs(effort), 2
     if effort.thorough:
         given = sampler.layout, sampler.target, correction.log_density, math.prod(shape[1:])
-        states, visits = jax.vmap(partial(corrected.advance, *given))(keys, states)
-        included = visits.structure.included
-        return states, jnp.dstack([visits.coef, included]).reshape(*shape, -1), included
+        states, visits = jax.vmap(partial(corrected.advance, *given, _PER_LEAP))(keys, states)
+        included, coef = visits.structure.included, visits.coef[..., : sampler.layout.columns]
+        return states, jnp.dstack([coef, included]).reshape(*shape, -1), included
     states, coef, trace = mirrored(sampler, states, keys, effort.schedule(sampler.layout, shape[2]))
     included = trace.structure.included
     terms = jnp.broadcast_to(included[:, :, None, None], (*shape, sampler.layout.terms))

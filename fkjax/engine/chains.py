@@ -23,6 +23,7 @@ from fkjax.engine.lanes import Lanes, put, take
 from fkjax.engine.precision import Progress
 from fkjax.kernels import variates
 from fkjax.kernels.choice import select
+from fkjax.kernels.corrected import with_own_scores
 from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state
 from fkjax.kernels.state import State
 from fkjax.likelihoods.surrogate import Correction
@@ -99,6 +100,8 @@ def unsampled(effort: Effort, analyses: Analysis, states: State, rows: Array) ->
     def nothing(*shape: int) -> Measured:
         return Measured(zeros(*shape, CHAINS, layout.terms), zeros(*shape), zeros(*shape))
 
+    if effort.thorough and analyses.correction:
+        states = with_own_scores(states, analyses.correction.extra)
     none = zeros().astype(int) - effort.warm_up
     benefit = zeros(rows.shape[-1]) if effort.adaptive else None
     made = states, Mixing.empty(count), none, nothing(effort.blocks)

@@ -70,7 +70,9 @@ def _log_weights(
         coef = take(reserves, (trial, block))[..., : sampler.layout.columns]
         # In float32, rounding would choose other draws on another device.
         coef = coef.reshape(-1, coef.shape[-1]).astype(float)
-        return log_weights.at[block].set(correction.log_weights(sampler.target.statistics, coef))
+        key = jax.random.fold_in(keys_of(analysis.key, RESAMPLING)[1], block)
+        points = correction.with_scores(key, coef)
+        return log_weights.at[block].set(correction.log_weights(sampler.target.statistics, points))
 
     none = jnp.full((effort.blocks, 2 * reserves.shape[2]), -jnp.inf, float)
     return lax.fori_loop(0, filled, weigh, none).ravel()

@@ -14,7 +14,7 @@ from fkjax.engine.enrolment import Lots, draw_lots
 from fkjax.errors import InputError
 from fkjax.families.family import Family
 from fkjax.families.generators import Simulated
-from fkjax.model.patients import Visits
+from fkjax.model.patients import Visits, main_of
 from fkjax.runtime.compiler import on_host
 from fkjax.study.population import Source
 from fkjax.study.spec import ARM_NAMES, outcome_of
@@ -53,12 +53,15 @@ def outcomes_of(
     if conditions.attendance is None:
         return outcomes, None
     stays = jnp.cumprod(jax.nn.sigmoid(-conditions.attendance.log_odds - log_odds), axis=-1)
-    seen = lots.dropout_draw[..., None] >= 1 - stays
-    return outcomes, Visits(jnp.where(seen, values, 0), seen, jnp.ones(lots.arm.shape))
+    if conditions.family.generator.shortens:  # those who leave do so at a uniform time
+        exposure = jnp.minimum(lots.dropout_draw / (1 - stays[..., -1]), 1)
+        return _courses(conditions, most, keys, x, lots, exposure)[0], None
+    seen, ones = lots.dropout_draw[..., None] >= 1 - stays, jnp.ones(lots.arm.shape)
+    return outcomes, Visits(jnp.where(seen, values, 0), seen, ones, ones * seen[..., -1])
 
 
 def _courses(
-    conditions: Conditions, most: ArrayLike, keys: Array, x: Array, lots: Lots
+    conditions: Conditions, most: ArrayLike, keys: Array, x: Array, lots: Lots, exposure: Any = 1.0
 ) -> tuple[Any, Any, Any]:
     """The outcomes. With attendance, each visit's value and the formula for leaving before it."""
     family, truth, disturbance, source, _, drawn, attendance = conditions
@@ -85,17 +88,18 @@ def _courses(
             noise=disturbance.noise(scores),
             dropout_draw=lots.dropout_draw,
             pilot_outcome=[x[..., k] for k in range(len(truth.biomarkers), x.shape[-1])],
+            exposure=jnp.full(shape, exposure, float),
         )
         return jax.vmap(family.generator.draw, (0, 0, None))(keys, patients, disturbance.timing)
 
     outcomes = draw(keys, lots.noise, 1)
     if attendance is None:
         return outcomes, None, None
-    values, scores, kept = jax.tree.leaves(outcomes)[:1], lots.noise, attendance.correlation
+    values, scores, kept = [main_of(outcomes)], lots.noise, attendance.correlation
     for visit, share in enumerate(attendance.build_up[::-1]):  # backwards, from the outcome
         fresh = jax.vmap(partial(jax.random.normal, shape=shape[1:]))(stream(_NOISE + 2 * visit))
         scores = kept * scores + jnp.sqrt(1 - jnp.square(kept)) * fresh
-        values.insert(0, draw(stream(_VISITS + 2 * visit), scores, share))
+        values.insert(0, main_of(draw(stream(_VISITS + 2 * visit), scores, share)))
 
     def leaving(last: Array, unseen: Array) -> Array:
         names = {"last": last.ravel(), "unseen": unseen.ravel()}
@@ -103,7 +107,7 @@ def _courses(
         found = truth.values({"leaving": names}, disturbance.scenario, source, rows, drawn)
         return found.reshape(shape)
 
-    before = jnp.array([family.likelihood.mean(baseline), *values[:-1]])
+    before = jnp.array([family.generator.mean(baseline), *values[:-1]])
     log_odds = jax.vmap(leaving, out_axes=-1)(before, jnp.array(values))
     return outcomes, jnp.stack(values, axis=-1), log_odds
 

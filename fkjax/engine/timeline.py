@@ -16,7 +16,7 @@ from fkjax.engine.enrolment import Intake, Lots, Roster
 from fkjax.engine.lanes import Lanes
 from fkjax.engine.outcomes import Conditions, outcomes_of
 from fkjax.families.family import Family
-from fkjax.model.patients import Patients, Visits
+from fkjax.model.patients import Patients, Visits, with_main
 from fkjax.runtime.compiler import program
 from fkjax.study.population import Copula, Source
 from fkjax.trial.design import Design, calendar_of, most_patients, treated_share
@@ -48,7 +48,8 @@ class Trials(NamedTuple):
             return patients
         if not family.completes:
             return patients._replace(used=due & self.visits.seen[:, -1])
-        return patients._replace(outcome=self.visits.values[:, -1], visits=self.visits)
+        outcome = with_main(outcome, self.visits.values[:, -1])
+        return patients._replace(outcome=outcome, visits=self.visits)
 
 
 def reach_look(
@@ -175,8 +176,11 @@ def _stream_key(key: Array, stream: int, look: ArrayLike) -> Array:
 @program
 def observe(conditions: Conditions, most: ArrayLike, keys: Array, x: Array, lots: Lots) -> Any:
     """Each trial's outcomes, as they would be seen in the end, and any visits."""
-    keys = jax.vmap(lambda key: _stream_key(key, _LOTS, 4))(keys)
-    return outcomes_of(conditions, most, keys, x, lots)
+    return outcomes_of(conditions, most, outcome_keys(keys), x, lots)
+
+
+def outcome_keys(keys: Array) -> Array:
+    return jax.vmap(lambda key: _stream_key(key, _LOTS, 4))(keys)
 
 
 @program

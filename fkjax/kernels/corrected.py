@@ -5,6 +5,9 @@ The posterior of structure and scores is then the surrogate's, times the ratio o
 to the surrogate one. The sampler's jump changes the structure at fixed scores, and is accepted a
 second time on that ratio (delayed acceptance). An elliptical slice changes the scores. Both are
 valid however poor the surrogate is, provided that it does not depend on the current terms.
+
+A likelihood's own parameters add scores. The surrogate may suit those badly, as it does a scale
+with its random effects, so some rounds then add a Hamiltonian trajectory.
 """
 
 from collections.abc import Callable
@@ -18,7 +21,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from fkjax.kernels import gaussian, jump
+from fkjax.kernels import gaussian, hamiltonian, jump
 from fkjax.kernels.choice import metropolis, select
 from fkjax.kernels.gaussian import Factor
 from fkjax.kernels.state import MoveCounts, State
@@ -35,9 +38,10 @@ class Visit(NamedTuple):
 
     structure: Structure
     scores: Float[Array, "*rounds columns"]
-    coef: Float[Array, "*rounds columns"]
+    coef: Float[Array, "*rounds columns"]  # followed by any further scores
     log_ratio: Float[Array, "*rounds"]
     counts: MoveCounts  # since the first round
+    diverging: Array
 
 
 def thorough_rounds(layout: Layout) -> int:
@@ -57,26 +61,36 @@ def walk(
     log_density: Callable[[Array], Array],
     start: tuple[Structure, Array],
     rounds: int,
+    *,
     climbing: ArrayLike = False,
+    jumps: int = 1,
+    per_leap: int = 0,
 ) -> Visit:
-    """`log_density` is the true log likelihood of the coefficients, and `start` has the scores."""
+    """`log_density` is the true log likelihood of the coefficients, and `start` has the scores.
+
+    A round's `jumps` are accepted together. There is a trajectory in one of every `per_leap`.
+    """
+    columns, prior = layout.columns, target.structure_prior
+
+    def one_jump(carry: Any, u: Array) -> tuple[Any, None]:
+        return jump.jump(u, carry[0], carry[1], layout, prior, partial(factorise, layout, target)), None
 
     def coefficients(factor: Factor, scores: Array) -> Array:
-        return gaussian.draw(factor, jnp.append(scores, 0.0)[None])[0]
+        coef = gaussian.draw(factor, jnp.append(scores[:columns], 0.0)[None])[0]
+        return jnp.append(coef, scores[columns:])
 
     @jax.jit
     def log_ratio(factor: Factor, scores: Array) -> Array:
         coef = coefficients(factor, scores)
-        ratio = log_density(coef) - target.statistics.log_density(coef)
+        ratio = log_density(coef) - target.statistics.log_density(coef[:columns])
         # From far out in a tail, the true posterior leads back much sooner than the ratio does.
         ratio -= climbing * (scores @ scores) / 2
         return jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)
 
     def one_round(carry: Any, numbers: Any) -> tuple[Any, Visit]:
-        (current, scores, ratio, counts), (u_jump, u_slice, other) = carry, numbers
+        (current, scores, ratio, counts), (u_jump, u_slice, other, leaping) = carry, numbers
         if not layout.fixed:
-            prior, factor_of = target.structure_prior, partial(factorise, layout, target)
-            moved, tried = jump.jump(u_jump[1:], current, counts, layout, prior, factor_of)
+            moved, tried = lax.scan(one_jump, (current, counts), u_jump[1:].reshape(jumps, -1))[0]
             new_ratio = log_ratio(moved.factor, scores)
             current, ratio, accepted = select(
                 metropolis(u_jump[0], new_ratio - ratio),
@@ -84,18 +98,27 @@ def walk(
                 (current, ratio, counts.accepted),
             )
             counts = MoveCounts(tried.proposed, accepted)
-        scores, ratio = _slice(u_slice, scores, other, ratio, partial(log_ratio, current.factor))
-        visit = Visit(
-            current.structure, scores, coefficients(current.factor, scores), ratio, counts
-        )
+        own_ratio, diverging = partial(log_ratio, current.factor), jnp.array(False)
+        scores, ratio = _slice(u_slice, scores, other, ratio, own_ratio)
+        if per_leap:
+            leap = partial(hamiltonian.leap, leaping[1], scores, own_ratio)
+            scores, ratio, diverging = lax.cond(
+                leaping[0], leap, lambda: (scores, ratio, diverging)
+            )
+        coef = coefficients(current.factor, scores)
+        visit = Visit(current.structure, scores, coef, ratio, counts, diverging)
         return (current, scores, ratio, counts), visit
 
-    keys, jumping = jax.random.split(key), 1 + jump.uniforms_needed(layout)
+    keys, jumping = jax.random.split(key), 1 + jumps * jump.uniforms_needed(layout)
     u = jax.random.uniform(keys[0], (rounds, jumping + 2 + _MOST_SHRINKS))
-    z = jax.random.normal(keys[1], (rounds, layout.columns))
+    z = jax.random.normal(keys[1], (rounds, len(start[1])))
+    leaping = None
+    if per_leap:
+        due = np.arange(1, rounds + 1) % per_leap == 0
+        leaping = due, jax.random.split(jax.random.fold_in(key, 2), rounds)
     current, scores = jump.Collapsed(start[0], factorise(layout, target, start[0])), start[1]
     first = current, scores, log_ratio(current.factor, scores), MoveCounts.zero()
-    return lax.scan(one_round, first, (*jnp.split(u, [jumping], axis=1), z))[1]
+    return lax.scan(one_round, first, (*jnp.split(u, [jumping], axis=1), z, leaping))[1]
 
 
 def advance(
@@ -103,13 +126,21 @@ def advance(
     target: Target,
     log_density: Callable[[Array], Array],
     rounds: int,
+    per_leap: int,
     key: Array,
     state: State,
 ) -> tuple[State, Visit]:
     """One chain's `walk`. Its state holds scores in the place of coefficients."""
-    visits = walk(key, layout, target, log_density, state[:2], rounds)
+    per_leap *= target.own is not None
+    visits = walk(key, layout, target, log_density, state[:2], rounds, per_leap=per_leap)
     structure, scores = jax.tree.map(lambda each: each[-1], visits[:2])
     return State(structure, scores, state.variance), visits
+
+
+def with_own_scores(states: State, extra: int) -> State:
+    """First states, with a score for each of a likelihood's own parameters."""
+    zeros = jnp.zeros((*states.coef.shape[:-1], extra))
+    return states._replace(coef=jnp.concatenate([states.coef, zeros], axis=-1))
 
 
 def _slice(

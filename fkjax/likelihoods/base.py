@@ -20,10 +20,10 @@ from fkjax.model.layout import Layout
 from fkjax.model.patients import Patients
 from fkjax.model.prior import Prior, coefficient_sd, structure_prior
 from fkjax.model.spec import Model
-from fkjax.model.target import Statistics, Target, require_float64
+from fkjax.model.target import Own, Statistics, Target, require_float64
 
 _BLIND_SD = 0.5  # of the coefficients in the fit without the arms
-_FREE_SD = 10.0  # which only keeps a fit finite
+FREE_SD = 10.0  # which only keeps a fit finite
 
 Parameters = Mapping[str, Any]  # a likelihood's own, such as the noise's SD, by name
 
@@ -31,7 +31,8 @@ Parameters = Mapping[str, Any]  # a likelihood's own, such as the noise's SD, by
 @dataclass(frozen=True)
 class Likelihood:
     scales: ClassVar[tuple[float, float]] = 1.0, 1.0  # default prior SDs: prognostic, predictive
-    parameters: ClassVar[tuple[str, ...]] = ()
+    has_parameters = False  # of its own, that the sampler does not draw
+    centred = False  # whether it has no use for an intercept
     quadratic = False  # whether a Gram matrix is the whole likelihood
     pointwise = True  # whether it has a factor for each patient
     stratified = False  # whether the strata are part of it
@@ -49,6 +50,16 @@ class Likelihood:
     def total(self, predictor: Float[Array, "n *draws"], outcome: Any, used: Array) -> Array:
         return jnp.sum(self.log_density(predictor.T, {}, outcome), axis=-1, where=used)
 
+    def as_modelled(self, outcome: Any) -> tuple[Any, dict[str, Any]]:
+        """As a numpyro function is given it: `y`, and what else it may know of the patients."""
+        y, *others = jax.tree.leaves(outcome)
+        return y, dict(zip(getattr(outcome, "_fields", ())[1:], others, strict=True))
+
+    @property
+    def values(self) -> tuple[float, ...] | None:
+        """What each `y` from 0 counts as, if there are just a few."""
+        return None
+
     def density(self, patients: Patients) -> Density:
         """The rows that are not used get a sound outcome, which then counts for nothing."""
         used = patients.used
@@ -59,8 +70,14 @@ class Likelihood:
         """The mean of the intercept's default prior."""
         return jnp.zeros(())
 
+    def origin(self, patients: Patients) -> tuple[Any, Any]:
+        """The centre and unit of the default prior, for a numpyro function of these outcomes."""
+        return self.centre(patients), 1.0
+
     def columns(self, design: Array, used: Array) -> Array:
         """The design as the likelihood takes it."""
+        if self.centred:
+            design -= jnp.mean(design, axis=1, where=used, keepdims=True)
         return design * used
 
     def prior_too_tight(self, model: Model, size: float) -> bool:
@@ -73,21 +90,31 @@ class Likelihood:
         """The likelihood, or a surrogate, and the prior, reduced to what the sampler needs."""
         require_float64(patients.x)
         basis = place_knots(layout, patients.x, patients.used)
-        coef_sd = coefficient_sd(layout, prior)
-        centre = jnp.where(prior.adaptive, self.centre(patients), 0)
+        centre, unit = self.origin(patients) if self.has_parameters else (self.centre(patients), 1)
+        coef_sd = coefficient_sd(layout, prior) * jnp.where(prior.adaptive, unit, 1)
+        centre = jnp.where(prior.adaptive, centre, 0)
         true = self._of_coefficients(layout, basis, patients, coef_sd, centre)
-        coef, variance = true.settle(averaged=True)
-        information, slope = true.quadratic(coef, variance)
-        gram = surrogate_gram(layout, information, slope + information @ coef)
+        information, shift, own = self.surrogate(true, patients)
+        gram = surrogate_gram(layout, information, shift)
         statistics = Statistics(gram, jnp.sum(patients.used, dtype=float))
         structures = structure_prior(layout, prior, basis.knots)
-        return Target(statistics, basis, structures, None, None, coef_sd, centre)
+        target = Target(statistics, basis, structures, None, None, coef_sd, centre, own)
+        if self.centred and self.pointwise:
+            return target.without_intercept(_design(layout, basis, patients), patients.used)
+        return target
+
+    def surrogate(self, true: Correction, patients: Patients) -> tuple[Array, Array, Own | None]:
+        """The coefficients' information and its product with their mean, and any own parameters."""
+        coef, variance = true.settle(averaged=True)
+        information, slope = true.quadratic(coef, variance)
+        return information, slope + information @ coef, None
 
     def correction(self, layout: Layout, target: Target, patients: Patients) -> Correction | None:
         """What leads from the surrogate to the true posterior, if they differ."""
         if self.quadratic:
             return None
-        return self._of_coefficients(layout, target.basis, patients, target.coef_sd, target.centre)
+        true = self._of_coefficients(layout, target.basis, patients, target.coef_sd, target.centre)
+        return true._replace(own=target.own)
 
     def smooth(self, layout: Layout, target: Target, patients: Patients) -> Smoothed:
         """What tells the adjusted estimate how much of the fitted curve is noise."""
@@ -106,8 +133,18 @@ class Likelihood:
     def mean(self, predictor: Any) -> Any:
         return predictor
 
-    def predict(self, predictor: np.ndarray, parameters: Parameters, scores: np.ndarray) -> Any:
-        """New outcomes, from a standard normal score for each."""
+    # The predictors of these three, and the parameters, are by chain and draw.
+
+    def by_patient(self, predictor: np.ndarray, parameters: Parameters, patients: Patients) -> Any:
+        """The log density of each outcome."""
+        return self.log_density(predictor, parameters, patients.outcome)
+
+    def fitted(self, predictor: np.ndarray, parameters: Parameters, patients: Patients) -> Any:
+        return self.mean(predictor)
+
+    def predict(
+        self, predictor: np.ndarray, parameters: Parameters, patients: Patients, rng: Any
+    ) -> Any:
         raise InputError("this family's model leaves the outcomes' own distribution open.")
 
     # The tests
@@ -122,7 +159,7 @@ class Likelihood:
 
     def residuals(self, design: Array, patients: Patients) -> tuple[Array, Array]:
         """The log likelihood's slope and curvature in each predictor, at a fit of this design."""
-        predictor = self._fitted(self.columns(design, patients.used) * _FREE_SD, patients)
+        predictor = self._fitted(self.columns(design, patients.used) * FREE_SD, patients)
         slopes = slopes_of(self.density(patients), predictor)
         return slopes, self.curvature(patients, predictor, slopes)
 
@@ -141,7 +178,7 @@ class Likelihood:
     def blind_fit(self, layout: Layout, basis: Basis, patients: Patients) -> Float[Array, " n"]:
         """Each patient's predictor by a ridge fit without the arms."""
         design = self.columns(baseline_design(layout, basis, patients), patients.used)
-        scales = np.where(np.arange(len(design)) == 0, _FREE_SD, _BLIND_SD)
+        scales = np.where(np.arange(len(design)) == 0, FREE_SD, _BLIND_SD)
         return self._fitted(design * scales[:, None], patients)
 
     def _fitted(self, design: Array, patients: Patients) -> Array:
@@ -151,10 +188,14 @@ class Likelihood:
     def _of_coefficients(
         self, layout: Layout, basis: Basis, patients: Patients, coef_sd: Array, centre: Array
     ) -> Correction:
-        used = patients.used
-        x, arm = jnp.where(used[:, None], patients.x, 0), jnp.where(used, patients.arm, 0)
-        design = self.columns(design_matrix(layout, basis, x, arm), used) * coef_sd[:, None]
+        design = self.columns(_design(layout, basis, patients), patients.used) * coef_sd[:, None]
         return Correction.of(self.density(patients), design, centre)
+
+
+def _design(layout: Layout, basis: Basis, patients: Patients) -> Array:
+    used = patients.used
+    x, arm = jnp.where(used[:, None], patients.x, 0), jnp.where(used, patients.arm, 0)
+    return design_matrix(layout, basis, x, arm)
 
 
 class _Independent(NamedTuple):

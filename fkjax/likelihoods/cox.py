@@ -95,14 +95,15 @@ def partial_likelihood(patients: Patients) -> Partial:
 
 
 class Cox(Likelihood):
-    pointwise, stratified = False, True
+    pointwise, stratified, centred = False, True, True
 
     def density(self, patients: Patients) -> Partial:
         return partial_likelihood(patients)
 
-    def columns(self, design: Array, used: Array) -> Array:
-        """Centred, since the partial likelihood cannot see a constant."""
-        return (design - jnp.mean(design, axis=1, where=used, keepdims=True)) * used
+    def origin(self, patients: Patients) -> tuple[Any, Any]:
+        """The log of the events in a unit of time."""
+        time = jnp.sum(patients.outcome.time, where=patients.used)
+        return jnp.log((self.events(patients) + 0.5) / time), 1.0
 
     def prior_too_tight(self, model: Model, size: float) -> bool:
         return False

@@ -31,6 +31,13 @@ class Logistic(Likelihood):
         factors = jnp.where(used, 1 + jnp.exp(-size), 1)
         return total_less_logs(jnp.where(used, -(signed + size) / 2, 0), factors)
 
+    def as_modelled(self, outcome: Any) -> tuple[Any, dict[str, Any]]:
+        return outcome.astype(int), {}
+
+    @property
+    def values(self) -> tuple[float, ...]:
+        return 0.0, 1.0
+
     def centre(self, patients: Patients) -> Array:
         """The pooled log odds, kept finite."""
         events = self.events(seen := patients.observed)
@@ -46,9 +53,12 @@ class Logistic(Likelihood):
     def mean(self, predictor: Any) -> Any:
         return risk(predictor)
 
-    def predict(self, predictor: np.ndarray, parameters: Parameters, scores: np.ndarray) -> Any:
+    def predict(
+        self, predictor: np.ndarray, parameters: Parameters, patients: Patients, rng: Any
+    ) -> Any:
         from scipy import special
 
+        scores = rng.standard_normal(predictor.shape)
         return np.where(np.isnan(predictor), np.nan, special.ndtr(scores) < risk(predictor))
 
     def events(self, patients: Patients) -> Array:

@@ -22,19 +22,22 @@ _REFITS = 8
 
 
 class Normal(Likelihood):
-    scales, parameters = (2.0, 1.0), ("sigma",)
+    scales = 2.0, 1.0
     quadratic = shifts = True
     most_patients = 1_000_000
 
     def log_density(self, predictor: Any, parameters: Parameters, outcome: Any) -> Any:
-        sigma = parameters["sigma"]
+        sigma = parameters["sigma"][..., None]
         return -(((outcome - predictor) / sigma) ** 2) / 2 - np.log(sigma * np.sqrt(2 * np.pi))
+
+    def origin(self, patients: Patients) -> tuple[Any, Any]:
+        outcome, used = patients.outcome, patients.used
+        return jnp.mean(outcome, where=used), jnp.std(outcome, where=used, ddof=1)
 
     def target(self, layout: Layout, prior: Prior, patients: Patients) -> Target:
         require_float64(patients.x)
-        used = patients.used
-        centre = jnp.where(prior.adaptive, jnp.mean(patients.outcome, where=used), 0)
-        unit = jnp.where(prior.adaptive, jnp.std(patients.outcome, where=used, ddof=1), 1)
+        used, (mean, sd) = patients.used, self.origin(patients)
+        centre, unit = jnp.where(prior.adaptive, mean, 0), jnp.where(prior.adaptive, sd, 1)
         basis, coef_sd = place_knots(layout, patients.x, used), coefficient_sd(layout, prior) * unit
 
         def working(rows: Patients, design: Array) -> tuple[Array, Any]:
@@ -94,8 +97,10 @@ class Normal(Likelihood):
         centred = patients.outcome - jnp.mean(patients.outcome, where=patients.used)
         return centred, jnp.ones(len(centred))
 
-    def predict(self, predictor: np.ndarray, parameters: Parameters, scores: np.ndarray) -> Any:
-        return predictor + parameters["sigma"] * scores
+    def predict(
+        self, predictor: np.ndarray, parameters: Parameters, patients: Patients, rng: Any
+    ) -> Any:
+        return predictor + parameters["sigma"][..., None] * rng.standard_normal(predictor.shape)
 
     def observe(self, predictor: Array, target: Target, site: str, seen: Patients | None) -> None:
         import numpyro

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from fkjax.likelihoods.gram import ridge_inverse
 from fkjax.model.layout import Layout
-from fkjax.model.target import Statistics
+from fkjax.model.target import Own, Statistics
 from fkjax.runtime.compiler import once
 
 _ITERATIONS = 3, 8
@@ -34,32 +34,67 @@ class Density(Protocol):
 
 
 class Correction(NamedTuple):
-    """The true likelihood of the coefficients, which are in prior standard deviations."""
+    """The true likelihood of the coefficients, which are in prior standard deviations.
+
+    A point has those, and then a standard normal score for each of the likelihood's `own`
+    parameters. Their true prior takes the place of that normal one.
+    """
 
     density: Density
     design: Float[Array, "columns n"]
     offset: Float[Array, ""]
+    own: Own | None = None
+
+    @property
+    def extra(self) -> int:
+        """The scores in a point."""
+        return 0 if self.own is None else self.own.mean.shape[-1]
 
     @classmethod
     def of(cls, density: Density, design: Array, offset: Array) -> "Correction":
         """For a design in the patients' own order."""
         return cls(density, density.arrange(design.T).T, offset)
 
-    def log_density(self, coef: Float[Array, "*draws columns"]) -> Float[Array, "*draws"]:
-        design, offset = self.design.T.astype(coef.dtype), self.offset.astype(coef.dtype)
-        return self.density.log_density(offset + jnp.matmul(design, coef.T, precision="highest"))
+    def log_density(self, point: Float[Array, "*draws size"]) -> Float[Array, "*draws"]:
+        design, offset = self.design.T.astype(point.dtype), self.offset.astype(point.dtype)
+        coef = point[..., : len(self.design)]
+        return self._at(offset + jnp.matmul(design, coef.T, precision="highest"), point)
 
-    def log_weights(self, surrogate: Statistics, coef: Float[Array, "draws columns"]) -> Array:
-        padded = jnp.pad(coef, ((0, -len(coef) % _BLOCK), (0, 0)))
+    def log_weights(self, surrogate: Statistics, points: Float[Array, "draws size"]) -> Array:
+        padded, count = jnp.pad(points, ((0, -len(points) % _BLOCK), (0, 0))), len(self.design)
         design = once(lambda: self.design.T, self.design.shape[::-1])
 
-        def of_block(own: Array) -> Array:
+        def of_block(block: Array) -> Array:
             # With neither side transposed, the product is three times as fast.
-            predictor = design @ once(lambda: own.T, own.shape[::-1])
-            return self.density.log_density(self.offset + predictor)
+            predictor = design @ once(lambda: block[:, :count].T, (count, _BLOCK))
+            return self._at(self.offset + predictor, block)
 
-        true = lax.map(of_block, padded.reshape(-1, _BLOCK, coef.shape[1])).ravel()[: len(coef)]
-        return true - surrogate.log_density(coef.astype(float))
+        true = lax.map(of_block, padded.reshape(-1, _BLOCK, points.shape[1])).ravel()
+        return true[: len(points)] - surrogate.log_density(points[:, :count].astype(float))
+
+    def with_scores(self, key: Array, coef: Float[Array, "*draws columns"]) -> Array:
+        """Draws of the surrogate's coefficients, as points."""
+        if self.own is None:
+            return coef
+        return jnp.concatenate([coef, jax.random.normal(key, (*coef.shape[:-1], self.extra))], -1)
+
+    def parameters(self, point: Float[Array, " size"]) -> dict[str, Array]:
+        """The likelihood's own, by name."""
+        if self.own is None:
+            return {}
+        density: Any = self.density
+        coef, scores = jnp.split(point, [len(self.design)])
+        return dict(
+            density.parameters(self.offset + coef @ self.design, self.own.given(coef, scores))
+        )
+
+    def _at(self, predictor: Array, point: Array) -> Array:
+        if self.own is None:
+            return self.density.log_density(predictor)
+        density: Any = self.density
+        coef, scores = jnp.split(point, [len(self.design)], axis=-1)
+        true = density.log_density(predictor, self.own.given(coef, scores).T)
+        return true - self.own.log_density(scores)  # type: ignore[no-any-return]
 
     def settle(self, averaged: bool) -> tuple[Array, Array]:
         """By Newton's method, the mode; or the Gaussian that fits best on average, with each

@@ -51,6 +51,12 @@ class Layout:
         return np.flatnonzero([variable.predictive for variable in self.variables])
 
     @property
+    def measured(self) -> np.ndarray:
+        """The biomarkers that have terms, and are not factors."""
+        own = {k for each in self.variables if not each.levels for k in each.biomarkers}
+        return np.array(sorted(own), int)
+
+    @property
     def stepped(self) -> bool:
         """Whether the effect takes few values, as each of its columns is 0 or 1."""
         return not any(variable.smooth and variable.predictive for variable in self.variables)

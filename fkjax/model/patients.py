@@ -13,6 +13,7 @@ class Visits(NamedTuple):
     values: Float[Array, "n visits"]  # 0 where not seen
     seen: Bool[Array, "n visits"]
     worth: Float[Array, " n"]  # of a completed outcome, where one that needs no completing has 1
+    weights: Float[Array, " n"]  # by which those who have their outcome stand for all
 
 
 class Patients(NamedTuple):
@@ -29,7 +30,19 @@ class Patients(NamedTuple):
         if self.visits is None:
             return self
         used = self.used & self.visits.seen[:, -1]
-        return self._replace(outcome=self.visits.values[:, -1], used=used, visits=None)
+        outcome = with_main(self.outcome, self.visits.values[:, -1])
+        return self._replace(outcome=outcome, used=used, visits=None)
+
+    @property
+    def weights(self) -> Any:
+        """Of the recorded outcomes, for a likelihood that can take no completed ones.
+
+        They add up to the number of equal weights that would be as precise.
+        """
+        if self.visits is None:
+            return self.used * 1.0
+        own = self.used * self.visits.weights
+        return own * (own.sum() / (own @ own + 1e-300))
 
     @property
     def worth(self) -> Any:
@@ -50,6 +63,30 @@ class Times(NamedTuple):
 
     time: Any
     event: Any  # whether the time ends in the event, and is not censored
+
+
+class Counts(NamedTuple):
+    """The outcome of the count family."""
+
+    count: Any  # type: ignore[assignment]
+    exposure: Any
+
+
+class Graded(NamedTuple):
+    """The outcome of the ordinal family."""
+
+    score: Any
+    level: Any  # numbered from 0
+
+
+def main_of(outcome: Any) -> Any:
+    """The column that users call the outcome, and that is seen at earlier visits too."""
+    return jax.tree.leaves(outcome)[0]
+
+
+def with_main(outcome: Any, values: Any) -> Any:
+    columns, record = jax.tree.flatten(outcome)
+    return jax.tree.unflatten(record, [values, *columns[1:]])
 
 
 def padded_size(patients: int) -> int:

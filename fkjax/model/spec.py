@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from fkjax.errors import InputError, unknown
+from fkjax.model.function import SUPPLIED, Function, Lost
 from fkjax.model.layout import Layout, Variable
 from fkjax.model.prior import Prior
 from fkjax.settings import Flag, Integer, Names, Number, Positive, Settings
@@ -38,15 +39,17 @@ class Model(Settings):
     noise_rate: Positive = 0.01
     factors: Names = ()
     analysis: str = "sampler"
+    likelihood: Any = None
+    likelihood_only: Names = ()
 
     def __hash__(self) -> int:
-        return hash(self.model_dump_json())
+        return hash((self.model_dump_json(exclude={"likelihood"}), self.likelihood))
 
     @property
     def biomarkers(self) -> tuple[str, ...]:
         """The columns that the model reads, in order of first mention."""
         names = [part for name in self.splines + self.binaries for part in parts_of(name)]
-        return tuple(dict.fromkeys([*names, *self.cutoffs, *self.factors]))
+        return tuple(dict.fromkeys([*names, *self.cutoffs, *self.factors, *self.likelihood_only]))
 
     @property
     def binary_biomarkers(self) -> tuple[str, ...]:
@@ -64,6 +67,11 @@ class Model(Settings):
     def _cutoffs_imply_their_method(cls, settings: Any) -> Any:
         implied = isinstance(settings, dict) and settings.get("cutoffs")
         return {"method": "cutoff"} | settings if implied else settings
+
+    @model_validator(mode="before")
+    @classmethod
+    def _try_the_likelihood(cls, settings: Any) -> Any:
+        return with_likelihood(settings) if isinstance(settings, dict) else settings
 
     @model_validator(mode="after")
     def _check_variables(self) -> Self:
@@ -93,7 +101,7 @@ class Model(Settings):
             if not (self.cutoffs or self.binaries):
                 raise InputError("the method 'cutoff' needs at least one cutoff.")
             products = tuple(name for name in self.binaries if len(parts_of(name)) > 1)
-            for name in self.splines + products + self.factors:
+            for name in self.splines + products + modelled_factors(self):
                 if _variable(self, name).predictive:
                     raise InputError(
                         f"the method 'cutoff' crosses cutoffs and binary biomarkers; it has no "
@@ -135,6 +143,36 @@ def settled(
     return Settled(**stated, levels=own, imputed=flagged) if own or flagged else Model(**stated)
 
 
+def with_likelihood(settings: dict[str, Any], afresh: bool = False) -> dict[str, Any]:
+    """With any likelihood tried, and the columns that it reads and that have no term.
+
+    One by which it indexes is a factor.
+    """
+    given, earlier = settings.get("likelihood"), _listed(settings.get("likelihood_only"))
+    if isinstance(given, Lost) or (given is None and not earlier):
+        return settings
+    factors = _listed(settings.get("factors"))
+    own = [name for name in factors if name not in earlier]
+    if given is None:
+        return settings | {"factors": own, "likelihood_only": ()}
+    try:
+        function = (Function if afresh else Function.of)(given, observed=True)
+    except InputError as error:
+        raise InputError(f"likelihood: {error}") from error.__cause__
+    named = mentioned(settings | {"factors": own, "likelihood_only": ()})
+    only = [name for name in function.reads if name not in (*named, *SUPPLIED)]
+    own += [name for name in only if name in (*function.indices, *factors)]
+    return settings | {"likelihood": function, "likelihood_only": only, "factors": own}
+
+
+def modelled_factors(model: Model) -> tuple[str, ...]:
+    return tuple(name for name in model.factors if name not in model.likelihood_only)
+
+
+def _listed(names: Any) -> list[Any]:
+    return [names] if isinstance(names, str) else [*names] if isinstance(names, Collection) else []
+
+
 def stated_of(model: Model) -> dict[str, Any]:
     return model.model_dump(include=set(Model.model_fields), exclude_unset=True)
 
@@ -155,7 +193,8 @@ def indicator_of(biomarker: str) -> str:
 
 
 def layout_of(model: Model) -> Layout:
-    variables = [_variable(model, name) for name in model.splines + model.binaries + model.factors]
+    names = model.splines + model.binaries + modelled_factors(model)
+    variables = [_variable(model, name) for name in names]
     for name in map(indicator_of, model.imputed if isinstance(model, Settled) else ()):
         variables.append(Variable(name, (model.biomarkers.index(name),), True, False))
     if model.method == "cutoff":
@@ -206,13 +245,8 @@ def with_exact_names(
 
 def mentioned(settings: Mapping[str, Any]) -> list[str]:
     """The columns that a model's settings may mean."""
-    listed = [settings.get(key) for key in ("splines", "binaries", "cutoffs", "factors")]
-    names = [
-        x
-        for each in listed
-        if isinstance(each, Collection)
-        for x in ([each] if isinstance(each, str) else each)
-    ]
+    kinds = "splines", "binaries", "cutoffs", "factors", "likelihood_only"
+    names = [name for kind in kinds for name in _listed(settings.get(kind))]
     return [each.strip("` ") for name in map(str, names) for each in {name, *name.split("*")}]
 
 

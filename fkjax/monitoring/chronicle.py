@@ -83,7 +83,8 @@ def interval_text(look: Look, benefit: list[Any] | None) -> str:
         return ""
     coding, ends = look.fit.data.coding, (-np.inf, np.inf)
     limits = np.sort(
-        coding.sign * np.array([e if x is None else x for x, e in zip(benefit, ends, strict=True)])
+        coding.wording.turned(coding.sign)
+        * np.array([e if x is None else x for x, e in zip(benefit, ends, strict=True)])
     )
     known = np.isfinite(limits)
     if coding.wording.claim_ratio:

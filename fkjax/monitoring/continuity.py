@@ -9,6 +9,7 @@ import numpy as np
 from fkjax.data.outcomes import READERS
 from fkjax.data.record import Coding, Data
 from fkjax.errors import InputError
+from fkjax.likelihoods.custom import fingerprint
 from fkjax.model.spec import Model, settled
 from fkjax.monitoring.changes import same_strata
 from fkjax.monitoring.decision import WITHHELD, PendingLook
@@ -31,7 +32,7 @@ def require_same_terms(study: Study, design: Design, previous: Look | None) -> N
         kept = previous and str(previous.fit.data.coding.lower_is_better).lower()
         raise InputError(
             "say which direction is better. In the study's [outcome], add `lower_is_better = true` "
-            "if the event is bad, such as a death, or `lower_is_better = false` if it is good."
+            "if an event or a high level is bad, or `lower_is_better = false` if it is good."
             + f" The previous look had {kept}."
             * bool(kept)
         )
@@ -51,9 +52,18 @@ def require_same_plan(previous: Look, model: Model, design: Design) -> None:
     first = previous.history[0]
     if previous.decision.action == WITHHELD:
         raise InputError("the previous look's decision was withheld. Run it again with more draws.")
-    if settled(previous.fit.model, {}) != model:
+    fit = previous.fit
+    old, new = (settled(x, {}).model_dump(exclude={"likelihood"}) for x in (fit.model, model))
+    if old != new or bool(fit.model.likelihood) != bool(model.likelihood):
         raise InputError(
             f"the previous look used another model, of method {previous.method!r}. Restore it."
+        )
+    coding = fit.data.coding
+    found = fingerprint(coding.family.likelihood, coding.settle(model), fit.data.patients)
+    if not np.allclose(found, fit.fingerprint, rtol=1e-9):
+        raise model.likelihood.refusal(
+            "has changed since the previous look: it gives that look's patients another density. "
+            "Restore it as it was."
         )
     orphan = first.look > 1 and "skipped" not in first.departures
     if orphan and design.enrichment and design.weights == "population":
@@ -81,9 +91,11 @@ def _reverses(coding: Coding, control: Iterable[Any], treated: Iterable[Any]) ->
 def planned_events(planned: EventColumns, given: EventColumns) -> EventColumns:
     """Another column may stand in for the study's, but the study's may not be read another way."""
     ours, theirs = ((each.event or each.censored or "").casefold() for each in (planned, given))
-    start = given.start or planned.start
+    kept = {
+        n: getattr(given, n) or getattr(planned, n) for n in ("start", "exposure", "outcome_levels")
+    }
     if theirs and theirs != ours:
-        return given._replace(start=start)
+        return given._replace(**kept)
     stated = (np.ravel(e.event_level) for e in (planned, given) if e.event_level is not None)
     levels = {frozenset(str(level).casefold() for level in each) for each in stated}
     if len(levels) > 1 or (theirs and bool(planned.event) != bool(given.event)):
@@ -91,7 +103,7 @@ def planned_events(planned: EventColumns, given: EventColumns) -> EventColumns:
             "this event is not that of the study's [data] table. Correct the one that is wrong."
         )
     level = given.event_level if planned.event_level is None else planned.event_level
-    return (given if theirs else planned)._replace(event_level=level, start=start)
+    return (given if theirs else planned)._replace(event_level=level, **kept)
 
 
 def require_sequel(before: Data, now: Data, may_repeat: bool = False) -> None:
@@ -122,6 +134,9 @@ def altered(previous: Look, now: Data, test: EfficacyTest) -> Iterator[tuple[str
             f"The strata are {list(new.strata)}, but at the previous look they were "
             f"{list(old.strata)}. They should be those of the randomisation.",
         )
+    described = old.family.generator.shortens or old.family.levels
+    if described and old.origin.casefold() != new.origin.casefold():
+        yield "outcome", f"The outcome is read anew. Then: {old.origin} Now: {new.origin}"
     if old.event.casefold() != new.event.casefold():
         yield "event", f"The event is {new.event}, but last time it was {old.event}."
 
@@ -184,7 +199,9 @@ def unscreened(data: Data, before: Data, pending: PendingLook) -> Iterator[tuple
 
 
 def _require_same_coding(before: Coding, now: Coding) -> None:
-    if before.family != now.family:
+    if before.family.name == now.family.name and before.family.contrast != now.family.contrast:
+        raise InputError(f"the levels or their scores have changed. Restore them. {before.origin}")
+    if before.family.name != now.family.name:
         raise InputError(
             f"the previous look's outcome was {before.family.name}, and this one's is "
             f"{now.family.name}. Restore the study's family."

@@ -60,8 +60,10 @@ def decide_afresh(
     if fit.draws.own_likelihood:
         test.refuse(
             f"the {name} test would ignore your numpyro model, with any offset or clustering in "
-            "it, so its level need not hold. To apply a threshold to your posterior, give the "
-            'design test = "posterior", whose type I error is not controlled.'
+            "it, so its level need not hold. If your patients are independent, write the model as "
+            "f(predictor, patients, y) and give it to fkjax.fit or fkjax.interim as "
+            "Model(likelihood=f), which takes every test. To apply a threshold to this posterior, "
+            'give the design test = "posterior", whose type I error is not controlled.'
         )
     else:
         require_trusted(data)

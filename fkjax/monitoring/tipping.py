@@ -34,21 +34,22 @@ def with_tipping_point(claim: Claim, plan: Plan, tested: Tested, stages: Sequenc
     analyst, place = plan.analyst, plan.test.place_of(claim.subgroup)
     latest = stages[-1].now
     members = plan.test.members(latest.x)[place]
-    shifted = members & (latest.arm == 1) & ~latest.observed.used & latest.used
+    treated = members & (latest.arm == 1) & latest.used
+    shifted, contrast = treated & ~latest.observed.used, analyst.family.contrast
     if not (claim.certified and shifted.any()):
         return claim
 
     def bound(shift: float) -> float:
         figures = np.array(tested.carried["stages"][:, [place]])
         for look, before, now in stages:
-            now = padded(now._replace(outcome=now.outcome - analyst.sign * shift * shifted))
+            now = padded(contrast.shifted(now, shifted, treated, -analyst.sign * shift))
             own: Any = np.pad(members, (0, len(now.x) - len(members)))[None]
             figures[look] = stage_of(analyst, own, now, padded(before))
         weights, boundary = plan.menu.stage_weights, plan.menu.boundaries[[place]]
         return float(_bound(analyst.family, figures, weights, boundary))
 
     # The shift that would use up the bound's lead, were the standard error to stay as it is.
-    far = (claim.bound - claim.margin) * np.sum(members & (latest.arm == 1)) / shifted.sum()
+    far = (claim.bound - claim.margin) * treated.sum() / shifted.sum()
     for _ in range(_DOUBLINGS):
         if bound(far := 2 * far) < claim.margin:
             lead = bound(0.0) > claim.margin  # which rounding can undo in a claim that just holds

@@ -70,14 +70,19 @@ class Block:
             )
 
 
-def build_block(model: Model, name: str, coding: Coding, patients: Patients) -> Block:
-    return Block(model, name, coding, *_prepare(coding.analyst(model), patients))
+def build_block(
+    model: Model, name: str, coding: Coding, patients: Patients, intercept: bool
+) -> Block:
+    return Block(model, name, coding, *_prepare(coding.analyst(model), patients, intercept))
 
 
-@jax.jit
-def _prepare(analyst: Analyst, patients: Patients) -> tuple[Patients, Array, Sampler]:
+@jax.jit(static_argnums=2)
+def _prepare(
+    analyst: Analyst, patients: Patients, intercept: bool
+) -> tuple[Patients, Array, Sampler]:
     layout, target = analyst.layout, analyst.target(patients)
     design = design_matrix(layout, target.basis, patients.x, patients.arm)
+    target = target if intercept else target.without_intercept(design, patients.used)
     return patients, design, build_sampler(layout, target)
 
 

@@ -56,8 +56,10 @@ def read_trial(data: Any, model: Model, request: Request) -> tuple[Data, Data, A
 
 def traced_trial(data: Any, model: Model, request: Request) -> tuple[Coding, Patients]:
     outcome, treatment, family = request.outcome, request.treatment, request.family
-    if model.factors or request.id:
-        raise InputError("an id, and a factor's levels, must be read outside jit and vmap.")
+    if model.factors or request.id or family.likelihood.has_parameters:
+        raise InputError(
+            "an id, a factor's levels, counts and ordered levels must be read outside jit and vmap."
+        )
     if request.treated not in (None, 1) or request.control not in (None, 0):
         raise InputError("under jit or vmap, code the treated as 1 and controls as 0.")
     if (

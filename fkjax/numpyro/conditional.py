@@ -62,9 +62,8 @@ class Conditional:
         self.gaussian = all(degree in _LINEAR for degree in degrees)
         # With the trial's own patients and one noise level, only the response ever changes.
         self.uniform = degrees == [Degree.UNIFORM] and found["own_patients"]
-        self.uniform &= (
-            self.block.coding.family.likelihood.quadratic
-        )  # or its Gram matrix is a surrogate's
+        self.uniform &= self.block.coding.family.likelihood.quadratic
+        self.uniform &= self.block.sampler.target.means is None
 
     def log_density(self, predictor: Float[Array, " n"]) -> Float[Array, ""]:
         """Up to a constant, and without the terms' own prior."""

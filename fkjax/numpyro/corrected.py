@@ -16,6 +16,7 @@ from fkjax.model.target import Target
 from fkjax.numpyro.sites import Values, to_values
 
 _FIRST_SPREAD = 0.1  # in prior standard deviations
+_JUMPS = 4  # in each round
 _CLIMB, _SETTLE = 0.2, 0.4  # the shares of warm-up spent seeking the mode, and before averaging
 
 
@@ -50,7 +51,7 @@ def step(
     """The `clock` has the steps so far, and those of warm-up. Without `refit`, the family's own
     surrogate serves."""
     layout, target, (steps, warmup) = sampler.layout, sampler.target, clock
-    scaled, offset = design * target.coef_sd[:, None], target.centre * design[0]
+    scaled, offset = target.scaled(design), target.centre * design[0]
     if refit:
         weight, slope = secant(log_density, *region)
         shift = scaled @ (slope + weight * (region.mean - offset))
@@ -62,9 +63,9 @@ def step(
 
     keys, root = jax.random.split(key), corrected.factorise(layout, target, values.structure).root
     start = values.structure, (jnp.append(values.raw, -1.0) @ root)[:-1]
-    length = corrected.thorough_rounds(layout), steps < _CLIMB * warmup
-    visits = corrected.walk(keys[0], layout, target, true_density, start, *length)
-    structure, _, coef, ratio, counts = jax.tree.map(lambda each: each[-1], visits)
+    given = keys[0], layout, target, true_density, start, corrected.thorough_rounds(layout)
+    visits = corrected.walk(*given, climbing=steps < _CLIMB * warmup, jumps=_JUMPS)
+    structure, _, coef, ratio, counts, _ = jax.tree.map(lambda each: each[-1], visits)
 
     found = jnp.isfinite(ratio)
     region = select(found, region.follow(offset + coef @ scaled, steps, warmup), region)

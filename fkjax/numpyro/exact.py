@@ -25,7 +25,7 @@ def step(
     """Offsets, weights and noise are all in the standardised residuals, so the variance is one."""
     layout, target = sampler.layout, sampler.target
     response, slope = jax.linearize(residuals, target.centre * design[0])
-    whitened = -jax.vmap(slope)(design * target.coef_sd[:, None])
+    whitened = -jax.vmap(slope)(target.scaled(design))
     statistics = sufficient_statistics(whitened, response, jnp.ones(len(response)))
     sampler = build_sampler(layout, target._replace(statistics=statistics), tabulate=False)
     return _sweep(key, sampler, jnp.ones(()), values)

@@ -1,6 +1,6 @@
 """From numpyro's samples to a posterior object."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,14 +11,18 @@ from numpyro.infer import MCMC
 from fkjax.analyses.posterior import Posterior, posterior_of
 from fkjax.data.record import Data
 from fkjax.errors import InputError, warn
+from fkjax.notes import Kind, notes_of
 from fkjax.numpyro.block import Block, evaluate
 from fkjax.numpyro.columns import for_any_likelihood
 from fkjax.numpyro.sites import Values
 from fkjax.numpyro.visits import doubted
+from fkjax.posterior.diagnostics import ess_and_r_hat
 from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.record import Fit
 
 _FEWEST_DRAWS = 20
+_MAX_R_HAT, _MIN_ESS = 1.05, 50  # of the user's sites, on which no decision rests directly
+_WATCHED = 100  # of one site's values
 
 
 def to_posterior(block: Block, data: Data | None, mcmc: Any, standard_model: Any) -> Posterior:
@@ -52,8 +56,28 @@ def to_posterior(block: Block, data: Data | None, mcmc: Any, standard_model: Any
     data = data or _unlabelled(block)
     if not standard and block.coding.family.likelihood.quadratic:
         data = replace(data, notes=for_any_likelihood(data.notes))
+    theirs = {name: x for name, x in samples.items() if name not in needed and not standard}
+    data = data.cautioned(notes_of(Kind.PRECISION, _unsettled(theirs)))
     curves = Curves(layout, jax.device_get(sampler.target.basis))
     return posterior_of(Fit(block.model, data, curves, draws, 0))
+
+
+def _unsettled(sites: Mapping[str, Any]) -> Iterator[str]:
+    """The user's sites whose chains disagree, or hardly move."""
+    found = []
+    for name, values in sites.items():
+        flat = np.reshape(np.asarray(values, float), (*np.shape(values)[:2], -1))
+        flat = flat[..., :: -(-flat.shape[-1] // _WATCHED) or 1]
+        if np.isfinite(flat).all() and np.ptp(flat, axis=(0, 1)).any():
+            ess, r_hat = ess_and_r_hat(flat)
+            if (worst := np.nanmax(r_hat)) > _MAX_R_HAT or np.nanmin(ess) < _MIN_ESS:
+                found.append(f"{name} (R-hat {worst:.2f}, ESS {np.nanmin(ess):.0f})")
+    if found:
+        yield (
+            f"The chains have not converged for your sites {', '.join(found)}. If one trades off "
+            "with the intercept, as cutpoints do, give Terms intercept=False. Otherwise ask for "
+            "more draws."
+        )
 
 
 def _collected(mcmc: Any, block: Block) -> tuple[Mapping[str, Any], Mapping[str, Any]]:

@@ -44,6 +44,9 @@ class Terms:
     If a patient has several rows, `id` is the column that names them. Knots, priors, subspaces,
     counts and tests then go by patients. `rows_are_patients` says that rows which seem to be
     visits are not.
+
+    With `intercept=False`, and in the ordinal family, the predictor averages 0 over the patients,
+    so that sites of your own, such as cutpoints, can set its level.
     """
 
     _data: Data | None = None  # with the labels and notes, which no JAX transformation keeps
@@ -62,11 +65,14 @@ class Terms:
         name: str = "fk",
         id: str | Sequence[str] = (),
         rows_are_patients: bool = False,
+        intercept: bool = True,
         **roles: Any,
     ) -> None:
         require_x64()
         if not isinstance(model, Model):
             raise InputError(f"model should be a fkjax.Model, not {model!r:.60}.")
+        if model.likelihood:
+            raise InputError("give a model with a likelihood to fkjax.fit. Terms takes yours.")
         if not (isinstance(name, str) and name):
             raise InputError(f"name should be some text, such as 'fk', not {name!r:.60}.")
         stated = dict(Roles(**roles, outcome=outcome, treatment=treatment, strata=strata))
@@ -75,10 +81,11 @@ class Terms:
         request = Request(**stated, family=family_named(family), lower_is_better=lower)
         model = Model(**with_exact_names(stated_of(model), columns.lookup(data)))
         if columns.is_traced(data, request.names(model)):
-            block = build_block(model, name, *columns.traced_trial(data, model, request))
+            block = build_block(model, name, *columns.traced_trial(data, model, request), intercept)
         else:
             self._data, rows, patient = columns.read_trial(data, model, request)
-            block = build_block(rows.coding.settle(model), name, rows.coding, self._data.patients)
+            trial = rows.coding, self._data.patients
+            block = build_block(rows.coding.settle(model), name, *trial, intercept)
             if patient is not None:
                 own = jax.tree.map(jnp.asarray, (rows.patients, patient))
                 block = replace(block, rows=own[0], patient=own[1])
@@ -136,9 +143,10 @@ class Terms:
         correction = self._block.coding.family.likelihood.correction(
             sampler.layout, sampler.target, patients
         )
-        if correction is None:
+        if correction is None or correction.own is not None:
             raise InputError(
-                "a Gaussian likelihood needs its noise. Observe a Normal site instead."
+                "this family's likelihood needs its noise, dispersion or cutpoints. Observe a "
+                "Normal, NegativeBinomial2 or OrderedLogistic site instead."
             )
         return correction.density.log_density(correction.density.arrange(predictor))
 
@@ -201,6 +209,8 @@ def standard_model(terms: Terms, at: Any = None) -> None:
             "the standard model would take a patient's rows for independent. Write a model with a "
             "random effect for each patient, as the manual's page on numpyro does."
         )
+    if block.sampler.target.means is not None and not block.coding.family.likelihood.centred:
+        raise InputError("the standard model needs its intercept. Drop intercept=False.")
     observed = block.patients if at is None else None
     block.coding.family.likelihood.observe(
         predictor, block.sampler.target, block.noise_site, observed

@@ -2,6 +2,7 @@
 
 from fkjax.plots.chains import inclusion, knots, traces
 from fkjax.plots.effects import benefit_map, effect
+from fkjax.plots.levels import shift
 from fkjax.plots.missing import tipping
 from fkjax.plots.populations import biomarkers, scenarios
 from fkjax.plots.subgroups import forest
@@ -16,6 +17,7 @@ __all__ = [
     "kaplan_meier",
     "knots",
     "scenarios",
+    "shift",
     "tipping",
     "traces",
 ]

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.model.patients import Times
-from fkjax.plots import chains, effects, missing, populations, subgroups, survival
+from fkjax.plots import chains, effects, levels, missing, populations, subgroups, survival
 
 _Draw = Callable[[Posterior], Figure]
 # What draws each picture, and whether a fit has it.
@@ -16,15 +16,22 @@ _OTHERS: dict[str, tuple[_Draw, Callable[[Posterior], Any]]] = {
         survival.kaplan_meier,
         lambda posterior: isinstance(fit_of(posterior).data.outcome, Times),
     ),
+    "shift": (levels.shift, lambda posterior: fit_of(posterior).data.coding.family.levels),
     "tipping": (missing.tipping, missing.has_tipping),
     "forest": (subgroups.forest, lambda posterior: posterior.model.biomarkers),
     "biomarkers": (populations.biomarkers, lambda posterior: posterior.model.biomarkers),
-    "inclusion": (chains.inclusion, lambda posterior: posterior.model.biomarkers),
+    "inclusion": (chains.inclusion, lambda posterior: len(posterior.inclusion())),
     "knots": (chains.knots, lambda posterior: len(posterior.knots())),
     "traces": (chains.traces, lambda posterior: True),
 }
 _CURVE, MAP = "effect-{}", "benefit-map"
 NAMES = (_CURVE.format("*"), MAP, *_OTHERS)  # as patterns
+
+
+def outcome_figures(posterior: Posterior) -> dict[str, Figure]:
+    """Of the outcomes by arm, for a family that has such a picture."""
+    own = {name: _OTHERS[name] for name in ("kaplan-meier", "shift")}
+    return {name: draw(posterior) for name, (draw, has) in own.items() if has(posterior)}
 
 
 def shows_effect(name: str) -> bool:

@@ -15,6 +15,7 @@ from fkjax.kernels import corrected
 from fkjax.kernels.importance import effective_share, resample, tail_index
 from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state, thorough_jumps
 from fkjax.kernels.state import State
+from fkjax.likelihoods.custom import fingerprint
 from fkjax.likelihoods.surrogate import Correction
 from fkjax.model.patients import Patients, padded
 from fkjax.model.spec import Model, layout_of
@@ -32,6 +33,7 @@ _MOST_THINNING = 16
 # is at most this. A model of few coefficients must keep more, as accept steps cost it little.
 _LEAST_SHARE, _SMALL, _HEAVIEST_TAIL = (0.5, 0.85), 24, 0.35
 _COUNTS = ("proposed", "accepted")
+_OWN = "own "  # which starts the names of a likelihood's parameters in a history
 _MOST_HELD = 200_000_000  # chains times draws times coefficients
 _R_HAT, _ESS_SHARE = 1.006, 0.15  # stricter than the warning, as not every patient is watched
 
@@ -61,6 +63,7 @@ def _sample(model: Model, data: Data, chains: int, draws: int, seed: int) -> Fit
     warmup = max(_BLOCK, draws // 4)
     length = warmup + draws + (warmup + draws) % 2
     warn_if_dear(model, data, chains * length, chains * draws)
+    known_by = fingerprint(data.coding.family.likelihood, model, data.patients)
     run = _Chains(model, data, chains, seed)
     history, thinning = run.begin(length, warmup), 1
     curves = Curves(layout_of(model), run.sampler.target.basis)
@@ -72,7 +75,7 @@ def _sample(model: Model, data: Data, chains: int, draws: int, seed: int) -> Fit
             )
         kept = run.kept({name: values[:, -draws:] for name, values in history.items()})
         if thinning == _MOST_THINNING or _converged(curves, kept, data.x):
-            return Fit(model, data, curves, kept, int(seed))
+            return Fit(model, data, curves, kept, int(seed), fingerprint=known_by)
         thinning *= 2
         history = _join([run.thin(history, 2), run.extend(length // 2, thinning)])
 
@@ -101,7 +104,9 @@ class _Chains:
         least = _LEAST_SHARE[self.sampler.layout.columns <= _SMALL]
         if share >= least and tail <= _HEAVIEST_TAIL:
             return history
-        self.states, self.advance = start, _advance_exactly
+        with jax.enable_x64(True):
+            self.states = corrected.with_own_scores(start, self.correction.extra)
+        self.advance = _advance_exactly
         self.method = "accept steps, as importance weights were too uneven"
         return self.extend(draws, 1)
 
@@ -130,13 +135,19 @@ class _Chains:
             name: history[name].reshape(self.chains, length // step, step, -1).sum(axis=2)
             for name in _COUNTS
         }
+        if "diverging" in history:
+            counts["diverging"] = history["diverging"].reshape(self.chains, -1, step).any(axis=2)
         return _take(history, chosen) | weighted | counts
 
     def kept(self, history: History) -> Draws:
         if (log_weights := history.pop("log_weight", None)) is not None:
             chosen = _resample(log_weights, self.seeds.random(self.chains))
             history = _take(history, chosen) | {name: history[name] for name in _COUNTS}
-        own = {name: history.pop(name) for name in self.analyst.family.likelihood.parameters}
+        own = {x.removeprefix(_OWN): history.pop(x) for x in [*history] if x.startswith(_OWN)}
+        if (
+            self.analyst.likelihood.has_parameters
+        ):  # so that ArviZ finds them, though there are none
+            history.setdefault("diverging", np.zeros(history["coef"].shape[:2], bool))
         return Draws(**history, parameters=own, correction=self.method)  # type: ignore[arg-type]
 
 
@@ -158,9 +169,11 @@ def _advance(
         trace.structure._asdict() | trace.moves._asdict() | {"coef": target.in_outcome_units(coef)}
     )
     if correction is None:
-        return states, fields | {"sigma": jnp.sqrt(trace.variance)}
-    log_weights = correction.log_weights(target.statistics, coef.reshape(-1, coef.shape[-1]))
-    return states, fields | {"log_weight": log_weights.reshape(coef.shape[:2])}
+        return states, fields | {f"{_OWN}sigma": jnp.sqrt(trace.variance)}
+    points = correction.with_scores(jax.random.fold_in(_keys(words)[0], 1), coef)
+    log_weights = correction.log_weights(target.statistics, points.reshape(-1, points.shape[-1]))
+    fields["log_weight"] = log_weights.reshape(coef.shape[:2])
+    return states, fields | _parameters(correction, points)
 
 
 @on_host
@@ -169,12 +182,18 @@ def _advance_exactly(
 ) -> tuple[State, dict[str, Array]]:
     rounds = corrected.thorough_rounds(sampler.layout)
     given = sampler.layout, sampler.target, correction.log_density, _BLOCK * rounds
-    states, visits = jax.vmap(partial(corrected.advance, *given))(_keys(words), states)
+    states, visits = jax.vmap(partial(corrected.advance, *given, rounds))(_keys(words), states)
     visits = jax.tree.map(lambda each: each[:, rounds - 1 :: rounds], visits)
     moves = jax.tree.map(lambda totals: jnp.diff(totals, axis=1, prepend=0), visits.counts)
     fields = visits.structure._asdict() | moves._asdict()
-    fields["coef"] = sampler.target.in_outcome_units(visits.coef)
-    return states, fields
+    fields["coef"] = sampler.target.in_outcome_units(visits.coef[..., : sampler.layout.columns])
+    fields |= {} if correction.own is None else {"diverging": visits.diverging}
+    return states, fields | _parameters(correction, visits.coef)
+
+
+def _parameters(correction: Correction, points: Array) -> dict[str, Array]:
+    found = jax.vmap(jax.vmap(correction.parameters))(points)
+    return {_OWN + name: values for name, values in found.items()}
 
 
 @on_host

@@ -13,7 +13,7 @@ _SPREAD = 24
 
 
 class Convergence(NamedTuple):
-    """The worst over the effects of some patients and over the terms' inclusion."""
+    """The worst over the effects of some patients, the terms' inclusion and any own parameters."""
 
     r_hat: float
     ess: float
@@ -34,5 +34,6 @@ def assess(curves: Curves, draws: Draws, x: np.ndarray) -> Convergence:
     probes = x[np.unique([*spread, *x.argmin(axis=0), *x.argmax(axis=0)])]
     effects = draws.coef[..., curves.layout.effect_columns] @ curves.effect_rows(probes)
     in_doubt = np.abs(draws.included.mean(axis=(0, 1)) - 0.5) < 0.48
-    ess, r_hat = ess_and_r_hat(np.dstack([effects, draws.included[..., in_doubt]]))
+    own = [each for each in draws.scalars.values() if draws.correction and np.ptp(each)]
+    ess, r_hat = ess_and_r_hat(np.dstack([effects, draws.included[..., in_doubt], *own]))
     return Convergence(float(r_hat.max()), float(ess.min()))

@@ -10,7 +10,7 @@ _MANY = 100  # coefficients
 
 def warn_if_dear(model: Model, data: Data, sweeps: int, kept: int) -> None:
     """The sweeps and the draws that are kept are those of all chains."""
-    columns, weighed = layout_of(model).columns, not data.coding.family.likelihood.quadratic
+    columns, weighed = layout_of(model).columns, not data.coding.analyst(model).likelihood.quadratic
     seconds = sweeps * (30 + 0.045 * columns**2 + weighed * 0.03 * len(data.x)) * 1e-6
     size = kept * (2500 + 40 * columns)
     if seconds < _LONG and size < _LARGE:

@@ -19,7 +19,7 @@ def to_arviz(fit: Fit, at: Any, pointwise: bool) -> Any:
         effect = fit.drawn("effect", at)
         found["posterior"]["effect"] = (*_SAMPLE, "at"), effect
         found["posterior"]["at"] = np.arange(effect.shape[-1])
-    if pointwise and fit.data.coding.family.likelihood.pointwise and not fit.draws.own_likelihood:
+    if pointwise and fit.analyst.likelihood.pointwise and not fit.draws.own_likelihood:
         found |= _pointwise(fit, found["posterior"].coords)
     seen = {"patient": ~fit.data.missing}
     found = {name: group.isel(seen, missing_dims="ignore") for name, group in found.items()}
@@ -43,7 +43,8 @@ def groups(fit: Fit) -> dict[str, xr.Dataset]:
         "coef": ((*_SAMPLE, "coefficient"), draws.coef[..., slots["column"]]),
     }
     names: dict[str, Any] = {"coefficient": list(slots.index)}
-    variables |= {name: (_SAMPLE, values) for name, values in draws.parameters.items()}
+    for name, values in draws.parameters.items():
+        variables[name] = (*_SAMPLE, *(f"{name}_dim_{k}" for k in range(values.ndim - 2))), values
     if fit.model.method == "fk-bma" and len(fit.terms):
         variables["included"] = (*_SAMPLE, "term"), draws.included.astype(np.int8)
         names["term"] = list(fit.terms)
@@ -55,6 +56,8 @@ def groups(fit: Fit) -> dict[str, xr.Dataset]:
     if draws.proposed is not None and draws.accepted is not None:
         statistics["proposed"] = (*_SAMPLE, "move"), draws.proposed.astype(np.int32)
         statistics["accepted"] = (*_SAMPLE, "move"), draws.accepted.astype(np.int32)
+    if draws.diverging is not None:
+        statistics["diverging"] = _SAMPLE, draws.diverging
     patients = {"patient": data.rows}
     constants = {"treated": ("patient", data.arm), "x": (("patient", "biomarker"), data.x)}
     observed = {
@@ -77,11 +80,12 @@ def _pointwise(fit: Fit, coords: Any) -> dict[str, xr.Dataset]:
             f"the log-likelihood of {len(fit.data.x):,} patients would take over 1 GB. "
             "Pass pointwise=False, or fit with fewer draws."
         )
-    predictors = np.concatenate(list(fit.predictors(data.x, data.arm)), axis=-1)
-    outcome = data.patients.observed.outcome
     with jax.enable_x64(True):
-        logs = data.coding.family.likelihood.log_density(predictors, fit.parameters, outcome)
-    values = {"log_likelihood": np.asarray(logs), "posterior_predictive": fit.drawn("predictive")}
+        logs = [*fit.by_block(fit.analyst.likelihood.by_patient, data.x, data.arm)]
+    values = {
+        "log_likelihood": np.concatenate(logs, axis=-1),
+        "posterior_predictive": fit.drawn("predictive"),
+    }
     labels = {name: coords[name] for name in _SAMPLE} | {"patient": data.rows}
     return {
         group: xr.Dataset({"outcome": ((*_SAMPLE, "patient"), array)}, labels)

@@ -30,6 +30,16 @@ class Draws:
     accepted: np.ndarray | None = None
     own_likelihood: bool = False  # whether it is the user's, and unknown here
     correction: str = ""  # how the draws were led from a surrogate to the true posterior
+    diverging: np.ndarray | None = None  # whether a trajectory did, since the draw before
+
+    @property
+    def scalars(self) -> dict[str, np.ndarray]:
+        """The parameters one by one, with names such as "cutpoints[0]"."""
+        return {
+            name + (str(list(place)) if place else ""): values[:, :, *place]
+            for name, values in self.parameters.items()
+            for place in np.ndindex(values.shape[2:])
+        }
 
 
 @dataclass(frozen=True)

@@ -79,8 +79,7 @@ def _precision(arm: np.ndarray, weights: np.ndarray, variances: np.ndarray) -> n
 
 def _owners(layout: Layout) -> list[tuple[int, ...]]:
     """The biomarkers of each line, and then of each column of the model's own baseline."""
-    factors = {each.biomarkers[0] for each in layout.variables if each.levels}
-    lines: list[tuple[int, ...]] = [(k,) for k in range(len(layout.biomarkers)) if k not in factors]
+    lines: list[tuple[int, ...]] = [(k,) for k in layout.measured.tolist()]
     slots = zip(layout.variables, np.diff(layout.starts), strict=False)
     return lines + [each.biomarkers for each, count in slots for _ in range(count)]
 

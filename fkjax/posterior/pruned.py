@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from fkjax.errors import InputError
-from fkjax.model.spec import layout_of, settled
+from fkjax.model.spec import layout_of, modelled_factors, settled
 from fkjax.posterior.chains import fit_data
 from fkjax.posterior.record import Fit
 
@@ -16,12 +16,15 @@ def refit_pruned(fit: Fit, threshold: float, p_value: float | None, weights: Any
     if model.method != "fk-bma":
         raise InputError(f"pruning needs the method 'fk-bma': {model.method!r} keeps every term.")
     passes = fit.inclusion.to_numpy() > threshold
-    names = model.splines + model.binaries + model.factors
+    names = model.splines + model.binaries + modelled_factors(model)
     kept = [name for term, name in enumerate(names) if passes[term]]
     predictive = [names[v] for v in layout.term_variable[passes & layout.is_predictive]]
     kinds = {kind: getattr(model, kind) for kind in ("splines", "binaries", "factors")}
     smaller = settled(model, {}).replace(
-        **{kind: [name for name in own if name in kept] for kind, own in kinds.items()},
+        **{
+            kind: [x for x in own if x in (*kept, *model.likelihood_only)]
+            for kind, own in kinds.items()
+        },
         prognostic_only=[name for name in kept if name not in predictive],
     )
     columns = [model.biomarkers.index(name) for name in data.coding.settle(smaller).biomarkers]

@@ -1,8 +1,8 @@
 """A fit as a plain record: all that the public `Posterior` stands in front of."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -12,13 +12,16 @@ import pandas as pd
 from fkjax.data.flow import ANALYSED, Flow, by_arm
 from fkjax.data.record import Data
 from fkjax.errors import InputError, unknown, warn
-from fkjax.likelihoods.base import Parameters
+from fkjax.likelihoods.gram import Smoothed
+from fkjax.model.patients import Patients, padded
 from fkjax.model.spec import Model
 from fkjax.posterior.claim import Claim
 from fkjax.posterior.convergence import Convergence, assess
+from fkjax.posterior.diagnostics import ess_and_r_hat
 from fkjax.posterior.draws import Curves, Draws, blocks
 from fkjax.posterior.heterogeneity import Heterogeneity, heterogeneity
 from fkjax.posterior.mean_effect import mean_p_value
+from fkjax.runtime.compiler import on_host
 from fkjax.settings import require_share
 from fkjax.tables.table import read_table
 from fkjax.trial.efficacy.arrangements import single_look_p
@@ -38,6 +41,8 @@ class Fit:
     known_p: float | None = None  # saved with the fit, or that of the model before it was pruned
     claim: Claim | None = None  # if it was tested with a menu of subgroups
     subgroups: Any = ()  # that the user listed for it
+    fingerprint: Any = ()  # of the user's likelihood, on these patients
+    known_smoothed: Smoothed | None = None  # saved with a fit whose likelihood is not
 
     @cached_property
     def p_value(self) -> float | None:
@@ -58,6 +63,11 @@ class Fit:
         if self.draws.own_likelihood or self.data.pruned or not self.data.testable:
             return None
         return heterogeneity(self.analyst, self.data, self.seed)
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        patients = padded(self.data.patients)
+        return self.known_smoothed or on_host(Analyst.smoothed)(self.analyst, patients)  # type: ignore[no-any-return]
 
     @property
     def analyst(self) -> Analyst:
@@ -138,30 +148,39 @@ class Fit:
         if quantity not in ("fitted", "predictive"):
             raise unknown("quantity", str(quantity), ["effect", "fitted", "predictive"])
         self.require_likelihood(f"{quantity} outcomes")
-        rng = np.random.default_rng([seed, self.seed])
-        likelihood = self.data.coding.family.likelihood
+        likelihood, rng = self.analyst.likelihood, np.random.default_rng([seed, self.seed])
+        read = likelihood.fitted if quantity == "fitted" else partial(likelihood.predict, rng=rng)
+        return self.by_block(read, x, arm)
 
-        def outcomes(predictor: np.ndarray) -> np.ndarray:
-            if quantity == "fitted":
-                return likelihood.mean(predictor)
-            scores = rng.standard_normal(predictor.shape)
-            return likelihood.predict(predictor, self.parameters, scores)
-
-        return map(outcomes, self.predictors(x, arm))
+    def by_block(self, read: Callable[..., Any], x: np.ndarray, arm: Any) -> Iterator[np.ndarray]:
+        """What a likelihood's method gives. Further patients, and those who lack an outcome, have
+        a unit of exposure."""
+        own, ones = self.data.patients.observed, np.ones(len(x))
+        outcome = jax.tree.map(
+            lambda y: np.where(own.used, y, True) if x is self.data.x else ones.astype(y.dtype),
+            own.outcome,
+        )
+        patients = Patients(x, arm, outcome, ones > 0)  # type: ignore[arg-type]
+        for rows, predictor in zip(
+            blocks(len(x), self.draws.coef), self.predictors(x, arm), strict=True
+        ):
+            yield read(predictor, self.draws.parameters, patients.take(rows))
 
     def predictors(self, x: np.ndarray, arm: Any) -> Iterator[np.ndarray]:
         coef, arm = self.draws.coef, np.broadcast_to(arm, len(x))
         return (coef @ self.curves.design(x[rows], arm[rows]) for rows in blocks(len(x), coef))
 
-    @property
-    def parameters(self) -> Parameters:
-        """The likelihood's own, with an axis for the patients."""
-        return {name: values[..., None] for name, values in self.draws.parameters.items()}
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        if not (scalars := self.draws.scalars):
+            return pd.DataFrame(columns=["mean", "sd", "lower", "upper", "ess", "r_hat"])
+        ess, r_hat = ess_and_r_hat(draws := np.dstack([*scalars.values()]))
+        table = describe(draws, level).assign(ess=ess, r_hat=r_hat)
+        return table.set_axis(pd.Index(scalars, name="parameter"))
 
     @cached_property
     def risk_difference(self) -> np.ndarray | None:
         """Draw by draw: the patients' mean risk if all were treated, less that if none were."""
-        likelihood, x = self.data.coding.family.likelihood, self.data.x
+        likelihood, x = self.analyst.likelihood, self.data.x
         if self.draws.own_likelihood or not likelihood.gives_risks:
             return None
         treated, control = (

@@ -8,17 +8,20 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import xarray as xr
 
 from fkjax.data.flow import Flow
 from fkjax.data.record import Coding, Data
 from fkjax.errors import InputError
-from fkjax.families.family import family_named
+from fkjax.families.family import family_named, ordinal
 from fkjax.io.files import PathLike, make_folder, refuse_to_replace, replacing
 from fkjax.kernels.state import MOVE_NAMES
+from fkjax.likelihoods.gram import Smoothed
 from fkjax.model.basis import Basis
-from fkjax.model.patients import Visits
+from fkjax.model.function import Lost
+from fkjax.model.patients import Visits, main_of, with_main
 from fkjax.model.spec import Model, layout_of
 from fkjax.notes import Doubt, Kind, Note
 from fkjax.posterior.claim import Claim
@@ -46,10 +49,14 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
     refuse_to_replace(path, overwrite)
     data, draws, more = fit.data, fit.draws, more or Stored({}, {})
     coding = asdict(data.coding)
-    coding["family"] = data.coding.family.name
+    family, function = data.coding.family, fit.model.likelihood
+    coding["family"] = family.name
     record = {
         "versions": versions(),
-        "model": fit.model.model_dump(include=set(Model.model_fields)),
+        "model": fit.model.model_dump(include=set(Model.model_fields) - {"likelihood"}),
+        "likelihood": function and {"name": function.__name__, "fingerprint": fit.fingerprint},
+        "levels": family.levels and [family.levels, family.likelihood.values, family.utilities],
+        "parameters": [*draws.parameters],
         "coding": coding,
         "notes": [note.text for note in data.notes],
         "kinds": [note.kind.name for note in data.notes],
@@ -74,7 +81,10 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
     if data.seen is not None:
         values = np.where(data.seen.seen, data.seen.values, np.nan)
         own["visits"], own["worth"] = (("patient", "visit"), values), ("patient", data.seen.worth)
-        own["completed"] = "patient", data.outcome
+        own["completed"] = "patient", main_of(data.outcome)
+        own["standing_for"] = "patient", data.seen.weights
+    if function:
+        own["smoothed"] = ("moment", "effect_coefficient"), np.vstack(fit.smoothed)
     own.attrs = {"format": FORMAT, "record": json.dumps(record | more.record)}
     found = groups(fit) | {"fkjax": own} | more.groups
 
@@ -120,8 +130,11 @@ def restore(stored: Stored) -> Fit:
     def array(group: str, name: str) -> Any:
         return tree[group][name].to_numpy() if name in tree[group].variables else None
 
-    coding = _coding(record["coding"])
-    model = coding.settle(Model(**record["model"]))
+    coding, function = _coding(record["coding"]), record.get("likelihood") or {}
+    coding = replace(coding, family=ordinal(*record["levels"])) if record.get("levels") else coding
+    model = coding.settle(
+        Model(**record["model"], likelihood=Lost(function["name"]) if function else None)
+    )
     kinds = record.get("kinds") or [Kind.SAVED.name] * len(record["notes"])
     texts = (Doubt(text) if text in record.get("doubts", ()) else text for text in record["notes"])
     notes = tuple(Note(Kind[kind], text) for kind, text in zip(kinds, texts, strict=True))
@@ -139,13 +152,15 @@ def restore(stored: Stored) -> Fit:
         **{name: record[name] for name in _RECORDED if name in record},
     )
     if (values := array("fkjax", "visits")) is not None:
-        seen = Visits(np.nan_to_num(values), ~np.isnan(values), array("fkjax", "worth"))
-        data = replace(data, outcome=array("fkjax", "completed"), seen=seen)
+        weights = (array("fkjax", name) for name in ("worth", "standing_for"))
+        seen = Visits(np.nan_to_num(values), ~np.isnan(values), *weights)
+        outcome = with_main(jax.tree.map(np.nan_to_num, data.outcome), array("fkjax", "completed"))
+        data = replace(data, outcome=outcome, seen=seen)
     curves = Curves(layout_of(model), restore_basis(tree["fkjax"]))
     kept = array("posterior", "coef")
     coef = np.zeros((*kept.shape[:2], layout_of(model).columns))
     coef[..., curves.slots(coding.treatment)["column"]] = kept
-    own = [name for name in coding.family.likelihood.parameters if name in tree["posterior"]]
+    own = record.get("parameters", ["sigma"] * ("sigma" in tree["posterior"]))
     # Moves are found by name, so that a file outlives a change in the sampler.
     moves = tree["sample_stats"].reindex(move=list(MOVE_NAMES), fill_value=0)
     draws = Draws(
@@ -153,12 +168,17 @@ def restore(stored: Stored) -> Fit:
         parameters={name: array("posterior", name) for name in own},
         own_likelihood=record.get("own_likelihood", not own),
         correction=record.get("correction", ""),
+        diverging=array("sample_stats", "diverging"),
         **{name: array("fkjax", name).astype(bool) for name in ("included", "knots")},
         **{name: moves[name].to_numpy() for name in ("proposed", "accepted") if name in moves},
     )
     claim = Claim(**record["claim"]) if record.get("claim") else None
     known_p, subgroups = record.get("p_value"), record.get("subgroups", ())
-    return Fit(model, data, curves, draws, record["seed"], known_p, claim, subgroups)
+    fit = Fit(model, data, curves, draws, record["seed"], known_p, claim, subgroups)
+    if not function:
+        return fit
+    smoothed = Smoothed(array("fkjax", "smoothed")[0], array("fkjax", "smoothed")[1:])
+    return replace(fit, fingerprint=function["fingerprint"], known_smoothed=smoothed)
 
 
 def _coding(stored: dict[str, Any]) -> Coding:

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkjax.model.patients import Patients, pad_rows, padded, padded_size
+from fkjax.model.patients import pad_rows, padded_size
 from fkjax.posterior.clauses import Among, Box, Clause, Range, Side, best_rule, covered, inside
 from fkjax.posterior.record import Fit
 from fkjax.runtime.compiler import on_host
 from fkjax.trial.adjustment import Adjusted, adjust
-from fkjax.trial.inputs import Analyst
 
 ALPHA = 0.05
 ADJUSTED = "delta_adjusted", "delta_adjusted_lower", "delta_adjusted_upper"
@@ -58,8 +57,8 @@ class Subspace:
             return adjusted_figures(fit, None)
         rows = fit.curves.effect_rows(fit.data.enrolled[: len(weights)]).T
         rows, *rest = (pad_rows(each, size) for each in (rows, weights, shares / shares.sum()))
-        given = padded(fit.data.patients), fit.benefit_coef, rows.T, *rest
-        return adjusted_figures(fit, _adjusted(fit.analyst, *given))
+        given = fit.smoothed, fit.data.coding.sign, fit.benefit_coef, rows.T, *rest
+        return adjusted_figures(fit, on_host(adjust)(*given))
 
     def __str__(self) -> str:
         clauses, misplaced = self._rule
@@ -211,11 +210,6 @@ class Subspace:
         if len(ends) == 1:
             return f"{name} {'≥' if above else '≤'} {ends[0]}"
         return f"{name} in [{', '.join(ends)}]" if ends else f"any {name}"
-
-
-@on_host
-def _adjusted(analyst: Analyst, patients: Patients, *rest: Any) -> Adjusted:
-    return adjust(analyst, analyst.target(patients), patients, *rest)
 
 
 def adjusted_figures(fit: Fit, adjusted: Adjusted | None) -> dict[str, Any]:

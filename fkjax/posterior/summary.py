@@ -11,7 +11,7 @@ from fkjax.data import missing
 from fkjax.data.doubts import overruling
 from fkjax.errors import counted
 from fkjax.posterior.diagnostics import ess_and_r_hat
-from fkjax.posterior.forest import forest
+from fkjax.posterior.forest import forest, mean_effects
 from fkjax.posterior.record import Fit, describe
 from fkjax.posterior.review import forest_parts, heterogeneity_text
 from fkjax.posterior.subspace import ALPHA, Subspace, definition_of, rounded
@@ -20,7 +20,7 @@ from fkjax.trial.efficacy.permutation import BLOCK
 from fkjax.wording.direction import changes
 
 _LEAST_P = 1e-5
-_TITLES = {"sigma": "Noise SD"}
+_MOST_PARAMETERS = 30  # that are all shown
 METHOD_NAMES = {"fk": "FK", "fk-bma": "FK-BMA", "cutoff": "Cutoff", "all-comers": "All-comers"}
 Part: TypeAlias = str | pd.DataFrame
 
@@ -54,6 +54,7 @@ def overall(fit: Fit) -> dict[str, Any]:
         "inclusion": fit.inclusion.to_dict(),
         "mean_knots": _mean_knots(fit).to_dict(),
         "sigma": None if sigma is None else sigma.mean(),
+        "parameters": fit.parameters()[["mean", "sd", "lower", "upper"]].to_dict("index"),
         "average_effect": fit.average().to_dict(),
         "missing": missing.counts(fit.data),
         "earlier": coding.earlier,
@@ -164,7 +165,21 @@ def claim_parts(fit: Fit) -> list[str]:
     if not claim.certified:
         return [claim.sentence(coding), *missing.too_many(fit.data), *filter(None, [rests_on])]
     overruled = overruling(fit.data) * bool(fit.data.despite_doubts)
-    return [claim.sentence(coding), claim.caveat(coding), *filter(None, [rests_on, overruled])]
+    more = filter(None, [beside_claim(fit), claim.caveat(coding), rests_on, overruled])
+    return [claim.sentence(coding), *more]
+
+
+def beside_claim(fit: Fit) -> str:
+    coding, claim = fit.data.coding, fit.claim
+    if not (coding.wording.beside and claim and claim.certified):
+        return ""
+    members = claim.holds(fit.model, coding, fit.data.x) == 1
+    found = fit.average(draws=mean_effects(fit, members[None])[..., 0])
+    return (
+        f"In those patients, the model's {coding.wording.ratio} of a higher level is "
+        f"{effect_text(fit, *found[['mean', 'lower', 'upper']])}. That is not certified, and makes "
+        "no allowance for their having been chosen."
+    )
 
 
 def assumption(fit: Fit) -> str:
@@ -205,7 +220,18 @@ def details(fit: Fit, subspace: Subspace) -> list[Part]:
 def model_parts(fit: Fit, subspace: Subspace) -> list[Part]:
     terms = [table] if len((table := terms_table(fit)).columns) > 1 and len(table) else []
     edges = [] if fit.claim else threshold_parts(fit, subspace)
-    return [*edges, *terms, "\n".join(model_notes(fit))]
+    own = [parameters_table(fit)] if fit.draws.correction and fit.draws.parameters else []
+    return [*edges, *terms, *own, "\n".join(model_notes(fit))]
+
+
+def parameters_table(fit: Fit) -> pd.DataFrame:
+    found = fit.parameters()
+    texts = found[["mean", "lower", "upper"]].map("{:.3g}".format)
+    intervals = texts["lower"] + " to " + texts["upper"]
+    table = pd.DataFrame({"mean": texts["mean"], "95% interval": intervals}).reset_index()
+    if len(table) > _MOST_PARAMETERS:  # the longest arrays are cut short
+        table = table.groupby(table["parameter"].str.partition("[")[0]).head(3)
+    return table
 
 
 def flow_parts(fit: Fit) -> list[Part]:
@@ -241,7 +267,19 @@ def terms_table(fit: Fit) -> pd.DataFrame:
 
 def model_notes(fit: Fit) -> list[str]:
     layout, draws, convergence = fit.curves.layout, fit.draws, fit.convergence
-    notes = [f"{_TITLES.get(name, name)}: {x.mean():.4g}." for name, x in draws.parameters.items()]
+    notes = [
+        f"Noise SD: {x.mean():.4g}." for x in draws.parameters.values() if not draws.correction
+    ]
+    if function := fit.model.likelihood:
+        notes.append(
+            f"The likelihood is the function {function.__name__}. The tests and any claim's bound "
+            "do not rest on it."
+        )
+    if draws.diverging is not None and (count := int(draws.diverging.sum())):
+        notes.append(
+            f"{counted(count, 'draw')} came after a divergent trajectory, so the chains may miss a "
+            "narrow part of the posterior. Try firmer priors on the likelihood's scales."
+        )
     if ratio := fit.data.coding.wording.ratio:
         notes.append(
             f"Each {ratio} is conditional on the model's variables, and means are geometric."

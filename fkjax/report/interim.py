@@ -6,17 +6,15 @@ from typing import Any
 import pandas as pd
 
 from fkjax.analyses.interim import Interim, look_of
-from fkjax.model.patients import Times
 from fkjax.monitoring import changes, chronicle
 from fkjax.monitoring.decision import WITHHELD
 from fkjax.monitoring.history import EXTRA, OVERRUN, Entry
 from fkjax.monitoring.look import Look
 from fkjax.monitoring.prospects import next_look, prospects
 from fkjax.monitoring.summary import estimate, grave_notes, headline, lead, reasons
-from fkjax.plots.gallery import MAP, effect_figures
+from fkjax.plots.gallery import MAP, effect_figures, outcome_figures
 from fkjax.plots.history import course
 from fkjax.plots.missing import has_tipping, tipping
-from fkjax.plots.survival import kaplan_meier
 from fkjax.posterior import summary
 from fkjax.report import patients, phrases
 from fkjax.report.pages import render
@@ -47,7 +45,7 @@ def closed_report(interim: Interim, source: str) -> str:
         model=summary.model_parts(fit, interim.subspace()),
         map=MAP,
         tipping=has_tipping(interim) and tipping(interim),
-        curves=isinstance(fit.data.outcome, Times) and kaplan_meier(interim),
+        curves=outcome_figures(interim),
         figures=dict(effect_figures(interim, most=1)),
         history=chronicle.history_table(look),
         intervals=chronicle.interval_meaning(look) if fit.claim else "",

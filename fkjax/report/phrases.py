@@ -12,7 +12,7 @@ from fkjax.study.spec import Outcome, Scenario
 from fkjax.trial.design import Design, calendar_of, smallest_prevalence
 from fkjax.wording.direction import Direction
 from fkjax.wording.efficacy import Words
-from fkjax.wording.families import WORDINGS, Wording
+from fkjax.wording.families import Wording, wording_of
 
 
 def design_rows(words: Words) -> dict[str, str]:
@@ -59,7 +59,7 @@ def design_rows(words: Words) -> dict[str, str]:
     if design.dropout_rate:
         rows["Dropout"] = f"A hazard of {design.dropout_rate:g} per unit of time"
     if design.dropout:
-        rows["Dropout"] = f"{design.dropout:.1%} of the outcomes are expected to be missing"
+        rows["Dropout"] = wording.dropout.format(design.dropout)
     return rows | planning_rows(design, wording)
 
 
@@ -134,6 +134,14 @@ def effect_text(scenario: Scenario) -> str:
 
 
 def noise_text(outcome: Outcome) -> str:
+    if outcome.model:
+        return f"by {outcome.model.__name__}"
+    if outcome.dispersion:
+        return f"negative binomial, dispersion {outcome.dispersion:g}"
+    if outcome.probabilities:
+        return (
+            f"at a baseline of 0, shares of {', '.join(f'{x:.3g}' for x in outcome.probabilities)}"
+        )
     if outcome.median is not None:
         return f"Weibull times, median {outcome.median:g}, shape {outcome.shape:g}"
     if outcome.sd is None:
@@ -176,7 +184,20 @@ def model_rows(model: Model, family: Family) -> dict[str, str]:
         )
     if model.method == "fk-bma":
         rows["Terms"] = f"Poisson({model.term_rate:g}); a predictive term needs its prognostic one"
-    return rows | WORDINGS[family.name].prior_rows(model, prior_of(model, family.likelihood.scales))
+    priors = wording_of(family).prior_rows(model, prior_of(model, family.likelihood.scales))
+    if model.likelihood is None:
+        return rows | priors
+    own = f"The numpyro function {model.likelihood.__name__}, with the priors that it states"
+    return rows | {"Coefficients": priors["Coefficients"], "Likelihood": own}
+
+
+def simulated_text(outcome: Outcome, wording: Wording) -> str:
+    if outcome.model is None:
+        return wording.simulated
+    return (
+        f"drawn by the numpyro function {outcome.model.__name__}, from the baseline, plus the "
+        "effect if treated"
+    )
 
 
 def population_rows(population: Population) -> dict[str, str]:

@@ -134,10 +134,10 @@ def _model(world: World, method: str) -> Iterator[Part]:
         f"so guides the choices above. {world.words(method).model_role}"
     )
     stated = world.study.methods[method]
-    yield phrases.model_rows(stated, world.family) | {
-        "Model": _MODELS[stated.method],
-        "Likelihood": world.wording.likelihood,
-    }
+    rows = phrases.model_rows(stated, world.family) | {"Model": _MODELS[stated.method]}
+    yield rows | {"Likelihood": rows.get("Likelihood", world.wording.likelihood)}
+    if stated.likelihood:
+        yield Blank(f"the code of {stated.likelihood.__name__}, which no look may change")
 
 
 def _departures(world: World, method: str) -> Iterator[Part]:
@@ -165,7 +165,7 @@ def _characteristics(world: World, method: str, run: Simulation | None) -> Itera
     yield phrases.population_rows(study.population)
     wording = world.wording
     yield (
-        f"A patient's outcome is {wording.simulated}. An effect is "
+        f"A patient's outcome is {phrases.simulated_text(study.outcome, wording)}. An effect is "
         f"{'a ' * bool(wording.ratio)}{wording.contrast}. The scenarios were these."
     )
     yield from filter(None, [phrases.visits_text(study.outcome)])

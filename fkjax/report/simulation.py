@@ -81,6 +81,7 @@ def simulation_report(
         design=shared,
         methods={name: _method_rows(world, name, shared) for name in methods},
         population=phrases.population_rows(study.population),
+        simulated=phrases.simulated_text(world.study.outcome, world.wording),
         visits=phrases.visits_text(study.outcome),
         outcomes=outcome_table(study, scenarios),
         tests=_tests(world, methods),

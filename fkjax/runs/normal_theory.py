@@ -38,12 +38,9 @@ def starting_size(world: World, method: str, scenarios: Sequence[str], power: fl
         truths: list[Any] = [known]
         if (drawn := world.parameters(scenario, _DRAWN)) is not None:
             truths = [world.evaluate(scenario, world.outside, drawn=own) for own in drawn]
-        benefits = np.array(
-            [world.sign * world.family.contrast.true_value(*each[:2]) for each in truths]
-        )
-        means = benefits @ members.T / members.sum(axis=1) - _margins(
-            world, method, scenario, members
-        )
+        inside, true_means = members.T * 1.0, world.family.contrast.true_means
+        benefits = world.sign * np.array([true_means(each[0], each[1], inside) for each in truths])
+        means = benefits - _margins(world, method, scenario, members)
         drifts = means * np.sqrt(_information(world, method, scenario, members, known.effect))
         z = (np.max(np.sqrt(sizes)[:, None] * each - limits, axis=1) for each in drifts)
         powers.append(sum(map(ndtr, z)) / len(drifts))
@@ -72,10 +69,7 @@ def _margins(world: World, method: str, scenario: str, members: np.ndarray) -> n
         return np.full(len(members), margin)
     effect = np.full(len(baseline), world.sign * margin)
     return np.asarray(
-        members
-        @ world.family.contrast.true_value(baseline, effect)
-        * world.sign
-        / members.sum(axis=1)
+        world.sign * world.family.contrast.true_means(baseline, effect, members.T * 1.0)
     )
 
 
@@ -89,7 +83,5 @@ def _information(
         np.mean(world.family.contrast.variance(known.baseline[own], effect[own], squares[own]))
         for own in members
     ]
-    treated = treated_share(design)
-    return np.asarray(
-        members.mean(axis=1) * (1 - design.dropout) * treated * (1 - treated) / variances
-    )
+    treated, lost = treated_share(design), design.dropout / (1 + world.family.generator.shortens)
+    return np.asarray(members.mean(axis=1) * (1 - lost) * treated * (1 - treated) / variances)

@@ -18,6 +18,7 @@ from fkjax.errors import InputError, warn
 from fkjax.io.files import PathLike, make_folder, remove_partials, replacing, write_text
 from fkjax.io.folders import Outputs
 from fkjax.io.locks import locked
+from fkjax.model.patients import main_of
 from fkjax.runs.migration import FIRST_DEFAULTS, migrated
 from fkjax.runtime import machine
 from fkjax.study.files import study_text
@@ -181,6 +182,8 @@ def remedy_for(place: str, stored: Any, offered: Any) -> str:
         return "leave out draws= / --draws"
     if place == "population.labels" and "labels" not in stored["population"]:
         return "leave out the levels in [data] (which its formulas did not see)"
+    if place.endswith((".model", ".likelihood")):
+        return "restore that function as it was"
     method, _, name = place.removeprefix("methods.").rpartition(".design.")
     if name not in FIRST_DEFAULTS or method not in stored["methods"]:
         return "restore that setting"
@@ -218,7 +221,13 @@ def identity(world: World, seed: int, draws: int | None) -> Any:
                 values = getattr(known, part) / unit
                 stated[part] = digest(values.astype(np.float32).round(5).tolist())
                 stated |= {"mean_sd": f"{unit:.5g}"} if part == "sd" else {}
+        if "model" in stated:
+            stated["model"] = _digest_of(main_of(world.example(name).outcome), *known[:3])
         return stated
+
+    def likelihood(method: str) -> dict[str, str]:
+        found = world.fingerprint(method)
+        return {"likelihood": _digest_of(found)} if found else {}
 
     def design(method: str) -> dict[str, Any]:
         stated, unused = world.design(method), efficacy_test(world.design(method)).unused
@@ -237,6 +246,7 @@ def identity(world: World, seed: int, draws: int | None) -> Any:
     methods = {
         name: dump(method, "design", "calibrated")
         | {"biomarkers": method.biomarkers, "design": design(name)}
+        | likelihood(name)
         for name, method in study.methods.items()
     }
     scenarios = {name: scenario(name) for name in study.scenarios}
@@ -246,6 +256,13 @@ def identity(world: World, seed: int, draws: int | None) -> Any:
 
 def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _digest_of(*arrays: Any) -> str:
+    """By which a function is known: what it gives, to fewer digits than machines agree on."""
+    scaled = (np.divide(each, np.abs(each).max() or 1) for each in arrays)
+    sums = [np.sum(each * np.cos(np.arange(np.shape(each)[-1]))) for each in scaled]
+    return digest([f"{x:.7g}" for x in (*sums, *(np.abs(each).max() for each in arrays))])
 
 
 def difference(old: Any, new: Any, place: str = "") -> str | None:

@@ -100,8 +100,9 @@ def study_text(study: Study, folder: Path | None = None) -> str:
 
 
 def fits_in_a_file(study: Study) -> bool:
-    scenarios, files = study.scenarios.values(), (isinstance(x, str) for _, x in _sources(study))
-    expressions = [value for part in (study.outcome, *scenarios) for _, value in part]
+    parts = study.outcome, *study.scenarios.values(), *study.methods.values()
+    files = (isinstance(x, str) for _, x in _sources(study))
+    expressions = [value for part in parts for _, value in part]
     return not any(map(callable, expressions)) and all(files)
 
 

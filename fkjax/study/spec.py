@@ -4,15 +4,17 @@ from collections.abc import Callable
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
+from fkjax.data.outcomes.ordered import require_direction, with_levels
 from fkjax.errors import InputError, unknown
 from fkjax.families.family import FAMILIES, Family, family_named
 from fkjax.io.numerals import numbers_in
 from fkjax.model.formula import Formula
+from fkjax.model.function import Function
 from fkjax.model.spec import Model, Settled, parts_of, stated_of
 from fkjax.model.words import ZERO_ONE, Levels, TwoLevels
-from fkjax.settings import Flag, Label, Names, Number, Positive, Settings, Weight
+from fkjax.settings import Flag, Label, Names, Number, Numbers, Positive, Settings, Weight
 from fkjax.study.columns import DataColumns
 from fkjax.study.noise import NamedNoise, Noise
 from fkjax.study.population import Biomarker, Population, stated_levels
@@ -43,10 +45,15 @@ def _spread(value: Any) -> Any:
     return float(value)
 
 
+def _generating(function: Any) -> Function | None:
+    return None if function is None else Function.of(function, observed=False)
+
+
 # A formula, or a JAX function of a mapping from biomarker names to arrays.
 Expression = Annotated[str | Callable[..., Any], BeforeValidator(_expression)]
 Spread = Annotated[float | str | Callable[..., Any], BeforeValidator(_spread)]
 Adherence = Annotated[Number, Field(gt=0, le=1)]
+Dispersion = Annotated[Number, Field(ge=0, le=50)]
 
 
 class Outcome(Settings):
@@ -69,14 +76,20 @@ class Outcome(Settings):
     correlation: Annotated[Number, Field(ge=0, lt=1)] = 0.7
     leaving: str | None = None
     adherence: Adherence = 1.0
+    dispersion: Dispersion = 0.0
+    probabilities: Numbers = ()
+    utilities: Numbers = ()
+    model: Annotated[Any, BeforeValidator(_generating)] = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         family = family_named(self.family)
-        _refuse_others_settings(self, family)
+        _refuse_others_settings(self, family, self.model)
         for scale in {"sd", "median"} & set(family.generator.settings):
-            if getattr(self, scale) is None and self.pilot_column is None:
+            if getattr(self, scale) is None and self.pilot_column is None and not self.model:
                 raise InputError(f"the setting {scale!r} is missing. Give it, or a pilot_column.")
+        if "probabilities" in family.generator.settings:
+            _check_levels(self)
         if self.pilot_column is not None and self.median is not None:
             raise InputError("give either a median or a pilot_column of real times, not both.")
         halved = (self.pilot_column is None) != (self.pilot_event is None)
@@ -89,11 +102,32 @@ class Outcome(Settings):
         return self
 
 
-def _refuse_others_settings(stated: Settings, family: Family) -> None:
+def _refuse_others_settings(stated: Settings, family: Family, model: Any) -> None:
     special = {name for each in FAMILIES.values() for name in each.generator.settings}
-    for name in stated.model_dump(exclude_defaults=True):
-        if name in special and name not in family.generator.settings:
+    for name in (name for name in stated.model_dump(exclude_defaults=True) if name in special):
+        if name not in family.generator.settings:
             raise InputError(f"{name} does not apply to the {family.name} family.")
+        if model and name not in ("leaving", "utilities"):
+            raise InputError(f"{name} does not apply where a model makes the outcomes. Drop it.")
+
+
+def _check_levels(outcome: Outcome) -> None:
+    if not (count := _level_count(outcome)):
+        raise InputError(
+            "the model's 'y' must have a few levels, as a Categorical or an OrderedLogistic has."
+            if outcome.model
+            else "the setting 'probabilities' is missing: the controls' shares, from the lowest up."
+        )
+    if (shares := outcome.probabilities) and (min(shares) <= 0 or abs(sum(shares) - 1) > 0.011):
+        raise InputError(
+            f"the probabilities should each be above 0, and add up to 1. They make {sum(shares):g}."
+        )
+    with_levels(list(map(str, range(count))), outcome.utilities)
+    require_direction(outcome.utilities, outcome.lower_is_better)
+
+
+def _level_count(outcome: Outcome) -> int:
+    return (outcome.model.levels or 0) if outcome.model else len(outcome.probabilities)
 
 
 class Scenario(Settings):
@@ -115,6 +149,7 @@ class Scenario(Settings):
     weight: Weight | None = None
     leaving: str | None = None
     adherence: Adherence | None = None
+    dispersion: Dispersion | None = None
 
 
 class Method(Model):
@@ -162,6 +197,30 @@ class Study(Settings):
             for name, each in methods.items()
         }
 
+    @field_validator("methods")
+    @classmethod
+    def _read_as_factors(cls, methods: dict[str, Method], info: ValidationInfo) -> Any:
+        """Those categorical biomarkers that only a likelihood reads."""
+        factors = getattr(info.data.get("population"), "factors", ())
+
+        def settle(method: Method) -> Method:
+            more = [x for x in method.likelihood_only if x in factors and x not in method.factors]
+            return method.replace(factors=[*method.factors, *more]) if more else method
+
+        return {name: settle(method) for name, method in methods.items()}
+
+    @model_validator(mode="after")
+    def _check_model(self) -> Self:
+        if not (model := self.outcome.model):
+            return self
+        shortens = family_of(self).generator.shortens
+        known = "treated", *["exposure"] * shortens
+        self._require("outcome.model", [name for name in model.reads if name not in known])
+        dropout = any(design_of(self, name).dropout for name in self.methods)
+        if shortens and dropout and "exposure" not in model.reads:
+            raise model.refusal('must scale its counts by patients["exposure"], as some drop out.')
+        return self
+
     @model_validator(mode="after")
     def _check_scenarios(self) -> Self:
         names, levels = self.population.names, written_levels(self, stated_levels(self.population))
@@ -175,7 +234,7 @@ class Study(Settings):
                     )
             _check_formulas(f"scenarios.{label}", scenario, (*names, *scenario.parameters), levels)
             try:
-                _refuse_others_settings(scenario, family_of(self))
+                _refuse_others_settings(scenario, family_of(self), self.outcome.model)
             except InputError as error:
                 raise InputError(f"scenarios.{label}: {error}") from None
             outcome = outcome_of(self, label)
@@ -311,7 +370,13 @@ def method_of(study: Study, name: str) -> Method:
 
 
 def family_of(study: Study) -> Family:
-    return family_named(study.outcome.family)
+    """As the study's patients are analysed."""
+    family, outcome = family_named(study.outcome.family), study.outcome
+    if not (count := "probabilities" in family.generator.settings and _level_count(outcome)):
+        return family
+    if len(labels := study.data.outcome_levels or tuple(map(str, range(count)))) != count:
+        raise InputError(f"data.outcome_levels has {len(labels)} labels, for {count} levels.")
+    return with_levels(labels, outcome.utilities)
 
 
 def direction_of(study: Study) -> Direction:
@@ -324,5 +389,12 @@ def own_columns(study: Study) -> tuple[str, ...]:
 
 
 def event_columns(study: Study, data: DataColumns) -> EventColumns:
-    usual = "event" if "event" in family_of(study).columns and not data.censored else None
-    return EventColumns(data.event or usual, data.censored, data.event_level, data.start)
+    family, stated = family_of(study), EventColumns.of(data)
+    usual: dict[str, Any] = {"outcome_levels": family.levels}
+    if "event" in family.columns and not data.censored:
+        usual["event"] = "event"
+    if family.generator.shortens and any(design_of(study, x).dropout for x in study.methods):
+        usual["exposure"] = "exposure"
+    return stated._replace(
+        **{name: getattr(stated, name) or x or None for name, x in usual.items()}
+    )

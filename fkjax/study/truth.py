@@ -98,12 +98,19 @@ class Disturbance(NamedTuple):
     timing: Timing
     adherence: Any = None  # the share of the treated who adhere, unless all do in every scenario
 
-    def assigned(self, family: Family, baseline: Any, effect: Any) -> Any:
-        """The effect of being assigned to the treatment, which is what a trial estimates."""
-        if self.adherence is None:
-            return effect
-        diluted = family.generator.assigned(baseline, effect, self.adherence)
-        return jnp.where(self.adherence < 1, diluted, effect)
+    def assigned(
+        self, family: Family, keys: Array, x: Array, stated: Array, arm: Any = 0
+    ) -> Float[Array, "3 n"]:
+        """From a scenario's formulas to the baseline, the SD in one arm and the effect of being
+        assigned to the treatment, which is what a trial estimates. The `keys` are the trials'."""
+        baseline, effect, sd = stated[0], stated[1], stated[2] * self.sd
+        if custom := family.generator.custom:
+            baseline, effect, both = custom.truth(keys, x, baseline, effect)
+            sd = both[arm]
+        if self.adherence is not None:
+            diluted = family.generator.assigned(baseline, effect, self.adherence)
+            effect = jnp.where(self.adherence < 1, diluted, effect)
+        return jnp.array([baseline, effect, sd])
 
     def noise(self, scores: Array) -> Array:
         return scores if self.quantiles is None else jnp.interp(scores, SCORES, self.quantiles)
@@ -135,6 +142,7 @@ def truth_of(study: Study, levels: Levels) -> Truth:
 def disturbance_of(study: Study, scenario: str, dropout_rate: float = 0.0) -> Disturbance:
     outcome = outcome_of(study, scenario)
     sd = outcome.sd if isinstance(outcome.sd, float) else float(outcome.sd is not None)
+    sd = sd or outcome.dispersion**0.5
     index = list(study.scenarios).index(scenario)
     timing = Timing(
         outcome.median or 1.0, outcome.shape, study.scenarios[scenario].delay, dropout_rate

@@ -9,19 +9,24 @@ import jax
 import numpy as np
 
 from fkjax.errors import InputError, warn
+from fkjax.families.family import Family
+from fkjax.likelihoods.custom import fingerprint
+from fkjax.model.function import Function
+from fkjax.model.patients import Patients
 from fkjax.model.spec import Model, layout_of, parts_of, require_splitting, settled
 from fkjax.model.words import Levels
+from fkjax.runtime.compiler import on_host
+from fkjax.study.generating import example, simulated_family
 from fkjax.study.population import Copula, Population, Source, copula_of, stated_levels
 from fkjax.study.spec import (
     ARM_NAMES,
     Study,
     design_of,
     direction_of,
-    family_of,
     own_columns,
     written_levels,
 )
-from fkjax.study.truth import Known, Truth, disturbance_of, truth_of
+from fkjax.study.truth import Disturbance, Known, Truth, disturbance_of, truth_of
 from fkjax.study.variances import score_variances
 from fkjax.trial.design import Design, efficacy_test, planned_test
 from fkjax.trial.efficacy.base import EfficacyTest
@@ -29,7 +34,7 @@ from fkjax.trial.efficacy.menu import Candidates
 from fkjax.trial.efficacy.overlaps import expected_overlaps
 from fkjax.trial.subspace import is_beyond
 from fkjax.wording.efficacy import Words, words_for
-from fkjax.wording.families import WORDINGS, Wording
+from fkjax.wording.families import Wording, wording_of
 
 T = TypeVar("T")
 OUTSIDE_PATIENTS, _FEW_OUTSIDE = 10_000, 2048
@@ -44,7 +49,7 @@ class World:
         self.study, self.names = study, study.population.names
         self.direction = direction_of(study)
         self.sign = self.direction.sign
-        self.family, (self.source, self.levels) = family_of(study), source_of(study)
+        self.family, (self.source, self.levels) = simulated_family(study), source_of(study)
         self._methods: dict[str, tuple[Design, Model]] = {}
         self._kept: dict[Hashable, Any] = {}
 
@@ -70,7 +75,7 @@ class World:
 
     @property
     def wording(self) -> Wording:
-        return WORDINGS[self.family.name]
+        return wording_of(self.family)
 
     @cached_property
     def written(self) -> Levels:
@@ -176,8 +181,8 @@ class World:
     def mean_benefits(self, scenario: str, method: str) -> np.ndarray:
         """Of each of those subgroups, on the scale of a claim."""
         known, members = self.known(scenario), self.members(method)
-        benefit = self.sign * self.family.contrast.true_value(known.baseline, known.effect)
-        return np.asarray(members @ benefit / members.sum(axis=1))
+        means = self.family.contrast.true_means(known.baseline, known.effect, members.T * 1.0)
+        return np.asarray(self.sign * means)
 
     def labels(self, name: str) -> tuple[str, ...]:
         """The labels of a binary or categorical biomarker, in the order of their numbers."""
@@ -209,9 +214,14 @@ class World:
 
     def check(self) -> None:
         """Refuse what could only be found by looking at the population, and warn of the rest."""
+        for name in self.study.scenarios if (custom := self.family.generator.custom) else ():
+            baseline, effect, _ = self._stated(name, self.outside)
+            if np.isfinite(predictor := baseline + np.arange(len(effect)) % 2 * effect).all():
+                custom.require_sound(self.outside, predictor)
         for label, model in self.study.methods.items():
             require_splitting(model, self.names, self.outside, f"methods.{label}: ")
             self.test(label)
+            self.fingerprint(label)
         for name in self.study.scenarios:
             known = self.known(name)
             level = known.baseline + self.pilot_outcomes.sum(axis=1)
@@ -222,6 +232,27 @@ class World:
                         f"The coef_variance of method {label!r} is far too tight for this outcome, "
                         "and can hide an effect or show a false one. Leave it out."
                     )
+
+    def example(self, scenario: str) -> Patients:
+        """The outside patients as a trial, to try the user's functions on."""
+        x, disturbance = self.outside[:, : len(self.names)], disturbance_of(self.study, scenario)
+        stated = self._stated(scenario, self.outside)
+        return example(self.family, disturbance, x, self.pilot_outcomes, stated)  # type: ignore[no-any-return]
+
+    def fingerprint(self, method: str) -> list[float]:
+        """Of the method's own likelihood, if it has one."""
+        model, scenario = self.model(method), next(iter(self.study.scenarios))
+
+        def compute() -> list[float]:
+            self.known(scenario)  # which refuses formulas that are at fault
+            patients = self.example(scenario)._replace(x=self.own(method))  # type: ignore[arg-type]
+            return fingerprint(self.family.likelihood, model, patients)
+
+        return self.kept((Function, model), compute) if model.likelihood else []
+
+    def varies(self, scenario: str) -> bool:
+        """Whether each trial has a truth of its own."""
+        return bool(self.study.scenarios[scenario].parameters) or self.family.generator.varies
 
     def prior(self, scenario: str) -> Copula | None:
         """Of the scenario's parameters, if it has any."""
@@ -242,22 +273,28 @@ class World:
         self, scenario: str, x: np.ndarray, arm: float = 0, drawn: Any = None
     ) -> np.ndarray:
         """Some patients' baseline, effect of being assigned and SD, given what was `drawn`."""
-        truth, disturbance = self.truth, disturbance_of(self.study, scenario)
+        stated, disturbance = (
+            self._stated(scenario, x, arm, drawn),
+            disturbance_of(self.study, scenario),
+        )
+        return np.asarray(_assigned(disturbance, self.family, x, stated, int(arm)))
+
+    def _stated(
+        self, scenario: str, x: np.ndarray, arm: float = 0, drawn: Any = None
+    ) -> np.ndarray:
+        """The values of a scenario's formulas."""
+        place = list(self.study.scenarios).index(scenario)
         drawn = self.parameters(scenario, len(x)) if drawn is None else np.tile(drawn, (len(x), 1))
         try:
             with jax.enable_x64(True):
                 arms = np.full(len(x), arm, float)
-                baseline, effect, sd = np.asarray(
-                    _evaluate(truth, disturbance.scenario, self.source, x, arms, drawn)
-                )
-                effect = disturbance.assigned(self.family, baseline, effect)
+                return np.asarray(_evaluate(self.truth, place, self.source, x, arms, drawn))
         except (TypeError, ValueError, KeyError, AttributeError) as error:
             raise InputError(
                 "a scenario's function failed. It gets a mapping from biomarker names to arrays, "
                 "and must return one number for each patient, using jax.numpy and no `if`. "
                 f"{type(error).__name__}: {str(error).splitlines()[0]}"
             ) from error
-        return np.array([baseline, effect, sd * disturbance.sd])
 
     def known(self, scenario: str) -> Known:
         return self.kept((Known, scenario), lambda: self._work_out(scenario))
@@ -265,11 +302,14 @@ class World:
     def _work_out(self, scenario: str) -> Known:
         baseline, effect, control = self.evaluate(scenario, self.outside)
         sd = np.array([control, self.evaluate(scenario, self.outside, arm=1)[2]])
+        highest = self.family.generator.highest
         faults = {
             "baseline of scenario {!r} is undefined or infinite": ~np.isfinite(baseline),
             "effect of scenario {!r} is undefined or infinite": ~np.isfinite(effect),
             "sd of scenario {!r} is undefined or infinite": ~np.isfinite(sd).all(axis=0),
             "sd of scenario {!r} is negative": (sd < 0).any(axis=0),
+            f"rate of scenario {{!r}} is above {np.exp(highest):,.0f}": baseline + effect.clip(0)
+            > highest,
         }
         for fault, wrong in faults.items():
             if wrong.any():
@@ -278,6 +318,7 @@ class World:
                     f"the {fault.format(scenario)} at "
                     + ", ".join(f"{name} = {value:.4g}" for name, value in patient)
                     + ". Truncate the biomarker or change the formula."
+                    + " Or the model's 'y' has no mean." * bool(self.family.generator.custom)
                 )
         return Known(baseline, effect, sd, self.sign * effect, self._drivers(scenario, effect))
 
@@ -306,6 +347,13 @@ class World:
             shuffled[:, column] = np.random.default_rng(0).permutation(shuffled[:, column])
             changes[name] = np.nanmean(np.abs(self.evaluate(scenario, shuffled)[1] - effect))
         return tuple(sorted(filter(changes.get, changes), key=lambda name: -changes[name]))
+
+
+@on_host
+def _assigned(disturbance: Disturbance, family: Family, x: Any, stated: Any, arm: Any) -> Any:
+    """Each patient is as if from a trial of their own."""
+    keys = jax.random.split(jax.random.key(1), len(x))
+    return disturbance.assigned(family, keys, x, stated, arm)
 
 
 def product_name(variable: str) -> str:

@@ -160,6 +160,21 @@ def code_factor(
     return found, (*known, *new * grows)
 
 
+def code_levels(table: Table, column: str, levels: Sequence[str]) -> NDArray[np.float64]:
+    """Each cell's place among ordered levels, of which some may not occur."""
+    groups = _Groups(table, column, levels, coded=True)
+    places = {groups.find(level): place for place, level in enumerate(levels)}
+    for name in (name for name in groups.names if name not in places):
+        raise table.refusal(
+            column,
+            next(k for k, label in enumerate(groups.labels) if groups.spelling.get(label) == name),
+            f"{name!r} is not one of the levels ({', '.join(levels)}). Correct it, list every "
+            "level in order (outcome_levels= / --level), or give it as a --missing-code.",
+        )
+    codes = {label: places[name] for label, name in groups.spelling.items()}
+    return np.array([codes.get(label, np.nan) for label in groups.labels], float)
+
+
 def code_events(table: Table, column: str, level: Any) -> tuple[NDArray[np.float64], str]:
     """1 for an event and 0 for none, with its label. Only 0/1 and yes/no need no `level`.
 

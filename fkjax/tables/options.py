@@ -189,6 +189,14 @@ class Roles(Settings):
     start: Annotated[
         Label | None, Typed("COL", "For a time: the date or age that it runs from.")
     ] = None
+    exposure: Annotated[
+        Label | None, Typed("COL", "For a count: how long the patient was followed.")
+    ] = None
+    outcome_levels: Annotated[
+        Labels,
+        BeforeValidator(_several),
+        Typed("LEVEL", "An ordinal outcome's labels, from the lowest up.", "--level"),
+    ] = ()
     earlier: Annotated[
         Labels,
         BeforeValidator(_several),
@@ -205,12 +213,19 @@ class Roles(Settings):
 
 
 class EventColumns(NamedTuple):
-    """The roles by which a table says that an event happened."""
+    """The roles that only some families' outcomes have."""
 
     event: str | None = None
     censored: str | None = None
     event_level: Any = None  # one label, or a tuple of them
     start: str | None = None  # from which a time runs, unless that is 0
+    exposure: str | None = None
+    outcome_levels: Any = None
+
+    @classmethod
+    def of(cls, roles: Roles) -> "EventColumns":
+        own = cls(*(getattr(roles, name) for name in cls._fields))
+        return own._replace(outcome_levels=own.outcome_levels or None)
 
     @property
     def ending(self) -> list[str]:
@@ -218,7 +233,7 @@ class EventColumns(NamedTuple):
 
     @property
     def columns(self) -> list[str]:
-        return [*self.ending, *filter(None, [self.start])]
+        return [*self.ending, *filter(None, [self.start, self.exposure])]
 
 
 class Reading(Selection, Roles):

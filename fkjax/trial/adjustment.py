@@ -4,14 +4,12 @@ The subspace is where the fitted curve came out high, partly by chance. So its e
 of all patients is shrunk, the more so the more of the curve's variation noise accounts for.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from fkjax.model.patients import Patients
-from fkjax.model.target import Target
-from fkjax.trial.inputs import Analyst
+from fkjax.likelihoods.gram import Smoothed
 
 _Z = 1.959964
 
@@ -23,17 +21,16 @@ class Adjusted(NamedTuple):
 
 
 def adjust(
-    analyst: Analyst,
-    target: Target,
-    patients: Patients,
+    smoothed: Smoothed,
+    sign: Any,
     draws: Float[Array, "draws effect_columns"],
     rows: Float[Array, "effect_columns n"],
     weights: Float[Array, " n"],
     shares: Float[Array, " n"],
 ) -> Adjusted:
     """`draws` are of benefit, and `shares` has each patient's part in the subspace's mean."""
-    curve, noise = analyst.family.likelihood.smooth(analyst.layout, target, patients)
-    curve, rows, draws = curve * analyst.sign, rows.astype(float), draws.astype(float)
+    curve, noise = smoothed
+    curve, rows, draws = curve * sign, rows.astype(float), draws.astype(float)
     everyone, chosen = rows @ weights / jnp.sum(weights), rows @ shares
     centred = rows - everyone[:, None]
     spread = (centred * weights) @ centred.T

@@ -8,6 +8,9 @@ from jax.typing import ArrayLike
 
 from fkjax.contrasts.prognosis import bends, covariates
 from fkjax.families.family import Family
+from fkjax.likelihoods.base import Likelihood
+from fkjax.likelihoods.custom import likelihood_for
+from fkjax.likelihoods.gram import Smoothed
 from fkjax.likelihoods.surrogate import Correction
 from fkjax.model.basis import place_knots
 from fkjax.model.layout import Layout
@@ -24,10 +27,12 @@ class Analyst(NamedTuple):
     layout: Layout
     prior: Prior
     sign: Any  # what turns an effect into a benefit
+    likelihood: Likelihood  # by which the posterior chooses: the family's, or the user's
 
     @classmethod
     def of(cls, family: Family, model: Model, sign: float) -> "Analyst":
-        return cls(family, layout_of(model), prior_of(model, family.likelihood.scales), sign)
+        prior, likelihood = prior_of(model, family.likelihood.scales), family.likelihood
+        return cls(family, layout_of(model), prior, sign, likelihood_for(likelihood, model))
 
     def completed(self, patients: Patients) -> Patients:
         """With outcomes that stand for all who are due, from their visits and their variables."""
@@ -37,10 +42,13 @@ class Analyst(NamedTuple):
         return self.family.contrast.completed(patients, known, plain)
 
     def target(self, patients: Patients) -> Target:
-        return self.family.likelihood.target(self.layout, self.prior, patients)
+        return self.likelihood.target(self.layout, self.prior, patients)
 
     def correction(self, target: Target, patients: Patients) -> Correction | None:
-        return self.family.likelihood.correction(self.layout, target, patients)
+        return self.likelihood.correction(self.layout, target, patients)
+
+    def smoothed(self, patients: Patients, target: Target | None = None) -> Smoothed:
+        return self.likelihood.smooth(self.layout, target or self.target(patients), patients)
 
 
 class Rules(NamedTuple):

@@ -236,9 +236,10 @@ def _conclude(
     stakes = stakes._replace(rows=stakes.rows.astype(benefit.draws.dtype))
     rules, rows, weights, *_ = stakes
     verdict = decide(stakes, benefit.draws, benefit.probability(rows, rules.margin))
+    chosen = benefit.draws, rows, weights, verdict.shares
     adjusted = lax.cond(
         estimated[verdict.action],
-        lambda: adjust(analyst, target, patients, benefit.draws, rows, weights, verdict.shares),
+        lambda: adjust(analyst.smoothed(patients, target), analyst.sign, *chosen),
         lambda: Adjusted(*jnp.full(3, jnp.nan, float)),
     )
     # Should a committee carry on past a stop, the design's enrichment is taken to hold.
@@ -248,6 +249,9 @@ def _conclude(
     criterion = Criterion(jnp.sum(weights > 0), everyone, share, rules.margin, rules.alpha)
     criterion = criterion._replace(subgroup=jnp.where(everyone, 0, verdict.subgroup))
     effect = analyst.sign * adjusted.adjusted
-    effect = analyst.family.contrast.from_effect(effect, patients, verdict.shares)
-    least = -jnp.inf if stakes.offer is None else stakes.offer.least[verdict.subgroup]
-    return verdict, adjusted, jnp.maximum(analyst.sign * effect, least), criterion
+    claimed = analyst.sign * analyst.family.contrast.from_effect(effect, patients, verdict.shares)
+    if offer := stakes.offer:
+        if analyst.likelihood != analyst.family.likelihood:  # whose predictor may be on any scale
+            claimed = jnp.fmin(claimed, offer.plain[verdict.subgroup])
+        claimed = jnp.maximum(claimed, offer.least[verdict.subgroup])
+    return verdict, adjusted, claimed, criterion

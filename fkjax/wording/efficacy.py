@@ -16,7 +16,7 @@ from fkjax.trial.efficacy.boundaries import SHAPES
 from fkjax.trial.efficacy.permutation import HIGHEST_Z
 from fkjax.trial.subgroups import TO_CLAIM, TO_ENROL
 from fkjax.wording.direction import Direction
-from fkjax.wording.families import WORDINGS, Wording
+from fkjax.wording.families import Wording, wording_of
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Words:
 
     @property
     def wording(self) -> Wording:
-        return WORDINGS[self.family.name]
+        return wording_of(self.family)
 
     @property
     def likely(self) -> str:
@@ -315,7 +315,7 @@ class _Subgroups(Words):
             return super().margins()
         return (
             f". The margin of {margin:g} is a {self.wording.claim_scale}. The posterior's rules "
-            f"take it as the {self.wording.contrast} that it means at the controls' risk, and any "
+            f"take it as the {self.wording.contrast} that it means for the controls seen, and any "
             "other margin is on that scale"
         )
 

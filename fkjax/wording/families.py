@@ -1,12 +1,15 @@
 """The words for each family's outcome, effects and claims. Figures are amounts of benefit."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fkjax.contrasts import life_table
 from fkjax.contrasts.base import FEWEST
-from fkjax.model.patients import Times
+from fkjax.families.family import Family
+from fkjax.likelihoods.counts import DISPERSION
+from fkjax.model.patients import Counts, Graded, Times
 from fkjax.model.prior import Prior
 from fkjax.model.spec import Model
 from fkjax.wording.direction import changes
@@ -34,6 +37,8 @@ class Wording:
         "Welch's comparison of the arms among the new outcomes, with an allowance for small or "
         f"skewed samples. {_ADJUSTED}"
     )
+    beside = False  # whether the model's effect in a claim's patients is given with it
+    dropout = "{:.1%} of the outcomes are expected to be missing"
     # The clock
     unit, sized = "outcomes", "patients"
     stage = "the patients with new outcomes"
@@ -47,6 +52,13 @@ class Wording:
     accrual = "{rate:g} candidates per unit of time; outcomes are due {delay:g} units after entry"
     later_looks = ""  # why a test is not exact after the first look, if it is not
 
+    def of(self, family: Family) -> "Wording":
+        return self
+
+    def turned(self, sign: float) -> float:
+        """What turns a claim's benefit into its figure, where `sign` does so for an effect."""
+        return sign
+
     @property
     def effect_scale(self) -> str:
         return self.ratio or self.contrast
@@ -58,7 +70,8 @@ class Wording:
 
     def shown(self, benefit: float, sign: float) -> str:
         """A claim's figure as people read it: treated against control."""
-        return f"{np.exp(sign * benefit) if self.claim_ratio else sign * benefit + 0.0:.3g}"
+        figure = self.turned(sign) * benefit + 0.0
+        return f"{np.exp(figure) if self.claim_ratio else figure:.3g}"
 
     def effect_words(self, benefit: float, sign: float) -> str:
         """For a benefit on the scale of the effect."""
@@ -135,7 +148,22 @@ class _Binary(Wording):
         return {"Events": f"{outcome.sum():,.0f} ({outcome.mean():.1%})"}
 
 
-class _Survival(Wording):
+class _Ratio(Wording):
+    def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+        return self.claim_amounts(estimate, bound, sign)
+
+    def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
+        """The bound is rounded toward harm, so that it stays one."""
+        digits = 2 if abs(bound) > 0.01 else 4
+        limit = sign * np.floor(sign * np.exp(sign * bound) * 10**digits) / 10**digits
+        side, ratio = "at least" if sign > 0 else "at most", np.exp(sign * estimate)
+        return f"with a {self.ratio} of {ratio:.2f}, and of {side} {limit:.{digits}f}"
+
+    def no_worse_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+        return "it has " + self.claim_amounts(estimate, bound, sign).removeprefix("with ")
+
+
+class _Survival(_Ratio):
     contrast, ratio, claim_ratio = "log hazard ratio", "hazard ratio", "hazard ratio"
     better, changed = "{} hazards are better", "the hazard"
     simulated = "a time whose log hazard is raised by the baseline, and by the effect if treated"
@@ -161,19 +189,6 @@ class _Survival(Wording):
         "increments, as the log-rank test does."
     )
 
-    def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
-        return self.claim_amounts(estimate, bound, sign)
-
-    def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
-        """The bound is rounded toward harm, so that it stays one."""
-        digits = 2 if abs(bound) > 0.01 else 4
-        limit = sign * np.floor(sign * np.exp(sign * bound) * 10**digits) / 10**digits
-        side, ratio = "at least" if sign > 0 else "at most", np.exp(sign * estimate)
-        return f"with a hazard ratio of {ratio:.2f}, and of {side} {limit:.{digits}f}"
-
-    def no_worse_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
-        return "it has " + self.claim_amounts(estimate, bound, sign).removeprefix("with ")
-
     def outcome_rows(self, outcome: Times) -> dict[str, str]:
         time, event = outcome
         return {
@@ -183,7 +198,100 @@ class _Survival(Wording):
         }
 
 
-WORDINGS = {"gaussian": Wording(), "binary": _Binary(), "survival": _Survival()}
+class _Count(_Ratio):
+    contrast, ratio, claim_ratio = "log rate ratio", "rate ratio", "rate ratio"
+    better, changed = "{} rates are better", "the rate of {}"
+    simulated = "a count whose log rate is the baseline, plus the effect if treated"
+    likelihood, wild_values = "Negative binomial, with the exposure as an offset", ""
+    claimed, too_few = (
+        "log rate ratio",
+        f"under {FEWEST} of a subgroup's patients or events in an arm",
+    )
+    stage_z = (
+        "from the new patients' events over those expected, in one arm against the other, with a "
+        "sandwich variance. A patient's expected events are their exposure times a rate that is "
+        "fitted to any strata and the model's variables"
+    )
+    dropout = "{:.1%} of the patients are expected to leave early, which shortens their exposure"
+    missing = (
+        "The estimand is all who were randomised and whose follow-up is due, as they were "
+        "assigned. One who leaves early counts with the exposure that they had, and those who have "
+        "a count are weighted to stand for any who have none. That assumes that leaving depends "
+        "only on the arm, the model's variables and any strata{visits}."
+    )
+
+    def shift_text(self, shift: float) -> str:
+        return f"a factor of {np.exp(shift):.3g}"
+
+    def outcome_rows(self, outcome: Counts) -> dict[str, str]:
+        count, exposure = outcome
+        return {
+            "Events": f"{count.sum():,.0f}",
+            "Patients with any": f"{np.sum(count > 0):,} ({np.mean(count > 0):.0%})",
+            "Exposure": f"{exposure.sum():,.6g}",
+            "Events per unit of exposure": f"{count.sum() / exposure.sum():.3g}",
+        }
+
+    def prior_rows(self, model: Model, prior: Prior) -> dict[str, str]:
+        dispersion = "Lognormal, with a median of {:g} and an SD of {:g} on the log scale"
+        return super().prior_rows(model, prior) | {"Dispersion": dispersion.format(*DISPERSION)}
+
+
+@dataclass(frozen=True)
+class _Ordinal(Wording):
+    levels: tuple[str, ...] = ()
+
+    contrast, ratio = "log odds ratio of a higher level", "common odds ratio"
+    better, changed = "{} levels are better", "the mean score of {}"
+    simulated = (
+        "a level, with proportional odds that the baseline raises, and the effect if treated"
+    )
+    likelihood, wild_values = "Proportional odds", ""
+    claimed, beside, score = "difference in mean score", True, "score"
+
+    def of(self, family: Family) -> Wording:
+        return (_Utility if family.utilities else _Ordinal)(family.levels)
+
+    def outcome_rows(self, outcome: Graded) -> dict[str, str]:
+        members = {label: outcome.level == k for k, label in enumerate(self.levels)}
+        rows = {f"Level {x}": f"{own.sum():,} ({own.mean():.0%})" for x, own in members.items()}
+        return rows | {f"Mean {self.score} (SD)": super().outcome_rows(outcome.score)["Mean (SD)"]}
+
+    def prior_rows(self, model: Model, prior: Prior) -> dict[str, str]:
+        shares = "Uniform on the levels' shares, for a patient with the mean predictor"
+        return super().prior_rows(model, prior) | {"Cutpoints": shares}
+
+
+class _Utility(_Ordinal):
+    """A benefit raises the utility, whichever way the levels run."""
+
+    changed, claimed, score = "the level of {}", "difference in mean utility", "utility"
+
+    def turned(self, sign: float) -> float:
+        return 1.0
+
+    def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+        return f"raising the mean utility of {outcome} {self.claim_amounts(estimate, bound, sign)}"
+
+    def no_worse_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
+        text = super().no_worse_text(estimate, bound, 1.0, outcome)
+        return text.replace("the level of", "the mean utility of", 1)
+
+    def shift_text(self, shift: float) -> str:
+        return f"{shift:.3g} in utility"
+
+
+WORDINGS = {
+    "gaussian": Wording(),
+    "binary": _Binary(),
+    "survival": _Survival(),
+    "count": _Count(),
+    "ordinal": _Ordinal(),
+}
+
+
+def wording_of(family: Family) -> Wording:
+    return WORDINGS[family.name].of(family)
 
 
 def _amounts(estimate: float, bound: float) -> tuple[str, str]:

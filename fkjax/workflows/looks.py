@@ -37,6 +37,7 @@ from fkjax.posterior import saved
 from fkjax.settings import adding
 from fkjax.study.calibrated import controls_error
 from fkjax.study.files import load_study, study_checksum
+from fkjax.study.population import stated_levels
 from fkjax.study.spec import Study, design_of, event_columns, family_of, method_of
 from fkjax.study.world import World, source_of
 from fkjax.tables.joins import new_salt
@@ -106,7 +107,7 @@ def interim(
     test = _test_of(study, method)
     if before:
         continuity.require_same_plan(before, model, design)
-    request = _request(study, design, given, before.fit.data if before else None)
+    request = _request(study, model, design, given, before.fit.data if before else None)
     table = request.table_of(data, request.names(model))
     _require_roles(table, request)
     if request.family.completes:
@@ -199,19 +200,23 @@ def _test_of(study: Study, method: str) -> EfficacyTest:
         return planned_test(test, lambda: World(study).candidates(method))
 
 
-def _request(study: Study, design: Design, given: Reading, before: Data | None) -> Request:
+def _request(
+    study: Study, model: Model, design: Design, given: Reading, before: Data | None
+) -> Request:
     """What is `given` goes before the study's `data` table, and that before the previous look."""
     stated, known = study.data, before.coding if before else Coding("", "")
     strata = stated.strata or [stated.columns.get(name, name) for name in design.strata]
-    asked = EventColumns(given.event, given.censored, given.event_level, given.start)
+    events = continuity.planned_events(event_columns(study, stated), EventColumns.of(given))
+    # A likelihood knows a factor's levels by number, so those must be the study's.
+    reads = model.likelihood.reads if model.likelihood else ()
+    numbered = {name: x for name, x in stated_levels(study.population).items() if name in reads}
     return Request(
-        **dict(given.over(stated.replace(strata=strata or known.strata)))
-        | continuity.planned_events(event_columns(study, stated), asked)._asdict(),
+        **dict(given.over(stated.replace(strata=strata or known.strata))) | events._asdict(),
         family=family_of(study),
         lower_is_better=study.outcome.lower_is_better,
         columns=stated.columns,
         levels={**known.levels} | {name: Levels(*pair) for name, pair in stated.levels.items()},
-        factors=known.factors,
+        factors=numbered | {**known.factors},
         from_study=True,
         salt=before.salt if before else new_salt(),
     )

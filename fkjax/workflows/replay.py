@@ -118,7 +118,7 @@ class Replay:
         for place, name in enumerate(stated if len(stated) == len(planned) else planned):
             falls = trial.roster.entry + delay * (place + 1) / (len(planned) + 1)
             seen = trial.visits.seen[:, place] & (falls <= self._moments[look - 1].time)
-            columns |= replace(reader, column=name).write(
+            columns |= replace(reader, column=name).write_earlier(
                 trial.visits.values[:enrolled, place], seen[:enrolled]
             )
         return columns
@@ -142,6 +142,7 @@ class Replay:
             model=study.methods[self._cell.method],
             lower_is_better=direction_of(study).lower,
             family=study.outcome.family,
+            utilities=study.outcome.utilities,
             strata=design_of(study, self._cell.method).strata,
             rows_are_patients=True,
             draws=draws,

@@ -35,6 +35,7 @@ class Outcomes(NamedTuple):
     values: Any  # whose first column is NaN where the outcome is missing
     meaning: str = ""  # of an event, as in "died = 1"
     origin: str = ""  # in a sentence, if a time was worked out from two columns
+    family: Family | None = None  # if the outcomes have settled its levels
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,13 @@ class Reader:
         columns = zip([self.column, *self.others], jax.tree.leaves(outcome), strict=True)
         return {name: np.where(used, values, np.nan) for name, values in columns}
 
+    def write_earlier(self, values: np.ndarray, seen: np.ndarray) -> dict[str, Any]:
+        return self.write(values, seen)
+
+    def unseen(self, table: Table) -> Any:
+        """Who lacks an outcome, though no cell of it is blank."""
+        return False
+
     def joining(self) -> Joining | None:
         """What prepares a patient's rows for being joined, if they may be parts of one outcome."""
         return None
@@ -92,11 +100,12 @@ class Reader:
     def _refuse_events(self, *allowed: str) -> None:
         for name, value in self.events._asdict().items():
             if value is not None and name not in allowed:
-                hint = "Name the event with --event-level, or set"
+                flag = "level" if name == "outcome_levels" else name.replace("_", "-")
+                of_events = "event_level" in allowed and name in ("event", "censored")
                 raise InputError(
-                    f"{name}= / --{name.replace('_', '-')} does not apply to the "
-                    f"{self.family.name} family. {hint if allowed and name != 'start' else 'Set'} "
-                    "the family (family= / --family)."
+                    f"{name}= / --{flag} does not apply to the {self.family.name} family. "
+                    f"{'Name the event with --event-level, or set' if of_events else 'Set'} the "
+                    "family (family= / --family)."
                 )
 
 

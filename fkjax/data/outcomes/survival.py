@@ -47,6 +47,7 @@ class TimeReader(Reader):
 
     def read(self, table: Table) -> Outcomes:
         column, events = self.column, self.events
+        self._refuse_events("event", "censored", "event_level", "start")
         if len(events.ending) != 1:
             raise InputError(
                 "a time to event needs one column that says how it ended: event= / --event (1 for "

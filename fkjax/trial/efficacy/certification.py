@@ -166,7 +166,7 @@ class Certification(SequentialTest):
 
     @staticmethod
     def step(plan: StagePlan, data: StageData) -> Tested:
-        (family, layout, _, sign), patients = plan.analyst, data.patients
+        (family, layout, _, sign, _), patients = plan.analyst, data.patients
         members = plan.menu.subgroups.members(patients.now.x)
         known = covariates(layout, data.basis, patients.now)
         stage = family.contrast.of_stage(members, patients.now, patients.before, sign, known)
@@ -191,6 +191,7 @@ class Certification(SequentialTest):
             z=tested.carried["z"],
             least=tested.carried["least"],
             margin=rules.efficacy_margin,
+            plain=2 * tested.carried["least"] - tested.carried["bound"],
         )
 
     def figures(self, look: int, tested: Tested, subgroup: int = 0) -> dict[str, Any]:

@@ -90,7 +90,7 @@ def scored(
     analyst: Analyst, basis: Basis, patients: Patients, before: Patients, margin: Any
 ) -> Scored:
     """Against the null that everyone's benefit is the `margin`."""
-    family, layout, _, sign = analyst
+    family, layout, _, sign, _ = analyst
     whole, seen = family.likelihood.scores(layout, basis, patients, before, sign * margin)
     x, arm, used, stratum = patients.x, patients.arm, patients.used, patients.stratum
     stratum = jnp.zeros(len(x), int) if stratum is None else stratum
