@@ -8,6 +8,7 @@ import pytest
 
 import fkjax
 from fkjax.validation.comparison import Z as Z, binomial_error as binomial_error
+from tests.families.functions import attacks
 
 DATA = Path(__file__).parent / "data"
 TRIALS = Path(__file__).resolve().parents[2] / "shared" / "trials"  # kept beside the repository
@@ -62,6 +63,12 @@ SURVIVAL = RANDOMISED.replace(
         "late": {"effect": "log(0.4)", "delay": 5},
     },
     methods={name: STUDY.methods[name] for name in ("bma", "cutoff")},
+)
+OWN = CERTIFIED.replace(
+    outcome={"family": "count", "baseline": "x", "lower_is_better": True, "model": attacks},
+    design=CERTIFIED.design.replace(looks=[150, 300], dropout=0.2, alpha=0.3),
+    scenarios={"null": {"effect": "0"}, "step": {"effect": "0.1 - 0.9 * (x > 0.7)"}},
+    methods={"cutoff": {"cutoffs": {"x": 0.7}, "likelihood": attacks}},
 )
 
 

@@ -143,7 +143,7 @@ class Oracle:
 
     def prior_draws(self, rng, count):
         chosen = rng.choice(len(self.log_prior), count, p=np.exp(self.log_prior))
-        coef = np.array([a @ rng.normal(size=a.shape[1]) for a in map(self._to_coef, chosen)])
+        coef = np.array([a @ rng.normal(size=a.shape[1]) for a in map(self.to_coef, chosen)])
         coef[:, 0] += self.centre
         variance = self.rate / rng.gamma(self.shape, size=count)
         return Draws(self.included[chosen], self.knots[chosen], coef, variance)
@@ -206,7 +206,7 @@ class Oracle:
         sizes = [rate**m / math.factorial(m) / math.comb(total, m) for m in range(total + 1)]
         self.log_prior = special.log_softmax(log_prior + np.log(sizes)[self.included.sum(axis=1)])
 
-    def _to_coef(self, index):
+    def to_coef(self, index):
         """From a structure's own coefficients, whose prior is N(0, I), to those of `design`."""
         blocks = [np.diag(self.sd), *(state[2] for state in self._structures[index])]
         matrix = np.zeros(np.sum([block.shape for block in blocks], axis=0))
@@ -226,7 +226,7 @@ class Oracle:
     def _spectra(self):
         """Each structure in the eigenbasis of its X'X: eigenvalues, X'y, and the way back."""
         spectra = []
-        for to_coef in map(self._to_coef, range(len(self._structures))):
+        for to_coef in map(self.to_coef, range(len(self._structures))):
             values, vectors = np.linalg.eigh(to_coef.T @ self._gram[:-1, :-1] @ to_coef)
             to_coef = to_coef @ vectors
             spectra.append((np.maximum(values, 0), self._gram[-1, :-1] @ to_coef, to_coef))

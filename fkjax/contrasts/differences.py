@@ -85,13 +85,14 @@ def _line(figures: Array, parts: Array) -> tuple[Array, Array]:
     return jnp.sum(parts * figures[0], axis=0), jnp.sum(parts, axis=0)
 
 
-def _stage_part(weights: Array, boundaries: BySubgroup) -> Array:
+def stage_part(weights: Array, boundaries: BySubgroup) -> Array:
+    """Of each boundary."""
     return jnp.maximum(weights * jnp.minimum(jnp.abs(boundaries), 8), 1)
 
 
 def widening(inverse_df: Array, weights: Array, boundaries: BySubgroup) -> Array:
     """Of a standard error that is itself estimated, as in Student's t."""
-    z = _stage_part(weights, boundaries)
+    z = stage_part(weights, boundaries)
     second = (5 * z**4 + 16 * z**2 + 3) / 96 * inverse_df**2
     return 1 + (z**2 + 4 - 3 * weights**2) / 4 * inverse_df + second
 
@@ -139,7 +140,7 @@ class MeanDifference(Difference):
         return self._stage(arms, jnp.maximum(welch, pooled), jnp.sqrt(pooled), 1 / freedom, *tails)
 
     def errors(self, figures: Array, weights: Array, boundaries: BySubgroup) -> Array:
-        z, share = _stage_part(weights, boundaries), weights**2
+        z, share = stage_part(weights, boundaries), weights**2
         wider = partial(widening, weights=weights, boundaries=boundaries)
         welch, inverse_df, skew, floor = jnp.where(boundaries < 0, figures[8:], figures[4:8])
         welch *= wider(inverse_df) + skew * (2 * z**2 + 3 - 2 * share) / (6 * z)

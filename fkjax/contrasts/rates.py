@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from fkjax.contrasts import textbook
 from fkjax.contrasts.base import FEWEST, BySubgroup, Members, Stage
-from fkjax.contrasts.differences import Difference, enough_seen, widening
+from fkjax.contrasts.differences import Difference, enough_seen, stage_part, widening
 from fkjax.contrasts.prognosis import Covariates
 from fkjax.contrasts.strata import Cells
 from fkjax.likelihoods.gram import ridge_inverse
@@ -27,7 +27,7 @@ class RateRatio(Difference):
     A skewed arm's own variance is low just when its rate is.
     """
 
-    figures = 3  # then 1 / the degrees of freedom
+    figures = 4  # then 1 / the degrees of freedom, and the skew toward benefit
 
     def of_stage(
         self, members: Members, now: Patients, before: Patients, sign: Any, covariates: Covariates
@@ -37,10 +37,14 @@ class RateRatio(Difference):
         y, expected, inflation = _expected(covariates, now, weights)
         arms = cells.arm == np.arange(2)[:, None]
 
-        # The dispersion of all the patients so far, about their arms' rates.
+        # The dispersion of all the patients so far, in each arm and in both.
         mean = expected * ((arms * weights) @ y / ((arms * weights) @ expected) @ arms)
-        squares = (weights**2 * inflation * (y - mean) ** 2).sum()
-        dispersion = jnp.maximum(squares - weights**2 @ mean, 0) / (weights**2 @ mean**2)
+        excess = (arms * weights**2) @ (inflation * (y - mean) ** 2 - mean)
+        scale = (arms * weights**2) @ mean**2
+        by_arm, dispersion = (
+            jnp.maximum(excess / scale, 0),
+            jnp.maximum(excess.sum() / scale.sum(), 0),
+        )
 
         w = weights * ~before.used
         plain = [w > 0, (w > 0) * y, w * y, w * expected, w**2 * expected, (w * expected) ** 2]
@@ -56,12 +60,19 @@ class RateRatio(Difference):
         variance = jnp.maximum(own.sum(axis=0), likely.sum(axis=0))
         inverse_df = jnp.sum((likely / likely.sum(axis=0)) ** 2 / (size - 1), axis=0)
 
-        found = jnp.array([sign * jnp.log(ratio[1] / ratio[0]), variance**-0.5, inverse_df])
+        # The log of a dispersed arm's rate is too often far too low. Unless the other's is too,
+        # that lengthens one tail, by Cornish and Fisher's expansion for gamma frailties.
+        spread = by_arm[:, None] * second / due**2
+        skew = sign * (spread[0] ** 2 - spread[1] ** 2) / variance**1.5
+
+        found = jnp.array([sign * jnp.log(ratio[1] / ratio[0]), variance**-0.5, inverse_df, skew])
         counts = jnp.all((size >= FEWEST) & (events >= FEWEST), axis=0)
         return jnp.where(counts & enough_seen(members, now, before), found, 0).T
 
     def errors(self, figures: Array, weights: Array, boundaries: BySubgroup) -> Array:
-        return widening(figures[2], weights, boundaries) / figures[1]
+        z, skew = stage_part(weights, boundaries), jnp.sign(boundaries) * figures[3]
+        allowance = jnp.clip(skew, 0, 1) * (z**2 + 2) / (6 * z)
+        return (widening(figures[2], weights, boundaries) + allowance) / figures[1]
 
     def scores(self, members: Members, patients: Patients, covariates: Covariates) -> Array:
         blind = patients._replace(arm=0 * patients.arm)

@@ -73,7 +73,9 @@ def walk(
     columns, prior = layout.columns, target.structure_prior
 
     def one_jump(carry: Any, u: Array) -> tuple[Any, None]:
-        return jump.jump(u, carry[0], carry[1], layout, prior, partial(factorise, layout, target)), None
+        return jump.jump(
+            u, carry[0], carry[1], layout, prior, partial(factorise, layout, target)
+        ), None
 
     def coefficients(factor: Factor, scores: Array) -> Array:
         coef = gaussian.draw(factor, jnp.append(scores[:columns], 0.0)[None])[0]

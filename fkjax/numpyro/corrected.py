@@ -16,7 +16,7 @@ from fkjax.model.target import Target
 from fkjax.numpyro.sites import Values, to_values
 
 _FIRST_SPREAD = 0.1  # in prior standard deviations
-_JUMPS = 4  # in each round
+_JUMPS = 12  # in each round, where terms come and go: most of those are rejected
 _CLIMB, _SETTLE = 0.2, 0.4  # the shares of warm-up spent seeking the mode, and before averaging
 
 
@@ -47,6 +47,7 @@ def step(
     clock: tuple[Array, Array],
     *,
     refit: bool,
+    averaged: bool,
 ) -> tuple[Values, MoveCounts, Region]:
     """The `clock` has the steps so far, and those of warm-up. Without `refit`, the family's own
     surrogate serves."""
@@ -64,7 +65,8 @@ def step(
     keys, root = jax.random.split(key), corrected.factorise(layout, target, values.structure).root
     start = values.structure, (jnp.append(values.raw, -1.0) @ root)[:-1]
     given = keys[0], layout, target, true_density, start, corrected.thorough_rounds(layout)
-    visits = corrected.walk(*given, climbing=steps < _CLIMB * warmup, jumps=_JUMPS)
+    jumps = _JUMPS if averaged else 1
+    visits = corrected.walk(*given, climbing=steps < _CLIMB * warmup, jumps=jumps)
     structure, _, coef, ratio, counts, _ = jax.tree.map(lambda each: each[-1], visits)
 
     found = jnp.isfinite(ratio)

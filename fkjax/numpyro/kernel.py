@@ -146,8 +146,9 @@ def _step(key: Array, call: Call, state: FreeKnotState) -> tuple[Any, MoveCounts
     else:
         clock = state.steps, state.warmup
         refit = block.coding.family.likelihood.pointwise and call.model is not standard_model
+        averaged = block.model.method == "fk-bma"
         values, moves, region = corrected.step(
-            *shared, model.log_density, values, region, clock, refit=refit
+            *shared, model.log_density, values, region, clock, refit=refit, averaged=averaged
         )
     return block.site_values(values), moves, region
 

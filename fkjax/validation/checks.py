@@ -16,11 +16,13 @@ _ENUMERATED = (
     "integrating over {}."
 )
 _GAUSSIAN = _ENUMERATED.format("its coefficients and noise")
-_WEIGHTED = _ENUMERATED.format("its coefficients by importance sampling")
+_WEIGHTED = _ENUMERATED.format("its parameters by importance sampling")
 _CASES = {
     "Gaussian": ("two-marker-bma", _GAUSSIAN),
     "Binary": ("binary-bma", _WEIGHTED),
     "Survival": ("survival-ties-bma", _WEIGHTED),
+    "Count": ("count-bma", _WEIGHTED),
+    "Ordinal": ("ordinal-bma", _WEIGHTED),
 }
 
 

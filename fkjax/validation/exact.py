@@ -54,10 +54,10 @@ class Case(NamedTuple):
                 yield from batch_means(labels, expected, batches, *allowed)
 
 
-def case(name: str) -> Case:
-    answers = json.loads((CASES / f"{name}.json").read_text("utf-8"))
+def case(name: str, folder: Path = CASES) -> Case:
+    answers = json.loads((folder / f"{name}.json").read_text("utf-8"))
     settings = dict(answers["settings"])
     roles = {key: settings.pop(key) for key in [*settings] if key not in Model.model_fields}
     roles["lower_is_better"] = False  # as the answers are of effects above 0
-    data, at = (pd.read_csv(CASES / f"{name}{end}.csv") for end in ("", "-at"))
+    data, at = (pd.read_csv(folder / f"{name}{end}.csv") for end in ("", "-at"))
     return Case(Model(**settings), roles, data, at, answers)

@@ -29,7 +29,7 @@ from fkjax.tables.table import read_table
 from fkjax.trial.decision import Stakes
 from fkjax.trial.design import Design, rules_at
 from fkjax.trial.inputs import Analyst
-from fkjax.validation.comparison import Comparison
+from fkjax.validation.comparison import Comparison, batch_means
 from fkjax.validation.exact import Case, case
 
 _BATCHES = 40
@@ -37,15 +37,23 @@ _WARM_UP, _SWEEPS = 200, 2000
 
 
 def fitted(name: str) -> Iterator[Comparison]:
-    known = case(name)
-    posterior = _fit(known)
+    return of_posterior(known := case(name), _fit(known))
+
+
+def of_posterior(known: Case, posterior: Posterior) -> Iterator[Comparison]:
     draws = fit_of(posterior).draws
+    if right := known.answers.get("parameter"):
+        name, sd = right["name"], right["sd"]
+        scores = (draws.scalars[name].reshape(_BATCHES, -1) - right["mean"]) / sd
+        moments = np.column_stack([scores.mean(axis=1), np.mean(scores**2, axis=1)])
+        labels = [f"Standardised {name}: its {each}" for each in ("mean", "mean square")]
+        yield from batch_means(labels, np.array([0.0, 1]), moments, 0.01, 0.05)
     effects = posterior.draws(at=known.at).reshape(_BATCHES, -1, len(known.at))
     means = (
         each.reshape(_BATCHES, -1, each.shape[-1]).mean(axis=1)
         for each in (draws.included, draws.knots.sum(axis=-1))
     )
-    return known.compare(effects, *means)
+    yield from known.compare(effects, *means)
 
 
 def simulated(name: str, pooled: bool = False, draws: int | None = 1000) -> Iterator[Comparison]:
@@ -119,8 +127,8 @@ def _reduced(known: Case) -> tuple[Analyst, Patients, Target, Any]:
     """A case's posterior, with the effect rows of its first patients and of its known points."""
     family = family_named(known.roles.get("family", "gaussian"))
     request = Request(**known.roles | {"family": family})
-    patients = padded(read_data(read_table(known.data), known.model, request).data.patients)
-    analyst = Analyst.of(family, known.model, 1.0)
+    data = read_data(read_table(known.data), known.model, request).data
+    patients, analyst = padded(data.patients), data.coding.analyst(known.model)
 
     @on_host
     def reduce(patients: Patients, x: Array) -> tuple[Target, Array]:

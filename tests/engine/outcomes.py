@@ -13,6 +13,12 @@ POPULATION = {"biomarkers": {"x": UNIFORM, "b": {"distribution": "normal", "mean
 COUNTS = {"family": "count", "baseline": "log(1.4)", "dispersion": 0.5, "lower_is_better": True}
 LEVELS = {"family": "ordinal", "probabilities": SHARES, "lower_is_better": True}
 
+
+def dispersed(predictor, patients, y=None):
+    shape = jnp.where(patients["treated"] == 1, 1 / 3, 3)
+    numpyro.sample("y", dist.NegativeBinomial2(jnp.exp(predictor), shape), obs=y)
+
+
 # The outcome, the effect, the patients, and the power by rpact 4.4 or by Whitehead's formula.
 REFERENCES = [
     (COUNTS, "log(1.05 / 1.4)", 506, 0.80),
@@ -35,6 +41,10 @@ NULLS = {
     ),
     "counts, with a dispersion of 3": (COUNTS | {"dispersion": 3}, {}),
     "the same, under 1:2": (COUNTS | {"dispersion": 3}, {"allocation": 0.5}),
+    "counts, far more dispersed in the treated": (
+        {"family": "count", "baseline": "1", "lower_is_better": True, "model": dispersed},
+        {},
+    ),
     "counts, at a margin": (COUNTS, {"efficacy_margin": -0.262}),
     "levels": (LEVELS | {"baseline": "x - 0.5 + 0.8 * b"}, {}),
     "utilities, as the treated who do badly leave": (

@@ -20,7 +20,7 @@ from fkjax.runtime.compiler import once
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
 from tests.engine import planning
-from tests.examples import BINARY, CERTIFIED, RANDOMISED, STUDY, SURVIVAL, slow
+from tests.examples import BINARY, CERTIFIED, OWN, RANDOMISED, STUDY, SURVIVAL, slow
 
 TRIALS = 128
 FAMILIES = {"gaussian": RANDOMISED, "binary": BINARY, "survival": SURVIVAL}
@@ -30,6 +30,7 @@ CUT = {"cut": {"distribution": "uniform", "lower": 0.4, "upper": 0.8}}
 FAMILIES["planning"] = PLANNING.replace(
     scenarios={"step": {"effect": "0.2 - (x > cut)", "parameters": CUT}}
 )
+FAMILIES["own"] = OWN
 
 
 @pytest.mark.parametrize(
@@ -41,6 +42,7 @@ FAMILIES["planning"] = PLANNING.replace(
         ("survival", "cutoff"),
         ("menu", "cutoff"),
         ("planning", "cutoff"),
+        ("own", "cutoff"),
     ],
 )
 @pytest.mark.slow
@@ -81,6 +83,7 @@ def test_a_pool_is_whole_batches_that_fit_the_memory():
         slow("planning", "cutoff", False),
         slow("binary", "cutoff", True),
         slow("menu", "cutoff", False),
+        slow("own", "cutoff", True),
     ],
 )
 def test_it_lowers_for_cuda_with_no_branch_or_call_to_the_host(x64, family, method, thorough):

@@ -18,7 +18,7 @@ def gaussian(truth, at, loadings, group, free):
     design, found = truth.design(trial, trial.trt.to_numpy()), []
     base = stats.norm.logpdf(logs, 0, LOG_SD).sum(axis=1) - logs[:, 1 + group].sum(axis=1)
     for index, log_prior in enumerate(truth.log_prior):
-        to_coef, random = truth._to_coef(index), loadings.shape[1]
+        to_coef, random = truth.to_coef(index), loadings.shape[1]
         columns = np.column_stack([loadings, design @ to_coef, trial.y - truth.centre])
         grams = [columns[group == each].T @ columns[group == each] for each in (0, 1)]
         gram = np.tensordot(np.exp(-2 * logs[:, 1:]), grams, 1)
@@ -43,7 +43,7 @@ def logistic(truth, at, rng, size):
     design, y = truth.design(trial, trial.trt.to_numpy()), trial.y.to_numpy()
     evidence, moments = [], []
     for index, log_prior in enumerate(truth.log_prior):
-        to_coef = truth._to_coef(index)
+        to_coef = truth.to_coef(index)
         x, mode = design @ to_coef, np.zeros(to_coef.shape[1])
         for _ in range(30):
             p = special.expit(x @ mode)

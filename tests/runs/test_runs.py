@@ -15,6 +15,7 @@ from concurrent import futures
 import loky
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 import fkjax
@@ -22,7 +23,7 @@ from fkjax import FkjaxWarning, InputError
 from fkjax.io.locks import locked
 from fkjax.processes import worker
 from fkjax.study.files import study_text
-from tests.examples import DATA, STUDY, simulate
+from tests.examples import DATA, OWN, STUDY, simulate
 
 TRIALS = 700  # five batches and part of a sixth
 CELL = {"scenarios": "step", "methods": "cutoff", "trials": TRIALS}
@@ -104,6 +105,24 @@ def test_two_cores_and_a_lost_worker(tmp_path, reference, monkeypatch):
     assert pools[-1] is not pools[0]
     pools[-1].shutdown()
     assert same(tmp_path / "lost", reference)
+
+
+@pytest.mark.slow
+def test_so_it_is_with_the_users_own_functions(tmp_path):
+    cell = {"scenarios": ["step"], "trials": 768}
+    simulate(OWN, out=tmp_path / "one", **cell)
+    others = set(psutil.Process().children())
+
+    def kill():
+        workers = set(psutil.Process().children()) - others
+        max(workers, key=lambda each: each.memory_info().rss).kill()
+
+    killer = threading.Thread(target=once_started, args=(tmp_path / "two", kill))
+    killer.start()
+    simulate(OWN, out=tmp_path / "two", workers=2, **cell)
+    killer.join()
+    loky.get_reusable_executor().shutdown()
+    assert same(tmp_path / "two", tmp_path / "one")
 
 
 @pytest.mark.slow
