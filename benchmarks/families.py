@@ -43,13 +43,13 @@ def compare(trials: int = 256, rounds: int = 5) -> None:
     """The families take turns, against drift. C drifts too, so CPU time is the steadier ratio."""
     studies = {family: study_of(family) for family in OUTCOMES}
     studies[USERS] = studies["count"].vary("fk", likelihood=attacks)
-    meters, short = {family: Meter() for family in studies}, dict.fromkeys(studies, 0.0)
-    for study in studies.values():
-        fkjax.simulate(study, trials=1, workers=1)  # compiles
-    for seed in range(rounds):
+    meters, short = {family: Meter() for family in studies}, {}
+    for family, study in studies.items():  # which also compiles all that the timed trials need
+        run = fkjax.simulate(study, trials=2 * trials, seed=1, workers=1)
+        short[family] = run.summary["imprecise"].item()
+    for _ in range(rounds):
         for family, study in studies.items():
-            run = meters[family].run(fkjax.simulate, study, trials=trials, seed=seed, workers=1)
-            short[family] += run.summary["imprecise"].item() / rounds
+            meters[family].run(fkjax.simulate, study, trials=trials, seed=1, workers=1)
     unit = meters["gaussian"]
     count = trials * rounds
     print(f"gaussian: {unit.cost / count:,.0f} C, or {1000 * unit.seconds / count:.1f} ms")

@@ -54,8 +54,8 @@ def level(*names: str) -> None:
 def wrong() -> None:
     """With the sampler itself."""
     summary = fkjax.simulate(outcomes.misspecified(), trials=TRIALS, seed=1).summary
-    print(f"A wrong likelihood: {against(summary['power'].item(), 0.03)}")
-    print(summary.T)
+    errors, enriched = summary[["power", "enrichment"]].iloc[0]
+    print(f"A wrong likelihood: {against(errors, 0.03)}; {enriched:.0%} enrich")
 
 
 def real() -> None:

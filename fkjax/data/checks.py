@@ -160,7 +160,10 @@ def _outliers(data: Data, model: Model, table: Table) -> Iterator[str]:
             )
             remedy = f"If it stands for a missing value, give --missing-code {values[worst]:.15g}."
             coded = abs(values[worst]) >= _LEAST_CODE and is_like_a_code(values[worst])
-            yield Doubt(f"{text} {remedy}") if coded else text
+            if coded:
+                yield Doubt(f"{text} {remedy}")
+            elif not (is_outcome and model.likelihood):  # which may well expect them
+                yield text
 
 
 def _bulk(values: np.ndarray) -> tuple[float, float]:

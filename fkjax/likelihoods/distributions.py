@@ -1,5 +1,6 @@
 """Two distributions, written for the many draws that are weighed. numpyro's own are far slower."""
 
+import math
 from typing import Any
 
 import jax
@@ -47,15 +48,21 @@ class ProportionalOdds(Distribution):
         return jnp.sum(jax.nn.sigmoid(latent)[..., None] > jnp.cumsum(self.shares)[:-1], axis=-1)
 
     def log_prob(self, value: Any) -> Array:
-        """A level's chance is the odds over a quadratic in them, which takes a single log."""
-        shares, odds = self.shares, jnp.exp(self.predictor)
-        earlier = np.tri(len(shares), k=-1)
-        below, above = earlier @ shares, shares @ earlier
-        up_to, onward = below + shares, above + shares
-        table = jnp.array([below * up_to, below * above + up_to * onward, above * onward]) / shares
-        own = jnp.moveaxis(value[..., None] == np.arange(len(shares)), -1, 0).astype(float)
-        constant, slope, bend = jnp.tensordot(table, own, 1)
-        return self.predictor - jnp.log(constant + odds * (slope + odds * bend))
+        return self.predictor + jnp.log(self.shares[value] / self._divisor(value))
+
+    def total(self, value: Array, used: Array) -> Array:
+        """Of the log densities. Logs would be most of the cost, so eight patients share each."""
+        counts = jnp.sum(value == np.c_[: len(self.shares)], axis=1, where=used)
+        divisors = jnp.where(used, self._divisor(value), 1)
+        products = math.prod(jnp.split(divisors, math.gcd(len(divisors), 8)))
+        return self.predictor @ used + jnp.log(self.shares) @ counts - jnp.sum(jnp.log(products))
+
+    def _divisor(self, value: Any) -> Array:
+        """A level's chance is its share times the odds, over this."""
+        own = jnp.moveaxis(value[..., None] == np.arange(len(self.shares)), -1, 0).astype(float)
+        ends, odds = jnp.cumsum(self.shares), jnp.exp(self.predictor)
+        below, up_to = jnp.tensordot(jnp.array([ends - self.shares, ends]), own, 1)
+        return (below + (1 - below) * odds) * (up_to + (1 - up_to) * odds)
 
 
 def quickened(distribution: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from fkjax.likelihoods.surrogate import secant
-from fkjax.model.function import Function, Trace
+from fkjax.model.function import OUTCOME, Function, Trace
 
 jax.tree_util.register_static(Function)
 
@@ -17,7 +17,7 @@ class Joint(NamedTuple):
     function: Function
     patients: dict[str, Array]
     y: Array
-    weights: Float[Array, " n"]  # 0 for padding
+    weights: Array  # 0 for padding, and truth values if the rest are equal
     held: Any = None  # the free parameters, wherever none are given
 
     def arrange(self, values: Array) -> Array:
@@ -28,6 +28,8 @@ class Joint(NamedTuple):
         if predictor.ndim > 1:
             return jax.vmap(self.log_density)(predictor.T, free.T)
         sites, total, _ = self.traced(predictor, self.held if free is None else free)
+        if self.weights.dtype == bool and hasattr(law := sites[OUTCOME]["fn"], "total"):
+            total += law.total(sites.pop(OUTCOME)["value"], self.weights)
         for name, each in log_probs(sites).items():
             if name in self.function.by_patient:
                 each = jnp.where(self.weights > 0, each, 0) @ self.weights

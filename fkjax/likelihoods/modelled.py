@@ -54,7 +54,7 @@ class Modelled(Likelihood):
         weights = patients.weights
         rows = jnp.where(weights > 0, np.arange(len(weights)), jnp.argmax(weights * patients.arm))
         joint = self.joint(jax.tree.map(lambda each: jnp.asarray(each)[rows], patients.observed))
-        held = self.guess(patients)
+        held, weights = self.guess(patients), weights if patients.visits else patients.used
         return joint._replace(weights=weights, held=jnp.zeros(joint.size) if held is None else held)
 
     def surrogate(self, true: Correction, patients: Patients) -> tuple[Array, Array, Own]:

@@ -18,7 +18,7 @@ from fkjax.model.patients import Graded, Patients
 class ProportionalOdds(Modelled):
     level_scores: tuple[float, ...] = ()
 
-    scales, centred = (1.5, 1.0), True
+    scales, centred = (1.5, 1.8), True  # the second is one SD of the logistic noise behind a level
 
     @property
     def values(self) -> tuple[float, ...]:

@@ -1,4 +1,4 @@
-"""Free-knot terms in numpyro models, and the kernel that samples them. See `docs/numpyro.md`."""
+"""Free-knot terms in numpyro models, and the kernel that samples them. See `docs/composing.md`."""
 
 from fkjax.numpyro.kernel import FreeKnotKernel
 from fkjax.numpyro.terms import Terms

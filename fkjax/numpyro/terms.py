@@ -207,7 +207,7 @@ def standard_model(terms: Terms, at: Any = None) -> None:
     if block.patient is not None and len(block.patient) > len(block.patients.arm):
         raise InputError(
             "the standard model would take a patient's rows for independent. Write a model with a "
-            "random effect for each patient, as the manual's page on numpyro does."
+            "random effect for each patient, as the manual's page on composing does."
         )
     if block.sampler.target.means is not None and not block.coding.family.likelihood.centred:
         raise InputError("the standard model needs its intercept. Drop intercept=False.")

@@ -42,7 +42,7 @@ def test_visits_have_their_share_of_the_effect_and_their_correlation():
     study = dropouts.study(dropout=0.22).replace(
         outcome=STUDY.outcome.replace(baseline="0", visits={"y1": 0.5, "y2": 0.8})
     )
-    treated, _, (values, seen, _), _ = generated(study, "it works")
+    treated, _, (values, seen, *_), _ = generated(study, "it works")
     gaps = [
         np.mean(values[treated], 0, where=seen[treated]),
         np.mean(values[~treated], 0, where=seen[~treated]),
@@ -55,7 +55,7 @@ def test_visits_have_their_share_of_the_effect_and_their_correlation():
 def test_leaving_follows_its_formula_and_comes_to_the_designs_dropout():
     import statsmodels.api as sm
 
-    treated, _, (values, seen, _), _ = generated(dropouts.study(), "the treated who do badly")
+    treated, _, (values, seen, *_), _ = generated(dropouts.study(), "the treated who do badly")
     assert 1 - seen[:, -1].mean() == pytest.approx(0.22, abs=0.01)  # as it is set on 10,000
     for arm, slope in ((treated, -1.5), (~treated, 0)):
         rows = arm & seen[:, 1]

@@ -56,6 +56,7 @@ def test_proportional_odds_are_the_ordered_logits(x64):
     right = dist.OrderedLogistic(predictor, special.logit([0.2, 0.7]))
     ours = ProportionalOdds(predictor, shares)
     np.testing.assert_allclose(ours.log_prob(y), right.log_prob(y))
+    np.testing.assert_allclose(ours.total(y, y > 0), right.log_prob(y)[y > 0].sum())
     drawn = np.mean(ours.sample(jax.random.key(0), (4000,)) == y, axis=0)
     np.testing.assert_allclose(drawn, np.exp(right.log_prob(y)), atol=Z * binomial_error(0.5, 4000))
 

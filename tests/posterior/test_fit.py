@@ -66,10 +66,10 @@ def test_frames_of_any_kind_and_any_labels_give_one_answer(data, posterior):
 def test_missing_rows_are_counted_by_column_and_labels_are_kept(data):
     holed = data.set_axis([f"P{i}" for i in range(len(data))]).copy()
     holed.loc[["P0", "P1"], "y"], holed.loc["P1", "x"] = np.nan, np.nan
-    with pytest.warns(FkjaxWarning, match=r"2 rows with missing values left out \(y: 2, x: 1\)"):
+    with pytest.warns(FkjaxWarning, match=r"1 row with missing values left out \(x: 1\)"):
         posterior = fit(holed)
-    assert posterior.effect().index[0] == "P2"
-    assert posterior.n == 298
+    assert list(posterior.effect().index[:2]) == ["P0", "P2"]  # the first lacks only an outcome
+    assert posterior.n == 299
 
 
 @pytest.mark.slow
