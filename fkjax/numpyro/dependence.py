@@ -59,7 +59,7 @@ def _propagate(program: Any, inputs: Sequence[Degree]) -> list[Degree]:
 
     for equation in program.eqns:
         operands = [read(variable) for variable in equation.invars]
-        if not any(operands):
+        if not any(operands) or not equation.outvars:
             continue
         if equation.primitive.name == "jit":
             results = _propagate(equation.params["jaxpr"].jaxpr, operands)
