@@ -31,6 +31,12 @@ def _label(value: Any) -> Any:
     return str(value) if isinstance(value, int | float) else value
 
 
+def one_line(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    return " ".join("".join(x if x.isprintable() else " " for x in value).split())
+
+
 def _plain_list(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
@@ -52,6 +58,7 @@ Seed = Annotated[Integer, Field(ge=0, lt=2**63)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_sequence)]
 Numbers = Annotated[tuple[Number, ...], BeforeValidator(_plain_list)]
 Label = Annotated[str, BeforeValidator(_label)]
+Caption = Annotated[str, Field(max_length=120), BeforeValidator(one_line)]  # a label or a unit
 Labels = Annotated[tuple[Label, ...], BeforeValidator(_sequence)]
 
 # Nested settings leave the wording to the outermost, which knows the whole path.

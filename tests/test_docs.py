@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -29,21 +30,41 @@ def run(command, folder):
     return done.stdout
 
 
+def require_shown(page, output):
+    """Another processor may print other figures, but the same words."""
+
+    def masked(text):
+        return " ".join(re.sub(r"-?\d[\d,.]*", "N", text).split())
+
+    for line in code(page, "text").splitlines():
+        assert masked(line) in masked(output), line
+
+
 @pytest.mark.docs
-def test_the_walkthrough(tmp_path):
-    output = run(["bash", "-e", "-c", code(ROOT / "docs" / "walkthrough.md", "sh")], tmp_path)
-    assert "Look 1 of 2. Continue, enrolling only patients with marker ≥ 20." in output
-    assert "The treatment benefits patients with marker ≥ 20, lowering score by" in output
-    assert "Look 2 of 2. Stop for efficacy." in output
-    assert "outcome corrected: 0 treated, 1 control" in output
-    assert "The decision of look 2 stands." in output
+def test_a_trial_is_designed_and_run(tmp_path):
+    pages = [ROOT / "docs" / name for name in ("design.md", "run.md")]
+    (tmp_path / "apnea.toml").write_text(code(pages[0], "toml"), "utf-8")
+    for page in pages:
+        require_shown(page, run(["bash", "-e", "-c", code(page, "sh")], tmp_path))
+
+
+@pytest.mark.docs
+def test_a_finished_trial_gives_the_claim_of_the_readme(tmp_path):
+    page, readme = ROOT / "docs" / "analyse.md", (ROOT / "README.md").read_text("utf-8")
+    shutil.copy(ROOT / "docs" / "examples" / "apnea.csv", tmp_path)
+    output = run(["bash", "-e", "-c", code(page, "sh")], tmp_path)
+    require_shown(page, output)
+    assert code(page, "text").splitlines()[0] in readme
+    assert code(page, "sh").strip() in readme.replace("docs/examples/", "").replace("runs/", "")
 
 
 @pytest.mark.docs
 @pytest.mark.parametrize("page", [p for p in PAGES if code(p, "python")], ids=lambda p: p.name)
 def test_python_blocks(page, tmp_path):
     (tmp_path / "page.py").write_text(code(page, "python"), "utf-8")
-    assert run([sys.executable, "page.py"], tmp_path)
+    output = run([sys.executable, "page.py"], tmp_path)
+    assert output
+    require_shown(page, output)
 
 
 @pytest.mark.docs

@@ -1,6 +1,6 @@
 """Fitting one data set."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from fkjax.analyses.posterior import Posterior, posterior_of
@@ -16,6 +16,7 @@ from fkjax.notes import Kind, notes_of
 from fkjax.posterior.chains import Length, fit_data
 from fkjax.settings import Numbers, Settings, adding
 from fkjax.tables.options import Reading, keywords
+from fkjax.trial.design import Design
 from fkjax.wording.efficacy import strata_cautions
 
 
@@ -59,7 +60,7 @@ def fit(
     to whom `join` adds another file's columns. `missing_codes` lists values that mean missing, or
     maps columns to them, and `blank_as` maps columns to what a blank means. `impute_covariates`
     keeps patients who lack a prognostic-only variable. In a frequency table, `count` names the
-    number of patients in each row.
+    number of patients in each row. `labels` and `units` map columns to their words in reports.
 
     Patients who lack their outcome are kept, unless it is a time. `earlier` names the columns of
     the outcome at earlier visits, which then speak for them. A long file's are found without it.
@@ -98,8 +99,17 @@ def fit(
         return posterior_of(fit_data(model, patients, chains, draws, seed))
     # These come first, so that a doubt or a bad formula costs no fit.
     require_trusted(patients)
+    subgroups = _as_formulas(subgroups, lambda text: patients.coding.formula(text, model))
     test = own_test(model, patients, certifying(subgroups, type1))
     return posterior_of(certified(fit_data(model, patients, chains, draws, seed), test))
+
+
+def _as_formulas(subgroups: Any, formula: Callable[[str], str]) -> Any:
+    """As the design holds them: a tuple, or with weights."""
+    stated = Design(looks=[100], subgroups=subgroups).subgroups
+    if isinstance(stated, dict):
+        return {formula(text): weight for text, weight in stated.items()}
+    return tuple(map(formula, stated))
 
 
 class _Utilities(Settings):

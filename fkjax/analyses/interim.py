@@ -14,7 +14,15 @@ from fkjax.monitoring.history import PLANNED, held
 from fkjax.monitoring.look import Look
 from fkjax.monitoring.prospects import prospects
 from fkjax.monitoring.single import decide_afresh
-from fkjax.monitoring.summary import estimate, grave_notes, headline, lead, reasons, subspace_at
+from fkjax.monitoring.summary import (
+    estimate,
+    findings,
+    grave_notes,
+    headline,
+    lead,
+    reasons,
+    subspace_at,
+)
 from fkjax.notes import is_grave
 from fkjax.posterior import summary
 from fkjax.posterior.claim import KEYS
@@ -113,11 +121,13 @@ class Interim(Posterior):
         return [
             *warnings,
             "\n".join([*lead(look), headline(look), *hindsight(look), *estimate(look)]),
+            *findings(look),
+            *summary.estimates_in_brief(look.fit),
             *reasons(look),
+            summary.heading(look.fit),
             *prospects(look),
             *[history_table(look)] * (len(look.history) > 1),
-            *summary.details(look.fit, self.subspace()),
-            *others,
+            *summary.details(look.fit, self.subspace(), others),
         ]
 
 

@@ -16,6 +16,7 @@ from fkjax.monitoring.single import decide_afresh
 from fkjax.posterior import summary
 from fkjax.posterior.diagnostics import ess_and_r_hat
 from fkjax.posterior.forest import forest, mean_effects, members_of
+from fkjax.posterior.menu import menu_frame
 from fkjax.posterior.pruned import refit_pruned
 from fkjax.posterior.record import Fit, describe
 from fkjax.posterior.subspace import ALPHA, Subspace
@@ -81,7 +82,7 @@ class Posterior:
         return summary.as_html(self._parts())
 
     def _parts(self) -> list[Part]:
-        return [*summary.parts(self._fit), *self.notes]
+        return summary.parts(self._fit, self.notes)
 
     def flow(self) -> pd.DataFrame:
         """The patients by arm: read, left out and why, and analysed."""
@@ -147,6 +148,15 @@ class Posterior:
         levels or thirds. For times, `rmst` is the difference in mean time up to the `horizon`.
         """
         return forest(self._fit, subgroups, level, horizon)
+
+    def menu(self) -> pd.DataFrame:
+        """What the subgroups test found: a row for each subgroup, and one for those "outside".
+
+        Each has its patients and their outcome by arm, and the test's own `estimate`, `bound` and
+        `upper` limit, as amounts of benefit. The limits of those outside are plain 95% ones. Of a
+        menu that was built, it has everyone, the claim and its nearest rivals.
+        """
+        return menu_frame(self._fit)
 
     def sensitivity(self) -> pd.DataFrame:
         """Refit under a few other priors, and give the average effect, subspace and any claim.

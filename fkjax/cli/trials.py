@@ -107,7 +107,7 @@ def fit(
     if out:
         from fkjax.workflows.fit_folder import claim_folder, write_folder
 
-        claim_folder(out, overwrite, sensitivity)
+        claim_folder(out, overwrite, sensitivity, bool(certify or subgroup or type1))
     options |= {"outcome": outcome, "treatment": treatment, "lower_is_better": lower_is_better}
     options |= {"family": family, "chains": chains, "draws": draws, "seed": seed}
     options |= {"certify": certify, "subgroups": subgroup or (), "type1": type1}

@@ -72,9 +72,9 @@ def missing_text(data: Data) -> str:
         f"{data.missing[own].sum():,} of {own.sum():,}" for own in (data.arm == 1, data.arm == 0)
     )
     visits = f"the earlier visits ({listed(data.coding.earlier)})"
-    known = f"the arm, the model's variables and {visits}"
+    known = f"the arm, the baseline variables and {visits}"
     if not data.coding.earlier:
-        known = "the arm and the model's variables. No earlier visit is used (--earlier)"
+        known = "the arm and the baseline variables. No earlier visit is used (--earlier)"
     return (
         f"The outcome is missing for {treated} treated and {control} control patients. The results "
         f"are for all of them, on the assumption that leaving depends only on {known}."

@@ -15,6 +15,7 @@ from fkjax.data.comparability import attrition_cautions, comparison_cautions, fo
 from fkjax.data.flow import MISSING, NOT_DUE, arms_of, by_arm, flow_of
 from fkjax.data.imputation import imputable, impute
 from fkjax.data.missing import completed
+from fkjax.data.naming import file_naming, require_known, stated_naming
 from fkjax.data.outcomes import reader_of
 from fkjax.data.outcomes.base import Reader
 from fkjax.data.record import Coding, Data
@@ -35,6 +36,7 @@ from fkjax.tables.patients import read_patients
 from fkjax.tables.table import Earlier, Table
 from fkjax.tables.visits import mixed_visits, spanning_rows
 from fkjax.wording.direction import Direction
+from fkjax.wording.naming import Naming
 
 
 class Request(Reading):
@@ -48,6 +50,7 @@ class Request(Reading):
     levels: dict[str, Any] = Field(default_factory=dict)  # of the binary biomarkers
     factors: dict[str, Any] = Field(default_factory=dict)  # their levels
     from_study: bool = False
+    naming: InstanceOf[Naming] = Naming()  # the study's
     salt: str = Field(default_factory=new_salt)
 
     @property
@@ -205,6 +208,7 @@ def read_data(table: Table, model: Model, request: Request, keeps: bool = False)
         blank_as=request.blank_as,
         origin=origin,
         from_study=request.from_study,
+        naming=_naming(table, request, dict(zip(model.biomarkers, markers, strict=True))),
     )
     x, coding = impute(x, model, coding)
 
@@ -229,6 +233,12 @@ def read_data(table: Table, model: Model, request: Request, keeps: bool = False)
         flow=flow,
     )
     return Read(data, analysed, table.take(rows), arm[rows], rows, missing)
+
+
+def _naming(table: Table, request: Request, columns: dict[str, str]) -> Naming:
+    require_known(request, [request.outcome, *columns], table)
+    stated = stated_naming(request, columns, request.outcome).over(request.naming)
+    return stated.over(file_naming(table, columns, request.outcome))
 
 
 def _arms(

@@ -28,6 +28,7 @@ from fkjax.trial.inputs import Analyst, Snapshot
 from fkjax.wording.direction import Direction
 from fkjax.wording.efficacy import Words, words_for
 from fkjax.wording.families import Wording, wording_of
+from fkjax.wording.naming import Naming
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Coding:
     from_study: bool = False  # whose binary biomarkers are 0 and 1, whatever their labels
     pooled: Mapping[str, str] = field(default_factory=dict)  # labels, and the arm that each is in
     earlier: tuple[str, ...] = ()  # the visits that speak for any missing outcomes
+    naming: Naming = field(default_factory=Naming)
 
     @property
     def direction(self) -> Direction:
@@ -63,7 +65,7 @@ class Coding:
 
     @property
     def wording(self) -> Wording:
-        return wording_of(self.family)
+        return wording_of(self.family, self.naming)
 
     @property
     def reader(self) -> Reader:
@@ -71,12 +73,28 @@ class Coding:
         return reader_of(self.family, self.outcome)
 
     def words(self, test: EfficacyTest) -> Words:
-        return words_for(test, self.family, self.direction)
+        return words_for(test, self.family, self.direction, self.naming)
 
     @property
     def changed(self) -> str:
         """What the treatment raises or lowers."""
-        return self.wording.changed.format(self.outcome)
+        return self.wording.changed.format(self.measured)
+
+    @property
+    def measured(self) -> str:
+        """What people call the outcome. An event is the label only of a column that marks it."""
+        if not self.event or "event" in self.family.columns:
+            return self.naming.outcome or self.outcome
+        marked = self.event.casefold().rpartition(" = ")[2] in ("1", "yes", "y", "true")
+        return self.naming.outcome * marked or f"the event ({self.event})"
+
+    def who(self, formula: str, bare: bool = False) -> str:
+        """Those who meet a formula, in words. If `bare`, for a row of a table."""
+        return self.naming.who(formula, self.written, bare)
+
+    def formula(self, text: str, model: Model) -> str:
+        """Any labels and units in a user's formula give way to the biomarkers' names."""
+        return self.naming.formula(text, model.biomarkers)
 
     @property
     def written(self) -> dict[str, tuple[str, ...] | TwoLevels]:
@@ -93,7 +111,7 @@ class Coding:
     def describe(self) -> str:
         side = "Lower" if self.lower_is_better else "Higher"
         aim = self.wording.better.format(side)
-        aim = aim if self.event else f"{side} {self.outcome} is better"
+        aim = aim if self.event else f"{side} {self.measured} is better"
         if not self.direction_stated:
             aim = f"No direction was stated, so a {self.direction.gain} in {self.changed} is sought"
         treated, control = (

@@ -39,7 +39,7 @@ class Function:
         self.function, self.observed = function, observed
         self.__name__ = getattr(function, "__name__", type(function).__name__)
         try:
-            (few, self.reads, self._digest), (more, *_) = (
+            (few, self.reads, self.digest), (more, *_) = (
                 _traced(self.function, size, observed) for size in _SIZES
             )
         except Exception as error:
@@ -83,7 +83,7 @@ class Function:
 
     @property
     def _identity(self) -> tuple[int, str]:
-        return id(self.function), self._digest
+        return id(self.function), self.digest
 
     def _require_outcome(self, sites: Trace, observed: bool) -> None:
         site, statement = sites.get(OUTCOME), 'numpyro.sample("y", distribution, obs=y)'
@@ -123,7 +123,7 @@ class Lost(Function):
     """What a saved analysis keeps of one: its name."""
 
     def __init__(self, name: str) -> None:
-        self.function, self.observed, self.__name__, self._digest = None, True, name, name
+        self.function, self.observed, self.__name__, self.digest = None, True, name, name
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

@@ -29,15 +29,17 @@ def as_now(look: Look) -> list[dict[str, Any] | None]:
 
 def history_table(look: Look) -> pd.DataFrame:
     """Columns that would be blank are left out."""
-    unit, rows = look.fit.data.coding.wording.unit, []
+    coding, rows = look.fit.data.coding, []
     for entry, now in zip(look.history, as_now(look), strict=True):
         moved = now if now and not np.isclose(now["z"], entry.z or 0, rtol=0, atol=5e-4) else {}
         tested = entry.z is not None
         rows.append(
             {
                 "analysis": "Extra look" if entry.kind == EXTRA else entry.name,
-                unit: _figure(entry.size, ","),
-                "subgroup": entry.subgroup if tested and entry.subgroup else "",
+                coding.wording.unit: _figure(entry.size, ","),
+                "subgroup": coding.who(entry.subgroup, bare=True)
+                if tested and entry.subgroup
+                else "",
                 "P(efficacy)": _figure(entry.prob_efficacy, ".4f")
                 * (look.test.statistic == "prob_efficacy" and entry.kind != EXTRA),
                 "stage p-value": p_text(entry.p_value, 3) if entry.p_value else "",

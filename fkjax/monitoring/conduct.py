@@ -12,7 +12,6 @@ from fkjax.data.flow import NOT_DUE, by_arm
 from fkjax.data.record import Data
 from fkjax.errors import InputError
 from fkjax.model.spec import Model
-from fkjax.model.words import in_words
 from fkjax.monitoring import changes as changed
 from fkjax.monitoring.decision import PendingLook
 from fkjax.monitoring.enrichment import (
@@ -159,7 +158,7 @@ def _in_force(
     if not enrolled or is_as_advised(enrolled, advised, test, model, data):
         overruled = previous.decision.action in STOPS and place.kind != OVERRUN
         if overruled and not (enrolled or advised.everyone):
-            who = in_words(text, data.coding.written) if text else "that look's effective subspace"
+            who = data.coding.who(text) if text else "that look's effective subspace"
             said["assumed"] = f"Any enrolment since the stop is taken to be of {who} (--enrolled)."
         # A design that does not enrich advises everyone, but what was cut through stays out.
         if text and earlier and np.any(test.still_open(advised) > test.still_open(earlier[-1])):
@@ -167,7 +166,7 @@ def _in_force(
         return advised, said
 
     real = as_enrolled(enrolled, previous, test, model, data)
-    who = in_words(enrolled, data.coding.written)
+    who = data.coding.who(enrolled)
     said["enrolled"] = f"Against the last advice, enrolment was open to {who}."
     stay = test.still_open(real) & test.still_open(advised)
     narrows = np.any(stay != test.still_open(real))

@@ -119,7 +119,9 @@ def require_sequel(before: Data, now: Data, may_repeat: bool = False) -> None:
 def altered(previous: Look, now: Data, test: EfficacyTest) -> Iterator[tuple[str, str]]:
     """What is not as at the previous look: its kind, and its words."""
     old, new = previous.fit.data.coding, now.coding
-    idle = {name: getattr(test.design, name) for name in ("assumed_benefit", test.unused)}
+    idle = {
+        name: getattr(test.design, name) for name in ("assumed_benefit", "time_unit", test.unused)
+    }
     if previous.design.model_copy(update=idle) != test.design:
         risk = new.words(test).on_change
         yield "design", f"The design has changed since the previous look, so {risk} may not hold."

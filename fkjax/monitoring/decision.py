@@ -13,6 +13,7 @@ from fkjax.data.record import Data
 from fkjax.errors import InputError
 from fkjax.model.patients import Patients, pad_rows
 from fkjax.model.spec import Model
+from fkjax.monitoring.menu import with_menu
 from fkjax.monitoring.outlook import near_futility, outlook_figures, standing_of
 from fkjax.monitoring.tipping import Seen, with_tipping_point
 from fkjax.posterior.claim import Claim
@@ -119,10 +120,10 @@ def real_look(
             errors, settled = _monte_carlo_errors(fit, stakes, extra)
             if settled and not fit.convergence.problem:
                 break
-        return fit.benefit, (fit, errors, settled)
+        return fit.benefit, (fit, stakes, errors, settled)
 
     state, finding = look(key_of(seed, number), plan, state, patients, draws)
-    verdict, adjusted, (fit, errors, settled), _, outlook = finding
+    verdict, adjusted, (fit, stakes, errors, settled), _, outlook = finding
     effect = data.coding.sign * verdict.delta
     lower, upper = np.quantile(effect, [0.025, 0.975]).tolist()
     figures: Any = {name: float(getattr(verdict, name)) for name in errors}
@@ -138,6 +139,8 @@ def real_look(
         if data.seen is not None and claim.certified and not stop:
             latest = Seen(number - 1, before or data.patients.unseen, data.patients)
             claim = with_tipping_point(claim, plan, state.tested[-1], [*closed, latest])
+        if not (extra or fit.convergence.problem):
+            claim = with_menu(claim, plan, state, patients, stakes, fit)
         fit, figures = replace(fit, claim=claim), figures | claim.figures
     trusted = not (fit.convergence.problem or fit.draws.own_likelihood)
     if outlook and trusted and verdict.action in FORESEEN:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from fkjax.monitoring.look import STOPS, Look
 from fkjax.posterior.summary import Part
+from fkjax.wording.naming import titled
 
 
 def next_look(look: Look) -> str:
@@ -70,9 +71,13 @@ def _alternatives(look: Look, rows: list[dict[str, Any]]) -> pd.DataFrame:
         "predictive power": ("predictive_power", "{:.2f}".format),
         "conditional power": ("conditional_power", "{:.2f}".format),
         "to screen": ("screened", "{:,.0f}".format),
-        "time": ("time", "{:.3g}".format),
+        titled("time", coding.naming.time): ("time", "{:.3g}".format),
     }
-    table = {"enrolling": [row["enrolment"] + advised * (row is rows[0]) for row in rows]}
+    table = {
+        "enrolling": [
+            coding.who(row["enrolment"], bare=True) + advised * (row is rows[0]) for row in rows
+        ]
+    }
     for title, (name, shown) in columns.items():
         if any(row[name] is not None for row in rows):
             table[title] = ["" if row[name] is None else shown(row[name]) for row in rows]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.data.missing import missing_text
-from fkjax.model.words import in_words
+from fkjax.model.words import EVERYONE
 from fkjax.monitoring.decision import WITHHELD
 from fkjax.monitoring.enrichment import formula_text
 from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, held, underlying
@@ -15,6 +15,7 @@ from fkjax.monitoring.prospects import next_look
 from fkjax.notes import is_grave
 from fkjax.posterior import summary
 from fkjax.posterior.claim import Claim
+from fkjax.posterior.menu import menu_parts
 from fkjax.posterior.subspace import ADJUSTED, Subspace, definition_of
 from fkjax.posterior.summary import Part
 from fkjax.settings import require_share
@@ -35,7 +36,7 @@ def headline(look: Look) -> str:
     entry, action, looks = look.entry, ACTIONS[look.decision.action], len(look.design.looks)
     if look.decision.action == "enrich":
         if formula := formula_text(look.onward.criteria[-1], look.test):
-            action = f"Continue, enrolling only {in_words(formula, look.fit.data.coding.written)}"
+            action = f"Continue, enrolling only {look.fit.data.coding.who(formula)}"
         elif entry.kind == EXTRA:
             action += f" of look {entry.look}"
     overrun = ", with its overrun" * (entry.kind == OVERRUN)
@@ -70,11 +71,30 @@ def estimate(look: Look) -> list[str]:
     return [f"Mean effect ({contrast}) in {who}: {figures}.", *missing]
 
 
+def narrowing(look: Look) -> list[str]:
+    """To whom enrolment has been narrowed so far."""
+    coding, texts = look.fit.data.coding, dict[str, str]()
+    for entry, criterion in zip(held(look.history), look.state.criteria[1:-1], strict=False):
+        formula = formula_text(criterion, look.test)
+        who = coding.who(formula) if formula else "those whom it found likely to gain"
+        texts.setdefault(who, f"After look {entry.look}, enrolment was open only to {who}.")
+    return [text for who, text in texts.items() if who != coding.who(EVERYONE)]
+
+
+def findings(look: Look) -> list[Part]:
+    """The table of the menu."""
+    parts = menu_parts(look.fit)
+    if parts and look.entry.kind == OVERRUN:
+        parts.append("These figures are with the overrun. The verdicts are as decided at the stop.")
+    return parts
+
+
 def reasons(look: Look) -> list[Part]:
     decision, design, subspace = look.decision, look.design, subspace_at(look)
+    words = look.fit.data.coding.naming.words
     if look.fit.claim:
-        return [*_certificate(look, look.fit.claim), _evidence(look), summary.heading(look.fit)]
-    lines = [f"Effective subspace ({definition_of(subspace)}): {subspace}."]
+        return [*_certificate(look, look.fit.claim), _evidence(look)]
+    lines = [f"Effective subspace ({definition_of(subspace)}): {words(str(subspace))}."]
     if decision.widened:
         lines.append("Its prevalence is outside the design's limits, so everyone is tested.")
     if np.isnan(decision.delta):
@@ -88,17 +108,13 @@ def reasons(look: Look) -> list[Part]:
             lines.append("The same data chose the subspace, so that figure is optimistic.")
     if decision.action == "efficacy" and design.recommendation_alpha:
         recommended = subspace_at(look, design.recommendation_alpha)
-        lines.append(f"Recommended for ({definition_of(recommended)}): {recommended}.")
-    return [*_stage(look), _evidence(look), "\n".join(lines), summary.heading(look.fit)]
+        lines.append(f"Recommended for ({definition_of(recommended)}): {words(str(recommended))}.")
+    return [*_stage(look), _evidence(look), "\n".join(lines)]
 
 
 def _account(look: Look) -> str:
     coding, seed = look.fit.data.coding, held(look.history)[-1].settings["seed"]
     text = look.words.account(look.state.tested[-1], coding.strata, seed)
-    if claim := look.fit.claim:  # which stands after a stop, whatever has come since
-        count = f"{len(claim.certified):,} of the {len(look.test.names):,} subgroups"
-        decided = ", as was decided at the stop" * (look.entry.kind == OVERRUN)
-        text = f"{text.removesuffix('.')}: {count} on the menu are certified{decided}."
     return f"{text} The error spent so far is {look.decision.error_spent:.3g}."
 
 
@@ -111,10 +127,12 @@ def _certificate(look: Look, claim: Claim) -> list[Part]:
     if look.extra:
         who = claim.who(look.fit.data.coding)
         return [f"{_UNTESTED} Futility is judged in the most promising subgroup: {who}."]
-    row = {"subgroup": claim.subgroup, "role": claim.role.lower()} | _statistic(look)
+    who = look.fit.data.coding.who(claim.subgroup, bare=True)
+    row = {"subgroup": who, "role": claim.role.lower()} | _statistic(look)
     if look.entry.kind == OVERRUN:
         row = {("z now" if name == "combined z" else name): text for name, text in row.items()}
-    return [f"{_account(look)} The posterior chose this subgroup.", pd.DataFrame([row])]
+    rule = "A subgroup is certified when its z, over all the stages so far, reaches its boundary."
+    return [f"{_account(look)} {rule}", pd.DataFrame([row])]
 
 
 def _stage(look: Look) -> list[Part]:
@@ -143,7 +161,7 @@ def _evidence(look: Look) -> pd.DataFrame:
         if not np.isnan(figures[name]):
             rows.append((title, f"{figures[name]:.4f}", f"{figures[name + '_se']:.4f}", rule))
 
-    for reason, sign in (("efficacy", ">"), ("futility", "<")):
+    for reason, sign in (("efficacy", "above"), ("futility", "below")):
         margin, level = getattr(rules, f"{reason}_margin"), getattr(rules, reason)
         rule = (
             f"{reason} if above {level:g}"
@@ -151,11 +169,11 @@ def _evidence(look: Look) -> pd.DataFrame:
             else "not used at this look"
         )
         if f"prob_{reason}" in ("prob_futility", look.test.statistic):
-            add(f"P(mean {gain} {sign} {margin:g})", f"prob_{reason}", rule)
+            add(f"Probability that the mean {gain} is {sign} {margin:g}", f"prob_{reason}", rule)
     enriched = not all(each.everyone for each in look.state.previous.criteria)
     weighted = design.weights == "population" and enriched
     limits = f"tested if above {rules.min_prevalence:g}"
     limits += f" and below {rules.max_prevalence:g}" * bool(rules.widens)
     limits = "" if look.fit.claim else limits
-    add(f"Prevalence{' (weighted for enrichment)' * weighted}", "prevalence", limits)
+    add(f"Share of patients in it{' (weighted for enrichment)' * weighted}", "prevalence", limits)
     return pd.DataFrame(rows, columns=["quantity", "value", "Monte Carlo error", "rule"])

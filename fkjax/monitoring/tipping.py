@@ -5,14 +5,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
-from fkjax.families.family import Family
 from fkjax.model.patients import Patients, padded
 from fkjax.posterior.claim import Claim
-from fkjax.runtime.compiler import on_host
 from fkjax.trial.efficacy.base import Tested
-from fkjax.trial.efficacy.real_contrasts import stage_of
+from fkjax.trial.efficacy.real_contrasts import limits_of, stage_of
 from fkjax.trial.look import Plan
 
 _SHOWN = np.linspace(0, 1.5, 13)  # the shifts whose bounds are kept, in tipping points
@@ -46,7 +43,7 @@ def with_tipping_point(claim: Claim, plan: Plan, tested: Tested, stages: Sequenc
             own: Any = np.pad(members, (0, len(now.x) - len(members)))[None]
             figures[look] = stage_of(analyst, own, now, padded(before))
         weights, boundary = plan.menu.stage_weights, plan.menu.boundaries[[place]]
-        return float(_bound(analyst.family, figures, weights, boundary))
+        return float(limits_of(analyst.family, figures, weights, boundary)[0])
 
     # The shift that would use up the bound's lead, were the standard error to stay as it is.
     far = (claim.bound - claim.margin) * treated.sum() / shifted.sum()
@@ -57,8 +54,3 @@ def with_tipping_point(claim: Claim, plan: Plan, tested: Tested, stages: Sequenc
             curve = [[shift, bound(shift)] for shift in (point * _SHOWN).tolist()]
             return replace(claim, tipping_point=float(point), tipping=curve)
     return claim
-
-
-@on_host
-def _bound(family: Family, stages: Array, weights: Array, boundary: Array) -> Any:
-    return family.contrast.combine(stages, weights, boundary, 0.0)[1][0]

@@ -7,6 +7,7 @@ from fkjax.plots.missing import tipping
 from fkjax.plots.populations import biomarkers, scenarios
 from fkjax.plots.subgroups import forest
 from fkjax.plots.survival import kaplan_meier
+from fkjax.plots.verdicts import menu
 
 __all__ = [
     "benefit_map",
@@ -16,6 +17,7 @@ __all__ = [
     "inclusion",
     "kaplan_meier",
     "knots",
+    "menu",
     "scenarios",
     "shift",
     "tipping",

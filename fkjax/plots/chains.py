@@ -28,7 +28,9 @@ def inclusion(posterior: Posterior) -> Figure:
     bars = ax.barh(place, probability, 0.36, color=np.where(layout.is_predictive, BLUE, ORANGE))
     averaged = fit.model.method == "fk-bma"
     ax.bar_label(bars, fmt="%.2f" if averaged else lambda _: "always", padding=3, fontsize=9)
-    names = [literal(variable.name, 30) for variable in layout.variables]
+    names = [
+        literal(fit.data.coding.naming.label(variable.name), 30) for variable in layout.variables
+    ]
     ax.set_yticks(range(len(names)), names)
     ax.set(xlim=(0, 1.08 if averaged else 1.12), xlabel="Probability that the term is in the model")
     ax.invert_yaxis()
@@ -58,7 +60,10 @@ def knots(posterior: Posterior) -> Figure:
             ax.bar(steps + shift, probability[term, steps], 0.36, color=colour)
         labels = [rounded(value, step) for value in usable]
         ax.set_xticks(steps, labels, rotation=90 * (sum(map(len, labels)) > 26))
-        ax.set(xlabel=literal(layout.variables[variable].name, 40), ylim=(0, 1))
+        ax.set(
+            xlabel=literal(fit.data.coding.naming.title(layout.variables[variable].name), 40),
+            ylim=(0, 1),
+        )
     figure.supylabel("Probability of a knot", fontsize=10)
     figure.suptitle("Where the curves bend", fontsize=11)
     legend(figure, {role: Patch(color=colour) for role, colour in _ROLES.items()})

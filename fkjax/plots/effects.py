@@ -25,6 +25,7 @@ from fkjax.plots.style import (
 from fkjax.posterior.record import Fit
 from fkjax.posterior.subspace import rounded
 from fkjax.tables.table import read_table
+from fkjax.wording.naming import capitalised
 
 
 def effect(
@@ -82,13 +83,17 @@ def effect(
         if subspace.margin:
             edge = coding.sign * subspace.margin
             ax.axhline(np.exp(edge) if ratio else edge, color=GREY, lw=0.8, ls="--")
-        ax.set(xlabel=literal(biomarker), xlim=places[[0, -1]])
-        ax.set_title(literal(setting_text(fit, facet)), fontsize=10)
+        ax.set(xlabel=literal(coding.naming.title(biomarker), 40), xlim=places[[0, -1]])
+        ax.set_title(literal(setting_text(fit, facet), 40), fontsize=10)
+    hint = coding.direction.hint.replace(" ", "\n", 1)
     if ratio:
         ratio_axis(axes[0])
-    axes[0].set_ylabel(coding.wording.effect_scale.capitalize() + coding.direction.hint)
-    _title(figure, fit, f"Treatment effect on {coding.outcome}", [biomarker, by])
-    legend(figure, {"Mean": mean, f"{level:.0%} interval": band, focus.label: shade} | claimed)
+    axes[0].set_ylabel(literal(capitalised(coding.wording.effect_title), 32) + hint)
+    _title(figure, fit, f"Treatment effect on {coding.measured}", [biomarker, by])
+    legend(
+        figure,
+        {"The model's estimate": mean, f"{level:.0%} interval": band, focus.label: shade} | claimed,
+    )
     return figure
 
 
@@ -99,11 +104,11 @@ def _draw_claim(ax: Axes, fit: Fit, places: np.ndarray, inside: np.ndarray) -> d
         return {}
     if not coding.family.contrast.is_effect:
         text = coding.wording.claim_text if claim.bound > 0 else coding.wording.no_worse_text
-        amounts = text(claim.estimate, claim.bound, coding.sign, coding.outcome)
-        return {amounts.capitalize(): lines.Line2D([], [], lw=0)}
-    found, bound = {}, f"Its one-sided {1 - claim.level:.1%} bound".replace(".0%", "%")
+        amounts = text(claim.estimate, claim.bound, coding.sign, coding.measured)
+        return {capitalised(amounts): lines.Line2D([], [], lw=0)}
+    found, bound = {}, f"One-sided {1 - claim.level:.1%} bound".replace(".0%", "%")
     for name, benefit, style in (
-        ("Their mean effect", claim.estimate, "-"),
+        ("Selection-adjusted estimate", claim.estimate, "-"),
         (bound, claim.bound, "--"),
     ):
         value = (np.exp if coding.wording.ratio else float)(coding.sign * benefit)
@@ -139,7 +144,8 @@ def benefit_map(posterior: Posterior, x: str | None = None, y: str | None = None
     (dots,) = ax.plot(seen[0][::step], seen[1][::step], ".", color="black", alpha=0.35, ms=3)
     direction = fit.data.coding.direction
     figure.colorbar(filled, label=f"Probability of {direction.beyond(subspace.margin)}")
-    ax.set(xlabel=literal(x), ylabel=literal(y))
+    naming = fit.data.coding.naming
+    ax.set(xlabel=literal(naming.title(x), 60), ylabel=literal(naming.title(y), 45))
     _title(figure, fit, f"Who probably {direction.gains(subspace.margin)}", [x, y])
     named = focus.label if fit.claim else "Edge of the effective subspace"
     legend(
@@ -172,7 +178,8 @@ def typical(fit: Fit, settings: dict[str, Any]) -> np.ndarray:
 
 
 def setting_text(fit: Fit, settings: dict[str, float]) -> str:
-    return ", ".join(f"{n} = {value_text(fit, n, value)}" for n, value in settings.items())
+    texts = (f"{name} = {value_text(fit, name, value)}" for name, value in settings.items())
+    return ", ".join(map(fit.data.coding.naming.words, texts))
 
 
 def value_text(fit: Fit, name: str, value: float) -> str:

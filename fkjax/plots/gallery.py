@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.model.patients import Times
-from fkjax.plots import chains, effects, levels, missing, populations, subgroups, survival
+from fkjax.plots import chains, effects, levels, missing, populations, subgroups, survival, verdicts
 
 _Draw = Callable[[Posterior], Figure]
 # What draws each picture, and whether a fit has it.
@@ -17,6 +17,7 @@ _OTHERS: dict[str, tuple[_Draw, Callable[[Posterior], Any]]] = {
         lambda posterior: isinstance(fit_of(posterior).data.outcome, Times),
     ),
     "shift": (levels.shift, lambda posterior: fit_of(posterior).data.coding.family.levels),
+    "menu": (verdicts.menu, verdicts.has_menu),
     "tipping": (missing.tipping, missing.has_tipping),
     "forest": (subgroups.forest, lambda posterior: posterior.model.biomarkers),
     "biomarkers": (populations.biomarkers, lambda posterior: posterior.model.biomarkers),

@@ -45,7 +45,7 @@ def shift(posterior: Posterior) -> Figure:
         ax.xaxis.set_major_formatter(PercentFormatter(1))
         ax.set_title(literal(title, 80), fontsize=10)
     worse = ". Darker is worse" * data.coding.direction_stated
-    title = f"The levels of {data.coding.outcome}{worse}. The same data chose the {noun}."
+    title = f"The levels of {data.coding.measured}{worse}. The same data chose the {noun}."
     figure.suptitle(literal(title, 75), fontsize=11)
     legend(figure, entries)
     return figure

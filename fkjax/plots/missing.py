@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.errors import InputError
 from fkjax.plots.style import BLUE, GREY, RED, legend, literal, panels
+from fkjax.wording.naming import titled
 
 
 def has_tipping(posterior: Posterior) -> bool:
@@ -18,6 +19,7 @@ def tipping(posterior: Posterior) -> Figure:
     claim, coding = fit_of(posterior).claim, fit_of(posterior).data.coding
     if not (claim and has_tipping(posterior)):
         raise InputError("only a claim with missing treated patients has a tipping point.")
+    unit = coding.wording.measure * (coding.wording.points == 1)
     figure, (ax,) = panels(1, size=(6.4, 2.6))
     (line,) = ax.plot(*np.transpose(claim.tipping), color=BLUE, lw=2)
     entries = {f"One-sided {100 * (1 - claim.level):g}% bound": line}
@@ -25,8 +27,8 @@ def tipping(posterior: Posterior) -> Figure:
     point = [claim.tipping_point or 0.0], [claim.margin]
     (entries[f"Tipping point: {point[0][0]:.3g}"],) = ax.plot(*point, "o", color=RED)
     worse = f"How much {'higher' if coding.sign < 0 else 'lower'} than expected {coding.changed} is"
-    ax.set_xlabel(literal(f"{worse}, in the missing treated", 70))
-    ax.set_ylabel(f"Least mean {coding.direction.gain}")
+    ax.set_xlabel(literal(titled(f"{worse}, in the missing treated", unit), 70))
+    ax.set_ylabel(literal(titled(f"Least mean {coding.direction.gain}", unit), 28))
     ax.set_title(literal(f"What the claim for {claim.who(coding)} can bear", 70), fontsize=11)
     legend(figure, entries)
     return figure

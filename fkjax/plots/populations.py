@@ -1,18 +1,18 @@
 """What a study assumes: its biomarkers and its true effects."""
 
-from collections.abc import Callable
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fkjax.analyses.posterior import Posterior, fit_of
+from fkjax.data.record import Coding
 from fkjax.io.files import PathLike
 from fkjax.model.spec import settled
 from fkjax.plots.style import BLUE, level_ticks, literal, panels
 from fkjax.study.files import load_study
 from fkjax.study.spec import Study
 from fkjax.study.world import World
+from fkjax.wording.naming import titled
 
 _DOTS = 2048
 
@@ -27,12 +27,12 @@ def biomarkers(source: Study | PathLike | Posterior) -> Figure:
     """Histograms of a study's population, or of the patients in a fit."""
     if isinstance(source, Posterior):
         data, stated = fit_of(source).data, settled(source.model, {})
-        return _histograms(stated.biomarkers, data.coding.as_recorded(data.x), data.coding.labels)
+        return _histograms(stated.biomarkers, data.coding.as_recorded(data.x), data.coding)
     return draw_population(World(load_study(source)))
 
 
 def draw_population(world: World) -> Figure:
-    return _histograms(world.names, world.outside, world.labels)
+    return _histograms(world.names, world.outside, world)
 
 
 def draw_scenarios(world: World, names: list[str]) -> Figure:
@@ -66,7 +66,8 @@ def draw_scenarios(world: World, names: list[str]) -> Figure:
             label_axes(ax, world, [column])
         description = world.study.scenarios[name].description
         ax.set_title(literal(f"{name}: {description}" if description else name, 38), fontsize=9)
-    figure.suptitle(f"True effect, {world.wording.contrast}", fontsize=11)
+    unit = world.wording.measure * (not world.wording.ratio)
+    figure.suptitle(literal(titled(f"True effect, {world.wording.contrast}", unit)), fontsize=11)
     return figure
 
 
@@ -93,26 +94,24 @@ def spread(world: World, columns: list[int], count: int) -> np.ndarray:
 def label_axes(ax: Axes, world: World, columns: list[int]) -> None:
     for axis, column in zip((ax.xaxis, ax.yaxis), columns, strict=False):
         name = world.names[column]
-        axis.set_label_text(literal(name, 30))
+        axis.set_label_text(literal(world.naming.title(name), 30))
         if (labels := world.labels(name)) and axis is ax.xaxis:
             level_ticks(ax, range(len(labels)), labels)
         elif labels:
             axis.set_ticks(range(len(labels)), map(literal, labels))
 
 
-def _histograms(
-    names: tuple[str, ...], x: np.ndarray, labels_of: Callable[[str], tuple[str, ...]]
-) -> Figure:
+def _histograms(names: tuple[str, ...], x: np.ndarray, source: World | Coding) -> Figure:
     figure, axes = panels(max(len(names), 1), size=(3.4, 2.2))
     for ax, name, column in zip(axes, names, x.T, strict=False):
         values = column[~np.isnan(column)]
-        if labels := labels_of(name):
+        if labels := source.labels(name):
             shares = 100 * np.bincount(values.astype(int), minlength=len(labels)) / len(values)
             ax.bar(range(len(labels)), shares, 0.6, color=BLUE)
             level_ticks(ax, range(len(labels)), labels)
         else:
             bins = min(30, len(np.unique(values)))
             ax.hist(values, bins, weights=np.full(len(values), 100 / len(values)), color=BLUE)
-        ax.set(xlabel=literal(name, 40), ylabel="% of patients")
+        ax.set(xlabel=literal(source.naming.title(name), 40), ylabel="% of patients")
     figure.suptitle("Biomarkers", fontsize=11)
     return figure

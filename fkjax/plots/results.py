@@ -10,17 +10,13 @@ from fkjax.engine.accuracy import SHOWN_PATIENTS
 from fkjax.engine.batch import Cell, Record
 from fkjax.plots import style
 from fkjax.plots.populations import driving_columns, label_axes, spread
-from fkjax.plots.style import BLUE, GREEN, GREY, ORANGE, RED, legend, literal, panels
+from fkjax.plots.style import BLUE, GREEN, GREY, ORANGE, RED, legend, literal, panels, shorten
 from fkjax.runs.calibration import Calibration, Threshold
-from fkjax.runs.simulation import Simulation
+from fkjax.runs.simulation import Simulation, run_of, usual_claims
 from fkjax.study.world import World
+from fkjax.wording.naming import titled
 
 _MOST_CELLS, _MOST_CLAIMS = 24, 6
-_MEASURES = {
-    "power": "Power, or type I error",
-    "accuracy": "Accuracy",
-    "expected_n": "Expected size",
-}
 _ADVICE = {
     "Rightly recommended": GREEN,
     "Wrongly recommended": RED,
@@ -30,26 +26,48 @@ _ADVICE = {
 
 
 def comparison(simulation: Simulation) -> Figure:
-    summary = simulation.summary
+    """Power, error, size, any duration and any commonest claim, by scenario and method."""
+    world, summary, usual = run_of(simulation).world, simulation.summary, usual_claims(simulation)
     scenarios, methods = (list(summary[name].unique()) for name in ("scenario", "method"))
-    height = 0.8 + len(scenarios) * (0.2 + 0.09 * len(methods))
-    figure, axes = panels(3, size=(3.3, height), sharey=True)
-    entries = {}
-    for ax, (measure, title) in zip(axes, _MEASURES.items(), strict=True):
-        for number, method in enumerate(methods):
-            rows = summary[summary["method"] == method]
-            shift = 0.7 * ((number + 0.5) / len(methods) - 0.5)
-            place, error = rows["scenario"].map(scenarios.index) + shift, rows[f"{measure}_se"]
-            marks: Any = {"color": style.SERIES[number % 8], "fmt": style.MARKERS[number % 8]}
-            entries[method] = ax.errorbar(
-                rows[measure], place, None, 1.96 * error, ms=4.5, lw=1, **marks
-            )
+    titles = {"power": "Power", "error": "False claims", "expected_n": "Mean patients"}
+    if summary["duration"].notna().any():
+        titles["duration"] = literal(titled("Mean duration", world.naming.time), 16)
+    for part in ("", "_se"):  # of any subgroup, where there is a menu
+        own = summary.get(f"familywise_error{part}", summary[f"false_claims{part}"])
+        summary = summary.assign(**{f"error{part}": own.fillna(summary[f"false_claims{part}"])})
+    height = 0.7 + len(scenarios) * max(0.42, 0.1 + (0.17 if usual else 0.09) * len(methods))
+    count, widths = len(titles) + bool(usual), [1] * len(titles) + [2.3] * bool(usual)
+    figure, axes = panels(count, count, (10.4 / count, height), sharey=True, width_ratios=widths)
+    entries: dict[str, Any] = {}
+    for number, method in enumerate(methods):
+        rows, colour = summary[summary["method"] == method], style.SERIES[number % 8]
+        places = rows["scenario"].map(scenarios.index) + 0.8 * ((number + 0.5) / len(methods) - 0.5)
+        marks: Any = {"color": colour, "fmt": style.MARKERS[number % 8], "ms": 4.5, "lw": 1}
+        for ax, name in zip(axes, titles, strict=False):
+            figures = rows[name].where(~rows["null"] | (name != "power"))
+            entries[method] = ax.errorbar(figures, places, None, 1.96 * rows[f"{name}_se"], **marks)
+        for scenario, place in zip(
+            rows["scenario"][~rows["null"]], places[~rows["null"]], strict=True
+        ):
+            if top := usual.get((scenario, method)):
+                text = shorten(f"{top[1]:.0%}: {top[0].removeprefix('patients with ')}", 58)
+                axes[-1].text(0.02, place, literal(text), color=colour, va="center", fontsize=8)
+    for level in {world.design(name).type1 for name in methods}:
+        entries["Planned type I error"] = axes[1].axvline(level, color=GREY, ls="--", lw=1)
+    for ax, title in zip(axes, [*titles.values(), "Commonest claim"], strict=False):
         for stripe in range(0, len(scenarios), 2):
             ax.axhspan(stripe - 0.5, stripe + 0.5, color="#f1f1f1", zorder=0)
         ax.set_title(title, fontsize=10)
+        ax.set_xlim(0, max(ax.get_xlim()[1] * 1.08, 1e-3))
+        ax.xaxis.set_visible(title in titles.values())
         ax.grid(axis="x", color="#dddddd")
-    axes[0].set_yticks(range(len(scenarios)), [literal(name, 20) for name in scenarios])
-    axes[0].set(ylabel="Scenario", ylim=(len(scenarios) - 0.5, -0.5), xlim=(-0.03, 1.03))
+    for ax in axes[:2]:
+        ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
+    described = (
+        f"{x}: {world.study.scenarios[x].description}".removesuffix(": ") for x in scenarios
+    )
+    axes[0].set_yticks(range(len(scenarios)), [literal(shorten(x, 76), 40) for x in described])
+    axes[0].set(ylim=(len(scenarios) - 0.5, -0.5), xlim=(0, 1.04))
     legend(figure, entries)
     return figure
 
@@ -80,6 +98,7 @@ def claims(simulation: Simulation) -> Figure:
     """In each cell, the subgroups that are most often claimed, and how often they were enrolled."""
     cells = list(simulation.claims.groupby(["scenario", "method"], sort=False))[:_MOST_CELLS]
     figure, axes = panels(len(cells), 2, (4.8, 2.3), sharex=True)
+    who = run_of(simulation).world.who
     several = simulation.claims["method"].nunique() > 1
     for ax, ((scenario, method), rows) in zip(axes, cells, strict=True):
         shares = rows.set_index("subgroup")[["claimed", "enrolled"]]
@@ -89,7 +108,9 @@ def claims(simulation: Simulation) -> Figure:
         places = np.arange(len(shown))
         ax.barh(places - 0.19, shown["claimed"], 0.36, color=GREEN)
         ax.barh(places + 0.19, shown["enrolled"], 0.36, color=BLUE)
-        ax.set_yticks(places, [literal(name, 30) for name in shown.index], fontsize=8)
+        ax.set_yticks(
+            places, [literal(who(name, bare=True), 34) for name in shown.index], fontsize=8
+        )
         ax.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5), xlabel="Share of trials")
         ax.set_title(literal(f"Scenario {scenario}" + f", {method}" * several, 40), fontsize=10)
     legend(

@@ -63,6 +63,10 @@ def literal(text: Any, width: int = 90) -> str:
     return textwrap.fill(str(text), width).replace("$", r"\$")
 
 
+def shorten(text: str, width: int) -> str:
+    return text if len(text) <= width else text[: width - 1].rstrip() + "…"
+
+
 def level_ticks(ax: Axes, places: Any, labels: Any) -> None:
     """Turned on end where they would not fit side by side."""
     crowded = len(labels) * max(map(len, labels)) > 30

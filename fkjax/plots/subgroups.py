@@ -7,8 +7,12 @@ from matplotlib.figure import Figure
 
 from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.plots.style import BLUE, GREY, ORANGE, legend, literal, panels, ratio_axis
+from fkjax.wording.naming import capitalised
 
-_SERIES = {"plain": ("Plain comparison", ORANGE, "s", -0.16), "model": ("Model", BLUE, "o", 0.16)}
+_SERIES = {
+    "plain": ("Plain estimate", ORANGE, "s", -0.16),
+    "model": ("Model's estimate", BLUE, "o", 0.16),
+}
 
 
 def forest(posterior: Posterior, subgroups: Any = None) -> Figure:
@@ -24,15 +28,14 @@ def forest(posterior: Posterior, subgroups: Any = None) -> Figure:
         (entries[label],) = axes[0].plot(figures[0], places + shift, marker, color=colour, ms=5)
     axes[0].axvline(scale(0), color="black", lw=0.7)
     entries["Everyone"] = axes[0].axvline(scale(table["model"].iloc[0]), color=GREY, ls=":", lw=1)
-    axes[0].set_xlabel((wording.ratio or wording.claimed).capitalize() + coding.direction.hint)
+    axes[0].set_xlabel(literal(capitalised(wording.effect_title) + coding.direction.hint, 60))
     if wording.ratio:
         ratio_axis(axes[0], "x")
     counts = [f"{n:,}" for n in table["patients"]]
     if "events" in table:
         counts = [f"{events:,}/{n}" for events, n in zip(table["events"], counts, strict=True)]
-    axes[0].set_yticks(
-        places, [literal(f"{a} ({b})", 40) for a, b in zip(table.index, counts, strict=True)]
-    )
+    titles = zip(map(coding.naming.words, table.index), counts, strict=True)
+    axes[0].set_yticks(places, [literal(f"{who} ({count})", 52) for who, count in titles])
     axes[0].set_ylim(len(table) - 0.4, -0.6)
     if timed:
         axes[1].hlines(places, table["rmst_lower"], table["rmst_upper"], color=ORANGE)

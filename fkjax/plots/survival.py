@@ -13,6 +13,7 @@ from fkjax.errors import InputError
 from fkjax.model.patients import Times
 from fkjax.plots.focus import focus_of
 from fkjax.plots.style import BLUE, ORANGE, legend, literal, panels
+from fkjax.wording.naming import titled
 
 _ARMS = ORANGE, BLUE
 
@@ -27,6 +28,7 @@ def kaplan_meier(posterior: Posterior) -> Figure:
     groups = {title: rows for title, rows in groups.items() if rows.any()}
     figure, axes = panels(len(groups), size=(4.4, 3.8), sharex=True, sharey=True)
     longest, arms, entries = data.y.max(), data.coding.arms, {}
+    naming = data.coding.naming
     ticks = [tick for tick in MaxNLocator(6).tick_values(0, longest) if tick <= longest]
     for ax, (title, rows) in zip(axes, groups.items(), strict=True):
         ax.annotate(
@@ -47,7 +49,7 @@ def kaplan_meier(posterior: Posterior) -> Figure:
                 at_risk = np.sum(data.y[own] >= tick)
                 ax.annotate(f"{at_risk:,}", *place, color=_ARMS[code], ha="center", fontsize=9)
         ax.set(
-            xlabel=literal(data.coding.outcome),
+            xlabel=literal(titled(data.coding.measured, naming.unit or naming.time), 50),
             xticks=ticks,
             xlim=(-0.04 * longest, 1.04 * longest),
             ylim=(0, 1.02),

@@ -1,18 +1,34 @@
 """What a real look, or a certified fit, says of one subgroup: in figures, and in a sentence."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fkjax.data.record import Coding
 from fkjax.model.spec import Model
-from fkjax.model.words import EVERYONE, in_words
+from fkjax.model.words import EVERYONE
 from fkjax.trial.efficacy.menu import formula_of
 from fkjax.wording.direction import changes
 
 KEYS = ("claim", "eligibility", "claim_estimate", "claim_bound", "certified", "tipping_point")
+CERTIFIED, UNCERTIFIED, DROPPED = "certified", "not certified", "dropped"
+OUTSIDE = "outside"  # in place of a formula, for the patients who are not in the claim's subgroup
+
+
+class Row(NamedTuple):
+    """One subgroup's findings. Those of the patients `OUTSIDE` have plain 95% limits."""
+
+    subgroup: str
+    treated: int
+    control: int
+    treated_outcome: float | None
+    control_outcome: float | None
+    estimate: float | None  # the test's own
+    bound: float | None
+    upper: float | None
+    verdict: str
 
 
 @dataclass(frozen=True)
@@ -29,6 +45,15 @@ class Claim:
     # How much worse than expected the missing treated must have done, for the bound to meet that.
     tipping_point: float | None = None
     tipping: Sequence[Sequence[float]] = ()  # some such shifts, each with its bound
+    menu: Sequence[Row] = ()  # of a built menu, only everyone, this subgroup and its nearest rivals
+    menu_size: int = 0
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Claim":
+        return replace(cls(**stored), menu=[Row(*row) for row in stored.get("menu", ())])
+
+    def row(self, subgroup: str) -> Row | None:
+        return next((row for row in self.menu if row.subgroup == subgroup), None)
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -49,7 +74,7 @@ class Claim:
         return formula_of(self.subgroup, model, coding.written).names
 
     def who(self, coding: Coding) -> str:
-        return in_words(self.subgroup, coding.written)
+        return coding.who(self.subgroup)
 
     def sentence(self, coding: Coding) -> str:
         direction, wording = coding.direction, coding.wording
@@ -60,7 +85,7 @@ class Claim:
         if self.bound <= 0:
             return f"In {who}, the treatment is {self._no_worse(coding)} {surely}."
         if direction.stated:
-            amounts = wording.claim_text(self.estimate, self.bound, coding.sign, coding.outcome)
+            amounts = wording.claim_text(self.estimate, self.bound, coding.sign, coding.measured)
             return f"The treatment benefits {who}, {amounts} {surely}."
         amounts = wording.claim_amounts(self.estimate, self.bound, coding.sign)
         return (
@@ -71,7 +96,7 @@ class Claim:
         more = f"each of them {coding.direction.gains()}, nor that no one else does"
         if self.margin < 0:
             more = "it holds for each of them, nor that it holds for no one else"
-        caveat = f"The claim is about their mean: not that {more}."
+        caveat = f"The claim is about those patients on average. It does not say that {more}."
         return f"{caveat} Its confidence holds in large samples."
 
     def tipping_text(self, coding: Coding) -> str:
@@ -91,5 +116,5 @@ class Claim:
         limit = f"by more than {wording.sizes_text(*figures)[1]}"
         if wording.claim_ratio:
             limit = f"than {wording.effect_words(self.margin, coding.sign)}"
-        found = wording.no_worse_text(*figures, coding.sign, coding.outcome)
+        found = wording.no_worse_text(*figures, coding.sign, coding.measured)
         return f"no worse {limit}{assumed}: {found}"

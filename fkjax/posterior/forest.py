@@ -22,7 +22,9 @@ def members_of(fit: Fit, formula: Any) -> np.ndarray:
         raise InputError(f"a subgroup is a formula, such as 'age >= 65', not {formula!r:.60}.")
     coding = fit.data.coding
     x = coding.as_recorded(fit.data.x)
-    parsed = Formula.of(formula, fit.model.biomarkers[: x.shape[1]], coding.written)
+    parsed = Formula.of(
+        coding.formula(formula, fit.model), fit.model.biomarkers[: x.shape[1]], coding.written
+    )
     values = parsed.on_host(x)
     if "cdf" in parsed.names or not np.isin(values[~np.isnan(values)], (0, 1)).all():
         raise InputError(f"the subgroup {formula!r} must be true or false, as 'age >= 65' is.")
@@ -57,7 +59,9 @@ def forest(
     groups = {EVERYONE: np.ones(len(data.x), bool)}
     for text in (named := fit.subgroups if named is None else list(named)):
         members = members_of(fit, text)
-        groups[in_words(text.strip(), data.coding.written, bare=True)] = members
+        groups[
+            in_words(data.coding.formula(text.strip(), fit.model), data.coding.written, bare=True)
+        ] = members
     if not named:
         groups |= _parts(fit, fit.model.biomarkers if biomarkers is None else biomarkers)
     horizon = contrast.horizon(data.patients, horizon)

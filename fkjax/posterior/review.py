@@ -7,6 +7,7 @@ import pandas as pd
 
 from fkjax.posterior.record import Fit
 from fkjax.posterior.subspace import rounded
+from fkjax.wording.naming import with_unit
 
 _Part: TypeAlias = str | pd.DataFrame
 _LEVEL = 0.05
@@ -17,8 +18,8 @@ def heterogeneity_text(fit: Fit) -> str:
     if (found := fit.heterogeneity) is None:
         untested = "Whether the effect varies at all is not tested for a pruned or composed model."
         return untested * bool(fit.model.predictive_biomarkers and fit.data.testable)
-    scale = fit.data.coding.wording.ratio or "effect"
-    each = ", ".join(f"{name} {_p(p)}" for name, p in found.by_variable.items())
+    scale, naming = fit.data.coding.wording.ratio or "effect", fit.data.coding.naming
+    each = ", ".join(f"{naming.label(name)} {_p(p)}" for name, p in found.by_variable.items())
     each += f", pairs of them {_p(found.pairs)}" * (found.pairs < min(found.by_variable.values()))
     each = f"; allowing for the baseline and for their number, {each}" * (
         len(found.by_variable) > 1
@@ -35,32 +36,35 @@ def heterogeneity_text(fit: Fit) -> str:
 def forest_parts(fit: Fit, table: pd.DataFrame) -> list[_Part]:
     """Effects are shown as ratios, if the family has them."""
     wording, shown = fit.data.coding.wording, table.filter(["patients", "events"])
-    shown = shown.map("{:,}".format)
-    shown["plain"], shown["model"] = (
+    shown, naming = shown.map("{:,}".format), fit.data.coding.naming
+    shown["plain estimate"], shown["model's estimate"] = (
         _intervals(table, n, bool(wording.ratio)) for n in ("plain", "model")
     )
     within = " and within strata" * bool(fit.data.coding.strata)
     notes = [
-        f"Each figure is the {wording.ratio or wording.claimed}, with its 95% interval. The plain "
-        f"one compares the arms in that subgroup alone{within}, with no allowance for their "
-        "number. The model draws subgroups toward each other, as far as noise could explain their "
-        "differences" + ", and adjusts for its variables" * bool(fit.model.biomarkers) + "."
+        f"Each figure is the {wording.effect_title}, with its 95% interval. The plain "
+        f"one compares the arms in that subgroup alone{within}, with no use of the baseline "
+        "variables, and no allowance for the number of subgroups. The model draws subgroups toward "
+        "each other, as far as noise could explain their differences"
+        + ", and adjusts for its variables" * bool(fit.model.biomarkers)
+        + "."
     ]
     if fit.model.method == "fk-bma":
-        notes.append("Where a term's inclusion is low, it leaves next to no difference.")
+        notes.append("For a variable that it finds no use for, it leaves next to no difference.")
     if fixed := [
         name
         for name in fit.model.prognostic_only
         if table.index.str.contains(name, regex=False).any()
     ]:
-        notes.append(f"It does not let the effect depend on {', '.join(fixed)}.")
+        notes.append(f"It does not let the effect depend on {', '.join(map(naming.label, fixed))}.")
     if "rmst" in table:
         shown["restricted mean"] = _intervals(table, "rmst", False)
+        horizon = with_unit(f"{table['horizon'].iloc[0]:g}", naming.unit or naming.time)
         notes.append(
             "The restricted mean is the difference in time without the event, up to "
-            f"{table['horizon'].iloc[0]:g}. It needs no proportional hazards."
+            f"{horizon}. It needs no proportional hazards."
         )
-    return [shown.reset_index(), " ".join(notes)]
+    return [shown.rename(index=naming.words).reset_index(), " ".join(notes)]
 
 
 def sensitivity_parts(fit: Fit, table: pd.DataFrame) -> list[_Part]:
@@ -72,7 +76,7 @@ def sensitivity_parts(fit: Fit, table: pd.DataFrame) -> list[_Part]:
     shown["in the subspace"] = shares.map("{:.0%}".format)
     shown["change sides"] = table["moved"].map("{:.0%}".format)
     if "claim" in table:
-        shown["claim"] = table["claim"].fillna("none")
+        shown["claim"] = table["claim"].fillna("none").map(fit.data.coding.naming.words)
     least, most = (f"{share:.0%}" for share in (shares.min(), shares.max()))
     held = least if least == most else f"from {least} to {most}"
     text = f"Under these priors, the subspace holds {held} of the patients"

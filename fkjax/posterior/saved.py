@@ -30,6 +30,7 @@ from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.record import Fit
 from fkjax.runtime.machine import versions
 from fkjax.tables.levels import Levels
+from fkjax.wording.naming import Naming
 
 FORMAT = 4  # `docs/development.md` says what the earlier ones lack
 FILE_NAME = "analysis.nc"
@@ -172,7 +173,7 @@ def restore(stored: Stored) -> Fit:
         **{name: array("fkjax", name).astype(bool) for name in ("included", "knots")},
         **{name: moves[name].to_numpy() for name in ("proposed", "accepted") if name in moves},
     )
-    claim = Claim(**record["claim"]) if record.get("claim") else None
+    claim = Claim.restored(record["claim"]) if record.get("claim") else None
     known_p, subgroups = record.get("p_value"), record.get("subgroups", ())
     fit = Fit(model, data, curves, draws, record["seed"], known_p, claim, subgroups)
     if not function:
@@ -191,6 +192,7 @@ def _coding(stored: dict[str, Any]) -> Coding:
     for part in ("factors", "imputed", "missing_codes"):
         restored[part] = {name: tuple(each) for name, each in stored.get(part, {}).items()}
     restored["numbers"] = {name: x and tuple(x) for name, x in stored.get("numbers", {}).items()}
+    restored["naming"] = Naming(**stored.get("naming", {}))
     # Before format 4, only a direction that is not the family's own is known to have been stated.
     earlier = {"direction_stated": stored["lower_is_better"] != restored["family"].lower_is_better}
     return Coding(**earlier | stored | restored)

@@ -2,6 +2,7 @@
 
 import html
 import math
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from fkjax.data import missing
 from fkjax.data.doubts import overruling
 from fkjax.errors import counted
+from fkjax.posterior import menu
 from fkjax.posterior.diagnostics import ess_and_r_hat
 from fkjax.posterior.forest import forest, mean_effects
 from fkjax.posterior.record import Fit, describe
@@ -18,10 +20,18 @@ from fkjax.posterior.subspace import ALPHA, Subspace, definition_of, rounded
 from fkjax.runtime.compiler import on_host
 from fkjax.trial.efficacy.permutation import BLOCK
 from fkjax.wording.direction import changes
+from fkjax.wording.naming import titled
 
 _LEAST_P = 1e-5
 _MOST_PARAMETERS = 30  # that are all shown
-METHOD_NAMES = {"fk": "FK", "fk-bma": "FK-BMA", "cutoff": "Cutoff", "all-comers": "All-comers"}
+APPENDIX = "Appendix: the model and its sampler"
+METHODS = {
+    "fk": "The effect is a sum of splines, whose bends are learnt from the data (FK)",
+    "fk-bma": "The effect is a sum of splines with learnt bends, averaged over which terms are "
+    "present (FK-BMA)",
+    "cutoff": "There is a separate effect in each cell of fixed cutoffs",
+    "all-comers": "There is one effect for everyone",
+}
 Part: TypeAlias = str | pd.DataFrame
 
 
@@ -87,12 +97,19 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def parts(fit: Fit) -> list[Part]:
+def parts(fit: Fit, notes: Sequence[str]) -> list[Part]:
     subspace, varying = Subspace(fit, ALPHA, 0.0, fit.data.weights), fit.model.predictive_biomarkers
-    found: list[Part] = [*claim_parts(fit), heading(fit), "\n".join(findings(fit, subspace))]
+    found = [*claim_parts(fit), *menu.menu_parts(fit), *estimates_in_brief(fit)]
+    found += [heading(fit), "\n".join(findings(fit, subspace))]
     if varying and fit.data.testable and not fit.draws.own_likelihood:
         found += forest_parts(fit, forest(fit, biomarkers=varying))
-    return [*found, *details(fit, subspace)]
+    return [*found, *details(fit, subspace, notes)]
+
+
+def estimates_in_brief(fit: Fit) -> list[Part]:
+    """A terminal has no room for what each is."""
+    parts = menu.estimate_parts(fit)
+    return [x if isinstance(x, str) else x.drop(columns="what it is") for x in parts]
 
 
 def findings(fit: Fit, subspace: Subspace) -> list[str]:
@@ -120,7 +137,7 @@ def findings(fit: Fit, subspace: Subspace) -> list[str]:
     if not fit.claim:
         lines.append(
             f"Effective subspace ({definition_of(subspace)}), {subspace.prevalence:.0%} of "
-            f"patients: {subspace}."
+            f"patients: {coding.naming.words(str(subspace))}."
         )
     if not fit.claim and (adjusted := list(subspace.adjusted().values()))[0] is not None:
         lines.append(f"Mean effect in it, adjusted for selection: {effect_text(fit, *adjusted)}.")
@@ -131,10 +148,15 @@ def _equal_to(p: float) -> str:
     return f"= {p_text(p)}".replace("= <", "<")
 
 
+def _scale(fit: Fit) -> str:
+    wording = fit.data.coding.wording
+    return wording.ratio or titled(wording.contrast, wording.measure)
+
+
 def average_text(fit: Fit) -> str:
     average = fit.average()
     text = (
-        f"Average effect, {fit.data.coding.wording.effect_scale}: "
+        f"Average effect by the model, {_scale(fit)}: "
         f"{effect_text(fit, *average[['mean', 'lower', 'upper']])}; "
         f"probability of {fit.data.coding.direction.beyond()} {average['prob_benefit']:.3f}."
     )
@@ -165,7 +187,8 @@ def claim_parts(fit: Fit) -> list[str]:
     if not claim.certified:
         return [claim.sentence(coding), *missing.too_many(fit.data), *filter(None, [rests_on])]
     overruled = overruling(fit.data) * bool(fit.data.despite_doubts)
-    more = filter(None, [beside_claim(fit), claim.caveat(coding), rests_on, overruled])
+    outside = menu.outside_text(claim, coding)
+    more = filter(None, [claim.caveat(coding), beside_claim(fit), outside, rests_on, overruled])
     return [claim.sentence(coding), *more]
 
 
@@ -195,7 +218,7 @@ def heading(fit: Fit) -> str:
         theirs, others = (_events(fit, fit.data.arm == arm) for arm in (1, 0))
         events = f", with {counted(theirs + others, 'event')} ({theirs:,} and {others:,})"
     return (
-        f"{METHOD_NAMES[fit.model.method]} fit of {n:,} patients ({treated:,} "
+        f"The analysis has {n:,} patients ({treated:,} "
         f"treated, {n - treated:,} control){events}.\n{fit.data.coding.describe()}"
     )
 
@@ -212,16 +235,15 @@ def effect_text(fit: Fit, *figures: Any) -> str:
     return "{:.3g} (95% interval {:.3g} to {:.3g})".format(*np.exp(figures))
 
 
-def details(fit: Fit, subspace: Subspace) -> list[Part]:
-    *tables, notes = model_parts(fit, subspace)
-    return [*tables, *flow_parts(fit), notes]
-
-
-def model_parts(fit: Fit, subspace: Subspace) -> list[Part]:
-    terms = [table] if len((table := terms_table(fit)).columns) > 1 and len(table) else []
+def details(fit: Fit, subspace: Subspace, notes: Sequence[str]) -> list[Part]:
     edges = [] if fit.claim else threshold_parts(fit, subspace)
+    return [*edges, *flow_parts(fit), *notes, f"{APPENDIX}.", *model_parts(fit)]
+
+
+def model_parts(fit: Fit) -> list[Part]:
+    terms = [table] if len((table := terms_table(fit)).columns) > 1 and len(table) else []
     own = [parameters_table(fit)] if fit.draws.correction and fit.draws.parameters else []
-    return [*edges, *terms, *own, "\n".join(model_notes(fit))]
+    return [f"{METHODS[fit.model.method]}.", *terms, *own, "\n".join(model_notes(fit))]
 
 
 def parameters_table(fit: Fit) -> pd.DataFrame:
@@ -241,13 +263,15 @@ def flow_parts(fit: Fit) -> list[Part]:
 
 
 def threshold_parts(fit: Fit, subspace: Subspace) -> list[Part]:
-    rows = []
+    rows, naming = [], fit.data.coding.naming
     for edge in subspace.thresholds().itertuples():
         step = np.ptp(fit.data.x[:, fit.model.biomarkers.index(edge.biomarker)]) / 500
         at, crossing, lower, upper = (rounded(value, step) for value in edge[3:7])
         crossing = crossing if edge.prob_crossing > 0.5 else "probably none"
         interval, ends = f"{lower} to {upper}", f"{edge.prob_crossing:.2f}"
-        rows.append([edge.biomarker, edge.when, at, crossing, interval, ends])
+        rows.append(
+            [naming.title(edge.biomarker), naming.words(edge.when), at, crossing, interval, ends]
+        )
     names = [
         "subspace edge",
         f"{fit.data.coding.direction.gain} ends at",
@@ -260,7 +284,7 @@ def threshold_parts(fit: Fit, subspace: Subspace) -> list[Part]:
 
 def terms_table(fit: Fit) -> pd.DataFrame:
     """Only FK-BMA leaves terms out, and only splines have knots."""
-    table = pd.DataFrame({"inclusion": fit.inclusion, "mean knots": _mean_knots(fit)})
+    table = pd.DataFrame({"probability of inclusion": fit.inclusion, "bends": _mean_knots(fit)})
     shown = table.columns[[fit.model.method == "fk-bma", bool(fit.draws.knots.size)]]
     return table[shown].map("{:.2f}".format).reset_index()
 
@@ -295,6 +319,11 @@ def model_notes(fit: Fit) -> list[str]:
             labels = fit.data.coding.labels(name)
             filled = labels[int(value)] if labels else f"{value:g}"
             notes.append(f"Where {name} is missing it counts as {filled}, with a term of its own.")
+    naming = fit.data.coding.naming
+    if named := [
+        f"{x} is {name}" for name, x in naming.labels.items() if name in layout.biomarkers
+    ]:
+        notes.append(f"In formulas and in the model's terms, {'; '.join(named)}.")
     for variable, knots in zip(layout.variables, fit.curves.knot_values, strict=True):
         if variable.smooth and (left := np.sum(~np.isnan(knots))) < layout.candidates:
             notes.append(

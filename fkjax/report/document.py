@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from fkjax.report.pages import heading, render
+from fkjax.report.pages import render
+from fkjax.wording.naming import capitalised
 
 # All that Word's XML cannot hold.
 _CONTROLS = dict.fromkeys({*range(32), *range(0xD800, 0xE000), 0xFFFE, 0xFFFF} - {9, 10}, " ")
@@ -67,7 +68,7 @@ def _add_table(word: Any, part: dict[str, str] | pd.DataFrame) -> None:
 
     rows: list[Any] = [*part.items()]
     if not (facts := isinstance(part, dict)):
-        rows = [[*map(heading, part)], *part.itertuples(index=False)]  # type: ignore[union-attr]
+        rows = [[*map(capitalised, part)], *part.itertuples(index=False)]  # type: ignore[union-attr]
     needs = [1, 3] if facts else [_width(*map(str, each)) for each in zip(*rows, strict=True)]
     table = word.add_table(0, len(needs), style="Table Grid")
     table.autofit = False

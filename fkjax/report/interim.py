@@ -11,11 +11,21 @@ from fkjax.monitoring.decision import WITHHELD
 from fkjax.monitoring.history import EXTRA, OVERRUN, Entry
 from fkjax.monitoring.look import Look
 from fkjax.monitoring.prospects import next_look, prospects
-from fkjax.monitoring.summary import estimate, grave_notes, headline, lead, reasons
+from fkjax.monitoring.summary import (
+    estimate,
+    findings,
+    grave_notes,
+    headline,
+    lead,
+    narrowing,
+    reasons,
+)
 from fkjax.plots.gallery import MAP, effect_figures, outcome_figures
 from fkjax.plots.history import course
 from fkjax.plots.missing import has_tipping, tipping
+from fkjax.plots.verdicts import has_menu, menu
 from fkjax.posterior import summary
+from fkjax.posterior.menu import estimate_parts
 from fkjax.report import patients, phrases
 from fkjax.report.pages import render
 
@@ -36,13 +46,19 @@ def closed_report(interim: Interim, source: str) -> str:
         lead=lead(look),
         warnings=grave_notes(look),
         estimate=[*chronicle.hindsight(look), *estimate(look)],
+        menu=findings(look),
+        verdicts=has_menu(interim) and menu(interim),
+        estimates=estimate_parts(fit),
+        edges=[] if fit.claim else summary.threshold_parts(fit, interim.subspace()),
+        appendix=summary.APPENDIX,
+        heading="\n".join([summary.heading(fit), *narrowing(look)]),
         reasons=reasons(look),
         prospects=prospects(look),
         flow=[*summary.flow_parts(fit), *_changes(look)],
         baseline=patients.baseline_by_arm(fit.model, fit.data),
         outcomes=patients.outcomes_by_arm(fit.data),
         overall=list(_overall(look)),
-        model=summary.model_parts(fit, interim.subspace()),
+        model=summary.model_parts(fit),
         map=MAP,
         tipping=has_tipping(interim) and tipping(interim),
         curves=outcome_figures(interim),
@@ -53,7 +69,8 @@ def closed_report(interim: Interim, source: str) -> str:
         records={f"{k}. {entry.name}": _record(entry) for k, entry in enumerate(look.history, 1)},
         direction=direction,
         test=look.words.meaning(),
-        plan=phrases.design_rows(look.words) | phrases.model_rows(interim.model, family),
+        plan=phrases.design_rows(look.words),
+        priors=phrases.model_rows(interim.model, family),
         source=source,
     )
 
@@ -115,7 +132,10 @@ def _overall(look: Look) -> Iterator[str]:
     if not look.extra and (limits := look.test.interval(look.state.tested[-1], 0)):
         yield f"For everyone, the repeated interval is {chronicle.interval_text(look, limits)}."
     if not all(each.everyone for each in look.state.previous.criteria):
-        yield "The patients analysed were enriched, so they do not stand for the whole population."
+        yield (
+            "Enrolment was narrowed, so that average is over a selected mix of patients. It does "
+            "not stand for the whole population, and is no claim for everyone."
+        )
 
 
 def _record(entry: Entry) -> dict[str, str]:

@@ -3,7 +3,6 @@
 import base64
 import datetime
 import io
-import re
 from typing import Any
 
 import jinja2
@@ -13,6 +12,7 @@ from matplotlib.figure import Figure
 
 from fkjax.plots.style import save
 from fkjax.runtime.machine import versions
+from fkjax.wording.naming import capitalised
 
 
 def render(template: str, **values: Any) -> str:
@@ -23,15 +23,10 @@ def render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"embedded": _embedded, "heading": heading}
+    environment.filters |= {"embedded": _embedded, "heading": capitalised}
     environment.tests["table"] = lambda part: isinstance(part, pd.DataFrame)
     now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC")
     return environment.get_template(template).render({"versions": versions(), "now": now} | values)
-
-
-def heading(name: object) -> str:
-    """With a capital, unless it starts with a symbol such as z."""
-    return re.sub(r"^[a-z](?=[a-z])", lambda letter: letter[0].upper(), str(name))
 
 
 def _embedded(figure: Figure) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from fkjax.data.record import Data
 from fkjax.model.spec import Model
+from fkjax.wording.naming import titled
 
 _MOST_LEVELS = 12
 
@@ -31,8 +32,9 @@ def outcomes_by_arm(data: Data) -> pd.DataFrame:
         outcome = data.patients.observed.take(rows & ~data.missing).outcome
         return found | data.coding.wording.outcome_rows(outcome)
 
+    unit = data.coding.naming.unit
     table = pd.DataFrame({name: described(rows) for name, rows in _arms(data).items()})
-    return table.rename_axis(f"Outcome: {data.coding.outcome}").reset_index()
+    return table.rename_axis(f"Outcome: {titled(data.coding.measured, unit)}").reset_index()
 
 
 def _arms(data: Data) -> dict[str, Any]:
@@ -45,7 +47,8 @@ def _described(model: Model, data: Data, x: np.ndarray) -> Iterator[tuple[str, s
     own, everyone = (data.coding.as_recorded(each).T for each in (x, data.enrolled))
     for name, values, whole in zip(model.biomarkers, own, everyone, strict=False):
         known = values[~np.isnan(values)]
-        if labels := data.coding.labels(name):
+        labels, name = data.coding.labels(name), data.coding.naming.title(name)
+        if labels:
             commonest = np.argsort(-np.bincount(whole[~np.isnan(whole)].astype(int)), stable=True)
             for level in np.sort(commonest[:_MOST_LEVELS]):
                 yield f"{name}: {labels[level]}", _count(known == level)

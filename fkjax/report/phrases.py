@@ -5,14 +5,15 @@ from typing import Any
 from fkjax.errors import listed
 from fkjax.families.family import Family
 from fkjax.model.spec import Model, layout_of, prior_of
-from fkjax.posterior.summary import METHOD_NAMES
+from fkjax.posterior.summary import METHODS
 from fkjax.study.noise import parameters_of
-from fkjax.study.population import Biomarker, Population
+from fkjax.study.population import CAPTIONS, Biomarker, Population
 from fkjax.study.spec import Outcome, Scenario
 from fkjax.trial.design import Design, calendar_of, smallest_prevalence
 from fkjax.wording.direction import Direction
 from fkjax.wording.efficacy import Words
 from fkjax.wording.families import Wording, wording_of
+from fkjax.wording.naming import Naming
 
 
 def design_rows(words: Words) -> dict[str, str]:
@@ -24,7 +25,9 @@ def design_rows(words: Words) -> dict[str, str]:
         limits = f"The trial stops for futility if its prevalence is at most {small}"
     member = f"P({direction.gain} > {design.margin:g}) > {1 - design.alpha:g}"
     rows = {
-        "Looks": wording.looks.format(looks=listed(design.looks), patients=design.patients),
+        "Looks": wording.looks.format(
+            looks=" and ".join(listed(design.looks).rsplit(", ", 1)), patients=design.patients
+        ),
         "Effective subspace": f"Patients with {member}. {limits}",
         "Efficacy": "",  # the test's to say
         "Futility": f"P(mean {direction.gain} in the subspace < {design.futility_margin:g}) > "
@@ -49,15 +52,16 @@ def design_rows(words: Words) -> dict[str, str]:
     rows |= words.rule(rows)
     rows = {name: text for name, text in rows.items() if text}
     if design.accrual_rate:
-        pace = {"rate": design.accrual_rate, "delay": design.outcome_delay}
+        pace = {"rate": wording.rate(f"{design.accrual_rate:g} candidates")}
+        pace["delay"] = wording.time(design.outcome_delay)
         rows["Accrual"] = wording.accrual.format(**pace)
     if design.min_follow_up:
         rows["Follow-up"] = (
             "Enrolment pauses, and a look waits, until everyone has been in the trial for "
-            f"{design.min_follow_up:g} units"
+            + wording.time(design.min_follow_up)
         )
     if design.dropout_rate:
-        rows["Dropout"] = f"A hazard of {design.dropout_rate:g} per unit of time"
+        rows["Dropout"] = wording.rate(f"A hazard of {design.dropout_rate:g}")
     if design.dropout:
         rows["Dropout"] = wording.dropout.format(design.dropout)
     return rows | planning_rows(design, wording)
@@ -67,7 +71,7 @@ def aim_text(wording: Wording, direction: Direction) -> str:
     if direction.stated:
         better = wording.better.format("Lower" if direction.lower else "Higher")
         return f"{better}. A benefit is an effect in that direction"
-    changed = wording.changed.format("the outcome")
+    changed = wording.changed.format(wording.naming.outcome or "the outcome")
     return (
         "The study does not say which direction is better (lower_is_better). It seeks a "
         f"{direction.gain} in {changed}"
@@ -98,7 +102,7 @@ def planning_rows(design: Design, wording: Wording) -> dict[str, str]:
         )
     if design.accrual_ramp:
         rows["Ramp"] = (
-            f"Accrual rises evenly from none over the first {design.accrual_ramp:g} units of time."
+            f"Accrual rises evenly from none over the first {wording.time(design.accrual_ramp)}."
         )
     caps = []
     if design.max_screened:
@@ -106,8 +110,8 @@ def planning_rows(design: Design, wording: Wording) -> dict[str, str]:
     if design.max_duration:
         closes = calendar_of(design).closes
         caps.append(
-            f"The trial ends by time {design.max_duration:g}"
-            + f", and enrolment by {closes:g}" * (closes < design.max_duration)
+            f"The trial ends within {wording.time(design.max_duration)}"
+            + f", and enrolment within {closes:g}" * (closes < design.max_duration)
             + "."
         )
     if caps:
@@ -119,7 +123,9 @@ def planning_rows(design: Design, wording: Wording) -> dict[str, str]:
 
 
 def law_text(law: Biomarker) -> str:
-    own = law.model_dump(exclude={"distribution", "point_mass", "rounding"}, exclude_none=True)
+    own = law.model_dump(
+        exclude={"distribution", "point_mass", "rounding", *CAPTIONS}, exclude_none=True
+    )
     text = f"{law.distribution}: " + ", ".join(f"{key} {listed(x)}" for key, x in own.items())
     text += f", rounded to {law.rounding:g}" if law.rounding else ""
     if spike := law.point_mass:
@@ -175,7 +181,7 @@ def formula_text(expression: Any) -> str:
 def model_rows(model: Model, family: Family) -> dict[str, str]:
     layout = layout_of(model)
     names = [v.name + ("" if v.predictive else " (prognostic only)") for v in layout.variables]
-    rows = {"Model": METHOD_NAMES[model.method], "Variables": ", ".join(names) or "None"}
+    rows = {"Model": METHODS[model.method], "Variables": ", ".join(names) or "None"}
     if model.splines:
         rows["Splines"] = (
             f"Degree {model.degree}, {model.candidate_knots} candidate knots at quantiles, "
@@ -200,9 +206,13 @@ def simulated_text(outcome: Outcome, wording: Wording) -> str:
     )
 
 
-def population_rows(population: Population) -> dict[str, str]:
+def population_rows(population: Population, naming: Naming) -> dict[str, str]:
+    def title(name: str) -> str:
+        """With the name that the scenarios' formulas use."""
+        return naming.title(name) + f", as {name}" * (name in naming.labels)
+
     if population.pilot:
-        return {", ".join(population.names): "Resampled together from a pilot cohort"}
-    rows = {name: law_text(law) for name, law in population.biomarkers.items()}
+        return {"; ".join(map(title, population.names)): "Resampled together from a pilot cohort"}
+    rows = {title(name): law_text(law) for name, law in population.biomarkers.items()}
     pairs = {f"{a} with {b}": f"Copula correlation {r:g}" for a, b, r in population.correlations}
     return rows | pairs

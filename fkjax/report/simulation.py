@@ -8,7 +8,9 @@ import pandas as pd
 
 from fkjax.engine.batch import Cell, Record
 from fkjax.plots import populations, results
+from fkjax.posterior.summary import APPENDIX
 from fkjax.report import phrases
+from fkjax.report.overview import overview
 from fkjax.report.pages import render
 from fkjax.runs import tables
 from fkjax.runs.calibration import Calibration, hard_verdict_of, threshold_of, verdict_of
@@ -62,7 +64,9 @@ def simulation_report(
     study, world, summary = simulation.study, run_of(simulation).world, simulation.summary
     scenarios, methods = (list(summary[name].unique()) for name in ("scenario", "method"))
     design = design_of(study, methods[0]) if len(methods) == 1 else study.design
-    shared = phrases.design_rows(words_for(efficacy_test(design), world.family, world.direction))
+    shared = phrases.design_rows(
+        words_for(efficacy_test(design), world.family, world.direction, world.naming)
+    )
     examples, truths = _examples(simulation), tables.truths(world)
     threshold = threshold_of(calibration) if calibration else None
     return render(
@@ -77,10 +81,12 @@ def simulation_report(
         wording=world.wording,
         direction=world.direction,
         aim=phrases.aim_text(world.wording, world.direction),
+        overview=overview(simulation),
+        appendix=APPENDIX,
         cautions=list(cautions_of(simulation)),
         design=shared,
         methods={name: _method_rows(world, name, shared) for name in methods},
-        population=phrases.population_rows(study.population),
+        population=phrases.population_rows(study.population, world.naming),
         simulated=phrases.simulated_text(world.study.outcome, world.wording),
         visits=phrases.visits_text(study.outcome),
         outcomes=outcome_table(study, scenarios),
@@ -89,12 +95,16 @@ def simulation_report(
         headline=tables.headline(study, summary),
         beside_paper=tables.published(study) is not None,
         tables={name: tables.measures(summary, titles) for name, titles in _TABLES.items()},
-        menus={name: tables.boundaries(world, name) for name in methods if world.test(name).names},
+        menus={
+            name: tables.boundaries(world, name, worded=True)
+            for name in methods
+            if world.test(name).names
+        },
         boundaries_meaning=tables.boundaries_meaning(world),
         stopping=stopping_table(simulation),
         sizes=_sizes(simulation),
-        ends=tables.calendar(simulation.calendar, ends=True),
-        calendar=tables.calendar(simulation.calendar),
+        ends=tables.calendar(simulation.calendar, True, world.naming.time),
+        calendar=tables.calendar(simulation.calendar, False, world.naming.time),
         assurance=tables.assurance(simulation.assurance),
         examples=_example_table(examples),
         figures={

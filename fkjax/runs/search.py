@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,6 +70,16 @@ class Search:
     def _smallest(self) -> int | None:
         held = self.confirmation
         return None if held is None or not held["confirmed"].any() else int(held.index[-1])
+
+
+def with_sizing(found: Search, method: str, scenarios: Sequence[str]) -> Search:
+    """The smallest design's study says what its size was chosen for."""
+    if (chosen := found.smallest) is None:
+        return found
+    size = most_patients(design_of(chosen, method))
+    aim = {"method": method, "patients": size, "power": found.power, "scenarios": scenarios}
+    studies = (chosen.replace(sizing=aim) if each is chosen else each for each in found.studies)
+    return replace(found, studies=tuple(studies))
 
 
 def grid_points(grid: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:

@@ -91,12 +91,21 @@ class Simulation:
     def _shown(self) -> list[pd.DataFrame]:
         found = [tables.headline(self.study, self.summary), tables.assurance(self.assurance)]
         if self.summary["duration"].notna().any():
-            found.insert(1, tables.calendar(self.calendar, ends=True))
+            found.insert(1, tables.calendar(self.calendar, True, self._run.world.naming.time))
         return [table for table in found if not table.empty]
 
 
 def run_of(simulation: Simulation) -> Run:
     return simulation._run  # noqa: SLF001
+
+
+def usual_claims(simulation: Simulation) -> dict[tuple[str, str], tuple[str, float]]:
+    """By scenario and method: who is claimed most often, in words, and in what share of trials."""
+    if (claims := simulation.claims).empty:
+        return {}
+    rows: Any = claims[claims["claimed"] > 0].drop_duplicates(["scenario", "method"]).itertuples()
+    who = run_of(simulation).world.who
+    return {(row.scenario, row.method): (who(row.subgroup), row.claimed) for row in rows}
 
 
 def write_tables(simulation: Simulation, folder: Path) -> None:

@@ -22,6 +22,7 @@ from fkjax.model.patients import main_of
 from fkjax.runs.migration import FIRST_DEFAULTS, migrated
 from fkjax.runtime import machine
 from fkjax.study.files import study_text
+from fkjax.study.naming import unnamed
 from fkjax.study.population import is_stretched
 from fkjax.study.spec import labels_in_use
 from fkjax.study.world import World
@@ -204,7 +205,7 @@ def refuse_to_overwrite(folder: Path, names: Iterable[str]) -> None:
 
 def identity(world: World, seed: int, draws: int | None) -> Any:
     """All that decides the trials. Defaults are left out, so that new settings change nothing."""
-    study, settings = world.study, {"exclude_defaults": True}
+    study, settings = unnamed(world.study), {"exclude_defaults": True}
 
     def dump(part: Any, *exclude: str) -> dict[str, Any]:
         return dict(part.model_dump(exclude=set(exclude), **settings))
@@ -233,7 +234,7 @@ def identity(world: World, seed: int, draws: int | None) -> Any:
         stated, unused = world.design(method), efficacy_test(world.design(method)).unused
         own = {n: getattr(stated, n) for n in FIRST_DEFAULTS if n != unused}
         own = {name: value for name, value in own.items() if value != FIRST_DEFAULTS[name]}
-        return own | dump(stated, unused, "seed", "assumed_benefit", *FIRST_DEFAULTS)
+        return own | dump(stated, unused, "seed", "assumed_benefit", "time_unit", *FIRST_DEFAULTS)
 
     population: Any = dump(study.population, "pilot") | {"names": world.names}
     for name, biomarker in study.population.biomarkers.items():

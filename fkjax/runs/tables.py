@@ -13,6 +13,7 @@ from fkjax.runs.spread import END, POINTS
 from fkjax.study.files import BUNDLED, bundled_names, load_study
 from fkjax.study.spec import Study
 from fkjax.study.world import World
+from fkjax.wording.naming import titled
 
 LEGEND = "Monte Carlo standard errors are in brackets. In a null scenario, power is type I error."
 _HEADLINE = {
@@ -52,7 +53,7 @@ def measures(summary: pd.DataFrame, titles: Mapping[str, str]) -> pd.DataFrame:
     return table
 
 
-def calendar(spread: pd.DataFrame, ends: bool = False) -> pd.DataFrame:
+def calendar(spread: pd.DataFrame, ends: bool = False, unit: str = "") -> pd.DataFrame:
     """Each figure as "median (10% to 90%)", at the trials' `ends` or else at each look."""
     if spread.empty:
         return spread
@@ -60,7 +61,8 @@ def calendar(spread: pd.DataFrame, ends: bool = False) -> pd.DataFrame:
     table = spread[["scenario", "method"]].copy()
     if not ends:
         table = table.assign(look=spread["look"], reached=spread["reached"].map("{:.3f}".format))
-    titles = {"n": "patients", "screened": "screened", "time": "duration" if ends else "time"}
+    titles = {"n": "patients", "screened": "screened"}
+    titles["time"] = titled("duration" if ends else "time", unit)
     for name, title in titles.items():
         points = spread[[f"{name}_{point}" for point in POINTS]].to_numpy()
         if not np.isnan(points).all():
@@ -98,9 +100,11 @@ def published(study: Study) -> pd.DataFrame | None:
     return paper[paper["study"] == study.name] if study.name in set(paper["study"]) else None
 
 
-def boundaries(world: World, method: str) -> pd.DataFrame:
+def boundaries(world: World, method: str, worded: bool = False) -> pd.DataFrame:
     """Any menu with its shares and weights, and each look's boundary: as z, and as an effect."""
     table = world.words(method).subgroups()
+    if worded:
+        table["subgroup"] = [world.who(name, bare=True) for name in table["subgroup"]]
     for look, limits in enumerate(world.test(method).critical_values, start=1):
         table[f"z at look {look}"] = [f"{z:.3f}".replace("inf", "none") for z in limits]
     for look, benefits in enumerate(boundary_benefits(world, method), start=1):
@@ -110,8 +114,10 @@ def boundaries(world: World, method: str) -> pd.DataFrame:
 
 
 def boundaries_meaning(world: World) -> str:
+    wording = world.wording
+    scale = wording.claim_title if wording.points == 1 else wording.claim_scale
     return (
-        f"An effect is the {world.wording.claim_scale} that would just reach that boundary, by "
+        f"An effect is the {scale} that would just reach that boundary, by "
         "normal theory, in a trial that keeps its planned sizes and does not enrich."
     )
 
@@ -127,6 +133,11 @@ def starting_sizes(world: World) -> pd.DataFrame:
                 row[f"power {power}"] = f"{size:,.0f}".replace("inf", "out of reach")
             rows.append(row)
     return pd.DataFrame(rows)
+
+
+def truths_meaning(world: World) -> str:
+    scale = titled(world.wording.contrast, world.wording.measure * (not world.wording.ratio))
+    return f"Effects are the true {scale}, among all who are assigned to the treatment."
 
 
 def truths(world: World) -> pd.DataFrame:

@@ -4,7 +4,9 @@ import hashlib
 import json
 from typing import Any
 
+from fkjax.model.function import Function
 from fkjax.settings import Settings
+from fkjax.study.naming import unnamed
 from fkjax.study.spec import Study, design_of, direction_of, method_of
 from fkjax.trial.design import efficacy_test
 
@@ -29,10 +31,10 @@ def controls_error(study: Study, method: str) -> bool:
 
 def _fingerprint(study: Study, method: str) -> str:
     """Without what a copy of the study may say otherwise, and leave its error as it was."""
-    design = design_of(study, method)
+    study, design = unnamed(study), design_of(study, method)
     derived = {name: getattr(design, name) for name in ("type1", "margin", "futility_margin")}
     parts: list[tuple[Settings, Any]] = [
-        (design, {"seed", "assumed_benefit", *derived}),
+        (design, {"seed", "assumed_benefit", "time_unit", *derived}),
         (method_of(study, method), {"design", "calibrated"}),
         (study.outcome, {"lower_is_better"}),
         (study.population, {"pilot": {"data", "join"}}),
@@ -41,6 +43,6 @@ def _fingerprint(study: Study, method: str) -> str:
     text = json.dumps(
         [*stated, derived, direction_of(study).lower],
         sort_keys=True,
-        default=lambda function: getattr(function, "__name__", ""),
+        default=lambda x: x.digest if isinstance(x, Function) else getattr(x, "__name__", ""),
     )
     return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from fkjax.data.naming import file_naming
 from fkjax.data.outcomes import reader_of
 from fkjax.errors import InputError, warn
 from fkjax.study.population import Resampler
@@ -17,10 +18,11 @@ from fkjax.tables.patients import read_patients
 from fkjax.tables.provenance import choice_cautions
 from fkjax.tables.sentinels import sentinel_cautions
 from fkjax.tables.visits import check_visits
+from fkjax.wording.naming import Naming
 
 
-def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
-    """Its patients have their biomarkers, and then any outcome of their own. With its levels."""
+def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]], Naming]:
+    """Its patients have their biomarkers, and then any outcome of their own. With their words."""
     pilot, names = study.population.pilot, study.population.names
     assert pilot is not None
     biomarkers, own = names, own_columns(study)
@@ -68,7 +70,8 @@ def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]]]:
     for note in (*table.steps, *table.notes, *cautions):
         warn(note)
     arrays: Any = x, np.sort(x.T, axis=1)
-    return Resampler(*arrays), dict(book.factors)
+    naming = file_naming(table, {name: name for name in biomarkers}, own[0] if own else None)
+    return Resampler(*arrays), dict(book.factors), naming
 
 
 def _events_of(study: Study) -> EventColumns:

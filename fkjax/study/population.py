@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from pydantic import Field, field_validator, model_validator
 
 from fkjax.errors import InputError, unknown
-from fkjax.settings import Label, Names, Number, Positive, Settings, Share
+from fkjax.settings import Caption, Label, Names, Number, Positive, Settings, Share
 from fkjax.tables.options import Selection
 
 MAX_BIOMARKERS, MAX_LEVELS = 100, 200
@@ -28,6 +28,7 @@ _PARAMETERS = {
     "bernoulli": ("probability",),
     "categorical": ("levels",),
 }
+CAPTIONS = "label", "unit"
 _OPTIONAL = {"bernoulli": set(), "categorical": {"probabilities"}}
 
 
@@ -41,6 +42,7 @@ class Biomarker(Settings):
 
     `lower` and `upper` truncate it, but stretch a beta if either is outside 0 to 1. It is rounded
     to a multiple of any `rounding`. A `point_mass` has a value (`at`) and its `probability`.
+    Reports call it by any `label`, and give its values in any `unit`.
     """
 
     distribution: Literal[*_PARAMETERS]  # type: ignore[valid-type]
@@ -61,11 +63,13 @@ class Biomarker(Settings):
     probabilities: tuple[Share, ...] | None = None
     point_mass: PointMass | None = None
     rounding: Positive | None = None
+    label: Caption | None = None
+    unit: Caption | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         needed = _PARAMETERS[self.distribution]
-        given = {name for name, value in self if value is not None} - {"distribution"}
+        given = {name for name, value in self if value is not None} - {"distribution", *CAPTIONS}
         optional = _OPTIONAL.get(self.distribution, {"lower", "upper", "point_mass", "rounding"})
         if not set(needed) <= given <= set(needed) | optional:
             raise InputError(

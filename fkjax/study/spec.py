@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
+from fkjax.data.naming import require_known
 from fkjax.data.outcomes.ordered import require_direction, with_levels
 from fkjax.errors import InputError, unknown
 from fkjax.families.family import FAMILIES, Family, family_named
@@ -14,7 +15,20 @@ from fkjax.model.formula import Formula
 from fkjax.model.function import Function
 from fkjax.model.spec import Model, Settled, parts_of, stated_of
 from fkjax.model.words import ZERO_ONE, Levels, TwoLevels
-from fkjax.settings import Flag, Label, Names, Number, Numbers, Positive, Settings, Weight
+from fkjax.settings import (
+    Caption,
+    Flag,
+    Integer,
+    Label,
+    Labels,
+    Names,
+    Number,
+    Numbers,
+    Positive,
+    Settings,
+    Share,
+    Weight,
+)
 from fkjax.study.columns import DataColumns
 from fkjax.study.noise import NamedNoise, Noise
 from fkjax.study.population import Biomarker, Population, stated_levels
@@ -80,6 +94,8 @@ class Outcome(Settings):
     probabilities: Numbers = ()
     utilities: Numbers = ()
     model: Annotated[Any, BeforeValidator(_generating)] = None
+    label: Caption | None = None
+    unit: Caption | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -165,6 +181,15 @@ class Method(Model):
         return Model(**self.model_dump(exclude={"design", "calibrated"}, exclude_unset=True))
 
 
+class Sizing(Settings):
+    """What `search` chose a method's size for, which its protocol then states."""
+
+    method: Label
+    patients: Integer
+    power: Share
+    scenarios: Labels
+
+
 class Study(Settings):
     """All that a simulation needs. `docs/studies.md` explains each setting."""
 
@@ -176,6 +201,7 @@ class Study(Settings):
     scenarios: Annotated[dict[Label, Scenario], Field(min_length=1, max_length=MAX_SCENARIOS)]
     methods: Annotated[dict[Label, Method], Field(min_length=1)]
     data: DataColumns = DataColumns()
+    sizing: Sizing | None = None
 
     def vary(self, method: str, /, **settings: Any) -> Self:
         """A copy in which one method has other settings, of its model or of its design."""
@@ -287,6 +313,7 @@ class Study(Settings):
         for name in columns:
             if columns.count(name) > 1:
                 raise InputError(f"data: two of the trial's columns would be named {name!r}.")
+        require_known(data, [*columns, *names])
         for name in self.data.levels:
             if name not in binary:
                 raise unknown("binary biomarker in data.levels", name, binary)

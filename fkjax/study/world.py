@@ -17,6 +17,7 @@ from fkjax.model.spec import Model, layout_of, parts_of, require_splitting, sett
 from fkjax.model.words import Levels
 from fkjax.runtime.compiler import on_host
 from fkjax.study.generating import example, simulated_family
+from fkjax.study.naming import naming_of
 from fkjax.study.population import Copula, Population, Source, copula_of, stated_levels
 from fkjax.study.spec import (
     ARM_NAMES,
@@ -35,6 +36,7 @@ from fkjax.trial.efficacy.overlaps import expected_overlaps
 from fkjax.trial.subspace import is_beyond
 from fkjax.wording.efficacy import Words, words_for
 from fkjax.wording.families import Wording, wording_of
+from fkjax.wording.naming import Naming
 
 T = TypeVar("T")
 OUTSIDE_PATIENTS, _FEW_OUTSIDE = 10_000, 2048
@@ -49,7 +51,8 @@ class World:
         self.study, self.names = study, study.population.names
         self.direction = direction_of(study)
         self.sign = self.direction.sign
-        self.family, (self.source, self.levels) = simulated_family(study), source_of(study)
+        self.family, (self.source, self.levels, own) = simulated_family(study), source_of(study)
+        self.naming = naming_of(study, next(iter(study.methods))).over(own)
         self._methods: dict[str, tuple[Design, Model]] = {}
         self._kept: dict[Hashable, Any] = {}
 
@@ -75,7 +78,7 @@ class World:
 
     @property
     def wording(self) -> Wording:
-        return wording_of(self.family)
+        return wording_of(self.family, self.naming)
 
     @cached_property
     def written(self) -> Levels:
@@ -107,8 +110,12 @@ class World:
 
         return self.kept(key, lambda: test.raised(range(len(test.design.looks)), overlaps))
 
+    def who(self, formula: str, bare: bool = False) -> str:
+        """Those who meet a formula, in words. If `bare`, for a row of a table."""
+        return self.naming.who(formula, written_levels(self.study, self.levels), bare)
+
     def words(self, method: str) -> Words:
-        return words_for(self.test(method), self.family, self.direction)
+        return words_for(self.test(method), self.family, self.direction, self.naming)
 
     def candidates(self, method: str) -> Candidates:
         """The patients for whom a method's menu is planned."""
@@ -360,10 +367,10 @@ def product_name(variable: str) -> str:
     return "*".join(sorted(parts_of(variable)))
 
 
-def source_of(study: Study) -> tuple[Source, dict[str, tuple[str, ...]]]:
-    """What patients are drawn from, and its factors' levels."""
+def source_of(study: Study) -> tuple[Source, dict[str, tuple[str, ...]], Naming]:
+    """What patients are drawn from, its factors' levels, and any labels of its file."""
     if not study.population.pilot:
-        return copula_of(study.population), stated_levels(study.population)
+        return copula_of(study.population), stated_levels(study.population), Naming()
     from fkjax.study.pilot import read_pilot  # which needs pandas
 
     return read_pilot(study)

@@ -54,6 +54,7 @@ def with_earlier(
     usable = np.all([~whole[outcome].absent(), pd.notna(labels), *others], axis=0)
     counts = pd.Series(owners.codes[usable]).groupby(labels[usable], sort=False).nunique()
     own = [*dict.fromkeys(labels[meets[chosen[0]] & pd.notna(labels)])]
+    own = [x for x in own if x in counts.index] or own  # others may be chosen for their biomarkers
     if named:
         visits = _as_named(column, named, [*counts.index.difference(own)])
     else:

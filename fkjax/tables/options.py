@@ -13,7 +13,7 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from fkjax.errors import InputError
-from fkjax.settings import Flag, Integer, Label, Labels, Names, Settings
+from fkjax.settings import Caption, Flag, Integer, Label, Labels, Names, Settings
 
 EVERY_COLUMN = "*"
 MAX_VISITS = 50  # before that of the outcome
@@ -210,6 +210,12 @@ class Roles(Settings):
         BeforeValidator(lambda value: value.isoformat() if isinstance(value, date) else value),
         Typed("DATE", "If --due has dates: the last for which the outcome is due."),
     ] = None
+    labels: Annotated[
+        dict[Label, Caption], Typed("COL=TEXT", "What reports call a column.", "--label", _meanings)
+    ] = Field(default_factory=dict)
+    units: Annotated[
+        dict[Label, Caption], Typed("COL=TEXT", "The unit of a column.", "--unit", _meanings)
+    ] = Field(default_factory=dict)
 
 
 class EventColumns(NamedTuple):

@@ -12,6 +12,7 @@ from fkjax.clocks.calendar import Calendar
 from fkjax.errors import InputError, unknown
 from fkjax.families.family import Family
 from fkjax.settings import (
+    Caption,
     Flag,
     Integer,
     Names,
@@ -128,6 +129,7 @@ class Design(Settings):
     max_screened: Annotated[Integer, Field(ge=10, le=10**9)] | None = None
     events_in_subgroup: Flag = False
     time_cost: Positive | None = None
+    time_unit: Caption | None = None
 
     def __hash__(self) -> int:
         return hash((self.looks, self.test))

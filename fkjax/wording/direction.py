@@ -27,6 +27,10 @@ class Direction(NamedTuple):
         return "benefit" if self.stated else "fall" if self.lower else "rise"
 
     @property
+    def loss(self) -> str:
+        return "harm" if self.stated else "rise" if self.lower else "fall"
+
+    @property
     def hint(self) -> str:
         """For an axis."""
         return f" ({'lower' if self.lower else 'higher'} is better)" * self.stated

@@ -16,7 +16,9 @@ from fkjax.trial.efficacy.boundaries import SHAPES
 from fkjax.trial.efficacy.permutation import HIGHEST_Z
 from fkjax.trial.subgroups import TO_CLAIM, TO_ENROL
 from fkjax.wording.direction import Direction
+from fkjax.wording.estimates import ADJUSTED, DIRECT, MEANINGS, MODELLED, PLAIN
 from fkjax.wording.families import Wording, wording_of
+from fkjax.wording.naming import Naming
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Words:
     test: Any
     family: Family
     direction: Direction
+    naming: Naming | None = None
 
     off_plan = "the power is not as planned, though the level holds"  # of a look's size
     on_change = "its simulated power"  # what may not hold once the design has changed
@@ -58,7 +61,7 @@ class Words:
 
     @property
     def wording(self) -> Wording:
-        return wording_of(self.family)
+        return wording_of(self.family, self.naming)
 
     @property
     def likely(self) -> str:
@@ -71,6 +74,22 @@ class Words:
     def meaning(self) -> dict[str, str]:
         """Rows for a report: what a claim of efficacy rests on, and what it says."""
         return {}
+
+    def promise(self) -> str:
+        """What a trial that succeeds will have shown."""
+        return (
+            "If it succeeds, it shows that the treatment has an effect. A Bayesian model then says "
+            f"who is {self.likely}, which is an estimate with no guarantee."
+        )
+
+    def estimation(self) -> Iterator[str | dict[str, str]]:
+        """A protocol's section."""
+        yield (
+            f"The effect is reported as the {self.wording.effect_title} in the subspace that was "
+            "tested, with a 95% interval. The main estimate is adjusted for selection: it is the "
+            "model's, less what choosing the subspace is expected to have added. The model's own "
+            "estimate is given beside it, and is optimistic. Neither allows for stopping early."
+        )
 
     def rule(self, rows: dict[str, str]) -> dict[str, str]:
         """What it changes in a report's rows on the design, and adds to them."""
@@ -253,7 +272,7 @@ class _Subgroups(Words):
     )
     chosen, boundaries_title = "the subgroup that would be enrolled", "Subgroups and boundaries"
     menu_note = (
-        "The menu below lists every subgroup that can be enrolled or claimed. It cannot change "
+        "The menu lists every subgroup that can be enrolled or claimed. It cannot change "
         "once the arms have been compared. A share is of the planned population, and the error is "
         "spent among the subgroups by their weights, allowing for their overlap."
     )
@@ -267,6 +286,8 @@ class _Subgroups(Words):
         direction, wording, margin = self.direction, self.wording, self.design.efficacy_margin
         claim = f"{direction.gains()} on average, by at least its bound"
         null = f"its {wording.claimed} is a {direction.gain} of at most {margin:g}"
+        if not margin:
+            null = f"it has no {direction.gain} on average"
         if margin < 0:
             claim = "is no worse on average by more than its bound"
             null = f"its {wording.claimed} is worse by {-margin:g} or more"
@@ -284,19 +305,49 @@ class _Subgroups(Words):
             "one outside does.",
         }
 
+    def promise(self) -> str:
+        names, gain = self.test.names, self.direction.gain
+        who = f"one of the {len(names):,} subgroups on its menu" if names[1:] else "all patients"
+        return (
+            f"If it succeeds, it makes a claim for {who}: their mean {gain}, and a least value for "
+            f"it with {100 * (1 - self.design.type1):g}% confidence."
+            + " The other patients get an estimate, and no claim."
+            * bool(names[1:])
+        )
+
+    def estimation(self) -> Iterator[str | dict[str, str]]:
+        yield (
+            f"The primary result is the {self.wording.claim_title} in the claimed subgroup: its "
+            f"selection-adjusted estimate, with its one-sided {100 * (1 - self.design.type1):g}% "
+            "bound. The bound allows for all the looks and subgroups, and does not rest on the "
+            "model. The estimate does, and makes no allowance for stopping early. These are "
+            "reported."
+        )
+        yield {name: MEANINGS[name] for name in (ADJUSTED, DIRECT, PLAIN, MODELLED)}
+        if self.test.names[1:]:
+            yield (
+                "The report gives the patients and outcomes by arm, the direct estimate, the bound "
+                "and the verdict of each listed subgroup or, of a menu that was built, of the "
+                "claim and its nearest rivals. The patients outside the claim get a direct estimate"
+                " with a plain 95% interval. That describes them, and certifies nothing."
+            )
+
     def rule(self, rows: dict[str, str]) -> dict[str, str]:
         design, kinds = self.design, self.design.subgroup_kinds
         menu = "Everyone, and round cuts of any predictive variables" + f": {kinds}" * bool(kinds)
+        worded = self.wording.naming.words
         narrows = (
-            "To the subgroup that the posterior chooses, once enough patients have "
+            "To the subgroup that the model finds most promising, once enough patients have "
             f"P({self.direction.gain} > {design.margin:g}) > {1 - design.alpha:g}. Only the "
             "subgroups within it stay in the test"
         )
         return super().rule(rows) | {
             "Effective subspace": "",
             "Recommendation": "",
-            "Menu": f"Everyone; {listed(tuple(design.subgroups))}" if design.subgroups else menu,
-            "Efficacy": "Some subgroup's z reaches its boundary. The posterior chooses the claim "
+            "Menu": f"Everyone; {'; '.join(map(worded, design.subgroups))}"
+            if design.subgroups
+            else menu,
+            "Efficacy": "Some subgroup's z reaches its boundary. The model picks the claim from "
             "among those that do",
             "Futility": rows["Futility"].replace("subspace", "subgroup to enrol") + "; not binding",
             "Enrichment": narrows if design.enrichment else "None",
@@ -334,7 +385,11 @@ class _Subgroups(Words):
             "stops for efficacy."
         )
         if len(self.test.names) > 1:
-            yield f"Claim. Among the certified subgroups, the claim is {self._best(*TO_CLAIM)}"
+            yield (
+                f"Claim. The claim favours taking in the patients whose chance of "
+                f"{self.direction.beyond(self.design.margin)} is over {TO_CLAIM[0]:.0%}, and "
+                f"leaving out the rest. Among those certified, it is {self._best(*TO_CLAIM)}"
+            )
 
     def enrolment(self) -> str:
         best = self._best(*TO_ENROL, " × the highest p among those being enrolled")
@@ -356,8 +411,10 @@ class _Subgroups(Words):
 WORDS = {"posterior": _Threshold, "randomisation": _Randomisation, "subgroups": _Subgroups}
 
 
-def words_for(test: EfficacyTest, family: Family, direction: Direction) -> Words:
-    return WORDS.get(test.name, Words)(test, family, direction)
+def words_for(
+    test: EfficacyTest, family: Family, direction: Direction, naming: Naming | None = None
+) -> Words:
+    return WORDS.get(test.name, Words)(test, family, direction, naming)
 
 
 def strata_cautions(family: Family, now: Patients, before: Patients) -> Iterator[str]:

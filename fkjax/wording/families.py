@@ -1,6 +1,6 @@
 """The words for each family's outcome, effects and claims. Figures are amounts of benefit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from fkjax.model.patients import Counts, Graded, Times
 from fkjax.model.prior import Prior
 from fkjax.model.spec import Model
 from fkjax.wording.direction import changes
+from fkjax.wording.naming import Naming, titled, with_unit
 
 _ADJUSTED = (
     "Each outcome is taken less its prognosis, from a regression of the other patients' outcomes "
@@ -20,8 +21,12 @@ _ADJUSTED = (
 )
 
 
+@dataclass(frozen=True)
 class Wording:
     """These are the words for a continuous outcome. Another family changes those that differ."""
+
+    naming: Naming = field(default_factory=Naming)
+    levels: tuple[str, ...] = ()  # of an ordinal outcome
 
     contrast = "treated minus control"  # what an effect is
     ratio = ""  # what people read in an effect's place: its exponential
@@ -37,6 +42,8 @@ class Wording:
         "Welch's comparison of the arms among the new outcomes, with an allowance for small or "
         f"skewed samples. {_ADJUSTED}"
     )
+    points = 1  # by which its figures are multiplied for reading
+    brief = "mean"  # the one figure for an arm's outcomes, in a table of subgroups
     beside = False  # whether the model's effect in a claim's patients is given with it
     dropout = "{:.1%} of the outcomes are expected to be missing"
     # The clock
@@ -49,11 +56,43 @@ class Wording:
         "in which their outcome fell due, and no visit of theirs is used before then."
     )
     looks = "When the outcomes of {looks} patients are due"
-    accrual = "{rate:g} candidates per unit of time; outcomes are due {delay:g} units after entry"
+    accrual = "{rate}; outcomes are due {delay} after entry"
     later_looks = ""  # why a test is not exact after the first look, if it is not
 
-    def of(self, family: Family) -> "Wording":
-        return self
+    @property
+    def measure(self) -> str:
+        """The unit of a claim's figures."""
+        return self.naming.unit
+
+    @property
+    def claim_title(self) -> str:
+        """Over a column of what `tabulated` gives."""
+        return titled(self.claim_scale, self.measure)
+
+    @property
+    def effect_title(self) -> str:
+        return self.ratio or titled(self.claimed, self.measure)
+
+    def time(self, amount: float) -> str:
+        return f"{amount:g} {self.naming.time or 'units of time'}"
+
+    def rate(self, amount: str) -> str:
+        """Of so many in one unit of time."""
+        return f"{amount} per {self.naming.time.removesuffix('s') or 'unit of time'}"
+
+    def tabulated(self, benefit: float, sign: float, like: Any, bound: bool = False) -> str:
+        """Treated against control, to the digits of a claim with the estimate and bound `like`."""
+        digits, scale = _digits(*np.multiply(like, self.points)), self.points
+        figure = (
+            np.floor(benefit * scale * 10.0**digits) / 10.0**digits if bound else benefit * scale
+        )
+        return f"{round(self.turned(sign) * figure, digits) + 0.0:.{max(digits, 0)}f}"
+
+    def in_brief(self, outcome: Any) -> float:
+        return float(np.mean(outcome))
+
+    def brief_text(self, figure: float) -> str:
+        return np.format_float_positional(figure, 4, unique=False, fractional=False).rstrip(".")
 
     def turned(self, sign: float) -> float:
         """What turns a claim's benefit into its figure, where `sign` does so for an effect."""
@@ -77,7 +116,7 @@ class Wording:
         """For a benefit on the scale of the effect."""
         if ratio := self.ratio:
             return f"{'an' if ratio[0] in 'aeiou' else 'a'} {ratio} of {np.exp(sign * benefit):.3g}"
-        return f"a difference of {sign * benefit + 0.0:g}"
+        return with_unit(f"a difference of {sign * benefit + 0.0:g}", self.measure)
 
     def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
         change = "raising" if sign > 0 else "lowering"
@@ -86,7 +125,8 @@ class Wording:
         )
 
     def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
-        return "by {} on average, and by at least {}".format(*_amounts(estimate, bound))
+        amounts = (with_unit(x, self.measure) for x in _amounts(estimate, bound))
+        return "by {} on average, and by at least {}".format(*amounts)
 
     def no_worse_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
         """For a bound of no benefit or less."""
@@ -98,11 +138,12 @@ class Wording:
         )
 
     def sizes_text(self, estimate: float, bound: float) -> list[str]:
-        return [text.removeprefix("-") for text in _amounts(estimate, bound)]
+        amounts = _amounts(self.points * estimate, self.points * bound)
+        return [with_unit(x.removeprefix("-"), self.measure) for x in amounts]
 
     def shift_text(self, shift: float) -> str:
         """An amount on the outcome's own scale."""
-        return f"{shift:.3g}"
+        return with_unit(f"{shift:.3g}", self.measure)
 
     def outcome_rows(self, outcome: Any) -> dict[str, str]:
         """For a report on some patients, with no model."""
@@ -126,20 +167,21 @@ class Wording:
 
 class _Binary(Wording):
     contrast, ratio, claimed = "log odds ratio", "odds ratio", "risk difference"
-    better, changed = "{} odds of the event are better", "the event's chance"
+    better, changed = "{} odds of the event are better", "the chance of {}"
     simulated = "an event whose log odds are the baseline, plus the effect if treated"
     likelihood, wild_values = "Logistic", ""
+    points, measure, brief = 100, "percentage points", "with the event"
     stage_z = (
         "a score test of the difference in risks among the new outcomes, with an allowance for "
         f"skew. {_ADJUSTED}"
     )
 
+    def brief_text(self, figure: float) -> str:
+        return f"{figure:.1%}"
+
     def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
         points, least = _amounts(100 * estimate, 100 * bound)
         return f"by {points} percentage points, and by at least {least}"
-
-    def sizes_text(self, estimate: float, bound: float) -> list[str]:
-        return [f"{x} percentage points" for x in super().sizes_text(100 * estimate, 100 * bound)]
 
     def shift_text(self, shift: float) -> str:
         return f"{100 * shift:.3g} percentage points" + ", which no chance can be," * (shift > 1)
@@ -149,15 +191,21 @@ class _Binary(Wording):
 
 
 class _Ratio(Wording):
+    measure = ""
+
+    def tabulated(self, benefit: float, sign: float, like: Any, bound: bool = False) -> str:
+        """A bound is rounded toward harm, so that it stays one."""
+        digits, ratio = 2 if abs(like[1]) > 0.01 else 4, np.exp(sign * benefit)
+        ratio = sign * np.floor(sign * ratio * 10**digits) / 10**digits if bound else ratio
+        return f"{ratio:.{digits}f}"
+
     def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
         return self.claim_amounts(estimate, bound, sign)
 
     def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
-        """The bound is rounded toward harm, so that it stays one."""
-        digits = 2 if abs(bound) > 0.01 else 4
-        limit = sign * np.floor(sign * np.exp(sign * bound) * 10**digits) / 10**digits
+        limit = self.tabulated(bound, sign, (estimate, bound), bound=True)
         side, ratio = "at least" if sign > 0 else "at most", np.exp(sign * estimate)
-        return f"with a {self.ratio} of {ratio:.2f}, and of {side} {limit:.{digits}f}"
+        return f"with a {self.ratio} of {ratio:.2f}, and of {side} {limit}"
 
     def no_worse_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
         return "it has " + self.claim_amounts(estimate, bound, sign).removeprefix("with ")
@@ -175,7 +223,7 @@ class _Survival(_Ratio):
         "variables to the other patients. Ties follow Efron's rule, and the variance is robust"
     )
     claimed = "log hazard ratio, given the model's variables,"
-    unit = sized = "events"
+    unit = sized = brief = "events"
     stage = "the patients at risk during the stage"
     missing = (
         "Patients are analysed as they were randomised. One who is lost is censored, which assumes "
@@ -183,24 +231,31 @@ class _Survival(_Ratio):
         "out, and are counted by arm."
     )
     looks = "At {looks} events, among at most {patients} patients"
-    accrual = "{rate:g} candidates per unit of time"
+    accrual = "{rate}"
     later_looks = (
         " With times to event the first look is exact, and later ones rest on independent "
         "increments, as the log-rank test does."
     )
 
+    def in_brief(self, outcome: Times) -> float:
+        return float(outcome.event.sum())
+
+    def brief_text(self, figure: float) -> str:
+        return f"{figure:,.0f}"
+
     def outcome_rows(self, outcome: Times) -> dict[str, str]:
-        time, event = outcome
+        (time, event), unit = outcome, self.naming.unit or self.naming.time
         return {
             "Events": f"{event.sum():,} ({event.mean():.1%})",
-            "Median time (Kaplan-Meier)": _median(time, event),
-            "Median follow-up (reverse Kaplan-Meier)": _median(time, ~event),
+            "Median time (Kaplan-Meier)": _median(time, event, unit),
+            "Median follow-up (reverse Kaplan-Meier)": _median(time, ~event, unit),
         }
 
 
 class _Count(_Ratio):
     contrast, ratio, claim_ratio = "log rate ratio", "rate ratio", "rate ratio"
     better, changed = "{} rates are better", "the rate of {}"
+    brief = "rate"
     simulated = "a count whose log rate is the baseline, plus the effect if treated"
     likelihood, wild_values = "Negative binomial, with the exposure as an offset", ""
     claimed, too_few = (
@@ -223,6 +278,9 @@ class _Count(_Ratio):
     def shift_text(self, shift: float) -> str:
         return f"a factor of {np.exp(shift):.3g}"
 
+    def in_brief(self, outcome: Counts) -> float:
+        return float(outcome.count.sum() / outcome.exposure.sum())
+
     def outcome_rows(self, outcome: Counts) -> dict[str, str]:
         count, exposure = outcome
         return {
@@ -237,10 +295,7 @@ class _Count(_Ratio):
         return super().prior_rows(model, prior) | {"Dispersion": dispersion.format(*DISPERSION)}
 
 
-@dataclass(frozen=True)
 class _Ordinal(Wording):
-    levels: tuple[str, ...] = ()
-
     contrast, ratio = "log odds ratio of a higher level", "common odds ratio"
     better, changed = "{} levels are better", "the mean score of {}"
     simulated = (
@@ -249,8 +304,10 @@ class _Ordinal(Wording):
     likelihood, wild_values = "Proportional odds", ""
     claimed, beside, score = "difference in mean score", True, "score"
 
-    def of(self, family: Family) -> Wording:
-        return (_Utility if family.utilities else _Ordinal)(family.levels)
+    brief = "mean score"
+
+    def in_brief(self, outcome: Graded) -> float:
+        return float(outcome.score.mean())
 
     def outcome_rows(self, outcome: Graded) -> dict[str, str]:
         members = {label: outcome.level == k for k, label in enumerate(self.levels)}
@@ -266,6 +323,7 @@ class _Utility(_Ordinal):
     """A benefit raises the utility, whichever way the levels run."""
 
     changed, claimed, score = "the level of {}", "difference in mean utility", "utility"
+    brief, measure = "mean utility", ""
 
     def turned(self, sign: float) -> float:
         return 1.0
@@ -282,25 +340,31 @@ class _Utility(_Ordinal):
 
 
 WORDINGS = {
-    "gaussian": Wording(),
-    "binary": _Binary(),
-    "survival": _Survival(),
-    "count": _Count(),
-    "ordinal": _Ordinal(),
+    "gaussian": Wording,
+    "binary": _Binary,
+    "survival": _Survival,
+    "count": _Count,
+    "ordinal": _Ordinal,
 }
 
 
-def wording_of(family: Family) -> Wording:
-    return WORDINGS[family.name].of(family)
+def wording_of(family: Family, naming: Naming | None = None) -> Wording:
+    kind = _Utility if family.utilities else WORDINGS[family.name]
+    return kind(naming or Naming(), family.levels)
+
+
+def _digits(estimate: float, bound: float) -> int:
+    return 1 - int(np.floor(np.log10(max(abs(bound), abs(estimate) / 10, 1e-300))))
 
 
 def _amounts(estimate: float, bound: float) -> tuple[str, str]:
     """To two or three digits. The bound is rounded down, so that it stays one."""
-    digits = 1 - int(np.floor(np.log10(max(abs(bound), abs(estimate) / 10, 1e-300))))
+    digits = _digits(estimate, bound)
     floor = np.floor(bound * 10.0**digits) / 10.0**digits
     return f"{round(estimate, digits):.{max(digits, 0)}f}", f"{floor:.{max(digits, 0)}f}"
 
 
-def _median(time: np.ndarray, event: np.ndarray) -> str:
+def _median(time: np.ndarray, event: np.ndarray, unit: str) -> str:
     times, *_, curve = life_table.kaplan_meier(time, event)
-    return f"{halved[0]:.4g}" if len(halved := times[curve <= 0.5 + 1e-12]) else "not reached"
+    halved = times[curve <= 0.5 + 1e-12]
+    return with_unit(f"{halved[0]:.4g}", unit) if len(halved) else "not reached"

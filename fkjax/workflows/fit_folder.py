@@ -15,14 +15,15 @@ from fkjax.posterior.saved import FILE_NAME
 from fkjax.report.fit import fit_report
 
 _TABLES = FILE_NAME, "summary.txt", "report.html", "forest.csv"
+_MENU = "menu.csv"
 
 
-def claim_folder(out: Path, overwrite: bool, sensitivity: bool) -> None:
+def claim_folder(out: Path, overwrite: bool, sensitivity: bool, certify: bool) -> None:
     """Before the fit, so that a refusal costs none."""
     folder = files.make_folder(out)
     if (folder / "decision.json").exists():
         raise InputError(f"{out} holds an interim decision. Give the fit a folder of its own.")
-    names = [*_TABLES, *["sensitivity.csv"] * sensitivity, *_plots_in(folder)]
+    names = [*_TABLES, *["sensitivity.csv"] * sensitivity, *[_MENU] * certify, *_plots_in(folder)]
     Outputs(folder, "analysis").require_free(names, overwrite)
 
 
@@ -35,6 +36,8 @@ def write_folder(posterior: Posterior, out: Path, source: str, priors: pd.DataFr
         files.write_text(new / "summary.txt", posterior.summary() + "\n")
         files.write_text(new / "report.html", fit_report(posterior, source, figures, priors))
         files.write_frame(new / "forest.csv", posterior.forest().reset_index())
+        if "menu" in figures:
+            files.write_frame(new / _MENU, posterior.menu().reset_index())
         if priors is not None:
             files.write_frame(new / "sensitivity.csv", priors.reset_index())
         for name, figure in plots.items():
@@ -47,6 +50,7 @@ def write_folder(posterior: Posterior, out: Path, source: str, priors: pd.DataFr
         )
     others = [name for name in _plots_in(out) if name not in plots]
     others += ["sensitivity.csv"] * (priors is None and (out / "sensitivity.csv").exists())
+    others += [_MENU] * ("menu" not in figures and (out / _MENU).exists())
     if others:
         warn(f"{out} also holds files that are not of this fit: {', '.join(others)}.")
 

@@ -37,6 +37,7 @@ from fkjax.posterior import saved
 from fkjax.settings import adding
 from fkjax.study.calibrated import controls_error
 from fkjax.study.files import load_study, study_checksum
+from fkjax.study.naming import naming_of
 from fkjax.study.population import stated_levels
 from fkjax.study.spec import Study, design_of, event_columns, family_of, method_of
 from fkjax.study.world import World, source_of
@@ -108,6 +109,9 @@ def interim(
     if before:
         continuity.require_same_plan(before, model, design)
     request = _request(study, model, design, given, before.fit.data if before else None)
+    request = request.replace(
+        naming=naming_of(study, method), labels=given.labels, units=given.units
+    )
     table = request.table_of(data, request.names(model))
     _require_roles(table, request)
     if request.family.completes:
@@ -124,6 +128,8 @@ def interim(
         closes = before.entry.kind == EXTRA and not (extra or overrun)  # the stage that it saw
         continuity.require_sequel(before.fit.data, patients, may_repeat=closes or final)
         labels.require_same_meanings(before, patients.coding)
+    if enrolled := declared.enrolled:
+        declared = declared.replace(enrolled=patients.coding.formula(enrolled, model))
     agenda = agenda_of(look, declared, test, model, patients, before)
     patients = patients.cautioned(_cautions(agenda, model, patients, before, overrun))
     patients = patients.cautioned(_against_population(study, model, patients, agenda.pending))
@@ -259,7 +265,7 @@ def _against_population(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FkjaxWarning)  # of a pilot cohort, and not of this look
-            source, levels = source_of(study)
+            source, levels, _ = source_of(study)
     except InputError as error:
         return (
             Note(Kind.READING, f"The biomarkers were not checked against the study's: {error}"),

@@ -18,7 +18,15 @@ from fkjax.runs import calibration, contest
 from fkjax.runs.calibration import Unreachable, derived_seed
 from fkjax.runs.normal_theory import starting_size
 from fkjax.runs.runner import TOGETHER, Runner, Workspace, choose
-from fkjax.runs.search import Search, grid_points, mean_measures, size_limits, varied, with_one_size
+from fkjax.runs.search import (
+    Search,
+    grid_points,
+    mean_measures,
+    size_limits,
+    varied,
+    with_one_size,
+    with_sizing,
+)
 from fkjax.runs.simulation import Simulation
 from fkjax.runs.store import Store
 from fkjax.settings import require_share
@@ -97,6 +105,8 @@ def search(
         fresh = pd.DataFrame.from_dict(bench.fresh, "index").rename_axis("design")
         studies = (x and with_one_size(x, world.study, method) for x in bench.studies.values())
         result = Search(bench.table, tuple(studies), power, fresh if len(fresh) else None)
+        if power:
+            result = with_sizing(result, method, [x for x in names if not world.is_null(x, method)])
         if out is not None:
             _write(outputs, result)
     return result

@@ -61,8 +61,9 @@ def test_a_code_for_dropouts_is_named_above_the_decision(look, tmp_path):
     assert page.index("is -99") < page.index("Look 1 of 2")
     saved = fkjax.load(tmp_path / "look").summary()
     assert saved.index("Warning: 'score' is -99") < saved.index("Look 1 of 2")
-    right = figures(look("code99_blank.csv", "--json"), *DECISION)
-    assert figures(look("code99.csv", "--missing-code", "-99", "--json"), *DECISION) == right
+    right = figures(look("code99_blank.csv", "--due", "all", "--json"), *DECISION)
+    coded = look("code99.csv", "--missing-code", "-99", "--due", "all", "--json")
+    assert figures(coded, *DECISION) == right
     assert right[0] == "futility"
 
 

@@ -125,7 +125,7 @@ def test_a_look_keeps_within_the_caps_and_the_trial_can_end():
     assert (ended.decision.action, ended.decision.certified) == ("no-efficacy", [])
 
     waiting = pd.concat([data, case("look-2")[250:280].assign(score=None)])
-    assert look(waiting, capped, look=1, elapsed=22).decision.next_size == 280
+    assert look(waiting, capped, look=1, elapsed=22, due="observed").decision.next_size == 280
 
 
 @pytest.mark.slow

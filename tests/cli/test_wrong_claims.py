@@ -144,7 +144,7 @@ def test_an_event_needs_its_direction(run):
     given = f"fit died.csv {PLAIN} --family binary --outcome died"
     for flags in ("", "--certify"):
         status, _, errors = run(f"{given} {flags}")
-        assert (status, "--lower-is-better if the event is bad" in errors) == (2, True)
+        assert (status, "--lower-is-better if an event or" in errors) == (2, True)
     assert run(f"{given} --certify --lower-is-better")[1].startswith("No subgroup is certified")
     study = BINARY.replace(outcome={"family": "binary"}, data={"outcome": "died"})
     with pytest.raises(InputError, match="add `lower_is_better = true`"):

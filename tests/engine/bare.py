@@ -18,7 +18,7 @@ from fkjax.model.basis import place_knots
 from fkjax.model.patients import Patients, Times
 from fkjax.model.spec import settled
 from fkjax.runtime.compiler import program
-from fkjax.trial.design import planned_test
+from fkjax.trial.design import efficacy_test, planned_test
 from fkjax.trial.efficacy import base
 from fkjax.trial.efficacy.menu import Candidates
 from fkjax.trial.efficacy.overlaps import expected_overlaps, observed_overlaps
@@ -132,7 +132,9 @@ def planned(s):
     def overlaps(test):
         return expected_overlaps(test.members(population.x), population.variance)
 
-    test = planned_test(design, lambda: Candidates(model, population.x, levels, overlaps))
+    test = planned_test(
+        efficacy_test(design), lambda: Candidates(model, population.x, levels, overlaps)
+    )
     members = test.members(population.x)
     truths = members @ population.benefit / members.sum(axis=1)
     if s.family == "survival":  # where the ratio varies, the test's average of it is another

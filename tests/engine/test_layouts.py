@@ -125,8 +125,8 @@ def branches(text):
 
 def reachable(module, name):
     """The text of a function and of all that it calls."""
-    bodies = {re.search(r"@(\w+)", text)[1]: text for text in module.split("func.func ")[1:]}
+    bodies = {re.search(r"@([^(]+)", text)[1]: text for text in module.split("func.func ")[1:]}
     names = [name]
     for each in names:
-        names += set(re.findall(r"\bcall @(\w+)", bodies[each])) - set(names)
+        names += set(re.findall(r"\bcall @([^(]+)", bodies[each])) - set(names)
     return "".join(bodies[each] for each in names)

@@ -309,7 +309,8 @@ def test_real_trials_converge_and_agree_with_the_classical_fit(name):
     assert found.convergence.problem is None
     data, design = found.data, np.column_stack([found.data.arm, found.data.x])
     if data.coding.family.record is None:
-        right = sm.Logit(data.outcome, sm.add_constant(design, prepend=False)).fit(disp=0)
+        design = sm.add_constant(design, prepend=False)
+        right = sm.Logit(data.y, design, missing="drop").fit(disp=0)
     else:
         right = sm.PHReg(data.y, design, data.complete, ties="efron").fit()
     assert abs(found.average_effect.mean() - right.params[0]) < right.bse[0]

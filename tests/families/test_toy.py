@@ -74,7 +74,7 @@ class RateWords(Wording):
 def run():
     family = Family("toy", Generator(draw), Clock(), Poisson(), RateDifference(), Counts)
     with pytest.MonkeyPatch.context() as patch:
-        for registry, member in ((FAMILIES, family), (READERS, Reader), (WORDINGS, RateWords())):
+        for registry, member in ((FAMILIES, family), (READERS, Reader), (WORDINGS, RateWords)):
             patch.setitem(registry, "toy", member)
         study = CERTIFIED.replace(
             outcome={"family": "toy", "baseline": "x", "lower_is_better": False},

@@ -175,3 +175,11 @@ def test_whose_outcome_is_due(column, by):
 def test_refusals(options, message):
     with pytest.raises(InputError, match=message):
         read(WIDE.assign(entry=ENTRY), **options)
+
+
+def test_an_event_that_is_chosen_for_its_biomarkers_is_no_visit_of_the_outcome():
+    events = {"week_4_arm_1": "y1", "week_8_arm_1": "y2", "week_12_arm_1": "y"}
+    rows = [WIDE[["id", "x", "z", "arm"]].assign(redcap_event_name="baseline_arm_1")]
+    rows += [WIDE[["id"]].assign(redcap_event_name=k, y=WIDE[x]) for k, x in events.items()]
+    where = {"redcap_event_name": ["baseline_arm_1", "week_12_arm_1"]}
+    assert_as_wide(read(pd.concat(rows), id="id", where=where), earlier=("y1", "y2"))

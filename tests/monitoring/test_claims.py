@@ -160,7 +160,7 @@ def test_an_allocation_that_differs_by_a_stratum_outside_the_model_stops_a_look(
     ],
 )
 def test_a_bound_is_never_rounded_in_its_own_favour(family, figures, words):
-    assert WORDINGS[family].claim_text(*figures, "y").endswith(words)
+    assert WORDINGS[family]().claim_text(*figures, "y").endswith(words)
 
 
 def test_check_prints_the_menu(command, tmp_path):

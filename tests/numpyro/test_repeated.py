@@ -49,7 +49,7 @@ def test_knots_counts_and_tests_go_by_patients(fitted, tmp_path):
     np.testing.assert_allclose(
         posterior.knots()["knot"][:3], means["x"].quantile([0.25, 0.5, 0.75])
     )
-    assert f"fit of 60 patients ({means['arm'].sum():.0f} treated" in posterior.summary()
+    assert f"has 60 patients ({means['arm'].sum():.0f} treated" in posterior.summary()
     assert f"in {len(DATA)} rows" in posterior.summary()
     assert posterior.effect().index.tolist() == means.index.tolist()
     assert posterior.subspace().prevalence == posterior.subspace().contains(means).mean()
@@ -128,7 +128,7 @@ def test_events_are_pooled_by_patient_and_keep_their_rows_in_the_likelihood(fami
         if family == "binary"
         else first.min().where(first.min() < np.exp(1.5), first.max())
     )
-    np.testing.assert_allclose(named._data.outcome, right[named._data.rows])
+    np.testing.assert_allclose(named._data.y, right[named._data.rows])
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

@@ -298,5 +298,5 @@ def test_the_command_writes_a_report(command, data, tmp_path):
         == fkjax.load("fit").forest().index.tolist()
         == ["everyone", "x > 0.5"]
     )
-    assert page.count("<img") == 4
+    assert page.count("<img") == 5
     assert "<y>" not in page

@@ -39,7 +39,7 @@ def test_it_has_the_designs_own_figures(tmp_path, suffix):
         "A stage with under 10 of a subgroup's events cannot certify it",
         "below 0 exceeds 0.85, or if the predictive power is below 0.15",
         "the fewest events, from 30 to 140, that give a conditional power of 0.8",
-        "The trial ends by time 28, and enrolment by 27.5",
+        "The trial ends within 28 units of time, and enrolment within 27.5",
         "assumes a hazard ratio of 0.607",
         "Seed of each look 77",
         f"fkjax {fkjax.__version__}",

@@ -81,6 +81,7 @@ def test_a_size_is_found_with_no_grid_and_confirmed(tmp_path, command):
     assert abs(fresh["power"] - power) < Z * fresh["power_se"]
     assert found.table["trials"].sum() <= 5 * fresh["trials"] == 5 * 256
     assert fkjax.load_study(tmp_path / "study.toml") == found.smallest
+    assert (found.smallest.sizing.patients, found.smallest.sizing.power) == (size, found.power)
     assert len({path.parent.parent for path in tmp_path.glob("*/batches/*")}) == len(found.table)
     (tmp_path / "plan.toml").write_text(study_text(study), "utf-8")
     flags = "--method", "all", "--power", 0.7, "--trials", 64, "--workers", 1, "--out", tmp_path

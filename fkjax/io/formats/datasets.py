@@ -61,7 +61,8 @@ def read_dataset(data: bytes, name: str, kind: str, encoding: str | None) -> Sou
     single = [column for column, kept in meta.readstat_variable_types.items() if kept == "float"]
     frame = frame.astype({x: "float32" for x in single if frame[x].dtype.kind == "f"})
     positions = range(1, len(frame) + 1)
-    return Source(name, frame, positions, notes=notes, value_labels=meta.variable_value_labels)
+    labels = {"value_labels": meta.variable_value_labels, "labels": meta.column_names_to_labels}
+    return Source(name, frame, positions, notes=notes, **labels)
 
 
 def _iconv_name(encoding: str) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 
 from fkjax.errors import InputError, unknown
 from fkjax.io import cells, limits
-from fkjax.io.formats.r_objects import Node, converted, frames_in
+from fkjax.io.formats.r_objects import Node, column_labels, converted, frames_in
 from fkjax.io.formats.source import Source, reading, require
 
 _PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
@@ -44,11 +44,12 @@ def read_r_data(
         converter = rdata.conversion.SimpleConverter({}, default_encoding=encoding or "utf-8")
         frames = frames_in(Node(parsed.object, converter.convert))
         title = _choose(name, frames, choice, columns)
-        frame, labels = converted(frames[title])
+        (frame, values), labels = converted(frames[title]), column_labels(frames[title])
     notes = [f"{name}: read {title!r} (choose with sheet= / --sheet)."] * (
         len(frames) > 1 and not choice
     )
-    return Source(name, frame, range(1, len(frame) + 1), notes=notes, value_labels=labels)
+    positions = range(1, len(frame) + 1)
+    return Source(name, frame, positions, notes=notes, value_labels=values, labels=labels)
 
 
 def _choose(name: str, frames: dict[str, Node], choice: Any, columns: Sequence[str]) -> str:

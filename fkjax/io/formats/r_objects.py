@@ -72,6 +72,11 @@ def converted(frame: Node) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
     return table, {name: labels for name, node in members if (labels := _labels(node))}
 
 
+def column_labels(frame: Node) -> dict[str, str]:
+    """As haven and Hmisc keep them."""
+    return {name: x[0] for name, node in frame.members() if (x := node.listed("label"))}
+
+
 def _column(node: Node, rows: int) -> pd.Series:
     if node.kind not in _VECTORS or len(values := node.values()) != rows:
         return pd.Series([cells.COMPOUND] * rows, dtype=object)

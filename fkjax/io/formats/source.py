@@ -24,6 +24,7 @@ class Source:
     notes: list[str] = field(default_factory=list)
     separator: str | None = None  # of a text file
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)  # by column, then code
+    labels: dict[str, str] = field(default_factory=dict)  # of the columns
 
 
 def require(module: str, name: str) -> ModuleType:

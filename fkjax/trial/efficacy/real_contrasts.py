@@ -26,6 +26,15 @@ def stage_of(analyst: Analyst, members: Members, now: Patients, before: Patients
     return stage[: len(members)]
 
 
+def limits_of(family: Family, stages: Any, weights: Any, boundaries: Any) -> np.ndarray:
+    """The benefit at which each subgroup's z would just reach its boundary. NaN if it is thin."""
+    count = stages.shape[1]
+    spare = -count % _FEWEST_SUBGROUPS
+    boundaries = np.pad(np.broadcast_to(boundaries, count).astype(float), (0, spare))
+    found = _limits(family, np.pad(stages, [(0, 0), (0, spare), (0, 0)]), weights, boundaries)
+    return np.where(np.any(stages != 0, axis=(0, 2)), found[:count], np.nan)
+
+
 def scores_of(analyst: Analyst, members: Members, patients: Patients) -> Array:
     known, subgroups = _shared(analyst.layout, members, patients)
     return _scores(analyst.family, subgroups, _bare(patients), known)[: len(members)]
@@ -53,6 +62,11 @@ def _stage(
     family: Family, members: Members, now: Patients, before: Patients, sign: Any, known: Covariates
 ) -> Array:
     return family.contrast.of_stage(members, now, before, sign, known)
+
+
+@on_host
+def _limits(family: Family, stages: Array, weights: Array, boundaries: Array) -> Array:
+    return family.contrast.combine(stages, weights, boundaries, 0.0)[1]
 
 
 @on_host
