@@ -1,6 +1,6 @@
 """The default draws against 8,000 on the same trials.
 
-The arguments are a folder to keep them in, `osa` or `osa-certified`, and the trials of each cell.
+The arguments are a folder to keep them in, one of `_CELLS`, and the trials of each cell.
 """
 
 import sys
@@ -9,18 +9,22 @@ from pathlib import Path
 from typing import Any
 
 import fkjax
+from benchmarks import rpact
+from tests.engine import menus
 
 _CELLS: dict[str, dict[str, Any]] = {
     "osa": {"scenarios": ["1", "2", "4"], "methods": ["fk", "fk-bma-3"]},
     "osa-certified": {},
+    "pd-l1": {"study": menus.pdl1()},
+    "times": {"study": rpact.studies()["times"]},
 }
 _MEANS = ["efficacy", "accuracy", "utility", "exact_detection", "inclusive_detection"]
 
 
 def main(folder: Path, study: str, trials: int) -> None:
-    options = _CELLS[study] | {"trials": trials, "seed": 14}
+    options = {"study": study} | _CELLS[study] | {"trials": trials, "seed": 14}
     right, default = (
-        fkjax.simulate(study, draws=draws, out=folder / name, **options).trials
+        fkjax.simulate(draws=draws, out=folder / name, **options).trials
         for draws, name in ((8000, f"{study}-8000"), (None, study))
     )
     ending, means = ["result", "looks"], [name for name in _MEANS if name in right]

@@ -1,7 +1,7 @@
 """Where a simulated analysis spends its CPU time: in each compiled program, and in Python.
 
-The arguments are a study, a method and a scenario. The study may also be `two-subgroups`, or a
-family of `benchmarks.families`.
+The arguments are a study, a method and a scenario. The study may also be a family of
+`benchmarks.families`, or `means` or `times` of `benchmarks.rpact`.
 """
 
 import sys
@@ -55,11 +55,10 @@ def profile(study: fkjax.Study, method: str, scenario: str) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fkjax.FkjaxWarning)
     compiler._jitted = _timing  # type: ignore[assignment]  # before any program is made
-    from benchmarks import families
-    from tests.engine import menus
+    from benchmarks import families, rpact
 
     made: dict[str, Callable[[Any], fkjax.Study]] = dict.fromkeys(
         families.OUTCOMES, families.study_of
     )
-    made["two-subgroups"] = lambda _: menus.two_subgroups(enrichment=True)
+    made |= dict.fromkeys(["means", "times"], lambda name: rpact.studies()[name])
     profile(made.get(sys.argv[1], fkjax.load_study)(sys.argv[1]), *sys.argv[2:])

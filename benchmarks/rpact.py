@@ -14,6 +14,7 @@ from benchmarks.yardstick import against
 from tests.engine import menus
 
 _TRIALS = 4096
+_TARGETS = {"means": 0.8, "times": 4}
 _SCRIPT = """
 suppressMessages(library(rpact))
 design <- getDesignInverseNormal(kMax = 2, alpha = 0.025, typeOfDesign = "asOF")
@@ -73,7 +74,4 @@ if __name__ == "__main__":
             print("  rpact was not run: it needs Rscript, with that package.")
             continue
         print(f"  rpact {found[0]}: {1000 * found[1] / _TRIALS:.2f} ms, power {found[2]:.3f}")
-        print(
-            "  Against it:",
-            against(seconds / found[1], 1 if outcome == "means" else float("inf"), "x"),
-        )
+        print("  Against it:", against(seconds / found[1], _TARGETS[outcome], "x"))

@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from typing import Any
 
 import jax
+import loky
 import numpy as np
 import pandas as pd
 
@@ -83,7 +84,7 @@ def cells() -> None:
         return float((meters[1].cost - meters[0].cost) / (looks[1] - looks[0]))
 
     for title, given, target in [
-        ("osa-certified, scenario 2", ("osa-certified", "certified", ["2"], 1024), 800),
+        ("osa-certified, scenario 2", ("osa-certified", "certified", ["2"], 1024), 500),
         ("osa-certified, all scenarios", ("osa-certified", "certified", None, 128), 600),
         ("osa by fk-bma-3, scenario 4", ("osa", "fk-bma-3", ["4"], 1024), 1500),
     ]:
@@ -103,7 +104,7 @@ def first() -> None:
             )
         print(f"cold {cold:.1f} s, warm {warm:.1f} s, importing {unit:.1f} s", flush=True)
         ratios.append((cold - warm) / unit)
-    print("Cold less warm:", against(float(np.median(ratios)), 2.5, "x"))
+    print("Cold less warm:", against(float(np.median(ratios)), 3.5, "x"))
 
 
 def scaling() -> None:
@@ -140,6 +141,24 @@ for line in sys.stdin:
         print("Ten times the trials:", against(2 * times[1] / (times[0] + times[2]), 11, "x"))
 
 
+def dask() -> None:
+    """One of Dask's workers against one process that starts with our allocator's settings."""
+    from distributed import Client
+
+    os.environ.update(machine.ONE_THREAD | cache.environment())
+    options: dict[str, Any] = {"scenarios": ["2"], "trials": 1024, "device": "cpu"}
+    with (
+        Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client,
+        loky.ProcessPoolExecutor(1, env=machine.KEEP_MEMORY) as ours,
+    ):
+        seconds = []
+        for executor in (client.get_executor(pure=False), ours) * 3:  # the first two compile
+            start = time.perf_counter()
+            fkjax.simulate("osa-certified", executor=executor, **options)
+            seconds.append(time.perf_counter() - start)
+    print("Dask's worker against ours:", against(sum(seconds[2::2]) / sum(seconds[3::2]), 1.1, "x"))
+
+
 def nulls() -> None:
     """100,000 null trials of `osa-certified` against 10,000, by the command, after compiling."""
     seconds = {}
@@ -168,6 +187,6 @@ def memory() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fkjax.FkjaxWarning)
-    for part in (cost, fixed, cells, first, scaling, nulls, memory):
+    for part in (cost, fixed, cells, first, scaling, dask, nulls, memory):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

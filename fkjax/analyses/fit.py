@@ -14,6 +14,7 @@ from fkjax.model.spec import Model, mentioned, stated_of, with_exact_names, with
 from fkjax.monitoring.single import certified, certifying, own_test
 from fkjax.notes import Kind, notes_of
 from fkjax.posterior.chains import Length, fit_data
+from fkjax.processes.hardware import Device, Placing, on_its_device
 from fkjax.settings import Numbers, Settings, adding
 from fkjax.tables.options import Reading, keywords
 from fkjax.trial.design import Design
@@ -21,6 +22,7 @@ from fkjax.wording.efficacy import strata_cautions
 
 
 @adding(keywords(Reading), more=True)
+@on_its_device
 def fit(
     data: Any,
     *,
@@ -38,6 +40,7 @@ def fit(
     subgroups: Sequence[str] | Mapping[str, float] = (),
     type1: float | None = None,
     despite_doubts: str | None = None,
+    device: Device = "auto",
     **settings: Any,
 ) -> Posterior:
     """The posterior of one trial's data, given as a data frame or a file.
@@ -69,8 +72,11 @@ def fit(
     summary with the claim. Formulas in `subgroups` take the place of the default menu, and are the
     rows of the forest. Either of those implies `certify`. Data that may be misread, or not
     randomised, are refused a claim, unless `despite_doubts` gives your reason to trust them.
+
+    The `device` is "cpu", "gpu", or "auto" for a GPU if there is one.
     """
     Length(chains=chains, draws=draws, seed=seed)
+    Placing(device=device).hardware()
     options = {name: settings.pop(name) for name in Reading.model_fields if name in settings}
     options |= {"outcome": outcome, "treatment": treatment, "strata": strata}
     request = Request.given(

@@ -80,9 +80,10 @@ def check(
 ) -> None:
     """Validate a study, and show its boundaries, scenarios, sizes to start from and run time."""
     leave_gpus_alone(device == "cpu")
+    from fkjax.processes.hardware import Placing
     from fkjax.runs import tables
     from fkjax.runs.run_time import expected_time
-    from fkjax.runs.runner import Placing, Runner
+    from fkjax.runs.runner import Runner
     from fkjax.study.world import World
 
     hardware = Placing(device=device, workers=workers).hardware()

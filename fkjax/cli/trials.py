@@ -12,6 +12,7 @@ from typer import Argument, Option
 import fkjax
 from fkjax.cli.options import (
     DataFile,
+    Device,
     Family,
     Folder,
     Json,
@@ -20,6 +21,7 @@ from fkjax.cli.options import (
     Seed,
     StudyName,
     flags,
+    leave_gpus_alone,
     parsed,
     repeated,
 )
@@ -97,9 +99,11 @@ def fit(
         Many, repeated("FORMULA", "One to certify, and to show in the forest.")
     ] = None,
     sensitivity: Annotated[bool, Option("--sensitivity", help="Refit under other priors.")] = False,
+    device: Device = "auto",
     **typed: Any,
 ) -> None:
     """Fit one trial's data, and say who benefits."""
+    leave_gpus_alone(device == "cpu")
     given: Any = context.params | {"cutoffs": cutoffs and _cutoffs(cutoffs)}
     settings = {n: given[n] for n in fkjax.Model.model_fields if given.get(n) not in (None, (), [])}
     options = parsed(typed)
@@ -111,7 +115,7 @@ def fit(
     options |= {"outcome": outcome, "treatment": treatment, "lower_is_better": lower_is_better}
     options |= {"family": family, "chains": chains, "draws": draws, "seed": seed}
     options |= {"certify": certify, "subgroups": subgroup or (), "type1": type1}
-    options |= {"despite_doubts": despite_doubts, "utilities": utilities or ()}
+    options |= {"despite_doubts": despite_doubts, "utilities": utilities or (), "device": device}
     posterior = fkjax.fit(data, **options | settings)
     priors = posterior.sensitivity() if sensitivity else None
     if out:
@@ -148,14 +152,16 @@ def interim(
         float | None, Option(metavar="TIME", help="Since the trial opened, in the study's unit.")
     ] = None,
     despite_doubts: DespiteDoubts = None,
+    device: Device = "auto",
     **typed: Any,
 ) -> None:
     """Apply a study's model and rules to the patients so far. Status 3 means no decision."""
+    leave_gpus_alone(device == "cpu")
     options = parsed(typed)
     options |= {"draws": draws, "seed": seed, "overwrite": overwrite, "out": out}
     options |= {"overrun": overrun, "extra": extra, "final": final}
     options |= {"enrolled": enrolled, "reason": reason, "elapsed": elapsed}
-    options |= {"despite_doubts": despite_doubts}
+    options |= {"despite_doubts": despite_doubts, "device": device}
     result = fkjax.interim(study, data, method=method, look=look, previous=previous, **options)
     _show(result, as_json, None)
     print(
@@ -186,6 +192,7 @@ def screen(
 
     From eligibility.json, it gives the eligibility alone.
     """
+    leave_gpus_alone(True)
     from fkjax.analyses.candidates import decimal_mark, read_candidates, screened, screener_of
     from fkjax.analyses.posterior import fit_of
 

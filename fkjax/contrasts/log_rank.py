@@ -1,5 +1,6 @@
 """The contrast of times: each subgroup's own log-rank score, with risks weighed by prognosis."""
 
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from fkjax.contrasts.base import FEWEST, BySubgroup, Contrast, Members, Stage, S
 from fkjax.contrasts.prognosis import Covariates, log_hazards
 from fkjax.contrasts.textbook import with_limits
 from fkjax.errors import InputError
-from fkjax.likelihoods.cox import partial_likelihood
+from fkjax.likelihoods.cox import Partial, partial_likelihood, running_totals
 from fkjax.model.patients import Patients
 
 _BENEFITS = np.array([-1.5, -0.7, -0.3, 0, 0.3, 0.6, 1, 1.5, 2.3])  # log hazard ratios to test
@@ -97,43 +98,65 @@ class Totals(NamedTuple):
 
 
 def _totals(members: Members, patients: Patients, hazards: Array, ratios: Array) -> Totals:
-    """One pass from the longest time to the shortest, which costs least where there is no event.
+    """Patients stand from the longest time to the shortest, so each risk set is a run of them."""
+    sets = partial_likelihood(patients)
+    inside = sets.arrange(members.T) & sets.used[:, None]
+    powers = hazards[:, None, None] ** np.arange(3)[:, None] * (patients.arm == _ARMS).T[:, None]
+    given = sets, inside, sets.arrange(powers), ratios
+    return lax.platform_dependent(*given, cpu=_in_turn, default=_at_once)
 
-    If the prognosis is wrong, a patient's residuals at two times are correlated. The `drift` sums
-    their products, and has mean zero otherwise, however small the risk sets are.
-    """
-    sets, count = partial_likelihood(patients), len(members)
-    inside, places = sets.arrange(members.T) & sets.used[:, None], np.arange(len(sets.used))
-    opens = places == (0 if sets.start is None else sets.start)
-    closes = sets.event & (sets.end == places + 1)
+
+def _in_turn(sets: Partial, inside: Array, powers: Array, ratios: Array) -> Totals:
+    """One pass, which costs a CPU little where there is no event."""
 
     def close(at_risk: Array, ended: Array, later: Array, totals: Totals) -> tuple[Any, ...]:
-        """The events of one time. The first two have sums of the hazards' powers, by arm, and
-        `later` has those of the hazards times their patients' residuals since."""
-        events = jnp.sum(ended[0], axis=0)
-        gone = jnp.maximum(events - 1, 0) / jnp.maximum(2 * events, 1) * ended[1:]
-        (control, treated), squares = at_risk[1:] - gone  # Efron's, half-way through the ties
-        whole = jnp.maximum(treated * ratios[:, None] + control, 1e-300)
-        share = treated * ratios[:, None] / whole
-        tied = jnp.sum(gone[0], axis=0) / jnp.maximum(treated + control, 1e-300)
-        spread = events * (1 - tied**2) * share * (1 - share)
-        surprise, jump = _ARMS - share[-1], events / whole[-1] * ratios[-1] ** _ARMS
-        drift = -2 * jnp.sum(surprise * jump * later, axis=0)
-        parts = Totals(
-            events, ended[0, 1] - events * share, spread, spread * (1 - 2 * share), drift
-        )
-        later += surprise * (ended[1] - jump * squares)
-        return jnp.zeros_like(ended), later, jax.tree.map(jnp.add, totals, parts)
+        parts, residuals = _of_one_time(ratios, at_risk, ended, later)
+        return jnp.zeros_like(ended), later + residuals, jax.tree.map(jnp.add, totals, parts)
 
-    def add(state: tuple[Any, ...], patient: tuple[Array, ...]) -> tuple[Any, None]:
-        (at_risk, ended, later, totals), (inside, powers, event, opens, closes) = state, patient
-        own = powers[..., None] * inside
-        at_risk = at_risk * ~opens + own
-        state = ended + own * event, later * ~opens, totals
-        return (at_risk, *lax.cond(closes, close, lambda _, *same: same, at_risk, *state)), None
+    def add(place: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        at_risk, ended, later, totals = state
+        own = powers[place][..., None] * inside[place]
+        at_risk = at_risk * ~opens[place] + own
+        state = ended + own * sets.event[place], later * ~opens[place], totals
+        return at_risk, *lax.cond(closes[place], close, lambda _, *same: same, at_risk, *state)
 
-    powers = hazards[:, None, None] ** np.arange(3)[:, None] * (patients.arm == _ARMS).T[:, None]
-    none, by_ratio = jnp.zeros((3, 2, count)), jnp.zeros((len(ratios), count))
+    opens = jnp.arange(len(inside)) == (0 if sets.start is None else sets.start)
+    none, by_ratio = jnp.zeros((3, 2, inside.shape[1])), jnp.zeros((len(ratios), inside.shape[1]))
+    closes = sets.closes
     start = none, none, none[0], Totals(none[0, 0], by_ratio, by_ratio, by_ratio, none[0, 0])
-    rows = inside, sets.arrange(powers), sets.event, opens, closes
-    return lax.scan(add, start, rows)[0][-1]
+    return lax.fori_loop(0, jnp.sum(sets.used), add, start)[-1]
+
+
+def _at_once(sets: Partial, inside: Array, powers: Array, ratios: Array) -> Totals:
+    """From running totals, so that a GPU has few steps to take in a row."""
+
+    def in_stratum(totals: Array) -> Array:
+        return totals[:-1] - (0 if sets.start is None else totals[sets.start])
+
+    own = powers[..., None] * inside[:, None, None]
+    totals = running_totals(own)
+    ended = jnp.where(sets.closes[:, None, None, None], totals[1:] - totals[sets.tied], 0)
+    of_times = partial(jax.vmap(partial(_of_one_time, ratios)), in_stratum(totals) + own, ended)
+    later = in_stratum(running_totals(of_times(own[:, 0])[1]))
+    return jax.tree.map(partial(jnp.sum, axis=0), of_times(later)[0])
+
+
+def _of_one_time(ratios: Array, at_risk: Array, ended: Array, later: Array) -> tuple[Totals, Array]:
+    """What the events of one time add to the totals, and to `later`.
+
+    `at_risk` and `ended` have sums of the hazards' powers, by arm, and `later` has those of the
+    hazards times their patients' residuals since. If the prognosis is wrong, a patient's residuals
+    at two times are correlated. The `drift` sums their products, and has mean zero otherwise.
+    """
+    events = jnp.sum(ended[0], axis=0)
+    gone = jnp.maximum(events - 1, 0) / jnp.maximum(2 * events, 1) * ended[1:]
+    # By Efron's rule, half-way through the ties.
+    (control, treated), squares = jnp.maximum(at_risk[1:] - gone, 0)
+    whole = jnp.maximum(treated * ratios[:, None] + control, 1e-300)
+    share = treated * ratios[:, None] / whole
+    tied = jnp.sum(gone[0], axis=0) / jnp.maximum(treated + control, 1e-300)
+    spread = events * (1 - tied**2) * share * (1 - share)
+    surprise, jump = _ARMS - share[-1], events / whole[-1] * ratios[-1] ** _ARMS
+    drift = -2 * jnp.sum(surprise * jump * later, axis=0)
+    parts = Totals(events, ended[0, 1] - events * share, spread, spread * (1 - 2 * share), drift)
+    return parts, surprise * (ended[1] - jump * squares)

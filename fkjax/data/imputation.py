@@ -12,7 +12,8 @@ MISSING_LEVEL = "(missing)"
 
 
 def imputable(model: Model) -> Sequence[str]:
-    return [name for name in model.biomarkers if name not in model.predictive_biomarkers]
+    predictive = model.predictive_biomarkers
+    return [name for name in model.biomarkers if name not in predictive]
 
 
 def impute(x: np.ndarray, model: Model, coding: Coding) -> tuple[np.ndarray, Coding]:

@@ -26,7 +26,7 @@ from fkjax.kernels import enumeration
 from fkjax.likelihoods.custom import likelihood_for
 from fkjax.model.basis import Basis
 from fkjax.model.spec import layout_of
-from fkjax.runtime.compiler import compile_ahead, program
+from fkjax.runtime.compiler import Step, compile_ahead, planned, program
 from fkjax.runtime.recall import Memory, recalling
 from fkjax.study.truth import disturbance_of
 from fkjax.study.world import OUTSIDE_PATIENTS, World
@@ -108,8 +108,7 @@ def _simulate(
 ) -> Batch:
     run = partial(simulate_batch, world, cell, thorough=thorough)
     prepare(world, cell)
-    drawing = cell.scenario * bool(world.prior(cell.scenario))
-    compile_ahead(world, (replace(cell, scenario=drawing, seed=0), thorough), run, numbers, active)
+    compile_ahead(world, (compiled_alike(world, cell), thorough), run, numbers, active)
     return jax.device_get(run(numbers, active, memory=memory))
 
 
@@ -216,9 +215,24 @@ def batch_size(world: World, cell: Cell) -> int:
 
 
 def pool_size(world: World, cell: Cell, memory: float, trials: int) -> int:
-    """Whole batches: as many as hold these trials, or as fit a device with that many bytes."""
-    size, fitting = batch_size(world, cell), memory / _COPIES / _trial_bytes(world, cell)
-    return size * int(max(1, min(-(-trials // size), fitting // size)))
+    """Whole batches: as many as hold these trials, or as seem to fit that many bytes."""
+    members = len(world.test(cell.method).names) * _capacity(world, cell)
+    size, each = batch_size(world, cell), _COPIES * (_trial_bytes(world, cell) + members)
+    return size * int(max(1, min(-(-trials // size), memory / each // size)))
+
+
+def programs_of(world: World, cell: Cell, thorough: bool = False) -> dict[str, Step]:
+    prepare(world, cell)
+    numbers = np.arange(cell.pool or batch_size(world, cell))
+    with jax.enable_x64(True):
+        return planned(
+            partial(simulate_batch, world, cell, thorough=thorough), numbers, numbers > 0
+        )
+
+
+def compiled_alike(world: World, cell: Cell) -> Cell:
+    """What all the cells that have this one's programs have in common."""
+    return replace(cell, scenario=cell.scenario * bool(world.prior(cell.scenario)), seed=0)
 
 
 def _trial_bytes(world: World, cell: Cell) -> int:

@@ -29,6 +29,7 @@ from fkjax.kernels.state import State
 from fkjax.likelihoods.surrogate import Correction
 from fkjax.model.layout import Layout
 from fkjax.model.target import Target
+from fkjax.runtime.compiler import repeat
 from fkjax.trial.decision import Stakes
 from fkjax.trial.subspace import Benefit
 
@@ -222,4 +223,4 @@ def _keep(reserves: Array, index: Array, blocks: Array, pairs: Array) -> Array:
         return put(reserves, (lanes[:, None], take(lots, blocks), places), pairs)
 
     reserves = put(reserves, (index, blocks - 1), pairs)
-    return lax.fori_loop(0, jnp.any(blocks > rows).astype(int), scatter, reserves)
+    return repeat(jnp.any(blocks > rows).astype(int), 1, scatter, reserves)

@@ -16,6 +16,8 @@ from fkjax.kernels.importance import effective_share, resample
 from fkjax.runtime.compiler import once
 from fkjax.trial.subspace import CHUNK
 
+_EVEN = 0.97  # the effective share of a pilot's weights, from which they matter less than chance
+
 
 class Sampled(NamedTuple):
     draws: Float[Array, "*trials draws effect_columns"]  # of the coefficients of benefit
@@ -28,7 +30,11 @@ class Sampled(NamedTuple):
     lane_sweeps: Int[Array, ""]  # all that were computed for the batch, wanted or not
 
 
-def collect(effort: Effort, lanes: Lanes, analyses: Analysis, stock: Stock, sign: Any) -> Sampled:
+def collect(
+    effort: Effort, lanes: Lanes, analyses: Analysis, stock: Stock, sign: Any, ranks: bool
+) -> Sampled:
+    """If the posterior only `ranks` subgroups for a test, weights that are even are left out."""
+
     def one(trial: Array, analysis: Analysis, run: Chains) -> Sampled:
         filled, (inclusion, ess, r_hat) = jnp.clip(run.blocks, 1, effort.blocks), run.measured
         distinct = filled * effort.block_draws
@@ -38,7 +44,7 @@ def collect(effort: Effort, lanes: Lanes, analyses: Analysis, stock: Stock, sign
         first = once(lambda: np.arange(kept) % chunks, (kept,), int)
         place = (first[:, None] + np.arange(CHUNK) * chunks).ravel()
         if analysis.correction:
-            weights = _log_weights(effort, analysis, stock.reserves, trial, filled)
+            weights = _log_weights(effort, analysis, stock.reserves, trial, filled, ranks)
             u = jax.random.uniform(keys_of(analysis.key, RESAMPLING)[0])
             chosen = resample(weights, (place + u) / distinct)
             draws = blocks.effect_of(analysis.sampler, take(flat, (trial, chosen)))
@@ -59,20 +65,23 @@ def collect(effort: Effort, lanes: Lanes, analyses: Analysis, stock: Stock, sign
 
 
 def _log_weights(
-    effort: Effort, analysis: Analysis, reserves: Array, trial: Array, filled: Array
+    effort: Effort, analysis: Analysis, reserves: Array, trial: Array, filled: Array, ranks: bool
 ) -> Float[Array, " draws"]:
     """Of a surrogate's draws, by the true likelihood."""
     sampler, correction = analysis.sampler, analysis.correction
 
-    def weigh(block: Array, log_weights: Array) -> Array:
-        if effort.thorough or correction is None:
-            return log_weights.at[block].set(0)
-        coef = take(reserves, (trial, block))[..., : sampler.layout.columns]
+    def of_block(block: Any, pairs: Any = None) -> Array:
+        assert correction is not None
+        coef = take(reserves, (trial, block))[:pairs, :, : sampler.layout.columns]
         # In float32, rounding would choose other draws on another device.
         coef = coef.reshape(-1, coef.shape[-1]).astype(float)
         key = jax.random.fold_in(keys_of(analysis.key, RESAMPLING)[1], block)
-        points = correction.with_scores(key, coef)
-        return log_weights.at[block].set(correction.log_weights(sampler.target.statistics, points))
+        return correction.log_weights(sampler.target.statistics, correction.with_scores(key, coef))
 
-    none = jnp.full((effort.blocks, 2 * reserves.shape[2]), -jnp.inf, float)
-    return lax.fori_loop(0, filled, weigh, none).ravel()
+    even = jnp.where(np.arange(effort.blocks)[:, None] < filled, 0.0, -jnp.inf)
+    even = jnp.broadcast_to(even, (effort.blocks, 2 * reserves.shape[2]))
+    if effort.thorough:
+        return even.ravel()
+    if effort.adaptive and effort.direct:
+        filled = jnp.where(ranks & (effective_share(of_block(0, CHUNK // 2)) > _EVEN), 0, filled)
+    return lax.fori_loop(0, filled, lambda k, found: found.at[k].set(of_block(k)), even).ravel()

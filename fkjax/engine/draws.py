@@ -60,7 +60,7 @@ def sample(sampling: Sampling, target: Target, stakes: Stakes) -> tuple[Benefit,
 
     stock = recall.improved(Stock, blank, as_needed)
     collected = _collect_and_weigh if analyses.correction else _collect
-    sampled = collected(effort, lanes, analyses, stock, analyst.sign)
+    sampled = collected(effort, lanes, analyses, stock, analyst.sign, bool(stakes.offer))
     return Benefit(analyst.layout, target.basis, sampled.draws, sampled.distinct), sampled
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from fkjax.engine.effort import CHAINS, Effort
 from fkjax.model.layout import Layout
+from fkjax.runtime.compiler import repeat
 from fkjax.trial.decision import DETECTION, Stakes, subspace_of
 from fkjax.trial.subspace import exceeds
 
@@ -62,10 +63,10 @@ def wanted_draws(
     def add(block: Array, totals: Array) -> Array:
         delta = product(means, progress.draws(block).T)[:, None]
         events = jnp.where(np.arange(2)[:, None] == 0, delta > margins[0], delta < margins[1])
-        return totals + jnp.mean(events, axis=2, dtype=totals.dtype)
+        return totals + jnp.where(block < filled, jnp.mean(events, axis=2, dtype=totals.dtype), 0)
 
     filled = jnp.clip(progress.blocks, 1, effort.blocks)
-    shares = lax.fori_loop(0, filled, add, jnp.zeros((2, 2), rows.dtype)) / filled
+    shares = repeat(filled, effort.blocks, add, jnp.zeros((2, 2), rows.dtype)) / filled
     shares = jnp.where(abandoned[:, None], np.array([0, 1]), shares)
 
     # Past the test's boundary, efficacy needs only a mean benefit above the margin.

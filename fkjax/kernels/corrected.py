@@ -51,7 +51,8 @@ def thorough_rounds(layout: Layout) -> int:
 
 def factorise(layout: Layout, target: Target, structure: Structure) -> Factor:
     gram = gaussian.pad_gram(target.statistics.gram, layout.width)
-    return gaussian.factorise(gram, jnp.ones(()), jump.bands_of(layout, target, structure))
+    bands = jump.bands_of(layout, target, structure)
+    return gaussian.factorise_present(layout, gram, jnp.ones(()), bands)
 
 
 def walk(
@@ -68,7 +69,7 @@ def walk(
 ) -> Visit:
     """`log_density` is the true log likelihood of the coefficients, and `start` has the scores.
 
-    A round's `jumps` are accepted together. There is a trajectory in one of every `per_leap`.
+    A round's `jumps` are accepted together. A trajectory ends every `per_leap` rounds.
     """
     columns, prior = layout.columns, target.structure_prior
 
@@ -87,10 +88,10 @@ def walk(
         ratio = log_density(coef) - target.statistics.log_density(coef[:columns])
         # From far out in a tail, the true posterior leads back much sooner than the ratio does.
         ratio -= climbing * (scores @ scores) / 2
-        return jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)
+        return factor.flagged(jnp.where(jnp.isnan(ratio), -jnp.inf, ratio))
 
     def one_round(carry: Any, numbers: Any) -> tuple[Any, Visit]:
-        (current, scores, ratio, counts), (u_jump, u_slice, other, leaping) = carry, numbers
+        (current, scores, ratio, counts), (u_jump, u_slice, other) = carry, numbers
         if not layout.fixed:
             moved, tried = lax.scan(one_jump, (current, counts), u_jump[1:].reshape(jumps, -1))[0]
             new_ratio = log_ratio(moved.factor, scores)
@@ -100,27 +101,32 @@ def walk(
                 (current, ratio, counts.accepted),
             )
             counts = MoveCounts(tried.proposed, accepted)
-        own_ratio, diverging = partial(log_ratio, current.factor), jnp.array(False)
-        scores, ratio = _slice(u_slice, scores, other, ratio, own_ratio)
-        if per_leap:
-            leap = partial(hamiltonian.leap, leaping[1], scores, own_ratio)
-            scores, ratio, diverging = lax.cond(
-                leaping[0], leap, lambda: (scores, ratio, diverging)
-            )
+        scores, ratio = _slice(u_slice, scores, other, ratio, partial(log_ratio, current.factor))
+        return arrive((current, scores, ratio, counts), jnp.array(False))
+
+    def arrive(carry: Any, diverging: Array) -> tuple[Any, Visit]:
+        current, scores, ratio, counts = carry
         coef = coefficients(current.factor, scores)
-        visit = Visit(current.structure, scores, coef, ratio, counts, diverging)
-        return (current, scores, ratio, counts), visit
+        return carry, Visit(current.structure, scores, coef, ratio, counts, diverging)
+
+    def rounds_and_leap(carry: Any, numbers: Any) -> tuple[Any, Visit]:
+        (current, scores, _, counts), visits = lax.scan(one_round, carry, numbers[:-1])
+        own_ratio = partial(log_ratio, current.factor)
+        scores, ratio, diverging = hamiltonian.leap(numbers[-1][-1], scores, own_ratio)
+        carry, last = arrive((current, scores, ratio, counts), diverging)
+        return carry, jax.tree.map(lambda each, own: each.at[-1].set(own), visits, last)
 
     keys, jumping = jax.random.split(key), 1 + jumps * jump.uniforms_needed(layout)
     u = jax.random.uniform(keys[0], (rounds, jumping + 2 + _MOST_SHRINKS))
-    z = jax.random.normal(keys[1], (rounds, len(start[1])))
-    leaping = None
-    if per_leap:
-        due = np.arange(1, rounds + 1) % per_leap == 0
-        leaping = due, jax.random.split(jax.random.fold_in(key, 2), rounds)
+    numbers = *jnp.split(u, [jumping], axis=1), jax.random.normal(keys[1], (rounds, len(start[1])))
     current, scores = jump.Collapsed(start[0], factorise(layout, target, start[0])), start[1]
     first = current, scores, log_ratio(current.factor, scores), MoveCounts.zero()
-    return lax.scan(one_round, first, (*jnp.split(u, [jumping], axis=1), z, leaping))[1]
+    if not per_leap:
+        return lax.scan(one_round, first, numbers)[1]
+    numbers = *numbers, jax.random.split(jax.random.fold_in(key, 2), rounds)
+    grouped = tuple(each.reshape(-1, per_leap, *each.shape[1:]) for each in numbers)
+    visits = lax.scan(rounds_and_leap, first, grouped)[1]
+    return jax.tree.map(lambda each: each.reshape(rounds, *each.shape[2:]), visits)
 
 
 def advance(
@@ -151,17 +157,31 @@ def _slice(
     """Murray, Adams and MacKay's elliptical slice sampler. Giving up leaves the scores alone."""
     level, first = ratio + jnp.log(u[0]), 2 * np.pi * u[1]
 
+    def point_at(angle: Array) -> Array:
+        return scores * jnp.cos(angle) + other * jnp.sin(angle)
+
+    def shrink(bracket: Any, lot: Array) -> tuple[Any, Array]:
+        angle, lower, upper = bracket
+        lower, upper = jnp.where(angle < 0, angle, lower), jnp.where(angle < 0, upper, angle)
+        return (lower + (upper - lower) * lot, lower, upper), angle
+
     def searching(carry: Any) -> Array:
         tries, *_, found = carry
         return (tries < _MOST_SHRINKS) & ~(found > level)
 
-    def shrink(carry: Any) -> Any:
-        tries, angle, lower, upper, _, _ = carry
-        point = scores * jnp.cos(angle) + other * jnp.sin(angle)
-        lower, upper = jnp.where(angle < 0, angle, lower), jnp.where(angle < 0, upper, angle)
-        following = lower + (upper - lower) * u[2 + tries]
-        return tries + 1, following, lower, upper, point, log_ratio(point)
+    def try_next(carry: Any) -> Any:
+        bracket, angle = shrink(carry[1], u[2 + carry[0]])
+        return carry[0] + 1, bracket, point_at(angle), log_ratio(point_at(angle))
 
-    start: Any = 0, first, first - 2 * np.pi, first, scores, -jnp.inf
-    *_, point, found = lax.while_loop(searching, shrink, start)
+    def in_turn() -> Any:
+        return lax.while_loop(searching, try_next, (0, whole, scores, -jnp.inf))[2:]
+
+    def at_once() -> tuple[Array, Array]:
+        """The same, where a GPU would wait for its host to learn when to stop."""
+        points = jax.vmap(point_at)(lax.scan(shrink, whole, u[2:], unroll=5)[1])
+        ratios = jax.vmap(log_ratio)(points)
+        return points[best := jnp.argmax(ratios > level)], ratios[best]
+
+    whole = first, first - 2 * np.pi, first
+    point, found = lax.platform_dependent(cpu=in_turn, default=at_once)
     return select(found > level, (point, found), (scores, ratio))

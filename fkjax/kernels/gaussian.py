@@ -5,7 +5,7 @@ lower triangular, so it is held by its diagonals, and its products are sums of s
 The response rides along as the last row and column of every matrix.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from fkjax.model.layout import ANCHORS, Layout
 from fkjax.runtime.compiler import once
 
 Bands = Float[Array, "width augmented"]  # [s, j] is A[j + s, j]
@@ -24,12 +25,18 @@ class Factor(NamedTuple):
 
     bands: Bands
     root: Float[Array, "augmented augmented"]
+    slots: Any = None  # the columns that it has, if not all
+    overflows: Any = None  # whether some that are active were left out
 
     @property
     def log_evidence(self) -> Float[Array, ""]:
         """Inactive slots have zero columns in A, so they keep their prior and add nothing."""
         pivots = jnp.diagonal(self.root)
-        return -(pivots[-1] ** 2) / 2 - jnp.sum(jnp.log(pivots[:-1]))
+        return self.flagged(-(pivots[-1] ** 2) / 2 - jnp.sum(jnp.log(pivots[:-1])))
+
+    def flagged(self, log_ratio: Array) -> Array:
+        """A move that overflows is always accepted, so that the caller sees it and starts again."""
+        return log_ratio if self.slots is None else jnp.where(self.overflows, jnp.inf, log_ratio)
 
 
 def pad_gram(gram: Float[Array, "augmented augmented"], width: int) -> PaddedGram:
@@ -61,13 +68,31 @@ def factorise(gram: PaddedGram, variance: Float[Array, ""], bands: Bands) -> Fac
     return Factor(columns, lax.linalg.cholesky(precision.T, symmetrize_input=False))
 
 
-def draw(factor: Factor, z: Float[Array, "draws augmented"]) -> Float[Array, "draws size"]:
+def factorise_present(layout: Layout, gram: PaddedGram, variance: Array, bands: Bands) -> Factor:
+    """Absent pieces add only an identity, so leaving them out changes no draw and no evidence."""
+    if not layout.room:
+        return factorise(gram, variance, bands)
+    width = layout.width
+    present = jnp.any(bands[:, ANCHORS:-1].reshape(width, -1, width) != 0, axis=(0, 2))
+    pieces = jnp.argsort(~present, stable=True)[: layout.room]
+    inner = (ANCHORS + width * pieces[:, None] + np.arange(width)).ravel()
+    slots = jnp.concatenate([np.arange(ANCHORS), inner, np.array([layout.columns])])
+    slots = once(lambda: slots, slots.shape, slots.dtype)
+    own = once(lambda: gram[slots[:, None], slots], (len(slots), len(slots)))
+    found = factorise(pad_gram(own, width), variance, bands[:, slots])
+    return found._replace(slots=slots, overflows=jnp.sum(present) > layout.room)
+
+
+def draw(factor: Factor, z: Float[Array, "draws slots"]) -> Float[Array, "draws size"]:
     """Posterior draws in the all-candidates basis. The last column of `z` is not used."""
     return draw_with_misfit(factor, z)[0]
 
 
-def draw_with_misfit(factor: Factor, z: Float[Array, "draws augmented"]) -> tuple[Array, Array]:
+def draw_with_misfit(factor: Factor, z: Float[Array, "draws slots"]) -> tuple[Array, Array]:
     """Also gives the first draw's residual sum of squares over the variance, at no extra cost."""
+    if factor.slots is not None:
+        own, misfit = draw_with_misfit(factor._replace(slots=None), z[:, factor.slots])
+        return jnp.zeros_like(z[:, :-1]).at[:, factor.slots[:-1]].set(own), misfit
     width, size = factor.bands.shape
     # Solving for -1 in the response's place adds the posterior mean.
     right = jnp.where(np.arange(size) == size - 1, -factor.root[-1, -1], z)

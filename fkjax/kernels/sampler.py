@@ -127,7 +127,7 @@ class Sampler(NamedTuple):
                 bands = terms.bands(structure)
             else:
                 bands = jump.bands_of(layout, target, structure)
-            return gaussian.factorise(self.gram, state.variance, bands)
+            return gaussian.factorise_present(layout, self.gram, state.variance, bands)
 
         def step(carry: tuple[jump.Collapsed, MoveCounts], u: Array) -> tuple[Any, None]:
             return jump.jump(u, *carry, layout, target.structure_prior, factorise), None
@@ -152,7 +152,7 @@ def build_sampler(layout: Layout, target: Target, tabulate: bool = True) -> Samp
 
 
 def initial_state(key: Array, layout: Layout, target: Target) -> State:
-    """Every term present with knots from their prior, and the outcome all noise."""
+    """Every term present with knots from their prior, if there is room, and all else noise."""
     require_float64(target.statistics.gram)
     u = jax.random.uniform(key, (layout.terms, layout.candidates + 1))
     knots = jnp.zeros((layout.terms, layout.candidates), bool)
@@ -160,8 +160,9 @@ def initial_state(key: Array, layout: Layout, target: Target) -> State:
         from_prior = jax.vmap(knot_moves.from_prior, (0, None, 0))
         knots = from_prior(u, target.structure_prior, jnp.arange(layout.terms))
     variance = initial_variance(target)
+    included = jnp.full(layout.terms, not layout.room)
     return State(
-        Structure(jnp.ones(layout.terms, bool), knots), jnp.zeros(layout.columns), variance
+        Structure(included, knots & included[:, None]), jnp.zeros(layout.columns), variance
     )
 
 

@@ -17,6 +17,7 @@ from fkjax.likelihoods.base import Likelihood
 from fkjax.likelihoods.surrogate import total_less_logs
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
+from fkjax.model.ordering import order_of
 from fkjax.model.patients import Patients, Times
 from fkjax.model.spec import Model
 from fkjax.runtime.compiler import once
@@ -35,6 +36,11 @@ class Partial(NamedTuple):
     end: Int[Array, " n"]  # of those events, and of the risk set
     gone: Float[Array, " n"]  # the share of them that Efron's rule has taken out
 
+    @property
+    def closes(self) -> Bool[Array, " n"]:
+        """The last of the events at each time."""
+        return self.event & (self.end == np.arange(len(self.end)) + 1)
+
     def arrange(self, values: Array) -> Array:
         return values[self.order]
 
@@ -48,12 +54,13 @@ class Partial(NamedTuple):
 
     def quadratic(self, design: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
         """A normal predictor's hazard averages exp(mean + variance / 2)."""
-        predictor = mean + variance / 2
-        residuals, hazards = jax.grad(self.log_density)(predictor), self._hazards(predictor)
+        hazards = self._hazards(mean + variance / 2)
         sums = self._sums(jnp.vstack([design * hazards, hazards]).T)
-        means = jnp.where(self.event[:, None], sums[:, :-1] / sums[:, -1:], 0).T
-        means = once(lambda: means, means.shape)
-        return (design * (self.event - residuals)) @ design.T - means @ means.T, design @ residuals
+        jumps = jnp.where(self.event[:, None], 1 / sums[:, -1:], 0)
+        means = once(lambda: (sums[:, :-1] * jumps).T, design.shape)
+        # Each patient is exposed to the jumps of the risk sets that they are in.
+        expected = hazards * jax.vjp(self._sums, jumps)[1](jumps)[0][:, 0]
+        return (design * expected) @ design.T - means @ means.T, design @ (self.event - expected)
 
     def expected(self, predictor: Array, stratum: Any, time: Array) -> Float[Array, " n"]:
         """Each patient's events up to a time, by Breslow's baseline. In the patients' own order."""
@@ -72,7 +79,7 @@ class Partial(NamedTuple):
 
     def _sums(self, values: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
         """Over each event's risk set."""
-        totals = _running_totals(values)
+        totals = running_totals(values)
         gone = self.gone[:, None].astype(values.dtype)
         sums = (1 - gone) * totals[self.end] + gone * totals[self.tied]
         return sums if self.start is None else sums - totals[self.start]
@@ -83,7 +90,7 @@ def partial_likelihood(patients: Patients) -> Partial:
     span = jnp.ceil(2 * jnp.max(time, where=used, initial=0) + 1)  # whole, so exact
     origin = _origin(patients.stratum, span, n)
     key, event = jnp.where(used, origin - time, jnp.inf), used & event
-    order = jnp.lexsort((event, key))
+    order = order_of(key, event)
     key, event = key[order], event[order]
     events, end = jnp.append(0, jnp.cumsum(event)), jnp.searchsorted(key, key, "right")
     ties = events[end] - events[jnp.searchsorted(key, key, "left")]
@@ -129,19 +136,19 @@ class Cox(Likelihood):
         return whole, -jnp.where(before.used, earlier, 0)
 
 
-def _running_totals(values: Float[Array, "n columns"]) -> Float[Array, "n+1 columns"]:
+def running_totals(values: Float[Array, "n *more"]) -> Float[Array, "n+1 *more"]:
     """From zero. On a CPU, adding whole rows in turn is several times faster than `cumsum`."""
 
     def at_once(values: Array) -> Array:
-        return jnp.pad(lax.cumsum(values), ((1, 0), (0, 0)))
+        return jnp.pad(lax.cumsum(values), [(1, 0)] + [(0, 0)] * (values.ndim - 1))
 
     def by_rows(values: Array) -> Array:
         last, rest = lax.scan(
             lambda total, row: (total + row, total), jnp.zeros_like(values[0]), values
         )
-        return jnp.vstack([rest, last])
+        return jnp.concatenate([rest, last[None]])
 
-    if values.shape[1] == 1:
+    if values.size == len(values):
         return at_once(values)
     return lax.platform_dependent(values, cpu=by_rows, default=at_once)
 

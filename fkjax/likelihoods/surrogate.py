@@ -16,7 +16,8 @@ from fkjax.model.target import Own, Statistics
 from fkjax.runtime.compiler import once
 
 _ITERATIONS = 3, 8
-_SETTLED = 1e-8, 0.1  # the last change in any predictor: at a mode, and for a surrogate
+# The last change in any predictor: at a mode, where about its square is left, and for a surrogate.
+_SETTLED = 1e-5, 0.1
 _LONGEST_STEP, _WIDEST = 3.0, 9.0  # of any patient's predictor: its change, and its variance
 _BLOCK = 128  # draws whose predictors are held at once
 
@@ -61,15 +62,16 @@ class Correction(NamedTuple):
         return self._at(offset + jnp.matmul(design, coef.T, precision="highest"), point)
 
     def log_weights(self, surrogate: Statistics, points: Float[Array, "draws size"]) -> Array:
-        padded, count = jnp.pad(points, ((0, -len(points) % _BLOCK), (0, 0))), len(self.design)
+        size, count = min(len(points), _BLOCK), len(self.design)
+        padded = jnp.pad(points, ((0, -len(points) % size), (0, 0)))
         design = once(lambda: self.design.T, self.design.shape[::-1])
 
         def of_block(block: Array) -> Array:
             # With neither side transposed, the product is three times as fast.
-            predictor = design @ once(lambda: block[:, :count].T, (count, _BLOCK))
+            predictor = design @ once(lambda: block[:, :count].T, (count, size))
             return self._at(self.offset + predictor, block)
 
-        true = lax.map(of_block, padded.reshape(-1, _BLOCK, points.shape[1])).ravel()
+        true = lax.map(of_block, padded.reshape(-1, size, points.shape[1])).ravel()
         return true[: len(points)] - surrogate.log_density(points[:, :count].astype(float))
 
     def with_scores(self, key: Array, coef: Float[Array, "*draws columns"]) -> Array:

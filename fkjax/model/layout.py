@@ -39,6 +39,7 @@ class Layout:
     candidates: int
     pinned: bool  # whether each term is zero at its variable's minimum
     fixed: bool  # whether there is just one structure, and so nothing to jump between
+    room: int = 0  # if not 0, the most pieces that may be present, and only they are factorised
 
     @property
     def width(self) -> int:

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import cache
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -59,8 +60,9 @@ class Model(Settings):
     @property
     def predictive_biomarkers(self) -> tuple[str, ...]:
         """The biomarkers on which the treatment effect may depend."""
-        used = {j for v in layout_of(self).variables if v.predictive for j in v.biomarkers}
-        return tuple(self.biomarkers[j] for j in sorted(used))
+        layout = layout_of(self)
+        used = {j for v in layout.variables if v.predictive for j in v.biomarkers}
+        return tuple(layout.biomarkers[j] for j in sorted(used))
 
     @model_validator(mode="before")
     @classmethod
@@ -219,12 +221,13 @@ def prior_of(model: Model, scales: tuple[float, float] = (2.0, 1.0)) -> Prior:
     )
 
 
-def parts_of(variable: str) -> list[str]:
+@cache
+def parts_of(variable: str) -> tuple[str, ...]:
     """The biomarkers of a product. Backticks keep a name whole."""
     parts = [part.strip() for part in re.split(r"\*(?=[^`]*(?:`[^`]*`[^`]*)*$)", variable)]
     if not all(part.strip("`") for part in parts):
         raise InputError(f"cannot read the variable {variable!r}. Write a product as 'a*b'.")
-    return [part[1:-1] if part[0] == part[-1] == "`" else part for part in parts]
+    return tuple(part[1:-1] if part[0] == part[-1] == "`" else part for part in parts)
 
 
 def with_exact_names(
@@ -254,7 +257,7 @@ def _variable(model: Model, name: str) -> Variable:
     def key(name: str) -> list[str]:
         return [name] if name in model.factors else sorted(parts_of(name))
 
-    parts = [name] if name in model.factors else parts_of(name)
+    parts = (name,) if name in model.factors else parts_of(name)
     levels = model.levels if isinstance(model, Settled) else {}
     return Variable(
         name="*".join(parts),

@@ -28,10 +28,12 @@ def course(look: Look) -> Figure:
     figure, (ax,) = panels(1, size=(6.4, 2.4))
     limits = np.nan_to_num(test.limits(subgroup), posinf=np.nan)
     lines = {"Efficacy boundary": ax.plot(sizes, limits, "_--", color=RED, ms=14, mew=2)[0]}
-    if np.isfinite(then := decided(closed)).any():
-        lines["As decided"] = ax.plot(at, then, "o-", color=BLUE)[0]
-    stages = zip(closed, look.onward.tested[1:], strict=False)
+    stages, then = zip(closed, look.onward.tested[1:], strict=False), decided(closed)
     now = [test.figures(entry.look - 1, tested, subgroup).get("z") for entry, tested in stages]
+    if None not in now and not any(entry.changes for entry in look.history):
+        then = np.where(np.isnan(then), np.array(now), then)  # a look may have recorded another's
+    if np.isfinite(then).any():
+        lines["As decided"] = ax.plot(at, then, "o-", color=BLUE)[0]
     if None not in now and not np.allclose(np.array(now), then, atol=5e-4):
         lines["By today's data"] = ax.plot(at, np.array(now), "s:", color=ORANGE, mfc="none", ms=9)[
             0

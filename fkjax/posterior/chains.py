@@ -1,5 +1,6 @@
 """Chains for one data set, run for longer and thinned until they converge."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any
 
@@ -16,19 +17,22 @@ from fkjax.kernels.importance import effective_share, resample, tail_index
 from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state, thorough_jumps
 from fkjax.kernels.state import State
 from fkjax.likelihoods.custom import fingerprint
-from fkjax.likelihoods.surrogate import Correction
+from fkjax.likelihoods.surrogate import Correction, surrogate_gram
+from fkjax.model.layout import Layout
 from fkjax.model.patients import Patients, padded
 from fkjax.model.spec import Model, layout_of
 from fkjax.posterior.convergence import MIN_ESS, assess
-from fkjax.posterior.cost import warn_if_dear
+from fkjax.posterior.cost import first_room, room_for, warn_if_dear
 from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.record import Fit
 from fkjax.runtime.compiler import on_host
+from fkjax.runtime.progress import showing
 from fkjax.settings import Integer, Seed, Settings
 from fkjax.trial.inputs import Analyst
 
 _BLOCK = 250  # sweeps in one compiled call, and the shortest warm-up
 _MOST_THINNING = 16
+_PILOTS, _EVEN = 8, 0.7  # the most blocks that tune a surrogate, and the share that ends them
 # Importance weights are safe if they leave this share of the draws effective, and their tail index
 # is at most this. A model of few coefficients must keep more, as accept steps cost it little.
 _LEAST_SHARE, _SMALL, _HEAVIEST_TAIL = (0.5, 0.85), 24, 0.35
@@ -65,7 +69,10 @@ def _sample(model: Model, data: Data, chains: int, draws: int, seed: int) -> Fit
     warn_if_dear(model, data, chains * length, chains * draws)
     known_by = fingerprint(data.coding.family.likelihood, model, data.patients)
     run = _Chains(model, data, chains, seed)
-    history, thinning = run.begin(length, warmup), 1
+    start, history, thinning = run.states, run.begin(length), 1
+    if not run.weights_are_safe(history, warmup):
+        warn_if_dear(model, data, chains * length, chains * draws, exactly=True)
+        history = run.begin_exactly(start, length)
     curves = Curves(layout_of(model), run.sampler.target.basis)
     while True:
         if not all(np.isfinite(values).all() for values in history.values()):
@@ -85,41 +92,67 @@ ANALYSES = {"sampler": _sample}  # by the name that a model gives
 
 class _Chains:
     def __init__(self, model: Model, data: Data, chains: int, seed: int) -> None:
-        self.seeds, self.chains, self.advance = np.random.default_rng(seed), chains, _advance
+        self.seeds, self.chains, self.exactly = np.random.default_rng(seed), chains, False
         self.method, self.analyst, patients = "", data.coding.analyst(model), padded(data.patients)
+        layout = replace(self.analyst.layout, room=first_room(model))
         self.sampler, self.correction, self.states = _start(
-            self.analyst, patients, self.fresh_keys()
+            self.analyst, layout, patients, self.fresh_keys()
         )
 
     def fresh_keys(self) -> Any:
         return self.seeds.integers(2**32, size=(self.chains, 2), dtype=np.uint32)
 
-    def begin(self, draws: int, warmup: int) -> History:
-        """Where importance weights would not be safe, start again with accept steps."""
-        start, history = self.states, self.extend(draws, 1)
+    def begin(self, draws: int) -> History:
+        if self.sampler.layout.room and self.correction and self.correction.own is None:
+            self.recentre(self.correction)
+        return self.extend(draws, 1)
+
+    def weights_are_safe(self, history: History, warmup: int) -> bool:
         if self.correction is None:
-            return history
+            return True
         share, tail = _judge_weights(history["log_weight"][:, warmup:].ravel())
         self.method = f"importance weights, which keep {share:.0%} of the draws effective"
         least = _LEAST_SHARE[self.sampler.layout.columns <= _SMALL]
-        if share >= least and tail <= _HEAVIEST_TAIL:
-            return history
+        return bool(share >= least and tail <= _HEAVIEST_TAIL)
+
+    def begin_exactly(self, start: State, draws: int) -> History:
         with jax.enable_x64(True):
             self.states = corrected.with_own_scores(start, self.correction.extra)
-        self.advance = _advance_exactly
+        self.exactly = True
         self.method = "accept steps, as importance weights were too uneven"
         return self.extend(draws, 1)
 
+    def recentre(self, correction: Correction) -> None:
+        """Fit the surrogate to a pilot's draws, until their weights are nearly even."""
+        for _ in range(_PILOTS):
+            pilot = {name: values[:, _BLOCK // 2 :] for name, values in self.block().items()}
+            self.sampler = _recentred(self.sampler, correction, pilot["coef"])
+            if _judge_weights(pilot["log_weight"].ravel())[0] > _EVEN:
+                break
+
     def extend(self, draws: int, thinning: int) -> History:
-        parts = []
-        for _ in range(-(-draws // _BLOCK)):
-            pieces = []
-            for _ in range(thinning):
-                given = self.sampler, self.correction, self.states, self.fresh_keys()
-                self.states, piece = self.advance(*given)
-                pieces.append(piece)
-            parts.append(self.thin(_join(pieces), thinning))
+        parts, count = [], -(-draws // _BLOCK)
+        title = "Sampling" + " for longer" * (thinning > 1)
+        with showing(title + " with accept steps" * self.exactly, count * thinning) as advance:
+            for _ in range(count):
+                pieces = []
+                for _ in range(thinning):
+                    pieces.append(self.block())
+                    advance(1, False)
+                parts.append(self.thin(_join(pieces), thinning))
         return {name: values[:, :draws] for name, values in _join(parts).items()}
+
+    def block(self) -> History:
+        """One that overflows is run again with more room, so that the room changes no draw."""
+        keys, advance = self.fresh_keys(), _advance_exactly if self.exactly else _advance
+        while True:
+            states, piece = advance(self.sampler, self.correction, self.states, keys)
+            layout = self.sampler.layout
+            if not 0 < layout.room < piece["included"][..., layout.piece_term].sum(axis=-1).max():
+                self.states = states
+                return piece  # type: ignore[no-any-return]
+            wider = replace(layout, room=room_for(layout, 2 * layout.room))
+            self.sampler = self.sampler._replace(layout=wider)
 
     def thin(self, history: History, step: int) -> History:
         """Keep one draw of every `step`: the last, or one by weight, with their mean weight."""
@@ -152,10 +185,26 @@ class _Chains:
 
 
 @on_host
-def _start(analyst: Analyst, patients: Patients, words: Array) -> tuple[Sampler, Any, State]:
-    layout, target = analyst.layout, analyst.target(patients)
+def _start(
+    analyst: Analyst, layout: Layout, patients: Patients, words: Array
+) -> tuple[Sampler, Any, State]:
+    target = analyst.target(patients)
     states = jax.vmap(initial_state, (0, None, None))(_keys(words), layout, target)
     return build_sampler(layout, target), analyst.correction(target, patients), states
+
+
+@on_host
+def _recentred(sampler: Sampler, correction: Correction, draws: Array) -> Sampler:
+    """With the surrogate that fits best where these draws lie.
+
+    The first was fitted with every term present, which is far from a posterior that keeps few.
+    """
+    layout, target = sampler.layout, sampler.target
+    coef = draws.reshape(-1, layout.columns).at[:, 0].add(-target.centre) / target.coef_sd
+    mean, variance = jnp.mean(coef, axis=0), jnp.var(coef @ correction.design, axis=0)
+    information, slope = correction.quadratic(mean, variance + 1e-6)
+    gram = surrogate_gram(layout, information, slope + information @ mean)
+    return build_sampler(layout, target._replace(statistics=target.statistics._replace(gram=gram)))
 
 
 @on_host

@@ -68,7 +68,8 @@ def _submitter(world: World, jobs: int, on: Hardware) -> Iterator[tuple[Submit, 
     """A function that submits a job, and the number of jobs to keep submitted."""
     workers = on.workers or _REMOTE_QUEUE
     if on.executor:
-        yield _submit_to(on.executor, run_packed, world.pack(with_outside=False)), workers
+        packed = world.pack(with_outside=False)
+        yield _submit_to(on.executor, run_packed, os.getpid(), packed), workers
     elif on.gpu:
         idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for device in hardware.gpus()[:workers]:
@@ -79,7 +80,7 @@ def _submitter(world: World, jobs: int, on: Hardware) -> Iterator[tuple[Submit, 
         yield partial(_run_here, world), 1
     else:
         with _processes(min(workers, jobs)) as pool:
-            submit = _submit_to(pool, run_packed, world.pack(with_outside=True))
+            submit = _submit_to(pool, run_packed, os.getpid(), world.pack(with_outside=True))
             yield _deaf_to_ctrl_c()(submit), 2 * workers
 
 

@@ -3,16 +3,19 @@
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import wraps
 from multiprocessing.context import BaseContext
-from typing import Any, Literal, ParamSpec, TypeVar
+from typing import Annotated, Any, Literal, ParamSpec, TypeVar
 
 import jax
 import loky
+from pydantic import Field, InstanceOf
 
 from fkjax.errors import InputError, counted
+from fkjax.runtime.compiler import preferring
+from fkjax.settings import Integer, Settings
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -38,6 +41,17 @@ class Hardware:
         return f"the CPU, with {counted(self.workers or 1, 'worker')}"
 
 
+class Placing(Settings):
+    """Where the user asks for a run to be."""
+
+    device: Device = "auto"
+    workers: Annotated[Integer, Field(ge=1, le=1024)] | None = None
+    executor: InstanceOf[Executor] | None = None
+
+    def hardware(self) -> Hardware:
+        return choose_hardware(self.device, self.workers, self.executor)
+
+
 def choose_hardware(device: Device, workers: int | None, executor: Executor | None) -> Hardware:
     _refuse_to_fork(executor)
     found = None if device == "cpu" else _ask(executor) if executor else _gpu_hardware()
@@ -61,12 +75,13 @@ def choose_hardware(device: Device, workers: int | None, executor: Executor | No
 
 
 def on_its_device(verb: Callable[P, T]) -> Callable[P, T]:
-    """Given `device="cpu"`, the verb's own preparations stay off the default device too."""
+    """All that the verb computes in this process is on its `device`."""
 
     @wraps(verb)
     def placed(*args: P.args, **options: P.kwargs) -> T:
         if options.get("device") != "cpu" or jax.default_backend() == "cpu":
-            return verb(*args, **options)
+            with preferring(jax.default_backend()) if gpus() else nullcontext():
+                return verb(*args, **options)
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
             return verb(*args, **options)
 
@@ -75,6 +90,11 @@ def on_its_device(verb: Callable[P, T]) -> Callable[P, T]:
 
 def gpus() -> list[Any]:
     return [device for device in jax.local_devices() if device.platform != "cpu"]
+
+
+def memory_of(device: Any) -> float:
+    """The bytes that JAX may use on it."""
+    return float((device.memory_stats() or {}).get("bytes_limit", _UNSTATED_MEMORY))
 
 
 def is_lost_worker(error: BaseException) -> bool:
@@ -122,5 +142,4 @@ def _ask(executor: Executor) -> Hardware | None:
 def _gpu_hardware() -> Hardware | None:
     if not (devices := gpus()):
         return None
-    memory = min((d.memory_stats() or {}).get("bytes_limit", _UNSTATED_MEMORY) for d in devices)
-    return Hardware(len(devices), None, devices[0].device_kind, memory)
+    return Hardware(len(devices), None, devices[0].device_kind, min(map(memory_of, devices)))

@@ -18,6 +18,7 @@ from filelock import FileLock, Timeout
 
 from fkjax.engine.batch import Cell, Record, run_batch
 from fkjax.processes import hardware
+from fkjax.processes.pools import run_pooled
 from fkjax.runtime import machine
 from fkjax.runtime.compiler import sharing_compilation
 from fkjax.runtime.recall import Memory
@@ -40,10 +41,15 @@ def run_job(world: World, job: Job, device: Any = None) -> list[Record]:
     memory: Memory | None = {} if len(job) > 1 else None
     usual = (device := device or found[0]) == jax.local_devices()[0]
     with nullcontext() if usual else jax.default_device(device):  # naming it would compile anew
-        return [run_batch(world, *task, memory=memory) for task in job]
+        if not job[0].cell.pool:
+            return [run_batch(world, *task, memory=memory) for task in job]
+        room = hardware.memory_of(device) / min(len(job), 2)  # half is for a shared first look
+        return [run_pooled(world, *task, room, memory) for task in job]
 
 
-def run_packed(packed: bytes, job: Job) -> list[Record]:
+def run_packed(sender: int, packed: bytes, job: Job) -> list[Record]:
+    if os.getpid() != sender:  # whose allocator is the user's own affair
+        machine.keep_memory()
     with sharing_compilation(_claim if _cache_folder() else None):
         return run_job(World.unpack(packed), job)
 

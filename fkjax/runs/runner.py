@@ -4,7 +4,6 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Executor
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +16,7 @@ from fkjax.errors import InputError, unknown
 from fkjax.io.files import PathLike
 from fkjax.io.locks import locked
 from fkjax.processes.dispatch import run_jobs
-from fkjax.processes.hardware import Device, Hardware, choose_hardware
+from fkjax.processes.hardware import Hardware
 from fkjax.processes.worker import Job, Task
 from fkjax.runs.store import Keeper, read_header
 from fkjax.settings import Integer, Seed, Settings
@@ -34,17 +33,6 @@ Progress = Callable[[str, int], AbstractContextManager[Callable[[int, bool], Any
 
 def no_progress(title: str, total: int) -> AbstractContextManager[Callable[[int, bool], Any]]:
     return nullcontext(lambda finished, compiling: None)
-
-
-class Placing(Settings):
-    """Where the user asks for a run to be."""
-
-    device: Device = "auto"
-    workers: Annotated[Integer, Field(ge=1, le=1024)] | None = None
-    executor: InstanceOf[Executor] | None = None
-
-    def hardware(self) -> Hardware:
-        return choose_hardware(self.device, self.workers, self.executor)
 
 
 class Runner(Settings):

@@ -3,10 +3,10 @@
 import hashlib
 import re
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache, partial, wraps
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import jax
@@ -28,7 +28,19 @@ _QUICK = (
 )
 _HOT = *_QUICK, ("xla_cpu_prefer_vector_width", 512)
 
-_Plan = dict[str, tuple[bool, Callable[[], Any]]]  # by name: whether it is hot, and how to compile
+
+class Step(NamedTuple):
+    """A program that a run would call."""
+
+    hot: bool
+    jitted: Callable[[str], Any]  # for a platform
+    args: Any  # with shapes in the place of arrays that other programs make
+
+    def compile(self) -> Any:
+        return self.jitted(_platform()).lower(*self.args).compile()
+
+
+_Plan = dict[str, Step]
 _claim: ContextVar[Claim | None] = ContextVar("claim", default=None)
 _plan: ContextVar[_Plan | None] = ContextVar("plan", default=None)
 _compiled: WeakKeyDictionary[Any, set[Hashable]] = WeakKeyDictionary()
@@ -46,18 +58,36 @@ def once(compute: Callable[[], Any], shape: tuple[int, ...], dtype: Any = float)
     return lax.platform_dependent(cpu=apart, default=compute)
 
 
+def repeat(needed: Array, most: int, step: Callable[[Array, T], T], start: T) -> T:
+    """A loop whose steps change nothing past those that are `needed`.
+
+    A CPU stops there. A GPU takes the `most`, as it would wait for its host to learn the number.
+    """
+    loop = partial(lax.fori_loop, 0, body_fun=step, init_val=start)
+    return lax.platform_dependent(cpu=lambda: loop(needed), default=lambda: loop(most))
+
+
 def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
     """For one real data set: in float64, with results in NumPy. Not within a jit.
 
-    It takes half the usual time to compile, and a tenth more to run.
+    It takes half the usual time to compile, and a tenth more to run. It runs on the CPU unless a
+    device has been named, so that reading a result wakes no GPU.
     """
 
     @wraps(function)
     def call(*args: Any, **named: Any) -> Any:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), preferring("cpu"):
             return jax.device_get(_jitted(function, _QUICK, _platform())(*args, **named))
 
     return call
+
+
+def preferring(platform: str) -> AbstractContextManager[Any]:
+    """Name its first device, unless one is named or JAX has no other, as that compiles anew."""
+    named, allowed = (getattr(jax.config, f"jax_{x}") for x in ("default_device", "platforms"))
+    if named or jax.default_backend() == "cpu" or (allowed and "cpu" not in allowed):
+        return nullcontext()
+    return jax.default_device(jax.local_devices(backend=platform)[0])
 
 
 def alone(step: Callable[..., T], **shared: Any) -> Callable[..., T]:
@@ -73,11 +103,7 @@ def program(function: Callable[..., T], hot: bool = False, **options: Any) -> Ca
     @wraps(function)
     def call(*args: Any) -> T:
         if (plan := _plan.get()) is not None:
-            shapes = jax.tree.map(_abstract, args)
-            plan[_name(function, args)] = (
-                hot,
-                lambda: compiled(_platform()).lower(*shapes).compile(),
-            )
+            plan[_name(function, args)] = Step(hot, compiled, jax.tree.map(_abstract, args))
         if plan is not None or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(args)):
             return nested(*args)
         return recalled(call, args, lambda: compiled(_platform())(*args))
@@ -99,23 +125,29 @@ def sharing_compilation(claim: Claim | None) -> Iterator[None]:
         _claim.reset(token)
 
 
-def compile_ahead(owner: Any, key: Hashable, run: Callable[..., Any], *args: Any) -> None:
-    """Once for each `owner` and `key`: compile those programs of `run` that no other process is
-    compiling, the dearest first, and then take the rest from the cache."""
-    if (claim := _claim.get()) is None or key in _compiled.setdefault(owner, set()):
-        return
+def planned(run: Callable[..., Any], *args: Any) -> dict[str, Step]:
+    """The programs that `run` would call, by name. None of them is compiled."""
     plan: _Plan = {}
     token = _plan.set(plan)
     try:
         jax.eval_shape(lambda *each: run(*each), *args)
     finally:
         _plan.reset(token)
-    waiting = sorted(plan, key=lambda name: not plan[name][0])
+    return plan
+
+
+def compile_ahead(owner: Any, key: Hashable, run: Callable[..., Any], *args: Any) -> None:
+    """Once for each `owner` and `key`: compile those programs of `run` that no other process is
+    compiling, the dearest first, and then take the rest from the cache."""
+    if (claim := _claim.get()) is None or key in _compiled.setdefault(owner, set()):
+        return
+    plan = planned(run, *args)
+    waiting = sorted(plan, key=lambda name: not plan[name].hot)
     for wait in (False, True):
         for name in list(waiting):
             with claim(name, wait) as held:
                 if held or wait:
-                    plan[name][1]()
+                    plan[name].compile()
                     waiting.remove(name)
     _compiled[owner].add(key)
 

@@ -18,7 +18,16 @@ KEEP_MEMORY = {
     "MALLOC_TRIM_THRESHOLD_": str(2**30),
     "MALLOC_ARENA_MAX": "1",
 }
+_MALLOPT = {"MALLOC_TRIM_THRESHOLD_": -1, "MALLOC_MMAP_MAX_": -4, "MALLOC_ARENA_MAX": -8}
 _version_of = cache(metadata.version)
+
+
+@cache
+def keep_memory() -> None:
+    """`KEEP_MEMORY` for a worker that another program has started, as Dask does."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for name, value in KEEP_MEMORY.items():
+            mallopt(_MALLOPT[name], int(value))
 
 
 def release_memory() -> None:

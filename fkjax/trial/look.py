@@ -251,7 +251,8 @@ def _conclude(
     effect = analyst.sign * adjusted.adjusted
     claimed = analyst.sign * analyst.family.contrast.from_effect(effect, patients, verdict.shares)
     if offer := stakes.offer:
-        if analyst.likelihood != analyst.family.likelihood:  # whose predictor may be on any scale
+        # An effect on another scale is turned into the claim's only roughly, and mostly too high.
+        if analyst.likelihood != analyst.family.likelihood or not analyst.family.contrast.is_effect:
             claimed = jnp.fmin(claimed, offer.plain[verdict.subgroup])
         claimed = jnp.maximum(claimed, offer.least[verdict.subgroup])
     return verdict, adjusted, claimed, criterion

@@ -34,6 +34,7 @@ from fkjax.monitoring.saved import traced
 from fkjax.monitoring.schedule import Declared, whose_due
 from fkjax.notes import Doubt, Kind, Note, notes_of
 from fkjax.posterior import saved
+from fkjax.processes.hardware import Device, Placing, on_its_device
 from fkjax.settings import adding
 from fkjax.study.calibrated import controls_error
 from fkjax.study.files import load_study, study_checksum
@@ -54,6 +55,7 @@ _DECLARED = EXTRA, "final", "enrolled"  # departures that need no warning
 
 
 @adding(keywords(Reading))
+@on_its_device
 def interim(
     study: Study | PathLike,
     data: Any,
@@ -72,6 +74,7 @@ def interim(
     reason: str | None = None,
     elapsed: float | None = None,
     despite_doubts: str | None = None,
+    device: Device = "auto",
     **options: Any,
 ) -> Interim:
     """Apply a method's model and rules to all the patients so far, at a look counted from 1.
@@ -87,8 +90,9 @@ def interim(
     dates up to `due_by`.
     `elapsed` is the time since the trial opened, for a design with a ramp or a `max_duration`.
     Data that may be misread, or not randomised, are refused, unless `despite_doubts` gives your
-    reason to trust them.
+    reason to trust them. The `device` is as for `fit`.
     """
+    Placing(device=device).hardware()
     declared = Declared(
         overrun=overrun, extra=extra, final=final, enrolled=enrolled, reason=reason, elapsed=elapsed
     )

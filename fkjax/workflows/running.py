@@ -12,16 +12,17 @@ from fkjax.engine.effort import DEFAULT_DRAWS
 from fkjax.errors import warn
 from fkjax.io.files import PathLike, write_text
 from fkjax.io.folders import Outputs
+from fkjax.processes.hardware import Placing
 from fkjax.runs import calibration, store
 from fkjax.runs.calibration import Threshold
-from fkjax.runs.runner import Placing, Runner, Workspace
+from fkjax.runs.runner import Runner, Workspace
 from fkjax.runs.simulation import Simulation
+from fkjax.runtime.progress import Display
 from fkjax.study.calibrated import marked
 from fkjax.study.files import fits_in_a_file, load_study, study_text
 from fkjax.study.spec import Study, design_of
 from fkjax.study.world import World
 from fkjax.trial.design import efficacy_test
-from fkjax.workflows.progress import Display
 
 
 def runner_of(

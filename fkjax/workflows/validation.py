@@ -12,8 +12,7 @@ import jax
 from fkjax.errors import FkjaxWarning
 from fkjax.io.files import PathLike, make_folder, write_frame, write_text
 from fkjax.io.folders import Outputs
-from fkjax.processes.hardware import gpus
-from fkjax.runs.runner import Placing
+from fkjax.processes.hardware import Placing, gpus
 from fkjax.validation.checks import Validation, all_checks, attempt, validation_of
 from fkjax.workflows.studies import simulate
 

@@ -145,7 +145,8 @@ def test_an_overrun_is_held_to_the_rule_of_its_stage(first, second):
     fewer = look(data[~helped], overrun=True, previous=second, reason="They withdrew.")
     assert fewer.decision.z < fewer.decision.boundary
     assert len(fewer.decision.certified) == 3
-    assert "3 of the 5 subgroups on the menu are certified, as was decided" in fewer.summary()
+    assert "3 of the 5 subgroups that could be claimed are certified" in fewer.summary()
+    assert "The verdicts are as decided at the stop" in fewer.summary()
 
 
 NAMES = "hb", "PD-L1 (%)", "sex", "site"

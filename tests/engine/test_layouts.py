@@ -57,6 +57,33 @@ def test_both_layouts_give_the_same_trials(family, method):
         np.testing.assert_allclose(pooled[name], apart[name], atol=1e-3, err_msg=name)
 
 
+@pytest.fixture
+def gpu_branches(monkeypatch):
+    """Gives a function, after which the CPU takes each branch that is meant for a GPU."""
+
+    def take():
+        jax.clear_caches()
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+
+    yield take
+    jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_what_a_gpu_does_in_its_own_way_gives_the_same_trials(x64, gpu_branches):
+    """The test of times, the loops of full length, and the accept steps."""
+    study = FAMILIES["planning"]
+    study = study.vary("cutoff", looks=design_of(study, "cutoff").looks[-2:])
+    world, cell = World(study), Cell("step", "cutoff", 0, None, pool=16)
+    prepare(world, cell)
+    given = world, cell, np.arange(16), np.ones(16, bool), True
+    usual = jax.device_get(simulate_batch(*given).rows)
+    gpu_branches()
+    for own, right in zip(simulate_batch(*given).rows, usual, strict=True):
+        for name in ("action", "sweeps", "z", "claim_bound", "estimate"):
+            np.testing.assert_allclose(own[name], right[name], atol=1e-5, err_msg=name)
+
+
 @pytest.mark.slow
 def test_stopped_trials_take_no_lanes():
     world, cell = World(RANDOMISED), Cell("sharp", "cutoff", 0, None, pool=TRIALS)

@@ -157,10 +157,9 @@ def test_a_mean_score_is_tested_as_any_mean_and_utilities_turn_it(tmp_path):
     means = fkjax.fit(data.assign(y=utilities[data["y"]]), **roles | options)
     assert posterior.mean_p_value == pytest.approx(means.mean_p_value)
     assert posterior.to_dict()["claim_bound"] == pytest.approx(means.to_dict()["claim_bound"])
-    # The two models estimate one difference, so each is within a standard error of the arms' own.
-    plain = means.forest().loc[posterior.to_dict()["claim"]]
-    error = (plain["plain_upper"] - plain["plain"]) / 1.96
-    assert posterior.to_dict()["claim_estimate"] == pytest.approx(plain["plain"], abs=error)
+    assert posterior.to_dict()["claim_estimate"] == pytest.approx(
+        means.to_dict()["claim_estimate"], rel=0.1
+    )
     assert "raising the mean utility of y" in posterior.summary()
     assert "common odds ratio of a higher level is 0." in posterior.summary()
     assert set(np.unique(posterior.draws("predictive"))) == set(utilities)

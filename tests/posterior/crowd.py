@@ -22,13 +22,13 @@ BASELINES = {
 }
 
 
-def trial(family, shape, rng, baseline="plain", effect=0.2, n=500):
+def trial(family, shape, rng, baseline="plain", effect=0.2, n=500, biomarkers=30):
     """The biomarkers are uniform, with a latent correlation of 0.19.
 
     With the baseline `crossing`, the first has no slope in the pooled arms. With `unequal`, none
     has, and the treated's noise has three times the SD.
     """
-    u = ndtr(0.19**0.5 * rng.normal(size=(n, 1)) + 0.81**0.5 * rng.normal(size=(n, 30)))
+    u = ndtr(0.19**0.5 * rng.normal(size=(n, 1)) + 0.81**0.5 * rng.normal(size=(n, biomarkers)))
     arm, size = rng.integers(2, size=n) * 1.0, 1.3 if family == "binary" else 0.6
     varying = (arm - (baseline == "crossing") / 2) * size * SHAPES[shape](u[:, 0])
     predictor = BASELINES[baseline](u) + arm * effect + varying

@@ -3,11 +3,13 @@
 import io
 import multiprocessing
 import os
+import platform
 import subprocess
 import sys
 import time
 from collections import Counter
 from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
 from types import SimpleNamespace
 
 import jax
@@ -16,13 +18,15 @@ import pytest
 
 import fkjax
 from fkjax import InputError
-from fkjax.processes import hardware, worker
+from fkjax.engine.batch import Cell, programs_of
+from fkjax.processes import hardware, pools, worker
 from fkjax.runs import run_time
 from fkjax.runs.runner import Runner
-from fkjax.runtime import cache
+from fkjax.runtime import cache, progress
+from fkjax.runtime.compiler import on_host
+from fkjax.runtime.progress import Display
 from fkjax.study.files import study_text
 from fkjax.study.world import World
-from fkjax.workflows.progress import Display
 from tests.examples import STUDY, simulate
 
 CELL = {"scenarios": "step", "methods": "cutoff", "trials": 300}
@@ -37,7 +41,8 @@ def gpu(monkeypatch):
 @pytest.fixture
 def tasks(monkeypatch):
     seen, run = [], worker.run_batch
-    monkeypatch.setattr(worker, "run_batch", lambda *a, **k: seen.append(a[1:]) or run(*a, **k))
+    for module in (worker, pools):
+        monkeypatch.setattr(module, "run_batch", lambda *a, **k: seen.append(a[1:]) or run(*a, **k))
     return seen
 
 
@@ -58,6 +63,51 @@ def test_one_cell_is_shared_among_the_gpus(monkeypatch, tasks):
     monkeypatch.setattr(hardware, "gpus", lambda: jax.local_devices() * 2)
     simulate(workers=2, **CELL | {"trials": 700})
     assert sorted((cell.pool, *rest) for cell, *rest in tasks) == [(384, 0, 384), (384, 384, 316)]
+
+
+@pytest.mark.slow
+def test_a_pool_shrinks_to_what_the_compiler_says_will_fit(x64):
+    world, cell = World(STUDY), Cell("step", "cutoff", 0, None, pool=384)
+
+    def needed(pool):
+        steps = programs_of(world, replace(cell, pool=pool)).values()
+        return pools.bytes_needed(step.compile() for step in steps)
+
+    whole = needed(384)
+    assert pools.fitting_pool(world, cell, whole) == 384
+    assert whole / 8 < needed(pools.fitting_pool(world, cell, whole / 4)) <= whole / 4
+
+
+@pytest.mark.slow
+def test_a_pool_that_still_runs_out_is_halved_and_gives_the_same_trials(gpu, monkeypatch, capsys):
+    whole, run, most = simulate(**CELL).trials, pools.run_batch, 200
+
+    def short_of_memory(world, cell, *args, **options):
+        if cell.pool > most:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return run(world, cell, *args, **options)
+
+    monkeypatch.setattr(pools, "run_batch", short_of_memory)
+    pd.testing.assert_frame_equal(simulate(**CELL).trials, whole, atol=1e-3)
+    assert "its pool shrinks to 192" in capsys.readouterr().err
+    most = 0
+    with pytest.raises(InputError, match="cannot hold one trial"):
+        simulate(**CELL)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the settings are glibc's")
+def test_a_worker_that_others_started_keeps_its_memory():
+    """A large buffer is freed before and after, and only the second stays with the process."""
+    script = """
+from fkjax.runtime import machine
+for _ in range(2):
+    b"x" * 10**8
+    print(open("/proc/self/statm").read().split()[1])
+    machine.keep_memory()
+"""
+    plain = {name: value for name, value in os.environ.items() if "MALLOC" not in name}
+    pages = subprocess.check_output([sys.executable, "-c", script], env=plain).split()
+    assert (int(pages[1]) - int(pages[0])) * os.sysconf("SC_PAGE_SIZE") > 0.9e8
 
 
 def test_the_time_estimate_leaves_out_compiling_and_workers_without_cores(monkeypatch):
@@ -100,7 +150,9 @@ def test_a_wait_for_the_first_worker_is_announced(monkeypatch, capsys):
 
 @pytest.mark.parametrize(("device", "message"), [("gpu", "finds no GPU here"), ("tpu", "'cpu'")])
 def test_a_device_that_is_not_there_is_refused(command, device, message):
-    for verb in (["simulate", "osa", "--out", "run"], ["check", "osa"]):
+    fit = ["fit", "trial.csv", "--outcome", "y", "--treatment", "t"]
+    look = ["interim", "osa", "trial.csv", "--method", "fk", "--out", "run"]
+    for verb in (["simulate", "osa", "--out", "run"], ["check", "osa"], fit, look):
         status, _, error = command(*verb, "--device", device)
         assert status == 2
         assert message in error
@@ -195,6 +247,42 @@ def test_the_cpu_that_was_asked_for_does_all_the_work(monkeypatch):
             with pytest.raises(StopIteration) as stop:
                 verb(STUDY, device=device, **options)
             assert stop.value.value == right
+
+
+def test_a_real_analysis_and_the_reading_of_it_leave_a_gpu_alone(monkeypatch):
+    def started(*_, **__):
+        raise StopIteration(jax.config.jax_default_device)
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(hardware, "choose_hardware", started)
+    for call in (
+        lambda: fkjax.fit(None, outcome="y", treatment="t", device="cpu"),
+        lambda: fkjax.interim(STUDY, None, method="all", device="cpu"),
+        on_host(started),
+    ):
+        with pytest.raises(StopIteration) as stop:
+            call()
+        assert stop.value.value == jax.local_devices(backend="cpu")[0]
+
+
+@pytest.mark.parametrize(
+    "verb", ["fit x --outcome y --treatment t", "interim x y --method m --out z"]
+)
+def test_the_commands_hide_the_gpu_before_jax_starts(verb, tmp_path):
+    script = "import atexit, sys, fkjax.cli\n"
+    script += "atexit.register(lambda: print(sys.modules['jax'].config.jax_platforms))\n"
+    line = [sys.executable, "-c", script + "fkjax.cli.main()", *verb.split(), "--device", "cpu"]
+    plain = {name: value for name, value in os.environ.items() if name != "JAX_PLATFORMS"}
+    assert subprocess.run(line, env=plain, cwd=tmp_path, capture_output=True).stdout == b"cpu\n"
+
+
+def test_without_a_terminal_progress_is_a_line_now_and_then(monkeypatch, capsys):
+    clock = iter([0, 10, 60, 70, 120])
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    with progress.showing("Sampling", 4) as advance:
+        for _ in range(4):
+            advance(1, False)
+    assert capsys.readouterr().err == "Sampling: 50% done, with about 1.0 minutes to go.\n"
 
 
 def test_our_cache_has_a_limit_and_the_users_is_left_alone(tmp_path, monkeypatch):

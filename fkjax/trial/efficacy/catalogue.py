@@ -48,14 +48,13 @@ class Entry(NamedTuple):
 
 class Marker(NamedTuple):
     name: str  # as a formula has it
-    values: np.ndarray
+    finest: Sequence[str]  # cuts, at each twelfth
     kinds: Collection[str]
     fixed: Sequence[Condition] | None  # the only ways to split it, if it is not continuous
 
     def cuts(self, parts: int) -> list[str]:
         """At these quantiles, where the finest cuts are."""
-        finest = [_rounded(self.values, k / 12) for k in range(1, 12)]
-        return list(dict.fromkeys(finest[12 // parts - 1 :: 12 // parts])) if parts else []
+        return list(dict.fromkeys(self.finest[12 // parts - 1 :: 12 // parts])) if parts else []
 
     def above(self, cut: str) -> Condition:
         return Condition(f"{self.name} >= {cut}", f"{self.name} < {cut}")
@@ -82,7 +81,8 @@ def markers_of(
             cut = f"{model.cutoffs[name]:.15g}"
             fixed = [Condition(f"{shown} > {cut}", f"{shown} <= {cut}")]
         values = np.sort(x[:, model.biomarkers.index(name)])
-        yield Marker(shown, values, kinds.get(name, KINDS), fixed)
+        finest = [] if fixed else [_rounded(values, k / 12) for k in range(1, 12)]
+        yield Marker(shown, finest, kinds.get(name, KINDS), fixed)
 
 
 def catalogue(markers: Sequence[Marker], fineness: tuple[int, int, int]) -> Iterator[Entry]:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,7 +93,8 @@ def _built(kinds: Any, candidates: Candidates, smallest: float) -> Menu:
         raise unknown("biomarker in subgroup_kinds", name, model.predictive_biomarkers)
     markers = list(catalogue.markers_of(model, x, levels, kinds))
     for fineness in catalogue.FINENESS:
-        if len(entries := list(catalogue.catalogue(markers, fineness))) <= MAX_BUILT:
+        entries = list(islice(catalogue.catalogue(markers, fineness), MAX_BUILT + 1))
+        if len(entries) <= MAX_BUILT:
             break
     else:
         raise InputError(
