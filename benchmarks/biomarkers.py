@@ -1,7 +1,7 @@
 """`fkjax fit --certify` on 500 patients, as the biomarkers grow from 2 to 100.
 
-The data are those of `tests.posterior.crowd`, where the first biomarker's effect is a step. With
-the argument `inclusion`, a fit of 30 is held against a long run that factorises every column.
+The data are those of `tests.posterior.crowd`, where the first biomarker's effect is a step. Given
+a family, a fit of 30 is held against a long run that factorises every column.
 """
 
 import sys
@@ -17,9 +17,12 @@ import pandas as pd
 import fkjax
 from benchmarks.processes import Run, command
 from benchmarks.yardstick import against
+from fkjax.analyses.posterior import fit_of
+from fkjax.posterior import chains, cost
 from tests.posterior import crowd
 
 _TARGETS = {"gaussian": 3, "binary": 5}
+_LONG = {"gaussian": 8000, "binary": 1000}  # draws; a binary one takes 16 rounds of accept steps
 
 
 def patients(family: str, biomarkers: int) -> pd.DataFrame:
@@ -47,21 +50,23 @@ def growth() -> None:
             print(f"  100 against 10, in {name}:", against(many / few, 100, "x"), flush=True)
 
 
-def inclusion() -> None:
-    """Each side's Monte Carlo error is from the spread of its fits, which have their own seeds."""
-    for family in _TARGETS:
-        options: dict[str, Any] = {"outcome": "y", "treatment": "t", "lower_is_better": False}
-        options |= crowd.MODEL | {"data": patients(family, 30), "family": family}
-        ours = np.array([fkjax.fit(**options, seed=k).inclusion for k in range(8)])
-        with mock.patch("fkjax.posterior.cost.FIRST_ROOM", 0):
-            full = np.array([fkjax.fit(**options, seed=k).inclusion for k in range(8, 12)])
-        gaps = ours.mean(axis=0) - full.mean(axis=0)
-        errors = np.sqrt(sum(each.var(axis=0, ddof=1) / len(each) for each in (ours, full)))
-        z = gaps[errors > 0] / errors[errors > 0]
-        print(f"{family}: the largest gap is {abs(gaps).max():.4f}. In standard errors, the gaps")
-        print(f"have a root mean square of {np.mean(z**2) ** 0.5:.2f}.", flush=True)
+def inclusion(family: str) -> None:
+    def batches(draws: int) -> np.ndarray:
+        """The terms' inclusion in each fifth of each chain, whose spread gives the error."""
+        roles: dict[str, Any] = {"outcome": "y", "treatment": "t", "lower_is_better": False}
+        found = fkjax.fit(patients(family, 30), family=family, draws=draws, **roles, **crowd.MODEL)
+        return fit_of(found).draws.included.reshape(20, draws // 5, -1).mean(axis=1)
+
+    ours = batches(4000)
+    with mock.patch.object(cost, "FIRST_ROOM", 0), mock.patch.object(chains, "_MOST_THINNING", 1):
+        full = batches(_LONG[family])
+    gaps = ours.mean(axis=0) - full.mean(axis=0)
+    errors = np.sqrt(sum(each.var(axis=0, ddof=1) / len(each) for each in (ours, full)))
+    z = gaps[errors > 0] / errors[errors > 0]
+    print(f"The largest of {len(gaps)} gaps is {abs(gaps).max():.4f}. In standard errors, it is")
+    print(f"{abs(z).max():.1f}, and their root mean square is {np.mean(z**2) ** 0.5:.2f}.")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fkjax.FkjaxWarning)
-    inclusion() if sys.argv[1:] == ["inclusion"] else growth()
+    inclusion(sys.argv[1]) if sys.argv[1:] else growth()

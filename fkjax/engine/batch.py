@@ -216,7 +216,7 @@ def batch_size(world: World, cell: Cell) -> int:
 
 def pool_size(world: World, cell: Cell, memory: float, trials: int) -> int:
     """Whole batches: as many as hold these trials, or as seem to fit that many bytes."""
-    members = len(world.test(cell.method).names) * _capacity(world, cell)
+    members = len(world.test(cell.method).names) * _capacity(world, cell)  # of a menu
     size, each = batch_size(world, cell), _COPIES * (_trial_bytes(world, cell) + members)
     return size * int(max(1, min(-(-trials // size), memory / each // size)))
 
