@@ -2,6 +2,7 @@
 
 import gc
 import os
+import time
 from importlib import metadata
 from pathlib import Path
 
@@ -37,6 +38,12 @@ gc.set_threshold(200_000)  # as the command does: tracing makes many objects and
 
 SIMULATING = ("engine", "runs", "study", "trial")
 FITTING = ("monitoring", "compatibility", "cli", "posterior", "plots")
+# The files that hold a level or an exact posterior. They go first, and no deadline skips them.
+GUARANTEES = (
+    "claims", "conduct", "counts_and_levels", "events", "exact", "functions", "level", "missing",
+    "ordinary", "outcomes", "planning", "review", "strata", "wrong_claims",
+)  # fmt: skip
+DEADLINE = float(os.environ.get("FKJAX_TEST_DEADLINE", "inf"))  # in seconds since 1970
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -52,6 +59,17 @@ def pytest_collection_modifyitems(items):
         )
         if not item.get_closest_marker("docs"):
             item.add_marker(pytest.mark.xdist_group(group))
+    items.sort(key=lambda item: not (guarantees(item) and item.get_closest_marker("slow")))
+
+
+def guarantees(item):
+    return item.path.stem.removeprefix("test_") in GUARANTEES
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    if time.time() > DEADLINE and not guarantees(item):
+        pytest.skip("NOT RUN: this machine did not reach it before the deadline")
 
 
 @pytest.fixture(autouse=True, scope="module")
