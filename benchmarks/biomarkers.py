@@ -2,6 +2,7 @@
 
 The data are those of `tests.posterior.crowd`, where the first biomarker's effect is a step. Given
 a family, a fit of 30 is held against a long run that factorises every column.
+The binary one's accept steps mix so slowly that its standard errors may be far too small.
 """
 
 import sys

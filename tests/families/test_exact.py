@@ -59,6 +59,13 @@ def test_fit(name, way):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", [BINARY, SURVIVAL])
+def test_so_is_a_fit_that_gathers_its_terms_and_tunes_its_surrogate(name, monkeypatch):
+    monkeypatch.setattr("fkjax.posterior.cost.FIRST_ROOM", 1)
+    test_fit(name, "weights")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [BINARY, RARE, SURVIVAL])
 def test_numpyro(x64, name):
     model, roles, data, at, answers = case(name)
