@@ -19,6 +19,7 @@ from fkjax.processes.dispatch import run_jobs
 from fkjax.processes.hardware import Hardware
 from fkjax.processes.worker import Job, Task
 from fkjax.runs.store import Keeper, read_header
+from fkjax.runtime.progress import Advance
 from fkjax.settings import Integer, Seed, Settings
 from fkjax.study.world import World
 
@@ -26,12 +27,10 @@ MAX_TRIALS = 100_000_000
 TOGETHER = 16  # the most methods in one job
 _UNKNOWN_WORKERS = 16  # to keep busy, of an executor that does not say how many it has
 
-# Given a title and a number of trials, yields a function to call with each number finished,
-# and with whether anything remains to be compiled.
-Progress = Callable[[str, int], AbstractContextManager[Callable[[int, bool], Any]]]
+Progress = Callable[[str, int], AbstractContextManager[Advance]]  # given a title and the trials
 
 
-def no_progress(title: str, total: int) -> AbstractContextManager[Callable[[int, bool], Any]]:
+def no_progress(title: str, total: int) -> AbstractContextManager[Advance]:
     return nullcontext(lambda finished, compiling: None)
 
 
