@@ -2,12 +2,13 @@
 
 The data are those of `tests.posterior.crowd`, where the first biomarker's effect is a step. Given
 a family, a fit of 30 is held against a long run that factorises every column.
-The binary one's accept steps mix so slowly that its standard errors may be far too small.
+The binary one needs no surrogate either, as it draws Pólya-gamma variables.
 """
 
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -19,11 +20,12 @@ import fkjax
 from benchmarks.processes import Run, command
 from benchmarks.yardstick import against
 from fkjax.analyses.posterior import fit_of
-from fkjax.posterior import chains, cost
-from tests.posterior import crowd
+from fkjax.posterior import cost
+from fkjax.posterior.record import Fit
+from tests.posterior import crowd, polya_gamma
 
 _TARGETS = {"gaussian": 3, "binary": 5}
-_LONG = {"gaussian": 8000, "binary": 1000}  # draws; a binary one takes 16 rounds of accept steps
+_LONG, _WARMUP = 8000, 500  # sweeps in each of four chains
 
 
 def patients(family: str, biomarkers: int) -> pd.DataFrame:
@@ -52,15 +54,24 @@ def growth() -> None:
 
 
 def inclusion(family: str) -> None:
-    def batches(draws: int) -> np.ndarray:
-        """The terms' inclusion in each fifth of each chain, whose spread gives the error."""
+    def fitted(draws: int) -> Fit:
         roles: dict[str, Any] = {"outcome": "y", "treatment": "t", "lower_is_better": False}
-        found = fkjax.fit(patients(family, 30), family=family, draws=draws, **roles, **crowd.MODEL)
-        return fit_of(found).draws.included.reshape(20, draws // 5, -1).mean(axis=1)
+        return fit_of(
+            fkjax.fit(patients(family, 30), family=family, draws=draws, **roles, **crowd.MODEL)
+        )
 
-    ours = batches(4000)
-    with mock.patch.object(cost, "FIRST_ROOM", 0), mock.patch.object(chains, "_MOST_THINNING", 1):
-        full = batches(_LONG[family])
+    def batches(included: np.ndarray) -> np.ndarray:
+        """The terms' inclusion in each fifth of each chain, whose spread gives the error."""
+        return included.reshape(20, included.shape[1] // 5, -1).mean(axis=1)
+
+    fit = fitted(4000)
+    if family == "binary":
+        chain = partial(polya_gamma.included, fit.analyst, fit.data.patients)
+        long = np.array([chain(seed, _WARMUP + _LONG)[_WARMUP:] for seed in range(4)])
+    else:
+        with mock.patch.object(cost, "FIRST_ROOM", 0):
+            long = fitted(_LONG).draws.included
+    ours, full = batches(fit.draws.included), batches(long)
     gaps = ours.mean(axis=0) - full.mean(axis=0)
     errors = np.sqrt(sum(each.var(axis=0, ddof=1) / len(each) for each in (ours, full)))
     z = gaps[errors > 0] / errors[errors > 0]

@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -25,6 +26,28 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
         return InputError(f"unknown {kind} {name!r}. Did you mean {close[0]!r}?")
     listed = ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")
     return InputError(f"unknown {kind} {name!r}. Choose from: {listed or '(none)'}.")
+
+
+def require_among(kind: str, names: Iterable[str], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise unknown(kind, str(name), known)
+
+
+@contextmanager
+def within(place: object) -> Iterator[None]:
+    """Start the message of any refusal with its place."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__
+
+
+def require_format(what: object, version: Any, newest: int) -> None:
+    if version not in range(1, newest + 1):
+        raise InputError(
+            f"{what} has format {version!r}, and this fkjax reads up to {newest}. Upgrade fkjax."
+        )
 
 
 def looked_up(kind: str, name: Any, known: Mapping[str, T]) -> T:

@@ -19,7 +19,7 @@ from pydantic import (
     model_validator,
 )
 
-from fkjax.errors import InputError, unknown
+from fkjax.errors import InputError, require_among
 
 
 def _python_scalar(value: Any) -> Any:
@@ -84,9 +84,7 @@ class Settings(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _refuse_typos(cls, settings: Any) -> Any:
-        for name in settings if isinstance(settings, dict) else ():
-            if name not in cls.model_fields:
-                raise unknown("setting", name, cls.model_fields)
+        require_among("setting", settings if isinstance(settings, dict) else (), cls.model_fields)
         return settings
 
     def replace(self, **changes: Any) -> Self:

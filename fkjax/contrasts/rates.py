@@ -41,10 +41,8 @@ class RateRatio(Difference):
         mean = expected * ((arms * weights) @ y / ((arms * weights) @ expected) @ arms)
         excess = (arms * weights**2) @ (inflation * (y - mean) ** 2 - mean)
         scale = (arms * weights**2) @ mean**2
-        by_arm, dispersion = (
-            jnp.maximum(excess / scale, 0),
-            jnp.maximum(excess.sum() / scale.sum(), 0),
-        )
+        by_arm = jnp.maximum(excess / scale, 0)
+        dispersion = jnp.maximum(excess.sum() / scale.sum(), 0)
 
         w = weights * ~before.used
         plain = [w > 0, (w > 0) * y, w * y, w * expected, w**2 * expected, (w * expected) ** 2]

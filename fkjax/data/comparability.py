@@ -169,8 +169,7 @@ def follow_up_cautions(data: Data, table: Table) -> Iterator[str]:
     single = y.max() == 1  # in which case the event may itself have ended the follow-up
     exposures, gap = roles.exposures(table), y[data.arm == 1].mean() - y[data.arm == 0].mean()
     for column in (x for x in (exposures if single else roles.durations(table)) if x != name):
-        times = pd.to_numeric(pd.Series(table[column].texts), errors="coerce").to_numpy(float)
-        times = times[table[column].distinct[0]]
+        times = table[column].loose_numbers()
         rows = np.isfinite(times) & ((y == 0) | (not single))
         arms = [times[rows & (data.arm == each)] for each in (1, 0)]
         if min(map(len, arms)) < 2:

@@ -60,10 +60,8 @@ class Custom:
 
         Each patient has a key for the sites that a trial's patients share, unless one serves all.
         """
-        keys, predictors = (
-            _keys(jax.random.key(0), len(x)),
-            jnp.array([baseline, baseline + effect]),
-        )
+        keys = _keys(jax.random.key(0), len(x))
+        predictors = jnp.array([baseline, baseline + effect])
         by_patient = partial(jax.vmap, in_axes=(0 if shared.ndim else None, 0, 0, 0))
         time = None
         if self.family.record is Times:  # hazards are compared up to the controls' median
@@ -80,11 +78,7 @@ class Custom:
     def require_sound(self, x: np.ndarray, predictor: np.ndarray) -> None:
         """For the biomarkers of a population, of whom every other is treated."""
         error, (y, alone, together) = _probed(self, x[:_TRIED], predictor[:_TRIED])
-        if problem := error.get():
-            raise self.function.refusal(
-                "indexes past the end of an array. A categorical biomarker's levels are numbered "
-                f"from 0: give each a place. ({problem.strip().rstrip('.')})"
-            )
+        self.function.require_in_bounds(error.get())
         values, record = self.family.likelihood.values, self.family.record
         wanted, sound = "finite numbers", np.isfinite(y)
         if values or record is Counts:

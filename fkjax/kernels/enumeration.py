@@ -92,10 +92,8 @@ class Enumeration(NamedTuple):
         for i in axes:
             pivot = across_sets(self.set_values, i) * precision + 1
             rotated = sum(across_sets(self.set_vectors, k, i) * shift[k] for k in axes)
-            numerator, determinant = (
-                numerator * pivot + rotated**2 * determinant,
-                determinant * pivot,
-            )
+            numerator = numerator * pivot + rotated**2 * determinant
+            determinant *= pivot
         prior = across_sets(self.set_prior)
         fit = jnp.where(prior > 0, numerator / determinant / 2, -jnp.inf)
         best = jnp.max(fit)

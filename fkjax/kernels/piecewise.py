@@ -110,10 +110,8 @@ def draw(
         """Leftwards. `value` is that at the start of the piece, and `slope` the piece's."""
         (value, slope), (is_knot, alone, ratio, length, distance) = carry, row
         new = alone - ratio * value
-        value, slope = (
-            jnp.where(is_knot, new, value),
-            jnp.where(is_knot, (value - new) / length, slope),
-        )
+        slope = jnp.where(is_knot, (value - new) / length, slope)
+        value = jnp.where(is_knot, new, value)
         return (value, slope), value + slope * distance
 
     start = nodes.place[earlier]

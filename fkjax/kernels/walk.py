@@ -128,9 +128,8 @@ class TryingWalk(Walk):
 
 
 def walk_for(layout: Layout, target: Target) -> Walk:
-    return (TryingWalk if layout.degree == 1 and layout.candidates >= _MANY else Walk)(
-        layout, target
-    )
+    tries = layout.degree == 1 and layout.candidates >= _MANY
+    return (TryingWalk if tries else Walk)(layout, target)
 
 
 def _try(

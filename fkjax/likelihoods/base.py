@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fkjax.errors import InputError
-from fkjax.likelihoods.gram import Smoothed, baseline_design, ridge_inverse, sandwich
+from fkjax.likelihoods.gram import Smoothed, baseline_design, masked_design, ridge_inverse, sandwich
 from fkjax.likelihoods.surrogate import Correction, Density, secant, slopes_of, surrogate_gram
-from fkjax.model.basis import Basis, design_matrix, place_knots
+from fkjax.model.basis import Basis, place_knots
 from fkjax.model.layout import Layout
 from fkjax.model.patients import Patients
 from fkjax.model.prior import Prior, coefficient_sd, structure_prior
@@ -100,7 +100,7 @@ class Likelihood:
         structures = structure_prior(layout, prior, basis.knots)
         target = Target(statistics, basis, structures, None, None, coef_sd, centre, own)
         if self.centred and self.pointwise:
-            return target.without_intercept(_design(layout, basis, patients), patients.used)
+            return target.without_intercept(masked_design(layout, basis, patients), patients.used)
         return target
 
     def surrogate(self, true: Correction, patients: Patients) -> tuple[Array, Array, Own | None]:
@@ -188,14 +188,10 @@ class Likelihood:
     def _of_coefficients(
         self, layout: Layout, basis: Basis, patients: Patients, coef_sd: Array, centre: Array
     ) -> Correction:
-        design = self.columns(_design(layout, basis, patients), patients.used) * coef_sd[:, None]
+        design = (
+            self.columns(masked_design(layout, basis, patients), patients.used) * coef_sd[:, None]
+        )
         return Correction.of(self.density(patients), design, centre)
-
-
-def _design(layout: Layout, basis: Basis, patients: Patients) -> Array:
-    used = patients.used
-    x, arm = jnp.where(used[:, None], patients.x, 0), jnp.where(used, patients.arm, 0)
-    return design_matrix(layout, basis, x, arm)
 
 
 class _Independent(NamedTuple):

@@ -59,11 +59,7 @@ class Custom(Modelled):
         """Its density at a few fixed points. It is refused if it does not suit these patients."""
         error, found = _probed(self, padded(patients, room=len(patients.x) + 1))
         logs, repadded, observes = found
-        if problem := error.get():
-            raise self.given.refusal(
-                "indexes past the end of an array. A factor's levels, and ordered ones, are "
-                f"numbered from 0: give each a place. ({problem.strip().rstrip('.')})"
-            )
+        self.given.require_in_bounds(error.get())
         if not observes:
             raise self.given.refusal(
                 "must observe y as it is given, with obs=y. To model a function of it, use a "

@@ -39,8 +39,7 @@ def gram_of(
     """`working` gives the response and the weight of some rows, from them and their design."""
 
     def add_block(total: Statistics, block: Patients) -> tuple[Statistics, None]:
-        x, arm = jnp.where(block.used[:, None], block.x, 0), jnp.where(block.used, block.arm, 0)
-        design = design_matrix(layout, basis, x, arm) * coef_sd[:, None]
+        design = masked_design(layout, basis, block) * coef_sd[:, None]
         response, weight = (jnp.where(block.used, each, 0.0) for each in working(block, design))
         return jax.tree.map(jnp.add, total, sufficient_statistics(design, response, weight)), None
 
@@ -60,10 +59,15 @@ def sandwich(layout: Layout, target: Target, coef: Array, bread: Array, meat: Ar
     return Smoothed(layout.effect_part(coef * target.coef_sd), bread @ meat @ bread.T)
 
 
+def masked_design(layout: Layout, basis: Basis, patients: Patients) -> Float[Array, "columns n"]:
+    used = patients.used
+    x, arm = jnp.where(used[:, None], patients.x, 0), jnp.where(used, patients.arm, 0)
+    return design_matrix(layout, basis, x, arm)
+
+
 def baseline_design(layout: Layout, basis: Basis, patients: Patients) -> Float[Array, "columns n"]:
     """The columns that need no arm. The first is the intercept."""
-    x = jnp.where(patients.used[:, None], patients.x, 0)
-    design = design_matrix(layout, basis, x, jnp.zeros(len(x)))
+    design = masked_design(layout, basis, patients)
     return design[np.setdiff1d(np.arange(layout.columns), layout.effect_columns)]
 
 

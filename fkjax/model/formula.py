@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fkjax.errors import InputError, unknown
+from fkjax.errors import InputError, require_among, unknown
 from fkjax.model.patients import pad_rows
 from fkjax.model.words import ZERO_ONE, Levels, TwoLevels, as_formula, labels_of, spelled
 from fkjax.runtime.compiler import on_host
@@ -151,14 +151,12 @@ class Formula:
         if token["name"] in _KEYWORDS:
             return " ".join(token[0].split())
         if token["call"]:
-            if name not in (*_FUNCTIONS, "cdf"):
-                raise unknown("function", name, (*_FUNCTIONS, "cdf"))
+            require_among("function", [name], (*_FUNCTIONS, "cdf"))
             self.names.extend({name} & {"cdf"})
             return name + "("
         if name == "pi" and name not in self.biomarkers:
             return repr(math.pi)
-        if name not in self.biomarkers:
-            raise unknown("biomarker", name, self.biomarkers)
+        require_among("biomarker", [name], self.biomarkers)
         self.names.append(name)
         return self._biomarker(name, token)
 

@@ -71,6 +71,13 @@ class Function:
     def refusal(self, problem: str) -> InputError:
         return InputError(f"the function {self.__name__} {problem}")
 
+    def require_in_bounds(self, problem: str | None) -> None:
+        if problem:
+            raise self.refusal(
+                "indexes past the end of an array. A factor's levels, and ordered ones, are "
+                f"numbered from 0: give each a place. ({problem.strip().rstrip('.')})"
+            )
+
     # Compiled code is used again only while the function still traces to the same program.
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self._identity == other._identity

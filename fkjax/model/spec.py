@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from fkjax.errors import InputError, unknown
+from fkjax.errors import InputError, unknown, within
 from fkjax.model.function import SUPPLIED, Function, Lost
 from fkjax.model.layout import Layout, Variable
 from fkjax.model.prior import Prior
@@ -157,10 +157,8 @@ def with_likelihood(settings: dict[str, Any], afresh: bool = False) -> dict[str,
     own = [name for name in factors if name not in earlier]
     if given is None:
         return settings | {"factors": own, "likelihood_only": ()}
-    try:
+    with within("likelihood"):
         function = (Function if afresh else Function.of)(given, observed=True)
-    except InputError as error:
-        raise InputError(f"likelihood: {error}") from error.__cause__
     named = mentioned(settings | {"factors": own, "likelihood_only": ()})
     only = [name for name in function.reads if name not in (*named, *SUPPLIED)]
     own += [name for name in only if name in (*function.indices, *factors)]
@@ -179,13 +177,13 @@ def stated_of(model: Model) -> dict[str, Any]:
     return model.model_dump(include=set(Model.model_fields), exclude_unset=True)
 
 
-def require_splitting(model: Model, names: Sequence[str], x: Any, place: str = "") -> None:
+def require_splitting(model: Model, names: Sequence[str], x: Any) -> None:
     """Each cutoff must have some of the patients `x` to either side."""
     for name, cutoff in model.cutoffs.items():
         values = x[:, names.index(name)]
         if not values.min() <= cutoff < values.max():
             raise InputError(
-                f"{place}the cutoff {cutoff:g} does not split {name!r}, which runs from "
+                f"the cutoff {cutoff:g} does not split {name!r}, which runs from "
                 f"{values.min():g} to {values.max():g}."
             )
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.data.record import Coding
-from fkjax.errors import InputError, warn
+from fkjax.errors import InputError, require_format, warn
 from fkjax.io.files import PathLike
 from fkjax.model.formula import Formula
 from fkjax.model.words import EVERYONE
@@ -114,11 +114,7 @@ def read_eligibility(path: PathLike) -> Eligibility:
         stored = json.loads(path.read_bytes())
         if stored["kind"] != _KIND:
             raise ValueError
-        if stored["format"] not in range(1, FORMAT + 1):
-            raise InputError(
-                f"{path} has format {stored['format']}, and this fkjax reads up to {FORMAT}. "
-                "Upgrade fkjax."
-            )
+        require_format(path, stored["format"], FORMAT)
         parts: dict[str, Any] = {name: dict(stored[name]) for name in ("columns", "blank_as")}
         parts["levels"] = {name: Levels(*pair) for name, pair in stored["levels"].items()}
         for part in ("factors", "missing_codes"):

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from fkjax.data.checks import check_data
 from fkjax.data.reader import Request, read_data
 from fkjax.data.record import Coding, Data
-from fkjax.errors import InputError, unknown, warn
+from fkjax.errors import InputError, require_among, warn
 from fkjax.model.patients import Patients
 from fkjax.model.spec import Model
 from fkjax.notes import Kind, Note
@@ -115,9 +115,7 @@ def read_patients(at: Any, model: Model, coding: Coding) -> tuple[Any, Any]:
 
 def stack(data: Mapping[str, Any], names: Sequence[str], binary: Sequence[str]) -> Array:
     """Traced values cannot be refused, so a single bad one turns them all into NaN."""
-    for name in names:
-        if name not in data:
-            raise unknown("column", name, data)
+    require_among("column", names, data)
     shapes = {name: np.shape(data[name]) for name in names}
     if len(set(shapes.values())) > 1 or len(shapes[names[0]]) != 1:
         raise InputError(f"each column needs one value for each patient, not the shapes {shapes}.")

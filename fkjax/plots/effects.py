@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fkjax.analyses.posterior import Posterior, fit_of
-from fkjax.errors import InputError, unknown
+from fkjax.errors import InputError, require_among, unknown
 from fkjax.plots.focus import focus_of
 from fkjax.plots.style import (
     BLUE,
@@ -218,8 +218,7 @@ def _commonest(fit: Fit, name: str) -> np.ndarray:
 
 
 def _known(fit: Fit, name: str) -> str:
-    if name not in fit.model.predictive_biomarkers:
-        raise unknown("predictive biomarker", name, fit.model.predictive_biomarkers)
+    require_among("predictive biomarker", [name], fit.model.predictive_biomarkers)
     return name
 
 

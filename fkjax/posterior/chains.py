@@ -177,9 +177,7 @@ class _Chains:
             chosen = _resample(log_weights, self.seeds.random(self.chains))
             history = _take(history, chosen) | {name: history[name] for name in _COUNTS}
         own = {x.removeprefix(_OWN): history.pop(x) for x in [*history] if x.startswith(_OWN)}
-        if (
-            self.analyst.likelihood.has_parameters
-        ):  # so that ArviZ finds them, though there are none
+        if self.analyst.likelihood.has_parameters:  # ArviZ looks for them, though there are none
             history.setdefault("diverging", np.zeros(history["coef"].shape[:2], bool))
         return Draws(**history, parameters=own, correction=self.method)  # type: ignore[arg-type]
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fkjax.data.flow import ANALYSED, Flow, by_arm
 from fkjax.data.record import Data
-from fkjax.errors import InputError, unknown, warn
+from fkjax.errors import InputError, require_among, warn
 from fkjax.likelihoods.gram import Smoothed
 from fkjax.model.patients import Patients, padded
 from fkjax.model.spec import Model
@@ -143,10 +143,9 @@ class Fit:
     def draw_blocks(
         self, quantity: str, x: np.ndarray, arm: Any = None, seed: int = 0
     ) -> Iterator[np.ndarray]:
+        require_among("quantity", [quantity], ["effect", "fitted", "predictive"])
         if quantity == "effect":
             return self.curves.effects(self.effect_coef, x)
-        if quantity not in ("fitted", "predictive"):
-            raise unknown("quantity", str(quantity), ["effect", "fitted", "predictive"])
         self.require_likelihood(f"{quantity} outcomes")
         likelihood, rng = self.analyst.likelihood, np.random.default_rng([seed, self.seed])
         read = likelihood.fitted if quantity == "fitted" else partial(likelihood.predict, rng=rng)

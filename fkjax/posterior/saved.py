@@ -14,7 +14,7 @@ import xarray as xr
 
 from fkjax.data.flow import Flow
 from fkjax.data.record import Coding, Data
-from fkjax.errors import InputError
+from fkjax.errors import InputError, require_format
 from fkjax.families.family import family_named, ordinal
 from fkjax.io.files import PathLike, make_folder, refuse_to_replace, replacing
 from fkjax.kernels.state import MOVE_NAMES
@@ -113,11 +113,7 @@ def opened(path: PathLike) -> Iterator[Stored]:
     try:
         with xr.open_datatree(contents, engine="h5netcdf") as tree:
             found = {name: group.to_dataset() for name, group in tree.load().children.items()}
-        if (version := found["fkjax"].attrs["format"]) not in range(1, FORMAT + 1):
-            raise InputError(
-                f"{path} has format {version}, and this fkjax reads up to format {FORMAT}. Upgrade "
-                "fkjax."
-            )
+        require_format(path, int(found["fkjax"].attrs["format"]), FORMAT)
         yield Stored(json.loads(found["fkjax"].attrs["record"]), found)
     except InputError:
         raise

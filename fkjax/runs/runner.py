@@ -12,7 +12,7 @@ from typing import Annotated, Any
 from pydantic import Field, InstanceOf
 
 from fkjax.engine.batch import Cell, batch_size, pool_size
-from fkjax.errors import InputError, unknown
+from fkjax.errors import InputError, require_among
 from fkjax.io.files import PathLike
 from fkjax.io.locks import locked
 from fkjax.processes.dispatch import run_jobs
@@ -98,9 +98,7 @@ def choose(kind: str, names: Any, known: Iterable[str]) -> list[str]:
     names = [str(name) for name in ([names] if isinstance(names, str | int) else names)]
     if not names:
         raise InputError(f"name at least one {kind}.")
-    for name in names:
-        if name not in known:
-            raise unknown(kind, name, known)
+    require_among(kind, names, known)
     return list(dict.fromkeys(names))
 
 

@@ -164,10 +164,8 @@ def mean_measures(study: Study, summary: pd.DataFrame | None) -> dict[str, float
     if summary is None:
         return figures
     for name in _MEASURES:
-        rows, measure = (
-            summary[summary["null"] == name.startswith("null_")],
-            name.removeprefix("null_"),
-        )
+        rows = summary[summary["null"] == name.startswith("null_")]
+        measure = name.removeprefix("null_")
         if len(rows):
             weights = np.array([study.scenarios[each].weight or 0 for each in rows["scenario"]])
             weights = (

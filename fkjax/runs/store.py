@@ -14,7 +14,7 @@ from typing import Any, cast
 import numpy as np
 
 from fkjax.engine.batch import Cell, Record
-from fkjax.errors import InputError, warn
+from fkjax.errors import InputError, require_format, warn
 from fkjax.io.files import PathLike, make_folder, remove_partials, replacing, write_text
 from fkjax.io.folders import Outputs
 from fkjax.io.locks import locked
@@ -162,10 +162,7 @@ def read_header(path: Path) -> dict[str, Any]:
         raise InputError(f"{path.parent} holds no run: it has no {path.name}.") from None
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path} is damaged, or is not fkjax's. Choose another folder.") from None
-    if version not in range(1, FORMAT + 1):
-        raise InputError(
-            f"{path} has format {version!r}, and this fkjax reads up to {FORMAT}. Upgrade fkjax."
-        )
+    require_format(path, version, FORMAT)
     return migrated(dict(header))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import tomli_w
 
-from fkjax.errors import InputError, unknown
+from fkjax.errors import InputError, require_format, unknown, within
 from fkjax.io.files import PathLike, printable
 from fkjax.io.text import read_text
 from fkjax.study.spec import Study
@@ -65,21 +65,16 @@ def _file_of(study: Any) -> Path:
 
 def parse_study(text: str, path: Path) -> Study:
     """`path` names the study in messages, and anchors the paths in it."""
-    try:
+    with within(path):
         settings = _parse_toml(text)
         version = settings.pop("format", FORMAT)
         if type(version) is not int:
             raise InputError(f"format: should be a whole number without quotes, not {version!r}.")
-        if version != FORMAT:
-            raise InputError(
-                f"its format is {version!r}, and this fkjax reads format {FORMAT}. Upgrade fkjax."
-            )
+        require_format("it", version, FORMAT)
         study = Study(**({"name": printable(path.stem)} | settings))
         for place, source in _sources(study):
             if not isinstance(source, str):
                 raise InputError(f"{place}: should be the path of a file, in quotes.")
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     return _with_sources(study, lambda source: (path.parent / source).resolve().as_posix())
 
 

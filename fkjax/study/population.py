@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 from pydantic import Field, field_validator, model_validator
 
-from fkjax.errors import InputError, unknown
+from fkjax.errors import InputError, require_among
 from fkjax.settings import Caption, Label, Names, Number, Positive, Settings, Share
 from fkjax.tables.options import Selection
 
@@ -221,9 +221,7 @@ def _mixing(population: Population) -> np.ndarray:
     names = population.names
     matrix, seen = np.eye(len(names)), set()
     for *pair, value in population.correlations:
-        for name in pair:
-            if name not in names:
-                raise unknown("biomarker in correlations", name, names)
+        require_among("biomarker in correlations", pair, names)
         i, j = sorted(names.index(name) for name in pair)
         if i == j or (i, j) in seen:
             raise InputError(f"correlations: give {pair} once, as two different biomarkers.")

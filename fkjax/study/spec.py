@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, mo
 
 from fkjax.data.naming import require_known
 from fkjax.data.outcomes.ordered import require_direction, with_levels
-from fkjax.errors import InputError, unknown
+from fkjax.errors import InputError, looked_up, require_among, within
 from fkjax.families.family import FAMILIES, Family, family_named
 from fkjax.io.numerals import numbers_in
 from fkjax.model.formula import Formula
@@ -206,9 +206,7 @@ class Study(Settings):
     def vary(self, method: str, /, **settings: Any) -> Self:
         """A copy in which one method has other settings, of its model or of its design."""
         old = method_of(self, method)
-        for name in settings:
-            if name not in Model.model_fields and name not in Design.model_fields:
-                raise unknown("setting", name, [*Model.model_fields, *Design.model_fields])
+        require_among("setting", settings, [*Model.model_fields, *Design.model_fields])
         design = {name: settings.pop(name) for name in Design.model_fields if name in settings}
         new = old.replace(**settings, design=old.design | design)
         return self.replace(methods=self.methods | {method: new})
@@ -259,10 +257,8 @@ class Study(Settings):
                         "name that no biomarker has."
                     )
             _check_formulas(f"scenarios.{label}", scenario, (*names, *scenario.parameters), levels)
-            try:
+            with within(f"scenarios.{label}"):
                 _refuse_others_settings(scenario, family_of(self), self.outcome.model)
-            except InputError as error:
-                raise InputError(f"scenarios.{label}: {error}") from None
             outcome = outcome_of(self, label)
             if outcome.sd is None and outcome.noise.distribution != "normal":
                 raise InputError(f"scenario {label!r} has a noise, which needs an sd.")
@@ -297,14 +293,10 @@ class Study(Settings):
                         "categorical. List it in factors" if name in factors else "not categorical"
                     )
                     raise InputError(f"methods.{label}: {name!r} is {fault}.")
-            try:
+            with within(f"methods.{label}.design"):
                 require_suited(design := design_of(self, label), family_of(self))
-                for name in set(design.strata) - {*binary, *factors}:
-                    raise unknown(
-                        "binary or categorical biomarker in strata", name, binary + factors
-                    )
-            except InputError as error:
-                raise InputError(f"methods.{label}.design: {error}") from None
+                kind = "binary or categorical biomarker in strata"
+                require_among(kind, design.strata, binary + factors)
         self._require("data.columns", self.data.columns)
         data, names = self.data, self.population.names
         columns = [data.outcome, data.treatment, *(data.columns.get(n, n) for n in names)]
@@ -314,26 +306,20 @@ class Study(Settings):
             if columns.count(name) > 1:
                 raise InputError(f"data: two of the trial's columns would be named {name!r}.")
         require_known(data, [*columns, *names])
-        for name in self.data.levels:
-            if name not in binary:
-                raise unknown("binary biomarker in data.levels", name, binary)
+        require_among("binary biomarker in data.levels", data.levels, binary)
         return self
 
     def _require(self, place: str, biomarkers: Any) -> None:
-        for name in biomarkers:
-            if name not in self.population.names:
-                raise InputError(f"{place}: {unknown('biomarker', name, self.population.names)}")
+        with within(place):
+            require_among("biomarker", biomarkers, self.population.names)
 
 
 def _check_formulas(place: str, stated: Settings, names: tuple[str, ...], levels: Levels) -> None:
     unused = set(getattr(stated, "parameters", ()))
     for part, more in _FORMULAS.items():
         if isinstance(text := getattr(stated, part, None), str):
-            try:
-                used = Formula.of(text, names + more, levels).names
-            except InputError as error:
-                raise InputError(f"{place}.{part}: {error}") from None
-            unused -= set(used)
+            with within(f"{place}.{part}"):
+                unused -= set(Formula.of(text, names + more, levels).names)
         elif callable(text):
             unused.clear()
     for name in sorted(unused):
@@ -391,9 +377,7 @@ def outcome_of(study: Study, scenario: str) -> Outcome:
 
 
 def method_of(study: Study, name: str) -> Method:
-    if name not in study.methods:
-        raise unknown("method", name, study.methods)
-    return study.methods[name]
+    return looked_up("method", name, study.methods)
 
 
 def family_of(study: Study) -> Family:

@@ -8,7 +8,7 @@ import cloudpickle
 import jax
 import numpy as np
 
-from fkjax.errors import InputError, warn
+from fkjax.errors import InputError, warn, within
 from fkjax.families.family import Family
 from fkjax.likelihoods.custom import fingerprint
 from fkjax.model.function import Function
@@ -112,7 +112,7 @@ class World:
 
     def who(self, formula: str, bare: bool = False) -> str:
         """Those who meet a formula, in words. If `bare`, for a row of a table."""
-        return self.naming.who(formula, written_levels(self.study, self.levels), bare)
+        return self.naming.who(formula, self.written, bare)
 
     def words(self, method: str) -> Words:
         return words_for(self.test(method), self.family, self.direction, self.naming)
@@ -128,12 +128,9 @@ class World:
         return Candidates(model, x, self.written, overlaps, barred, self.names)
 
     def _planned_test(self, method: str) -> EfficacyTest:
-        try:
-            return planned_test(
-                efficacy_test(self.design(method)), partial(self.candidates, method)
-            )
-        except InputError as error:
-            raise InputError(f"methods.{method}: {error}") from None
+        with within(f"methods.{method}"):
+            test = efficacy_test(self.design(method))
+            return planned_test(test, partial(self.candidates, method))
 
     def _variances(self, method: str, known: Known | None = None) -> np.ndarray:
         known = known or self.kept(Known, self._without_effect)
@@ -226,7 +223,8 @@ class World:
             if np.isfinite(predictor := baseline + np.arange(len(effect)) % 2 * effect).all():
                 custom.require_sound(self.outside, predictor)
         for label, model in self.study.methods.items():
-            require_splitting(model, self.names, self.outside, f"methods.{label}: ")
+            with within(f"methods.{label}"):
+                require_splitting(model, self.names, self.outside)
             self.test(label)
             self.fingerprint(label)
         for name in self.study.scenarios:
@@ -271,19 +269,16 @@ class World:
         """Some draws of them, or None."""
         if not (prior := self.prior(scenario)):
             return None
+        scores = np.random.default_rng(0).normal(size=(count, len(prior.mixing)))
         with jax.enable_x64(True):
-            return np.asarray(
-                _draw(prior, np.random.default_rng(0).normal(size=(count, len(prior.mixing))))
-            )
+            return np.asarray(_draw(prior, scores))
 
     def evaluate(
         self, scenario: str, x: np.ndarray, arm: float = 0, drawn: Any = None
     ) -> np.ndarray:
         """Some patients' baseline, effect of being assigned and SD, given what was `drawn`."""
-        stated, disturbance = (
-            self._stated(scenario, x, arm, drawn),
-            disturbance_of(self.study, scenario),
-        )
+        stated = self._stated(scenario, x, arm, drawn)
+        disturbance = disturbance_of(self.study, scenario)
         return np.asarray(_assigned(disturbance, self.family, x, stated, int(arm)))
 
     def _stated(

@@ -76,7 +76,7 @@ def with_absentees(
 
 def choosing_rows(table: Table, patient: np.ndarray, meets: Mapping[str, Mask]) -> list[str]:
     """The columns whose conditions choose among a patient's rows, and not among the patients."""
-    planned = {*roles.scheduled(table), *roles.derivations(table)}
+    planned = roles.planned(table)
     return [
         name
         for name, rows in meets.items()

@@ -128,6 +128,16 @@ class Column:
                 )
         return np.array([text and named.get(text, text) for text in labels], dtype=object)
 
+    @property
+    def cell_texts(self) -> NDArray[np.object_]:
+        """The text of every cell. Nothing is refused."""
+        return self.texts[self.distinct[0]]
+
+    def loose_numbers(self) -> NDArray[np.float64]:
+        """With NaN for whatever is no number."""
+        numbers = pd.to_numeric(pd.Series(self.texts), errors="coerce").to_numpy(float)
+        return numbers[self.distinct[0]]
+
     def labelled(self, test: Callable[[str], Any]) -> Mask:
         """Which cells have a text that passes a test. Nothing is refused."""
         passes = [text is not None and bool(test(text)) for text in self.texts]
@@ -161,7 +171,7 @@ class Column:
 
     def labels(self) -> NDArray[np.object_]:
         self._refuse_faults()
-        labels = self.texts[self.distinct[0]]
+        labels = self.cell_texts
         for row in np.flatnonzero(self.labelled(cells.breakage))[:1]:
             raise self.refusal(row, str(cells.breakage(labels[row])))
         return labels

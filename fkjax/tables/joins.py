@@ -172,14 +172,14 @@ def add_columns(table: Table, other: Table, places: np.ndarray, id: tuple[str, .
 
 def with_crossed(table: Table, names: Sequence[str]) -> Table:
     """With one more column, whose labels join those of these columns."""
-    parts = [column.texts[column.distinct[0]] for column in map(table.__getitem__, names)]
+    parts = [table[name].cell_texts for name in names]
     labels = pd.Series(list(map(_joined, *parts)), dtype=object)
     crossed = Column(_BETWEEN.join(names), labels, table.origin, table.rows)
     return table.extended([crossed.name], lambda _: crossed)
 
 
 def _reconciled(ours: Column, theirs: Column) -> Column:
-    a, b = (column.texts[column.distinct[0]] for column in (ours, theirs))
+    a, b = ours.cell_texts, theirs.cell_texts
 
     def conflict(row: int) -> InputError:
         return ours.refusal(

@@ -7,6 +7,7 @@ from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from fkjax.errors import InputError
@@ -155,9 +156,7 @@ def code_factor(
     elif new:
         unseen = ", ".join(map(repr, new[:10]))
         table.note(column, f"the fit has not seen the level {unseen}, so it gets no result")
-    codes = {label: places.get(name, np.nan) for label, name in groups.spelling.items()}
-    found = np.array([codes.get(label, np.nan) for label in groups.labels], float)
-    return found, (*known, *new * grows)
+    return groups.numbered(places), (*known, *new * grows)
 
 
 def code_levels(table: Table, column: str, levels: Sequence[str]) -> NDArray[np.float64]:
@@ -171,8 +170,7 @@ def code_levels(table: Table, column: str, levels: Sequence[str]) -> NDArray[np.
             f"{name!r} is not one of the levels ({', '.join(levels)}). Correct it, list every "
             "level in order (outcome_levels= / --level), or give it as a --missing-code.",
         )
-    codes = {label: places[name] for label, name in groups.spelling.items()}
-    return np.array([codes.get(label, np.nan) for label in groups.labels], float)
+    return groups.numbered(places)
 
 
 def code_events(table: Table, column: str, level: Any) -> tuple[NDArray[np.float64], str]:
@@ -185,9 +183,8 @@ def code_events(table: Table, column: str, level: Any) -> tuple[NDArray[np.float
         wanted = level if isinstance(level, tuple) else (level,)
         if not any(found := list(map(groups.find, wanted))):
             raise groups.error(f"has no value {wanted[0]!r} ({_EVENT}). It has {groups.listing}.")
-        codes = {label: float(name in found) for label, name in groups.spelling.items()}
         named = " or ".join(name or str(each) for name, each in zip(found, wanted, strict=True))
-        return np.array([codes.get(label, np.nan) for label in groups.labels]), named
+        return groups.numbered({name: name in found for name in groups.names}), named
     if len(groups.names) > 2:
         raise groups.error(
             f"should say whether the event happened, but has {len(groups.names)} values: "
@@ -317,6 +314,10 @@ class _Groups:
         self, zero: str | None, one: str | None
     ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
         """The codes, and which rows have a value that is neither level."""
-        code = {x: float(name == one) for x, name in self.spelling.items() if name in (zero, one)}
-        codes = np.array([code.get(label, np.nan) for label in self.labels])
-        return codes, np.isnan(codes) & np.array([label is not None for label in self.labels])
+        codes = self.numbered({zero: 0, one: 1})
+        return codes, np.isnan(codes) & pd.notna(self.labels)
+
+    def numbered(self, numbers: Mapping[Any, float]) -> NDArray[np.float64]:
+        """The number of each cell's level, or NaN."""
+        codes = {label: numbers.get(name, np.nan) for label, name in self.spelling.items()}
+        return np.array([codes.get(label, np.nan) for label in self.labels], float)

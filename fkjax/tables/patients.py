@@ -93,8 +93,7 @@ def _by_row(whole: Table, selection: Selection, measured: Measured | None) -> Ta
             1 < len(owners_of(whole, (id,)).names) < len(whole) for id in roles.identifiers(whole)
         ):
             return {}
-        column = whole[name].take(np.flatnonzero(~chosen))
-        return {_NOT_CHOSEN: column.texts[column.distinct[0]]}
+        return {_NOT_CHOSEN: whole[name].take(np.flatnonzero(~chosen)).cell_texts}
 
     if steps:
         table = replace(table.take(chosen), steps=(*table.steps, *steps), unchosen=unchosen)
@@ -157,10 +156,7 @@ def _with_the_rest(
 
     The conditions on that file must either choose rows, or be ones that they are seen to meet.
     """
-    theirs, planned = (
-        joined.patients,
-        {*roles.scheduled(first.whole), *roles.derivations(first.whole)},
-    )
+    theirs, planned = joined.patients, roles.planned(first.whole)
     others = {name: x for name, x in where.items() if first.whole.column(name) not in planned}
     if not (first.whole.has(measured.outcome[0]) and all(map(theirs.has, others))):
         return table, names
@@ -282,5 +278,5 @@ def _unchosen(files: list[_File], kept: np.ndarray, name: str) -> dict[str, np.n
             rows = np.flatnonzero(np.isin(file.owners.codes, places))
             first = first_rows(file.owners.codes, rows[~column.take(rows).absent()])
             found = column.take(np.append(first, -1)[places])
-            labels[:] = np.where(pd.isna(labels), found.texts[found.distinct[0]], labels)
+            labels[:] = np.where(pd.isna(labels), found.cell_texts, labels)
     return {reason: labels for reason, (_, labels) in groups.items() if len(labels)}

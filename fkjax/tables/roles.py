@@ -81,6 +81,11 @@ _PLANNED = Role(
 )
 
 
+def planned(table: Table) -> set[str]:
+    """The columns that choose among a patient's rows, by the plan."""
+    return {*scheduled(table), *derivations(table)}
+
+
 def starts(table: Table) -> list[str]:
     """An age comes last, since it is the least sure."""
     return sorted(_START(table), key=lambda name: cells.fold(name) == "age")

@@ -61,9 +61,7 @@ def moments(table: Table, *names: str) -> tuple[list[np.ndarray], str]:
         fault = "could have the day or the month first" if found else "include an impossible one"
         raise InputError(f"{table.name}: the dates in {both} {fault}. Write them as 2024-03-31.")
     days = dict(zip(every, found[0], strict=True))
-    return [
-        np.array([days.get(x, np.nan) for x in c.texts])[c.distinct[0]] for c in columns
-    ], "days"
+    return [np.array([days.get(x, np.nan) for x in c.cell_texts]) for c in columns], "days"
 
 
 def _unit_of(values: np.ndarray) -> str | None:
@@ -99,9 +97,7 @@ def origin_cautions(table: Table, name: str) -> Iterator[str]:
 
 
 def _precedes(column: Column, times: np.ndarray) -> bool:
-    starts = pd.to_numeric(pd.Series(column.texts), errors="coerce").to_numpy(float)[
-        column.distinct[0]
-    ]
+    starts = column.loose_numbers()
     known = ~np.isnan(starts + times)
     if known.mean() < 0.9 or not np.all(starts[known] <= times[known]) or not np.ptp(starts[known]):
         return False
@@ -112,8 +108,7 @@ def _precedes(column: Column, times: np.ndarray) -> bool:
 def refuse_times_of_one_ending(table: Table, time: str, ending: str) -> None:
     """Leaving out all who lack a time would choose the patients by their outcome."""
     column, blank = table[ending], table[time].absent()
-    labels = column.texts[column.distinct[0]]
-    groups = pd.Series(blank).groupby(labels, sort=False).agg(["mean", "sum"])
+    groups = pd.Series(blank).groupby(column.cell_texts, sort=False).agg(["mean", "sum"])
     for label, (share, count) in groups.iterrows():
         if count >= 5 and share >= 0.8 and groups["mean"].min() <= 0.2 and not is_unknown(label):
             name = table.column(time)
@@ -128,7 +123,7 @@ def refuse_times_of_one_ending(table: Table, time: str, ending: str) -> None:
 
 def note_unjoined_rows(table: Table, start: str, stop: str) -> None:
     """Start and stop rows that have no identifier would each count as a patient."""
-    since, until = (table[name].texts[table[name].distinct[0]] for name in (start, stop))
+    since, until = table[start].cell_texts, table[stop].cell_texts
     later = pd.Series(since[pd.notna(since) & (since != "0")])
     if 0.1 < len(later) / len(table) < 0.9 and later.isin(until).mean() > 0.95 and "0" in since:
         text = "many rows start where another stops, but each counts as a patient. If they are "

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from fkjax.clocks.calendar import Calendar
-from fkjax.errors import InputError, unknown
+from fkjax.errors import InputError, require_among
 from fkjax.families.family import Family
 from fkjax.settings import (
     Caption,
@@ -45,8 +45,7 @@ def _listed(value: Any) -> Any:
 def _spending(value: Any) -> Any:
     if not isinstance(value, str):
         return _listed(value)
-    if value not in SHAPES:
-        raise unknown("spending function (or give a list of cumulative errors)", value, SHAPES)
+    require_among("spending function (or give a list of cumulative errors)", [value], SHAPES)
     return value
 
 
@@ -63,8 +62,7 @@ def _subgroups(value: Any) -> Any:
 def _kinds(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _kinds(_listed(kinds)) for name, kinds in value.items()}
-    for kind in (kind for kind in _listed(value) if kind not in KINDS):
-        raise unknown("kind of subgroup", str(kind), KINDS)
+    require_among("kind of subgroup", _listed(value), KINDS)
     return _listed(value)
 
 

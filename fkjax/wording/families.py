@@ -258,10 +258,8 @@ class _Count(_Ratio):
     brief = "rate"
     simulated = "a count whose log rate is the baseline, plus the effect if treated"
     likelihood, wild_values = "Negative binomial, with the exposure as an offset", ""
-    claimed, too_few = (
-        "log rate ratio",
-        f"under {FEWEST} of a subgroup's patients or events in an arm",
-    )
+    claimed = "log rate ratio"
+    too_few = f"under {FEWEST} of a subgroup's patients or events in an arm"
     stage_z = (
         "from the new patients' events over those expected, in one arm against the other, with a "
         "sandwich variance. A patient's expected events are their exposure times a rate that is "

@@ -275,14 +275,11 @@ def _against_population(
             Note(Kind.READING, f"The biomarkers were not checked against the study's: {error}"),
         )
     test, look, state, *_ = pending
-    assumed, weights = (
-        plausibility.assumed_values(source, study.population.names),
-        weights_after(state, data),
-    )
+    assumed = plausibility.assumed_values(source, study.population.names)
     if test.design.enrichment and look > 1 == len(state.criteria):
         assumed = {}  # as an unknown criterion may have moved them
     found = [
-        *plausibility.study_cautions(data, model, assumed, weights),
+        *plausibility.study_cautions(data, model, assumed, weights_after(state, data)),
         *plausibility.level_cautions(data, model, levels),
     ]
     return notes_of(Kind.PLAN, found)

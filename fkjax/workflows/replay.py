@@ -25,7 +25,7 @@ from fkjax.runs.store import Store
 from fkjax.settings import is_integer
 from fkjax.study.columns import arm_labels
 from fkjax.study.files import parse_study
-from fkjax.study.spec import design_of, direction_of, event_columns, family_of
+from fkjax.study.spec import direction_of, event_columns, family_of
 from fkjax.study.world import World
 from fkjax.tables.options import ALL_DUE, NO_VISITS, OBSERVED_DUE
 from fkjax.trial.decision import FORESEEN, Action
@@ -40,6 +40,7 @@ class Replay:
 
     def __init__(self, world: World, cell: Cell, trial: int) -> None:
         self.study, self._cell, self._levels = world.study, cell, world.levels
+        self._design = world.design(cell.method)
         place = trial % batch_size(world, cell)
         batch = settled_batch(world, cell, trial - place, np.array([place]))
         count = sum(reached[place] for reached in batch.reached)
@@ -72,7 +73,7 @@ class Replay:
         The outcome is missing for those who dropped out or were still waiting for it, and the
         column `due` tells them apart.
         """
-        design, stated = design_of(self.study, self._cell.method), self.study.data
+        design, stated = self._design, self.study.data
         look = len(self.looks) if look is None else look
         check_look(design, look)
         if look > len(self.looks):
@@ -109,10 +110,7 @@ class Replay:
     def _earlier(self, look: int, reader: Reader) -> dict[str, Any]:
         """The visits that have taken place by a look. They fall evenly up to the outcome."""
         trial, planned = self._trial, [*self.study.outcome.visits]
-        enrolled, delay = (
-            self.looks["enrolled"][look],
-            design_of(self.study, self._cell.method).outcome_delay,
-        )
+        enrolled, delay = self.looks["enrolled"][look], self._design.outcome_delay
         stated = [name for name in self.study.data.earlier if name != NO_VISITS]
         columns = dict.fromkeys(stated, np.full(enrolled, np.nan))
         for place, name in enumerate(stated if len(stated) == len(planned) else planned):
@@ -143,7 +141,7 @@ class Replay:
             lower_is_better=direction_of(study).lower,
             family=study.outcome.family,
             utilities=study.outcome.utilities,
-            strata=design_of(study, self._cell.method).strata,
+            strata=self._design.strata,
             rows_are_patients=True,
             draws=draws,
             seed=seed,

@@ -70,10 +70,8 @@ def fill_together(
     with ExitStack() as opened:
         stores, methods, wanted = {}, {}, dict[Cell, int]()
         for number, (folder, (world, cells)) in enumerate(runs.items()):
-            name, run = (
-                f"{method} {number}",
-                store.open_store(folder, world, runner.seed, runner.draws),
-            )
+            name = f"{method} {number}"
+            run = store.open_store(folder, world, runner.seed, runner.draws)
             stores[name], methods[name] = opened.enter_context(run), world.study.methods[method]
             wanted |= {replace(cell, method=name): count for cell, count in cells.items()}
         if wanted:

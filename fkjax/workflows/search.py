@@ -79,10 +79,8 @@ def search(
     power = None if power is None else require_share("power", power)
     if grid is None and power is None:
         raise InputError("give the power to reach (power= / --power), or a grid (grid= / --vary).")
-    points, names = (
-        [{}] if grid is None else grid_points(grid),
-        choose("scenario", scenarios, world.study.scenarios),
-    )
+    points = [{}] if grid is None else grid_points(grid)
+    names = choose("scenario", scenarios, world.study.scenarios)
     if power and all(world.is_null(name, method) for name in names):
         gains = world.direction.gains(world.design(method).efficacy_margin)
         raise InputError(f"no one {gains} in these scenarios, so no design has any power in them.")
@@ -212,10 +210,8 @@ def _compare(bench: _Bench, points: list[Row], power: float | None) -> None:
 def _size(bench: _Bench, power: float) -> None:
     """A size that fresh trials contradict is corrected once, by those trials too."""
     world, method = bench.world, bench.method
-    design, names = (
-        world.design(method),
-        [n for n in bench.scenarios if not world.is_null(n, method)],
-    )
+    design = world.design(method)
+    names = [n for n in bench.scenarios if not world.is_null(n, method)]
     start = starting_size(world, method, names, power).size / design.looks[-1]
     start = most_patients(design) * (start if np.isfinite(start) else 1)
     sizes = contest.sizes_to_try(start, size_limits(design, start), power, lambda: bench.table)

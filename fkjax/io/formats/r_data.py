@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from fkjax.errors import InputError, unknown
+from fkjax.errors import InputError, require_among
 from fkjax.io import cells, limits
 from fkjax.io.formats.r_objects import Node, column_labels, converted, frames_in
 from fkjax.io.formats.source import Source, reading, require
@@ -56,8 +56,7 @@ def _choose(name: str, frames: dict[str, Node], choice: Any, columns: Sequence[s
     if not frames:
         raise InputError(f"{name} holds no data frame. Save one with saveRDS, or as CSV.")
     if choice is not None and "" not in frames:
-        if choice not in frames:
-            raise unknown("data frame", str(choice), frames)
+        require_among("data frame", [choice], frames)
         return str(choice)
     wanted = set(map(cells.fold, columns))
     found = {

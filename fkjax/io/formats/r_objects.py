@@ -80,11 +80,8 @@ def column_labels(frame: Node) -> dict[str, str]:
 def _column(node: Node, rows: int) -> pd.Series:
     if node.kind not in _VECTORS or len(values := node.values()) != rows:
         return pd.Series([cells.COMPOUND] * rows, dtype=object)
-    classes, absent, values = (
-        node.listed("class"),
-        np.ma.getmaskarray(values),
-        np.ma.getdata(values),
-    )
+    classes = node.listed("class")
+    absent, values = np.ma.getmaskarray(values), np.ma.getdata(values)
     if "integer64" in classes:  # which are kept in the bits of a double
         values = values.astype(np.float64).view(np.int64)
         absent = values == np.iinfo(np.int64).min
