@@ -83,7 +83,9 @@ class Coding:
     @property
     def measured(self) -> str:
         """What people call the outcome. An event is the label only of a column that marks it."""
-        if not self.event or "event" in self.family.columns:
+        if "event" in self.family.columns:
+            return self.naming.outcome or f"the time to the event, {self.outcome!r}"
+        if not self.event:
             return self.naming.outcome or self.outcome
         marked = self.event.casefold().rpartition(" = ")[2] in ("1", "yes", "y", "true")
         return self.naming.outcome * marked or f"the event ({self.event})"
@@ -111,7 +113,7 @@ class Coding:
     def describe(self) -> str:
         side = "Lower" if self.lower_is_better else "Higher"
         aim = self.wording.better.format(side)
-        aim = aim if self.event else f"{side} {self.measured} is better"
+        aim = aim if self.event else f"For {self.measured}, {side.lower()} is better"
         if not self.direction_stated:
             aim = f"No direction was stated, so a {self.direction.gain} in {self.changed} is sought"
         treated, control = (

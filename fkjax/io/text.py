@@ -54,7 +54,9 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, li
     found = from_bytes(data, threshold=math.inf, cp_isolation=known, preemptive_behaviour=False)
     # Its ranking can put cp1252 before valid UTF-8, which is no accident.
     texts = sorted(found, key=lambda each: (each.encoding != "utf_8", each.encoding != "cp1252"))
-    if not (best := next((each for each in texts if "\0" not in str(each)), None)):
+    # A stray NUL would pass for UTF-16, in which the file's lines are lost.
+    sound = (x for x in texts if "\0" not in str(x) and ("\n" in str(x) or b"\n" not in data))
+    if not (best := next(sound, None)):
         raise InputError(f"{name} is not text in a known encoding, or is damaged. {_REMEDY}")
     guessed = best.encoding == "cp1252" and not encoding
     if guessed and re.search(rb"\xc3[\xa0-\xbf]", data):  # which would split a label in two

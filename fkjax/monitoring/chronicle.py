@@ -1,6 +1,7 @@
 """A trial's history, for people to read."""
 
 from collections.abc import Iterator
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ import pandas as pd
 
 from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, Entry, held
 from fkjax.monitoring.look import Look
-from fkjax.posterior.subspace import rounded
 from fkjax.posterior.summary import p_text
 from fkjax.trial.efficacy.base import Tested
 
@@ -68,10 +68,7 @@ def _figure(value: Any, style: str = ".3f") -> str:
 
 
 def interval_meaning(look: Look) -> str:
-    coding = look.fit.data.coding
-    scale = (
-        coding.wording.effect_scale if coding.family.contrast.is_effect else coding.wording.claimed
-    )
+    scale = look.fit.data.coding.wording.claim_scale
     return (
         f"Each interval is a repeated {100 * (1 - 2 * look.design.type1):g}% confidence interval "
         f"for the {scale}: in large samples they hold for all looks and subgroups at once. Each "
@@ -80,19 +77,18 @@ def interval_meaning(look: Look) -> str:
 
 
 def interval_text(look: Look, benefit: list[Any] | None) -> str:
-    """As an effect."""
+    """As an effect. Its ends are rounded outward, so that each stays a bound."""
     if benefit is None:
         return ""
     coding, ends = look.fit.data.coding, (-np.inf, np.inf)
-    limits = np.sort(
-        coding.wording.turned(coding.sign)
-        * np.array([e if x is None else x for x, e in zip(benefit, ends, strict=True)])
-    )
+    limits: Any = [end if x is None else x for x, end in zip(benefit, ends, strict=True)]
+    limits = np.sort(coding.wording.turned(coding.sign) * np.array(limits))
     known = np.isfinite(limits)
-    if coding.wording.claim_ratio:
-        texts = [f"{x:.3g}" for x in np.exp(limits)]
-    else:
-        texts = [rounded(x, np.ptp(limits) / 80) if known.all() else f"{x:.3g}" for x in limits]
+    figures = np.exp(limits) if coding.wording.claim_ratio else limits
+    texts = [
+        f"{Context(3, rounding).create_decimal(f'{x:.12g}'):f}"
+        for x, rounding in zip(figures, (ROUND_FLOOR, ROUND_CEILING), strict=True)
+    ]
     if known.all():
         return " to ".join(texts)
     return f"above {texts[0]}" if known[0] else f"below {texts[1]}"

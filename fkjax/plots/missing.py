@@ -19,12 +19,12 @@ def tipping(posterior: Posterior) -> Figure:
     claim, coding = fit_of(posterior).claim, fit_of(posterior).data.coding
     if not (claim and has_tipping(posterior)):
         raise InputError("only a claim with missing treated patients has a tipping point.")
-    unit = coding.wording.measure * (coding.wording.points == 1)
+    unit, scale = coding.wording.measure, coding.wording.points
     figure, (ax,) = panels(1, size=(6.4, 2.6))
-    (line,) = ax.plot(*np.transpose(claim.tipping), color=BLUE, lw=2)
+    (line,) = ax.plot(*scale * np.transpose(claim.tipping), color=BLUE, lw=2)
     entries = {f"One-sided {100 * (1 - claim.level):g}% bound": line}
-    entries["What it must pass"] = ax.axhline(claim.margin, color=GREY, ls="--", lw=1)
-    point = [claim.tipping_point or 0.0], [claim.margin]
+    entries["What it must pass"] = ax.axhline(scale * claim.margin, color=GREY, ls="--", lw=1)
+    point = [scale * (claim.tipping_point or 0.0)], [scale * claim.margin]
     (entries[f"Tipping point: {point[0][0]:.3g}"],) = ax.plot(*point, "o", color=RED)
     worse = f"How much {'higher' if coding.sign < 0 else 'lower'} than expected {coding.changed} is"
     ax.set_xlabel(literal(titled(f"{worse}, in the missing treated", unit), 70))

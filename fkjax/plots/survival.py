@@ -29,6 +29,8 @@ def kaplan_meier(posterior: Posterior) -> Figure:
     figure, axes = panels(len(groups), size=(4.4, 3.8), sharex=True, sharey=True)
     longest, arms, entries = data.y.max(), data.coding.arms, {}
     naming = data.coding.naming
+    unit = naming.unit or naming.time
+    time = titled(naming.outcome or "Time", unit) if unit else naming.outcome or data.coding.outcome
     ticks = [tick for tick in MaxNLocator(6).tick_values(0, longest) if tick <= longest]
     for ax, (title, rows) in zip(axes, groups.items(), strict=True):
         ax.annotate(
@@ -49,7 +51,7 @@ def kaplan_meier(posterior: Posterior) -> Figure:
                 at_risk = np.sum(data.y[own] >= tick)
                 ax.annotate(f"{at_risk:,}", *place, color=_ARMS[code], ha="center", fontsize=9)
         ax.set(
-            xlabel=literal(titled(data.coding.measured, naming.unit or naming.time), 50),
+            xlabel=literal(time, 50),
             xticks=ticks,
             xlim=(-0.04 * longest, 1.04 * longest),
             ylim=(0, 1.02),

@@ -91,6 +91,8 @@ def outside_text(claim: Claim, coding: Coding) -> str:
     gain, loss = article + coding.direction.gain, article + coding.direction.loss
     if lower > 0 or upper < 0:
         reading = f"That suggests {gain if lower > 0 else loss}"
+    elif abs(estimate) < (upper - lower) / 4:  # which is about one standard error
+        reading = f"That allows {gain} or {loss}"
     else:
         reading = f"That leans toward {gain if estimate > 0 else loss}, but allows either"
     amount = with_unit(_figure(estimate, claim, coding), wording.measure)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.errors import counted
+from fkjax.runs.measures import binomial_limits
 from fkjax.runs.search import mean_measures
 from fkjax.runs.simulation import Simulation, run_of, usual_claims
 from fkjax.study.calibrated import controls_error
@@ -37,7 +38,7 @@ def method_text(simulation: Simulation, method: str) -> str:
     """It follows the method's name."""
     world, summary = run_of(simulation).world, simulation.summary
     rows, design = summary[summary["method"] == method], world.design(method)
-    aim = "can certify a subgroup" if len(world.test(method).names) > 1 else "certifies no subgroup"
+    aim = f"{'can' if len(world.test(method).names) > 1 else 'cannot'} certify a subgroup"
     looks = counted(len(design.looks), "look")
     opening = f"has {looks} and at most {most_patients(design):,} patients, and {aim}."
     found = _power(world, rows), _error(world, method, rows), _claims(simulation, rows)
@@ -76,7 +77,9 @@ def _error(world: World, method: str, rows: pd.DataFrame) -> Iterator[str]:
         yield f"Its type I error {held}, and no scenario here measures it."
         return
     worst: Any = nulls.loc[nulls["power"].idxmax()]
-    noise = f" (give or take {196 * worst['power_se']:.1f} by chance)" * bool(worst["power_se"] > 0)
+    sound = worst["trials"] - worst["failed"]
+    limits = binomial_limits(round(worst["power"] * sound), sound)
+    noise = " (95% interval {:.1%} to {:.1%})".format(*limits)
     most = f", in the worst of {len(nulls)} null scenarios" * (len(nulls) > 1)
     yield f"Its type I error {held}, and was {worst['power']:.1%}{noise}{most}."
 

@@ -124,7 +124,8 @@ class Words:
     def margins(self) -> str:
         """Their scale, as the end of a sentence on the estimand."""
         scale = f", and its margins are on the scale of the {self.wording.contrast}"
-        return scale * bool(self.wording.ratio)
+        stated = self.design.efficacy_margin or self.design.margin or self.design.futility_margin
+        return scale * bool(self.wording.ratio and stated)
 
     def margin(self) -> str:
         return self.wording.effect_words(self.design.efficacy_margin, self.direction.sign)
@@ -335,7 +336,9 @@ class _Subgroups(Words):
     def rule(self, rows: dict[str, str]) -> dict[str, str]:
         design, kinds = self.design, self.design.subgroup_kinds
         menu = "Everyone, and round cuts of any predictive variables" + f": {kinds}" * bool(kinds)
-        worded = self.wording.naming.words
+        if design.subgroups or len(self.test.names) == 1:
+            stated = (self.wording.naming.who(text, {}, bare=True) for text in design.subgroups)
+            menu = "; ".join(["Everyone", *stated])
         narrows = (
             "To the subgroup that the model finds most promising, once enough patients have "
             f"P({self.direction.gain} > {design.margin:g}) > {1 - design.alpha:g}. Only the "
@@ -344,9 +347,7 @@ class _Subgroups(Words):
         return super().rule(rows) | {
             "Effective subspace": "",
             "Recommendation": "",
-            "Menu": f"Everyone; {'; '.join(map(worded, design.subgroups))}"
-            if design.subgroups
-            else menu,
+            "Menu": menu,
             "Efficacy": "Some subgroup's z reaches its boundary. The model picks the claim from "
             "among those that do",
             "Futility": rows["Futility"].replace("subspace", "subgroup to enrol") + "; not binding",

@@ -184,7 +184,7 @@ class _Binary(Wording):
         return f"by {points} percentage points, and by at least {least}"
 
     def shift_text(self, shift: float) -> str:
-        return f"{100 * shift:.3g} percentage points" + ", which no chance can be," * (shift > 1)
+        return f"{100 * shift:.3g} percentage points" + " (which is impossible)" * (shift > 1)
 
     def outcome_rows(self, outcome: Any) -> dict[str, str]:
         return {"Events": f"{outcome.sum():,.0f} ({outcome.mean():.1%})"}

@@ -40,6 +40,7 @@ def test_another_alphabet_needs_its_encoding(tmp_path):
         (b"a,b\n1,2\n" * 20 + bytes(50), {}, "is damaged"),
         (b"a\n" * 10, {"max_bytes": 19}, "larger than the limit"),
         (b"a\n\xe9\n", {"encoding": "utf-8"}, "not text in a known encoding"),
+        (b"dose,arm\n1,dr\0ug\n2,placebo\n3,drug\n", {}, "not text in a known encoding"),
         (b"a\n", {"encoding": "klingon"}, "unknown encoding"),
         ("arm\nTémoin\n".encode() + "Témoin\n".encode("cp1252"), {}, "mixes UTF-8"),
         ("Témoin ".encode() + b"\xe9", {}, "mixes UTF-8"),

@@ -1,10 +1,18 @@
 """The table of the menu, the patients outside the claim, and the names of the estimates."""
 
+from unittest.mock import Mock
+
+import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
 import fkjax
+from fkjax.data.record import Coding
+from fkjax.families.family import family_named
+from fkjax.monitoring.chronicle import interval_text
+from fkjax.posterior.claim import Claim, Row
+from fkjax.posterior.menu import outside_text
 from tests.examples import CERTIFIED, fit, simulate, trial
 from tests.runs.test_protocol import words
 
@@ -82,6 +90,29 @@ def test_those_outside_are_not_called_uncertified_if_they_are_a_certified_subgro
     assert posterior.to_dict()["claim"] == "x > 0.1"
     assert posterior.menu().loc["outside", "verdict"] == "certified"
     assert "Nothing is certified" not in posterior.summary()
+
+
+@pytest.mark.parametrize(
+    ("estimate", "reading"),
+    [(0.1, "allows benefit or harm"), (-1.5, "leans toward harm"), (2.5, "suggests benefit")],
+)
+def test_those_outside_lean_only_beyond_a_standard_error(estimate, reading):
+    row = Row("outside", 50, 50, 0.0, 0.0, estimate, estimate - 2, estimate + 2, "not certified")
+    claim = Claim("x > 0.7", False, ["x > 0.7"], 3.0, 1.0, 0.025, menu=[row])
+    assert f"That {reading}" in outside_text(claim, Coding("y", "arm"))
+
+
+@pytest.mark.parametrize(
+    ("family", "benefit", "text"),
+    [
+        ("gaussian", [0.7679, 4.061], "-4.07 to -0.767"),
+        ("gaussian", [12345.0, None], "below -12300"),
+        ("survival", [np.log(1 / 0.5501), np.log(1 / 0.2499)], "0.249 to 0.551"),
+    ],
+)
+def test_a_repeated_interval_is_rounded_outward(family, benefit, text):
+    coding = Coding("y", "arm", lower_is_better=True, family=family_named(family))
+    assert interval_text(Mock(**{"fit.data.coding": coding}), benefit) == text
 
 
 def test_a_fit_that_tested_nothing_has_no_menu():
