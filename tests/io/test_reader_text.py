@@ -45,7 +45,7 @@ def test_another_alphabet_needs_its_encoding(tmp_path):
         ("arm\nTémoin\n".encode() + "Témoin\n".encode("cp1252"), {}, "mixes UTF-8"),
         ("Témoin ".encode() + b"\xe9", {}, "mixes UTF-8"),
     ],
-    ids=["junk", "zeroed", "large", "wrong", "unknown", "mixed", "stray"],
+    ids=["junk", "zeroed", "large", "wrong", "nul", "unknown", "mixed", "stray"],
 )
 def test_refusals(tmp_path, data, options, message):
     (tmp_path / "a").write_bytes(data)

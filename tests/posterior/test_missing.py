@@ -69,7 +69,8 @@ def test_the_claim_says_what_it_rests_on_and_keeps_that_when_saved(case, tmp_pat
     posterior.save(tmp_path)
     assert fkjax.load(tmp_path).to_dict() == found
     line = fkjax.plots.tipping(fkjax.load(tmp_path)).axes[0].lines[0]
-    assert np.interp(found["tipping_point"], *line.get_data()) == pytest.approx(0, abs=1e-4)
+    drawn = np.divide(line.get_data(), 100 if found["family"] == "binary" else 1)  # from points
+    assert np.interp(found["tipping_point"], *drawn) == pytest.approx(0, abs=1e-4)
     assert posterior.to_arviz().log_likelihood.sizes["patient"] == data["y"].notna().sum()
 
 
