@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import tomllib
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
@@ -24,7 +25,7 @@ from fkjax.runtime import machine
 from fkjax.study.files import study_text
 from fkjax.study.naming import unnamed
 from fkjax.study.population import is_stretched
-from fkjax.study.spec import labels_in_use
+from fkjax.study.spec import Outcome, labels_in_use
 from fkjax.study.world import World
 from fkjax.trial.design import as_lines, efficacy_test
 from fkjax.trial.efficacy.certification import Certification
@@ -84,6 +85,10 @@ class Store:
                 f"{self.folder} holds trials with {outdated}, which has since been mended. They "
                 "still open, but none can be added. Choose another folder."
             )
+        if len(world.test(cell.method).names) > 1:
+            require_same(
+                self.folder, *map(_plan_of, [self.header["study"], study_text(world.study)])
+            )
 
     def _batches(self, cell: Cell) -> Iterator[tuple[int, Record]]:
         for path in sorted(self._cell_folder(cell).glob("[0-9]" * 9 + ".npz")):
@@ -140,6 +145,13 @@ def open_store(folder: PathLike, world: World, seed: int, draws: int | None) -> 
         for place in (path, *path.glob("batches/*/")):
             remove_partials(place)
         yield store
+
+
+def _plan_of(study: str) -> dict[str, Any]:
+    """What a menu's boundaries were planned for, even if every scenario departs from it."""
+    stated = tomllib.loads(study)["outcome"]
+    names = "baseline", "sd", "dispersion"
+    return {"outcome": {x: stated.get(x, Outcome.model_fields[x].default) for x in names}}
 
 
 def _sound_batch(path: Path) -> Record | None:

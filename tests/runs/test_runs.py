@@ -23,7 +23,7 @@ from fkjax import FkjaxWarning, InputError
 from fkjax.io.locks import locked
 from fkjax.processes import worker
 from fkjax.study.files import study_text
-from tests.examples import DATA, OWN, STUDY, simulate
+from tests.examples import CERTIFIED, DATA, OWN, STUDY, simulate
 
 TRIALS = 700  # five batches and part of a sixth
 CELL = {"scenarios": "step", "methods": "cutoff", "trials": TRIALS}
@@ -269,6 +269,17 @@ def test_another_study_is_refused(reference, changes, place):
     with pytest.raises(InputError, match=f"different study: {place} differs"):
         simulate(out=reference, **CELL | changes)
     assert (reference / "trials.csv").read_bytes() == before
+
+
+def test_no_trials_are_added_under_boundaries_that_were_planned_for_another_outcome(tmp_path):
+    def run(sd, trials):
+        study = CERTIFIED.replace(outcome={"sd": sd}, scenarios={"step": {"effect": 1, "sd": 1}})
+        return simulate(study, out=tmp_path, **CELL | {"trials": trials})
+
+    run(1, 2)
+    with pytest.raises(InputError, match=r"outcome\.sd differs"):
+        run("exp(3 * x)", 4)
+    assert len(run(1, 4).trials) == 4
 
 
 @pytest.mark.parametrize("unit", [1, 1e-9])
