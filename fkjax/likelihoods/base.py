@@ -188,10 +188,8 @@ class Likelihood:
     def _of_coefficients(
         self, layout: Layout, basis: Basis, patients: Patients, coef_sd: Array, centre: Array
     ) -> Correction:
-        design = (
-            self.columns(masked_design(layout, basis, patients), patients.used) * coef_sd[:, None]
-        )
-        return Correction.of(self.density(patients), design, centre)
+        design = self.columns(masked_design(layout, basis, patients), patients.used)
+        return Correction.of(self.density(patients), design * coef_sd[:, None], centre)
 
 
 class _Independent(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fkjax.errors import counted
-from fkjax.runs.measures import binomial_limits
+from fkjax.runs.measures import power_limits
 from fkjax.runs.search import mean_measures
 from fkjax.runs.simulation import Simulation, run_of, usual_claims
 from fkjax.study.calibrated import controls_error
@@ -77,9 +77,7 @@ def _error(world: World, method: str, rows: pd.DataFrame) -> Iterator[str]:
         yield f"Its type I error {held}, and no scenario here measures it."
         return
     worst: Any = nulls.loc[nulls["power"].idxmax()]
-    sound = worst["trials"] - worst["failed"]
-    limits = binomial_limits(round(worst["power"] * sound), sound)
-    noise = " (95% interval {:.1%} to {:.1%})".format(*limits)
+    noise = " (95% interval {:.1%} to {:.1%})".format(*power_limits(worst))
     most = f", in the worst of {len(nulls)} null scenarios" * (len(nulls) > 1)
     yield f"Its type I error {held}, and was {worst['power']:.1%}{noise}{most}."
 

@@ -244,3 +244,9 @@ def binomial_limits(events: Any, trials: Any, tail: float = 0.025) -> tuple[Any,
 
     lower = np.where(events > 0, betaincinv(events, trials - events + 1, tail), 0)
     return lower, np.where(events < trials, betaincinv(events + 1, trials - events, 1 - tail), 1)
+
+
+def power_limits(row: Any) -> tuple[float, float]:
+    """The exact 95% interval of a summary row's power, among the trials that did not fail."""
+    sound = row.trials - row.failed
+    return binomial_limits(round(row.power * sound), sound)

@@ -14,7 +14,7 @@ from fkjax.engine.batch import Cell
 from fkjax.io.files import write_csv, write_frame
 from fkjax.runs import tables
 from fkjax.runs.assurance import assurance
-from fkjax.runs.measures import Columns, Tally, binomial_limits, trial_columns
+from fkjax.runs.measures import Columns, Tally, power_limits, trial_columns
 from fkjax.runs.spread import Spread
 from fkjax.runs.store import TABLES, Store
 from fkjax.study.spec import design_of
@@ -134,10 +134,9 @@ def cautions_of(simulation: Simulation) -> Iterator[str]:
     row: Any
     for row in simulation.summary.itertuples():
         where = f"scenario {row.scenario!r}, method {row.method!r}"
-        sound = row.trials - row.failed
         design = design_of(simulation.study, row.method)
         if row.null and row.power > design.type1:
-            lower, upper = binomial_limits(round(row.power * sound), sound)
+            lower, upper = power_limits(row)
             words = run.world.words(row.method)
             if advice := words.above_level if lower > design.type1 else words.near_level:
                 yield (

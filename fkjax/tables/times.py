@@ -61,7 +61,8 @@ def moments(table: Table, *names: str) -> tuple[list[np.ndarray], str]:
         fault = "could have the day or the month first" if found else "include an impossible one"
         raise InputError(f"{table.name}: the dates in {both} {fault}. Write them as 2024-03-31.")
     days = dict(zip(every, found[0], strict=True))
-    return [np.array([days.get(x, np.nan) for x in c.cell_texts]) for c in columns], "days"
+    times = [np.array([days.get(x, np.nan) for x in c.texts])[c.distinct[0]] for c in columns]
+    return times, "days"
 
 
 def _unit_of(values: np.ndarray) -> str | None:
