@@ -338,7 +338,7 @@ def _digests(table: Table, columns: Sequence[str], role: str) -> Any:
     for column, values in zip(columns, labels, strict=True):
         if (missing := pd.isna(values)).any():
             problem = f"the {role} is missing. Fill it in or, if NA is a label, rename that."
-            raise table.refusal(column, int(missing.argmax()), problem)
+            raise table[column].refusal(int(missing.argmax()), problem)
     return digests(labels) if labels else None
 
 

@@ -21,11 +21,10 @@ def expanded(table: Table, name: str) -> Table:
     """With each row as often as its count."""
     counts, name = table[name].numbers(), table.column(name)
     for row in np.flatnonzero(~(counts >= 0))[:1].tolist():
-        raise table.refusal(name, row, "a count of patients must be 0 or more. Correct it.")
+        raise table[name].refusal(row, "a count of patients must be 0 or more. Correct it.")
     fractions = np.flatnonzero(counts % 1)
     if len(fractions) or _SAMPLING.fullmatch(name):
-        raise table.refusal(
-            name,
+        raise table[name].refusal(
             int(fractions[0]) if len(fractions) else 0,
             "this looks like a sampling weight, and no count of patients. Taken for one, it would "
             "make the intervals too narrow and the tests invalid, since those patients were never "

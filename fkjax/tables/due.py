@@ -33,8 +33,7 @@ def _flagged(table: Table, name: str) -> Mask:
         for words in ({1, *POSITIVE}, {0, *NEGATIVE})
     )
     for row in np.flatnonzero(~(yes | no | table[name].absent()))[:1].tolist():
-        raise table.refusal(
-            name,
+        raise table[name].refusal(
             row,
             f"{table.labels(name)[row]!r} is neither yes nor no. If the column has dates, give the "
             "last one for which the outcome is due (due_by= / --due-by).",

@@ -134,8 +134,7 @@ def code_binary(
     codes, other = groups.code(zero, one)
     if other.any():
         row = int(other.argmax())
-        raise table.refusal(
-            column,
+        raise table[column].refusal(
             row,
             f"{groups.labels[row]!r} is neither {levels.zero!r} nor {levels.one!r}. "
             "Correct it, or leave the cell blank if it is missing.",
@@ -164,8 +163,7 @@ def code_levels(table: Table, column: str, levels: Sequence[str]) -> NDArray[np.
     groups = _Groups(table, column, levels, coded=True)
     places = {groups.find(level): place for place, level in enumerate(levels)}
     for name in (name for name in groups.names if name not in places):
-        raise table.refusal(
-            column,
+        raise table[column].refusal(
             next(k for k, label in enumerate(groups.labels) if groups.spelling.get(label) == name),
             f"{name!r} is not one of the levels ({', '.join(levels)}). Correct it, list every "
             "level in order (outcome_levels= / --level), or give it as a --missing-code.",

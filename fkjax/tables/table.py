@@ -147,10 +147,6 @@ class Table:
         own = numeric.marks_in(pd.DataFrame({name: self[name].series for name in names}))
         return (own or numeric.marks_in(self.origin.source.frame)) == {","}
 
-    def refusal(self, name: str, i: int, problem: str) -> InputError:
-        """The error for row `i` of a column."""
-        return self[name].refusal(i, problem)
-
     def note(self, name: str, text: str, doubt: bool = False) -> None:
         """Add a note about a column, once."""
         column = self[name]

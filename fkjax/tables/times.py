@@ -28,7 +28,7 @@ def elapsed(table: Table, start: str, stop: str) -> tuple[np.ndarray, str]:
         problem = (
             f"this is before its start, in {start!r}. Correct it or, if {stop!r} is a duration"
         )
-        raise table.refusal(stop, row, f"{problem} already, drop start= / --start.")
+        raise table[stop].refusal(row, f"{problem} already, drop start= / --start.")
     # Rounded, or equal durations would differ in their last bits and no longer tie.
     digits = 12 - int(np.log10(max(np.nanmax(np.abs(until), initial=0), 1e-12)))
     return np.round(until - since, digits), f"Time runs from {start} to {stop}, in {unit}. {_SCALE}"
@@ -150,7 +150,7 @@ def to_first_event(
         return None  # rows with one start are other endpoints, or copies
     for place in np.flatnonzero(follows & (since[order[1:]] < until[order[:-1]]))[:1]:
         problem = f"this is before the patient's row at {table.row_label(order[place])} stops."
-        raise table.refusal(start, order[place + 1], f"{problem} Correct one of them.")
+        raise table[start].refusal(order[place + 1], f"{problem} Correct one of them.")
     codes, places = owners.codes[order], np.arange(len(order))
     time, event = read(table.take(order))
     ends = event | np.isnan(time) | ~np.append(follows, False)

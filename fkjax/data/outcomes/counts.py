@@ -30,14 +30,14 @@ class CountReader(Reader):
         for row in np.flatnonzero((count < 0) | (count % 1 != 0))[:1]:
             rate = "For a rate, give the events, with their exposure= / --exposure."
             problem = f"a count is a whole number from 0, not {count[row]:g}."
-            raise table.refusal(self.column, row, f"{problem} {_CODE if count[row] < 0 else rate}")
+            raise table[self.column].refusal(row, f"{problem} {_CODE if count[row] < 0 else rate}")
         if not (name := self.events.exposure):
             origin = "No exposure was given, so all count as followed for equally long."
             return Outcomes(Counts(count, np.ones(len(count))), origin=origin)
         exposure = table.numbers(name)
         for row in np.flatnonzero(exposure <= 0)[:1]:
             problem = f"an exposure of {exposure[row]:g} cannot have a count of {count[row]:g}."
-            raise table.refusal(name, row, f"{problem} Give the time itself, not its log. {_CODE}")
+            raise table[name].refusal(row, f"{problem} Give the time itself, not its log. {_CODE}")
         return Outcomes(Counts(count, exposure), origin=f"The exposure is {table.column(name)}.")
 
     def unseen(self, table: Table) -> Any:

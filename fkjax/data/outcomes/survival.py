@@ -60,7 +60,7 @@ class TimeReader(Reader):
                 f"a time cannot be negative ({times[negative][0]:g}). If it means missing, say so "
                 "(missing_codes= / --missing-code)."
             )
-            raise table.refusal(column, int(negative.argmax()), problem)
+            raise table[column].refusal(int(negative.argmax()), problem)
         if events.event is not None or events.event_level is not None:
             event, label = code_events(table, name, events.event_level)
         else:
