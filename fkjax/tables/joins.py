@@ -4,7 +4,7 @@ import hashlib
 import secrets
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -155,10 +155,7 @@ def add_columns(table: Table, other: Table, places: np.ndarray, id: tuple[str, .
     added = [j for j, name in enumerate(other.names) if not table.has(name)]
     keys = set(map(table.column, id))
 
-    @cache
-    def fetch(j: int) -> Column:
-        if j >= len(table.names):
-            return other.fetch(added[j - len(table.names)]).take(places)
+    def reconciled(j: int) -> Column:
         if not other.has(name := table.names[j]):
             return table.fetch(j)
         ours = table.fetch(j)  # whose spelling of an identifier stands
@@ -166,8 +163,9 @@ def add_columns(table: Table, other: Table, places: np.ndarray, id: tuple[str, .
             ours, other[name].take(np.where(ours.absent() | (name not in keys), places, -1))
         )
 
-    names = table.names + [other.names[j] for j in added]
-    return replace(table, names=names, fetch=fetch, earlier=table.earlier or other.earlier)
+    names = [other.names[j] for j in added]
+    joined = replace(table, fetch=reconciled, earlier=table.earlier or other.earlier)
+    return joined.extended(names, lambda place: other.fetch(added[place]).take(places))
 
 
 def with_crossed(table: Table, names: Sequence[str]) -> Table:
