@@ -31,7 +31,7 @@ from fkjax.tables.biomarkers import Codebook, read_biomarkers, unreadable
 from fkjax.tables.due import due_of
 from fkjax.tables.joins import digests, new_salt, salted
 from fkjax.tables.levels import Levels, code_arms, numbers_of, pooled_arms, with_pooled
-from fkjax.tables.options import NO_VISITS, EventColumns, Reading
+from fkjax.tables.options import NO_VISITS, EventColumns, Reading, several
 from fkjax.tables.patients import read_patients
 from fkjax.tables.table import Earlier, Table
 from fkjax.tables.visits import mixed_visits, spanning_rows
@@ -247,7 +247,7 @@ def _arms(
     """The table with one label for each arm, the labels that were pooled, and the coded arms."""
     given = request.treated, request.control
     if None not in given:
-        labels = [x for arm in given for x in (arm if isinstance(arm, tuple) else [arm])]
+        labels = [x for arm in given for x in several(arm)]
         table = table.mapped(lambda arm: arm.minding(labels), column)
     pooled = pooled_arms(table, column, *given)
     names = iter(dict.fromkeys(pooled.values()))

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from fkjax.settings import Label
-from fkjax.tables.options import Reading, one_or_several
+from fkjax.tables.options import Reading, one_or_several, several
 
 OneOrSeveral = Annotated[Label | tuple[Label, ...] | None, BeforeValidator(one_or_several)]
 
@@ -26,8 +26,4 @@ def arm_labels(data: DataColumns) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """Those of simulated control and treated patients. An arm that is pooled has several."""
     if data.treated is None and data.control is None:
         return (0,), (1,)
-    control, treated = (
-        each if isinstance(each, tuple) else (each,)
-        for each in (data.control or "control", data.treated or "treated")
-    )
-    return control, treated
+    return several(data.control or "control"), several(data.treated or "treated")

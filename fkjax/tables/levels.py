@@ -14,6 +14,7 @@ from fkjax.errors import InputError
 from fkjax.io import cells
 from fkjax.io.numerals import meaning, numbers_in
 from fkjax.tables.column import Column
+from fkjax.tables.options import several
 from fkjax.tables.table import Table
 
 Level = str | int | float | bool
@@ -77,8 +78,7 @@ def pooled_arms(table: Table, column: str, *arms: Any) -> dict[str, str]:
         return pooled
     groups, taken = _Groups(table, column), list[str]()
     for arm, option in zip(arms, (_TREATED, _CONTROL), strict=True):
-        given = arm if isinstance(arm, tuple) else [arm] * (arm is not None)
-        labels = list(dict.fromkeys(str(groups.require(each, option)) for each in given))
+        labels = list(dict.fromkeys(str(groups.require(each, option)) for each in several(arm)))
         for label in set(labels) & set(taken):
             raise groups.error(f"cannot have {label!r} as both arms. Change {option}.")
         taken += labels
@@ -195,8 +195,7 @@ def code_events(table: Table, column: str, level: Any) -> tuple[NDArray[np.float
     if len(groups.names) > 1 and (set(keys) <= NEGATIVE or set(keys) <= POSITIVE):
         raise groups.error(f"has {groups.listing}, which mean the same. Check the column.")
     one = next((name for key, name in keys.items() if key == 1 or key in POSITIVE), "1")
-    zero = next((name for name in groups.names if name != one), None)
-    return groups.code(zero, one)[0], one
+    return groups.numbered({name: name == one for name in groups.names}), one
 
 
 def note_event_levels(table: Table, column: str, level: Any, otherwise: str) -> None:
@@ -230,13 +229,11 @@ def is_unknown(label: Any) -> bool:
     return cells.means_unknown(label) or _UNKNOWN.fullmatch(label) is not None
 
 
-def refuse_bare_flag(table: Table, column: str, level: Any = None) -> None:
+def refuse_bare_flag(table: Table, column: str, level: Any) -> None:
     """Of a flag that is Y or blank, leaving out the blanks would keep one kind of outcome alone."""
     blank, values = table[column].where(cells.is_blank), set(table[column].texts) - {None}
     kinds = set(map(meaning, values))
-    events = (
-        {meaning(table[column].text_of(x)) for x in level} if isinstance(level, tuple) else set()
-    )
+    events = {meaning(table[column].text_of(x)) for x in several(level)}
     if blank.any() and kinds and (len(kinds) == 1 or kinds <= events):
         name, (value, *_) = table.column(column), values
         other = "0" if meaning(value) == 1 else "1" if meaning(value) == 0 else "N"

@@ -20,7 +20,7 @@ MAX_VISITS = 50  # before that of the outcome
 NO_VISITS, ALL_DUE, OBSERVED_DUE = "none", "all", "observed"  # in place of a column's name
 
 
-def _several(value: Any) -> Any:
+def several(value: Any) -> tuple[Any, ...]:
     value = value.tolist() if getattr(value, "ndim", 0) == 1 else value
     if value is None:
         return ()
@@ -29,23 +29,23 @@ def _several(value: Any) -> Any:
 
 def one_or_several(value: Any) -> Any:
     """One value stays as it is, however it was given."""
-    values = _several(value)
+    values = several(value)
     return values if len(values) > 1 else next(iter(values), None)
 
 
 def _by_column(codes: Any) -> Any:
     if isinstance(codes, Mapping):
         return codes
-    return {EVERY_COLUMN: codes} if _several(codes) else {}
+    return {EVERY_COLUMN: codes} if several(codes) else {}
 
 
 def _sources(value: Any) -> Any:
-    given = (os.fspath(x) if isinstance(x, os.PathLike) else x for x in _several(value))
+    given = (os.fspath(x) if isinstance(x, os.PathLike) else x for x in several(value))
     return tuple(x for x in given if not (isinstance(x, str) and not x))
 
 
 def _or_blank(value: Any) -> Any:
-    return tuple("" if x is None else x for x in _several("" if value is None else value))
+    return tuple("" if x is None else x for x in several("" if value is None else value))
 
 
 def _mark(decimal: Any) -> Any:
@@ -85,7 +85,7 @@ class Typed:
     parse: Callable[[str, list[str]], Any] = lambda flag, texts: texts
 
 
-Values = Annotated[tuple[Label, ...], BeforeValidator(_several), Field(min_length=1)]
+Values = Annotated[tuple[Label, ...], BeforeValidator(several), Field(min_length=1)]
 
 
 class Selection(Settings):
@@ -194,12 +194,12 @@ class Roles(Settings):
     ] = None
     outcome_levels: Annotated[
         Labels,
-        BeforeValidator(_several),
+        BeforeValidator(several),
         Typed("LEVEL", "An ordinal outcome's labels, from the lowest up.", "--level"),
     ] = ()
     earlier: Annotated[
         Labels,
-        BeforeValidator(_several),
+        BeforeValidator(several),
         Typed("COL", "The outcome at an earlier visit, in order; or none.", "--earlier"),
     ] = ()
     due: Annotated[

@@ -16,7 +16,7 @@ from fkjax.model.patients import Patients
 from fkjax.model.spec import Model
 from fkjax.notes import Doubt, Kind, Note
 from fkjax.tables.levels import code_events, note_event_levels
-from fkjax.tables.options import EventColumns
+from fkjax.tables.options import EventColumns, several
 from fkjax.tables.patients import Joining
 from fkjax.tables.table import Table
 
@@ -156,8 +156,7 @@ class EventReader(Reader):
 
     def earlier(self, table: Table, name: str) -> np.ndarray:
         """It may be a score, or say whether the event had happened by then."""
-        column, level = table[name], self.events.event_level
-        levels = level if isinstance(level, tuple) else [level] * (level is not None)
+        column, levels = table[name], several(self.events.event_level)
         happened = np.any([np.zeros(len(table), bool), *map(column.equals, levels)], axis=0)
         if not levels and not np.all(column.where(is_number) | column.absent()):
             return code_events(table, name, None)[0]
@@ -191,7 +190,7 @@ class EventReader(Reader):
 
 def labelled(happened: Any, used: Any, level: Any) -> np.ndarray:
     """A column in which `level` marks an event."""
-    level = level[0] if isinstance(level, tuple) else level
+    level = several(level)[0]
     labels = np.where(happened, level, f"not {level}").astype(object)
     return np.where(used, labels, np.array(None))
 
