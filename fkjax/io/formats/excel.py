@@ -11,7 +11,7 @@ from typing import Any
 from fkjax.errors import InputError, unknown
 from fkjax.io import cells, limits
 from fkjax.io.formats.grid import tabulate
-from fkjax.io.formats.header import HEAD, Row
+from fkjax.io.formats.header import HEAD, Row, likeliest
 from fkjax.io.formats.source import Source, reading, require
 
 Sheets = dict[str, Callable[[], Iterable[Sequence[Any]]]]  # each call starts at the first row
@@ -51,16 +51,10 @@ def _detect(name: str, sheets: Sheets, columns: Sequence[str], hidden: list[str]
     found = {
         title: max(row.matches(columns) for row in head) for title, head in heads.items() if head
     }
-    best = [title for title, count in found.items() if count == max(found.values())]
-    if not best:
+    if not found:
         unseen = f" Its hidden sheets {hidden} are read only by name (--sheet)." * bool(hidden)
         raise InputError(f"{name} is empty.{unseen}")
-    if len(best) > 1:
-        raise InputError(
-            f"{name} has several sheets that could hold the data: {', '.join(map(repr, best))}. "
-            "Name one (sheet= / --sheet)."
-        )
-    return best[0]
+    return likeliest(name, "sheets", found)
 
 
 def _rows(name: str, grid: Iterable[Sequence[Any]]) -> Iterator[Row]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from statistics import median_high
 from typing import Any, NamedTuple
 
+from fkjax.errors import InputError
 from fkjax.io import cells, numerals
 
 HEAD = 100  # filled rows that are searched for the header
@@ -46,6 +47,17 @@ def find_header(head: Sequence[Row], columns: Sequence[str]) -> int:
     best = max(range(len(head)), key=lambda i: (found[i], i == guess, len(head[i].filled())))
     # One match among numbers is a patient's value that happens to be spelled like a column.
     return guess if found[best] == 1 and head[best].has_numbers() else best
+
+
+def likeliest(name: str, kind: str, matches: dict[str, int]) -> str:
+    """The only one of a file's sheets or frames whose header `matches` the most columns."""
+    best = [title for title, count in matches.items() if count == max(matches.values())]
+    if len(best) > 1:
+        raise InputError(
+            f"{name} has several {kind} that could hold the data: {', '.join(map(repr, best))}. "
+            "Name one (sheet= / --sheet)."
+        )
+    return best[0]
 
 
 def _by_shape(head: Sequence[Row]) -> int:

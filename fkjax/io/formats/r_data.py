@@ -10,7 +10,8 @@ from contextlib import suppress
 from typing import Any
 
 from fkjax.errors import InputError, require_among
-from fkjax.io import cells, limits
+from fkjax.io import limits
+from fkjax.io.formats.header import Row, likeliest
 from fkjax.io.formats.r_objects import Node, column_labels, converted, frames_in
 from fkjax.io.formats.source import Source, reading, require
 
@@ -58,17 +59,8 @@ def _choose(name: str, frames: dict[str, Node], choice: Any, columns: Sequence[s
     if choice is not None and "" not in frames:
         require_among("data frame", [choice], frames)
         return str(choice)
-    wanted = set(map(cells.fold, columns))
-    found = {
-        key: len(wanted & set(map(cells.fold, x.listed("names")))) for key, x in frames.items()
-    }
-    best = [key for key in found if found[key] == max(found.values())]
-    if len(best) > 1:
-        raise InputError(
-            f"{name} has several data frames that could hold the data: "
-            f"{', '.join(map(repr, best))}. Name one (sheet= / --sheet)."
-        )
-    return best[0]
+    found = {key: Row(0, x.listed("names")).matches(columns) for key, x in frames.items()}
+    return likeliest(name, "data frames", found)
 
 
 def _unpacked(data: bytes, most: int) -> bytes:
