@@ -29,6 +29,7 @@ class Formulas(NamedTuple):
     effect: Callable[..., Any]
     sd: Callable[..., Any]
     leaving: Callable[..., Any]
+    parameters: tuple[str, ...]  # that they may use
 
 
 @jax.tree_util.register_static
@@ -38,7 +39,6 @@ class Truth:
 
     biomarkers: tuple[str, ...]
     scenarios: tuple[Formulas, ...]
-    parameters: tuple[tuple[str, ...], ...]  # of each scenario
 
     def __call__(
         self,
@@ -66,16 +66,15 @@ class Truth:
                 raise InputError(f"cdf takes the name of a biomarker, not {name!r}.")
             return source.cdf(self.biomarkers.index(name), values)
 
-        def evaluate(formulas: Formulas, parameters: tuple[str, ...]) -> Array:
+        def evaluate(formulas: Formulas) -> Array:
             # The scenarios that are not in use are traced too, and they get zeros.
-            own = dict.fromkeys(parameters, jnp.zeros(len(x))) | columns
-            own |= {} if drawn is None else dict(zip(parameters, drawn.T, strict=False))
+            own = dict.fromkeys(formulas.parameters, jnp.zeros(len(x))) | columns
+            own |= {} if drawn is None else dict(zip(formulas.parameters, drawn.T, strict=False))
             pairs = ((getattr(formulas, part), more | own) for part, more in given.items())
             values = [f(names, cdf) if isinstance(f, Formula) else f(names) for f, names in pairs]
             return jnp.array([jnp.broadcast_to(value, len(x)) for value in values], float)
 
-        each = zip(self.scenarios, self.parameters, strict=True)
-        return lax.switch(scenario, [partial(evaluate, *own) for own in each])
+        return lax.switch(scenario, [partial(evaluate, each) for each in self.scenarios])
 
 
 class Known(NamedTuple):
@@ -133,10 +132,10 @@ def truth_of(study: Study, levels: Levels) -> Truth:
             compiled(effect, *own),
             compiled(sd, *own, *ARM_NAMES),
             compiled(outcome.leaving or "0", *own, *LEAVING_NAMES),
+            parameters=own,
         )
 
-    parameters = tuple(tuple(each.parameters) for each in study.scenarios.values())
-    return Truth(names, tuple(map(parts, study.scenarios)), parameters)
+    return Truth(names, tuple(map(parts, study.scenarios)))
 
 
 def disturbance_of(study: Study, scenario: str, dropout_rate: float = 0.0) -> Disturbance:
