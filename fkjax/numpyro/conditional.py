@@ -65,6 +65,11 @@ class Conditional:
         self.uniform &= self.block.coding.family.likelihood.quadratic
         self.uniform &= self.block.sampler.target.means is None
 
+    @property
+    def offset(self) -> Float[Array, " n"]:
+        """The predictor where all the coefficients are 0."""
+        return self.block.sampler.target.centre * self.design[0]
+
     def log_density(self, predictor: Float[Array, " n"]) -> Float[Array, ""]:
         """Up to a constant, and without the terms' own prior."""
         densities = self._replay(predictor)["densities"]

@@ -1,6 +1,5 @@
 """The step for any other model: the corrected kernel, on a surrogate that is fitted in warm-up."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,10 +8,10 @@ from jaxtyping import Array, Float
 
 from fkjax.kernels import corrected
 from fkjax.kernels.choice import select
-from fkjax.kernels.sampler import Sampler
 from fkjax.kernels.state import MoveCounts
 from fkjax.likelihoods.surrogate import secant, surrogate_gram
 from fkjax.model.target import Target
+from fkjax.numpyro.conditional import Conditional
 from fkjax.numpyro.sites import Values, to_values
 
 _FIRST_SPREAD = 0.1  # in prior standard deviations
@@ -39,33 +38,30 @@ class Region(NamedTuple):
 
 def step(
     key: Array,
-    sampler: Sampler,
-    design: Float[Array, "columns n"],
-    log_density: Callable[[Array], Array],
+    model: Conditional,
     values: Values,
     region: Region,
     clock: tuple[Array, Array],
     *,
     refit: bool,
-    averaged: bool,
 ) -> tuple[Values, MoveCounts, Region]:
     """The `clock` has the steps so far, and those of warm-up. Without `refit`, the family's own
     surrogate serves."""
-    layout, target, (steps, warmup) = sampler.layout, sampler.target, clock
-    scaled, offset = target.scaled(design), target.centre * design[0]
+    layout, target, (steps, warmup) = model.block.sampler.layout, model.block.sampler.target, clock
+    scaled, offset = target.scaled(model.design), model.offset
     if refit:
-        weight, slope = secant(log_density, *region)
+        weight, slope = secant(model.log_density, *region)
         shift = scaled @ (slope + weight * (region.mean - offset))
         gram = surrogate_gram(layout, (scaled * weight) @ scaled.T, shift)
         target = target._replace(statistics=target.statistics._replace(gram=gram))
 
     def true_density(coef: Array) -> Array:
-        return log_density(offset + coef @ scaled)
+        return model.log_density(offset + coef @ scaled)
 
     keys, root = jax.random.split(key), corrected.factorise(layout, target, values.structure).root
     start = values.structure, (jnp.append(values.raw, -1.0) @ root)[:-1]
     given = keys[0], layout, target, true_density, start, corrected.thorough_rounds(layout)
-    jumps = _JUMPS if averaged else 1
+    jumps = _JUMPS if model.block.model.method == "fk-bma" else 1
     visits = corrected.walk(*given, climbing=steps < _CLIMB * warmup, jumps=jumps)
     structure, _, coef, ratio, counts, _ = jax.tree.map(lambda each: each[-1], visits)
 

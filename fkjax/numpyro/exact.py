@@ -1,46 +1,34 @@
 """Steps for a model that is linear and Gaussian in the predictor: one sweep of the sampler."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from fkjax.kernels.enumeration import Enumeration
 from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, thorough_jumps
 from fkjax.kernels.state import MoveCounts, State
 from fkjax.likelihoods.gram import sufficient_statistics
+from fkjax.numpyro.conditional import Conditional
 from fkjax.numpyro.sites import Values, to_coef, to_values
 
 _FLAT = 1e-100
 
 
-def step(
-    key: Array,
-    sampler: Sampler,
-    design: Float[Array, "columns n"],
-    residuals: Callable[[Array], Array],
-    values: Values,
-) -> tuple[Values, MoveCounts]:
+def step(key: Array, model: Conditional, values: Values) -> tuple[Values, MoveCounts]:
     """Offsets, weights and noise are all in the standardised residuals, so the variance is one."""
-    layout, target = sampler.layout, sampler.target
-    response, slope = jax.linearize(residuals, target.centre * design[0])
-    whitened = -jax.vmap(slope)(target.scaled(design))
+    layout, target = model.block.sampler.layout, model.block.sampler.target
+    response, slope = jax.linearize(model.residuals, model.offset)
+    whitened = -jax.vmap(slope)(target.scaled(model.design))
     statistics = sufficient_statistics(whitened, response, jnp.ones(len(response)))
     sampler = build_sampler(layout, target._replace(statistics=statistics), tabulate=False)
     return _sweep(key, sampler, jnp.ones(()), values)
 
 
-def uniform_step(
-    key: Array,
-    sampler: Sampler,
-    design: Float[Array, "columns n"],
-    residuals: Callable[[Array], Array],
-    values: Values,
-) -> tuple[Values, MoveCounts]:
+def uniform_step(key: Array, model: Conditional, values: Values) -> tuple[Values, MoveCounts]:
     """Where all rows have the same noise, the trial's own Gram matrix and tables still serve."""
+    sampler, design = model.block.sampler, model.design
     layout, target = sampler.layout, sampler.target
-    response, slopes = jax.jvp(residuals, (target.centre * design[0],), (design[0],))
+    response, slopes = jax.jvp(model.residuals, (model.offset,), (design[0],))
     # A slope of zero hides the data. The floor does so too, without dividing by zero.
     slope = jnp.where(jnp.abs(slopes[0]) < _FLAT, _FLAT, slopes[0])
     response *= jnp.where(slope == _FLAT, 0, -1 / slope)

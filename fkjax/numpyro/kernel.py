@@ -125,7 +125,7 @@ def _start(key: Array, call: Call, given: Mapping[str, Any]) -> tuple[Any, Regio
     raw, target = model.block.names["raw"], model.block.sampler.target
     z = {site: jnp.asarray(value, int) for site, value in model.sites.items()}
     z = _override(z | {raw: jnp.zeros(z[raw].shape)}, given)
-    predictor = model.predictor if raw in given else target.centre * model.design[0]
+    predictor = model.predictor if raw in given else model.offset
     return z, None if model.gaussian else Region.around(predictor, target)
 
 
@@ -135,21 +135,17 @@ def _step(key: Array, call: Call, state: FreeKnotState) -> tuple[Any, MoveCounts
         return z, moves, None
     model = Conditional(call, state.z, key)
     block, region = model.block, state.region
-    sampler, values = block.sampler, block.values(state.z)
-    shared = key, sampler, model.design
+    values = block.values(state.z)
     if model.uniform:
-        values, moves = exact.uniform_step(*shared, model.residuals, values)
+        values, moves = exact.uniform_step(key, model, values)
     elif model.gaussian:
-        values, moves = exact.step(*shared, model.residuals, values)
+        values, moves = exact.step(key, model, values)
     elif region is None or region.mean.shape != model.predictor.shape:
         raise InputError("the model or its number of patients has changed. Run the warm-up again.")
     else:
         clock = state.steps, state.warmup
         refit = block.coding.family.likelihood.pointwise and call.model is not standard_model
-        averaged = block.model.method == "fk-bma"
-        values, moves, region = corrected.step(
-            *shared, model.log_density, values, region, clock, refit=refit, averaged=averaged
-        )
+        values, moves, region = corrected.step(key, model, values, region, clock, refit=refit)
     return block.site_values(values), moves, region
 
 
