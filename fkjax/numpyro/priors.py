@@ -37,11 +37,24 @@ class TermSet(Indicators):
     def __init__(self, layout: Layout, prior: StructurePrior) -> None:
         super().__init__(layout, prior, (layout.terms,))
 
+    @jax.jit(static_argnames="sample_shape")
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return _draw_terms(key, self.layout, self.prior, sample_shape)
+        layout = self.layout
+        weights, variables = _size_weights(layout, self.prior), len(layout.variables)
+        u = jax.random.uniform(key, (*sample_shape, variables + 1))
+        sizes = jnp.unravel_index(_pick(u[..., 0], weights.ravel())[..., None], weights.shape)
+        paired, lots = np.isin(np.arange(variables), layout.predictive), u[..., 1:]
+        prognostic = _lowest(lots, paired, sizes[0]) | _lowest(lots, ~paired, sizes[2])
+        predictive = _lowest(lots, paired, sizes[1])[..., layout.predictive]
+        return jnp.concatenate([prognostic, predictive], axis=-1).astype(int)
 
+    @jax.jit
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        return _terms_log_prob(self.layout, self.prior, value)
+        layout, prior, included = self.layout, self.prior, value == 1
+        orphans = included & layout.is_predictive & ~included[..., layout.partner]
+        total = jax.nn.logsumexp(_size_weights(layout, prior))
+        weight = prior.term_set[included.sum(axis=-1)] - total
+        return jnp.where(orphans.any(axis=-1), -jnp.inf, weight)
 
 
 class KnotSets(Indicators):
@@ -52,44 +65,18 @@ class KnotSets(Indicators):
     def __init__(self, layout: Layout, prior: StructurePrior) -> None:
         super().__init__(layout, prior, (layout.terms, layout.candidates))
 
+    @jax.jit(static_argnames="sample_shape")
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return _draw_knots(key, self.prior, sample_shape)
+        u = jax.random.uniform(key, (*sample_shape, *self.prior.knot_count.shape))
+        count = _pick(u[..., 0], self.prior.knot_count)
+        return _lowest(u[..., 1:], self.prior.usable, count[..., None]).astype(int)
 
+    @jax.jit
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        return _knots_log_prob(self.prior, value)
-
-
-@jax.jit(static_argnums=3)
-def _draw_terms(key: Array, layout: Layout, prior: StructurePrior, shape: tuple[int, ...]) -> Array:
-    weights, variables = _size_weights(layout, prior), len(layout.variables)
-    u = jax.random.uniform(key, (*shape, variables + 1))
-    sizes = jnp.unravel_index(_pick(u[..., 0], weights.ravel())[..., None], weights.shape)
-    paired, lots = np.isin(np.arange(variables), layout.predictive), u[..., 1:]
-    prognostic = _lowest(lots, paired, sizes[0]) | _lowest(lots, ~paired, sizes[2])
-    predictive = _lowest(lots, paired, sizes[1])[..., layout.predictive]
-    return jnp.concatenate([prognostic, predictive], axis=-1).astype(int)
-
-
-@jax.jit
-def _terms_log_prob(layout: Layout, prior: StructurePrior, value: Array) -> Array:
-    included = value == 1
-    orphans = included & layout.is_predictive & ~included[..., layout.partner]
-    weight = prior.term_set[included.sum(axis=-1)] - jax.nn.logsumexp(_size_weights(layout, prior))
-    return jnp.where(orphans.any(axis=-1), -jnp.inf, weight)
-
-
-@jax.jit(static_argnums=2)
-def _draw_knots(key: Array, prior: StructurePrior, shape: tuple[int, ...]) -> Array:
-    u = jax.random.uniform(key, (*shape, *prior.knot_count.shape))
-    count = _pick(u[..., 0], prior.knot_count)
-    return _lowest(u[..., 1:], prior.usable, count[..., None]).astype(int)
-
-
-@jax.jit
-def _knots_log_prob(prior: StructurePrior, value: Array) -> Array:
-    knots = value == 1
-    weights = prior.knot_set[np.arange(len(prior.usable)), knots.sum(axis=-1)]
-    return jnp.where(jnp.any(knots & ~prior.usable, axis=(-1, -2)), -jnp.inf, weights.sum(axis=-1))
+        prior, knots = self.prior, value == 1
+        weights = prior.knot_set[np.arange(len(prior.usable)), knots.sum(axis=-1)]
+        misplaced = jnp.any(knots & ~prior.usable, axis=(-1, -2))
+        return jnp.where(misplaced, -jnp.inf, weights.sum(axis=-1))
 
 
 def _size_weights(layout: Layout, prior: StructurePrior) -> Float[Array, "a b c"]:
