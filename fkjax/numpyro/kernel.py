@@ -10,7 +10,7 @@ from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
-from fkjax.errors import InputError, unknown
+from fkjax.errors import InputError, require_among
 from fkjax.kernels.state import MOVE_NAMES, MoveCounts
 from fkjax.numpyro import corrected, exact, standard
 from fkjax.numpyro.block import Block
@@ -57,11 +57,7 @@ class FreeKnotKernel(MCMCKernel):
                 f"model should be a numpyro model, which is a function, not {model!r:.60}. For "
                 "the standard model, use MCMC(FreeKnotKernel(), ...).run(key, terms)."
             )
-        self._model = standard_model if model is None else model
-
-    @property
-    def model(self) -> Callable[..., Any]:
-        return self._model
+        self.model = standard_model if model is None else model
 
     def init(
         self,
@@ -72,7 +68,7 @@ class FreeKnotKernel(MCMCKernel):
         model_kwargs: Any = None,
     ) -> FreeKnotState:
         require_x64()
-        call = Call(self._model, model_args, model_kwargs or {})
+        call = Call(self.model, model_args, model_kwargs or {})
 
         def start(key: Array, given: Mapping[str, Any]) -> FreeKnotState:
             key, own = jax.random.split(key)
@@ -84,7 +80,7 @@ class FreeKnotKernel(MCMCKernel):
 
     def sample(self, state: FreeKnotState, model_args: Any, model_kwargs: Any) -> FreeKnotState:
         require_x64()
-        call = Call(self._model, model_args, model_kwargs or {})
+        call = Call(self.model, model_args, model_kwargs or {})
 
         def advance(state: FreeKnotState) -> FreeKnotState:
             key, own = jax.random.split(state.rng_key)
@@ -97,7 +93,7 @@ class FreeKnotKernel(MCMCKernel):
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:
         def with_deterministic_sites(z: dict[str, Array]) -> dict[str, Array]:
-            model = handlers.trace(handlers.substitute(self._model, z))
+            model = handlers.trace(handlers.substitute(self.model, z))
             sites = model.get_trace(*model_args, **(model_kwargs or {})).values()
             return z | {s["name"]: s["value"] for s in sites if s["type"] == "deterministic"}
 
@@ -114,7 +110,7 @@ class FreeKnotKernel(MCMCKernel):
         return state
 
     def wrap_model(self, wrapper: Callable[..., Any]) -> "FreeKnotKernel":
-        return type(self)(wrapper(self._model))
+        return type(self)(wrapper(self.model))
 
 
 def _start(key: Array, call: Call, given: Mapping[str, Any]) -> tuple[Any, Region | None]:
@@ -167,8 +163,7 @@ def _standard_block(call: Call) -> Block:
 
 def _override(z: dict[str, Array], given: Mapping[str, Any]) -> dict[str, Array]:
     for site, value in given.items():
-        if site not in z:
-            raise unknown("site in init_params", site, z)
+        require_among("site in init_params", [site], z)
         if jnp.shape(value) != z[site].shape:
             raise InputError(
                 f"init_params[{site!r}] needs the shape {z[site].shape} in each chain."
