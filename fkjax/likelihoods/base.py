@@ -31,6 +31,7 @@ Parameters = Mapping[str, Any]  # a likelihood's own, such as the noise's SD, by
 @dataclass(frozen=True)
 class Likelihood:
     scales: ClassVar[tuple[float, float]] = 1.0, 1.0  # default prior SDs: prognostic, predictive
+    values: ClassVar[tuple[float, ...] | None] = None  # what each `y` from 0 counts as, if few
     has_parameters = False  # of its own, that the sampler does not draw
     centred = False  # whether it has no use for an intercept
     quadratic = False  # whether a Gram matrix is the whole likelihood
@@ -54,11 +55,6 @@ class Likelihood:
         """As a numpyro function is given it: `y`, and what else it may know of the patients."""
         y, *others = jax.tree.leaves(outcome)
         return y, dict(zip(getattr(outcome, "_fields", ())[1:], others, strict=True))
-
-    @property
-    def values(self) -> tuple[float, ...] | None:
-        """What each `y` from 0 counts as, if there are just a few."""
-        return None
 
     def density(self, patients: Patients) -> Density:
         """The rows that are not used get a sound outcome, which then counts for nothing."""

@@ -26,7 +26,7 @@ def _counts(predictor: Array, patients: Any, y: Any = None) -> None:
 
 class NegativeBinomial(Modelled):
     @property
-    def function(self) -> Function:
+    def function(self) -> Function:  # type: ignore[override]
         return _tried()
 
     def as_modelled(self, outcome: Counts) -> tuple[Any, dict[str, Any]]:
@@ -43,9 +43,6 @@ class NegativeBinomial(Modelled):
         mean = exposure * jnp.exp(self.centre(patients))
         excess = jnp.sum((count - mean) ** 2 - count, where=counts) / jnp.sum(mean**2, where=counts)
         return jnp.log(jnp.clip(excess, 0.05, 20))[None]
-
-    def mean(self, predictor: Any) -> Any:
-        return jnp.exp(predictor)
 
     def events(self, patients: Patients) -> Array:
         return jnp.sum(patients.outcome.count, where=patients.used)

@@ -22,27 +22,23 @@ _POINTS = 4  # at which the density is kept, so that a change in the function sh
 
 @dataclass(frozen=True)
 class Custom(Modelled):
-    given: Function
+    function: Function
     family: Likelihood
     biomarkers: tuple[str, ...]
     factors: tuple[str, ...]
-
-    @property
-    def function(self) -> Function:
-        return self.given
 
     @property
     def centred(self) -> bool:  # type: ignore[override]
         return self.family.centred and self.family.pointwise
 
     @property
-    def values(self) -> Any:
+    def values(self) -> Any:  # type: ignore[override]
         return self.family.values
 
     def as_modelled(self, outcome: Any) -> tuple[Any, dict[str, Any]]:
         y, known = self.family.as_modelled(outcome)
-        for name in {*self.given.reads} - {"treated", *known, *self.biomarkers}:
-            raise self.given.refusal(
+        for name in {*self.function.reads} - {"treated", *known, *self.biomarkers}:
+            raise self.function.refusal(
                 f"reads patients[{name!r}], which this family lacks. Only a count has an exposure, "
                 "and only a time an event. If it is a column of your own, give it another name."
             )
@@ -59,19 +55,19 @@ class Custom(Modelled):
         """Its density at a few fixed points. It is refused if it does not suit these patients."""
         error, found = _probed(self, padded(patients, room=len(patients.x) + 1))
         logs, repadded, observes = found
-        self.given.require_in_bounds(error.get())
+        self.function.require_in_bounds(error.get())
         if not observes:
-            raise self.given.refusal(
+            raise self.function.refusal(
                 "must observe y as it is given, with obs=y. To model a function of it, use a "
                 "TransformedDistribution, such as LogNormal."
             )
         if not np.isfinite(logs[0]):
-            raise self.given.refusal(
+            raise self.function.refusal(
                 "gives these outcomes no finite density. Check that its distribution allows every "
                 "outcome, with any value of the predictor."
             )
         if not np.allclose(logs, repadded, rtol=1e-9, equal_nan=True):
-            raise self.given.refusal(
+            raise self.function.refusal(
                 "sums or averages over the treated, or over all the patients, among whom fkjax "
                 'puts rows of padding. Take just the controls (where=patients["treated"] == 0), '
                 "and use fixed numbers to centre a biomarker."
@@ -96,7 +92,7 @@ def fingerprint(family: Likelihood, model: Model, patients: Patients) -> list[fl
 def _probed(likelihood: Custom, patients: Patients) -> Any:
     joint, (centre, unit) = likelihood.density(patients), likelihood.origin(patients)
     if joint.size > _MOST_PARAMETERS:
-        raise likelihood.given.refusal(
+        raise likelihood.function.refusal(
             f"has {joint.size:,} parameters, and the limit is {_MOST_PARAMETERS}. Fit it with "
             "fkjax.numpyro.Terms."
         )

@@ -19,6 +19,7 @@ def risk(predictor: Any) -> Any:
 
 class Logistic(Likelihood):
     scales, gives_risks = (1.5, 1.0), True
+    values = 0.0, 1.0
 
     def log_density(self, predictor: Any, parameters: Parameters, outcome: Any) -> Any:
         return -np.logaddexp(0, (1 - 2 * outcome) * predictor)
@@ -33,10 +34,6 @@ class Logistic(Likelihood):
 
     def as_modelled(self, outcome: Any) -> tuple[Any, dict[str, Any]]:
         return outcome.astype(int), {}
-
-    @property
-    def values(self) -> tuple[float, ...]:
-        return 0.0, 1.0
 
     def centre(self, patients: Patients) -> Array:
         """The pooled log odds, kept finite."""

@@ -6,7 +6,6 @@ correct both.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
@@ -33,13 +32,9 @@ _SKEW_AT, _SKEW_GAIN = 1.5, 1.2  # standard deviations; the skew that a unit of 
 _HELD = 2**22  # points times patients
 
 
-@dataclass(frozen=True)
 class Modelled(Likelihood):
+    function: Function
     has_parameters = True
-
-    @property
-    def function(self) -> Function:
-        raise NotImplementedError
 
     def known_of(self, patients: Patients) -> dict[str, Any]:
         """Their biomarkers, as the function is given them."""

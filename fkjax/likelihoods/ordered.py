@@ -16,16 +16,12 @@ from fkjax.model.patients import Graded, Patients
 
 @dataclass(frozen=True)
 class ProportionalOdds(Modelled):
-    level_scores: tuple[float, ...] = ()
+    values: tuple[float, ...] = ()  # type: ignore[misc]
 
     scales, centred = (1.5, 1.8), True  # the second is one SD of the logistic noise behind a level
 
     @property
-    def values(self) -> tuple[float, ...]:
-        return self.level_scores
-
-    @property
-    def function(self) -> Function:
+    def function(self) -> Function:  # type: ignore[override]
         return _tried(len(self.values))
 
     def as_modelled(self, outcome: Graded) -> tuple[Any, dict[str, Any]]:
