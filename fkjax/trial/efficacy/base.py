@@ -64,6 +64,7 @@ class EfficacyTest(ABC):
     settings: ClassVar[tuple[str, ...]] = ()  # of a design, that not every test has
     unused: ClassVar[str]  # a setting of every design, that has no part in this test's trials
     holds_level: ClassVar[bool] = False  # by construction, so that it needs no calibration
+    has_stages: ClassVar[bool] = False  # which are tested one by one, and then combined
     statistic: ClassVar[str] = "prob_efficacy"  # the figure of a decision that meets the `limits`
     stamp: ClassVar[dict[str, int]] = {}  # the version of its method, as runs and looks record it
 
@@ -194,20 +195,22 @@ class EfficacyTest(ABC):
         """With any menu of the test that a look has already made."""
         return self
 
-    def refuse(self, fault: str) -> None:  # noqa: B027
+    def refuse(self, fault: str) -> None:
         """Raise for a fault that would break the test's stages."""
+        if self.has_stages:
+            raise InputError(fault)
 
     def needs_earlier(self, look: int) -> bool:
         """Whether it must know what the looks before this one saw."""
-        return False
+        return self.has_stages and look > 0
 
     def stale(self, changed: np.ndarray) -> np.ndarray:
         """Which closed stages must be tested again, given those whose data have `changed`."""
-        return np.zeros_like(changed)
+        return changed & self.has_stages
 
     def strata(self, family: Family) -> tuple[str, ...]:
         """Those of the design that a look must allow for."""
-        return tuple(self.design.strata) * family.likelihood.stratified
+        return tuple(self.design.strata) if self.has_stages or family.likelihood.stratified else ()
 
     def is_current(self, recorded: Mapping[str, Any]) -> bool:
         return self.stamp.items() <= recorded.items()

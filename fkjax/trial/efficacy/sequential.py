@@ -9,7 +9,6 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 
 from fkjax.errors import InputError
-from fkjax.families.family import Family
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
 from fkjax.trial.efficacy.boundaries import lan_demets, spending_boundaries
 from fkjax.trial.inputs import Rules
@@ -21,6 +20,7 @@ _LOWEST_Z = -4.0  # stands for a p-value of 1, and is too low ever to help
 class SequentialTest(EfficacyTest):
     settings: ClassVar[tuple[str, ...]] = "spending", "stage_weights"
     unused, holds_level, statistic = "efficacy", True, "z"
+    has_stages = True
 
     @property
     def errors_spent(self) -> tuple[float, ...]:
@@ -71,18 +71,6 @@ class SequentialTest(EfficacyTest):
         found = {"p_value": float(tested.p_value), "z": float(tested.z)}
         planned = {"boundary": self.boundaries[look], "error_spent": self.errors_spent[look]}
         return found | planned | {"arrangements": int(tested.arrangements) or None}
-
-    def refuse(self, fault: str) -> None:
-        raise InputError(fault)
-
-    def needs_earlier(self, look: int) -> bool:
-        return look > 0
-
-    def stale(self, changed: np.ndarray) -> np.ndarray:
-        return changed
-
-    def strata(self, family: Family) -> tuple[str, ...]:
-        return tuple(self.design.strata)
 
 
 def combine(rules: Rules, before: Any, p: Any) -> Array:
