@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy
 
 from fkjax.model.patients import Patients
 
@@ -36,8 +37,6 @@ def usual_horizon(patients: Patients) -> float:
 
 def log_hazard_ratio(patients: Patients) -> tuple[float, float]:
     """Cox's estimate for the arm alone, with Efron's rule and any strata, and its error."""
-    from scipy import optimize, special
-
     arm, (time, event), stratum = patients.arm, patients.outcome, patients.stratum
     stratum, odds = np.zeros(len(arm)) if stratum is None else stratum, []
     for own in (stratum == each for each in np.unique(stratum[event])):
@@ -53,9 +52,9 @@ def log_hazard_ratio(patients: Patients) -> tuple[float, float]:
     offsets = np.concatenate([[], *odds])
 
     def score(effect: float) -> float:
-        return float(arm[event].sum() - special.expit(offsets + effect).sum())
+        return float(arm[event].sum() - scipy.special.expit(offsets + effect).sum())
 
     if not score(-15) > 1e-3 > -1e-3 > score(15):  # which says that the estimate is infinite
         return np.nan, np.nan
-    shares = special.expit(offsets + (effect := optimize.brentq(score, -15, 15)))
+    shares = scipy.special.expit(offsets + (effect := scipy.optimize.brentq(score, -15, 15)))
     return effect, np.sum(shares * (1 - shares)) ** -0.5

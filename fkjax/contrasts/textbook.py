@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy
 
 from fkjax.model.patients import Patients
 
@@ -10,9 +11,7 @@ from fkjax.model.patients import Patients
 def with_limits(
     name: str, estimate: Any, error: Any, level: float, df: float = np.inf
 ) -> dict[str, float]:
-    from scipy.special import stdtrit
-
-    reach = error * stdtrit(min(df, 1e9), (1 + level) / 2)
+    reach = error * scipy.special.stdtrit(min(df, 1e9), (1 + level) / 2)
     return {name: estimate, f"{name}_lower": estimate - reach, f"{name}_upper": estimate + reach}
 
 

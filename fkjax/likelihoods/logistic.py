@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from fkjax.likelihoods.base import Likelihood, Parameters
@@ -53,10 +54,8 @@ class Logistic(Likelihood):
     def predict(
         self, predictor: np.ndarray, parameters: Parameters, patients: Patients, rng: Any
     ) -> Any:
-        from scipy import special
-
         scores = rng.standard_normal(predictor.shape)
-        return np.where(np.isnan(predictor), np.nan, special.ndtr(scores) < risk(predictor))
+        return np.where(np.isnan(predictor), np.nan, scipy.special.ndtr(scores) < risk(predictor))
 
     def events(self, patients: Patients) -> Array:
         return jnp.sum(patients.outcome, where=patients.used)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from fkjax.data.flow import ANALYSED, Flow, by_arm
 from fkjax.data.record import Data
@@ -70,8 +71,6 @@ def _go_together(data: Data, x: np.ndarray, key: np.ndarray) -> bool:
 
     Copies of a row, as in a bootstrap, count once.
     """
-    from scipy.special import chdtrc
-
     rows = pd.DataFrame({"key": key, "x": x, "arm": data.arm, "y": data.y})
     rows = rows.drop_duplicates() if len(np.unique(data.y)) > 2 else rows
     groups = rows.groupby("key").agg(n=("arm", "size"), arm=("arm", "mean"), kinds=("x", "nunique"))

@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import scipy
 
 _FEWEST_PATHS, _MOST_VALUES = 2**16, 2**21  # which leave z an error of about 0.002
 _PILOT, _ROOM = 2**11, 1.25  # the paths of a first guess, and how far above it the rest are drawn
@@ -31,13 +32,11 @@ def joint_boundaries(
 
 @lru_cache(maxsize=8)
 def _found(correlation: bytes, weights: Any, information: Any, spent: Any) -> np.ndarray:
-    from scipy.special import ndtri
-
     matrix = np.frombuffer(correlation, np.float32).reshape(len(weights), -1)
     paths = _Paths(matrix, np.array(weights), np.array(information))
     for error in np.diff(spent, prepend=0):
         scale = paths.scale_for(error) if error > 0 else 0.0
-        paths.boundaries.append(-ndtri(scale * paths.weights))
+        paths.boundaries.append(-scipy.special.ndtri(scale * paths.weights))
     return np.round(paths.boundaries, 4)
 
 
@@ -80,16 +79,14 @@ class _Paths:
         return np.array_split(np.arange(count), -(-count * len(self.weights) // _AT_ONCE))
 
     def _crossings_of(self, some: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
-        from scipy.special import ndtr, ndtri
-
         forced = np.searchsorted(np.cumsum(self.weights)[:-1], self.picks[some])
-        beyond = -ndtri(scale * self.weights[forced] * (1 - self.depths[some]))
+        beyond = -scipy.special.ndtri(scale * self.weights[forced] * (1 - self.depths[some]))
         z, every = self.noise[some], np.arange(len(some))
         z = z + self.correlation[forced] * (beyond - z[every, forced]).astype(np.float32)[:, None]
-        crosses = z > -ndtri(scale * self.weights).astype(np.float32)
+        crosses = z > -scipy.special.ndtri(scale * self.weights).astype(np.float32)
         crosses[every, forced] = True
         path, subgroup = np.divmod(np.flatnonzero(crosses), len(self.weights))
-        needed = ndtr(-z[path, subgroup].astype(float)) / self.weights[subgroup]
+        needed = scipy.special.ndtr(-z[path, subgroup].astype(float)) / self.weights[subgroup]
         reached = np.minimum.reduceat(needed, np.searchsorted(path, every))
         chances = scale / np.bincount(path)
 
