@@ -53,7 +53,6 @@ _TESTS: dict[type, Callable[..., Array]] = {
     ast.NotEq: operator.ne,
     ast.And: jnp.logical_and,
     ast.Or: jnp.logical_or,
-    ast.Not: jnp.logical_not,
 }
 _FUNCTIONS: dict[str, tuple[Callable[..., Array], int]] = {
     "abs": (jnp.abs, 1),
