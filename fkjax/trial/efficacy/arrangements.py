@@ -83,9 +83,5 @@ def _prepare(analyst: Analyst, now: Patients, before: Patients, margin: Array) -
     return permutation.stage_of(analyst.layout, scored)
 
 
-@on_host
-def _p_value(key: Array, stage: Stage, fewest: Array, most: Array) -> tuple[Array, Array]:
-    return permutation.p_value(key, stage, fewest, most, float)
-
-
+_p_value = on_host(permutation.p_value)
 _exceeds = on_host(Stage.exceeds)

@@ -133,7 +133,7 @@ def stage_of(layout: Layout, patients: Scored) -> Stage:
 
 
 def p_value(
-    key: Array, stage: Stage, fewest: Any, most: Any, dtype: Any, needed: Any = 0.0
+    key: Array, stage: Stage, fewest: Any, most: Any, dtype: Any = float, needed: Any = 0.0
 ) -> tuple[Array, Array]:
     """The p-value and the arrangements drawn: `fewest` blocks, or up to `most` if few are extreme.
 
