@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from fkjax.data.record import Coding
 from fkjax.errors import InputError
 from fkjax.kernels.sampler import Sampler, build_sampler
+from fkjax.likelihoods.base import Likelihood
 from fkjax.model.basis import design_matrix
 from fkjax.model.patients import Patients
 from fkjax.model.spec import Model
@@ -30,6 +31,10 @@ class Block:
     # If a patient has several rows: those, and each one's place among the `patients`.
     rows: Patients | None = None
     patient: Any = None
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.coding.family.likelihood
 
     @property
     def noise_site(self) -> str:

@@ -62,7 +62,7 @@ class Conditional:
         self.gaussian = all(degree in _LINEAR for degree in degrees)
         # With the trial's own patients and one noise level, only the response ever changes.
         self.uniform = degrees == [Degree.UNIFORM] and found["own_patients"]
-        self.uniform &= self.block.coding.family.likelihood.quadratic
+        self.uniform &= self.block.likelihood.quadratic
         self.uniform &= self.block.sampler.target.means is None
 
     @property
@@ -81,10 +81,7 @@ class Conditional:
         return jnp.concatenate([jnp.zeros(0), *(residuals[site].ravel() for site in self._reached)])
 
     def warn_of_units(self) -> None:
-        if (
-            self.block.model.coef_variance is not None
-            or not self.block.coding.family.likelihood.quadratic
-        ):
+        if self.block.model.coef_variance is not None or not self.block.likelihood.quadratic:
             return
         if linked := [site for site in self._reached if self._suggests_link(site)]:
             warn(

@@ -140,14 +140,14 @@ def _step(key: Array, call: Call, state: FreeKnotState) -> tuple[Any, MoveCounts
         raise InputError("the model or its number of patients has changed. Run the warm-up again.")
     else:
         clock = state.steps, state.warmup
-        refit = block.coding.family.likelihood.pointwise and call.model is not standard_model
+        refit = block.likelihood.pointwise and call.model is not standard_model
         values, moves, region = corrected.step(key, model, values, region, clock, refit=refit)
     return block.site_values(values), moves, region
 
 
 def _is_gaussian(call: Call) -> bool:
     """Whether this is the standard model that has noise to draw."""
-    return call.model is standard_model and _standard_block(call).coding.family.likelihood.quadratic
+    return call.model is standard_model and _standard_block(call).likelihood.quadratic
 
 
 def _standard_block(call: Call) -> Block:

@@ -54,7 +54,7 @@ def to_posterior(block: Block, data: Data | None, mcmc: Any, standard_model: Any
     moves = _counts(fields, "proposed"), _counts(fields, "accepted")
     draws = Draws(coef, included, knots, own, *moves, not standard)
     data = data or _unlabelled(block)
-    if not standard and block.coding.family.likelihood.quadratic:
+    if not standard and block.likelihood.quadratic:
         data = replace(data, notes=for_any_likelihood(data.notes))
     theirs = {name: x for name, x in samples.items() if name not in needed and not standard}
     data = data.cautioned(notes_of(Kind.PRECISION, _unsettled(theirs)))

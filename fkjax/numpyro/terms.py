@@ -140,9 +140,7 @@ class Terms:
     def log_likelihood(self, predictor: Float[Array, " n"]) -> Float[Array, ""]:
         """The log likelihood of the trial's binary or censored outcomes, for `numpyro.factor`."""
         sampler, patients = self._block.sampler, self._block.rows or self._block.patients
-        correction = self._block.coding.family.likelihood.correction(
-            sampler.layout, sampler.target, patients
-        )
+        correction = self._block.likelihood.correction(sampler.layout, sampler.target, patients)
         if correction is None or correction.own is not None:
             raise InputError(
                 "this family's likelihood needs its noise, dispersion or cutpoints. Observe a "
@@ -209,12 +207,10 @@ def standard_model(terms: Terms, at: Any = None) -> None:
             "the standard model would take a patient's rows for independent. Write a model with a "
             "random effect for each patient, as the manual's page on composing does."
         )
-    if block.sampler.target.means is not None and not block.coding.family.likelihood.centred:
+    if block.sampler.target.means is not None and not block.likelihood.centred:
         raise InputError("the standard model needs its intercept. Drop intercept=False.")
     observed = block.patients if at is None else None
-    block.coding.family.likelihood.observe(
-        predictor, block.sampler.target, block.noise_site, observed
-    )
+    block.likelihood.observe(predictor, block.sampler.target, block.noise_site, observed)
 
 
 def require_x64() -> None:
