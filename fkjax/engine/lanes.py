@@ -41,7 +41,28 @@ class Lanes:
         return cls(active, lanes, lanes)
 
     def map(self, f: Callable[..., T], *args: Any, into: T | None = None) -> T:
-        return map_active(f, self.active, self.screening, *args, into=into)
+        """`vmap(f)(*args)` for the active trials. The others keep `into`, or get zeros.
+
+        They go in groups, the last filled with an index that `take` clips and `put` drops.
+        """
+        active, lanes = self.active, self.screening
+        f, size = jax.jit(f), len(active)  # jitted so that it is traced once
+        (queue,) = jnp.nonzero(active, size=size + lanes, fill_value=size)
+
+        def own(trial: Any) -> Any:
+            return jax.tree.map(partial(_row, trial), args)
+
+        def group(number: Array, results: T) -> T:
+            if lanes == 1:  # without vmap, loops and branches stop as soon as this trial allows
+                trial = queue[number]
+                return jax.tree.map(partial(_put_row, trial), results, f(*own(trial)))
+            index = lax.dynamic_slice(queue, (number * lanes,), (lanes,))
+            return put(results, index, jax.vmap(f)(*take(args, index)))
+
+        if into is None:
+            shapes = jax.eval_shape(lambda: f(*own(0)))
+            into = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), shapes)
+        return lax.fori_loop(0, -(-jnp.sum(active) // lanes), group, into)
 
     def run(self, step: Callable[..., T], **shared: Any) -> Callable[..., T]:
         """A step of a look as a program of its own, which takes each trial's other arguments."""
@@ -55,31 +76,6 @@ def _mapped(step: Callable[..., T]) -> Callable[..., T]:
 
     over.__name__ = step.__name__
     return program(over)
-
-
-def map_active(
-    f: Callable[..., T], active: Mask, lanes: int, *args: Any, into: T | None = None
-) -> T:
-    """`vmap(f)(*args)` for the active trials. The others keep `into`, or get zeros.
-
-    They go in groups of `lanes`, the last filled with an index that `take` clips and `put` drops.
-    """
-    f, size = jax.jit(f), len(active)  # jitted so that it is traced once
-    (queue,) = jnp.nonzero(active, size=size + lanes, fill_value=size)
-
-    def own(trial: Any) -> Any:
-        return jax.tree.map(partial(_row, trial), args)
-
-    def group(number: Array, results: T) -> T:
-        if lanes == 1:  # without vmap, loops and branches stop as soon as this trial allows
-            return jax.tree.map(partial(_put_row, trial := queue[number]), results, f(*own(trial)))
-        index = lax.dynamic_slice(queue, (number * lanes,), (lanes,))
-        return put(results, index, jax.vmap(f)(*take(args, index)))
-
-    if into is None:
-        shapes = jax.eval_shape(lambda: f(*own(0)))
-        into = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), shapes)
-    return lax.fori_loop(0, -(-jnp.sum(active) // lanes), group, into)
 
 
 def _row(trial: Any, values: Any) -> Array:
