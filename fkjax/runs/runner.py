@@ -4,7 +4,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -19,7 +19,7 @@ from fkjax.processes.dispatch import run_jobs
 from fkjax.processes.hardware import Hardware
 from fkjax.processes.worker import Job, Task
 from fkjax.runs.store import Keeper, read_header
-from fkjax.runtime.progress import Advance
+from fkjax.runtime.progress import Advance, showing
 from fkjax.settings import Integer, Seed, Settings
 from fkjax.study.world import World
 
@@ -30,10 +30,6 @@ _UNKNOWN_WORKERS = 16  # to keep busy, of an executor that does not say how many
 Progress = Callable[[str, int], AbstractContextManager[Advance]]  # given a title and the trials
 
 
-def no_progress(title: str, total: int) -> AbstractContextManager[Advance]:
-    return nullcontext(lambda finished, compiling: None)
-
-
 class Runner(Settings):
     """How much to simulate, and where."""
 
@@ -41,7 +37,7 @@ class Runner(Settings):
     seed: Seed = 0
     draws: Annotated[Integer, Field(ge=100, le=100_000)] | None = None
     hardware: InstanceOf[Hardware] = Hardware(1)
-    progress: Progress = no_progress
+    progress: Progress = showing
     room: int = 0
 
     def cell(self, scenario: str, method: str, scored: bool = True) -> Cell:
