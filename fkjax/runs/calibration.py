@@ -17,7 +17,6 @@ from fkjax.errors import InputError
 from fkjax.runs.measures import binomial_limits
 from fkjax.runs.runner import Runner
 from fkjax.runs.simulation import Simulation
-from fkjax.runs.store import digest, open_store
 from fkjax.study.spec import Study, design_of
 from fkjax.study.world import World
 from fkjax.trial.decision import Action
@@ -123,11 +122,6 @@ def null_scenarios(world: World, method: str) -> list[str]:
     )
 
 
-def derived_seed(seed: int, purpose: str) -> int:
-    """So that trials which chose a threshold are never the ones that judge it."""
-    return int(digest([seed, purpose]), 16) % 2**31
-
-
 def find_threshold(
     world: World, method: str, stated: Sequence[float], target: float, runner: Runner, folder: Path
 ) -> Threshold:
@@ -138,14 +132,13 @@ def find_threshold(
     shape, allowed = gaps / gaps[gaps > 0][-1], allowed_errors(target, runner.trials)
 
     cells, critical = [runner.cell(name, method, scored=False) for name in nulls], {}
-    with open_store(folder, world, runner.seed, runner.draws) as store:
-        runner.fill(store, world, dict.fromkeys(cells, runner.trials), "Null trials")
-        for cell in cells:
-            parts = [_critical(record, shape) for record in store.read(cell)]
-            critical[cell.scenario] = np.concatenate(parts)[: runner.trials]
+    store = runner.fill(folder, world, dict.fromkeys(cells, runner.trials), "Null trials")
+    for cell in cells:
+        parts = [_critical(record, shape) for record in store.read(cell)]
+        critical[cell.scenario] = np.sort(np.concatenate(parts)[: runner.trials])
 
-    worst = min(nulls, key=lambda name: np.sort(critical[name])[allowed])
-    gap = min(np.sort(critical[worst])[allowed], 0.5 / shape.max())
+    worst = min(nulls, key=lambda name: critical[name][allowed])
+    gap = min(critical[worst][allowed], 0.5 / shape.max())
     efficacy = np.ceil((1 - gap * shape) * 10**_DECIMALS - 1e-9) / 10**_DECIMALS
     if (efficacy[shape > 0] >= 1).all():
         raise Unreachable(
@@ -158,7 +151,7 @@ def find_threshold(
     bounds = binomial_limits(events, runner.trials, 1 - CONFIDENCE)[1]
     errors = {"trials": runner.trials, "type1": events / runner.trials, "upper": bounds}
     grid = np.geomspace(gap / 8, min(8 * gap, 0.5), 100)
-    curve = {name: np.searchsorted(np.sort(critical[name]), grid) / runner.trials for name in nulls}
+    curve = {name: np.searchsorted(critical[name], grid) / runner.trials for name in nulls}
     return Threshold(
         tuple(efficacy.tolist()),
         pd.DataFrame({"scenario": nulls} | errors),

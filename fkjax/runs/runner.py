@@ -4,7 +4,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,7 +18,7 @@ from fkjax.io.locks import locked
 from fkjax.processes.dispatch import run_jobs
 from fkjax.processes.hardware import Hardware
 from fkjax.processes.worker import Job, Task
-from fkjax.runs.store import Keeper, read_header
+from fkjax.runs.store import Store, digest, open_store, read_header
 from fkjax.runtime.progress import Advance, showing
 from fkjax.settings import Integer, Seed, Settings
 from fkjax.study.world import World
@@ -27,6 +27,7 @@ MAX_TRIALS = 100_000_000
 TOGETHER = 16  # the most methods in one job
 _UNKNOWN_WORKERS = 16  # to keep busy, of an executor that does not say how many it has
 
+Wanted = Mapping[Cell, int]  # how many trials
 Progress = Callable[[str, int], AbstractContextManager[Advance]]  # given a title and the trials
 
 
@@ -42,6 +43,10 @@ class Runner(Settings):
 
     def cell(self, scenario: str, method: str, scored: bool = True) -> Cell:
         return Cell(scenario, method, self.seed, self.draws, scored, self.room)
+
+    def afresh(self, purpose: str) -> "Runner":
+        """With a seed of its own, so that trials which chose a threshold never judge it."""
+        return self.replace(seed=int(digest([self.seed, purpose]), 16) % 2**31)
 
     def as_begun(self, header: Path) -> "Runner":
         """With no draws of its own, it takes those of the run that has this header."""
@@ -60,15 +65,44 @@ class Runner(Settings):
         kin = sum(world.model(each) == world.model(cell.method) for each in world.study.methods)
         return replace(cell, pool=pool_size(world, cell, memory / min(kin, 2), share))
 
-    def fill(self, store: Keeper, world: World, wanted: Mapping[Cell, int], title: str) -> None:
+    def fill(self, folder: Path, world: World, wanted: Wanted, title: str) -> Store:
+        with open_store(folder, world, self.seed, self.draws) as store:
+            self._fill(dict.fromkeys(world.study.methods, store), world, wanted, title)
+        return store
+
+    def fill_together(
+        self, method: str, runs: Mapping[Path, tuple[World, Wanted]], title: str
+    ) -> None:
+        """Fill the folders of designs that differ in one method, so that they share first looks."""
+        with ExitStack() as opened:
+            stores, methods, wanted = {}, {}, dict[Cell, int]()
+            for number, (folder, (world, cells)) in enumerate(runs.items()):
+                name = f"{method} {number}"
+                run = open_store(folder, world, self.seed, self.draws)
+                stores[name], methods[name] = opened.enter_context(run), world.study.methods[method]
+                wanted |= {replace(cell, method=name): count for cell, count in cells.items()}
+            if wanted:
+                world = world.with_study(world.study.replace(methods=methods))
+                self._fill(stores, world, wanted, title, filed_as=method)
+
+    def _fill(
+        self,
+        stores: Mapping[str, Store],
+        world: World,
+        wanted: Wanted,
+        title: str,
+        filed_as: str = "",
+    ) -> None:
+        """Each method has one of the `stores`, in which it may be `filed_as` another."""
         counts = max(wanted.values()), sum(wanted.values())
         cells = {self.placed(world, cell, *counts): count for cell, count in wanted.items()}
-        held = {cell: store.held(cell) for cell in cells}
+        filed = {cell: replace(cell, method=filed_as or cell.method) for cell in cells}
+        held = {cell: stores[cell.method].held(filed[cell]) for cell in cells}
         tasks = [task for cell in cells for task in _lacking(held[cell], world, cell, cells[cell])]
         if not tasks:
             return
         for cell in dict.fromkeys(task.cell for task in tasks):
-            store.require_extendable(world, cell)
+            stores[cell.method].require_extendable(world, cell)
             world.test_in(cell.scenario, cell.method)  # here, so that no worker plans it again
         jobs = _jobs(world, tasks, self.hardware.workers or _UNKNOWN_WORKERS)
         # Each method's first job goes ahead, so that all the compiling comes at the start.
@@ -77,11 +111,11 @@ class Runner(Settings):
         results = closing(run_jobs(world, jobs, self.hardware))  # which ends the workers
         with self.progress(title, sum(task.count for task in tasks)) as advance, results as done:
             for task, record in done:
-                size = batch_size(world, task.cell)
+                size, store = batch_size(world, task.cell), stores[task.cell.method]
                 for start in range(0, task.count, size):
                     first = _first_lacking(held[task.cell], task.first + start)
                     new = slice(first - task.first, start + size)
-                    store.write(task.cell, first, {name: record[name][new] for name in record})
+                    store.write(filed[task.cell], first, {n: record[n][new] for n in record})
                 leaders.pop(task.cell.method, None)
                 advance(task.count, bool(leaders))
 

@@ -7,7 +7,6 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
 from typing import Any, cast
@@ -64,8 +63,8 @@ class Store:
         if (current := machine.versions()) != self.versions[-1]:
             self.header["later_versions"] = [*self.versions[1:], current]
             write_text(self.folder / "run.json", json.dumps(self.header, indent=1))
-        make_folder(self._cell_folder(cell))
-        with replacing(self._path(cell, first)) as partial, open(partial, "wb") as file:
+        path = make_folder(self._cell_folder(cell)) / f"{first:09d}.npz"
+        with replacing(path) as partial, open(partial, "wb") as file:
             np.savez(file, **cast(Any, record))
 
     def check(self, world: World, seed: int, draws: int | None) -> None:
@@ -99,28 +98,6 @@ class Store:
 
     def _cell_folder(self, cell: Cell) -> Path:
         return self.folder / "batches" / digest([cell.scenario, cell.method])
-
-    def _path(self, cell: Cell, first: int) -> Path:
-        return self._cell_folder(cell) / f"{first:09d}.npz"
-
-
-class Stores:
-    """Several designs' runs of one method, filled as a study that has a method for each."""
-
-    def __init__(self, stores: dict[str, Store], method: str) -> None:
-        self.stores, self.method = stores, method
-
-    def held(self, cell: Cell) -> dict[int, int]:
-        return self.stores[cell.method].held(replace(cell, method=self.method))
-
-    def write(self, cell: Cell, first: int, record: Record) -> None:
-        self.stores[cell.method].write(replace(cell, method=self.method), first, record)
-
-    def require_extendable(self, world: World, cell: Cell) -> None:
-        self.stores[cell.method].require_extendable(world, cell)
-
-
-Keeper = Store | Stores
 
 
 @contextmanager

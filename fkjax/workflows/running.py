@@ -1,13 +1,10 @@
 """The steps that `simulate`, `calibrate` and `search` share."""
 
 import json
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from fkjax.engine.batch import Cell
 from fkjax.engine.effort import DEFAULT_DRAWS
 from fkjax.errors import warn
 from fkjax.io.files import PathLike, write_text
@@ -15,8 +12,7 @@ from fkjax.io.folders import Outputs
 from fkjax.processes.hardware import Placing
 from fkjax.runs import calibration, store
 from fkjax.runs.calibration import Threshold
-from fkjax.runs.runner import Runner, Workspace
-from fkjax.runs.simulation import Simulation
+from fkjax.runs.runner import Runner
 from fkjax.runtime.progress import Display
 from fkjax.study.calibrated import marked
 from fkjax.study.files import fits_in_a_file, load_study, study_text
@@ -47,38 +43,6 @@ def target_of(study: Study, method: str, type1: float | None) -> float:
     return design.type1 if type1 is None else design.replace(type1=type1).type1
 
 
-def filled(
-    runner: Runner,
-    world: World,
-    wanted: dict[Cell, int],
-    folder: Path,
-    keeper: Workspace | None,
-    title: str,
-) -> Simulation:
-    with store.open_store(folder, world, runner.seed, runner.draws) as run:
-        runner.fill(run, world, wanted, title)
-        return Simulation(world, run, keeper)
-
-
-def fill_together(
-    runner: Runner,
-    method: str,
-    runs: Mapping[Path, tuple[World, dict[Cell, int]]],
-    title: str,
-) -> None:
-    """Fill the folders of designs that differ in one method, so that they share first looks."""
-    with ExitStack() as opened:
-        stores, methods, wanted = {}, {}, dict[Cell, int]()
-        for number, (folder, (world, cells)) in enumerate(runs.items()):
-            name = f"{method} {number}"
-            run = store.open_store(folder, world, runner.seed, runner.draws)
-            stores[name], methods[name] = opened.enter_context(run), world.study.methods[method]
-            wanted |= {replace(cell, method=name): count for cell, count in cells.items()}
-        if wanted:
-            world = world.with_study(world.study.replace(methods=methods))
-            runner.fill(store.Stores(stores, method), world, wanted, title)
-
-
 def calibrated(
     runner: Runner, world: World, method: str, target: float, folder: Path
 ) -> tuple[World, Threshold | None]:
@@ -86,8 +50,7 @@ def calibrated(
         return world.with_study(world.study.vary(method, type1=target)), None
     unstopped = world.with_study(calibration.unstopped(world.study, method))
     # With no threshold yet, an analysis could not tell whether it needs more draws.
-    seed = calibration.derived_seed(runner.seed, "calibration")
-    runner = runner.replace(seed=seed, draws=runner.draws or DEFAULT_DRAWS)
+    runner = runner.afresh("calibration").replace(draws=runner.draws or DEFAULT_DRAWS)
     place, design = place_for(folder, "paths", unstopped, runner), world.design(method)
     threshold = calibration.find_threshold(
         unstopped, method, design.efficacy, target, runner, place

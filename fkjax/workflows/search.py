@@ -15,7 +15,7 @@ from fkjax.io.files import PathLike, write_frame
 from fkjax.io.folders import Outputs
 from fkjax.processes.hardware import on_its_device
 from fkjax.runs import calibration, contest
-from fkjax.runs.calibration import Unreachable, derived_seed
+from fkjax.runs.calibration import Unreachable
 from fkjax.runs.normal_theory import starting_size
 from fkjax.runs.runner import TOGETHER, Runner, Workspace, choose
 from fkjax.runs.search import (
@@ -37,7 +37,6 @@ from fkjax.workflows.running import (
     calibrated,
     checked_world,
     claim,
-    fill_together,
     place_for,
     runner_of,
     target_of,
@@ -151,15 +150,13 @@ class _Bench:
         self, points: dict[int, Row], times: int, purpose: str
     ) -> Iterator[tuple[int, tuple[Row, Study | None]]]:
         """With so many `times` the trials, and a seed of their own if they have a `purpose`."""
-        runner, numbers = self.runner, list(points)
-        runner = runner.replace(seed=derived_seed(runner.seed, purpose)) if purpose else runner
+        runner = self.runner.afresh(purpose) if purpose else self.runner
+        numbers = list(points)
         for some in (numbers[k : k + TOGETHER] for k in range(0, len(numbers), TOGETHER)):
             entrants = {k: self._enter(points[k], runner, times, bool(purpose)) for k in some}
             ready = [each for each in entrants.values() if isinstance(each, _Entrant)]
             title = f"Design {some[0]}" if len(some) == 1 else f"{len(some)} designs"
-            fill_together(
-                runner, self.method, {x.folder: (x.world, x.wanted) for x in ready}, title
-            )
+            runner.fill_together(self.method, {x.folder: (x.world, x.wanted) for x in ready}, title)
             yield from ((k, self._judge(points[k], entrants[k])) for k in some)
 
     def _enter(self, point: Row, runner: Runner, times: int, fresh: bool) -> _Entrant | Unreachable:

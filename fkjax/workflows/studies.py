@@ -21,7 +21,6 @@ from fkjax.workflows.running import (
     calibrated,
     checked_world,
     claim,
-    filled,
     place_for,
     runner_of,
     target_of,
@@ -57,11 +56,12 @@ def simulate(
     with workspace.held():
         runner = runner.as_begun(workspace.path / "run.json")
         wanted = {runner.cell(s, method): runner.trials for method in methods for s in scenarios}
-        simulation = filled(runner, world, wanted, workspace.path, workspace, "Trials")
+        store = runner.fill(workspace.path, world, wanted, "Trials")
+        simulation = Simulation(world, store, workspace)
         if out is not None:
             from fkjax.report.simulation import simulation_report
 
-            with run_of(simulation).store.outputs.rewritten() as new:
+            with store.outputs.rewritten() as new:
                 write_tables(simulation, new)
                 write_text(new / "report.html", simulation_report(workspace.path, simulation))
     for caution in cautions_of(simulation):
@@ -94,13 +94,13 @@ def calibrate(
     with workspace.held() as folder:
         names = "study.toml", "summary.csv", "report.html"
         outputs, runner = claim(folder, "calibration", names, world, method, runner)
-        calibration.null_scenarios(world, method)
+        nulls = calibration.null_scenarios(world, method)
         world, threshold = calibrated(runner, world, method, target, folder)
-        fresh = runner.replace(seed=calibration.derived_seed(runner.seed, "confirmation"))
+        fresh = runner.afresh("confirmation")
         wanted = {fresh.cell(s, method): min(trials, _CONFIRMING) for s in world.study.scenarios}
-        wanted |= {fresh.cell(s, method): trials for s in calibration.null_scenarios(world, method)}
+        wanted |= {fresh.cell(s, method): trials for s in nulls}
         place = place_for(folder, "confirmation", world, fresh)
-        simulation = filled(fresh, world, wanted, place, workspace, "Fresh trials")
+        simulation = Simulation(world, fresh.fill(place, world, wanted, "Fresh trials"), workspace)
         errors = calibration.confirmed_errors(simulation, method)
         efficacy = threshold.efficacy if threshold else ()
         hard = _try_hard_nulls(fresh, world, method, folder)
@@ -131,7 +131,6 @@ def _try_hard_nulls(runner: Runner, world: World, method: str, folder: Path) -> 
     trials = min(runner.trials, hard_nulls.TRIALS)
     wanted = {runner.cell(name, method): trials for name in hard.study.scenarios}
     place = place_for(folder, "hard-nulls", hard, runner)
-    errors = calibration.confirmed_errors(
-        filled(runner, hard, wanted, place, None, "Hard nulls"), method
-    )
+    simulation = Simulation(hard, runner.fill(place, hard, wanted, "Hard nulls"))
+    errors = calibration.confirmed_errors(simulation, method)
     return errors.assign(holds=errors["lower"] <= world.design(method).type1)
