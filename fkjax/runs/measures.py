@@ -1,7 +1,7 @@
 """Operating characteristics, tallied a batch at a time, each with its Monte Carlo error."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from fkjax.engine.batch import Cell, Record
 from fkjax.model.spec import layout_of
 from fkjax.runs.claims import claim_columns, claim_measures
+from fkjax.runs.spread import END, Spread
 from fkjax.study.world import World, product_name
 from fkjax.trial.adjustment import Adjusted
 from fkjax.trial.decision import DETECTION, Action
@@ -124,15 +125,19 @@ def _detection(world: World, cell: Cell, inclusion: np.ndarray) -> tuple[np.ndar
 class Tally:
     """Running sums for one cell, so that memory does not grow with the number of trials."""
 
-    def __init__(self, world: World, cell: Cell) -> None:
+    def __init__(self, world: World, cell: Cell, records: Iterable[Record]) -> None:
         self.world, self.cell, self.trials, self.failed = world, cell, 0, 0
+        self.names: dict[str, Any] = {"scenario": cell.scenario, "method": cell.method}
+        self.spread = Spread(timed=bool(world.design(cell.method).accrual_rate))
         self.sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(3))
         self.endings: Counter[tuple[int, str]] = Counter()
-        self.sizes: Counter[int] = Counter()
         self.claimed: Counter[str] = Counter()
         self.enrolled: Counter[str] = Counter()
+        for record in records:
+            self._add(trial_columns(world, cell, record))
+            self.spread.add(record)
 
-    def add(self, trials: Columns) -> None:
+    def _add(self, trials: Columns) -> None:
         sound = trials["result"] != Action.FAILED.label
         self.trials, self.failed = self.trials + len(sound), self.failed + int(np.sum(~sound))
         trials = {name: values[sound] for name, values in trials.items()}
@@ -140,13 +145,12 @@ class Tally:
             values = values[~np.isnan(values)].astype(float)
             self.sums[name] += len(values), values.sum(), values @ values
         self.endings.update(zip(trials["looks"].tolist(), trials["result"], strict=True))
-        self.sizes.update(trials["n"].astype(int).tolist())
         self.claimed.update(filter(None, trials.get("claim", ())))
         self.enrolled.update(filter(None, trials.get("eligibility", ())))
 
     def summary(self) -> dict[str, Any]:
         null = self.world.is_null(self.cell.scenario, self.cell.method)
-        row = self._names() | {"trials": self.trials, "failed": self.failed, "null": null}
+        row = self.names | {"trials": self.trials, "failed": self.failed, "null": null}
         for name, sums in self.sums.items():
             mean, error = _mean_and_error(*sums)
             if name.endswith("rmse"):
@@ -162,11 +166,11 @@ class Tally:
             early = [Action.NO_EFFICACY] * (look < looks and may_fall_short)
             for reason in (Action.EFFICACY, otherwise, *early):
                 count = self.endings[look, reason.label]
-                yield self._names() | {"look": look, "reason": reason.label} | self._share(count)
+                yield self.names | {"look": look, "reason": reason.label} | self._share(count)
 
     def size_distribution(self) -> Iterator[dict[str, Any]]:
-        for size, count in sorted(self.sizes.items()):
-            yield self._names() | {"n": size} | self._share(count)
+        for size, count in sorted(self.spread.counts[END]["n"].items()):
+            yield self.names | {"n": int(size)} | self._share(count)
 
     def claims(self) -> Iterator[dict[str, Any]]:
         """Each subgroup that was ever claimed or enrolled, the most often claimed first."""
@@ -175,7 +179,7 @@ class Tally:
         for name in dict.fromkeys(
             n for c in (self.claimed, self.enrolled) for n, _ in c.most_common()
         ):
-            place, row = test.place_of(name), self._names() | {"subgroup": name}
+            place, row = test.place_of(name), self.names | {"subgroup": name}
             row |= {"prevalence": test.menu.shares[place], "true_benefit": truth[place] + 0.0}
             for title, counts in (("claimed", self.claimed), ("enrolled", self.enrolled)):
                 row[title], row[f"{title}_se"] = self._share(counts[name]).values()
@@ -222,9 +226,6 @@ class Tally:
             | claim_measures(trials)
             | {n: trials[n] for n in trials.keys() & {"capped"}}
         )
-
-    def _names(self) -> dict[str, Any]:
-        return {"scenario": self.cell.scenario, "method": self.cell.method}
 
     def _share(self, count: int) -> dict[str, float]:
         share, error = _mean_and_error(self.trials - self.failed, count, count)

@@ -15,7 +15,6 @@ from fkjax.io.files import write_csv, write_frame
 from fkjax.runs import tables
 from fkjax.runs.assurance import assurance
 from fkjax.runs.measures import Columns, Tally, power_limits, trial_columns
-from fkjax.runs.spread import Spread
 from fkjax.runs.store import TABLES, Store
 from fkjax.study.spec import design_of
 from fkjax.study.world import World
@@ -36,11 +35,10 @@ class Run:
         study = self.world.study
         return [self.cell(name, method) for name in study.scenarios for method in study.methods]
 
-    def columns(self, cell: Cell) -> Iterator[Columns]:
-        return (trial_columns(self.world, cell, record) for record in self.store.read(cell))
-
     def batches(self) -> Iterator[Columns]:
-        return (columns for cell in self.cells() for columns in self.columns(cell))
+        for cell in self.cells():
+            for record in self.store.read(cell):
+                yield trial_columns(self.world, cell, record)
 
 
 class Simulation:
@@ -57,22 +55,14 @@ class Simulation:
         self.study, self.seed = world.study, store.header["seed"]
         self.draws = store.header["draws"]
         self._run = run = Run(world, store, workspace)
-        tallies, spreads = [], []
-        for cell in run.cells():
-            tallies.append(tally := Tally(world, cell))
-            spread = Spread(timed=bool(world.design(cell.method).accrual_rate))
-            for record in store.read(cell):
-                tally.add(trial_columns(world, cell, record))
-                spread.add(record)
-            spreads += [
-                {"scenario": cell.scenario, "method": cell.method} | x for x in spread.rows()
-            ]
+        tallies = [Tally(world, cell, store.read(cell)) for cell in run.cells()]
         tallies = [tally for tally in tallies if tally.trials]
         self.summary = pd.DataFrame([tally.summary() for tally in tallies])
         self.stopping = pd.DataFrame([row for tally in tallies for row in tally.stopping()])
         sizes = [row for tally in tallies for row in tally.size_distribution()]
         self.sizes = pd.DataFrame(sizes, columns=["scenario", "method", "n", "share", "share_se"])
         self.claims = pd.DataFrame([row for tally in tallies for row in tally.claims()])
+        spreads = [tally.names | row for tally in tallies for row in tally.spread.rows()]
         self.calendar, self.assurance = pd.DataFrame(spreads), assurance(self.study, self.summary)
 
     @cached_property
