@@ -4,7 +4,7 @@ import inspect
 import tomllib
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import resources
 from itertools import product
 from pathlib import Path
@@ -47,7 +47,7 @@ def _running(
 ) -> Iterator[dict[str, Any]]:
     """The flags that `simulate`, `calibrate` and `search` share, as their arguments."""
     leave_gpus_alone(device == "cpu" or scheduler is not None)
-    with _executor(scheduler) as executor:
+    with nullcontext() if scheduler is None else _executor(scheduler) as executor:
         yield dict(seed=seed, draws=draws, workers=workers, device=device, executor=executor)  # noqa: C408
 
 
@@ -84,12 +84,11 @@ def check(
     from fkjax.runs import tables
     from fkjax.runs.run_time import expected_time
     from fkjax.runs.runner import Runner
-    from fkjax.study.world import World
+    from fkjax.workflows.running import checked_world
 
     hardware = Placing(device=device, workers=workers).hardware()
     runner = Runner(trials=trials, draws=draws, hardware=hardware)
-    world = World(fkjax.load_study(study))
-    world.check()
+    world = checked_world(study)
     print(f"{study} is valid.")
     for method in world.study.methods:
         title = world.words(method).boundaries_title.lower()
@@ -228,10 +227,7 @@ def _axis(text: str) -> tuple[str, list[Any]]:
 
 
 @contextmanager
-def _executor(scheduler: str | None) -> Iterator[Executor | None]:
-    if scheduler is None:
-        yield None
-        return
+def _executor(scheduler: str) -> Iterator[Executor]:
     try:
         from distributed import Client
     except ImportError:
