@@ -42,14 +42,10 @@ def claim_columns(world: World, cell: Cell, record: Record) -> dict[str, np.ndar
         "claim": np.where(wins, names[at("subgroup")], ""),
         "eligibility": np.where(failed, "", names[enrolled]),
     }
-    figures = {
-        "claim_estimate": at("claim_estimate"),
-        "claim_bound": np.where(np.isfinite(at("claim_bound")), at("claim_bound"), np.nan),
-        "claim_truth": at("claim_truth"),
-        "familywise_error": at("familywise_error"),
-        "bounds_hold": np.all(record["bounds_hold"] | ~reached, axis=1),
-        "utility": wins * at("utility"),
-    }
+    figures = {name: at(name) for name in _FIGURES}
+    figures["claim_bound"] = np.where(np.isfinite(at("claim_bound")), at("claim_bound"), np.nan)
+    figures["bounds_hold"] = np.all(record["bounds_hold"] | ~reached, axis=1)
+    figures["utility"] = wins * at("utility")
     return words | {name: np.where(failed, np.nan, figures[name]) + 0.0 for name in _FIGURES}
 
 

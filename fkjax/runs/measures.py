@@ -40,6 +40,7 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
     limits = np.sort(world.sign * np.array([last("lower"), last("upper")]), axis=0)
     design = world.design(cell.method)
     timed = design.accrual_rate is not None
+    may_lack_events = not (world.family.clock.awaits_all or is_capped(design))
     detected, exact, inclusive = _detection(world, cell, last("inclusion"))
     figures = {
         "efficacy": action == Action.EFFICACY,
@@ -60,6 +61,14 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
         "inclusive_detection": inclusive,
         "ess": np.where(reached, record["ess"], np.inf).min(axis=1).round(),
         "r_hat": np.where(reached, record["r_hat"], 0).max(axis=1).round(4),
+        "detected": detected,
+        "z": last("z"),
+        "effect_adjusted": world.sign * record["adjusted"],
+        "effect_adjusted_lower": adjusted[0],
+        "effect_adjusted_upper": adjusted[1],
+        "events": last("events"),
+        "short_of_events": last("short") if may_lack_events else np.full(count, np.nan),
+        "imprecise": np.any(reached & (record["ess"] < record["needed"]), axis=1),
     }
     failed = action == Action.FAILED
     return (
@@ -69,25 +78,15 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
             "trial": record["trial"],
             "result": np.array([each.label for each in Action], object)[action],
             "looks": looks,
-            **{name: np.where(failed, np.nan, values) for name, values in figures.items()},
-            "detected": np.where(failed, "", detected),
-            "z": np.where(failed, np.nan, last("z")),
-            "effect_adjusted": world.sign * record["adjusted"],
-            "effect_adjusted_lower": adjusted[0],
-            "effect_adjusted_upper": adjusted[1],
-            "events": np.where(failed, np.nan, last("events")),
-            "short_of_events": np.where(
-                failed | world.family.clock.awaits_all | is_capped(design),
-                np.nan,
-                last("short"),
-            ),
-            "imprecise": np.where(
-                failed, np.nan, np.any(reached & (record["ess"] < record["needed"]), axis=1)
-            ),
         }
+        | _blanked(figures, failed)
         | claim_columns(world, cell, record)
         | _planning_columns(world, cell, record, failed)
     )
+
+
+def _blanked(figures: Columns, failed: np.ndarray) -> Columns:
+    return {n: np.where(failed, "" if x.dtype == object else np.nan, x) for n, x in figures.items()}
 
 
 def _planning_columns(world: World, cell: Cell, record: Record, failed: np.ndarray) -> Columns:
@@ -101,12 +100,11 @@ def _planning_columns(world: World, cell: Cell, record: Record, failed: np.ndarr
         latest = np.minimum(looks, len(design.looks) - 1) - 1
         for name in ("conditional_power", "predictive_power"):
             found[name] = record[name][rows, latest] if name in record else blank
-    found = {name: np.where(failed, np.nan, values) for name, values in found.items()}
     drawn = dict(
         zip(study.scenarios[cell.scenario].parameters, record.get("drawn", blank).T, strict=False)
     )
     names = (name for scenario in study.scenarios.values() for name in scenario.parameters)
-    return found | {f"drawn_{name}": drawn.get(name, blank) for name in names}
+    return _blanked(found, failed) | {f"drawn_{name}": drawn.get(name, blank) for name in names}
 
 
 def _detection(world: World, cell: Cell, inclusion: np.ndarray) -> tuple[np.ndarray, ...]:
