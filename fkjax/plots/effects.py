@@ -57,7 +57,7 @@ def effect(
     subspace, focus = posterior.subspace(), focus_of(posterior)
     coding = fit.data.coding
     ratio = bool(coding.wording.ratio)
-    discrete = _is_discrete(fit, biomarker)
+    discrete = is_discrete(fit, biomarker)
     grid = np.unique(seen) if discrete else np.linspace(seen.min(), seen.max(), 400)
 
     for ax, facet in zip(axes, facets, strict=True):
@@ -119,7 +119,7 @@ def _draw_claim(ax: Axes, fit: Fit, places: np.ndarray, inside: np.ndarray) -> d
 def benefit_map(posterior: Posterior, x: str | None = None, y: str | None = None) -> Figure:
     """The probability of benefit over two continuous biomarkers, with the patients marked."""
     fit = fit_of(posterior)
-    continuous = ranked_biomarkers(fit, continuous=True)
+    continuous = [name for name in ranked_biomarkers(fit) if not is_discrete(fit, name)]
     others = (name for name in continuous if name not in (x, y))
     x, y = x or next(others, None), y or next(others, None)
     if not (x and y) or x == y or {_known(fit, x), _known(fit, y)} - set(continuous):
@@ -154,7 +154,7 @@ def benefit_map(posterior: Posterior, x: str | None = None, y: str | None = None
     return figure
 
 
-def ranked_biomarkers(fit: Fit, continuous: bool = False) -> list[str]:
+def ranked_biomarkers(fit: Fit) -> list[str]:
     """The predictive biomarkers, by how much the mean effect moves with each. Any claim's lead."""
 
     def movement(name: str) -> float:
@@ -162,9 +162,7 @@ def ranked_biomarkers(fit: Fit, continuous: bool = False) -> list[str]:
         rows = fit.curves.effect_rows(typical(fit, {name: values}))
         return float(np.std(fit.effect_coef.mean(axis=(0, 1)) @ rows))
 
-    names = [
-        n for n in fit.model.predictive_biomarkers if not (continuous and _is_discrete(fit, n))
-    ]
+    names = fit.model.predictive_biomarkers
     claimed = fit.claim.biomarkers(fit.model, fit.data.coding) if fit.claim else []
     return sorted(names, key=lambda name: (name in claimed, movement(name)), reverse=True)
 
@@ -203,12 +201,12 @@ def _facet_values(fit: Fit, by: str, values: Sequence[Any] | None) -> Any:
                 "level", str(values[np.isnan(found).argmax()]), fit.data.coding.labels(by)
             )
         return found
-    if _is_discrete(fit, by):
+    if is_discrete(fit, by):
         return np.sort(_commonest(fit, by)[:6])
     return np.unique(np.quantile(_column(fit, by), [0.1, 0.5, 0.9], method="nearest"))
 
 
-def _is_discrete(fit: Fit, name: str) -> bool:
+def is_discrete(fit: Fit, name: str) -> bool:
     return name in fit.model.binary_biomarkers + fit.model.factors
 
 

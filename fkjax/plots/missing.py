@@ -9,15 +9,10 @@ from fkjax.plots.style import BLUE, GREY, RED, legend, literal, panels
 from fkjax.wording.naming import titled
 
 
-def has_tipping(posterior: Posterior) -> bool:
-    claim = fit_of(posterior).claim
-    return bool(claim and len(claim.tipping))
-
-
 def tipping(posterior: Posterior) -> Figure:
     """The claim's bound against a shift in its missing treated patients, with the tipping point."""
     claim, coding = fit_of(posterior).claim, fit_of(posterior).data.coding
-    if not (claim and has_tipping(posterior)):
+    if not (claim and claim.tipping):
         raise InputError("only a claim with missing treated patients has a tipping point.")
     unit, scale = coding.wording.measure, coding.wording.points
     figure, (ax,) = panels(1, size=(6.4, 2.6))

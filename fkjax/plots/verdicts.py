@@ -12,11 +12,6 @@ from fkjax.posterior.menu import tabled_claim, title_of, verdict_of
 from fkjax.wording.naming import capitalised
 
 
-def has_menu(posterior: Posterior) -> bool:
-    claim = fit_of(posterior).claim
-    return bool(claim and claim.menu)
-
-
 def menu(posterior: Posterior) -> Figure:
     """The rows of `Posterior.menu`: each direct estimate, with its bound and its verdict."""
     claim, coding = tabled_claim(fit_of(posterior)), fit_of(posterior).data.coding

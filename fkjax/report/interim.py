@@ -20,26 +20,24 @@ from fkjax.monitoring.summary import (
     narrowing,
     reasons,
 )
-from fkjax.plots.gallery import MAP, effect_figures, outcome_figures
+from fkjax.plots.gallery import all_figures
 from fkjax.plots.history import course
-from fkjax.plots.missing import has_tipping, tipping
-from fkjax.plots.verdicts import has_menu, menu
 from fkjax.posterior import summary
-from fkjax.posterior.menu import estimate_parts
 from fkjax.report import patients, phrases
+from fkjax.report.fit import shared_sections
 from fkjax.report.pages import render
 
 # Departures whose words come from the calendar alone. A reason is free text, and stays closed.
 _OPEN = EXTRA, OVERRUN, "skipped", "final", "capped", "enrolled", "overruled"
+_PICTURES = "menu", "tipping", "kaplan-meier", "shift"  # of the gallery's, besides the effect's
 
 
 def closed_report(interim: Interim, source: str) -> str:
     look = look_of(interim)
-    fit, family = look.fit, look.fit.data.coding.family
-    direction = fit.data.coding.direction
+    fit, figures = look.fit, dict(all_figures(interim, most=1, others=_PICTURES))
     return render(
         "interim.html",
-        interim=interim,
+        **shared_sections(fit, interim.subspace(), figures),
         look=look,
         title=_title(look),
         headline=headline(look),
@@ -47,30 +45,18 @@ def closed_report(interim: Interim, source: str) -> str:
         warnings=grave_notes(look),
         estimate=[*chronicle.hindsight(look), *estimate(look)],
         menu=findings(look),
-        verdicts=has_menu(interim) and menu(interim),
-        estimates=estimate_parts(fit),
-        edges=[] if fit.claim else summary.threshold_parts(fit, interim.subspace()),
-        appendix=summary.APPENDIX,
         heading="\n".join([summary.heading(fit), *narrowing(look)]),
         reasons=reasons(look),
         prospects=prospects(look),
         flow=[*summary.flow_parts(fit), *_changes(look)],
-        baseline=patients.baseline_by_arm(fit.model, fit.data),
-        outcomes=patients.outcomes_by_arm(fit.data),
         overall=list(_overall(look)),
-        model=summary.model_parts(fit),
-        map=MAP,
-        tipping=has_tipping(interim) and tipping(interim),
-        curves=outcome_figures(interim),
-        figures=dict(effect_figures(interim, most=1)),
         history=chronicle.history_table(look),
         intervals=chronicle.interval_meaning(look) if fit.claim else "",
         course=course(look),
         records={f"{k}. {entry.name}": _record(entry) for k, entry in enumerate(look.history, 1)},
-        direction=direction,
+        direction=fit.data.coding.direction,
         test=look.words.meaning(),
         plan=phrases.design_rows(look.words),
-        priors=phrases.model_rows(interim.model, family),
         source=source,
     )
 
