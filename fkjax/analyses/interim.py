@@ -8,22 +8,12 @@ import numpy as np
 from fkjax.analyses.posterior import Posterior
 from fkjax.errors import InputError
 from fkjax.io.files import PathLike
-from fkjax.monitoring.chronicle import as_now, hindsight, history_table
+from fkjax.monitoring.chronicle import as_now
 from fkjax.monitoring.decision import Decision, PendingLook, real_look
 from fkjax.monitoring.history import PLANNED, held
 from fkjax.monitoring.look import Look
-from fkjax.monitoring.prospects import prospects
 from fkjax.monitoring.single import decide_afresh
-from fkjax.monitoring.summary import (
-    estimate,
-    findings,
-    grave_notes,
-    headline,
-    lead,
-    reasons,
-    subspace_at,
-)
-from fkjax.notes import is_grave
+from fkjax.monitoring.summary import parts, subspace_at
 from fkjax.posterior import summary
 from fkjax.posterior.claim import KEYS
 from fkjax.posterior.subspace import Subspace
@@ -115,20 +105,7 @@ class Interim(Posterior):
         save_look(traced(self._look, path) if overwrite else self._look, path, overwrite)
 
     def _parts(self) -> list[Part]:
-        look = self._look
-        others = [note.text for note in look.fit.data.notes if not is_grave(note)]
-        warnings = [f"Warning: {text}" for text in grave_notes(look)]
-        return [
-            *warnings,
-            "\n".join([*lead(look), headline(look), *hindsight(look), *estimate(look)]),
-            *findings(look),
-            *summary.estimates_in_brief(look.fit),
-            *reasons(look),
-            summary.heading(look.fit),
-            *prospects(look),
-            *[history_table(look)] * (len(look.history) > 1),
-            *summary.details(look.fit, self.subspace(), others),
-        ]
+        return parts(self._look)
 
 
 def look_of(interim: Interim) -> Look:

@@ -82,7 +82,7 @@ class Posterior:
         return summary.as_html(self._parts())
 
     def _parts(self) -> list[Part]:
-        return summary.parts(self._fit, self.notes)
+        return summary.parts(self._fit, self.subspace(), self.notes)
 
     def flow(self) -> pd.DataFrame:
         """The patients by arm: read, left out and why, and analysed."""

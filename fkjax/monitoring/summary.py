@@ -7,11 +7,12 @@ import pandas as pd
 
 from fkjax.data.missing import missing_text
 from fkjax.model.words import EVERYONE
+from fkjax.monitoring.chronicle import hindsight, history_table
 from fkjax.monitoring.decision import WITHHELD
 from fkjax.monitoring.enrichment import formula_text
 from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, held, underlying
 from fkjax.monitoring.look import ACTIONS, Look
-from fkjax.monitoring.prospects import next_look
+from fkjax.monitoring.prospects import next_look, prospects
 from fkjax.notes import is_grave
 from fkjax.posterior import summary
 from fkjax.posterior.claim import Claim
@@ -29,6 +30,21 @@ def subspace_at(look: Look, alpha: float | None = None, margin: float | None = N
     alpha = look.design.alpha if alpha is None else require_share("alpha", alpha)
     own = float(look.state.criteria[-1].margin)  # the design's, on the model's scale
     return Subspace(look.fit, alpha, own if margin is None else margin, look.weights)
+
+
+def parts(look: Look) -> list[Part]:
+    others = [note.text for note in look.fit.data.notes if not is_grave(note)]
+    return [
+        *(f"Warning: {text}" for text in grave_notes(look)),
+        "\n".join([*lead(look), headline(look), *hindsight(look), *estimate(look)]),
+        *findings(look),
+        *summary.estimates_in_brief(look.fit),
+        *reasons(look),
+        summary.heading(look.fit),
+        *prospects(look),
+        *[history_table(look)] * (len(look.history) > 1),
+        *summary.details(look.fit, subspace_at(look), others),
+    ]
 
 
 def headline(look: Look) -> str:

@@ -16,7 +16,7 @@ from fkjax.posterior.diagnostics import ess_and_r_hat
 from fkjax.posterior.forest import forest, mean_effects
 from fkjax.posterior.record import Fit, describe
 from fkjax.posterior.review import forest_parts, heterogeneity_text
-from fkjax.posterior.subspace import ALPHA, Subspace, definition_of, rounded
+from fkjax.posterior.subspace import Subspace, definition_of, rounded
 from fkjax.runtime.compiler import on_host
 from fkjax.trial.efficacy.permutation import BLOCK
 from fkjax.wording.direction import changes
@@ -97,8 +97,8 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def parts(fit: Fit, notes: Sequence[str]) -> list[Part]:
-    subspace, varying = Subspace(fit, ALPHA, 0.0, fit.data.weights), fit.model.predictive_biomarkers
+def parts(fit: Fit, subspace: Subspace, notes: Sequence[str]) -> list[Part]:
+    varying = fit.model.predictive_biomarkers
     found = [*claim_parts(fit), *menu.menu_parts(fit), *estimates_in_brief(fit)]
     found += [heading(fit), "\n".join(findings(fit, subspace))]
     if varying and fit.data.testable and not fit.draws.own_likelihood:
