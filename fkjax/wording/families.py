@@ -37,6 +37,7 @@ class Wording:
     wild_values = "dominate a Gaussian fit"  # what they can do, if anything
     # The subgroups test
     claimed, claim_ratio = "difference in means", ""  # what it bounds, and how that is shown
+    claim_changed = ""  # what a claim says is raised or lowered, if that is not `changed`
     too_few = f"under {FEWEST} of a subgroup's outcomes in an arm"
     stage_z = (
         "Welch's comparison of the arms among the new outcomes, with an allowance for small or "
@@ -82,10 +83,9 @@ class Wording:
 
     def tabulated(self, benefit: float, sign: float, like: Any, bound: bool = False) -> str:
         """Treated against control, to the digits of a claim with the estimate and bound `like`."""
-        digits, scale = _digits(*np.multiply(like, self.points)), self.points
-        figure = (
-            np.floor(benefit * scale * 10.0**digits) / 10.0**digits if bound else benefit * scale
-        )
+        digits, figure = _digits(*np.multiply(like, self.points)), benefit * self.points
+        if bound:  # which is rounded down, so that it stays one
+            figure = np.floor(figure * 10.0**digits) / 10.0**digits
         return f"{round(self.turned(sign) * figure, digits) + 0.0:.{max(digits, 0)}f}"
 
     def in_brief(self, outcome: Any) -> float:
@@ -119,26 +119,26 @@ class Wording:
         return with_unit(f"a difference of {sign * benefit + 0.0:g}", self.measure)
 
     def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
-        change = "raising" if sign > 0 else "lowering"
-        return (
-            f"{change} {self.changed.format(outcome)} {self.claim_amounts(estimate, bound, sign)}"
-        )
+        change = "raising" if self.turned(sign) > 0 else "lowering"
+        changed = (self.claim_changed or self.changed).format(outcome)
+        return f"{change} {changed} {self.claim_amounts(estimate, bound, sign)}"
 
     def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
-        amounts = (with_unit(x, self.measure) for x in _amounts(estimate, bound))
-        return "by {} on average, and by at least {}".format(*amounts)
+        return "by {} on average, and by at least {}".format(*self.sizes_text(estimate, bound))
 
     def no_worse_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
         """For a bound of no benefit or less."""
         mean, most = self.sizes_text(estimate, bound)
-        found, worse = changes(sign * estimate), changes(-sign)
+        found, worse = changes(self.turned(sign) * estimate), changes(-self.turned(sign))
+        changed = (self.claim_changed or self.changed).format(outcome)
         return (
-            f"it {found} {self.changed.format(outcome)} by {mean} on average, and "
+            f"it {found} {changed} by {mean} on average, and "
             f"{f'{worse} it ' * (found != worse)}by at most {most}"
         )
 
     def sizes_text(self, estimate: float, bound: float) -> list[str]:
-        amounts = _amounts(self.points * estimate, self.points * bound)
+        like = estimate, bound
+        amounts = self.tabulated(estimate, 1, like), self.tabulated(bound, 1, like, bound=True)
         return [with_unit(x.removeprefix("-"), self.measure) for x in amounts]
 
     def shift_text(self, shift: float) -> str:
@@ -180,8 +180,8 @@ class _Binary(Wording):
         return f"{figure:.1%}"
 
     def claim_amounts(self, estimate: float, bound: float, sign: float) -> str:
-        points, least = _amounts(100 * estimate, 100 * bound)
-        return f"by {points} percentage points, and by at least {least}"
+        least = self.tabulated(bound, 1, (estimate, bound), bound=True)
+        return f"by {self.sizes_text(estimate, bound)[0]}, and by at least {least}"
 
     def shift_text(self, shift: float) -> str:
         return f"{100 * shift:.3g} percentage points" + " (which is impossible)" * (shift > 1)
@@ -301,7 +301,6 @@ class _Ordinal(Wording):
     )
     likelihood, wild_values = "Proportional odds", ""
     claimed, beside, score = "difference in mean score", True, "score"
-
     brief = "mean score"
 
     def in_brief(self, outcome: Graded) -> float:
@@ -321,17 +320,10 @@ class _Utility(_Ordinal):
     """A benefit raises the utility, whichever way the levels run."""
 
     changed, claimed, score = "the level of {}", "difference in mean utility", "utility"
-    brief, measure = "mean utility", ""
+    claim_changed, brief, measure = "the mean utility of {}", "mean utility", ""
 
     def turned(self, sign: float) -> float:
         return 1.0
-
-    def claim_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
-        return f"raising the mean utility of {outcome} {self.claim_amounts(estimate, bound, sign)}"
-
-    def no_worse_text(self, estimate: float, bound: float, sign: float, outcome: str) -> str:
-        text = super().no_worse_text(estimate, bound, 1.0, outcome)
-        return text.replace("the level of", "the mean utility of", 1)
 
     def shift_text(self, shift: float) -> str:
         return f"{shift:.3g} in utility"
@@ -352,14 +344,8 @@ def wording_of(family: Family, naming: Naming | None = None) -> Wording:
 
 
 def _digits(estimate: float, bound: float) -> int:
+    """The decimals that show them to two or three digits."""
     return 1 - int(np.floor(np.log10(max(abs(bound), abs(estimate) / 10, 1e-300))))
-
-
-def _amounts(estimate: float, bound: float) -> tuple[str, str]:
-    """To two or three digits. The bound is rounded down, so that it stays one."""
-    digits = _digits(estimate, bound)
-    floor = np.floor(bound * 10.0**digits) / 10.0**digits
-    return f"{round(estimate, digits):.{max(digits, 0)}f}", f"{floor:.{max(digits, 0)}f}"
 
 
 def _median(time: np.ndarray, event: np.ndarray, unit: str) -> str:
