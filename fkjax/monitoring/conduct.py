@@ -24,7 +24,7 @@ from fkjax.monitoring.enrichment import (
 from fkjax.monitoring.history import OVERRUN, PLANNED, held, underlying
 from fkjax.monitoring.look import STOPS, Look, weights_after
 from fkjax.monitoring.schedule import Declared, Place, place_of, sizes_after
-from fkjax.monitoring.stages import Carried, Closed, Stages, carried, retested
+from fkjax.monitoring.stages import Carried, Stages, carried, retested
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
 from fkjax.trial.efficacy.overlaps import observed_overlaps
 from fkjax.trial.enrichment import Criterion
@@ -186,11 +186,6 @@ def _resized(criteria: list[Criterion], moved: Carried) -> tuple[Criterion, ...]
     return tuple(without_values_of(each, moved.gone) for each in criteria)
 
 
-def _closed(previous: Look, criteria: tuple[Criterion, ...]) -> list[Closed]:
-    pairs = zip(held(previous.history), criteria, strict=False)
-    return [Closed(entry.look, entry.settings["seed"], criterion) for entry, criterion in pairs]
-
-
 def _reworked(
     previous: Look, data: Data, moved: Carried, test: EfficacyTest, model: Model
 ) -> tuple[Tested, ...]:
@@ -199,11 +194,12 @@ def _reworked(
     unknown = moved.stages.unknown
     if not moved.stale.any():
         return tuple(tested)
-    seen = moved.stages.seen(data)
-    closed = _closed(previous, previous.onward.under(test).criteria)
+    seen, closed = moved.stages.seen(data), held(previous.history)
+    sizes, criteria, _ = previous.onward.under(test)
     for row in range(max(int(moved.stale.argmax()), bool(unknown)), len(moved.stale)):
         k = row + unknown
-        tested[k + 1] = retested(test, model, closed[k], tested[k], data, seen[row : row + 2])
+        state = TrialState(sizes, criteria[: k + 1], tuple(tested[: k + 1]))
+        tested[k + 1] = retested(test, model, data, closed[k], state, seen[row : row + 2])
     return tuple(tested)
 
 
@@ -217,8 +213,8 @@ def _overrun(
             f"an older fkjax kept too little of look {pending.number} to add to its stage. Run "
             "that look again from its export, and give the new folder as previous= / --previous."
         )
-    stage, seen = _closed(previous, state.criteria)[-1], (stages.seen(data)[-2], data.patients)
-    tested = retested(test, model, stage, state.tested[-2], data, seen)
+    stop, seen = held(previous.history)[-1], (stages.seen(data)[-2], data.patients)
+    tested = retested(test, model, data, stop, state.previous, seen)
     return pending._replace(test=test, tested=tested)
 
 

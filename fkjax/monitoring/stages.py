@@ -16,13 +16,13 @@ from fkjax.model.basis import place_knots
 from fkjax.model.patients import Patients
 from fkjax.model.spec import Model
 from fkjax.monitoring.changes import Changes
+from fkjax.monitoring.history import Entry
 from fkjax.monitoring.match import identities
 from fkjax.monitoring.tipping import Seen
 from fkjax.posterior.record import key_of
 from fkjax.runtime.compiler import on_host
 from fkjax.trial.efficacy.base import EfficacyTest, StageData, Tested
-from fkjax.trial.enrichment import Criterion
-from fkjax.trial.look import Plan
+from fkjax.trial.look import Plan, TrialState
 
 
 class Stages(NamedTuple):
@@ -93,21 +93,16 @@ def carried(stages: Stages, before: Data, changes: Changes, now: Data) -> Carrie
     return Carried(found, stale, are.sum(axis=1) - were.sum(axis=1), returned, before.x[~stays])
 
 
-class Closed(NamedTuple):
-    """How one stage was tested."""
-
-    look: int  # from 1
-    seed: int
-    criterion: Criterion  # by which its cohort was enrolled
-
-
 def retested(
-    test: EfficacyTest, model: Model, stage: Closed, past: Tested, data: Data, seen: Any
+    test: EfficacyTest, model: Model, data: Data, entry: Entry, state: TrialState, seen: Any
 ) -> Tested:
-    """`seen` has the patients before the stage, and after it."""
+    """The stage that the look of that `entry` closed, from the `state` in which it began.
+
+    `seen` has the patients before the stage, and after it.
+    """
     analyst, before, now = data.coding.analyst(model), seen[0], data.completed(model, seen[1])
-    plan = Plan.of(analyst, test, stage.look - 1, criterion=stage.criterion)
-    patients = data.snapshot(before, now)._replace(subgroup=stage.criterion.subgroup)
+    plan = Plan.of(analyst, test, entry.look - 1, criterion=state.criteria[-1])
+    patients = data.snapshot(before, now)._replace(subgroup=state.criteria[-1].subgroup)
     basis = on_host(place_knots)(analyst.layout, patients.now.x, patients.now.used)
-    key = key_of(stage.seed, stage.look)
-    return test.step_in_full(plan.stage, StageData(key, past, patients, basis))
+    key = key_of(entry.settings["seed"], entry.look)
+    return test.step_in_full(plan.stage, StageData(key, state.tested[-1], patients, basis))
