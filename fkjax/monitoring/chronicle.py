@@ -36,17 +36,17 @@ def history_table(look: Look) -> pd.DataFrame:
         rows.append(
             {
                 "analysis": "Extra look" if entry.kind == EXTRA else entry.name,
-                coding.wording.unit: _figure(entry.size, ","),
+                coding.wording.unit: figure_text(entry.size, ","),
                 "subgroup": coding.who(entry.subgroup, bare=True)
                 if tested and entry.subgroup
                 else "",
-                "P(efficacy)": _figure(entry.prob_efficacy, ".4f")
+                "P(efficacy)": figure_text(entry.prob_efficacy, ".4f")
                 * (look.test.statistic == "prob_efficacy" and entry.kind != EXTRA),
                 "stage p-value": p_text(entry.p_value, 3) if entry.p_value else "",
                 "p-value now": p_text(moved["p_value"], 3) if moved.get("p_value") else "",
-                "combined z": _figure(entry.z),
-                "z now": _figure(moved.get("z")),
-                "boundary": (_figure(entry.boundary) or "none") * tested,
+                "combined z": figure_text(entry.z),
+                "z now": figure_text(moved.get("z")),
+                "boundary": (figure_text(entry.boundary) or "none") * tested,
                 "interval": interval_text(look, entry.interval),
                 "decision": _DECIDED.get(entry.action, entry.action),
             }
@@ -63,7 +63,7 @@ def changes_so_far(look: Look) -> dict[str, np.ndarray]:
     return found
 
 
-def _figure(value: Any, style: str = ".3f") -> str:
+def figure_text(value: Any, style: str = ".3f") -> str:
     return "" if value is None else format(value, style)
 
 

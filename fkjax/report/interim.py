@@ -64,15 +64,17 @@ def closed_report(interim: Interim, source: str) -> str:
 def open_report(look: Look) -> str:
     """Nothing in it depends on the arms or on the effect, but for the recommendations."""
     data, unit = look.fit.data, look.fit.data.coding.wording.unit
-    accrual = [
-        {"Analysis": entry.name, "Patients enrolled": entry.enrolled, unit.title(): entry.size}
-        | {
-            "Planned": int(look.state.sizes[entry.look - 1])
+    accrual = pd.DataFrame(
+        {
+            "Analysis": entry.name,
+            "Patients enrolled": chronicle.figure_text(entry.enrolled, ","),
+            unit.title(): chronicle.figure_text(entry.size, ","),
+            "Planned": f"{int(look.state.sizes[entry.look - 1]):,}"
             if entry.kind != EXTRA and entry.look
-            else None
+            else "",
         }
         for entry in look.history
-    ]
+    )
     quality = {name: sum(counts) for name, counts in look.fit.flow.counts.items()}
     for name, counts in chronicle.changes_so_far(look).items():
         if name != changes.OTHER_ARM:
@@ -85,7 +87,7 @@ def open_report(look: Look) -> str:
         headline="No recommendation yet." if look.decision.action == WITHHELD else headline(look),
         resized=bool(look.design.reestimation and next_look(look)),
         direction=data.coding.direction,
-        accrual=pd.DataFrame(accrual, dtype=object).map(_whole),
+        accrual=accrual,
         departures=[
             f"{entry.name}: {text}"
             for entry in look.history
@@ -95,10 +97,6 @@ def open_report(look: Look) -> str:
         baseline=patients.baseline(look.fit.model, data, {"All enrolled": data.enrolled}),
         quality=pd.DataFrame(quality.items(), columns=["Patients", "Number"]),
     )
-
-
-def _whole(value: object) -> str:
-    return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
 
 
 def _title(look: Look) -> str:

@@ -1,7 +1,7 @@
 """A simulation's results in a few sentences, for someone who must choose a design."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,6 @@ from fkjax.trial.design import most_patients
 
 _MOST_NAMED = 3  # scenarios in one sentence
 _CLEAR = 2  # Monte Carlo errors, for a difference to be spoken of
-
-
-class _Standing(NamedTuple):
-    """A method's means over the scenarios in which someone benefits."""
-
-    method: str
-    power: float
-    power_se: float
-    size: float
 
 
 def overview(simulation: Simulation) -> list[str]:
@@ -101,23 +92,24 @@ def _choice(world: World, cells: dict[str, pd.DataFrame]) -> str:
     shared = [set(rows["scenario"][~rows["null"]]) for rows in held.values()]
     if len(held) < 2 or not (scenarios := set.intersection(*shared)):
         return ""
-    standings = []
-    for name, rows in held.items():
-        means = mean_measures(world.study, rows[rows["scenario"].isin(scenarios)])
-        standings.append(_Standing(name, means["power"], means["power_se"], means["expected_n"]))
-    first, second, *_ = sorted(standings, key=lambda each: -each.power)
+    means = {
+        name: mean_measures(world.study, rows[rows["scenario"].isin(scenarios)])
+        for name, rows in held.items()
+    }
+    leader, rival, *_ = sorted(means, key=lambda name: -means[name]["power"])
+    first, second = means[leader], means[rival]
     among = ", among those whose type I error is held" * (len(held) < len(cells))
     if len({world.design(name).type1 for name in held}) > 1:
         among += ", though they are not held to the same type I error"
-    sizes = f"On average it enrols {first.size:,.0f} patients against {second.size:,.0f}."
-    powers = f"{first.power:.0%} against {second.power:.0%} for {second.method!r}"
-    if first.power - second.power > _CLEAR * np.hypot(first.power_se, second.power_se):
-        lead = f"Method {first.method!r} has the most power on average{among}: {powers}."
-        return " ".join([lead, *_reversals(world, held, first.method)])
+    sizes = f"{first['expected_n']:,.0f} patients against {second['expected_n']:,.0f}"
+    powers = f"{first['power']:.0%} against {second['power']:.0%} for {rival!r}"
+    if first["power"] - second["power"] > _CLEAR * np.hypot(first["power_se"], second["power_se"]):
+        lead = f"Method {leader!r} has the most power on average{among}: {powers}."
+        return " ".join([lead, *_reversals(world, held, leader)])
     return (
-        f"No method clearly has the most power{among}: {first.method!r} has {powers}, which is "
-        f"within the chance error of these trials. {sizes} Choose by size, and by what each can "
-        "claim."
+        f"No method clearly has the most power{among}: {leader!r} has {powers}, which is "
+        f"within the chance error of these trials. On average it enrols {sizes}. Choose by size, "
+        "and by what each can claim."
     )
 
 
