@@ -25,6 +25,7 @@ from fkjax.plots.style import (
 from fkjax.posterior.record import Fit
 from fkjax.posterior.subspace import rounded
 from fkjax.tables.table import read_table
+from fkjax.wording.estimates import ADJUSTED
 from fkjax.wording.naming import capitalised
 
 
@@ -107,10 +108,7 @@ def _draw_claim(ax: Axes, fit: Fit, places: np.ndarray, inside: np.ndarray) -> d
         amounts = text(claim.estimate, claim.bound, coding.sign, coding.measured)
         return {capitalised(amounts): lines.Line2D([], [], lw=0)}
     found, bound = {}, f"One-sided {1 - claim.level:.1%} bound".replace(".0%", "%")
-    for name, benefit, style in (
-        ("Selection-adjusted estimate", claim.estimate, "-"),
-        (bound, claim.bound, "--"),
-    ):
+    for name, benefit, style in ((ADJUSTED, claim.estimate, "-"), (bound, claim.bound, "--")):
         value = (np.exp if coding.wording.ratio else float)(coding.sign * benefit)
         (found[name],) = ax.plot(places, np.where(inside, value, np.nan), style, color=RED)
     return found

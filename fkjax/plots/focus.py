@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.posterior.subspace import definition_of
 
@@ -18,13 +16,8 @@ class Focus(NamedTuple):
 
 def focus_of(posterior: Posterior) -> Focus:
     fit, subspace = fit_of(posterior), posterior.subspace()
-    claim, coding = fit.claim, fit.data.coding
-
-    def holds(x: np.ndarray) -> np.ndarray:
-        if claim:
-            return np.asarray(claim.holds(fit.model, coding, x) == 1)
-        return fit.members(x, subspace.alpha, subspace.margin)
-
-    if claim:
-        return Focus("subgroup", f"{claim.role}: {claim.who(coding)}", holds)
-    return Focus("subspace", f"Effective subspace ({definition_of(subspace)})", holds)
+    if claim := fit.claim:
+        label = f"{claim.role}: {claim.who(fit.data.coding)}"
+        return Focus("subgroup", label, lambda x: claim.holds(fit.model, fit.data.coding, x) == 1)
+    label = f"Effective subspace ({definition_of(subspace)})"
+    return Focus("subspace", label, lambda x: fit.members(x, subspace.alpha, subspace.margin))

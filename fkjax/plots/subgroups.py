@@ -7,12 +7,10 @@ from matplotlib.figure import Figure
 
 from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.plots.style import BLUE, GREY, ORANGE, legend, literal, panels, ratio_axis
+from fkjax.wording.estimates import MODELLED, PLAIN
 from fkjax.wording.naming import capitalised
 
-_SERIES = {
-    "plain": ("Plain estimate", ORANGE, "s", -0.16),
-    "model": ("Model's estimate", BLUE, "o", 0.16),
-}
+_SERIES = {"plain": (PLAIN, ORANGE, "s", -0.16), "model": (MODELLED, BLUE, "o", 0.16)}
 
 
 def forest(posterior: Posterior, subgroups: Any = None) -> Figure:
