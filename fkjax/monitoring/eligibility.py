@@ -27,6 +27,8 @@ FILE_NAME = "eligibility.json"
 FORMAT = 2  # format 1 has no numbers, so that its formulas see 0 and 1
 _KIND = "fkjax eligibility"
 _AGREEMENT = 0.98  # between a subspace and its tree, below which the user is told
+# The parts of a coding that the file keeps: those by biomarker, and those by column.
+_BY_NAME, _BY_COLUMN = ("levels", "numbers", "factors", "columns"), ("missing_codes", "blank_as")
 
 
 class Eligibility(NamedTuple):
@@ -63,10 +65,10 @@ def eligibility_of(look: Look) -> Eligibility:
     columns = {EVERY_COLUMN, *(coding.columns.get(name, name).casefold() for name in names)}
     kept: dict[str, Any] = {
         part: {name: each for name, each in getattr(coding, part).items() if name in names}
-        for part in ("levels", "numbers", "factors", "columns")
+        for part in _BY_NAME
     } | {
         part: {name: x for name, x in getattr(coding, part).items() if name.casefold() in columns}
-        for part in ("missing_codes", "blank_as")
+        for part in _BY_COLUMN
     }
     return Eligibility(True if rule == EVERYONE else rule, names, Coding("", "", **kept))
 
@@ -93,13 +95,8 @@ def _tree_of(look: Look) -> regions.Tree:
 def eligibility_text(look: Look) -> str:
     rule, names, coding = eligibility_of(look)
     found = {"kind": _KIND, "format": FORMAT, "study": look.study, "after": look.entry.name}
-    reading = {
-        "levels": {name: astuple(each) for name, each in coding.levels.items()},
-        **{
-            part: getattr(coding, part)
-            for part in ("numbers", "factors", "columns", "missing_codes", "blank_as")
-        },
-    }
+    reading = {part: getattr(coding, part) for part in _BY_NAME + _BY_COLUMN}
+    reading["levels"] = {name: astuple(each) for name, each in coding.levels.items()}
     return json.dumps(found | {"eligible": rule, "biomarkers": names} | reading) + "\n"
 
 

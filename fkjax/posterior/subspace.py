@@ -23,9 +23,7 @@ _THRESHOLDS = ["biomarker", "when", "threshold", "crossing", "lower", "upper", "
 class Subspace:
     """The patients who probably benefit. `str()` gives it in words; `contains` is exact."""
 
-    def __init__(
-        self, fit: Fit, alpha: float, margin: float, weights: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, fit: Fit, alpha: float, margin: float, weights: np.ndarray | None) -> None:
         """With `weights`, all who are enrolled stand for the population, and not the analysed."""
         self.alpha, self.margin, self._weights = alpha, margin, weights
         self._fit, self._model, self._x = fit, fit.model, fit.data.x
