@@ -4,28 +4,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from fkjax.kernels.choice import metropolis
-from fkjax.kernels.state import State
 from fkjax.model.target import Target
 
 
 def draw_variance(
     u: Float[Array, ""],
     z: Float[Array, ""],
-    state: State,
+    variance: Float[Array, ""],
     target: Target,
-    misfit: Array | None = None,
+    misfit: Array,
 ) -> Float[Array, ""]:
     """One round of Marsaglia and Tsang's gamma sampler, which needs two patients or more.
 
     Its rare rejection keeps the old variance instead of looping. Rejection does not depend on the
     state, so the step mixes an exact draw with staying put, and a batch never waits. `misfit` is
-    the residual sum of squares over the state's variance, if that is known.
+    the residual sum of squares over the old variance.
     """
-    gram, count = target.statistics
-    augmented = jnp.append(state.coef, -1.0)
-    squares = augmented @ (gram @ augmented) if misfit is None else misfit * state.variance
-    residual = jnp.maximum(squares, 0)
-    d = target.noise_shape + count / 2 - 1 / 3
+    residual = jnp.maximum(misfit * variance, 0)
+    d = target.noise_shape + target.statistics.patients / 2 - 1 / 3
     cube = (1 + z / jnp.sqrt(9 * d)) ** 3
     accepted = metropolis(u, z**2 / 2 + d * (1 - cube + jnp.log(cube)))
-    return jnp.where(accepted, (target.noise_rate + residual / 2) / (d * cube), state.variance)
+    return jnp.where(accepted, (target.noise_rate + residual / 2) / (d * cube), variance)

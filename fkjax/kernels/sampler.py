@@ -89,7 +89,7 @@ class Sampler(NamedTuple):
         u_noise, z_noise, z_coef = numbers
         after = jnp.full(schedule.sweeps, state.variance)
         if schedule.noise and self.target.noise_shape is not None:
-            after = spectrum.variances(u_noise, z_noise, z_coef[:, 0], state, self.target)
+            after = spectrum.variances(u_noise, z_noise, z_coef[:, 0], state.variance, self.target)
         coef, mean = spectrum.draw(z_coef, jnp.append(state.variance, after[:-1]))
         structure, counts = jax.tree.map(
             lambda a: jnp.broadcast_to(a, (schedule.sweeps, *a.shape)),
@@ -106,7 +106,7 @@ class Sampler(NamedTuple):
         drawn, misfit = gaussian.draw_with_misfit(factor, jnp.pad(z_coef, ((0, 1), (0, 0))))
         state = State(structure, drawn[0], state.variance)
         if schedule.noise and self.target.noise_shape is not None:
-            variance = noise.draw_variance(u_noise, z_noise, state, self.target, misfit)
+            variance = noise.draw_variance(u_noise, z_noise, state.variance, self.target, misfit)
             state = state._replace(variance=variance)
         chances = structure.included[None].astype(float)
         if terms := self.terms:

@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from fkjax.kernels import noise
-from fkjax.kernels.state import State
 from fkjax.model.target import Target
 
 
@@ -25,7 +24,7 @@ class Spectrum(NamedTuple):
         u: Array,
         z: Array,
         z_coef: Float[Array, "sweeps columns"],
-        state: State,
+        start: Float[Array, ""],
         target: Target,
     ) -> Float[Array, " sweeps"]:
         """The noise variance after each sweep."""
@@ -35,10 +34,10 @@ class Spectrum(NamedTuple):
             coef = mean + sd * numbers[2]
             explained = jnp.sum(coef * (2 * self.shift - self.values * coef))
             misfit = (target.statistics.gram[-1, -1] - explained) / variance
-            given = state._replace(variance=variance)
-            return (variance := noise.draw_variance(*numbers[:2], given, target, misfit)), variance
+            variance = noise.draw_variance(*numbers[:2], variance, target, misfit)
+            return variance, variance
 
-        return lax.scan(sweep, state.variance, (u, z, z_coef @ self.vectors))[1]
+        return lax.scan(sweep, start, (u, z, z_coef @ self.vectors))[1]
 
     def draw(
         self, z: Float[Array, "sweeps draws columns"], variances: Float[Array, " sweeps"]

@@ -119,7 +119,9 @@ def draw_coefficients(target, z, state):
 
 @across_chains
 def draw_noise(target, u, z, state):
-    return state._replace(variance=noise.draw_variance(u, z, state, target))
+    augmented = jax.numpy.append(state.coef, -1.0)
+    misfit = augmented @ target.statistics.gram @ augmented / state.variance
+    return state._replace(variance=noise.draw_variance(u, z, state.variance, target, misfit))
 
 
 def jumped(start, rng, name, program=across_chains(jump_then_draw)):  # noqa: B008
