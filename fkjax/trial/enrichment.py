@@ -1,11 +1,11 @@
 """Who could enter after a look, and the weights that undo that choice."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from fkjax.trial.subgroups import Formulas, Subgroups
@@ -48,15 +48,18 @@ class Criterion(NamedTuple):
         return lax.cond(self.everyone, lambda: jnp.ones(len(x), bool), members)
 
 
-class Cohort(NamedTuple):
-    """Patients who were enrolled under one criterion."""
+def population_weights(
+    pasts: Sequence[tuple[Any, Any]], eligible: Sequence[Array], weights: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """Each of the `weights` over that patient's chance of being enrolled.
 
-    size: ArrayLike
-    eligible: Bool[Array, " n"]  # who, of all the trial's patients, meets the criterion
-    prevalence: ArrayLike  # of the criterion, as estimated before the cohort was enrolled
-
-
-def population_weights(cohorts: Sequence[Cohort]) -> Float[Array, " n"]:
-    """The inverse of each patient's chance of being enrolled. The first cohort takes everyone."""
-    chances = [jnp.where(c.eligible, jnp.divide(c.size, c.prevalence), 0) for c in cohorts]
-    return 1 / sum(chances[1:], chances[0])
+    `pasts` has the number enrolled as each criterion was set, and its prevalence as estimated then.
+    `eligible` has who, of all the trial's patients, meets it. The first takes everyone.
+    """
+    totals = [*(enrolled for enrolled, _ in pasts), jnp.sum(weights > 0)]
+    sizes = [jnp.maximum(after - before, 0) for before, after in pairwise(totals)]
+    chances = [
+        jnp.where(admitted, size / prevalence, 0)
+        for size, admitted, (_, prevalence) in zip(sizes, eligible, pasts, strict=True)
+    ]
+    return weights * (1 / sum(chances[1:], chances[0]))

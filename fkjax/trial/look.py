@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +20,7 @@ from fkjax.trial.adjustment import Adjusted, adjust
 from fkjax.trial.decision import Action, Stakes, Verdict, decide
 from fkjax.trial.design import is_capped, rules_at
 from fkjax.trial.efficacy.base import EfficacyTest, StageData, StagePlan, Tested
-from fkjax.trial.enrichment import Cohort, Criterion, population_weights
+from fkjax.trial.enrichment import Criterion, population_weights
 from fkjax.trial.forecast import ForecastPlan, Outlook, forecast
 from fkjax.trial.inputs import Analyst, Rules, Snapshot
 from fkjax.trial.subspace import Benefit, Rows
@@ -200,21 +199,11 @@ def weights_of(state: TrialState, patients: Snapshot, run: Run) -> Float[Array, 
         return patients.weights
     eligible = [run(_admits)(criterion=each, x=patients.now.x) for each in state.criteria]
     pasts = [(each.enrolled, each.prevalence) for each in state.criteria]
-    return run(_weigh)(pasts=pasts, eligible=eligible, weights=patients.weights)
+    return run(population_weights)(pasts=pasts, eligible=eligible, weights=patients.weights)
 
 
 def _admits(criterion: Criterion, x: Array) -> Array:
     return criterion.admits(x)
-
-
-def _weigh(pasts: list[tuple[Any, Any]], eligible: list[Array], weights: Array) -> Array:
-    """`pasts` has the number enrolled as each criterion was set, and its prevalence."""
-    totals = pairwise([*(enrolled for enrolled, _ in pasts), jnp.sum(weights > 0)])
-    cohorts = [
-        Cohort(jnp.maximum(after - before, 0), admitted, prevalence)
-        for (before, after), admitted, (_, prevalence) in zip(totals, eligible, pasts, strict=True)
-    ]
-    return weights * population_weights(cohorts)
 
 
 def _prepare(

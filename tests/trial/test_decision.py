@@ -8,7 +8,7 @@ from scipy import stats
 from fkjax import Design, InputError
 from fkjax.trial.decision import Action, Stakes, decide
 from fkjax.trial.design import rules_at
-from fkjax.trial.enrichment import Cohort, population_weights
+from fkjax.trial.enrichment import population_weights
 from fkjax.trial.subspace import benefit_probability, is_member, screened_members
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -74,8 +74,9 @@ def test_draws_that_are_not_finite_fail():
 
 def test_weights_are_inverse_chances():
     eligible = np.array([[1, 1, 1, 1], [1, 1, 0, 0], [1, 0, 1, 0]], bool)
-    cohorts = list(map(Cohort, (100, 50, 30), eligible, (1.0, 0.5, 0.1)))
-    np.testing.assert_allclose(1 / population_weights(cohorts), [500, 200, 400, 100])
+    pasts = (0, 1.0), (100, 0.5), (150, 0.1)
+    weights = population_weights(pasts, np.tile(eligible, 45), np.ones(180))
+    np.testing.assert_allclose(1 / weights[:4], [500, 200, 400, 100])
 
 
 @pytest.mark.parametrize("alpha", [0.01, 0.05, 0.3])
