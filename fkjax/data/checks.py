@@ -133,8 +133,8 @@ def _factors(data: Data, table: Table) -> Iterator[str]:
                 "it is a measurement, give it as a spline."
             )
         regional = re.search("(?i)reg|geo|contin|area", name) or all(map(str.isupper, levels))
-        source = table[data.coding.columns.get(name, name)]
-        whole = source.origin.source.frame.get(source.name)
+        column = table[data.coding.columns.get(name, name)]
+        whole = column.source.frame.get(column.name)
         if regional and np.any(np.asarray(whole, str) == "NA"):
             text = f"In {name!r}, NA was read as missing. If it is a level, give it another name."
             yield Doubt(text)

@@ -52,7 +52,7 @@ def file_naming(table: Table, columns: Mapping[str, str], outcome: str | None) -
 
 def _own_label(table: Table, name: str) -> tuple[str, str]:
     column, form = table[name], "{}"
-    label = column.origin.source.labels.get(column.name) or ""
+    label = column.source.labels.get(column.name) or ""
     if cells.fold(name) in _ADAM:
         label = label * (not re.match("(?i)(analysis|baseline) value", label))
         if table.has("PARAM") and not table["PARAM"].faulty().any():

@@ -18,26 +18,6 @@ Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
-class Origin:
-    """A file or frame, with any decimal mark that the user named for it."""
-
-    source: Source
-    decimal: str | None
-
-    @cached_property
-    def mark(self) -> str | None:
-        """The decimal mark that the table as a whole suggests, if it leaves no doubt."""
-        marks, separator = numeric.marks_in(self.source.frame), self.source.separator
-        if "," in marks:
-            return "," if marks == {","} and separator != "," else None
-        return "." if marks or separator != ";" else None
-
-    def place(self, row: int) -> str:
-        """Where the user finds a row, such as "line 17"."""
-        return self.source.wording.format(self.source.positions[row])
-
-
-@dataclass(frozen=True, eq=False)
 class Conflict:
     """A disagreement over one cell, among a patient's rows or two files. Reading it is an error."""
 
@@ -49,8 +29,8 @@ class Conflict:
 class Column:
     name: str
     series: pd.Series
-    origin: Origin
-    rows: np.ndarray  # of the origin
+    source: Source
+    rows: np.ndarray  # of the source
     faults: np.ndarray | None = None  # for each cell, None or a `Conflict`
 
     def take(self, rows: np.ndarray) -> "Column":
@@ -61,7 +41,7 @@ class Column:
         taken = pd.api.extensions.take(array, rows, allow_fill=True)
         faults = None if self.faults is None else np.append(self.faults, np.array([None]))[rows]
         series = pd.Series(taken, dtype=taken.dtype)
-        return Column(self.name, series, self.origin, np.append(self.rows, 0)[rows], faults)
+        return Column(self.name, series, self.source, np.append(self.rows, 0)[rows], faults)
 
     def blanked(self, where: Mask) -> "Column":
         blank = self.take(np.where(where, -1, np.arange(len(where)))) if where.any() else self
@@ -112,7 +92,7 @@ class Column:
         """The canonical text of each of the `distinct` cells, with None if it is missing."""
         values, named = self.distinct[1], self.value_labels()
         commas = any(isinstance(cell, str) and "," in cell for cell in values)
-        mark = self.origin.decimal or (self.origin.mark if commas else None) or "."
+        mark = self.source.decimal or (self.source.mark if commas else None) or "."
         labels = [cells.label(cell, mark) for cell in values]
         # Where both are written, 1.1 and 1.10 may be two codes.
         written = {cell for cell in values if isinstance(cell, str) and mark in cell}
@@ -146,7 +126,7 @@ class Column:
     def text_of(self, value: Any) -> str:
         """A value that the user gives: a label, or failing that a Stata or SPSS code."""
         mark = (
-            "," if "," in str(value) and (self.origin.decimal or self.origin.mark) == "," else "."
+            "," if "," in str(value) and (self.source.decimal or self.source.mark) == "," else "."
         )
         text, named = cells.label(value, mark) or str(value), self.value_labels()
         if text in named and numerals.meaning(text) not in map(numerals.meaning, named.values()):
@@ -178,24 +158,24 @@ class Column:
 
     def numbers(self) -> NDArray[np.float64]:
         self._refuse_faults()
-        origin = self.origin
-        return numeric.to_numbers(self.series, origin.decimal, lambda: origin.mark, self.refusal)
+        source = self.source
+        return numeric.to_numbers(self.series, source.decimal, lambda: source.mark, self.refusal)
 
     def value_labels(self) -> dict[str, str]:
         """A Stata or SPSS column's label for each code. Codes that share one are kept apart."""
         named = {
             key: text
-            for code, label in self.origin.source.value_labels.get(self.name, {}).items()
+            for code, label in self.source.value_labels.get(self.name, {}).items()
             if (key := cells.label(code)) and (text := cells.trim(label))
         }
         uses = Counter(named.values())
         return {code: f"{x} ({code})" if uses[x] > 1 else x for code, x in named.items()}
 
     def place(self, i: Any) -> str:
-        return self.origin.place(self.rows[i])
+        return self.source.place(self.rows[i])
 
     def refusal(self, i: int, problem: str) -> InputError:
-        where = f"{self.origin.source.name}, column {self.name!r}, {self.place(i)}"
+        where = f"{self.source.name}, column {self.name!r}, {self.place(i)}"
         return InputError(f"{where}: {problem}")
 
     def _refuse_faults(self) -> None:

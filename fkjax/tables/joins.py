@@ -172,7 +172,7 @@ def with_crossed(table: Table, names: Sequence[str]) -> Table:
     """With one more column, whose labels join those of these columns."""
     parts = [table[name].cell_texts for name in names]
     labels = pd.Series(list(map(_joined, *parts)), dtype=object)
-    crossed = Column(_BETWEEN.join(names), labels, table.origin, table.rows)
+    crossed = Column(_BETWEEN.join(names), labels, table.source, table.rows)
     return table.extended([crossed.name], lambda _: crossed)
 
 
@@ -182,7 +182,7 @@ def _reconciled(ours: Column, theirs: Column) -> Column:
     def conflict(row: int) -> InputError:
         return ours.refusal(
             row,
-            f"{a[row]!r} disagrees with {b[row]!r} in {theirs.origin.source.name}, "
+            f"{a[row]!r} disagrees with {b[row]!r} in {theirs.source.name}, "
             f"{theirs.place(row)}. Correct one, or rename the column in one file.",
         )
 
@@ -200,7 +200,7 @@ def _reconciled(ours: Column, theirs: Column) -> Column:
         codes = {cells.label(column.series.iloc[row]) for column in (ours, theirs)}
         if x != y and not close and len(codes) > 1:  # one file may label what the other codes
             faults[row] = Conflict(partial(conflict, row), partial(texts, row))
-    if gaps.any() and ours.origin.mark != theirs.origin.mark:  # so read them by their own
+    if gaps.any() and ours.source.mark != theirs.source.mark:  # so read them by their own
         b[gaps] = [numerals.parse(text, ".") or text for text in b[gaps]]
     return replace(ours.filled(gaps, b[gaps]), faults=faults)
 

@@ -23,7 +23,7 @@ from fkjax.io.formats.r_data import is_r_data, read_r_data
 from fkjax.io.formats.source import Source
 from fkjax.io.text import read_bytes
 from fkjax.notes import Doubt
-from fkjax.tables.column import Column, Origin
+from fkjax.tables.column import Column
 
 # Contents decide before the extension does: many an ".xls" export is really text.
 _SIGNATURES = {
@@ -63,10 +63,10 @@ class Table:
     Interpreting a column can add to `notes`, so show them after the last column is read.
     """
 
-    origin: Origin
+    source: Source
     names: list[str]
     fetch: Callable[[int], Column]  # by its place in `names`
-    rows: np.ndarray  # of the origin
+    rows: np.ndarray  # of the source
     notes: list[str]
     checksum: Callable[[], str]  # the SHA-256 of a file's bytes, or of a frame's names and values
     steps: tuple[str, ...] = ()  # how its rows were chosen and joined
@@ -83,11 +83,11 @@ class Table:
 
     @property
     def name(self) -> str:
-        return self.origin.source.name
+        return self.source.name
 
     @property
     def index(self) -> pd.Index:
-        return self.origin.source.frame.index[self.rows]
+        return self.source.frame.index[self.rows]
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -98,7 +98,7 @@ class Table:
         """The frame, with Stata's and SPSS's value labels in place of their codes."""
 
         def labelled(column: Column) -> pd.Series:
-            labels = column.origin.source.value_labels.get(column.name)
+            labels = column.source.value_labels.get(column.name)
             return column.series.astype(object).replace(labels) if labels else column.series
 
         return self._frame(labelled)
@@ -121,7 +121,7 @@ class Table:
 
     def row_label(self, i: int) -> str:
         """Where the user finds row `i`, such as "line 17"."""
-        return self.origin.place(self.rows[i])
+        return self.source.place(self.rows[i])
 
     def numbers(self, name: str) -> NDArray[np.float64]:
         """A column as finite floats, with NaN where it is missing."""
@@ -142,15 +142,15 @@ class Table:
 
     def has_decimal_commas(self, names: Sequence[str]) -> bool:
         """Whether these columns use decimal commas or, if they show no mark, the others do."""
-        if self.origin.decimal:
-            return self.origin.decimal == ","
+        if self.source.decimal:
+            return self.source.decimal == ","
         own = numeric.marks_in(pd.DataFrame({name: self[name].series for name in names}))
-        return (own or numeric.marks_in(self.origin.source.frame)) == {","}
+        return (own or numeric.marks_in(self.source.frame)) == {","}
 
     def note(self, name: str, text: str, doubt: bool = False) -> None:
         """Add a note about a column, once."""
         column = self[name]
-        note = f"{column.origin.source.name}, column {column.name!r}: {text}."
+        note = f"{column.source.name}, column {column.name!r}: {text}."
         if note not in self.notes:
             self.notes.append(Doubt(note) if doubt else note)
 
@@ -178,7 +178,7 @@ class Table:
         return exact or [each for each in self.names if cells.fold(each) == cells.fold(name)]
 
     def _frame(self, content: Callable[[Column], pd.Series]) -> pd.DataFrame:
-        own = self.origin.source.frame.columns
+        own = self.source.frame.columns
         labels = dict(enumerate([*own, *self.names[len(own) :]]))
         kept = {j: content(self.fetch(j)) for j in labels if not self.fetch(j).faulty().any()}
         frame = pd.DataFrame({j: series.reset_index(drop=True) for j, series in kept.items()})
@@ -186,7 +186,7 @@ class Table:
 
 
 def _table(source: Source, decimal: str | None, digest: str | None = None) -> Table:
-    frame, origin = source.frame, Origin(source, decimal)
+    frame, source = source.frame, replace(source, decimal=decimal)
     limits.check_shape(source.name, *frame.shape)
     if frame.empty:
         raise InputError(f"{source.name} has no rows of data.")
@@ -197,8 +197,8 @@ def _table(source: Source, decimal: str | None, digest: str | None = None) -> Ta
         text = "" if digest else frame.to_csv(index=False, lineterminator="\n")
         return digest or hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
 
-    fetch = cache(lambda j: Column(names[j], frame.iloc[:, j], origin, rows))
-    return Table(origin, names, fetch, rows, source.notes, checksum)
+    fetch = cache(lambda j: Column(names[j], frame.iloc[:, j], source, rows))
+    return Table(source, names, fetch, rows, source.notes, checksum)
 
 
 def read_table(

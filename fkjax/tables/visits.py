@@ -67,7 +67,7 @@ def mixed_visits(table: Table, name: str) -> Iterator[str]:
     """Joining a patient's rows takes a column's value from whichever visit has one."""
     column = table[name]
     for visit in roles.visits(table)[:1]:
-        labels = column.origin.source.frame.get(visit)
+        labels = column.source.frame.get(visit)
         if labels is not None and table[visit].faulty().any():
             # REDCap names each event after its arm too.
             own = labels.iloc[column.rows].astype(str).str.replace(ARM_SUFFIX, "", regex=True)

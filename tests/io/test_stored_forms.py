@@ -292,7 +292,7 @@ def test_havens_labels_and_missing_codes_are_those_of_spss(tmp_path):
     with pytest.raises(InputError, match="Say which is treated"):
         read("labelled.rds", **MEANS)
     table = read_table(FILES / "labelled.rds")
-    labels, path = table.origin.source.value_labels, tmp_path / "same.sav"
+    labels, path = table.source.value_labels, tmp_path / "same.sav"
     assert labels["arm"][1].lower() == "placebo"
     declared = {"variable_value_labels": labels, "missing_ranges": {"y": [9]}}
     pyreadstat.write_sav(table.frame.fillna(9), path, **declared)

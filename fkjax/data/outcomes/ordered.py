@@ -121,7 +121,7 @@ class OrderedReader(Reader):
         utilities, column = self.family.likelihood.values or (), table[self.column]
         if labels := self.events.outcome_levels:
             return with_levels(labels, utilities)
-        source = column.origin.source.frame.get(column.name)
+        source = column.source.frame.get(column.name)
         if getattr(getattr(source, "dtype", None), "ordered", False):
             return with_levels([str(label(x)) for x in source.dtype.categories], utilities)  # type: ignore[union-attr]
         found = table.labels(self.column)

@@ -5,12 +5,14 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
 import pandas as pd
 
 from fkjax.errors import InputError
+from fkjax.io import numeric
 
 
 @dataclass
@@ -25,6 +27,19 @@ class Source:
     separator: str | None = None  # of a text file
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)  # by column, then code
     labels: dict[str, str] = field(default_factory=dict)  # of the columns
+    decimal: str | None = None  # the mark, if the user named it
+
+    @cached_property
+    def mark(self) -> str | None:
+        """The decimal mark that the table as a whole suggests, if it leaves no doubt."""
+        marks = numeric.marks_in(self.frame)
+        if "," in marks:
+            return "," if marks == {","} and self.separator != "," else None
+        return "." if marks or self.separator != ";" else None
+
+    def place(self, row: int) -> str:
+        """Where the user finds a row, such as "line 17"."""
+        return self.wording.format(self.positions[row])
 
 
 def require(module: str, name: str) -> ModuleType:
