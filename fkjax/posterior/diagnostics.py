@@ -1,7 +1,6 @@
 """Rank-normalised split R-hat and bulk ESS, as ArviZ defines them, for many quantities at once."""
 
 import numpy as np
-import pandas as pd
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
@@ -19,6 +18,11 @@ def ess_and_r_hat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    """Tied draws share their mean rank."""
-    ranks = pd.DataFrame(draws.reshape(-1, draws.shape[-1])).rank().to_numpy()
-    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
+    """Tied draws share their mean rank. This is several times as fast as SciPy's ranks."""
+    quantities = np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]).T)
+    count, scores = quantities.shape[1], np.full(quantities.shape, np.nan)
+    by_half_rank = ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+    for row in np.flatnonzero(~np.isnan(quantities).any(axis=1)):
+        _, place, ties = np.unique(quantities[row], return_inverse=True, return_counts=True)
+        scores[row] = by_half_rank[2 * np.cumsum(ties) - ties - 1][place]
+    return scores.T.reshape(draws.shape)
