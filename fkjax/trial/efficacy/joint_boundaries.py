@@ -30,7 +30,7 @@ def joint_boundaries(
     return _found(correlation, tuple(weights / weights.sum()), tuple(information), tuple(spent))
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def _found(correlation: bytes, weights: Any, information: Any, spent: Any) -> np.ndarray:
     matrix = np.frombuffer(correlation, np.float32).reshape(len(weights), -1)
     paths = _Paths(matrix, np.array(weights), np.array(information))
@@ -53,7 +53,8 @@ class _Paths:
         self.noise = generator.standard_normal((count, len(values)), np.float32)
         for some in self._parts(count):
             self.noise[some] = self.noise[some] @ root
-        self.picks, self.depths = generator.random((2, count))
+        picks, self.depths = generator.random((2, count))
+        self.forced = np.searchsorted(np.cumsum(weights)[:-1], picks)  # the subgroup that crosses
 
     def scale_for(self, error: float) -> float:
         """At which the paths that first cross at the next look have this probability."""
@@ -79,21 +80,23 @@ class _Paths:
         return np.array_split(np.arange(count), -(-count * len(self.weights) // _AT_ONCE))
 
     def _crossings_of(self, some: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
-        forced = np.searchsorted(np.cumsum(self.weights)[:-1], self.picks[some])
+        forced, every = self.forced[some], np.arange(len(some))
         beyond = -scipy.special.ndtri(scale * self.weights[forced] * (1 - self.depths[some]))
-        z, every = self.noise[some], np.arange(len(some))
-        z = z + self.correlation[forced] * (beyond - z[every, forced]).astype(np.float32)[:, None]
+        z = self.noise.take(some, axis=0)
+        lift = (beyond - z[every, forced]).astype(np.float32)
+        z += self.correlation.take(forced, axis=0) * lift[:, None]
         crosses = z > -scipy.special.ndtri(scale * self.weights).astype(np.float32)
         crosses[every, forced] = True
         path, subgroup = np.divmod(np.flatnonzero(crosses), len(self.weights))
         needed = scipy.special.ndtr(-z[path, subgroup].astype(float)) / self.weights[subgroup]
-        reached = np.minimum.reduceat(needed, np.searchsorted(path, every))
-        chances = scale / np.bincount(path)
+        reached, chances = np.full(len(some), np.inf), scale / np.bincount(path)
+        np.minimum.at(reached, path, needed)
 
         # Go back through the earlier looks by a Brownian bridge, on other paths' noise.
         for look in reversed(range(len(self.boundaries))):
             kept = float(self.information[look] / self.information[look + 1])
-            noise = self.noise[(some + 1 + look) % len(self.noise)]
+            noise = self.noise.take(some + 1 + look, axis=0, mode="wrap")
             z = kept**0.5 * z + (1 - kept) ** 0.5 * noise
-            chances *= ~np.any(z > self.boundaries[look].astype(np.float32), axis=1)
+            earlier = np.flatnonzero(z > self.boundaries[look].astype(np.float32))
+            chances[earlier // len(self.weights)] = 0
         return reached, chances
