@@ -28,7 +28,7 @@ class Words:
     test: Any
     family: Family
     direction: Direction
-    naming: Naming | None = None
+    wording: Wording
 
     off_plan = "the power is not as planned, though the level holds"  # of a look's size
     on_change = "its simulated power"  # what may not hold once the design has changed
@@ -58,10 +58,6 @@ class Words:
     @property
     def design(self) -> Design:
         return self.test.design
-
-    @property
-    def wording(self) -> Wording:
-        return wording_of(self.family, self.naming)
 
     @property
     def likely(self) -> str:
@@ -415,7 +411,7 @@ WORDS = {"posterior": _Threshold, "randomisation": _Randomisation, "subgroups": 
 def words_for(
     test: EfficacyTest, family: Family, direction: Direction, naming: Naming | None = None
 ) -> Words:
-    return WORDS.get(test.name, Words)(test, family, direction, naming)
+    return WORDS.get(test.name, Words)(test, family, direction, wording_of(family, naming))
 
 
 def strata_cautions(family: Family, now: Patients, before: Patients) -> Iterator[str]:
