@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from fkjax.model.words import EVERYONE
 from fkjax.study.variances import unexplained
@@ -22,19 +23,16 @@ class Start(NamedTuple):
 
 def starting_size(world: World, method: str, scenarios: Sequence[str], power: float) -> Start:
     """At which the last look alone has this mean power, in each scenario's best subgroup."""
-    from scipy.special import ndtr
-
     test, sizes, powers, best = world.test(method), np.geomspace(10, MAX_PATIENTS, 4000), [], []
-    if not len(
-        last := test.critical_values[np.isfinite(test.critical_values).any(axis=1)][-1:].ravel()
-    ):
+    testing = test.critical_values[np.isfinite(test.critical_values).any(axis=1)]
+    if not len(testing):
         return Start(np.inf, "")
     for scenario in scenarios:
-        known, members, limits = world.known(scenario), world.members(method), last
+        known, members, limits = world.known(scenario), world.members(method), testing[-1]
         names = test.names or (EVERYONE,)
         if not test.names and world.model(method).predictive_biomarkers and known.benefit.max() > 0:
             names, members = (*names, "those who benefit"), np.vstack([members, known.benefit > 0])
-            limits = np.append(last, last + _FINDING)
+            limits = np.append(limits, limits + _FINDING)
         truths: list[Any] = [known]
         if (drawn := world.parameters(scenario, _DRAWN)) is not None:
             truths = [world.evaluate(scenario, world.outside, drawn=own) for own in drawn]
@@ -43,7 +41,7 @@ def starting_size(world: World, method: str, scenarios: Sequence[str], power: fl
         means = benefits - _margins(world, method, scenario, members)
         drifts = means * np.sqrt(_information(world, method, scenario, members, known.effect))
         z = (np.max(np.sqrt(sizes)[:, None] * each - limits, axis=1) for each in drifts)
-        powers.append(sum(map(ndtr, z)) / len(drifts))
+        powers.append(sum(map(scipy.special.ndtr, z)) / len(drifts))
         best.append(names[np.argmax(drifts.mean(axis=0) / (limits + 1))])
     enough = sizes[np.mean(powers, axis=0) >= power]
     return Start(np.ceil(enough[0]) if len(enough) else np.inf, best[0])
