@@ -50,13 +50,13 @@ def _spending(value: Any) -> Any:
 
 
 def _subgroups(value: Any) -> Any:
-    weights = value if isinstance(value, dict) else dict.fromkeys(map(str, _listed(value)), 1)
-    texts = all(isinstance(text, str) for text in (value if weights is value else _listed(value)))
-    if not (texts and all(type(x) in (int, float) and 0 < x < math.inf for x in weights.values())):
+    stated, weights = (value, value.values()) if isinstance(value, dict) else (_listed(value), ())
+    texts = all(isinstance(text, str) for text in stated)
+    if not (texts and all(type(x) in (int, float) and 0 < x < math.inf for x in weights)):
         raise ValueError("should be a list of formulas in quotes, or a table of their weights.")
-    if not all(1e-9 <= weight <= 1e9 for weight in weights.values()):
+    if not all(1e-9 <= weight <= 1e9 for weight in weights):
         raise ValueError("a weight is from 1e-9 to 1e9. Only their ratios count.")
-    return value if weights is value else _listed(value)
+    return stated
 
 
 def _kinds(value: Any) -> Any:
