@@ -118,10 +118,8 @@ class Certification(SequentialTest):
         found[:, present] = joint_boundaries(*own, self.information, spent)
         return found
 
-    @property
-    def boundaries(self) -> tuple[float, ...]:
-        """No one z decides: each subgroup has a boundary of its own, on the menu."""
-        return (np.inf,) * len(self.design.looks)
+    # No one z decides: each subgroup has a boundary of its own, on the menu.
+    boundaries = EfficacyTest.boundaries
 
     @property
     def critical_values(self) -> np.ndarray:
