@@ -66,8 +66,8 @@ class Offer(NamedTuple):
     enrolled: Int[Array, ""]  # the subgroup that is being enrolled
     z: Float[Array, " subgroups"]
     least: Float[Array, " subgroups"]  # that its estimate may be, whatever the model says
-    margin: Any = 0.0  # that a bound must pass
-    plain: Any = None  # each subgroup's estimate by the test, with no allowance for its choice
+    margin: Any  # that a bound must pass
+    plain: Any  # each subgroup's estimate by the test, with no allowance for its choice
 
     def gains(
         self, probability: Float[Array, " n"], weights: Float[Array, " n"]
