@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from fkjax.clocks.calendar import GRID, Calendar, Enrolment, Projection, Standing
-from fkjax.clocks.outcomes import Clock, Course, Moment
+from fkjax.clocks.outcomes import EVENT_SETTINGS, Clock, Course, Moment
 from fkjax.errors import InputError
 from fkjax.model.ordering import ascending
 from fkjax.model.patients import Patients, Times
@@ -16,7 +16,7 @@ _LIFETIMES = 5  # mean ones, after which next to no events are left to come
 
 
 class EventClock(Clock):
-    settings = "patients", "dropout_rate", "min_follow_up", "events_in_subgroup"
+    settings = EVENT_SETTINGS
     awaits_all = False
 
     def require_suited(self, design: Any, family: str) -> None:

@@ -11,14 +11,9 @@ from fkjax.clocks.calendar import GRID, Calendar, Enrolment, Projection, Standin
 from fkjax.errors import InputError
 from fkjax.model.patients import Patients
 
-_SETTINGS = (
-    "dropout",
-    "outcome_delay",
-    "patients",
-    "dropout_rate",
-    "min_follow_up",
-    "events_in_subgroup",
-)
+# The settings of a design that not every clock has.
+OUTCOME_SETTINGS = "dropout", "outcome_delay"
+EVENT_SETTINGS = "patients", "dropout_rate", "min_follow_up", "events_in_subgroup"
 
 
 class Moment(NamedTuple):
@@ -43,11 +38,11 @@ class Course(NamedTuple):
 
 @dataclass(frozen=True)
 class Clock:
-    settings: ClassVar[tuple[str, ...]] = "dropout", "outcome_delay"  # that not every clock has
+    settings: ClassVar[tuple[str, ...]] = OUTCOME_SETTINGS
     awaits_all = True  # whether the last look has the outcome of everyone who is enrolled
 
     def require_suited(self, design: Any, family: str) -> None:
-        for name in _SETTINGS:
+        for name in OUTCOME_SETTINGS + EVENT_SETTINGS:
             if name not in self.settings and getattr(design, name):
                 raise InputError(
                     f"{name} does not apply to a {family} outcome, which has "
