@@ -20,7 +20,7 @@ from fkjax.contrasts.base import FEWEST, MOST_MISSING, BySubgroup, Contrast, Mem
 from fkjax.contrasts.prognosis import Covariates
 from fkjax.contrasts.strata import Cells
 from fkjax.likelihoods.logistic import risk
-from fkjax.model.patients import Patients
+from fkjax.model.patients import Patients, main_of
 
 ByArm = Float[Array, "arms subgroups"]
 
@@ -133,7 +133,7 @@ class MeanDifference(Difference):
     def of_stage(
         self, members: Members, now: Patients, before: Patients, sign: Any, covariates: Covariates
     ) -> Stage:
-        arms = _arms(members, now, before, sign * now.outcome, covariates)
+        arms = _arms(members, now, before, sign * main_of(now.outcome), covariates)
         n, freedom = arms.size, jnp.sum(arms.size, axis=0) - 2
         pooled = jnp.sum((n - 1) * arms.variance, axis=0) / freedom * jnp.sum(1 / n, axis=0)
         welch, tails = jnp.sum(arms.variance / n, axis=0), (_tail(arms, side) for side in (1, -1))

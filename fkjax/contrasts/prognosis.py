@@ -16,7 +16,7 @@ from fkjax.likelihoods.surrogate import Correction, slopes_of
 from fkjax.model.basis import Basis
 from fkjax.model.layout import Layout
 from fkjax.model.ordering import ascending
-from fkjax.model.patients import Patients
+from fkjax.model.patients import Patients, main_of
 
 Covariates = Float[Array, "columns n"]  # scaled so that each has a ridge of 1
 
@@ -75,7 +75,7 @@ def residuals(covariates: Covariates, patients: Patients, values: Array, cells: 
 
 def blind_residuals(covariates: Covariates, patients: Patients) -> Array:
     """Of a fit that has no arms."""
-    rows = jnp.vstack([covariates, jnp.where(patients.used, patients.outcome, 0)])
+    rows = jnp.vstack([covariates, jnp.where(patients.used, main_of(patients.outcome), 0)])
     rows = centred(rows, patients.stratum, patients.used * 1.0) * patients.used
     design, values = rows[:-1], rows[-1]
     return values - ridge_inverse(design @ design.T) @ (design @ values) @ design

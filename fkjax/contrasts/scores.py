@@ -38,10 +38,7 @@ class ScoreDifference(MeanDifference):
     def of_stage(
         self, members: Members, now: Patients, before: Patients, sign: Any, covariates: Covariates
     ) -> Stage:
-        return super().of_stage(members, _scored(now), before, sign * self.turn, covariates)
-
-    def scores(self, members: Members, patients: Patients, covariates: Covariates) -> Array:
-        return super().scores(members, _scored(patients), covariates)
+        return super().of_stage(members, now, before, sign * self.turn, covariates)
 
     def shifted(self, patients: Patients, missing: Any, among: Any, shift: float) -> Patients:
         return super().shifted(patients, missing, among, self.turn * shift)
@@ -79,7 +76,3 @@ class ScoreDifference(MeanDifference):
     def _cutpoints(self, patients: Patients, weights: Float[Array, " n"]) -> Array:
         below = patients.outcome.level <= np.arange(len(self.values) - 1)[:, None]
         return logit(jnp.clip(below @ weights / jnp.sum(weights), 0.005, 0.995))
-
-
-def _scored(patients: Patients) -> Patients:
-    return patients._replace(outcome=patients.outcome.score)
