@@ -5,14 +5,14 @@ margin for the coefficients, and the parameters are then drawn given those. Weig
 correct both.
 """
 
-from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from fkjax.errors import InputError
@@ -78,15 +78,15 @@ class Modelled(Likelihood):
         )
 
     def by_patient(self, predictor: np.ndarray, parameters: Parameters, patients: Patients) -> Any:
-        return _by_draw(_logs)(self, predictor, parameters, patients, 0)
+        return _by_draw(Partial(_logs), self, predictor, parameters, patients, 0)
 
     def fitted(self, predictor: np.ndarray, parameters: Parameters, patients: Patients) -> Any:
-        return _by_draw(_means)(self, predictor, parameters, patients, 0)
+        return _by_draw(Partial(_means), self, predictor, parameters, patients, 0)
 
     def predict(
         self, predictor: np.ndarray, parameters: Parameters, patients: Patients, rng: Any
     ) -> Any:
-        return _by_draw(_draws)(self, predictor, parameters, patients, rng.integers(2**31))
+        return _by_draw(Partial(_draws), self, predictor, parameters, patients, rng.integers(2**31))
 
     def joint(self, patients: Patients) -> Joint:
         y, known = self.as_modelled(patients.outcome)
@@ -139,24 +139,20 @@ def mean_of(distribution: Any, values: Any) -> Float[Array, " n"]:
     return np.array(values) @ jnp.exp(distribution.log_prob(np.arange(len(values))[:, None]))
 
 
-@cache
-def _by_draw(read: Callable[[Modelled, Any, Array], Array]) -> Callable[..., Any]:
+@on_host
+def _by_draw(
+    read: Partial, likelihood: Modelled, predictor: Array, drawn: Any, patients: Patients, seed: Any
+) -> Array:
     """What `read` finds in the outcomes' site, for each chain, draw and patient."""
+    function, known, y, *_ = likelihood.joint(patients)
 
-    def each(
-        likelihood: Modelled, predictor: Array, drawn: Any, patients: Patients, seed: Any
-    ) -> Array:
-        function, known, y, *_ = likelihood.joint(patients)
+    def one(predictor: Array, drawn: Parameters, key: Array) -> Array:
+        sites = function.trace(lambda site: drawn[site["name"]], predictor, known, y)
+        return read(likelihood, sites[OUTCOME], key)
 
-        def one(predictor: Array, drawn: Parameters, key: Array) -> Array:
-            sites = function.trace(lambda site: drawn[site["name"]], predictor, known, y)
-            return read(likelihood, sites[OUTCOME], key)
-
-        keys = jax.random.split(jax.random.key(seed), predictor.shape[:2])
-        found = lax.map(lambda chain: jax.vmap(one)(*chain), (predictor, drawn, keys))
-        return jnp.where(jnp.isnan(predictor), jnp.nan, found)
-
-    return on_host(each)
+    keys = jax.random.split(jax.random.key(seed), predictor.shape[:2])
+    found = lax.map(lambda chain: jax.vmap(one)(*chain), (predictor, drawn, keys))
+    return jnp.where(jnp.isnan(predictor), jnp.nan, found)
 
 
 def _logs(likelihood: Modelled, site: Any, key: Array) -> Array:
