@@ -9,7 +9,7 @@ from fkjax.model.spec import Model
 from fkjax.monitoring.conduct import Agenda
 from fkjax.monitoring.decision import WITHHELD, Decision, PendingLook, real_look
 from fkjax.monitoring.enrichment import formula_text
-from fkjax.monitoring.history import EXTRA, Entry
+from fkjax.monitoring.history import EXTRA
 from fkjax.monitoring.look import STOPS, Look
 from fkjax.monitoring.outlook import near_futility
 from fkjax.notes import Kind, notes_of
@@ -36,20 +36,19 @@ class Origin(NamedTuple):
 def analyse(
     origin: Origin, model: Model, data: Data, agenda: Agenda, previous: Look | None
 ) -> Look:
-    place, pending, stages, changes, reason = agenda
+    draft, pending, stages = agenda
     test, seed, draws = pending.test, origin.seed, origin.draws
     more = [draws * each for each in _EXTENSIONS if draws * each <= most_draws(model, CHAINS)]
     fits = (fit_data(model, data, CHAINS, each, seed) for each in (draws, *more))
     fit, state, decision = real_look(model, data, seed, pending, fits)
-    decision, tested = replace(decision, look=place.look), state.tested[-1]
-    if place.kind == EXTRA and fit.claim and decision.action not in (*STOPS, WITHHELD):
+    decision, tested = replace(decision, look=draft.look), state.tested[-1]
+    if draft.kind == EXTRA and fit.claim and decision.action not in (*STOPS, WITHHELD):
         decision = replace(decision, eligibility=formula_text(state.criteria[-2], test))
     data = data.cautioned(notes_of(Kind.PRECISION, _close_calls(fit, tested, decision, pending)))
 
     subgroup = fit.claim.subgroup if fit.claim else None
     history = previous.history if previous else ()
-    entry = Entry.of(
-        kind=place.kind,
+    entry = draft.filled(
         enrolled=len(data.enrolled),
         size=data.complete.sum(),
         subgroup=subgroup,
@@ -60,9 +59,6 @@ def analyse(
         | ({"elapsed": pending.elapsed} if pending.elapsed else {}),
         checksums={"data": data.checksum, "study": origin.checksum}
         | {"previous": history[-1].checksum if history else None},
-        changes=changes,
-        departures=place.departures,
-        reason=reason,
         **decided(decision),
     )
     fit = replace(fit, data=data)
@@ -81,7 +77,7 @@ def analyse(
 
 def decided(decision: Decision) -> dict[str, Any]:
     """What the record keeps of it."""
-    names = "look", "action", "prob_efficacy", "p_value", "z", "boundary"
+    names = "action", "prob_efficacy", "p_value", "z", "boundary"
     return {name: getattr(decision, name) for name in names}
 
 

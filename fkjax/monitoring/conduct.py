@@ -21,9 +21,9 @@ from fkjax.monitoring.enrichment import (
     is_as_advised,
     without_values_of,
 )
-from fkjax.monitoring.history import OVERRUN, PLANNED, held, underlying
+from fkjax.monitoring.history import OVERRUN, PLANNED, Entry, held, underlying
 from fkjax.monitoring.look import STOPS, Look, weights_after
-from fkjax.monitoring.schedule import Declared, Place, place_of, sizes_after
+from fkjax.monitoring.schedule import Declared, draft_entry, sizes_after
 from fkjax.monitoring.stages import Carried, Stages, carried, retested
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
 from fkjax.trial.efficacy.overlaps import observed_overlaps
@@ -43,11 +43,9 @@ _COMPLETERS = (
 class Agenda(NamedTuple):
     """All that is settled before the posterior is sampled."""
 
-    place: Place
+    entry: Entry  # a draft, to which each check adds the changes and departures that it finds
     pending: PendingLook
     stages: Stages
-    changes: dict[str, list[int]]
-    reason: str | None
 
 
 def agenda_of(
@@ -58,24 +56,21 @@ def agenda_of(
     data: Data,
     previous: Look | None,
 ) -> Agenda:
-    place = place_of(look, declared, test, previous, data)
-    closed = [entry.look for entry in held(previous.history)] if previous else []
-    skipped = tuple(k for k in range(place.look - 1) if k + 1 not in closed)
+    entry = replace(draft_entry(look, declared, test, previous, data), reason=declared.reason)
+    closed = [each.look for each in held(previous.history)] if previous else []
+    skipped = tuple(k for k in range(entry.look - 1) if k + 1 not in closed)
     test = replace(test, skipped=skipped).coded(data.coding.settle(model), data.coding.written)
     state, stages = TrialState.opening(test, data.coding.family), Stages.none(data)
-    counts: dict[str, list[int]] = {}
     if previous:
-        moved, counts, said = _follow(previous, data, test, declared.reason)
-        place.departures.update(said)
+        moved = _follow(previous, data, test, entry)
         new = data.x[~moved.stages.seen(data)[-1].used]
-        criterion, said = _in_force(declared.enrolled, place, previous, test, model, data, new)
-        place.departures.update(said)
+        criterion = _in_force(declared.enrolled, entry, previous, test, model, data, new)
         criteria = [*previous.onward.criteria[:-1], criterion]
         if closed and not test.is_current(previous.entry.settings):
             moved = moved._replace(stale=np.ones_like(moved.stale))
-            place.departures["statistic"] = _RETESTED
+            entry.departures["statistic"] = _RETESTED
         if data.seen is not None and _had_completers_alone(previous):
-            place.departures["completers"] = _COMPLETERS
+            entry.departures["completers"] = _COMPLETERS
         tested = _reworked(previous, data, moved, test, model)
         sizes: Any = np.array(sizes_after(previous, test))
         state = TrialState(sizes, _resized(criteria, moved), tested).under(test)
@@ -83,18 +78,18 @@ def agenda_of(
     elif declared.enrolled:
         raise InputError("enrolled= / --enrolled is about the time since a look. Give --previous.")
 
-    pending = PendingLook(test, place.look, state, stages.seen(data)[-1], elapsed=declared.elapsed)
-    if place.kind == PLANNED:
-        pending = _planned(pending, place, model, data)
+    pending = PendingLook(test, entry.look, state, stages.seen(data)[-1], elapsed=declared.elapsed)
+    if entry.kind == PLANNED:
+        pending = _planned(pending, entry, model, data)
         pending = pending._replace(closed=stages.completed(data, model, closed))
-    elif previous and place.kind == OVERRUN and underlying(previous.history).kind == PLANNED:
+    elif previous and entry.kind == OVERRUN and underlying(previous.history).kind == PLANNED:
         pending = _overrun(pending, stages, model, data, previous)
     else:
-        pending = pending._replace(number=place.look + 1, tested=state.tested[-1], extra=True)
-    if previous and (place.kind == OVERRUN or previous.decision.action == "efficacy"):
+        pending = pending._replace(number=entry.look + 1, tested=state.tested[-1], extra=True)
+    if previous and (entry.kind == OVERRUN or previous.decision.action == "efficacy"):
         pending = pending._replace(stop=previous.decision)
-    stages = stages.closing(data) if place.kind == PLANNED else stages
-    return Agenda(place, pending, stages, counts, declared.reason)
+    stages = stages.closing(data) if entry.kind == PLANNED else stages
+    return Agenda(entry, pending, stages)
 
 
 def _had_completers_alone(previous: Look) -> bool:
@@ -103,26 +98,25 @@ def _had_completers_alone(previous: Look) -> bool:
     return bool(len(previous.fit.data.waiting)) and f"left out: {NOT_DUE}" not in counts
 
 
-def _follow(
-    previous: Look, data: Data, test: EfficacyTest, reason: str | None
-) -> tuple[Carried, dict[str, list[int]], dict[str, str]]:
-    """The stages with today's patients, and what has changed: in counts, and in words."""
+def _follow(previous: Look, data: Data, test: EfficacyTest, entry: Entry) -> Carried:
+    """The stages with today's patients. The `entry` gets what has changed, in counts and words."""
     before = previous.fit.data
     changes = changed.changes_of(before, data)
     changed.require_same_trial(before, data, changes, test)
-    moved, counts = carried(previous.stages, before, changes, data), changes.counts
+    moved = carried(previous.stages, before, changes, data)
     moved = moved._replace(stale=test.stale(moved.stale))
     if changed.untraceable(before, data, changes):  # so the cohorts are taken to be as they were
         moved = moved._replace(gained=0 * moved.gained)
+    entry.changes.update(changes.counts)
     if moved.returned.any():
-        counts = counts | {changed.RETURNED: by_arm(data.arm[moved.returned])[:2]}
-    if not counts:
-        return moved, counts, {}
+        entry.changes[changed.RETURNED] = by_arm(data.arm[moved.returned])[:2]
+    if not entry.changes:
+        return moved
 
     count = changes.changed + int(moved.returned.sum())
     text = (
         f"Of the {len(before.x):,} patients analysed at the previous look, the data of "
-        f"{count:,} have changed ({changed.counts_text(counts)})."
+        f"{count:,} have changed ({changed.counts_text(entry.changes)})."
     )
     stuck = previous.stages.unknown > 0 and bool(moved.stale[0])
     if stuck:
@@ -133,37 +127,39 @@ def _follow(
         )
     elif moved.stale.any():
         text += " The stages that they are in have been tested again."
-    if not reason and count > max(changed.FEW, 0 if stuck else changed.ROUTINE * len(before.x)):
+    routine = max(changed.FEW, 0 if stuck else changed.ROUTINE * len(before.x))
+    if count > routine and not entry.reason:
         ask = " If so many changes are right, say why (reason= / --reason)."
         test.refuse(text[0].lower() + text[1:].partition(" The stages")[0] + ask)
         text += ask
-    return moved, counts, {"changes": text}
+    entry.departures["changes"] = text
+    return moved
 
 
 def _in_force(
     enrolled: str | None,
-    place: Place,
+    entry: Entry,
     previous: Look,
     test: EfficacyTest,
     model: Model,
     data: Data,
     new: np.ndarray,
-) -> tuple[Criterion, dict[str, str]]:
-    """By which this stage's `new` patients entered, with any departure in words."""
+) -> Criterion:
+    """By which this stage's `new` patients entered. The `entry` gets any departure."""
     *earlier, advised = previous.onward.under(test).criteria
-    if place.kind == OVERRUN and previous.entry.kind == PLANNED:
+    if entry.kind == OVERRUN and previous.entry.kind == PLANNED:
         # These patients entered before the stop, so by the rule of the stage that stopped.
         advised = earlier[-1]._replace(enrolled=advised.enrolled)
-    text, said = formula_text(advised, test), {}
+    text, said = formula_text(advised, test), entry.departures
     if not enrolled or is_as_advised(enrolled, advised, test, model, data):
-        overruled = previous.decision.action in STOPS and place.kind != OVERRUN
+        overruled = previous.decision.action in STOPS and entry.kind != OVERRUN
         if overruled and not (enrolled or advised.everyone):
             who = data.coding.who(text) if text else "that look's effective subspace"
             said["assumed"] = f"Any enrolment since the stop is taken to be of {who} (--enrolled)."
         # A design that does not enrich advises everyone, but what was cut through stays out.
         if text and earlier and np.any(test.still_open(advised) > test.still_open(earlier[-1])):
-            return as_enrolled(text, previous, test, model, data), said
-        return advised, said
+            return as_enrolled(text, previous, test, model, data)
+        return advised
 
     real = as_enrolled(enrolled, previous, test, model, data)
     who = data.coding.who(enrolled)
@@ -176,7 +172,7 @@ def _in_force(
             "within both stay in the test."
         )
         real = test.narrowed(real, stay)
-    return real, said
+    return real
 
 
 def _resized(criteria: list[Criterion], moved: Carried) -> tuple[Criterion, ...]:
@@ -218,23 +214,23 @@ def _overrun(
     return pending._replace(test=test, tested=tested)
 
 
-def _planned(pending: PendingLook, place: Place, model: Model, data: Data) -> PendingLook:
+def _planned(pending: PendingLook, entry: Entry, model: Model, data: Data) -> PendingLook:
     test, number, state, before, *_ = pending
     if not data.coding.family.clock.is_new(data.patients, before).any():  # type: ignore[arg-type]
-        if "final" not in place.departures:
+        if "final" not in entry.departures:
             test.refuse(
                 "no outcome is new since the previous look. Give the new export or, to see what "
                 "corrections alone have changed, give extra=True / --extra."
             )
         elif test.needs_earlier(number - 1):
-            place.departures["empty"] = "No outcome is new, so the last stage cannot show efficacy."
+            entry.departures["empty"] = "No outcome is new, so the last stage cannot show efficacy."
 
     def overlaps(test: EfficacyTest) -> np.ndarray:
         weights = weights_after(state, data)[: len(data.x)]
         return observed_overlaps(data.coding.analyst(model), test.subgroups, data.patients, weights)
 
     if (raised := test.raised([number - 1], overlaps)) is not test:
-        place.departures["raised"] = (
+        entry.departures["raised"] = (
             "The subgroups overlap less than the study assumed, so the planned boundaries would "
             "spend too much error. They have been raised."
         )

@@ -32,10 +32,9 @@ class Entry:
     reason: str | None = None
     replaced: list[dict[str, Any]] = field(default_factory=list)  # what its folder held before
 
-    @classmethod
-    def of(cls, **fields: Any) -> "Entry":
-        """With the values as a file will give them back."""
-        return cls(**json.loads(json.dumps(plain(fields), default=str)))
+    def filled(self, **fields: Any) -> "Entry":
+        """With these as well, and all the values as a file will give them back."""
+        return Entry(**json.loads(json.dumps(plain(vars(self) | fields), default=str)))
 
     @property
     def checksum(self) -> str:

@@ -50,11 +50,11 @@ def past_of(
     for k, criterion in enumerate(earlier):
         figures = test.figures(k, state.tested[k + 1]) if test.needs_earlier(k + 1) else {}
         known = {name: figures.get(name) for name in ("p_value", "z", "boundary")}
-        known |= {"look": decision.look - len(earlier) + k, "settings": {"seed": None}}
-        history.append(Entry.of(kind=PLANNED, enrolled=criterion.enrolled, **known))
+        entry = Entry(PLANNED, decision.look - len(earlier) + k, settings={"seed": None})
+        history.append(entry.filled(enrolled=criterion.enrolled, **known))
     sizes = {"enrolled": len(data.enrolled), "size": data.complete.sum()}
     origin = {"settings": {"seed": fit.seed}, "checksums": {"data": data.checksum}}
-    history.append(Entry.of(kind=PLANNED, **decided(decision), **sizes, **origin))
+    history.append(Entry(PLANNED, decision.look).filled(**decided(decision), **sizes, **origin))
 
     stages = Stages.none(data).closing(data)._replace(unknown=len(earlier))
     if absent := stored.groups.get("fkjax_absent"):

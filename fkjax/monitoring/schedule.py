@@ -1,14 +1,14 @@
 """Which analysis this is: a planned look, an extra one or an overrun, and which looks it skips."""
 
 import math
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Self
 
 from pydantic import StringConstraints, model_validator
 
 from fkjax.data.record import Data
 from fkjax.errors import InputError, listed
 from fkjax.monitoring.changes import FEW
-from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, held, underlying
+from fkjax.monitoring.history import EXTRA, OVERRUN, PLANNED, Entry, held, underlying
 from fkjax.monitoring.look import ACTIONS, STOPS, Look
 from fkjax.settings import Flag, Positive, Settings
 from fkjax.tables.options import ALL_DUE, OBSERVED_DUE
@@ -44,23 +44,16 @@ class Declared(Settings):
         return self
 
 
-class Place(NamedTuple):
-    """In the trial's course."""
-
-    kind: str
-    look: int  # for an extra look or an overrun, the last planned one that was held
-    departures: dict[str, str]  # in words, by their kind
-
-
 def sizes_after(previous: Look | None, test: EfficacyTest) -> tuple[int, ...]:
     """At which the looks are expected: as planned, or as the last one re-estimated them."""
     kept = previous and previous.design.reestimation and previous.design.looks == test.design.looks
     return tuple(map(int, previous.onward.sizes if previous and kept else test.design.looks))
 
 
-def place_of(
+def draft_entry(
     look: int | None, declared: Declared, test: EfficacyTest, previous: Look | None, data: Data
-) -> Place:
+) -> Entry:
+    """With the kind and number of this analysis, and the departures that those imply."""
     size = int(data.complete.sum())
     looks, closed = sizes_after(previous, test), held(previous.history) if previous else []
     last = closed[-1].look if closed else 0
@@ -83,7 +76,7 @@ def place_of(
         if declared.overrun or small:
             why = "" if declared.overrun else ", as they are under a tenth of a stage"
             text = f"The newest data are an overrun{why}. They join the analysis that stopped."
-            return Place(OVERRUN, last, {OVERRUN: text})
+            return Entry(OVERRUN, last, departures={OVERRUN: text})
         if last >= len(looks) or (declared.extra and previous.decision.action == "efficacy"):
             raise InputError(
                 f"the previous look ended the trial ({said}). To add the data that came after it, "
@@ -109,7 +102,7 @@ def place_of(
             found["no forecast"] = (
                 "An extra look gives no predictive power, so futility_power has no part in it."
             )
-        return Place(EXTRA, last, found | {EXTRA: text})
+        return Entry(EXTRA, last, departures=found | {EXTRA: text})
     if asked <= last:
         raise InputError(
             f"look {asked} cannot follow look {last}, the previous one given. Give a later look, "
@@ -118,7 +111,7 @@ def place_of(
     if not (
         closed or asked == 1 or (timed_out and look == 1) or _needs_previous(asked, declared, test)
     ):
-        return Place(PLANNED, asked, found)
+        return Entry(PLANNED, asked, departures=found)
     if skipped := tuple(range(last + 1, asked)):
         which = f"Look {skipped[0]} was" if len(skipped) == 1 else f"Looks {listed(skipped)} were"
         merged = ", so this stage takes all the weight since the last one held"
@@ -128,7 +121,7 @@ def place_of(
         found["final"] = f"The trial was ended with these data{timed_out}."
     if timed_out and not declared.final and asked != look:
         found["capped"] = f"This look is the last{timed_out}."
-    return Place(PLANNED, asked, found)
+    return Entry(PLANNED, asked, departures=found)
 
 
 def whose_due(

@@ -137,10 +137,10 @@ def interim(
     agenda = agenda_of(look, declared, test, model, patients, before)
     patients = patients.cautioned(_cautions(agenda, model, patients, before, overrun))
     patients = patients.cautioned(_against_population(study, model, patients, agenda.pending))
-    patients = past_the_claim(patients) if agenda.place.kind == OVERRUN else patients
+    patients = past_the_claim(patients) if agenda.entry.kind == OVERRUN else patients
     require_trusted(patients := overruled(patients, despite_doubts))
     if patients.despite_doubts:
-        agenda.place.departures["doubts"] = " ".join([*patients.doubts, overruling(patients)])
+        agenda.entry.departures["doubts"] = " ".join([*patients.doubts, overruling(patients)])
 
     with nullcontext() if out is None else locked(out) as folder:
         if folder:
@@ -180,7 +180,7 @@ def _cautions(
     agenda: Agenda, model: Model, data: Data, previous: Look | None, overrun: bool
 ) -> tuple[Note, ...]:
     """Departures that the data show join those in the `agenda`."""
-    (kind, _, departures), pending = agenda[:2]
+    kind, departures, pending = agenda.entry.kind, agenda.entry.departures, agenda.pending
     test, before = pending.test, previous.fit.data if previous else None
     arms = list(plausibility.allocation_cautions(data, before, test.design))
     arms += allocation_doubts(data, model)
