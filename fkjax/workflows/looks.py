@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -112,10 +111,7 @@ def interim(
     test = _test_of(study, method)
     if before:
         continuity.require_same_plan(before, model, design)
-    request = _request(study, model, design, given, before.fit.data if before else None)
-    request = request.replace(
-        naming=naming_of(study, method), labels=given.labels, units=given.units
-    )
+    request = _request(study, method, given, before.fit.data if before else None)
     table = request.table_of(data, request.names(model))
     _require_roles(table, request)
     if request.family.completes:
@@ -142,13 +138,12 @@ def interim(
     if patients.despite_doubts:
         agenda.entry.departures["doubts"] = " ".join([*patients.doubts, overruling(patients)])
 
-    with nullcontext() if out is None else locked(out) as folder:
-        if folder:
-            Outputs(folder, "analysis").require_free(_OUTPUTS, overwrite)
-        found = analyse(origin, model, patients, agenda, before)
-        result = Interim(traced(found, folder) if folder else found)
-        if folder:
-            _write(result, folder, table.name)
+    if out is None:
+        return Interim(analyse(origin, model, patients, agenda, before))
+    with locked(out) as folder:
+        Outputs(folder, "analysis").require_free(_OUTPUTS, overwrite)
+        result = Interim(traced(analyse(origin, model, patients, agenda, before), folder))
+        _write(result, folder, table.name)
     return result
 
 
@@ -210,24 +205,25 @@ def _test_of(study: Study, method: str) -> EfficacyTest:
         return planned_test(test, lambda: World(study).candidates(method))
 
 
-def _request(
-    study: Study, model: Model, design: Design, given: Reading, before: Data | None
-) -> Request:
+def _request(study: Study, method: str, given: Reading, before: Data | None) -> Request:
     """What is `given` goes before the study's `data` table, and that before the previous look."""
+    model, design = method_of(study, method).model, design_of(study, method)
     stated, known = study.data, before.coding if before else Coding("", "")
     strata = stated.strata or [stated.columns.get(name, name) for name in design.strata]
     events = continuity.planned_events(event_columns(study, stated), EventColumns.of(given))
     # A likelihood knows a factor's levels by number, so those must be the study's.
     reads = model.likelihood.reads if model.likelihood else ()
     numbered = {name: x for name, x in stated_levels(study.population).items() if name in reads}
+    usual = stated.replace(strata=strata or known.strata, labels={}, units={})
     return Request(
-        **dict(given.over(stated.replace(strata=strata or known.strata))) | events._asdict(),
+        **dict(given.over(usual)) | events._asdict(),
         family=family_of(study),
         lower_is_better=study.outcome.lower_is_better,
         columns=stated.columns,
         levels={**known.levels} | {name: Levels(*pair) for name, pair in stated.levels.items()},
         factors=numbered | {**known.factors},
         from_study=True,
+        naming=naming_of(study, method),  # with the study's labels and units
         salt=before.salt if before else new_salt(),
     )
 
