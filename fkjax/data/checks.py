@@ -76,8 +76,8 @@ def _refuse(data: Data, model: Model) -> None:
     for code, label in enumerate([coding.arms.zero, coding.arms.one]):
         if (size := np.sum(data.arm == code)) < 2:
             raise InputError(
-                f"the arm {label!r} of {coding.treatment!r} has {size} complete "
-                f"row{'s' * int(size != 1)}. A comparison needs at least 2 in each arm."
+                f"the arm {label!r} of {coding.treatment!r} has {counted(size, 'complete row')}. "
+                "A comparison needs at least 2 in each arm."
             )
     for name, values in _columns(data, model):
         if values.min() == values.max():
@@ -150,7 +150,7 @@ def _outliers(data: Data, model: Model, table: Table) -> Iterator[str]:
         far = np.sum(distance > (1.5 if is_outcome else 4) * (high - low))
         if high > low and far:
             worst = int(distance.argmax())
-            more = f" and as wild in {far - 1:,} more row{'s' * int(far > 2)}" * int(far > 1)
+            more = f" and as wild in {counted(far - 1, 'more row')}" * int(far > 1)
             wording = data.coding.wording
             harm = wording.wild_values if is_outcome else "stretch its curve's last piece"
             text = (

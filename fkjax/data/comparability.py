@@ -79,11 +79,9 @@ def allocation_doubts(data: Data, model: Model) -> Iterator[str]:
         )
 
 
-def attrition_cautions(data: Data, enrolled: np.ndarray, keeps: bool) -> Iterator[str]:
-    """`enrolled` has the arms of the analysed, then of others, whom the analysis `keeps` or not."""
-    arm = np.append(
-        enrolled[: len(data.x)] if keeps else enrolled, data.flow.joined_only() if data.flow else []
-    )
+def attrition_cautions(data: Data, arms: np.ndarray) -> Iterator[str]:
+    """The `arms` are of the analysed, and then of those who are left out for want of an outcome."""
+    arm = np.append(arms, data.flow.joined_only() if data.flow else [])
     missing, outcome = np.arange(len(arm)) >= len(data.x), data.coding.outcome
     spread, free = imbalance(arm, missing)
     if free and special.chdtrc(1, spread) < _UNEVEN:

@@ -121,7 +121,7 @@ def checked_data(table: Table, model: Model, request: Request) -> Data:
         *provenance.choice_cautions(table, request, request.measured),
         *provenance.derived_cautions(analysed, data.arm),
         *provenance.arm_cautions(analysed, data.coding.treatment, data.arm),
-        *attrition_cautions(data, arms, request.family.completes),
+        *attrition_cautions(data, data.arm if request.family.completes else arms),
     ]
     cautions += notes_of(Kind.VALUES, later)
     unequal = notes_of(Kind.ARMS, follow_up_cautions(data, analysed))

@@ -255,9 +255,9 @@ class Data:
     def follow_up(self) -> np.ndarray:
         return self.coding.family.clock.follow_up(self.patients)
 
-    def completed(self, model: Model, patients: Patients | None = None) -> Patients:
-        """These `patients`, or all, with outcomes that rest on those of them who are used."""
-        if (patients := patients or self.patients).visits is None:
+    def completed(self, model: Model, patients: Patients) -> Patients:
+        """These `patients`, with outcomes that rest on those of them who are used."""
+        if patients.visits is None:
             return patients
         found = on_host(Analyst.completed)(self.coding.analyst(model), padded(patients))
         return found.take(slice(len(self.x)))
