@@ -49,8 +49,6 @@ def analyse(
     subgroup = fit.claim.subgroup if fit.claim else None
     history = previous.history if previous else ()
     entry = draft.filled(
-        enrolled=len(data.enrolled),
-        size=data.complete.sum(),
         subgroup=subgroup,
         interval=None if pending.extra else test.interval(tested, test.place_of(subgroup)),
         settings={"method": origin.method, "seed": seed, "draws": draws}
@@ -59,7 +57,7 @@ def analyse(
         | ({"elapsed": pending.elapsed} if pending.elapsed else {}),
         checksums={"data": data.checksum, "study": origin.checksum}
         | {"previous": history[-1].checksum if history else None},
-        **decided(decision),
+        **decided(decision, data),
     )
     fit = replace(fit, data=data)
     return Look(
@@ -75,10 +73,11 @@ def analyse(
     )
 
 
-def decided(decision: Decision) -> dict[str, Any]:
-    """What the record keeps of it."""
+def decided(decision: Decision, data: Data) -> dict[str, Any]:
+    """What the record keeps of it, and of the data that it was made on."""
+    sizes = {"enrolled": len(data.enrolled), "size": data.complete.sum()}
     names = "action", "prob_efficacy", "p_value", "z", "boundary"
-    return {name: getattr(decision, name) for name in names}
+    return sizes | {name: getattr(decision, name) for name in names}
 
 
 def _close_calls(

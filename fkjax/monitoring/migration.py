@@ -52,9 +52,8 @@ def past_of(
         known = {name: figures.get(name) for name in ("p_value", "z", "boundary")}
         entry = Entry(PLANNED, decision.look - len(earlier) + k, settings={"seed": None})
         history.append(entry.filled(enrolled=criterion.enrolled, **known))
-    sizes = {"enrolled": len(data.enrolled), "size": data.complete.sum()}
     origin = {"settings": {"seed": fit.seed}, "checksums": {"data": data.checksum}}
-    history.append(Entry(PLANNED, decision.look).filled(**decided(decision), **sizes, **origin))
+    history.append(Entry(PLANNED, decision.look).filled(**decided(decision, data), **origin))
 
     stages = Stages.none(data).closing(data)._replace(unknown=len(earlier))
     if absent := stored.groups.get("fkjax_absent"):

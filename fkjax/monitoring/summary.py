@@ -134,9 +134,9 @@ def _account(look: Look) -> str:
     return f"{text} The error spent so far is {look.decision.error_spent:.3g}."
 
 
-def _statistic(look: Look) -> dict[str, str]:
+def _statistic(look: Look, title: str = "combined z") -> dict[str, str]:
     z, boundary = look.decision.z, look.decision.boundary
-    return {"combined z": f"{z:.3f}", "boundary": f"{boundary:.3f}".replace("inf", "none")}
+    return {title: f"{z:.3f}", "boundary": f"{boundary:.3f}".replace("inf", "none")}
 
 
 def _certificate(look: Look, claim: Claim) -> list[Part]:
@@ -144,9 +144,8 @@ def _certificate(look: Look, claim: Claim) -> list[Part]:
         who = claim.who(look.fit.data.coding)
         return [f"{_UNTESTED} Futility is judged in the most promising subgroup: {who}."]
     who = look.fit.data.coding.who(claim.subgroup, bare=True)
-    row = {"subgroup": who, "role": claim.role.lower()} | _statistic(look)
-    if look.entry.kind == OVERRUN:
-        row = {("z now" if name == "combined z" else name): text for name, text in row.items()}
+    title = "z now" if look.entry.kind == OVERRUN else "combined z"
+    row = {"subgroup": who, "role": claim.role.lower()} | _statistic(look, title)
     rule = "A subgroup is certified when its z, over all the stages so far, reaches its boundary."
     return [f"{_account(look)} {rule}", pd.DataFrame([row])]
 
