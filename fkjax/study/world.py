@@ -58,7 +58,7 @@ class World:
 
     def __getstate__(self) -> dict[str, Any]:
         """Small: the rest is derived again."""
-        given = "study", "names", "direction", "sign", "family", "source", "levels"
+        given = "study", "names", "direction", "sign", "family", "source", "levels", "naming"
         return {name: vars(self)[name] for name in given} | {"_methods": {}, "_kept": {}}
 
     def pack(self, with_outside: bool) -> bytes:
