@@ -191,15 +191,12 @@ def refuse_to_overwrite(folder: Path, names: Iterable[str]) -> None:
 
 def identity(world: World, seed: int, draws: int | None) -> Any:
     """All that decides the trials. Defaults are left out, so that new settings change nothing."""
-    study, settings = unnamed(world.study), {"exclude_defaults": True}
-
-    def dump(part: Any, *exclude: str) -> dict[str, Any]:
-        return dict(part.model_dump(exclude=set(exclude), **settings))
+    study = world.study
 
     def scenario(name: str) -> dict[str, Any]:
-        stated = dump(study.outcome, "lower_is_better")
+        stated = unnamed(study.outcome, "lower_is_better")
         stated |= {"lower_is_better": True} if world.direction.lower else {}
-        stated |= dump(study.scenarios[name], "description", "weight")
+        stated |= unnamed(study.scenarios[name], "description", "weight")
         stated |= {"order": list(stated["parameters"])} if "parameters" in stated else {}
         known = world.known(name)
         unit = stated["sd"] if isinstance(stated.get("sd"), float) else known.sd.mean() or 1
@@ -220,9 +217,9 @@ def identity(world: World, seed: int, draws: int | None) -> Any:
         stated, unused = world.design(method), efficacy_test(world.design(method)).unused
         own = {n: getattr(stated, n) for n in FIRST_DEFAULTS if n != unused}
         own = {name: value for name, value in own.items() if value != FIRST_DEFAULTS[name]}
-        return own | dump(stated, unused, "seed", "assumed_benefit", "time_unit", *FIRST_DEFAULTS)
+        return own | unnamed(stated, unused, "seed", "assumed_benefit", *FIRST_DEFAULTS)
 
-    population: Any = dump(study.population, "pilot") | {"names": world.names}
+    population: Any = unnamed(study.population, "pilot") | {"names": world.names}
     for name, biomarker in study.population.biomarkers.items():
         if is_stretched(biomarker):
             population["biomarkers"][name]["stretched"] = True
@@ -231,7 +228,7 @@ def identity(world: World, seed: int, draws: int | None) -> Any:
     if study.population.pilot:
         population["pilot"] = digest(np.asarray(world.source[0]).tolist())
     methods = {
-        name: dump(method, "design", "calibrated")
+        name: unnamed(method, "design", "calibrated")
         | {"biomarkers": method.biomarkers, "design": design(name)}
         | likelihood(name)
         for name, method in study.methods.items()

@@ -2,10 +2,8 @@
 
 import hashlib
 import json
-from typing import Any
 
 from fkjax.model.function import Function
-from fkjax.settings import Settings
 from fkjax.study.naming import unnamed
 from fkjax.study.spec import Study, design_of, direction_of, method_of
 from fkjax.trial.design import efficacy_test
@@ -31,15 +29,14 @@ def controls_error(study: Study, method: str) -> bool:
 
 def _fingerprint(study: Study, method: str) -> str:
     """Without what a copy of the study may say otherwise, and leave its error as it was."""
-    study, design = unnamed(study), design_of(study, method)
+    design = design_of(study, method)
     derived = {name: getattr(design, name) for name in ("type1", "margin", "futility_margin")}
-    parts: list[tuple[Settings, Any]] = [
-        (design, {"seed", "assumed_benefit", "time_unit", *derived}),
-        (method_of(study, method), {"design", "calibrated"}),
-        (study.outcome, {"lower_is_better"}),
-        (study.population, {"pilot": {"data", "join"}}),
+    stated = [
+        unnamed(design, "seed", "assumed_benefit", *derived),
+        unnamed(method_of(study, method), "design", "calibrated"),
+        unnamed(study.outcome, "lower_is_better"),
+        unnamed(study.population, pilot={"data", "join"}),
     ]
-    stated = [part.model_dump(exclude=left, exclude_defaults=True) for part, left in parts]
     text = json.dumps(
         [*stated, derived, direction_of(study).lower],
         sort_keys=True,

@@ -1,13 +1,12 @@
 """A study's labels and units, which change none of its trials."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 from fkjax.data.naming import stated_naming
 from fkjax.settings import Settings
+from fkjax.study.population import CAPTIONS
 from fkjax.study.spec import Study, design_of
 from fkjax.wording.naming import Naming
-
-S = TypeVar("S", bound=Settings)
 
 
 def naming_of(study: Study, method: str) -> Naming:
@@ -23,20 +22,12 @@ def naming_of(study: Study, method: str) -> Naming:
     return own.over(stated_naming(data, columns, data.outcome))
 
 
-def unnamed(study: Study) -> Study:
-    """Without them, for telling whether two studies give the same trials."""
+def unnamed(part: Settings, *without: str, **within: set[str]) -> dict[str, Any]:
+    """A part's settings, for telling whether two studies give the same trials.
 
-    def changed(part: S, **changes: Any) -> S:
-        return part.model_copy(update=changes)
-
-    def bare(laws: dict[str, Any]) -> dict[str, Any]:
-        return {name: changed(law, label=None, unit=None) for name, law in laws.items()}
-
-    return changed(
-        study,
-        population=changed(study.population, biomarkers=bare(study.population.biomarkers)),
-        outcome=changed(study.outcome, label=None, unit=None),
-        scenarios={
-            n: changed(x, parameters=bare(x.parameters)) for n, x in study.scenarios.items()
-        },
-    )
+    Labels, units and defaults are left out, as are any settings that are named, or named `within`.
+    """
+    each = {"__all__": set(CAPTIONS)}
+    own = dict.fromkeys((*CAPTIONS, "time_unit", *without), True)
+    exclude: Any = own | {"biomarkers": each, "parameters": each} | within
+    return part.model_dump(exclude=exclude, exclude_defaults=True)
