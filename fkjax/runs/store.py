@@ -5,7 +5,7 @@ import json
 import tomllib
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from io import BytesIO
 from pathlib import Path
@@ -103,25 +103,28 @@ class Store:
 @contextmanager
 def open_store(folder: PathLike, world: World, seed: int, draws: int | None) -> Iterator[Store]:
     with locked(folder) as path:
-        if not (path / "run.json").exists():
-            refuse_to_overwrite(path, (*RESULTS, "batches"))
-            header = {
-                "format": FORMAT,
-                **Certification.stamp,
-                "completed": True,
-                "seed": seed,
-                "draws": draws,
-                "versions": machine.versions(),
-                "study": study_text(world.study, path),
-                "identity": identity(world, seed, draws),
-            }
-            write_text(path / "run.json", json.dumps(header, indent=1))
-        store = Store(path)
-        store.check(world, seed, draws)
-        store.outputs.require_own(RESULTS)
+        header = {
+            **Certification.stamp,
+            "completed": True,
+            "seed": seed,
+            "draws": draws,
+            "versions": machine.versions(),
+            "study": study_text(world.study, path),
+            "identity": identity(world, seed, draws),
+        }
+        reserve(path, "run", header, RESULTS, "batches")
         for place in (path, *path.glob("batches/*/")):
             remove_partials(place)
-        yield store
+        yield Store(path)
+
+
+def reserve(folder: Path, kind: str, header: Any, results: Sequence[str], *others: str) -> None:
+    """Begin a folder with this header, or make sure that it was begun with the same identity."""
+    if not (marker := folder / f"{kind}.json").exists():
+        _refuse_to_overwrite(folder, (*results, *others))
+        write_text(marker, json.dumps({"format": FORMAT} | header, indent=1))
+    require_same(folder, read_header(marker)["identity"], header["identity"])
+    Outputs(folder, kind).require_own(results)
 
 
 def _plan_of(study: str) -> dict[str, Any]:
@@ -181,7 +184,7 @@ def remedy_for(place: str, stored: Any, offered: Any) -> str:
     return f"add {as_lines(lines)} to [design]"
 
 
-def refuse_to_overwrite(folder: Path, names: Iterable[str]) -> None:
+def _refuse_to_overwrite(folder: Path, names: Iterable[str]) -> None:
     for name in names:
         if (folder / name).exists():
             raise InputError(

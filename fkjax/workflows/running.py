@@ -1,6 +1,5 @@
 """The steps that `simulate`, `calibrate` and `search` share."""
 
-import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -69,15 +68,10 @@ def claim(
     folder: Path, kind: str, names: Sequence[str], world: World, method: str, runner: Runner
 ) -> tuple[Outputs, Runner]:
     """Keep a folder for one study and method, so that no other's results are written over."""
-    marker, outputs = folder / f"{kind}.json", Outputs(folder, kind)
-    runner = runner.as_begun(marker)
+    runner = runner.as_begun(folder / f"{kind}.json")
     identity = store.identity(world, runner.seed, runner.draws) | {"method": method}
-    if not marker.exists():
-        store.refuse_to_overwrite(folder, names)
-        write_text(marker, json.dumps({"format": store.FORMAT, "identity": identity}))
-    store.require_same(folder, store.read_header(marker)["identity"], identity)
-    outputs.require_own(names)
-    return outputs, runner
+    store.reserve(folder, kind, {"identity": identity}, names)
+    return Outputs(folder, kind), runner
 
 
 def write_study(path: Path, study: Study, folder: Path) -> None:
