@@ -286,6 +286,6 @@ def _open(world: World, cell: Cell, numbers: Any) -> Trials:
     design, shape = world.design(cell.method), (len(numbers), _capacity(world, cell))
     treated = treated_share(design)
     keys, lots = timeline.open_trials(_stream(cell), numbers, treated, shape[1], design.block_size)
-    places: Any = np.zeros((*shape, world.columns)), np.zeros(shape)
+    places: Any = np.zeros((*shape, world.outside.shape[1])), np.zeros(shape)
     counts: Any = *np.zeros((2, len(numbers)), int), np.zeros(len(numbers))
     return Trials(keys, lots, Roster(*places, *counts), Moment(counts[0], counts[2], counts[0] > 0))
