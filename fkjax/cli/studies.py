@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager, nullcontext
 from importlib import resources
-from itertools import product
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -101,7 +100,7 @@ def check(
             f"alone, with no enrichment:\n{sizes.to_string(index=False)}\n"
             "`fkjax search --power` finds the size by simulation."
         )
-    if all(world.is_null(*cell) for cell in product(world.study.scenarios, world.study.methods)):
+    else:  # every cell is null
         gains = world.direction.gains(world.study.design.efficacy_margin)
         warn(f"No one {gains} in any scenario. Check the effects' signs, and lower_is_better.")
     if timing:
