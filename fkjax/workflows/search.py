@@ -80,7 +80,8 @@ def search(
         raise InputError("give the power to reach (power= / --power), or a grid (grid= / --vary).")
     points = [{}] if grid is None else grid_points(grid)
     names = choose("scenario", scenarios, world.study.scenarios)
-    if power and all(world.is_null(name, method) for name in names):
+    not_null = [name for name in names if not world.is_null(name, method)]
+    if power and not not_null:
         gains = world.direction.gains(world.design(method).efficacy_margin)
         raise InputError(f"no one {gains} in these scenarios, so no design has any power in them.")
     designs = [design_of(varied(world.study, method, point), method) for point in points]
@@ -96,14 +97,14 @@ def search(
             world, method, names, target, runner.replace(room=room), null_trials, workspace
         )
         if grid is None and power:
-            _size(bench, power)
+            _size(bench, not_null, power)
         else:
             _compare(bench, points, power)
         fresh = pd.DataFrame.from_dict(bench.fresh, "index").rename_axis("design")
         studies = (x and with_one_size(x, world.study, method) for x in bench.studies.values())
         result = Search(bench.table, tuple(studies), power, fresh if len(fresh) else None)
         if power:
-            result = with_sizing(result, method, [x for x in names if not world.is_null(x, method)])
+            result = with_sizing(result, method, not_null)
         if out is not None:
             _write(outputs, result)
     return result
@@ -204,12 +205,11 @@ def _compare(bench: _Bench, points: list[Row], power: float | None) -> None:
             return
 
 
-def _size(bench: _Bench, power: float) -> None:
+def _size(bench: _Bench, scenarios: list[str], power: float) -> None:
     """A size that fresh trials contradict is corrected once, by those trials too."""
     world, method = bench.world, bench.method
     design = world.design(method)
-    names = [n for n in bench.scenarios if not world.is_null(n, method)]
-    start = starting_size(world, method, names, power).size / design.looks[-1]
+    start = starting_size(world, method, scenarios, power).size / design.looks[-1]
     start = most_patients(design) * (start if np.isfinite(start) else 1)
     sizes = contest.sizes_to_try(start, size_limits(design, start), power, lambda: bench.table)
     for number, (times, size) in enumerate(zip(_SIZING, sizes, strict=False)):
