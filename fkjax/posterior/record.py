@@ -160,14 +160,9 @@ class Fit:
             own.outcome,
         )
         patients = Patients(x, arm, outcome, ones > 0)  # type: ignore[arg-type]
-        for rows, predictor in zip(
-            blocks(len(x), self.draws.coef), self.predictors(x, arm), strict=True
-        ):
+        for rows in blocks(len(x), self.draws.coef):
+            predictor = self.draws.coef @ self.curves.design(x[rows], arm[rows])
             yield read(predictor, self.draws.parameters, patients.take(rows))
-
-    def predictors(self, x: np.ndarray, arm: Any) -> Iterator[np.ndarray]:
-        coef, arm = self.draws.coef, np.broadcast_to(arm, len(x))
-        return (coef @ self.curves.design(x[rows], arm[rows]) for rows in blocks(len(x), coef))
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         if not (scalars := self.draws.scalars):
@@ -179,12 +174,12 @@ class Fit:
     @cached_property
     def risk_difference(self) -> np.ndarray | None:
         """Draw by draw: the patients' mean risk if all were treated, less that if none were."""
-        likelihood, x = self.analyst.likelihood, self.data.x
-        if self.draws.own_likelihood or not likelihood.gives_risks:
+        if self.draws.own_likelihood or not self.analyst.likelihood.gives_risks:
             return None
+        x = self.data.x
         treated, control = (
-            np.sum([np.sum(likelihood.mean(p), axis=-1) for p in self.predictors(x, arm)], axis=0)
-            for arm in (1.0, 0.0)
+            np.sum([risks.sum(axis=-1) for risks in self.draw_blocks("fitted", x, arm)], axis=0)
+            for arm in (np.ones(len(x)), np.zeros(len(x)))
         )
         return np.asarray(treated - control) / len(x)
 
