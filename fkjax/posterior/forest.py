@@ -59,9 +59,8 @@ def forest(
     groups = {EVERYONE: np.ones(len(data.x), bool)}
     for text in (named := fit.subgroups if named is None else list(named)):
         members = members_of(fit, text)
-        groups[
-            in_words(data.coding.formula(text.strip(), fit.model), data.coding.written, bare=True)
-        ] = members
+        formula = data.coding.formula(text.strip(), fit.model)
+        groups[in_words(formula, data.coding.written, bare=True)] = members
     if not named:
         groups |= _parts(fit, fit.model.biomarkers if biomarkers is None else biomarkers)
     horizon = contrast.horizon(data.patients, horizon)
@@ -71,8 +70,7 @@ def forest(
     ]
     table = pd.DataFrame(rows, pd.Index(groups, name="subgroup"))
     modelled = describe(mean_effects(fit, np.array([*groups.values()])), level)
-    for name, column in {"model": "mean", "model_lower": "lower", "model_upper": "upper"}.items():
-        table[name] = modelled[column].to_numpy()
+    table[["model", "model_lower", "model_upper"]] = modelled[["mean", "lower", "upper"]].to_numpy()
     return table
 
 

@@ -19,12 +19,11 @@ def refit_pruned(fit: Fit, threshold: float, p_value: float | None, weights: Any
     names = model.splines + model.binaries + modelled_factors(model)
     kept = [name for term, name in enumerate(names) if passes[term]]
     predictive = [names[v] for v in layout.term_variable[passes & layout.is_predictive]]
-    kinds = {kind: getattr(model, kind) for kind in ("splines", "binaries", "factors")}
+    staying = {*kept, *model.likelihood_only}
     smaller = settled(model, {}).replace(
-        **{
-            kind: [x for x in own if x in (*kept, *model.likelihood_only)]
-            for kind, own in kinds.items()
-        },
+        splines=[name for name in model.splines if name in staying],
+        binaries=[name for name in model.binaries if name in staying],
+        factors=[name for name in model.factors if name in staying],
         prognostic_only=[name for name in kept if name not in predictive],
     )
     columns = [model.biomarkers.index(name) for name in data.coding.settle(smaller).biomarkers]
