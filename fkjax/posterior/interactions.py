@@ -1,6 +1,6 @@
 """Scores for the arm's interactions with subgroups, at a fit of a constant effect."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,14 +17,11 @@ from fkjax.trial.inputs import Analyst
 _PER_COLUMN = 10  # the patients, or events, that pay for a column of the baseline
 
 
-class Interactions(NamedTuple):
-    scores: np.ndarray  # of each feature's interaction with the arm
-    terms: np.ndarray  # each patient's part in those
-    prognostic: set[int]  # the biomarkers that clearly predict the outcome
+def interaction_scores(analyst: Analyst, data: Data) -> tuple[np.ndarray, np.ndarray, set[int]]:
+    """Each feature's score, each patient's part in it, and the clearly prognostic biomarkers.
 
-
-def interaction_scores(analyst: Analyst, data: Data) -> Interactions:
-    """What the constant effect, the baseline and the strata could take up is projected out."""
+    What the constant effect, the baseline and the strata could take up is projected out.
+    """
     from scipy import sparse
 
     keys = data.stratum, *reversed(data.outcome_columns.values()), *data.x.T, data.arm
@@ -68,7 +65,7 @@ def interaction_scores(analyst: Analyst, data: Data) -> Interactions:
 
     clear = _chosen(rows * _precision(arm, weights, variances) ** 0.5, np.log(count), most)
     owners = _owners(analyst.layout)
-    return Interactions(interactions @ residuals, terms.T, {k for c in clear for k in owners[c]})
+    return interactions @ residuals, terms.T, {k for c in clear for k in owners[c]}
 
 
 def _precision(arm: np.ndarray, weights: np.ndarray, variances: np.ndarray) -> np.ndarray:
