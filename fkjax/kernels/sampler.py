@@ -26,7 +26,6 @@ class Schedule:
     sweeps: int = 1
     jumps: int = 0  # in each sweep
     draws: int = 1  # of the coefficients in each sweep; more cost no further factorisation
-    noise: bool = True  # otherwise the variance stays as it is given
     passes: int = 1  # over the terms, in each sweep
 
 
@@ -72,7 +71,7 @@ class Sampler(NamedTuple):
 
         def sweep(state: State, numbers: tuple[Array, Array]) -> tuple[State, Trace]:
             u, z = dealt(numbers)
-            return self._sweep(u, z, state, schedule)
+            return self._sweep(u, z, state)
 
         words = variates.random_words(key, schedule.sweeps, shapes)
         u, z = jax.vmap(partial(variates.deal, shapes=shapes))(words)
@@ -88,7 +87,7 @@ class Sampler(NamedTuple):
     ) -> tuple[State, Trace]:
         u_noise, z_noise, z_coef = numbers
         after = jnp.full(schedule.sweeps, state.variance)
-        if schedule.noise and self.target.noise_shape is not None:
+        if self.target.noise_shape is not None:
             after = spectrum.variances(u_noise, z_noise, z_coef[:, 0], state.variance, self.target)
         coef, mean = spectrum.draw(z_coef, jnp.append(state.variance, after[:-1]))
         structure, counts = jax.tree.map(
@@ -98,14 +97,12 @@ class Sampler(NamedTuple):
         trace = Trace(structure, coef, mean, after, counts, structure.included.astype(float))
         return State(state.structure, coef[-1, 0], after[-1]), trace
 
-    def _sweep(
-        self, u: list[Array], z: list[Array], state: State, schedule: Schedule
-    ) -> tuple[State, Trace]:
+    def _sweep(self, u: list[Array], z: list[Array], state: State) -> tuple[State, Trace]:
         (u_terms, u_jumps, u_noise), (z_terms, z_coef, z_noise) = u, z
         (structure, factor), counts = self._jump(jump.aimed(u_jumps, self.layout), state)
         drawn, misfit = gaussian.draw_with_misfit(factor, jnp.pad(z_coef, ((0, 1), (0, 0))))
         state = State(structure, drawn[0], state.variance)
-        if schedule.noise and self.target.noise_shape is not None:
+        if self.target.noise_shape is not None:
             variance = noise.draw_variance(u_noise, z_noise, state.variance, self.target, misfit)
             state = state._replace(variance=variance)
         chances = structure.included[None].astype(float)

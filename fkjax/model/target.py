@@ -51,7 +51,7 @@ class Target(NamedTuple):
     statistics: Statistics
     basis: Basis
     structure_prior: StructurePrior
-    noise_shape: Any  # None if the likelihood has no noise, which fixes the variance at 1
+    noise_shape: Any  # None if there is no noise to draw: the variance then stays as it starts
     noise_rate: Any
     coef_sd: Float[Array, " columns"]
     centre: Float[Array, ""]

@@ -20,8 +20,8 @@ def step(key: Array, model: Conditional, values: Values) -> tuple[Values, MoveCo
     response, slope = jax.linearize(model.residuals, model.offset)
     whitened = -jax.vmap(slope)(target.scaled(model.design))
     statistics = sufficient_statistics(whitened, response, jnp.ones(len(response)))
-    sampler = build_sampler(layout, target._replace(statistics=statistics), tabulate=False)
-    return _sweep(key, sampler, jnp.ones(()), values)
+    target = target._replace(statistics=statistics, noise_shape=None)
+    return sweep(key, build_sampler(layout, target, tabulate=False), jnp.ones(()), values)[:2]
 
 
 def uniform_step(key: Array, model: Conditional, values: Values) -> tuple[Values, MoveCounts]:
@@ -34,22 +34,22 @@ def uniform_step(key: Array, model: Conditional, values: Values) -> tuple[Values
     response *= jnp.where(slope == _FLAT, 0, -1 / slope)
     last = jnp.append(target.coef_sd * (design @ response), response @ response)
     gram = target.statistics.gram.at[-1].set(last).at[:, -1].set(last)
-    target = target._replace(statistics=target.statistics._replace(gram=gram))
+    target = target._replace(statistics=target.statistics._replace(gram=gram), noise_shape=None)
     fresh = build_sampler(layout, target, tabulate=not layout.fixed)
     if isinstance(fresh.terms, Enumeration) and isinstance(sampler.terms, Enumeration):
         # Only this table holds the response. The compiler drops the rest of the fresh ones.
         terms = sampler.terms._replace(residual_columns=fresh.terms.residual_columns)
         fresh = fresh._replace(terms=terms)
-    return _sweep(key, fresh, slope**-2, values)
+    return sweep(key, fresh, slope**-2, values)[:2]
 
 
 @jax.jit  # so that models share its trace
-def _sweep(
+def sweep(
     key: Array, sampler: Sampler, variance: Array, values: Values
-) -> tuple[Values, MoveCounts]:
+) -> tuple[Values, MoveCounts, Array]:
+    """Also gives the variance, which is drawn anew if the target has a prior for it."""
     layout, target, keys = sampler.layout, sampler.target, jax.random.split(key)
     state = State(values.structure, to_coef(layout, target, values), variance)
-    schedule = Schedule(1, thorough_jumps(layout), noise=False)
-    state, trace = sampler.run(keys[0], state, schedule)[:2]
+    state, trace = sampler.run(keys[0], state, Schedule(1, thorough_jumps(layout)))
     values = to_values(keys[1], layout, target, state.structure, state.coef)
-    return values, jax.tree.map(lambda counts: counts[0], trace.moves)
+    return values, jax.tree.map(lambda counts: counts[0], trace.moves), state.variance
