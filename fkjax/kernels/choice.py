@@ -1,6 +1,6 @@
 """Random choices made from uniforms."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,12 @@ def pick(u: Float[Array, ""], weights: Array) -> Int[Array, ""]:
 def running_totals(weights: Float[Array, " n"]) -> Float[Array, " n"]:
     """Cumulative sums by a matrix product, which for a short axis is much faster than `cumsum`."""
     return weights @ np.triu(np.ones((len(weights), len(weights))))
+
+
+def lowest(lots: Array, among: Any, count: Array) -> Bool[Array, "..."]:
+    """A uniform choice of `count` places `among` some."""
+    ranks = jnp.sum(among[..., None, :] & (lots[..., None, :] < lots[..., None]), axis=-1)
+    return among & (ranks < count)
 
 
 def metropolis(u: Float[Array, ""], log_ratio: Float[Array, ""]) -> Bool[Array, ""]:

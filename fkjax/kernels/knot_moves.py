@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from fkjax.kernels.choice import pick
+from fkjax.kernels.choice import lowest, pick
 from fkjax.model.prior import StructurePrior
 
 Knots = Bool[Array, " candidates"]
@@ -46,8 +46,7 @@ def from_prior(u: Uniforms, prior: StructurePrior, term: Int[Array, ""]) -> Knot
     """Uses one uniform for the count and one for each candidate."""
     usable = prior.usable[term]
     count = pick(u[0], jnp.exp(prior.knot_count[term]))
-    lots = u[1 : len(usable) + 1]
-    return usable & (jnp.sum(usable & (lots < lots[:, None]), axis=1) < count)
+    return lowest(u[1 : len(usable) + 1], usable, count)
 
 
 def _one_of(u: Array, mask: Knots) -> Knots:

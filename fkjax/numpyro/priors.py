@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from numpyro.distributions import Distribution, constraints
 from scipy.stats import binom
 
+from fkjax.kernels.choice import lowest
 from fkjax.model.layout import Layout
 from fkjax.model.prior import StructurePrior
 
@@ -20,9 +21,10 @@ class Indicators(Distribution):
     pytree_data_fields = ("prior",)
     pytree_aux_fields = ("layout",)
 
-    def __init__(self, layout: Layout, prior: StructurePrior, shape: tuple[int, ...]) -> None:
+    def __init__(self, layout: Layout, prior: StructurePrior) -> None:
         self.layout, self.prior = layout, prior
-        super().__init__(event_shape=shape)
+        axes = layout.terms, layout.candidates  # of which a set of terms has only the first
+        super().__init__(event_shape=axes[: self.support.event_dim])
 
     def enumerate_support(self, expand: bool = True) -> Array:
         """The values of one indicator, which is what `DiscreteGibbs` asks for."""
@@ -34,9 +36,6 @@ class Indicators(Distribution):
 class TermSet(Indicators):
     support = constraints.independent(constraints.boolean, 1)
 
-    def __init__(self, layout: Layout, prior: StructurePrior) -> None:
-        super().__init__(layout, prior, (layout.terms,))
-
     @jax.jit(static_argnames="sample_shape")
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         layout = self.layout
@@ -44,8 +43,8 @@ class TermSet(Indicators):
         u = jax.random.uniform(key, (*sample_shape, variables + 1))
         sizes = jnp.unravel_index(_pick(u[..., 0], weights.ravel())[..., None], weights.shape)
         paired, lots = np.isin(np.arange(variables), layout.predictive), u[..., 1:]
-        prognostic = _lowest(lots, paired, sizes[0]) | _lowest(lots, ~paired, sizes[2])
-        predictive = _lowest(lots, paired, sizes[1])[..., layout.predictive]
+        prognostic = lowest(lots, paired, sizes[0]) | lowest(lots, ~paired, sizes[2])
+        predictive = lowest(lots, paired, sizes[1])[..., layout.predictive]
         return jnp.concatenate([prognostic, predictive], axis=-1).astype(int)
 
     @jax.jit
@@ -62,14 +61,11 @@ class KnotSets(Indicators):
 
     support = constraints.independent(constraints.boolean, 2)
 
-    def __init__(self, layout: Layout, prior: StructurePrior) -> None:
-        super().__init__(layout, prior, (layout.terms, layout.candidates))
-
     @jax.jit(static_argnames="sample_shape")
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         u = jax.random.uniform(key, (*sample_shape, *self.prior.knot_count.shape))
         count = _pick(u[..., 0], self.prior.knot_count)
-        return _lowest(u[..., 1:], self.prior.usable, count[..., None]).astype(int)
+        return lowest(u[..., 1:], self.prior.usable, count[..., None]).astype(int)
 
     @jax.jit
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
@@ -96,9 +92,3 @@ def _size_weights(layout: Layout, prior: StructurePrior) -> Float[Array, "a b c"
 def _pick(u: Array, log_weights: Array) -> Array:
     totals = jnp.cumsum(jax.nn.softmax(log_weights), axis=-1)
     return jnp.sum(totals <= u[..., None] * totals[..., -1:], axis=-1)
-
-
-def _lowest(lots: Array, among: Any, count: Array) -> Bool[Array, "..."]:
-    """A uniform choice of `count` places `among` some."""
-    ranks = jnp.sum(among[..., None, :] & (lots[..., None, :] < lots[..., None]), axis=-1)
-    return among & (ranks < count)
