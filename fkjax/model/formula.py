@@ -8,8 +8,8 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial, reduce
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,8 +51,8 @@ _TESTS: dict[type, Callable[..., Array]] = {
     ast.GtE: operator.ge,
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
-    ast.And: jnp.logical_and,
-    ast.Or: jnp.logical_or,
+    ast.And: lambda *each: reduce(jnp.logical_and, each),
+    ast.Or: lambda *each: reduce(jnp.logical_or, each),
 }
 _FUNCTIONS: dict[str, tuple[Callable[..., Array], int]] = {
     "abs": (jnp.abs, 1),
@@ -185,8 +185,8 @@ class Formula:
         def parts(*operands: ast.expr, compared: bool = compared) -> list[_Node]:
             return [self._build(operand, depth + 1, compared) for operand in operands]
 
-        def apply(function: Callable[..., _Amount], nodes: list[_Node]) -> _Node:
-            return lambda columns, cdf: function(*(each(columns, cdf) for each in nodes))
+        def apply(rule: Callable[..., _Amount], operation: Any, nodes: list[_Node]) -> _Node:
+            return lambda columns, cdf: rule(operation, *(each(columns, cdf) for each in nodes))
 
         match node:
             case ast.Constant(float(number)):
@@ -194,16 +194,15 @@ class Formula:
             case ast.Name(name):
                 return self._column(name, compared)
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return apply(partial(_arithmetic, op), parts(left, right))
+                return apply(_arithmetic, op, parts(left, right))
             case ast.UnaryOp(ast.Not(), operand):
-                return apply(_logical(jnp.logical_not), parts(operand, compared=False))
+                return apply(_logical, jnp.logical_not, parts(operand, compared=False))
             case ast.UnaryOp(sign, operand):
-                return apply(_carrying(_OPERATORS[type(sign)]), parts(operand))
+                return apply(_carrying, _OPERATORS[type(sign)], parts(operand))
             case ast.BoolOp(join, values):
-                joined = _logical(lambda *each: reduce(_TESTS[type(join)], each))
-                return apply(joined, parts(*values, compared=False))
+                return apply(_logical, _TESTS[type(join)], parts(*values, compared=False))
             case ast.Compare(left, tests, rest):
-                return apply(partial(_comparison, tests), parts(left, *rest, compared=True))
+                return apply(_comparison, tests, parts(left, *rest, compared=True))
             case ast.Call(ast.Name("cdf"), [ast.Name(name)], []):
                 biomarker = self.biomarkers[int(name[1:])]
                 return lambda columns, cdf: _exact(cdf(biomarker, columns[biomarker]))
@@ -214,8 +213,8 @@ class Formula:
                 if len(arguments) != count:
                     raise self._error(f"{name} takes {count} argument{'s' * (count > 1)}")
                 first = parts(arguments[0], compared=compared and name != "where")
-                call = _carrying(function) if name in _SELECTING else _afresh(function)
-                return apply(call, first + parts(*arguments[1:]))
+                rule = _carrying if name in _SELECTING else _afresh
+                return apply(rule, function, first + parts(*arguments[1:]))
             case ast.Tuple():
                 raise self._error("write decimals with a point, and commas only between arguments")
         raise self._error("check its signs, and write products with *")
@@ -245,19 +244,15 @@ def _exact(value: Array) -> _Amount:
     return _Amount(value, jnp.abs(value))
 
 
-def _afresh(function: Callable[..., Array]) -> Callable[..., _Amount]:
-    return lambda *amounts: _exact(function(*(each.value for each in amounts)))
+def _afresh(function: Callable[..., Array], *amounts: _Amount) -> _Amount:
+    return _exact(function(*(each.value for each in amounts)))
 
 
-def _carrying(function: Callable[..., Array]) -> Callable[..., _Amount]:
+def _carrying(function: Callable[..., Array], *amounts: _Amount) -> _Amount:
     """For a function that gives one of its arguments, or its opposite, with its error."""
-
-    def call(*amounts: _Amount) -> _Amount:
-        value = function(*(each.value for each in amounts))
-        sizes = (jnp.where(abs(each.value) == abs(value), each.size, 0) for each in amounts)
-        return _Amount(value, reduce(jnp.maximum, sizes))
-
-    return call
+    value = function(*(each.value for each in amounts))
+    sizes = (jnp.where(abs(each.value) == abs(value), each.size, 0) for each in amounts)
+    return _Amount(value, reduce(jnp.maximum, sizes))
 
 
 def _arithmetic(op: ast.operator, left: _Amount, right: _Amount) -> _Amount:
@@ -284,8 +279,8 @@ def _comparison(tests: list[ast.cmpop], *amounts: _Amount) -> _Amount:
     return _indicator(reduce(jnp.logical_and, links), amounts)
 
 
-def _logical(test: Callable[..., Array]) -> Callable[..., _Amount]:
-    return lambda *amounts: _indicator(test(*(each.value for each in amounts)), amounts)
+def _logical(test: Callable[..., Array], *amounts: _Amount) -> _Amount:
+    return _indicator(test(*(each.value for each in amounts)), amounts)
 
 
 def _indicator(holds: Array, operands: tuple[_Amount, ...]) -> _Amount:
