@@ -63,7 +63,7 @@ def read_dataset_json(data: bytes, name: str, encoding: str | None) -> Source:
         found = {j: _column(each, [row[j] for row in rows]) for j, each in enumerate(columns)}
         frame = pd.DataFrame(found).set_axis([str(each["name"]) for each in columns], axis=1)
         labels = {str(each["name"]): each.get("label") for each in columns}
-    return Source(name, frame, range(1, len(frame) + 1), "record {}", notes, labels=labels)
+    return Source(name, frame, wording="record {}", notes=notes, labels=labels)
 
 
 def _unrepeated(name: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -60,9 +60,8 @@ def read_dataset(data: bytes, name: str, kind: str, encoding: str | None) -> Sou
     notes = [assumed(name)] * bool(codec and not encoding)
     single = [column for column, kept in meta.readstat_variable_types.items() if kept == "float"]
     frame = frame.astype({x: "float32" for x in single if frame[x].dtype.kind == "f"})
-    positions = range(1, len(frame) + 1)
     labels = {"value_labels": meta.variable_value_labels, "labels": meta.column_names_to_labels}
-    return Source(name, frame, positions, notes=notes, **labels)
+    return Source(name, frame, notes=notes, **labels)
 
 
 def _iconv_name(encoding: str) -> str:
@@ -111,4 +110,4 @@ def read_parquet(data: bytes, name: str) -> Source:
         limits.check_shape(name, file.metadata.num_rows, file.metadata.num_columns)
         frame = file.read().to_pandas(integer_object_nulls=True)
         frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
-    return Source(name, frame, range(1, len(frame) + 1))
+    return Source(name, frame)

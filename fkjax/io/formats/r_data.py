@@ -49,8 +49,7 @@ def read_r_data(
     notes = [f"{name}: read {title!r} (choose with sheet= / --sheet)."] * (
         len(frames) > 1 and not choice
     )
-    positions = range(1, len(frame) + 1)
-    return Source(name, frame, positions, notes=notes, value_labels=values, labels=labels)
+    return Source(name, frame, notes=notes, value_labels=values, labels=labels)
 
 
 def _choose(name: str, frames: dict[str, Node], choice: Any, columns: Sequence[str]) -> str:

@@ -21,7 +21,7 @@ class Source:
 
     name: str
     frame: pd.DataFrame
-    positions: Sequence[Any]  # of each row, as the user would look it up
+    positions: Sequence[Any] | None = None  # as the user would look each row up, if not from 1
     wording: str = "row {}"  # of a position
     notes: list[str] = field(default_factory=list)
     separator: str | None = None  # of a text file
@@ -39,7 +39,7 @@ class Source:
 
     def place(self, row: int) -> str:
         """Where the user finds a row, such as "line 17"."""
-        return self.wording.format(self.positions[row])
+        return self.wording.format(row + 1 if self.positions is None else self.positions[row])
 
 
 def require(module: str, name: str) -> ModuleType:
