@@ -102,10 +102,9 @@ class Column:
                 and "." in label
                 and values[j] in written
                 and label.replace(".", mark) in written
+                and numerals.is_number(label)
             ):
-                labels[j] = (
-                    cells.trim(values[j]).replace(mark, ".") if numerals.is_number(label) else label
-                )
+                labels[j] = cells.trim(values[j]).replace(mark, ".")
         return np.array([text and named.get(text, text) for text in labels], dtype=object)
 
     @property

@@ -92,16 +92,21 @@ class Table:
     @cached_property
     def frame(self) -> pd.DataFrame:
         """Without any column in which a patient's rows disagree."""
-        return self._frame(lambda column: column.series)
+        own = self.source.frame.columns
+        labels = dict(enumerate([*own, *self.names[len(own) :]]))
+        kept = {j: self.fetch(j).series for j in labels if not self.fetch(j).faulty().any()}
+        frame = pd.DataFrame({j: series.reset_index(drop=True) for j, series in kept.items()})
+        return frame.set_axis([labels[j] for j in kept], axis=1).set_axis(self.index)
 
     def labelled(self) -> pd.DataFrame:
         """The frame, with Stata's and SPSS's value labels in place of their codes."""
 
-        def labelled(column: Column) -> pd.Series:
-            labels = column.source.value_labels.get(column.name)
-            return column.series.astype(object).replace(labels) if labels else column.series
+        def labelled(column: Column) -> Column:
+            if labels := column.source.value_labels.get(column.name):
+                return replace(column, series=column.series.astype(object).replace(labels))
+            return column
 
-        return self._frame(labelled)
+        return self.mapped(labelled).frame
 
     def has(self, name: str) -> bool:
         """Whether any column goes by `name`."""
@@ -176,13 +181,6 @@ class Table:
     def _matches(self, name: str) -> list[str]:
         exact = [each for each in self.names if each == name]
         return exact or [each for each in self.names if cells.fold(each) == cells.fold(name)]
-
-    def _frame(self, content: Callable[[Column], pd.Series]) -> pd.DataFrame:
-        own = self.source.frame.columns
-        labels = dict(enumerate([*own, *self.names[len(own) :]]))
-        kept = {j: content(self.fetch(j)) for j in labels if not self.fetch(j).faulty().any()}
-        frame = pd.DataFrame({j: series.reset_index(drop=True) for j, series in kept.items()})
-        return frame.set_axis([labels[j] for j in kept], axis=1).set_axis(self.index)
 
 
 def _table(source: Source, decimal: str | None, digest: str | None = None) -> Table:
