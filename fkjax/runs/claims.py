@@ -35,18 +35,15 @@ def claim_columns(world: World, cell: Cell, record: Record) -> dict[str, np.ndar
         return record[name][np.arange(count), look]
 
     names = np.array(world.test(cell.method).names, object)
-    wins, failed = at("action") == Action.EFFICACY, at("action") == Action.FAILED
+    wins = at("action") == Action.EFFICACY
     reached = np.arange(record["action"].shape[1]) <= last[:, None]
     enrolled = np.where(last > 0, at("subgroup", np.maximum(last - 1, 0)), 0)
-    words = {
-        "claim": np.where(wins, names[at("subgroup")], ""),
-        "eligibility": np.where(failed, "", names[enrolled]),
-    }
+    words = {"claim": np.where(wins, names[at("subgroup")], ""), "eligibility": names[enrolled]}
     figures = {name: at(name) for name in _FIGURES}
     figures["claim_bound"] = np.where(np.isfinite(at("claim_bound")), at("claim_bound"), np.nan)
     figures["bounds_hold"] = np.all(record["bounds_hold"] | ~reached, axis=1)
     figures["utility"] = wins * at("utility")
-    return words | {name: np.where(failed, np.nan, figures[name]) + 0.0 for name in _FIGURES}
+    return words | {name: figures[name] + 0.0 for name in _FIGURES}
 
 
 def claim_measures(trials: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

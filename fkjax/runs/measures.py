@@ -79,8 +79,7 @@ def trial_columns(world: World, cell: Cell, record: Record) -> Columns:
             "result": np.array([each.label for each in Action], object)[action],
             "looks": looks,
         }
-        | _blanked(figures, failed)
-        | claim_columns(world, cell, record)
+        | _blanked(figures | claim_columns(world, cell, record), failed)
         | _planning_columns(world, cell, record, failed)
     )
 
