@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from fkjax.model.words import EVERYONE
 from fkjax.runs.assurance import weights_of
 from fkjax.runs.normal_theory import boundary_benefits, starting_size
 from fkjax.runs.spread import END, POINTS
@@ -102,10 +103,13 @@ def published(study: Study) -> pd.DataFrame | None:
 
 def boundaries(world: World, method: str, worded: bool = False) -> pd.DataFrame:
     """Any menu with its shares and weights, and each look's boundary: as z, and as an effect."""
-    table = world.words(method).subgroups()
-    if worded:
-        table["subgroup"] = [world.who(name, bare=True) for name in table["subgroup"]]
-    for look, limits in enumerate(world.test(method).critical_values, start=1):
+    test = world.test(method)
+    names = test.names or (EVERYONE,)
+    table = {"subgroup": [world.who(name, bare=True) if worded else name for name in names]}
+    if test.menu:
+        table["share"] = [f"{x:.3f}" for x in test.menu.shares]
+        table["weight"] = [f"{x:.2g}" for x in test.menu.weights]
+    for look, limits in enumerate(test.critical_values, start=1):
         table[f"z at look {look}"] = [f"{z:.3f}".replace("inf", "none") for z in limits]
     for look, benefits in enumerate(boundary_benefits(world, method), start=1):
         shown = [world.wording.shown(x, world.sign) if np.isfinite(x) else "none" for x in benefits]

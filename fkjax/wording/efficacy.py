@@ -9,7 +9,6 @@ import numpy as np
 from fkjax.errors import listed
 from fkjax.families.family import Family
 from fkjax.model.patients import Patients
-from fkjax.model.words import EVERYONE
 from fkjax.trial.design import Design, smallest_prevalence
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
 from fkjax.trial.efficacy.boundaries import SHAPES
@@ -107,10 +106,6 @@ class Words:
             "information": f"{self.test.information[look]:.3f}",
             f"error spent ({self.spending})": f"{self.test.errors_spent[look]:.3g}",
         }
-
-    def subgroups(self) -> dict[str, Any]:
-        """The first columns of the table of boundaries."""
-        return {"subgroup": [EVERYONE]}
 
     def measure(self) -> tuple[str, str]:
         """What a protocol's estimand measures, and in whom."""
@@ -349,11 +344,6 @@ class _Subgroups(Words):
             "Futility": rows["Futility"].replace("subspace", "subgroup to enrol") + "; not binding",
             "Enrichment": narrows if design.enrichment else "None",
         }
-
-    def subgroups(self) -> dict[str, Any]:
-        menu = self.test.menu
-        shares, weights = [f"{x:.3f}" for x in menu.shares], [f"{x:.2g}" for x in menu.weights]
-        return {"subgroup": menu.names, "share": shares, "weight": weights}
 
     def measure(self) -> tuple[str, str]:
         return self.wording.claim_scale, "each subgroup on the menu"
