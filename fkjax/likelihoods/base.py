@@ -80,6 +80,10 @@ class Likelihood:
         """Whether the coefficients cannot reach a baseline of that size."""
         return model.coef_variance is not None and size > 5 * model.coef_variance**0.5
 
+    def fingerprint(self, patients: Patients) -> list[float]:
+        """What shows a change in a likelihood that is the user's."""
+        return []
+
     # The posterior
 
     def target(self, layout: Layout, prior: Prior, patients: Patients) -> Target:

@@ -82,12 +82,6 @@ def likelihood_for(family: Likelihood, model: Model) -> Likelihood:
     return Custom(model.likelihood, family, model.biomarkers, model.factors)
 
 
-def fingerprint(family: Likelihood, model: Model, patients: Patients) -> list[float]:
-    """Of a model's own likelihood, if it has one."""
-    likelihood = likelihood_for(family, model)
-    return likelihood.fingerprint(patients) if isinstance(likelihood, Custom) else []
-
-
 @on_host
 def _probed(likelihood: Custom, patients: Patients) -> Any:
     joint, (centre, unit) = likelihood.density(patients), likelihood.origin(patients)

@@ -9,7 +9,6 @@ import numpy as np
 from fkjax.data.outcomes import READERS
 from fkjax.data.record import Coding, Data
 from fkjax.errors import InputError
-from fkjax.likelihoods.custom import fingerprint
 from fkjax.model.spec import Model, settled
 from fkjax.monitoring.changes import same_strata
 from fkjax.monitoring.decision import WITHHELD, PendingLook
@@ -58,8 +57,7 @@ def require_same_plan(previous: Look, model: Model, design: Design) -> None:
         raise InputError(
             f"the previous look used another model, of method {previous.method!r}. Restore it."
         )
-    coding = fit.data.coding
-    found = fingerprint(coding.family.likelihood, coding.settle(model), fit.data.patients)
+    found = fit.data.coding.analyst(model).likelihood.fingerprint(fit.data.patients)
     if not np.allclose(found, fit.fingerprint, rtol=1e-9):
         raise model.likelihood.refusal(
             "has changed since the previous look: it gives that look's patients another density. "

@@ -16,7 +16,6 @@ from fkjax.kernels import corrected
 from fkjax.kernels.importance import effective_share, resample, tail_index
 from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state, thorough_jumps
 from fkjax.kernels.state import State
-from fkjax.likelihoods.custom import fingerprint
 from fkjax.likelihoods.surrogate import Correction, surrogate_gram
 from fkjax.model.layout import Layout
 from fkjax.model.patients import Patients, padded
@@ -67,7 +66,7 @@ def _sample(model: Model, data: Data, chains: int, draws: int, seed: int) -> Fit
     warmup = max(_BLOCK, draws // 4)
     length = warmup + draws + (warmup + draws) % 2
     warn_if_dear(model, data, chains * length, chains * draws)
-    known_by = fingerprint(data.coding.family.likelihood, model, data.patients)
+    known_by = data.coding.analyst(model).likelihood.fingerprint(data.patients)
     run = _Chains(model, data, chains, seed)
     start, history, thinning = run.states, run.begin(length), 1
     if not run.weights_are_safe(history, warmup):

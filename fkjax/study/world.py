@@ -10,7 +10,7 @@ import numpy as np
 
 from fkjax.errors import InputError, warn, within
 from fkjax.families.family import Family
-from fkjax.likelihoods.custom import fingerprint
+from fkjax.likelihoods.custom import likelihood_for
 from fkjax.model.function import Function
 from fkjax.model.patients import Patients
 from fkjax.model.spec import Model, layout_of, parts_of, require_splitting, settled
@@ -245,7 +245,7 @@ class World:
         def compute() -> list[float]:
             self.known(scenario)  # which refuses formulas that are at fault
             patients = self.example(scenario)._replace(x=self.own(method))  # type: ignore[arg-type]
-            return fingerprint(self.family.likelihood, model, patients)
+            return likelihood_for(self.family.likelihood, model).fingerprint(patients)
 
         return self.kept((Function, model), compute) if model.likelihood else []
 
