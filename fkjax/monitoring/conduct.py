@@ -49,14 +49,9 @@ class Agenda(NamedTuple):
 
 
 def agenda_of(
-    look: int | None,
-    declared: Declared,
-    test: EfficacyTest,
-    model: Model,
-    data: Data,
-    previous: Look | None,
+    declared: Declared, test: EfficacyTest, model: Model, data: Data, previous: Look | None
 ) -> Agenda:
-    entry = replace(draft_entry(look, declared, test, previous, data), reason=declared.reason)
+    entry = replace(draft_entry(declared, test, previous, data), reason=declared.reason)
     closed = [each.look for each in held(previous.history)] if previous else []
     skipped = tuple(k for k in range(entry.look - 1) if k + 1 not in closed)
     test = replace(test, skipped=skipped).coded(data.coding.settle(model), data.coding.written)

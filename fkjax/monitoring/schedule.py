@@ -1,7 +1,7 @@
 """Which analysis this is: a planned look, an extra one or an overrun, and which looks it skips."""
 
 import math
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import StringConstraints, model_validator
 
@@ -28,6 +28,7 @@ Text = Annotated[str, StringConstraints(strict=True, strip_whitespace=True, min_
 class Declared(Settings):
     """What the user says of a look."""
 
+    look: Any = None  # its number, which is checked against the design's looks
     overrun: Flag = False
     extra: Flag = False
     final: Flag = False
@@ -50,11 +51,9 @@ def sizes_after(previous: Look | None, test: EfficacyTest) -> tuple[int, ...]:
     return tuple(map(int, previous.onward.sizes if previous and kept else test.design.looks))
 
 
-def draft_entry(
-    look: int | None, declared: Declared, test: EfficacyTest, previous: Look | None, data: Data
-) -> Entry:
+def draft_entry(declared: Declared, test: EfficacyTest, previous: Look | None, data: Data) -> Entry:
     """With the kind and number of this analysis, and the departures that those imply."""
-    size = int(data.complete.sum())
+    look, size = declared.look, int(data.complete.sum())
     looks, closed = sizes_after(previous, test), held(previous.history) if previous else []
     last = closed[-1].look if closed else 0
     if look is not None:
@@ -125,18 +124,13 @@ def draft_entry(
 
 
 def whose_due(
-    table: Table,
-    outcome: str,
-    design: Design,
-    look: int | None,
-    declared: Declared,
-    previous: Look | None,
+    table: Table, outcome: str, design: Design, declared: Declared, previous: Look | None
 ) -> str:
     """For a user who has not said: a column, or the word for all or for the observed alone."""
     if table.has(DUE):
         return DUE
     timed_out = (declared.elapsed or 0) >= (design.max_duration or math.inf)
-    ends = declared.final or declared.overrun or timed_out or look == len(design.looks)
+    ends = declared.final or declared.overrun or timed_out or declared.look == len(design.looks)
     if ends or (design.dropout and not design.outcome_delay):
         return ALL_DUE
     blank = table[outcome].absent().sum() if table.has(outcome) else 0

@@ -93,7 +93,13 @@ def interim(
     """
     Placing(device=device).hardware()
     declared = Declared(
-        overrun=overrun, extra=extra, final=final, enrolled=enrolled, reason=reason, elapsed=elapsed
+        look=look,
+        overrun=overrun,
+        extra=extra,
+        final=final,
+        enrolled=enrolled,
+        reason=reason,
+        elapsed=elapsed,
     )
     study, checksum = load_study(study), study_checksum(study)
     model, design = method_of(study, method).model, design_of(study, method)
@@ -116,7 +122,7 @@ def interim(
     _require_roles(table, request)
     if request.family.completes:
         request = request.replace(
-            due=request.due or whose_due(table, request.outcome, design, look, declared, before)
+            due=request.due or whose_due(table, request.outcome, design, declared, before)
         )
         table = _with_planned_visits(table, study)
     patients = _patients(table, model, request)
@@ -130,7 +136,7 @@ def interim(
         labels.require_same_meanings(before, patients.coding)
     if enrolled := declared.enrolled:
         declared = declared.replace(enrolled=patients.coding.formula(enrolled, model))
-    agenda = agenda_of(look, declared, test, model, patients, before)
+    agenda = agenda_of(declared, test, model, patients, before)
     patients = patients.cautioned(_cautions(agenda, model, patients, before, overrun))
     patients = patients.cautioned(_against_population(study, model, patients, agenda.pending))
     patients = past_the_claim(patients) if agenda.entry.kind == OVERRUN else patients

@@ -92,8 +92,8 @@ def course_of(study, test, rng, slanted):
 
     def hold(count, cut, look=None, **declared):
         database.enrol(count, cut)
-        data, declared = database.export(), Declared(reason="It went so.", **declared)
-        agenda = agenda_of(look, declared, test, model, data, looks[-1])
+        data, declared = database.export(), Declared(look=look, reason="It went so.", **declared)
+        agenda = agenda_of(declared, test, model, data, looks[-1])
         looks.append(analyse(origin, model, data, agenda, looks[-1]))
         return looks[-1].decision
 
