@@ -1,6 +1,7 @@
 """Labels and units reach every sentence, stay text, and change no result."""
 
 import json
+import pickle
 
 import pandas as pd
 import pytest
@@ -51,6 +52,13 @@ def test_words_are_read_back_and_only_a_plain_amount_gets_a_unit(formula, worded
 
 def test_an_amount_in_another_unit_is_not_taken_for_one_in_ours():
     assert NAMING.formula("hypoxic burden > 5 kg", ["hb"]) == "hb > 5 kg"
+
+
+def test_a_pickled_world_keeps_its_labels():
+    world = World(named(STUDY))
+    for copy in (pickle.loads(pickle.dumps(world)), World.unpack(world.pack(with_outside=False))):
+        assert copy.wording == world.wording
+        assert LABEL in copy.who("x > 0")
 
 
 def test_a_files_own_labels_serve(tmp_path):
