@@ -16,8 +16,8 @@ from fkjax.monitoring.single import decide_afresh
 from fkjax.monitoring.summary import parts, subspace_at
 from fkjax.posterior import summary
 from fkjax.posterior.claim import KEYS
+from fkjax.posterior.review import Part
 from fkjax.posterior.subspace import Subspace
-from fkjax.posterior.summary import Part
 from fkjax.trial.design import Design, efficacy_test
 from fkjax.trial.look import TrialState
 

@@ -19,8 +19,8 @@ from fkjax.posterior.forest import forest, mean_effects, members_of
 from fkjax.posterior.menu import menu_frame
 from fkjax.posterior.pruned import refit_pruned
 from fkjax.posterior.record import Fit, describe
+from fkjax.posterior.review import Part
 from fkjax.posterior.subspace import ALPHA, Subspace
-from fkjax.posterior.summary import Part
 from fkjax.settings import require_share
 from fkjax.trial.design import Design, efficacy_test
 

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from fkjax.monitoring.look import STOPS, Look
-from fkjax.posterior.summary import Part
+from fkjax.posterior.review import Part
 from fkjax.wording.naming import titled
 
 

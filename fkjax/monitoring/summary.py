@@ -17,8 +17,8 @@ from fkjax.notes import is_grave
 from fkjax.posterior import summary
 from fkjax.posterior.claim import Claim
 from fkjax.posterior.menu import menu_parts
+from fkjax.posterior.review import Part
 from fkjax.posterior.subspace import ADJUSTED, Subspace, definition_of
-from fkjax.posterior.summary import Part
 from fkjax.settings import require_share
 from fkjax.study.calibrated import UNCONTROLLED
 from fkjax.trial.design import rules_at, untesting

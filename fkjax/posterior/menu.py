@@ -1,7 +1,7 @@
 """The findings in a menu's subgroups, and a claim's several estimates, for people to read."""
 
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,9 @@ from fkjax.model.words import EVERYONE
 from fkjax.posterior.claim import CERTIFIED, DROPPED, OUTSIDE, Claim, Row
 from fkjax.posterior.forest import mean_effects
 from fkjax.posterior.record import Fit
+from fkjax.posterior.review import Part
 from fkjax.wording.estimates import ADJUSTED, DIRECT, MEANINGS, MODELLED, PLAIN, WHY_THEY_DIFFER
 from fkjax.wording.naming import with_unit
-
-_Part: TypeAlias = str | pd.DataFrame
 
 
 def tabled_claim(fit: Fit) -> Claim:
@@ -47,7 +46,7 @@ def verdict_of(row: Row, claim: Claim) -> str:
     return row.verdict + (": the claim" if claim.certified else ": to enrol" * claim.enrols)
 
 
-def menu_parts(fit: Fit) -> list[_Part]:
+def menu_parts(fit: Fit) -> list[Part]:
     """The table, with the words that it needs before and after it."""
     if not (fit.claim and fit.claim.menu):
         return []
@@ -104,7 +103,7 @@ def outside_text(claim: Claim, coding: Coding) -> str:
     )
 
 
-def estimate_parts(fit: Fit) -> list[_Part]:
+def estimate_parts(fit: Fit) -> list[Part]:
     """Each estimate for the claim's patients, with what it is."""
     claim, coding = fit.claim, fit.data.coding
     if not (claim and claim.certified and (row := claim.row(claim.subgroup))):

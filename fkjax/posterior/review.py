@@ -9,7 +9,7 @@ from fkjax.posterior.record import Fit
 from fkjax.posterior.subspace import rounded
 from fkjax.wording.naming import with_unit
 
-_Part: TypeAlias = str | pd.DataFrame
+Part: TypeAlias = str | pd.DataFrame  # a paragraph or a table
 _LEVEL = 0.05
 _MOVES = 0.2  # of the patients, between two priors, for the subspace to be said to rest on them
 
@@ -33,7 +33,7 @@ def heterogeneity_text(fit: Fit) -> str:
     )
 
 
-def forest_parts(fit: Fit, table: pd.DataFrame) -> list[_Part]:
+def forest_parts(fit: Fit, table: pd.DataFrame) -> list[Part]:
     """Effects are shown as ratios, if the family has them."""
     wording, shown = fit.data.coding.wording, table.filter(["patients", "events"])
     shown, naming = shown.map("{:,}".format), fit.data.coding.naming
@@ -66,7 +66,7 @@ def forest_parts(fit: Fit, table: pd.DataFrame) -> list[_Part]:
     return [shown.rename(index=naming.words).reset_index(), " ".join(notes)]
 
 
-def sensitivity_parts(fit: Fit, table: pd.DataFrame) -> list[_Part]:
+def sensitivity_parts(fit: Fit, table: pd.DataFrame) -> list[Part]:
     ratio, shares = fit.data.coding.wording.ratio, table["prevalence"]
     averages = _intervals(table[["average_effect", "lower", "upper"]], ratio)
     shown = pd.DataFrame({f"average {ratio or 'effect'}": averages}, table.index)

@@ -3,7 +3,7 @@
 import html
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from fkjax.posterior import menu
 from fkjax.posterior.diagnostics import ess_and_r_hat
 from fkjax.posterior.forest import forest, mean_effects
 from fkjax.posterior.record import Fit, describe
-from fkjax.posterior.review import forest_parts, heterogeneity_text
+from fkjax.posterior.review import Part, forest_parts, heterogeneity_text
 from fkjax.posterior.subspace import Subspace, definition_of, rounded
 from fkjax.runtime.compiler import on_host
 from fkjax.trial.efficacy.permutation import BLOCK
@@ -32,7 +32,6 @@ METHODS = {
     "cutoff": "There is a separate effect in each cell of fixed cutoffs",
     "all-comers": "There is one effect for everyone",
 }
-Part: TypeAlias = str | pd.DataFrame
 
 
 def as_text(parts: list[Part]) -> str:
