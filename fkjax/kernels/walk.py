@@ -5,6 +5,7 @@ A linear spline is so cheap to score that, with many candidates, it first choose
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -37,18 +38,17 @@ class _Term(NamedTuple):
     log_weight: Float[Array, ""]
 
 
-class Walk(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Walk:
     layout: Layout
     target: Target
+    trying: bool = field(default=False, metadata={"static": True})  # for linear splines alone
 
     @property
     def uniform_shape(self) -> tuple[int, ...]:
-        return (self.layout.terms, sum(self._plan), 1 + proposal.uniforms_needed(self.layout))
-
-    @property
-    def _plan(self) -> tuple[int, int]:
-        """The tries and the moves."""
-        return 0, MOVES
+        steps = _TRIES + 1 if self.trying else MOVES  # one move follows the tries
+        return (self.layout.terms, steps, 1 + proposal.uniforms_needed(self.layout))
 
     def update(
         self, u: Array, z: Float[Array, "terms block"], state: State, counts: MoveCounts
@@ -67,7 +67,7 @@ class Walk(NamedTuple):
         candidates = self.target.basis.knots[jnp.asarray(layout.term_variable)[term]]
         log_absent, log_present = inclusion_log_prior(layout, prior, included, term)
 
-        tries, scaled = self._plan[0], gram / state.variance
+        tries, scaled = _TRIES * self.trying, gram / state.variance
         nodes: Any = tries and piecewise.nodes_of(scaled, candidates, layout.pinned)
 
         def score(included: Array, knots: Array) -> _Term:
@@ -119,17 +119,8 @@ class Walk(NamedTuple):
         return jnp.vstack([own, last])
 
 
-class TryingWalk(Walk):
-    """The walk for linear splines."""
-
-    @property
-    def _plan(self) -> tuple[int, int]:
-        return _TRIES, 1
-
-
 def walk_for(layout: Layout, target: Target) -> Walk:
-    tries = layout.degree == 1 and layout.candidates >= _MANY
-    return (TryingWalk if tries else Walk)(layout, target)
+    return Walk(layout, target, trying=layout.degree == 1 and layout.candidates >= _MANY)
 
 
 def _try(

@@ -19,7 +19,7 @@ from fkjax.engine.effort import Effort
 from fkjax.engine.lanes import Lanes
 from fkjax.families.family import family_named
 from fkjax.kernels.sampler import Sampler, Schedule, build_sampler, initial_state
-from fkjax.kernels.walk import TryingWalk, Walk
+from fkjax.kernels.walk import Walk
 from fkjax.model.basis import effect_matrix
 from fkjax.model.patients import Patients, padded
 from fkjax.model.spec import layout_of
@@ -98,9 +98,7 @@ def moves_alone(name: str, jumps: int) -> Iterator[Comparison]:
     @on_host
     def chains(target: Any, keys: Array) -> Any:
         sampler = build_sampler(layout_of(known.model), target, tabulate=False)
-        terms = (
-            None if jumps else (TryingWalk if sampler.layout.degree == 1 else Walk)(*sampler[:2])
-        )
+        terms = None if jumps else Walk(sampler.layout, target, trying=sampler.layout.degree == 1)
         return jax.vmap(partial(chain, sampler._replace(terms=terms)))(keys)
 
     *_, target, rows = _reduced(known)

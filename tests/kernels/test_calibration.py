@@ -55,7 +55,7 @@ def trying(program):
     """The walk for many candidates, where they are few enough to enumerate."""
 
     def run(sampler, *rest):
-        return program(sampler._replace(terms=walk.TryingWalk(*sampler.terms)), *rest)
+        return program(sampler._replace(terms=walk.Walk(*sampler[:2], trying=True)), *rest)
 
     return run
 
