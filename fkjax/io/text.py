@@ -16,14 +16,9 @@ _USUAL = "cp1252", "utf_16_le", "utf_16_be"
 _REMEDY = "Save it as UTF-8, or name its encoding (encoding= / --encoding)."
 
 
-def read_text(
-    path: str | os.PathLike[str],
-    *,
-    encoding: str | None = None,
-    max_bytes: int = limits.MAX_FILE_BYTES,
-) -> str:
+def read_text(path: str | os.PathLike[str], max_bytes: int = limits.MAX_FILE_BYTES) -> str:
     """The file's text, without a byte-order mark and with every line ending in a line feed."""
-    return decode(read_bytes(path, max_bytes), os.fspath(path), encoding)[0]
+    return decode(read_bytes(path, max_bytes), os.fspath(path))[0]
 
 
 def read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:

@@ -30,7 +30,7 @@ def test_another_alphabet_needs_its_encoding(tmp_path):
     text = "группа;возраст\nплацебо;54\nпрепарат;61\n"
     (tmp_path / "a").write_bytes(text.encode("cp1251"))
     assert "--encoding" in read_table(tmp_path / "a").notes[0]
-    assert read_text(tmp_path / "a", encoding="cp1251") == text
+    assert read_table(tmp_path / "a", encoding="cp1251").names == ["группа", "возраст"]
 
 
 @pytest.mark.parametrize(
@@ -49,8 +49,9 @@ def test_another_alphabet_needs_its_encoding(tmp_path):
 )
 def test_refusals(tmp_path, data, options, message):
     (tmp_path / "a").write_bytes(data)
+    read = read_table if "encoding" in options else read_text
     with pytest.raises(InputError, match=message):
-        read_text(tmp_path / "a", **options)
+        read(tmp_path / "a", **options)
 
 
 def test_paths_that_cannot_be_read(tmp_path, monkeypatch):
