@@ -15,6 +15,7 @@ from fkjax.analyses.posterior import fit_of
 from fkjax.model.spec import Model
 from fkjax.monitoring.single import own_test
 from fkjax.runtime.compiler import on_host
+from fkjax.trial.design import efficacy_test
 from fkjax.trial.efficacy.base import StageData
 from fkjax.trial.inputs import Analyst
 from fkjax.trial.look import Plan
@@ -38,7 +39,7 @@ TRIALS: dict[str, dict[str, Any]] = {
 
 def shuffled(model: Model, data: Any) -> float:
     """The share of shuffles that certify anyone."""
-    test = own_test(model, data, fkjax.Design(looks=[100], test="subgroups"))
+    test = own_test(model, data, efficacy_test(fkjax.Design(looks=[100])))
     plan = Plan.of(data.coding.analyst(model), test, 0).stage
     patients, opening = data.snapshot(), test.opening(data.coding.family)
     basis = on_host(Analyst.target)(plan.analyst, patients.now).basis
