@@ -37,7 +37,7 @@ class Stakes(NamedTuple):
     weights: Float[Array, " n"]  # 0 for padding
     z: Any = jnp.nan  # of the test of efficacy, if it has one
     offer: Offer | None = None  # of a test that has a menu
-    hopeless: Any = None  # whether the predictive power is too low, if the design has a limit
+    hopeless: Any = False  # whether the predictive power is below the design's limit
 
 
 class Verdict(NamedTuple):
@@ -86,12 +86,11 @@ def decide(stakes: Stakes, draws: Draws, probability: Float[Array, " n"]) -> Ver
     prob_futility = share(delta < rules.futility_margin)
     rejected = jnp.greater_equal(z, rules.boundary) & (jnp.mean(delta) > rules.efficacy_margin)
     rejected = rejected if offer is None else certifies
-    futile = abandoned | exceeds(prob_futility, rules.futility)
     outcomes = [
         (~(jnp.all(jnp.isfinite(draws)) & jnp.isfinite(prevalence)), Action.FAILED),
         (exceeds(prob_efficacy, rules.efficacy) | rejected, Action.EFFICACY),
         (rules.last, Action.NO_EFFICACY),
-        (futile if hopeless is None else futile | hopeless, Action.FUTILITY),
+        (abandoned | hopeless | exceeds(prob_futility, rules.futility), Action.FUTILITY),
         (~widened & rules.enriches, Action.ENRICH),
     ]
     action = jnp.select([when for when, _ in outcomes], [int(then) for _, then in outcomes])

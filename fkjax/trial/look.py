@@ -132,7 +132,9 @@ def look(
     if offer and plan.certified is not None:
         offer = offer._replace(certified=plan.certified)
 
-    stakes = Stakes(rules, rows, weights, tested.z, offer)
+    # Every look gives these the same types, so that its steps are compiled once.
+    z, hopeless = tested.z if batch else np.float64(tested.z), np.zeros(np.shape(rules.last), bool)
+    stakes = Stakes(rules, rows, weights, z, offer, hopeless)
     benefit, sampling = draws(target, stakes)
     sizes, outlook = state.sizes, None
     if plan.forecast:
