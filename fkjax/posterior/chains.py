@@ -20,7 +20,7 @@ from fkjax.likelihoods.surrogate import Correction, surrogate_gram
 from fkjax.model.layout import Layout
 from fkjax.model.patients import Patients, padded
 from fkjax.model.spec import Model, layout_of
-from fkjax.posterior.convergence import MIN_ESS, assess
+from fkjax.posterior.convergence import MIN_ESS
 from fkjax.posterior.cost import first_room, room_for, warn_if_dear
 from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.record import Fit
@@ -80,8 +80,9 @@ def _sample(model: Model, data: Data, chains: int, draws: int, seed: int) -> Fit
                 "biomarkers, or the prior may be far from the data's scale."
             )
         kept = run.kept({name: values[:, -draws:] for name, values in history.items()})
-        if thinning == _MOST_THINNING or _converged(curves, kept, data.x):
-            return Fit(model, data, curves, kept, int(seed), fingerprint=known_by)
+        fit = Fit(model, data, curves, kept, int(seed), fingerprint=known_by)
+        if _converged(fit) or thinning == _MOST_THINNING:
+            return replace(fit, known_convergence=fit.convergence)
         thinning *= 2
         history = _join([run.thin(history, 2), run.extend(length // 2, thinning)])
 
@@ -267,8 +268,8 @@ def _take(history: History, chosen: Any) -> History:
     }
 
 
-def _converged(curves: Curves, draws: Draws, x: np.ndarray) -> bool:
+def _converged(fit: Fit) -> bool:
     """With few draws, no thinning could reach the usual limits, so they give way."""
-    total, (r_hat, ess) = draws.coef[..., 0].size, assess(curves, draws, x)
+    total, (r_hat, ess) = fit.draws.coef[..., 0].size, fit.convergence
     enough = max(_ESS_SHARE * total, min(MIN_ESS, total / 2))
     return r_hat < max(_R_HAT, 1 + 10 / total) and ess > enough

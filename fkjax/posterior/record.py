@@ -43,6 +43,7 @@ class Fit:
     subgroups: Any = ()  # that the user listed for it
     fingerprint: Any = ()  # of the user's likelihood, on these patients
     known_smoothed: Smoothed | None = None  # saved with a fit whose likelihood is not
+    known_convergence: Convergence | None = None  # as the sampler found it
 
     @cached_property
     def p_value(self) -> float | None:
@@ -104,7 +105,7 @@ class Fit:
 
     @cached_property
     def convergence(self) -> Convergence:
-        return assess(self.curves, self.draws, self.data.x)
+        return self.known_convergence or assess(self.curves, self.draws, self.data.x)
 
     def prob_benefit(self, effects: np.ndarray, margin: float) -> np.ndarray:
         above = np.mean(self.data.coding.sign * effects > margin, axis=(0, 1))
