@@ -31,6 +31,7 @@ from tests import shapes
 shapes.install()
 
 from fkjax.io import locks  # noqa: E402
+from fkjax.runtime import compiler  # noqa: E402
 from tests import examples  # noqa: E402
 
 locks._LEASE = 1  # so that a refusal need not be waited for
@@ -43,10 +44,33 @@ GUARANTEES = (
     "claims", "conduct", "counts_and_levels", "events", "exact", "functions", "level", "missing",
     "ordinary", "outcomes", "planning", "review", "strata", "wrong_claims",
 )  # fmt: skip
+BUSY = "_advance", "_advance_exactly", "_resample", "p_value", "exceeds"  # which run for long
 DEADLINE = float(os.environ.get("FKJAX_TEST_DEADLINE", "inf"))  # in seconds since 1970
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The short tests run most of a real trial's programs too briefly for optimising to pay."""
+    if "not slow" not in config.option.markexpr:
+        return
+    jitted = compiler._jitted
+
+    def sparing(function, options, *rest, **named):
+        if not (function.__module__.startswith("fkjax.engine") or function.__name__ in BUSY):
+            options = tuple((dict(options) | {"xla_backend_optimization_level": 0}).items())
+        return jitted(function, options, *rest, **named)
+
+    compiler._jitted = sparing
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that the collector passes over all that was imported
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or all that is left would be visited again on the way out
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -79,7 +79,7 @@ def test_the_next_look_follows_a_stored_one(stored, look):
 )
 def test_a_stored_test_goes_on_to_the_decision_that_its_release_reached(times):
     recorded = json.loads((times / "look-3" / "decision.json").read_text(encoding="utf-8"))
-    options = {"method": "cutoff", "look": 3, "previous": times / "look-2", "draws": 200}
+    options = {"method": "cutoff", "look": 3, "previous": times / "look-2"}
     found = fkjax.interim(times / "times.toml", times / "look-3.csv", **options).to_dict()
     assert_holds(found, {name: recorded[name] for name in ("action", "earlier_p_values")})
     assert found["z"] == pytest.approx(recorded["z"], abs=0.1)  # JAX may draw other arrangements
@@ -97,7 +97,7 @@ def test_corrections_follow_a_stored_look():
         data = pd.read_csv(times / "look-3.csv")
         seen = pd.read_csv(times / "look-1.csv").query("event == 1").index
         data.loc[seen[:revoked], "event"] = 0
-        options |= {"method": "cutoff", "look": 3, "previous": times / f"look-{look}", "draws": 200}
+        options |= {"method": "cutoff", "look": 3, "previous": times / f"look-{look}"}
         return fkjax.interim(times / "times.toml", data, **options).to_dict()
 
     first = after(1, revoked=5)["history"][0]
@@ -151,7 +151,7 @@ def certified(tmp_path):
 def test_a_trial_keeps_the_defaults_that_it_began_with(certified):
     recorded = json.loads((certified / "look-3" / "decision.json").read_bytes())
     given = certified / "certified.toml", certified / "look-3.csv"
-    options = {"method": "bma", "look": 3, "previous": certified / "look-2", "draws": 200}
+    options = {"method": "bma", "look": 3, "previous": certified / "look-2"}
     lines = "type1 = 0.05", "margin = 0", "futility_margin = 0"
     with pytest.raises(fkjax.InputError, match=" and ".join(f"`{line}`" for line in lines)):
         fkjax.interim(*given, **options)
@@ -167,7 +167,7 @@ def test_a_trial_keeps_the_defaults_that_it_began_with(certified):
 @pytest.mark.slow
 def test_stages_of_the_earlier_statistic_are_tested_again(certified):
     """The trial then stands where it would have, had it begun today."""
-    study, options = certified / "certified.toml", {"method": "bma", "draws": 200}
+    study, options = certified / "certified.toml", {"method": "bma"}
     add_to_design(study, "type1 = 0.05\nmargin = 0\nfutility_margin = 0")
 
     def after(previous, look):

@@ -43,13 +43,13 @@ STEP = trial(lambda x, z: 3 * (x > 0.7) - 1, n=900, seed=1).assign(id=range(900)
 
 
 def look(study, data, number=None, previous=None, **options):
-    options = {"method": "cutoff", "treated": 1, "id": "id", "draws": 500} | options
+    options = {"method": "cutoff", "treated": 1, "id": "id"} | options
     return fkjax.interim(study, data, look=number, previous=previous, **options)
 
 
 def case(study, file, number=None, previous=None, **options):
     files = CASES / f"{study}.toml", CASES / f"{file}.csv"
-    return fkjax.interim(*files, method="fk", look=number, previous=previous, draws=500, **options)
+    return fkjax.interim(*files, method="fk", look=number, previous=previous, **options)
 
 
 @cache
@@ -64,7 +64,7 @@ def test_the_command_takes_each_departure_as_python_does(command, tmp_path):
     )
     (first := look(study, NULL[:100], 1)).save("1")
     NULL[:160].to_csv("more.csv", index=False)
-    given = "s.toml", "more.csv", "--method", "cutoff", "--treated", 1, "--id", "id", "--draws", 500
+    given = "s.toml", "more.csv", "--method", "cutoff", "--treated", 1, "--id", "id"
     given += "--previous", "1", "--enrolled", "everyone", "--reason", "Asked for", "--json"
     for kind in ("extra", "final"):
         found = json.loads(command("interim", *given, f"--{kind}", "--out", kind)[1])
@@ -107,7 +107,7 @@ def test_the_cases_of_times():
     assert look_of(revoked).entry.changes == {"event taken back": [1, 8]}
     then, now = (pd.read_csv(CASES / f"events-{name}.csv") for name in ("80", "160-revoked"))
     mended = then.assign(died=then["died"] * now["died"])  # as look 1 should have had it
-    right = fkjax.interim(CASES / "times.toml", mended, method="fk", look=1, draws=500)
+    right = fkjax.interim(CASES / "times.toml", mended, method="fk", look=1)
     assert revoked.to_dict()["earlier_p_values"] == [pytest.approx(right.p_value)]
 
     late = case("times", "events-160", 2, opening("times", "events-80-late"))
