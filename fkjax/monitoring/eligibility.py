@@ -74,12 +74,16 @@ def eligibility_of(look: Look) -> Eligibility:
 
 
 def _tree_of(look: Look) -> regions.Tree:
-    """The draws would give the effect away, so the subspace is traced on made-up patients."""
-    model, x, criterion = look.fit.model, look.fit.data.enrolled, look.onward.criteria[-1]
+    """The draws would give the effect away, so the subspace is traced on made-up patients.
+
+    They are like those of the closed stages, so that an extra look gives the same tree.
+    """
+    model, data, criterion = look.fit.model, look.fit.data, look.onward.criteria[-1]
+    x, closed = data.enrolled, data.x[look.stages.seen(data)[-1].used]
     names, discrete = model.predictive_biomarkers, (*model.binary_biomarkers, *model.factors)
     places = list(map(model.biomarkers.index, names))
     cutoffs = [model.cutoffs.get(name, np.nan) for name in names]
-    points = regions.probes(x[:, places], [name not in discrete for name in names], cutoffs)
+    points = regions.probes(closed[:, places], [name not in discrete for name in names], cutoffs)
     whole = np.zeros((len(points), x.shape[1]))
     whole[:, places] = points
     tree = regions.grown(names, points, admitted(criterion, whole))

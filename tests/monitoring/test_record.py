@@ -172,6 +172,7 @@ def test_the_sites_file_screens_as_the_folder_does(study, method, command, tmp_p
         extra=True,
     )
     assert fkjax.screen(extra, candidates)["eligible"].equals(found["eligible"])
+    assert json.loads(eligibility_text(look_of(extra)))["eligible"] == json.loads(text)["eligible"]
     assert extra.decision.eligibility == first.decision.eligibility
 
     (tmp_path / "new.csv").write_text("x;z\n0,1;F\n0,95;m\n")
