@@ -63,8 +63,8 @@ class Reader:
         return table.numbers(name)
 
     def write(self, outcome: Any, used: np.ndarray) -> dict[str, Any]:
-        """The columns from which `read` would take these outcomes. An exposure may have none."""
-        columns = zip([self.column, *self.others], jax.tree.leaves(outcome), strict=False)
+        """The columns from which `read` would take these outcomes."""
+        columns = zip([self.column, *self.others], jax.tree.leaves(outcome), strict=True)
         return {name: np.where(used, values, np.nan) for name, values in columns}
 
     def write_earlier(self, values: np.ndarray, seen: np.ndarray) -> dict[str, Any]:

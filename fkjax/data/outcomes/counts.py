@@ -45,6 +45,10 @@ class CountReader(Reader):
         name = self.events.exposure
         return bool(name) and table[name or ""].equals(0) & table[self.column].equals(0)
 
+    def write(self, outcome: Counts, used: np.ndarray) -> dict[str, Any]:
+        columns = zip([self.column, *self.others], outcome, strict=False)
+        return {name: np.where(used, values, np.nan) for name, values in columns}
+
     def pool_visits(self, outcome: Counts, patient: np.ndarray) -> Counts:
         return Counts(*(np.bincount(patient, each) for each in outcome))
 
