@@ -3,7 +3,7 @@
 import pytest
 
 from fkjax.errors import InputError
-from fkjax.io.text import read_text
+from fkjax.io.text import decode, read_text
 from fkjax.tables.table import read_table
 
 STUDY = 'name = "Zürich"\nlooks = [100, 200]\n'
@@ -30,6 +30,7 @@ def test_another_alphabet_needs_its_encoding(tmp_path):
     text = "группа;возраст\nплацебо;54\nпрепарат;61\n"
     (tmp_path / "a").write_bytes(text.encode("cp1251"))
     assert "--encoding" in read_table(tmp_path / "a").notes[0]
+    assert decode((tmp_path / "a").read_bytes(), "a", "cp1251")[0] == text
     assert read_table(tmp_path / "a", encoding="cp1251").names == ["группа", "возраст"]
 
 
