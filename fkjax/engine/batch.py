@@ -79,15 +79,7 @@ def run_batch(
     Batches that are given one `memory` share all that their first looks have in common, and
     give the trials that they would alone.
     """
-    batch = settled_batch(world, cell, first, np.arange(count), memory)
-    blank = np.full(len(batch.reached[0]), np.nan)  # as the last look has no forecast
-    by_look = {n: np.stack([row.get(n, blank) for row in batch.rows], 1) for n in batch.rows[0]}
-    fields = by_look | (
-        batch.accuracy._asdict() | batch.adjusted._asdict() if batch.accuracy else {}
-    )
-    fields |= {} if batch.drawn is None else {"drawn": batch.drawn}
-    fields["looks"] = np.sum(batch.reached, axis=0)
-    return {name: np.array(values[:count]) for name, values in fields.items()}
+    return _record(settled_batch(world, cell, first, np.arange(count), memory), count)
 
 
 def settled_batch(
@@ -286,6 +278,17 @@ def _open(world: World, cell: Cell, numbers: Any) -> Trials:
     design, shape = world.design(cell.method), (len(numbers), _capacity(world, cell))
     treated = treated_share(design)
     keys, lots = timeline.open_trials(_stream(cell), numbers, treated, shape[1], design.block_size)
-    places: Any = np.zeros((*shape, world.outside.shape[1])), np.zeros(shape)
+    places: Any = np.zeros((*shape, world.columns)), np.zeros(shape)
     counts: Any = *np.zeros((2, len(numbers)), int), np.zeros(len(numbers))
     return Trials(keys, lots, Roster(*places, *counts), Moment(counts[0], counts[2], counts[0] > 0))
+
+
+def _record(batch: Batch, count: int) -> Record:
+    blank = np.full(len(batch.reached[0]), np.nan)  # as the last look has no forecast
+    by_look = {n: np.stack([row.get(n, blank) for row in batch.rows], 1) for n in batch.rows[0]}
+    fields = by_look | (
+        batch.accuracy._asdict() | batch.adjusted._asdict() if batch.accuracy else {}
+    )
+    fields |= {} if batch.drawn is None else {"drawn": batch.drawn}
+    fields["looks"] = np.sum(batch.reached, axis=0)
+    return {name: np.array(values[:count]) for name, values in fields.items()}

@@ -37,8 +37,9 @@ def forest_parts(fit: Fit, table: pd.DataFrame) -> list[Part]:
     """Effects are shown as ratios, if the family has them."""
     wording, shown = fit.data.coding.wording, table.filter(["patients", "events"])
     shown, naming = shown.map("{:,}".format), fit.data.coding.naming
-    shown["plain estimate"] = _intervals(table.filter(like="plain"), wording.ratio)
-    shown["model's estimate"] = _intervals(table.filter(like="model"), wording.ratio)
+    shown["plain estimate"], shown["model's estimate"] = (
+        _intervals(table, n, bool(wording.ratio)) for n in ("plain", "model")
+    )
     within = " and within strata" * bool(fit.data.coding.strata)
     notes = [
         f"Each figure is the {wording.effect_title}, with its 95% interval. The plain "
@@ -57,7 +58,7 @@ def forest_parts(fit: Fit, table: pd.DataFrame) -> list[Part]:
     ]:
         notes.append(f"It does not let the effect depend on {', '.join(map(naming.label, fixed))}.")
     if "rmst" in table:
-        shown["restricted mean"] = _intervals(table.filter(like="rmst"))
+        shown["restricted mean"] = _intervals(table, "rmst", False)
         horizon = with_unit(f"{table['horizon'].iloc[0]:g}", naming.unit or naming.time)
         notes.append(
             "The restricted mean is the difference in time without the event, up to "
@@ -68,8 +69,10 @@ def forest_parts(fit: Fit, table: pd.DataFrame) -> list[Part]:
 
 def sensitivity_parts(fit: Fit, table: pd.DataFrame) -> list[Part]:
     ratio, shares = fit.data.coding.wording.ratio, table["prevalence"]
-    averages = _intervals(table[["average_effect", "lower", "upper"]], ratio)
-    shown = pd.DataFrame({f"average {ratio or 'effect'}": averages}, table.index)
+    figures = table.rename(columns={"average_effect": "x", "lower": "x_lower", "upper": "x_upper"})
+    shown = pd.DataFrame(
+        {f"average {ratio or 'effect'}": _intervals(figures, "x", bool(ratio))}, table.index
+    )
     shown["in the subspace"] = shares.map("{:.0%}".format)
     shown["change sides"] = table["moved"].map("{:.0%}".format)
     if "claim" in table:
@@ -88,9 +91,8 @@ def _p(p: float) -> str:
     return f"{p:.2g}" if p > 0.001 else "< 0.001"
 
 
-def _intervals(table: pd.DataFrame, ratio: str = "") -> list[str]:
-    """The columns are an estimate and its limits."""
-    figures = table.to_numpy(float)
+def _intervals(table: pd.DataFrame, name: str, ratio: bool) -> list[str]:
+    figures = table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy(float)
     step = np.nanmin(figures[:, 2] - figures[:, 1], initial=1e300) / 20
 
     def text(row: np.ndarray) -> str:

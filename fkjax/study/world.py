@@ -24,6 +24,7 @@ from fkjax.study.spec import (
     Study,
     design_of,
     direction_of,
+    own_columns,
     written_levels,
 )
 from fkjax.study.truth import Disturbance, Known, Truth, disturbance_of, truth_of
@@ -192,6 +193,11 @@ class World:
         if name in self.study.population.binary:
             return self.study.data.levels.get(name, ("0", "1"))
         return self.levels.get(name, ())
+
+    @property
+    def columns(self) -> int:
+        """The number of values that a patient has: biomarkers, and any outcome from a pilot."""
+        return len(self.names) + len(own_columns(self.study))
 
     @cached_property
     def outside(self) -> np.ndarray:

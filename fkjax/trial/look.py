@@ -133,8 +133,8 @@ def look(
         offer = offer._replace(certified=plan.certified)
 
     # Every look gives these the same types, so that its steps are compiled once.
-    z, hopeless = tested.z if batch else np.float64(tested.z), np.zeros(np.shape(rules.last), bool)
-    stakes = Stakes(rules, rows, weights, z, offer, hopeless)
+    z = tested.z if batch else np.float64(tested.z)
+    stakes = Stakes(rules, rows, weights, z, offer, hopeless=np.zeros(np.shape(rules.last), bool))
     benefit, sampling = draws(target, stakes)
     sizes, outlook = state.sizes, None
     if plan.forecast:
