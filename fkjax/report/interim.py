@@ -23,9 +23,10 @@ from fkjax.monitoring.summary import (
 from fkjax.plots.gallery import all_figures
 from fkjax.plots.history import course
 from fkjax.posterior import summary
-from fkjax.report import patients, phrases
+from fkjax.report import patients
 from fkjax.report.fit import shared_sections
 from fkjax.report.pages import render
+from fkjax.report.rules import plan_rows
 
 # Departures whose words come from the calendar alone. A reason is free text, and stays closed.
 _OPEN = EXTRA, OVERRUN, "skipped", "final", "capped", "enrolled", "overruled"
@@ -56,7 +57,7 @@ def closed_report(interim: Interim, source: str) -> str:
         records={f"{k}. {entry.name}": _record(entry) for k, entry in enumerate(look.history, 1)},
         direction=fit.data.coding.direction,
         test=look.words.meaning(),
-        plan=phrases.design_rows(look.words),
+        plan=plan_rows(look.words),
         source=source,
     )
 

@@ -9,101 +9,42 @@ from fkjax.posterior.summary import METHODS
 from fkjax.study.noise import parameters_of
 from fkjax.study.population import CAPTIONS, Biomarker, Population
 from fkjax.study.spec import Outcome, Scenario
-from fkjax.trial.design import Design, calendar_of, smallest_prevalence
+from fkjax.trial.design import Design, calendar_of, largest_look
 from fkjax.wording.direction import Direction
-from fkjax.wording.efficacy import Words
 from fkjax.wording.families import Wording, wording_of
 from fkjax.wording.naming import Naming
 
 
-def design_rows(words: Words) -> dict[str, str]:
-    design, wording, direction = words.design, words.wording, words.direction
-    small, large = f"{smallest_prevalence(design):g}", f"{design.max_prevalence:g}"
-    if design.small_subspace == "widen":
-        limits = f"Widened to everyone unless its prevalence is between {small} and {large}"
-    else:
-        limits = f"The trial stops for futility if its prevalence is at most {small}"
-    member = f"P({direction.gain} > {design.margin:g}) > {1 - design.alpha:g}"
-    rows = {
-        "Looks": wording.looks.format(
-            looks=" and ".join(listed(design.looks).rsplit(", ", 1)), patients=design.patients
-        ),
-        "Effective subspace": f"Patients with {member}. {limits}",
-        "Efficacy": "",  # the test's to say
-        "Futility": f"P(mean {direction.gain} in the subspace < {design.futility_margin:g}) > "
-        f"{listed(design.futility)}, before the last look",
-        "Enrichment": "Later cohorts come from the subspace" if design.enrichment else "None",
-        "Means and prevalences": "Weighted back to the population"
-        if design.weights == "population"
-        else "Over the sample as it is",
-        "Randomisation": f"{design.allocation:g} treated to 1 control, "
-        + (f"in permuted blocks of {design.block_size}" if design.block_size else "by coin"),
-        "Type I error target": f"{design.type1:g}",
-    }
-    if design.futility_power:
-        rows["Futility"] += f", or a predictive power below {design.futility_power:g}"
-    if design.strata:
-        rows["Randomisation"] += f", within {' and '.join(design.strata)}"
-    if design.recommendation_alpha:
-        level = 1 - design.recommendation_alpha
-        rows["Recommendation"] = (
-            f"After efficacy, patients with P({direction.gain} > {design.margin:g}) > {level:g}"
-        )
-    rows |= words.rule(rows)
-    rows = {name: text for name, text in rows.items() if text}
-    if design.accrual_rate:
-        pace = {"rate": wording.rate(f"{design.accrual_rate:g} candidates")}
-        pace["delay"] = wording.time(design.outcome_delay)
-        rows["Accrual"] = wording.accrual.format(**pace)
-    if design.min_follow_up:
-        rows["Follow-up"] = (
-            "Enrolment pauses, and a look waits, until everyone has been in the trial for "
-            + wording.time(design.min_follow_up)
-        )
-    if design.dropout_rate:
-        rows["Dropout"] = wording.rate(f"A hazard of {design.dropout_rate:g}")
-    if design.dropout:
-        rows["Dropout"] = wording.dropout.format(design.dropout)
-    return rows | planning_rows(design, wording)
-
-
-def aim_text(wording: Wording, direction: Direction) -> str:
-    if direction.stated:
-        better = wording.better.format("Lower" if direction.lower else "Higher")
-        return f"{better}. A benefit is an effect in that direction"
-    changed = wording.changed.format(wording.naming.outcome or "the outcome")
-    return (
-        "The study does not say which direction is better (lower_is_better). It seeks a "
-        f"{direction.gain} in {changed}"
-    )
-
-
-def planning_rows(design: Design, wording: Wording) -> dict[str, str]:
-    """In whole sentences, for those of its settings that a design has."""
-    rows = {}
-    if rule := design.reestimation:
-        basis = "at the estimated effect" if rule.conditional_power else "over the posterior"
-        rows["Re-estimation"] = (
-            f"Each later stage has the fewest {wording.sized}, from {rule.between[0]:,} to "
-            f"{rule.between[1]:,}, that give a {rule.kind} power of {rule.power:g} ({basis}), or "
-            "the most if none does. The stages keep their planned weights."
-            + " The last stage is no smaller than the number who still wait for their outcomes."
-            * bool(design.outcome_delay)
-        )
+def design_rows(design: Design, wording: Wording) -> dict[str, str]:
+    """Its looks, its randomisation and its calendar."""
+    looks = " and ".join(listed(design.looks).rsplit(", ", 1))
+    rows = {"Looks": wording.looks.format(looks=looks, patients=design.patients) + "."}
+    if design.reestimation:
+        rows["Looks"] += f" Re-estimation can move the last, up to {largest_look(design):,}."
     if design.events_in_subgroup:
         rows["Counting events"] = (
             "A stage counts only the new events in patients who meet the eligibility of that stage."
         )
-    if design.time_cost:
-        rows["The cost of time"] = (
-            "A wider enrolment is taken in place of the posterior's choice if it has a higher "
-            f"predictive power, after {design.time_cost:g} is taken off for each unit of time. "
-            "One that would stop the trial for futility is not taken."
-        )
+    how = f"in permuted blocks of {design.block_size}" if design.block_size else "by coin"
+    within = f", within {' and '.join(design.strata)}" * bool(design.strata)
+    rows["Randomisation"] = f"{design.allocation:g} treated to 1 control, {how}{within}."
+    if design.accrual_rate:
+        pace = {"rate": wording.rate(f"{design.accrual_rate:g} candidates")}
+        pace["delay"] = wording.time(design.outcome_delay)
+        rows["Accrual"] = wording.accrual.format(**pace) + "."
     if design.accrual_ramp:
         rows["Ramp"] = (
             f"Accrual rises evenly from none over the first {wording.time(design.accrual_ramp)}."
         )
+    if design.min_follow_up:
+        rows["Follow-up"] = (
+            "Enrolment pauses, and a look waits, until everyone has been in the trial for "
+            f"{wording.time(design.min_follow_up)}."
+        )
+    if design.dropout_rate:
+        rows["Dropout"] = wording.rate(f"A hazard of {design.dropout_rate:g}") + "."
+    if design.dropout:
+        rows["Dropout"] = wording.dropout.format(design.dropout) + "."
     caps = []
     if design.max_screened:
         caps.append(f"Enrolment ends once {design.max_screened:,} candidates have been screened.")
@@ -120,6 +61,17 @@ def planning_rows(design: Design, wording: Wording) -> dict[str, str]:
             "boundary, and all the weight that remains."
         )
     return rows
+
+
+def aim_text(wording: Wording, direction: Direction) -> str:
+    if direction.stated:
+        better = wording.better.format("Lower" if direction.lower else "Higher")
+        return f"{better}. A benefit is an effect in that direction"
+    changed = wording.changed.format(wording.naming.outcome or "the outcome")
+    return (
+        "The study does not say which direction is better (lower_is_better). It seeks a "
+        f"{direction.gain} in {changed}"
+    )
 
 
 def law_text(law: Biomarker) -> str:

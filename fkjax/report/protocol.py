@@ -16,7 +16,7 @@ from fkjax.runtime.machine import versions
 from fkjax.study.calibrated import UNCONTROLLED, controls_error
 from fkjax.study.columns import arm_labels
 from fkjax.study.world import World
-from fkjax.trial.design import largest_look, most_patients
+from fkjax.trial.design import most_patients
 from fkjax.wording.naming import capitalised, titled
 
 _MOST_INLINE = 30  # subgroups, for the menu not to need an appendix
@@ -47,7 +47,7 @@ def protocol_of(world: World, method: str, checksum: str, run: Simulation | None
         "Estimation": words.estimation(),
         "Sample size": _sample_size(world, method, run),
         words.boundaries_title: _boundaries(world, method),
-        "Decisions at each look": iter([list(rules.look_steps(words))]),
+        "Decisions at each look": iter([[*map(". ".join, rules.look_steps(words).items())]]),
         "Model and priors": _model(world, method),
         "Departures from the plan": _departures(world, method),
         "Operating characteristics": _characteristics(world, method, run),
@@ -112,7 +112,7 @@ def _sample_size(world: World, method: str, run: Simulation | None) -> Iterator[
 
 
 def _design(world: World, method: str) -> Iterator[Part]:
-    design, rows = world.design(method), phrases.design_rows(world.words(method))
+    design = world.design(method)
     looks = len(design.looks)
     adapts = looks > 1 and design.enrichment
     yield (
@@ -123,11 +123,7 @@ def _design(world: World, method: str) -> Iterator[Part]:
         * adapts
         + " A stage is what is new between two looks." * (looks > 1)
     )
-    shown = "Looks", "Counting events", "Randomisation", "Accrual", "Ramp", "Follow-up", "Dropout"
-    rows["Looks"] += f". Re-estimation can move the last, up to {largest_look(design):,}" * bool(
-        design.reestimation
-    )
-    facts = {name: rows[name].rstrip(".") + "." for name in (*shown, "Caps") if name in rows}
+    facts = phrases.design_rows(design, world.wording)
     if design.accrual_rate and not world.naming.time:
         facts["Unit of time"] = Blank("the unit of the study file's times, such as months")
     yield facts

@@ -12,16 +12,15 @@ from fkjax.posterior.summary import APPENDIX
 from fkjax.report import phrases
 from fkjax.report.overview import overview
 from fkjax.report.pages import render
+from fkjax.report.rules import plan_rows
 from fkjax.runs import tables
 from fkjax.runs.calibration import Calibration, hard_verdict_of, threshold_of, verdict_of
 from fkjax.runs.simulation import Simulation, cautions_of, run_of
 from fkjax.runtime.machine import versions
 from fkjax.study.files import study_text
-from fkjax.study.spec import Study, design_of, outcome_of
+from fkjax.study.spec import Study, outcome_of
 from fkjax.study.world import World
 from fkjax.trial.decision import Action
-from fkjax.trial.design import efficacy_test
-from fkjax.wording.efficacy import words_for
 
 _MOST_DRAWN = 24
 _TABLES = {
@@ -63,17 +62,12 @@ def simulation_report(
     """The paths in its study file start from the `folder`."""
     study, world, summary = simulation.study, run_of(simulation).world, simulation.summary
     scenarios, methods = (list(summary[name].unique()) for name in ("scenario", "method"))
-    design = design_of(study, methods[0]) if len(methods) == 1 else study.design
-    shared = phrases.design_rows(
-        words_for(efficacy_test(design), world.family, world.direction, world.naming)
-    )
     examples, truths = _examples(simulation), tables.truths(world)
     threshold = threshold_of(calibration) if calibration else None
     return render(
         "simulation.html",
         study=study,
         simulation=simulation,
-        draws=run_of(simulation).store.header["draws"],
         calibration=calibration,
         verdict=calibration and verdict_of(calibration),
         hard_verdict=calibration and hard_verdict_of(calibration),
@@ -84,13 +78,12 @@ def simulation_report(
         overview=overview(simulation),
         appendix=APPENDIX,
         cautions=list(cautions_of(simulation)),
-        design=shared,
-        methods={name: _method_rows(world, name, shared) for name in methods},
+        methods={name: phrases.model_rows(study.methods[name], world.family) for name in methods},
         population=phrases.population_rows(study.population, world.naming),
         simulated=phrases.simulated_text(world.study.outcome, world.wording),
         visits=phrases.visits_text(study.outcome),
         outcomes=outcome_table(study, scenarios),
-        tests=_tests(world, methods),
+        plans=_plans(world, methods),
         truths=truths[truths["scenario"].isin(scenarios)],
         headline=tables.headline(study, summary),
         beside_paper=tables.published(study) is not None,
@@ -102,7 +95,6 @@ def simulation_report(
         },
         boundaries_meaning=tables.boundaries_meaning(world),
         stopping=stopping_table(simulation),
-        sizes=_sizes(simulation),
         ends=tables.calendar(simulation.calendar, True, world.naming.time),
         calendar=tables.calendar(simulation.calendar, False, world.naming.time),
         assurance=tables.assurance(simulation.assurance),
@@ -129,12 +121,6 @@ def versions_of(simulation: Simulation) -> dict[str, str]:
     return found
 
 
-def _method_rows(world: World, name: str, shared: dict[str, str]) -> dict[str, str]:
-    own = phrases.design_rows(world.words(name))
-    changed = {key: own.get(key, "None") for key in shared | own if own.get(key) != shared.get(key)}
-    return phrases.model_rows(world.study.methods[name], world.family) | changed
-
-
 def outcome_table(study: Study, names: list[str]) -> pd.DataFrame:
     outcomes = {name: outcome_of(study, name) for name in names}
     table = pd.DataFrame(
@@ -153,9 +139,9 @@ def outcome_table(study: Study, names: list[str]) -> pd.DataFrame:
     return table
 
 
-def _tests(world: World, methods: list[str]) -> dict[str, dict[str, str]]:
-    """Each test's meaning, under the names of the methods that have it."""
-    rows = {name: world.words(name).meaning() for name in methods}
+def _plans(world: World, methods: list[str]) -> dict[str, list[dict[str, str]]]:
+    """Each design and the meaning of its test, under the names of the methods that have them."""
+    rows = {name: [plan_rows(world.words(name)), world.words(name).meaning()] for name in methods}
     return {", ".join(n for n in rows if rows[n] == each): each for each in rows.values()}
 
 
@@ -170,15 +156,6 @@ def stopping_table(simulation: Simulation) -> pd.DataFrame:
         title = row["reason"].replace("-", " ") + (f", look {row['look']}" if wide else "")
         rows.setdefault(tuple(key.values()), key)[title] = row["share"]
     return pd.DataFrame(rows.values()).fillna("")
-
-
-def _sizes(simulation: Simulation) -> pd.DataFrame:
-    rows, cells = [], simulation.sizes.groupby(["scenario", "method"], sort=False)
-    for names, sizes in cells:
-        places = np.searchsorted(sizes["share"].cumsum(), [0, 0.1, 0.5, 0.9, 1 - 1e-9])
-        rows.append([*names, *sizes["n"].to_numpy()[places]])
-    columns = ["scenario", "method", "least", "10%", "median", "90%", "most"]
-    return pd.DataFrame(rows, columns=columns)
 
 
 def _examples(simulation: Simulation) -> list[tuple[Cell, Record]]:

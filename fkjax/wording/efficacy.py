@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from fkjax.errors import listed
 from fkjax.families.family import Family
 from fkjax.model.patients import Patients
 from fkjax.trial.design import Design, smallest_prevalence
@@ -62,10 +61,6 @@ class Words:
     def likely(self) -> str:
         return f"likely to {self.direction.to_gain(self.design.margin)}"
 
-    @property
-    def spending(self) -> str:
-        return SHAPES.get(self.test.design.spending, "as listed")
-
     def meaning(self) -> dict[str, str]:
         """Rows for a report: what a claim of efficacy rests on, and what it says."""
         return {}
@@ -86,25 +81,13 @@ class Words:
             "estimate is given beside it, and is optimistic. Neither allows for stopping early."
         )
 
-    def rule(self, rows: dict[str, str]) -> dict[str, str]:
-        """What it changes in a report's rows on the design, and adds to them."""
-        test, spending = self.test, self.spending.replace("as listed", "As listed")
-        return {
-            "Efficacy": f"The {test.name} test's z reaches "
-            f"{listed(test.boundaries, '.3f').replace('inf', 'no boundary')}, and the subspace's "
-            f"posterior mean {self.direction.gain} is above {self.design.efficacy_margin:g}",
-            "Futility": rows["Futility"] + "; not binding",
-            "Type I error target": rows["Type I error target"] + ", one-sided",
-            "Error spent": f"{spending}: {listed(test.errors_spent, '.3g')}",
-            "Information": f"{listed(test.information, '.3g')}, by the stages' weights",
-        }
-
     def planned_at(self, look: int) -> dict[str, str]:
-        """A row of a protocol's table of the looks."""
+        """A row of the table of the looks."""
+        spending = SHAPES.get(self.test.design.spending, "as listed")
         return {
             "stage's weight": f"{self.test.increments[look] ** 0.5:.4f}",
             "information": f"{self.test.information[look]:.3f}",
-            f"error spent ({self.spending})": f"{self.test.errors_spent[look]:.3g}",
+            f"error spent ({spending})": f"{self.test.errors_spent[look]:.3g}",
         }
 
     def measure(self) -> tuple[str, str]:
@@ -124,8 +107,8 @@ class Words:
     def efficacy(self) -> str:
         return f"The trial stops for efficacy if the {self.test.name} test rejects."
 
-    def steps(self) -> Iterator[str]:
-        """A protocol's steps from the fit to the claim."""
+    def steps(self) -> dict[str, str]:
+        """A look's steps from the fit to the claim, by their titles."""
         design, small = self.design, f"{smallest_prevalence(self.design):.0%}"
         limits = f"If they are at most {small}, none is tested."
         if design.small_subspace == "widen":
@@ -133,10 +116,11 @@ class Words:
                 f"If they are at most {small} or at least {design.max_prevalence:.0%} of the "
                 "patients, it is widened to everyone."
             )
-        yield f"Subspace. Those who are {self.likely} make up the subspace. {limits}"
-        yield f"Efficacy. {self.efficacy()}"
+        steps = {"Subspace": f"Those who are {self.likely} make up the subspace. {limits}"}
+        steps["Efficacy"] = self.efficacy()
         if alpha := design.recommendation_alpha:
-            yield f"Recommendation. After efficacy, it needs a probability above {1 - alpha:g}."
+            steps["Recommendation"] = f"After efficacy, it needs a probability above {1 - alpha:g}."
+        return steps
 
     def enrolment(self) -> str:
         """How it narrows, if it can."""
@@ -175,10 +159,6 @@ class _Threshold(Words):
             "Error control": "Efficacy is a posterior probability above a threshold. Its type I "
             "error is known only by simulation, and only for the nulls that were simulated."
         }
-
-    def rule(self, rows: dict[str, str]) -> dict[str, str]:
-        event = f"mean {self.direction.gain} in the subspace > {self.design.efficacy_margin:g}"
-        return {"Efficacy": f"P({event}) > {listed(self.design.efficacy)}"}
 
     def planned_at(self, look: int) -> dict[str, str]:
         return {"threshold for the posterior probability": f"{self.test.threshold(look):g}"}
@@ -324,27 +304,6 @@ class _Subgroups(Words):
                 " with a plain 95% interval. That describes them, and certifies nothing."
             )
 
-    def rule(self, rows: dict[str, str]) -> dict[str, str]:
-        design, kinds = self.design, self.design.subgroup_kinds
-        menu = "Everyone, and round cuts of any predictive variables" + f": {kinds}" * bool(kinds)
-        if design.subgroups or len(self.test.names) == 1:
-            stated = (self.wording.naming.who(text, {}, bare=True) for text in design.subgroups)
-            menu = "; ".join(["Everyone", *stated])
-        narrows = (
-            "To the subgroup that the model finds most promising, once enough patients have "
-            f"P({self.direction.gain} > {design.margin:g}) > {1 - design.alpha:g}. Only the "
-            "subgroups within it stay in the test"
-        )
-        return super().rule(rows) | {
-            "Effective subspace": "",
-            "Recommendation": "",
-            "Menu": menu,
-            "Efficacy": "Some subgroup's z reaches its boundary. The model picks the claim from "
-            "among those that do",
-            "Futility": rows["Futility"].replace("subspace", "subgroup to enrol") + "; not binding",
-            "Enrichment": narrows if design.enrichment else "None",
-        }
-
     def measure(self) -> tuple[str, str]:
         return self.wording.claim_scale, "each subgroup on the menu"
 
@@ -363,20 +322,20 @@ class _Subgroups(Words):
         shown = self.wording.shown(self.design.efficacy_margin, self.direction.sign)
         return f"a {self.wording.claim_scale} of {shown}"
 
-    def steps(self) -> Iterator[str]:
-        yield (
-            "Efficacy. In each subgroup that is still in the test, a stage's z is "
+    def steps(self) -> dict[str, str]:
+        efficacy = (
+            "In each subgroup that is still in the test, a stage's z is "
             f"{self.wording.stage_z}. The stages' z are combined with their planned weights (the "
             "inverse normal method). A subgroup is certified if that reaches its boundary, and its "
             "one-sided confidence bound comes from the same test. If any is certified, the trial "
             "stops for efficacy."
         )
-        if len(self.test.names) > 1:
-            yield (
-                f"Claim. The claim favours taking in the patients whose chance of "
-                f"{self.direction.beyond(self.design.margin)} is over {TO_CLAIM[0]:.0%}, and "
-                f"leaving out the rest. Among those certified, it is {self._best(*TO_CLAIM)}"
-            )
+        claim = (
+            "The claim favours taking in the patients whose chance of "
+            f"{self.direction.beyond(self.design.margin)} is over {TO_CLAIM[0]:.0%}, and "
+            f"leaving out the rest. Among those certified, it is {self._best(*TO_CLAIM)}"
+        )
+        return {"Efficacy": efficacy} | ({"Claim": claim} if len(self.test.names) > 1 else {})
 
     def enrolment(self) -> str:
         best = self._best(*TO_ENROL, " × the highest p among those being enrolled")
