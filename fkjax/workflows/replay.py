@@ -1,5 +1,6 @@
 """One simulated trial, run again so that its patients and posteriors can be seen."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -184,7 +185,7 @@ def replay(run: Simulation | PathLike, *, scenario: str, method: str, trial: int
 def _open(folder: PathLike) -> Run:
     store = Store(folder)
     text = store.header["study"]
-    if '"<the Python function' in text or '"<a data frame>"' in text:
+    if re.search('(?<!description = )"<(the Python function|a data frame>)', text):
         raise InputError(
             "this run's study holds Python functions or a data frame, which a folder cannot keep. "
             "Call simulate with it again (nothing is run twice), and replay what that returns."

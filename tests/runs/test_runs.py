@@ -373,3 +373,17 @@ def test_an_old_run_whose_beta_ignored_its_limits_opens_as_it_ran(tmp_path):
     pd.testing.assert_frame_equal(simulate(study(), **options).trials, trials)
     with pytest.raises(InputError, match=r"population\.biomarkers\.x\.upper differs"):
         simulate(study(upper=100), **options)
+
+
+def test_a_folder_is_replayed_unless_its_study_holds_a_function(tmp_path):
+    cell, choice = CELL | {"trials": 1}, {"scenario": "step", "method": "cutoff", "trial": 0}
+    described = STUDY.replace(description="<the Python function f> is only text here")
+    run = simulate(described, out=tmp_path, **cell)
+    assert len(fkjax.replay(tmp_path, **choice).looks) == run.trials["looks"].item()
+
+    header = json.loads((tmp_path / "run.json").read_text())
+    step = STUDY.scenarios["step"].replace(effect=lambda x: x)
+    header["study"] = study_text(STUDY.replace(scenarios={"step": step}))
+    (tmp_path / "run.json").write_text(json.dumps(header))
+    with pytest.raises(InputError, match="holds Python functions"):
+        fkjax.replay(tmp_path, **choice)
