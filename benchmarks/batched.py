@@ -16,7 +16,7 @@ from fkjax.model.basis import effect_matrix
 from fkjax.model.patients import Patients
 from fkjax.model.spec import layout_of, prior_of
 from fkjax.posterior.diagnostics import ess_and_r_hat
-from fkjax.runtime.compiler import hot_program
+from fkjax.runtime.compiler import program
 
 WATCHED = 100  # patients of each data set whose ESS is measured
 _BLOCKS_PER_CALL = 8
@@ -87,7 +87,7 @@ def _start(layout: Any, prior: Any, patients: Patients, keys: jax.Array) -> Any:
     return jax.vmap(one)(patients, keys)
 
 
-@hot_program
+@partial(program, hot=True)
 def _advance(effort: Effort, samplers: Any, states: Any, keys: jax.Array) -> Any:
     def one(sampler: Any, states: Any, key: jax.Array) -> Any:
         keys, schedule = jax.random.split(key, CHAINS), effort.schedule(sampler.layout)

@@ -22,12 +22,13 @@ from pydantic import (
 from fkjax.errors import InputError, require_among
 
 
-def _python_scalar(value: Any) -> Any:
-    return value.item() if getattr(value, "shape", None) == () else value
+def from_numpy(value: Any) -> Any:
+    """An array becomes a list, and one of NumPy's numbers Python's own."""
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _label(value: Any) -> Any:
-    value = _python_scalar(value)
+    value = from_numpy(value)
     return str(value) if isinstance(value, int | float) else value
 
 
@@ -37,10 +38,6 @@ def one_line(value: Any) -> Any:
     return " ".join("".join(x if x.isprintable() else " " for x in value).split())
 
 
-def _plain_list(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
 def _sequence(value: Any) -> Any:
     if isinstance(value, set | frozenset):
         raise ValueError("use a list: a set has no order")
@@ -48,15 +45,15 @@ def _sequence(value: Any) -> Any:
 
 
 # Strict, so that `true` or "3" never passes for a number.
-Number = Annotated[float, Strict(), Field(allow_inf_nan=False), BeforeValidator(_python_scalar)]
-Integer = Annotated[int, Strict(), BeforeValidator(_python_scalar)]
-Flag = Annotated[bool, Strict(), BeforeValidator(_python_scalar)]
+Number = Annotated[float, Strict(), Field(allow_inf_nan=False), BeforeValidator(from_numpy)]
+Integer = Annotated[int, Strict(), BeforeValidator(from_numpy)]
+Flag = Annotated[bool, Strict(), BeforeValidator(from_numpy)]
 Positive = Annotated[Number, Field(gt=0)]
 Weight = Annotated[Number, Field(ge=1e-9, le=1e9)]  # so that sums and ratios stay finite
 Share = Annotated[Number, Field(gt=0, lt=1)]
 Seed = Annotated[Integer, Field(ge=0, lt=2**63)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_sequence)]
-Numbers = Annotated[tuple[Number, ...], BeforeValidator(_plain_list)]
+Numbers = Annotated[tuple[Number, ...], BeforeValidator(from_numpy)]
 Label = Annotated[str, BeforeValidator(_label)]
 Caption = Annotated[str, Field(max_length=120), BeforeValidator(one_line)]  # a label or a unit
 Labels = Annotated[tuple[Label, ...], BeforeValidator(_sequence)]

@@ -32,31 +32,28 @@ def check_data(data: Data, model: Model, table: Table) -> list[Note]:
     return [*notes_of(Kind.VALUES, _arms(data)), *outcome, *notes_of(Kind.VALUES, values)]
 
 
-def check_rows(data: Data, enrolled: Table, arms: np.ndarray, names: Sequence[str]) -> list[Note]:
+def check_rows(
+    data: Data, enrolled: Table, arms: np.ndarray, names: Sequence[str]
+) -> Iterator[str]:
     """Whether each row is a patient. The rows that were analysed come first in `enrolled`."""
     analysed = enrolled.take(np.arange(len(data.x)))
-    texts = [
-        *check_counts(enrolled, names),
-        *check_visits(analysed, data.arm, data.y, data.x),
-    ]
+    yield from check_counts(enrolled, names)
+    yield from check_visits(analysed, data.arm, data.y, data.x)
     if repeats := repeated_rows(analysed, names):
-        text = (
+        yield Doubt(
             f"{counted(len(repeats), 'row')} repeated in every column, first at "
             f"{analysed.row_label(repeats[0])}, counted as further patients. Delete any duplicates "
             "or, if they are different patients, give --rows-are-patients."
         )
-        texts.append(Doubt(text))
     try:
         if len(data.waiting):
             pending = np.append(data.y, np.full(len(data.waiting), np.inf))
             list(check_visits(enrolled, arms, pending, data.enrolled))
     except InputError:
-        text = (
+        yield Doubt(
             "Rows without an outcome repeat the identifiers of others, and would count as further "
             "patients who are enrolled. Name the identifier (id= / --id)."
         )
-        texts.append(Doubt(text))
-    return list(notes_of(Kind.VALUES, texts))
 
 
 def require_reachable_level(data: Data, model: Model) -> None:

@@ -113,7 +113,7 @@ def checked_data(table: Table, model: Model, request: Request) -> Data:
     data, analysed, enrolled, arms, *_ = read
     cautions = []
     if not request.settles_rows:
-        cautions += check_rows(data, enrolled, arms, request.names(model))
+        cautions += notes_of(Kind.VALUES, check_rows(data, enrolled, arms, request.names(model)))
     elif not request.reader.joining():  # or the outcome ends at whichever visit it does
         cautions += notes_of(Kind.VALUES, mixed_visits(analysed, data.coding.outcome))
     cautions += check_data(data, model, analysed)

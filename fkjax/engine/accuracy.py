@@ -1,5 +1,6 @@
 """A finished trial, held against the truth on patients who were not in it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from fkjax.engine.outcomes import Conditions
 from fkjax.engine.row import Row
 from fkjax.engine.timeline import outcome_keys
 from fkjax.families.family import Family
-from fkjax.runtime.compiler import hot_program, program
+from fkjax.runtime.compiler import program
 from fkjax.trial.decision import Action
 from fkjax.trial.inputs import Rules
 from fkjax.trial.subspace import Benefit, is_beyond
@@ -104,7 +105,7 @@ def of_claim(table: Accuracy, ended: Array, row: Row, into: Accuracy) -> Accurac
     )
 
 
-@hot_program
+@partial(program, hot=True)
 def measure(
     lanes: Lanes,
     rules: Rules,

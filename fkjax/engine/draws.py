@@ -20,7 +20,7 @@ from fkjax.kernels.state import State
 from fkjax.model.patients import Patients
 from fkjax.model.target import Target
 from fkjax.runtime import recall
-from fkjax.runtime.compiler import hot_program, program
+from fkjax.runtime.compiler import program
 from fkjax.trial.decision import Stakes
 from fkjax.trial.inputs import Analyst
 from fkjax.trial.subspace import Benefit
@@ -78,4 +78,4 @@ def _start(
 # The reserves are a batch's largest array, so they are filled in place, and the caller loses them.
 _sample = program(chains.sample, hot=True, donate_argnames="reserves")
 _unsampled, _rewind = program(chains.unsampled), program(chains.rewind)
-_collect, _collect_and_weigh = program(collect), hot_program(collect)
+_collect, _collect_and_weigh = program(collect), program(collect, hot=True)

@@ -22,7 +22,7 @@ from fkjax.study.population import Copula, Source
 from fkjax.trial.design import Design, calendar_of, most_patients, treated_share
 from fkjax.trial.enrichment import Criterion
 from fkjax.trial.inputs import Snapshot
-from fkjax.trial.look import TrialState
+from fkjax.trial.look import TrialState, admits
 
 _LOTS, _CANDIDATES, _CHAINS = range(3)  # the random streams of one trial
 
@@ -46,8 +46,6 @@ class Trials(NamedTuple):
         patients = Patients(self.roster.x[:, columns], self.lots.arm, outcome, due, self.strata)
         if self.visits is None:
             return patients
-        if not family.completes:
-            return patients._replace(used=due & self.visits.seen[:, -1])
         outcome = with_main(outcome, self.visits.values[:, -1])
         return patients._replace(outcome=outcome, visits=self.visits)
 
@@ -82,8 +80,8 @@ def reach_look(
         roster.entry, roster.enrolled, roster.screened, roster.time, outcomes, before.time
     )
     if design.events_in_subgroup and look:
-        counted = lanes.run(_admitted, columns=conditions.columns)(
-            criterion=state.criteria[-1], x=roster.x
+        counted = lanes.run(admits)(
+            criterion=state.criteria[-1], x=roster.x[..., conditions.columns]
         )
         course, sizes = course._replace(counted=counted), sizes - state.sizes[:, look - 1]
     now, pause = _look_falls(family, calendar, sizes, course)
@@ -155,10 +153,6 @@ def _enrol(
 
     keys, rosters, criteria = cohorts
     return lanes.map(one, keys, rosters, criteria, intakes, into=rosters)
-
-
-def _admitted(columns: Array, criterion: Criterion, x: Array) -> Array:
-    return criterion.admits(x[:, columns])
 
 
 @program

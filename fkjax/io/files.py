@@ -64,7 +64,7 @@ def replacing(path: Path, private: bool = False) -> Iterator[Path]:
 
     Any error names `path`. If that is open in another program, what was written is kept beside it.
     """
-    path = path.expanduser()
+    path = make_folder(path.parent) / path.name
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         partial.touch(mode=_OWNER_ALONE if private or path.exists() else 0o666)

@@ -69,7 +69,7 @@ class Outputs:
         return path.is_file() and self._listed().get(name) == _checksum(path)
 
     def _keep(self, path: Path, checksum: str) -> None:
-        copy = files.make_folder(self.folder / KEPT) / f"{path.stem}-{checksum[:8]}{path.suffix}"
+        copy = self.folder / KEPT / f"{path.stem}-{checksum[:8]}{path.suffix}"
         with files.replacing(copy, private=True) as partial:
             shutil.copyfile(path, partial)
         warn(f"{path} was changed or is from an older fkjax, so it is kept as {copy}.")

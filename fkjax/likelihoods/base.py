@@ -38,7 +38,7 @@ class Likelihood:
     pointwise = True  # whether it has a factor for each patient
     stratified = False  # whether the strata are part of it
     shifts = False  # whether a margin can be taken off the outcomes
-    gives_risks = False  # whether its `mean` is the probability of an event
+    gives_risks = False  # whether its `fitted` value is the probability of an event
     most_patients = 200_000  # in one analysis
 
     def __init_subclass__(cls) -> None:
@@ -130,9 +130,6 @@ class Likelihood:
             density = self.density(seen)
             numpyro.factor("outcome", density.log_density(density.arrange(predictor)))
 
-    def mean(self, predictor: Any) -> Any:
-        return predictor
-
     # The predictors of these three, and the parameters, are by chain and draw.
 
     def by_patient(self, predictor: np.ndarray, parameters: Parameters, patients: Patients) -> Any:
@@ -140,7 +137,7 @@ class Likelihood:
         return self.log_density(predictor, parameters, patients.outcome)
 
     def fitted(self, predictor: np.ndarray, parameters: Parameters, patients: Patients) -> Any:
-        return self.mean(predictor)
+        return predictor
 
     def predict(
         self, predictor: np.ndarray, parameters: Parameters, patients: Patients, rng: Any

@@ -48,7 +48,7 @@ class Logistic(Likelihood):
         with numpyro.plate("patient", len(predictor)):
             numpyro.sample("outcome", BernoulliLogits(predictor), obs=seen and seen.outcome)
 
-    def mean(self, predictor: Any) -> Any:
+    def fitted(self, predictor: np.ndarray, parameters: Parameters, patients: Patients) -> Any:
         return risk(predictor)
 
     def predict(

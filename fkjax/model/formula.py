@@ -131,6 +131,18 @@ class Formula:
         """Its values `at` real patients."""
         return on_host(self.at)(pad_rows(x))[: len(x)]
 
+    def members(self, x: np.ndarray) -> np.ndarray:
+        """Which real patients are in it, as a subgroup. One who lacks a value may be in none."""
+        values = self.on_host(x)
+        undecided = np.isnan(values) & np.isnan(x).any(axis=1)
+        if not np.all(np.isin(values, (0, 1)) | undecided):
+            raise InputError(
+                f"{self.text!r} must be true or false for every patient, as 'age >= 65' is."
+            )
+        if not (values == 1).any():
+            raise InputError(f"the subgroup {self.text!r} is empty. Check its units.")
+        return np.asarray(values == 1)
+
     def at(self, x: Array) -> Array:
         """For each row of biomarkers. There is no population, so `cdf` is undefined."""
         columns = dict(zip(self.biomarkers, x.T, strict=False))

@@ -238,9 +238,8 @@ def with_exact_names(
 
     quoted = dict(settings)
     for key in {"splines", "binaries", "prognostic_only"} & set(settings):
-        names = [settings[key]] if isinstance(settings[key], str) else settings[key]
-        if isinstance(names, list | tuple):
-            quoted[key] = list(map(whole, names))
+        if isinstance(settings[key], str | list | tuple):
+            quoted[key] = list(map(whole, _listed(settings[key])))
     return quoted
 
 

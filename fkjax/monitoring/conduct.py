@@ -99,7 +99,7 @@ def _follow(previous: Look, data: Data, test: EfficacyTest, entry: Entry) -> Car
     changes = changed.changes_of(before, data)
     changed.require_same_trial(before, data, changes, test)
     moved = carried(previous.stages, before, changes, data)
-    moved = moved._replace(stale=test.stale(moved.stale))
+    moved = moved._replace(stale=moved.stale & test.has_stages)
     if changed.untraceable(before, data, changes):  # so the cohorts are taken to be as they were
         moved = moved._replace(gained=0 * moved.gained)
     entry.changes.update(changes.counts)

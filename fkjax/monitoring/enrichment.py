@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fkjax.data.record import Data
-from fkjax.errors import InputError
+from fkjax.errors import InputError, within
 from fkjax.model.basis import variable_values
 from fkjax.model.formula import Formula
 from fkjax.model.patients import pad_rows
@@ -60,17 +60,13 @@ def as_enrolled(
             "the first cohort stands for the whole population. Drop enrolled= / --enrolled."
         )
     text, x = text.strip(), with_shuffled(data.enrolled)
-    formula = Formula.of(text, model.biomarkers, data.coding.written)
-    if not np.isin(holds := formula.on_host(x), (0, 1)).all():
-        raise InputError(
-            f"{text!r} is not true or false for every patient. Give enrolled= / --enrolled as "
-            "everyone, or as in 'age >= 65'."
-        )
+    with within("enrolled= / --enrolled"):
+        holds = Formula.of(text, model.biomarkers, data.coding.written).members(x)
     criterion = Criterion(recommended.enrolled, bool(holds.all()), stated=stated(text, model, data))
     share = np.average(admitted(criterion, previous.fit.data.enrolled), weights=previous.weights)
     if not share:
         raise InputError(f"no earlier patient meets {text!r}. Check the units of --enrolled.")
-    stay = test.still_open(earlier[-1]) & ~np.any(test.members(x) & (holds == 0), axis=1)
+    stay = test.still_open(earlier[-1]) & ~np.any(test.members(x) & ~holds, axis=1)
     return test.narrowed(criterion._replace(prevalence=float(share)), stay)
 
 

@@ -36,12 +36,11 @@ _PILOTS, _EVEN = 8, 0.7  # the most blocks that tune a surrogate, and the share 
 # is at most this. A model of few coefficients must keep more, as accept steps cost it little.
 _LEAST_SHARE, _SMALL, _HEAVIEST_TAIL = (0.5, 0.85), 24, 0.35
 _COUNTS = ("proposed", "accepted")
-_OWN = "own "  # which starts the names of a likelihood's parameters in a history
 _MOST_HELD = 200_000_000  # chains times draws times coefficients
 _R_HAT, _ESS_SHARE = 1.006, 0.15  # stricter than the warning, as not every patient is watched
 
 
-History = dict[str, np.ndarray]  # by chain and draw
+History = dict[str, Any]  # a tree of arrays by chain and draw, under the names of `Draws`
 
 
 class Length(Settings):
@@ -74,12 +73,12 @@ def _sample(model: Model, data: Data, chains: int, draws: int, seed: int) -> Fit
         history = run.begin_exactly(start, length)
     curves = Curves(layout_of(model), run.sampler.target.basis)
     while True:
-        if not all(np.isfinite(values).all() for values in history.values()):
+        if not all(np.isfinite(values).all() for values in jax.tree.leaves(history)):
             raise InputError(
                 "the fit failed numerically: the outcome may be an exact function of the "
                 "biomarkers, or the prior may be far from the data's scale."
             )
-        kept = run.kept({name: values[:, -draws:] for name, values in history.items()})
+        kept = run.kept(_take(history, np.arange(length - draws, length)))
         fit = Fit(model, data, curves, kept, int(seed), fingerprint=known_by)
         if _converged(fit) or thinning == _MOST_THINNING:
             return replace(fit, known_convergence=fit.convergence)
@@ -125,7 +124,7 @@ class _Chains:
     def recentre(self, correction: Correction) -> None:
         """Fit the surrogate to a pilot's draws, until their weights are nearly even."""
         for _ in range(_PILOTS):
-            pilot = {name: values[:, _BLOCK // 2 :] for name, values in self.block().items()}
+            pilot = _take(self.block(), np.arange(_BLOCK // 2, _BLOCK))
             self.sampler = _recentred(self.sampler, correction, pilot["coef"])
             if _judge_weights(pilot["log_weight"].ravel())[0] > _EVEN:
                 break
@@ -140,7 +139,7 @@ class _Chains:
                     pieces.append(self.block())
                     advance(1, False)
                 parts.append(self.thin(_join(pieces), thinning))
-        return {name: values[:, :draws] for name, values in _join(parts).items()}
+        return _take(_join(parts), np.arange(draws))
 
     def block(self) -> History:
         """One that overflows is run again with more room, so that the room changes no draw."""
@@ -176,10 +175,9 @@ class _Chains:
         if (log_weights := history.pop("log_weight", None)) is not None:
             chosen = _resample(log_weights, self.seeds.random(self.chains))
             history = _take(history, chosen) | {name: history[name] for name in _COUNTS}
-        own = {x.removeprefix(_OWN): history.pop(x) for x in [*history] if x.startswith(_OWN)}
         if self.analyst.likelihood.has_parameters:  # ArviZ looks for them, though there are none
             history.setdefault("diverging", np.zeros(history["coef"].shape[:2], bool))
-        return Draws(**history, parameters=own, correction=self.method)  # type: ignore[arg-type]
+        return Draws(**history, correction=self.method)
 
 
 @on_host
@@ -208,7 +206,7 @@ def _recentred(sampler: Sampler, correction: Correction, draws: Array) -> Sample
 @on_host
 def _advance(
     sampler: Sampler, correction: Correction | None, states: State, words: Array
-) -> tuple[State, dict[str, Array]]:
+) -> tuple[State, History]:
     schedule, target = Schedule(_BLOCK, thorough_jumps(sampler.layout)), sampler.target
     states, trace = jax.vmap(sampler.run, (0, 0, None))(_keys(words), states, schedule)
     coef = trace.coef[:, :, 0]
@@ -216,17 +214,17 @@ def _advance(
         trace.structure._asdict() | trace.moves._asdict() | {"coef": target.in_outcome_units(coef)}
     )
     if correction is None:
-        return states, fields | {f"{_OWN}sigma": jnp.sqrt(trace.variance)}
+        return states, fields | {"parameters": {"sigma": jnp.sqrt(trace.variance)}}
     points = correction.with_scores(jax.random.fold_in(_keys(words)[0], 1), coef)
     log_weights = correction.log_weights(target.statistics, points.reshape(-1, points.shape[-1]))
     fields["log_weight"] = log_weights.reshape(coef.shape[:2])
-    return states, fields | _parameters(correction, points)
+    return states, fields | {"parameters": jax.vmap(jax.vmap(correction.parameters))(points)}
 
 
 @on_host
 def _advance_exactly(
     sampler: Sampler, correction: Correction, states: State, words: Array
-) -> tuple[State, dict[str, Array]]:
+) -> tuple[State, History]:
     rounds = corrected.thorough_rounds(sampler.layout)
     given = sampler.layout, sampler.target, correction.log_density, _BLOCK * rounds
     states, visits = jax.vmap(partial(corrected.advance, *given, rounds))(_keys(words), states)
@@ -235,12 +233,7 @@ def _advance_exactly(
     fields = visits.structure._asdict() | moves._asdict()
     fields["coef"] = sampler.target.in_outcome_units(visits.coef[..., : sampler.layout.columns])
     fields |= {} if correction.own is None else {"diverging": visits.diverging}
-    return states, fields | _parameters(correction, visits.coef)
-
-
-def _parameters(correction: Correction, points: Array) -> dict[str, Array]:
-    found = jax.vmap(jax.vmap(correction.parameters))(points)
-    return {_OWN + name: values for name, values in found.items()}
+    return states, fields | {"parameters": jax.vmap(jax.vmap(correction.parameters))(visits.coef)}
 
 
 @on_host
@@ -258,14 +251,13 @@ def _keys(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def _join(pieces: list[Any]) -> History:
-    return {name: np.concatenate([each[name] for each in pieces], axis=1) for name in pieces[0]}
+def _join(pieces: list[History]) -> Any:
+    return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *pieces)
 
 
-def _take(history: History, chosen: Any) -> History:
-    return {
-        name: values[np.arange(len(values))[:, None], chosen] for name, values in history.items()
-    }
+def _take(history: History, chosen: np.ndarray) -> Any:
+    """The draws that are `chosen` of every chain, or of each."""
+    return jax.tree.map(lambda each: each[np.c_[: len(each)], chosen], history)
 
 
 def _converged(fit: Fit) -> bool:

@@ -22,15 +22,8 @@ def members_of(fit: Fit, formula: Any) -> np.ndarray:
         raise InputError(f"a subgroup is a formula, such as 'age >= 65', not {formula!r:.60}.")
     coding = fit.data.coding
     x = coding.as_recorded(fit.data.x)
-    parsed = Formula.of(
-        coding.formula(formula, fit.model), fit.model.biomarkers[: x.shape[1]], coding.written
-    )
-    values = parsed.on_host(x)
-    if "cdf" in parsed.names or not np.isin(values[~np.isnan(values)], (0, 1)).all():
-        raise InputError(f"the subgroup {formula!r} must be true or false, as 'age >= 65' is.")
-    if not (values == 1).any():
-        raise InputError(f"the subgroup {formula!r} is empty. Check its units.")
-    return np.asarray(values == 1)
+    names = fit.model.biomarkers[: x.shape[1]]
+    return Formula.of(coding.formula(formula, fit.model), names, coding.written).members(x)
 
 
 def mean_effects(fit: Fit, members: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from fkjax.data.flow import Flow
 from fkjax.data.record import Coding, Data
 from fkjax.errors import InputError, require_format
 from fkjax.families.family import family_named, ordinal
-from fkjax.io.files import PathLike, make_folder, refuse_to_replace, replacing
+from fkjax.io.files import PathLike, refuse_to_replace, replacing
 from fkjax.kernels.state import MOVE_NAMES
 from fkjax.likelihoods.gram import Smoothed
 from fkjax.model.basis import Basis
@@ -95,7 +95,6 @@ def save(fit: Fit, path: PathLike, overwrite: bool, more: Stored | None = None) 
         f"/{group}": {name: packed for name, array in dataset.data_vars.items() if array.size}
         for group, dataset in found.items()
     }
-    make_folder(path.parent)
     # In memory, since HDF5 takes locks that clusters may lack, and is obscure about a full disk.
     buffer: Any = io.BytesIO()
     xr.DataTree.from_dict(found).to_netcdf(buffer, engine="h5netcdf", encoding=encoding)

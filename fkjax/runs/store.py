@@ -5,7 +5,7 @@ import json
 import tomllib
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from io import BytesIO
 from pathlib import Path
@@ -15,7 +15,7 @@ import numpy as np
 
 from fkjax.engine.batch import Cell, Record
 from fkjax.errors import InputError, require_format, warn
-from fkjax.io.files import PathLike, make_folder, remove_partials, replacing, write_text
+from fkjax.io.files import PathLike, remove_partials, replacing, write_text
 from fkjax.io.folders import Outputs
 from fkjax.io.locks import locked
 from fkjax.model.patients import main_of
@@ -63,7 +63,7 @@ class Store:
         if (current := machine.versions()) != self.versions[-1]:
             self.header["later_versions"] = [*self.versions[1:], current]
             write_text(self.folder / "run.json", json.dumps(self.header, indent=1))
-        path = make_folder(self._cell_folder(cell)) / f"{first:09d}.npz"
+        path = self._cell_folder(cell) / f"{first:09d}.npz"
         with replacing(path) as partial, open(partial, "wb") as file:
             np.savez(file, **cast(Any, record))
 
@@ -121,7 +121,9 @@ def open_store(folder: PathLike, world: World, seed: int, draws: int | None) -> 
 def reserve(folder: Path, kind: str, header: Any, results: Sequence[str], *others: str) -> None:
     """Begin a folder with this header, or make sure that it was begun with the same identity."""
     if not (marker := folder / f"{kind}.json").exists():
-        _refuse_to_overwrite(folder, (*results, *others))
+        for path in (folder / name for name in (*results, *others)):
+            if path.exists():
+                raise InputError(f"{path} exists and is not from this run. Choose another folder.")
         write_text(marker, json.dumps({"format": FORMAT} | header, indent=1))
     require_same(folder, read_header(marker)["identity"], header["identity"])
     Outputs(folder, kind).require_own(results)
@@ -182,14 +184,6 @@ def remedy_for(place: str, stored: Any, offered: Any) -> str:
         n: old[n] for n in FIRST_DEFAULTS if old[n] != new[n] and n != TESTS[old["test"]].unused
     }
     return f"add {as_lines(lines)} to [design]"
-
-
-def _refuse_to_overwrite(folder: Path, names: Iterable[str]) -> None:
-    for name in names:
-        if (folder / name).exists():
-            raise InputError(
-                f"{folder / name} exists and is not from this run. Choose another folder."
-            )
 
 
 def identity(world: World, seed: int, draws: int | None) -> Any:

@@ -1,6 +1,7 @@
 """Steering the compiler, and sharing its work among processes."""
 
 import hashlib
+import inspect
 import re
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -73,6 +74,8 @@ def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
     It takes half the usual time to compile, and a tenth more to run. It runs on the CPU unless a
     device has been named, so that reading a result wakes no GPU.
     """
+    if inspect.ismethod(function):  # so that equal objects compile it once
+        function = _method_of(function.__self__, function.__func__)
 
     @wraps(function)
     def call(*args: Any, **named: Any) -> Any:
@@ -80,6 +83,9 @@ def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
             return jax.device_get(_jitted(function, _QUICK, _platform())(*args, **named))
 
     return call
+
+
+_method_of = cache(lambda owner, function: function.__get__(owner))
 
 
 def preferring(platform: str) -> AbstractContextManager[Any]:
@@ -109,10 +115,6 @@ def program(function: Callable[..., T], hot: bool = False, **options: Any) -> Ca
         return recalled(call, args, lambda: compiled(_platform())(*args))
 
     return call
-
-
-def hot_program(function: Callable[..., T]) -> Callable[..., T]:
-    return program(function, hot=True)
 
 
 @contextmanager

@@ -13,6 +13,7 @@ import tomli_w
 from fkjax.errors import InputError, require_format, unknown, within
 from fkjax.io.files import PathLike, printable
 from fkjax.io.text import read_text
+from fkjax.settings import from_numpy
 from fkjax.study.spec import Study
 
 FORMAT = 1
@@ -108,7 +109,7 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if callable(value):
         return f"<the Python function {getattr(value, '__name__', type(value).__name__)}>"
-    return value.tolist() if hasattr(value, "tolist") else value
+    return from_numpy(value)
 
 
 def _relative(path: str, folder: Path) -> Path:

@@ -28,6 +28,7 @@ from fkjax.settings import (
     Settings,
     Share,
     Weight,
+    from_numpy,
 )
 from fkjax.study.columns import DataColumns
 from fkjax.study.noise import NamedNoise, Noise
@@ -51,7 +52,7 @@ def _expression(value: Any) -> Any:
 
 
 def _spread(value: Any) -> Any:
-    value = value.item() if isinstance(value, np.generic) else value
+    value = from_numpy(value)
     if isinstance(value, str) or callable(value):
         return value
     if isinstance(value, bool) or not (isinstance(value, int | float) and 0 < value < np.inf):

@@ -22,6 +22,7 @@ from fkjax.settings import (
     Settings,
     Share,
     Weight,
+    from_numpy,
     is_integer,
 )
 from fkjax.trial.efficacy.base import EfficacyTest
@@ -38,7 +39,7 @@ ADAPTIVE = "reestimation", "futility_power", "time_cost"  # the settings that ac
 
 
 def _listed(value: Any) -> Any:
-    value = value.tolist() if hasattr(value, "tolist") else value
+    value = from_numpy(value)
     return tuple(value) if isinstance(value, list | tuple | range) else (value,)
 
 

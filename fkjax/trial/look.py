@@ -199,12 +199,12 @@ def weights_of(state: TrialState, patients: Snapshot, run: Run) -> Float[Array, 
     """The weights that undo the enrichment of the looks so far."""
     if len(state.criteria) == 1:
         return patients.weights
-    eligible = [run(_admits)(criterion=each, x=patients.now.x) for each in state.criteria]
+    eligible = [run(admits)(criterion=each, x=patients.now.x) for each in state.criteria]
     pasts = [(each.enrolled, each.prevalence) for each in state.criteria]
     return run(population_weights)(pasts=pasts, eligible=eligible, weights=patients.weights)
 
 
-def _admits(criterion: Criterion, x: Array) -> Array:
+def admits(criterion: Criterion, x: Array) -> Array:
     return criterion.admits(x)
 
 

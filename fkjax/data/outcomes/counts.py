@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fkjax.contrasts.base import FEWEST
-from fkjax.data.outcomes.base import Outcomes, Reader
-from fkjax.errors import InputError
+from fkjax.data.outcomes.base import Outcomes, Reader, check_events
 from fkjax.model.patients import Counts, Patients
 from fkjax.model.spec import Model
 from fkjax.notes import Kind, Note
@@ -56,11 +54,6 @@ class CountReader(Reader):
         return float(np.log(outcome.count.sum() / outcome.exposure.sum()))
 
     def check(self, patients: Patients, model: Model) -> Iterator[Note]:
-        if not (count := patients.outcome.count).any():
-            raise InputError(f"every count in {self.column!r} is 0. Check the column.")
-        for code, arm in enumerate(["control", "treated"]):
-            if (total := count[patients.arm == code].sum()) < 2 * FEWEST:
-                text = f"The {arm} arm's count is {total:g}, so the effects rest on the prior."
-                yield Note(Kind.VALUES, text)
+        yield from check_events(self.column, patients.arm, patients.outcome.count)
         for text in sentinel_cautions("the exposure", patients.outcome.exposure, measured=False):
             yield Note(Kind.VALUES, text)

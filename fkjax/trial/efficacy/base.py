@@ -204,10 +204,6 @@ class EfficacyTest(ABC):
         """Whether it must know what the looks before this one saw."""
         return self.has_stages and look > 0
 
-    def stale(self, changed: np.ndarray) -> np.ndarray:
-        """Which closed stages must be tested again, given those whose data have `changed`."""
-        return changed & self.has_stages
-
     def strata(self, family: Family) -> tuple[str, ...]:
         """Those of the design that a look must allow for."""
         return tuple(self.design.strata) if self.has_stages or family.likelihood.stratified else ()

@@ -123,8 +123,6 @@ def _listed(stated: Any, candidates: Candidates, smallest: float) -> Menu:
     seen = {np.ones(len(candidates.x), bool).tobytes(): EVERYONE}
     for text in names[1:]:
         members = _checked_members(text, candidates)
-        if not members.any():
-            raise InputError(f"the subgroup {text!r} is empty. Check its units.")
         if (twin := seen.get(members.tobytes())) is not None:
             raise InputError(f"the subgroup {text!r} has the same patients as {twin!r}. Drop it.")
         if members.mean() < smallest:
@@ -153,9 +151,4 @@ def _checked_members(text: str, candidates: Candidates) -> np.ndarray:
                 f"the subgroup {text!r} needs {name!r} among the model's predictive variables, or "
                 "the posterior cannot choose it."
             )
-    values = formula_of(text, model, levels).on_host(x)
-    if not np.isin(values, (0, 1)).all():
-        raise InputError(
-            f"the subgroup {text!r} must be true or false for every patient, as 'age >= 65' is."
-        )
-    return np.asarray(values == 1)
+    return formula_of(text, model, levels).members(x)

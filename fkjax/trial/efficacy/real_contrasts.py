@@ -22,8 +22,8 @@ _FEWEST_COVARIATES, _FEWEST_SUBGROUPS = 32, 8
 
 def stage_of(analyst: Analyst, members: Members, now: Patients, before: Patients) -> Array:
     known, subgroups = _shared(analyst.layout, members, now)
-    stage = _stage(analyst.family, subgroups, _bare(now), _bare(before), analyst.sign, known)
-    return stage[: len(members)]
+    of_stage = on_host(analyst.family.contrast.of_stage)
+    return of_stage(subgroups, _bare(now), _bare(before), analyst.sign, known)[: len(members)]
 
 
 def limits_of(family: Family, stages: Any, weights: Any, boundaries: Any) -> np.ndarray:
@@ -31,13 +31,16 @@ def limits_of(family: Family, stages: Any, weights: Any, boundaries: Any) -> np.
     count = stages.shape[1]
     spare = -count % _FEWEST_SUBGROUPS
     boundaries = np.pad(np.broadcast_to(boundaries, count).astype(float), (0, spare))
-    found = _limits(family, np.pad(stages, [(0, 0), (0, spare), (0, 0)]), weights, boundaries)
+    padded = np.pad(stages, [(0, 0), (0, spare), (0, 0)])
+    _, found = on_host(family.contrast.combine)(padded, weights, boundaries, 0.0)
     return np.where(np.any(stages != 0, axis=(0, 2)), found[:count], np.nan)
 
 
 def scores_of(analyst: Analyst, members: Members, patients: Patients) -> Array:
     known, subgroups = _shared(analyst.layout, members, patients)
-    return _scores(analyst.family, subgroups, _bare(patients), known)[: len(members)]
+    return on_host(analyst.family.contrast.scores)(subgroups, _bare(patients), known)[
+        : len(members)
+    ]
 
 
 def _shared(layout: Layout, members: Members, patients: Patients) -> tuple[np.ndarray, np.ndarray]:
@@ -55,20 +58,3 @@ def _bare(patients: Patients) -> Patients:
 @on_host
 def _covariates(layout: Layout, patients: Patients) -> Covariates:
     return covariates(layout, place_knots(layout, patients.x, patients.used), patients)
-
-
-@on_host
-def _stage(
-    family: Family, members: Members, now: Patients, before: Patients, sign: Any, known: Covariates
-) -> Array:
-    return family.contrast.of_stage(members, now, before, sign, known)
-
-
-@on_host
-def _limits(family: Family, stages: Array, weights: Array, boundaries: Array) -> Array:
-    return family.contrast.combine(stages, weights, boundaries, 0.0)[1]
-
-
-@on_host
-def _scores(family: Family, members: Members, patients: Patients, known: Covariates) -> Array:
-    return family.contrast.scores(members, patients, known)
