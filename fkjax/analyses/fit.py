@@ -14,7 +14,7 @@ from fkjax.model.spec import Model, mentioned, stated_of, with_exact_names, with
 from fkjax.monitoring.single import certified, certifying, own_test
 from fkjax.notes import Kind, notes_of
 from fkjax.posterior.chains import Length, fit_data
-from fkjax.processes.hardware import Device, Placing, on_its_device
+from fkjax.processes.hardware import Device, choose_hardware, on_its_device
 from fkjax.settings import Numbers, Settings, adding
 from fkjax.tables.options import Reading, keywords
 from fkjax.trial.design import Design
@@ -76,7 +76,7 @@ def fit(
     The `device` is "cpu", "gpu", or "auto" for a GPU if there is one.
     """
     Length(chains=chains, draws=draws, seed=seed)
-    Placing(device=device).hardware()
+    choose_hardware(device)
     options = {name: settings.pop(name) for name in Reading.model_fields if name in settings}
     options |= {"outcome": outcome, "treatment": treatment, "strata": strata}
     request = Request.given(

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from fkjax.cli import studies, trials, validation
-from fkjax.cli.repeats import Command
+from fkjax.cli.command import Command
 from fkjax.cli.signals import stoppable
 from fkjax.errors import FkjaxWarning, InputError
 from fkjax.runtime import cache, machine

@@ -1,12 +1,10 @@
 """The arguments and options that several commands share."""
 
-import os
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from fkjax.settings import adding
 from fkjax.tables.options import Reading, Selection, Typed, keywords
@@ -39,12 +37,6 @@ def repeated(metavar: str, help: str, *flag: str) -> Any:
     return Option(*flag, metavar=metavar, help=f"{help} May be repeated.")
 
 
-def leave_gpus_alone(unused: bool) -> None:
-    """As it starts, JAX would take most of a GPU's memory."""
-    if unused and "jax" not in sys.modules:
-        os.environ["JAX_PLATFORMS"] = "cpu"
-
-
 def flags(record: type[Selection], *without: str) -> Callable[..., Any]:
     """Give a command a flag for each option of the record."""
 
@@ -59,10 +51,11 @@ def flags(record: type[Selection], *without: str) -> Callable[..., Any]:
     return adding([k.replace(annotation=annotate(k.name)) for k in keywords(record, *without)])
 
 
-def parsed(typed: dict[str, Any]) -> dict[str, Any]:
-    """The flags that were typed, as the arguments of their Python twins."""
-    given = {name: value for name, value in typed.items() if value not in (None, [])}
-    return {name: _typed(name).parse(_typed(name).flag, value) for name, value in given.items()}
+def arguments(context: Context, *without: str) -> dict[str, Any]:
+    """The flags that were typed, as the arguments of the same names that Python takes."""
+    given = {n: x for n, x in context.params.items() if n not in without and x not in (None, ())}
+    typed = {name: _typed(name) for name in given if name in Reading.model_fields}
+    return given | {name: each.parse(each.flag, given[name]) for name, each in typed.items()}
 
 
 def _typed(name: str) -> Typed:

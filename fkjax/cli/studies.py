@@ -24,7 +24,6 @@ from fkjax.cli.options import (
     StudyName,
     Type1,
     Workers,
-    leave_gpus_alone,
 )
 from fkjax.errors import InputError, looked_up, warn
 from fkjax.io.files import make_folder, refuse_to_replace, write_frame, write_text
@@ -45,7 +44,6 @@ def _running(
     device: Device = "auto",
 ) -> Iterator[dict[str, Any]]:
     """The flags that `simulate`, `calibrate` and `search` share, as their arguments."""
-    leave_gpus_alone(device == "cpu" or scheduler is not None)
     with nullcontext() if scheduler is None else _executor(scheduler) as executor:
         yield dict(seed=seed, draws=draws, workers=workers, device=device, executor=executor)  # noqa: C408
 
@@ -64,7 +62,6 @@ def init(
     text = looked_up("family", family, dict(sorted(by_name.items()))).read_text("utf-8")
     path = path / "study.toml" if path.is_dir() else path
     refuse_to_replace(path, overwrite)
-    make_folder(path.parent)
     write_text(path, text)
     print(f"Wrote {path}. Edit it, then run: fkjax check {path}")
 
@@ -78,15 +75,11 @@ def check(
     device: Device = "auto",
 ) -> None:
     """Validate a study, and show its boundaries, scenarios, sizes to start from and run time."""
-    leave_gpus_alone(device == "cpu")
-    from fkjax.processes.hardware import Placing
     from fkjax.runs import tables
     from fkjax.runs.run_time import expected_time
-    from fkjax.runs.runner import Runner
-    from fkjax.workflows.running import checked_world
+    from fkjax.workflows.running import checked_world, runner_of
 
-    hardware = Placing(device=device, workers=workers).hardware()
-    runner = Runner(trials=trials, draws=draws, hardware=hardware)
+    runner = runner_of(trials, seed=0, draws=draws, device=device, workers=workers, executor=None)
     world = checked_world(study)
     print(f"{study} is valid.")
     for method in world.study.methods:
@@ -183,7 +176,6 @@ def protocol(
     overwrite: Overwrite = False,
 ) -> None:
     """Write the statistical section of a protocol."""
-    leave_gpus_alone(True)
     fkjax.protocol(study, method=method, out=out, run=run, overwrite=overwrite)
     print(f"Wrote {out}. What only the sponsor can say is marked in it.")
 

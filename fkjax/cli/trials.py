@@ -20,9 +20,8 @@ from fkjax.cli.options import (
     Overwrite,
     Seed,
     StudyName,
+    arguments,
     flags,
-    leave_gpus_alone,
-    parsed,
     repeated,
 )
 from fkjax.errors import InputError
@@ -95,28 +94,22 @@ def fit(
         float | None, Option(help="The one-sided level at which to certify. Default: 0.025.")
     ] = None,
     despite_doubts: DespiteDoubts = None,
-    subgroup: Annotated[
-        Many, repeated("FORMULA", "One to certify, and to show in the forest.")
+    subgroups: Annotated[
+        Many, repeated("FORMULA", "One to certify, and to show in the forest.", "--subgroup")
     ] = None,
     sensitivity: Annotated[bool, Option("--sensitivity", help="Refit under other priors.")] = False,
     device: Device = "auto",
     **typed: Any,
 ) -> None:
     """Fit one trial's data, and say who benefits."""
-    leave_gpus_alone(device == "cpu")
-    given: Any = context.params | {"cutoffs": cutoffs and _cutoffs(cutoffs)}
-    settings = {n: given[n] for n in fkjax.Model.model_fields if given.get(n) not in (None, (), [])}
-    options = parsed(typed)
-    patients = _read_patients(at, settings, Reading(**options)) if at else None
+    options = arguments(context, "data", "at", "out", "overwrite", "as_json", "sensitivity")
+    options |= {"cutoffs": _cutoffs(cutoffs)} if cutoffs else {}
+    patients = _read_patients(at, options) if at else None
     if out:
         from fkjax.workflows.fit_folder import claim_folder, write_folder
 
-        claim_folder(out, overwrite, sensitivity, bool(certify or subgroup or type1))
-    options |= {"outcome": outcome, "treatment": treatment, "lower_is_better": lower_is_better}
-    options |= {"family": family, "chains": chains, "draws": draws, "seed": seed}
-    options |= {"certify": certify, "subgroups": subgroup or (), "type1": type1}
-    options |= {"despite_doubts": despite_doubts, "utilities": utilities or (), "device": device}
-    posterior = fkjax.fit(data, **options | settings)
+        claim_folder(out, overwrite, sensitivity, bool(certify or subgroups or type1))
+    posterior = fkjax.fit(data, **options)
     priors = posterior.sensitivity() if sensitivity else None
     if out:
         write_folder(posterior, out, data.name, priors)
@@ -126,6 +119,7 @@ def fit(
 
 @flags(Reading)
 def interim(
+    context: typer.Context,
     study: StudyName,
     data: DataFile,
     method: Method,
@@ -156,13 +150,7 @@ def interim(
     **typed: Any,
 ) -> None:
     """Apply a study's model and rules to the patients so far. Status 3 means no decision."""
-    leave_gpus_alone(device == "cpu")
-    options = parsed(typed)
-    options |= {"draws": draws, "seed": seed, "overwrite": overwrite, "out": out}
-    options |= {"overrun": overrun, "extra": extra, "final": final}
-    options |= {"enrolled": enrolled, "reason": reason, "elapsed": elapsed}
-    options |= {"despite_doubts": despite_doubts, "device": device}
-    result = fkjax.interim(study, data, method=method, look=look, previous=previous, **options)
+    result = fkjax.interim(study, data, **arguments(context, "study", "data", "as_json"))
     _show(result, as_json, None)
     print(
         f"\nSee {out / 'report.html'}, which is for the committee alone. Beside it, "
@@ -175,6 +163,7 @@ def interim(
 
 @flags(Selection, "rows_are_patients")
 def screen(
+    context: typer.Context,
     analysis: Annotated[
         Path,
         Argument(
@@ -192,7 +181,6 @@ def screen(
 
     From eligibility.json, it gives the eligibility alone.
     """
-    leave_gpus_alone(True)
     from fkjax.analyses.candidates import decimal_mark, read_candidates, screened, screener_of
     from fkjax.analyses.posterior import fit_of
 
@@ -201,14 +189,13 @@ def screen(
             raise InputError(f"screen writes CSV, not {out.suffix}. Name the file {out.stem}.csv.")
         files.refuse_to_replace_input(out, candidates, *typed["join"] or ())
         files.refuse_to_replace(out, overwrite)
+    options = arguments(context, "analysis", "candidates", "out", "overwrite")
     screener = screener_of(analysis)
-    given = read_candidates(screener, candidates, Selection(**parsed(typed)))
+    given = read_candidates(screener, candidates, Selection(**options))
     table = screened(screener, given)
     results = table.iloc[:, given.frame.shape[1] :]
     for name in results.select_dtypes(float):  # the candidates' own figures stay whole
         table[name] = results[name].map(lambda value: float(f"{value:.5g}"))
-    if out:
-        files.make_folder(out.parent)
     style = {"digits": None, "decimal": decimal_mark(screener, given)}
     unblinded = isinstance(screener, fkjax.Posterior)
     files.write_frame(out or sys.stdout, table, private=unblinded, **style)
@@ -234,12 +221,14 @@ def _cutoffs(texts: list[str]) -> dict[str, float]:
     return cutoffs
 
 
-def _read_patients(path: Path, settings: dict[str, Any], options: Reading) -> "Table":
+def _read_patients(path: Path, options: dict[str, Any]) -> "Table":
     """Checked as far as can be, so that a fault costs no fit."""
     from fkjax.model.spec import mentioned, with_exact_names
     from fkjax.tables.table import read_table
 
-    style: Any = {"encoding": options.encoding, "decimal": options.decimal}
+    style: Any = {name: options.get(name) for name in ("encoding", "decimal")}
+    Selection(**style)  # which checks them
+    settings = {name: x for name, x in options.items() if name in fkjax.Model.model_fields}
     table = read_table(path, columns=mentioned(settings), **style)
     model = fkjax.Model(**with_exact_names(settings, table.has))
     for name in model.predictive_biomarkers:

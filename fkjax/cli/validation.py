@@ -3,12 +3,11 @@
 import typer
 
 import fkjax
-from fkjax.cli.options import Device, Folder, Overwrite, leave_gpus_alone
+from fkjax.cli.options import Device, Folder, Overwrite
 
 
 def validate(out: Folder, device: Device = "cpu", overwrite: Overwrite = False) -> None:
     """Check this installation against known answers. Status 1 means that a check failed."""
-    leave_gpus_alone(device == "cpu")
     result = fkjax.validate(out=out, device=device, overwrite=overwrite)
     print(f"{result}\nSee {out / 'report.html'}.")
     if not result.passed:

@@ -41,18 +41,16 @@ class Hardware:
         return f"the CPU, with {counted(self.workers or 1, 'worker')}"
 
 
-class Placing(Settings):
+class _Placing(Settings):
     """Where the user asks for a run to be."""
 
     device: Device = "auto"
     workers: Annotated[Integer, Field(ge=1, le=1024)] | None = None
     executor: InstanceOf[Executor] | None = None
 
-    def hardware(self) -> Hardware:
-        return choose_hardware(self.device, self.workers, self.executor)
 
-
-def choose_hardware(device: Device, workers: int | None, executor: Executor | None) -> Hardware:
+def choose_hardware(device: Any, workers: Any = None, executor: Any = None) -> Hardware:
+    workers = _Placing(device=device, workers=workers, executor=executor).workers
     _refuse_to_fork(executor)
     found = None if device == "cpu" else _ask(executor) if executor else _gpu_hardware()
     if found is None:

@@ -33,7 +33,7 @@ from fkjax.monitoring.saved import traced
 from fkjax.monitoring.schedule import Declared, whose_due
 from fkjax.notes import Doubt, Kind, Note, notes_of
 from fkjax.posterior import saved
-from fkjax.processes.hardware import Device, Placing, on_its_device
+from fkjax.processes.hardware import Device, choose_hardware, on_its_device
 from fkjax.settings import adding
 from fkjax.study.calibrated import controls_error
 from fkjax.study.files import load_study, study_checksum
@@ -91,7 +91,7 @@ def interim(
     Data that may be misread, or not randomised, are refused, unless `despite_doubts` gives your
     reason to trust them. The `device` is as for `fit`.
     """
-    Placing(device=device).hardware()
+    choose_hardware(device)
     declared = Declared(
         look=look,
         overrun=overrun,

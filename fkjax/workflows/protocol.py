@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from fkjax.errors import InputError
-from fkjax.io.files import PathLike, make_folder, refuse_to_replace, replacing
+from fkjax.io.files import PathLike, refuse_to_replace, replacing
 from fkjax.runs import store
 from fkjax.runs.simulation import Simulation, run_of
 from fkjax.study.files import load_study, study_checksum
@@ -35,7 +35,6 @@ def protocol(
     world = checked_world(stated.replace(methods={method: method_of(stated, method)}))
     trials = None if run is None else _trials(world, method, run)
     content = forms[path.suffix.lower()](protocol_of(world, method, study_checksum(study), trials))
-    make_folder(path.parent)
     with replacing(path) as partial:
         partial.write_bytes(content)
     return path

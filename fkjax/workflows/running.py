@@ -8,7 +8,7 @@ from fkjax.engine.effort import DEFAULT_DRAWS
 from fkjax.errors import warn
 from fkjax.io.files import PathLike, write_text
 from fkjax.io.folders import Outputs
-from fkjax.processes.hardware import Placing
+from fkjax.processes.hardware import choose_hardware
 from fkjax.runs import calibration, store
 from fkjax.runs.calibration import Threshold
 from fkjax.runs.runner import Runner
@@ -23,7 +23,7 @@ from fkjax.trial.design import efficacy_test
 def runner_of(
     trials: int, seed: int, draws: int | None, device: Any, workers: Any, executor: Any
 ) -> Runner:
-    hardware = Placing(device=device, workers=workers, executor=executor).hardware()
+    hardware = choose_hardware(device, workers, executor)
     where: dict[str, Any] = {"hardware": hardware, "progress": Display(hardware)}
     runner = Runner(trials=trials, seed=seed, draws=draws, **where)
     if (times := (runner.draws or 0) / DEFAULT_DRAWS) > 10:

@@ -12,7 +12,7 @@ import jax
 from fkjax.errors import FkjaxWarning
 from fkjax.io.files import PathLike, make_folder, write_frame, write_text
 from fkjax.io.folders import Outputs
-from fkjax.processes.hardware import Placing, gpus
+from fkjax.processes.hardware import choose_hardware, gpus
 from fkjax.validation.checks import Validation, all_checks, attempt, validation_of
 from fkjax.workflows.studies import simulate
 
@@ -27,7 +27,7 @@ def validate(
     With `out`, that folder gets `report.html` and `checks.csv`. A failed check raises nothing:
     see `passed` on the result. `device` is "cpu", "gpu" or "auto".
     """
-    hardware = Placing(device=device).hardware()
+    hardware = choose_hardware(device)
     hardware = replace(hardware, workers=min(hardware.workers or 1, _MOST_WORKERS))
     outputs = None if out is None else Outputs(make_folder(out), "validation")
     if outputs:

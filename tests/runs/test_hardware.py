@@ -254,7 +254,8 @@ def test_a_real_analysis_and_the_reading_of_it_leave_a_gpu_alone(monkeypatch):
         raise StopIteration(jax.config.jax_default_device)
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(hardware, "choose_hardware", started)
+    for module in ("analyses.fit", "workflows.looks"):
+        monkeypatch.setattr(f"fkjax.{module}.choose_hardware", started)
     for call in (
         lambda: fkjax.fit(None, outcome="y", treatment="t", device="cpu"),
         lambda: fkjax.interim(STUDY, None, method="all", device="cpu"),
@@ -266,14 +267,21 @@ def test_a_real_analysis_and_the_reading_of_it_leave_a_gpu_alone(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "verb", ["fit x --outcome y --treatment t", "interim x y --method m --out z"]
+    ("verb", "platforms"),
+    [
+        ("fit x --outcome y --treatment t --device cpu", "cpu"),
+        ("interim x y --method m --out z --device cpu", "cpu"),
+        ("protocol x --method m --out z.html", "cpu"),
+        ("replay x --scenario s --method m --trial 0", "None"),  # where its run was, by default
+    ],
 )
-def test_the_commands_hide_the_gpu_before_jax_starts(verb, tmp_path):
+def test_the_commands_hide_an_unused_gpu_before_jax_starts(verb, platforms, tmp_path):
     script = "import atexit, sys, fkjax.cli\n"
     script += "atexit.register(lambda: print(sys.modules['jax'].config.jax_platforms))\n"
-    line = [sys.executable, "-c", script + "fkjax.cli.main()", *verb.split(), "--device", "cpu"]
+    line = [sys.executable, "-c", script + "fkjax.cli.main()", *verb.split()]
     plain = {name: value for name, value in os.environ.items() if name != "JAX_PLATFORMS"}
-    assert subprocess.run(line, env=plain, cwd=tmp_path, capture_output=True).stdout == b"cpu\n"
+    done = subprocess.run(line, env=plain, cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout == f"{platforms}\n"
 
 
 def test_without_a_terminal_progress_is_a_line_now_and_then(monkeypatch, capsys):
