@@ -15,7 +15,8 @@ def plan_rows(words: Words) -> dict[str, str]:
     """A whole design, as reports give it: in the words of its protocol."""
     design, boundaries = words.design, words.test.boundaries
     looks = [words.planned_at(look) for look in range(len(design.looks))]
-    rows = design_rows(design, words.wording) | {"Type I error target": f"{design.type1:g}"}
+    rows = design_rows(design, words.wording)
+    rows["Type I error target"] = f"{design.type1:g}, one-sided"
     rows |= {capitalised(name): ", ".join(each[name] for each in looks) for name in looks[0]}
     if min(boundaries) < math.inf:
         rows["Boundaries for z"] = listed(boundaries, ".3f").replace("inf", "none")
