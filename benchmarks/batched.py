@@ -1,5 +1,6 @@
 """The simulator's sampler on a batch of data sets, timed, with its draws kept in order."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax

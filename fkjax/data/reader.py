@@ -23,7 +23,7 @@ from fkjax.errors import InputError, counted, warn
 from fkjax.families.family import GAUSSIAN, Family
 from fkjax.io.numerals import is_number
 from fkjax.model.spec import Model
-from fkjax.notes import Kind, notes_of
+from fkjax.notes import Kind, Note, notes_of
 from fkjax.settings import Flag, Label
 from fkjax.tables import provenance
 from fkjax.tables.absentees import Measured
@@ -111,7 +111,7 @@ def checked_data(table: Table, model: Model, request: Request) -> Data:
     """Read the data, refuse what cannot be fitted, and warn of the rest."""
     read = read_data(table, model, request, request.family.completes)
     data, analysed, enrolled, arms, *_ = read
-    cautions = []
+    cautions: list[Note] = []
     if not request.settles_rows:
         cautions += notes_of(Kind.VALUES, check_rows(data, enrolled, arms, request.names(model)))
     elif not request.reader.joining():  # or the outcome ends at whichever visit it does
