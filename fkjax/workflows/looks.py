@@ -117,7 +117,7 @@ def interim(
     test = _test_of(study, method)
     if before:
         continuity.require_same_plan(before, model, design)
-    request = _request(study, method, given, before.fit.data if before else None)
+    request = request_of(study, method, given, before.fit.data if before else None)
     table = request.table_of(data, request.names(model))
     _require_roles(table, request)
     if request.family.completes:
@@ -206,12 +206,11 @@ def _cautions(
 def _test_of(study: Study, method: str) -> EfficacyTest:
     """Only a menu needs the study's population."""
     test = efficacy_test(design_of(study, method))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FkjaxWarning)  # of a pilot cohort, and not of this look
+    with warnings.catch_warnings(action="ignore", category=FkjaxWarning):  # about a pilot cohort
         return planned_test(test, lambda: World(study).candidates(method))
 
 
-def _request(study: Study, method: str, given: Reading, before: Data | None) -> Request:
+def request_of(study: Study, method: str, given: Reading, before: Data | None) -> Request:
     """What is `given` goes before the study's `data` table, and that before the previous look."""
     model, design = method_of(study, method).model, design_of(study, method)
     stated, known = study.data, before.coding if before else Coding("", "")
@@ -269,8 +268,7 @@ def _against_population(
     study: Study, model: Model, data: Data, pending: PendingLook
 ) -> tuple[Note, ...]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FkjaxWarning)  # of a pilot cohort, and not of this look
+        with warnings.catch_warnings(action="ignore", category=FkjaxWarning):  # about a pilot
             source, levels, _ = source_of(study)
     except InputError as error:
         return (

@@ -9,16 +9,18 @@ import jax
 import numpy as np
 import pandas as pd
 
-from fkjax.analyses.fit import fit
-from fkjax.analyses.posterior import Posterior
+from fkjax.analyses.posterior import Posterior, posterior_of
 from fkjax.data.outcomes import reader_of
 from fkjax.data.outcomes.base import Reader
+from fkjax.data.reader import checked_data
 from fkjax.engine.batch import Cell, batch_size, settled_batch
 from fkjax.engine.row import FORECAST, Row
 from fkjax.errors import InputError, warn
 from fkjax.io.cells import fold
 from fkjax.io.files import PathLike
+from fkjax.monitoring.analysis import CHAINS
 from fkjax.monitoring.schedule import DUE
+from fkjax.posterior.chains import fit_data
 from fkjax.runs.migration import as_simulated
 from fkjax.runs.runner import MAX_TRIALS, choose
 from fkjax.runs.simulation import Run, Simulation, run_of
@@ -26,12 +28,13 @@ from fkjax.runs.store import Store
 from fkjax.settings import is_integer
 from fkjax.study.columns import arm_labels
 from fkjax.study.files import parse_study
-from fkjax.study.spec import direction_of, event_columns, family_of
+from fkjax.study.spec import event_columns, family_of
 from fkjax.study.world import World
-from fkjax.tables.options import ALL_DUE, NO_VISITS, OBSERVED_DUE
+from fkjax.tables.options import ALL_DUE, NO_VISITS, OBSERVED_DUE, Reading, Selection
 from fkjax.trial.decision import FORESEEN, Action
 from fkjax.trial.design import check_look, is_capped
 from fkjax.trial.efficacy.base import EfficacyTest, Tested
+from fkjax.workflows.looks import request_of
 
 _SHOWN = ("screened", "prevalence", "widened", "prob_efficacy", "prob_futility")
 
@@ -123,31 +126,17 @@ class Replay:
         return columns
 
     def posterior(self, look: int | None = None, *, draws: int = 1000, seed: int = 0) -> Posterior:
-        """The posterior at a look, sampled afresh and in full."""
-        study, stated = self.study, self.study.data
-        data = self.data(look).rename(columns={v: k for k, v in stated.columns.items()})
-        for name, (_, one) in stated.levels.items():
-            data[name] = (data[name] == one).astype(int)
-        visits: dict[str, Any] = {}
-        if family_of(study).completes:
-            visits["earlier"] = [n for n in (*stated.earlier, *study.outcome.visits) if n in data]
-            visits["due"] = next((name for name in (stated.due, DUE) if name in data), None)
-        return fit(
-            data if visits else data.dropna(),
-            outcome=stated.outcome,
-            treatment=stated.treatment,
-            treated=arm_labels(stated)[1],
-            control=arm_labels(stated)[0],
-            model=study.methods[self._cell.method],
-            lower_is_better=direction_of(study).lower,
-            family=study.outcome.family,
-            utilities=study.outcome.utilities,
-            strata=self._design.strata,
-            rows_are_patients=True,
-            draws=draws,
-            seed=seed,
-            **event_columns(study, stated)._asdict() | visits,
-        )
+        """The posterior at a look, sampled afresh and in full from its `data`, as by `interim`."""
+        study, method, data = self.study, self._cell.method, self.data(look)
+        model, request = study.methods[method].model, request_of(study, method, Reading(), None)
+        # These rows need none of the choosing and joining that the real trial's files do.
+        request = request.replace(**dict(Selection(rows_are_patients=True)), due_by=None)
+        if request.family.completes:
+            earlier = [name for name in (*request.earlier, *study.outcome.visits) if name in data]
+            due = next((name for name in (request.due, DUE) if name in data), None)
+            request = request.replace(earlier=earlier, due=due)
+        patients = checked_data(request.table_of(data, request.names(model)), model, request)
+        return posterior_of(fit_data(model, patients, CHAINS, draws, seed))
 
     def __repr__(self) -> str:
         return self.looks.to_string(float_format="{:.4f}".format)

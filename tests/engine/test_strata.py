@@ -82,3 +82,24 @@ def test_an_export_has_the_columns_of_the_studys_strata():
     assert data["centre"].nunique() == 6
     p = fkjax.interim(study, data, method="bma", look=1).p_value
     assert abs(trial.looks["p_value"][1] - p) < Z * binomial_error(p, 1024) + 2 / 1024
+
+
+@pytest.mark.slow
+def test_a_replays_posterior_has_the_simulators_model():
+    study = STUDY.replace(
+        outcome={"sd": 1, "baseline": "5 * z"},
+        design={"looks": [200], "block_size": 2, "strata": ["z"], "test": "posterior"},
+        scenarios={"some": {"effect": "0.3"}},
+        methods={"plain": {"method": "all-comers"}, "by-z": {"binaries": ["z"]}},
+        data={"columns": {"z": "SEX"}, "levels": {"z": ["F", "M"]}, "id": "id", "join": "adsl.csv"},
+    )
+    run = simulate(study, trials=1, draws=2000)
+    plain, by_z = (fkjax.replay(run, scenario="some", method=x, trial=0) for x in study.methods)
+    data, found = plain.data(), plain.posterior(draws=2000).average_effect()
+    # With the stratum in the model, the error would be under two fifths of this.
+    error = np.sqrt(data.groupby("treatment")["outcome"].sem().pow(2).sum())
+    assert found["sd"] == pytest.approx(error, rel=0.05)
+    simulated = plain.looks["prob_efficacy"][1]
+    assert abs(found["prob_benefit"] - simulated) < Z * binomial_error(simulated, 1000)
+    posterior = by_z.posterior()
+    assert np.allclose(posterior.effect(by_z.data())["mean"], posterior.effect()["mean"])
