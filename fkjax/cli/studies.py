@@ -2,14 +2,12 @@
 
 import inspect
 import tomllib
-from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager, nullcontext
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import fkjax
 from fkjax.cli.options import (
@@ -24,6 +22,7 @@ from fkjax.cli.options import (
     StudyName,
     Type1,
     Workers,
+    arguments,
 )
 from fkjax.errors import InputError, looked_up, warn
 from fkjax.io.files import make_folder, refuse_to_replace, write_frame, write_text
@@ -31,24 +30,25 @@ from fkjax.io.folders import Outputs
 from fkjax.settings import adding
 
 Trials = Annotated[int, Option(help="Trials of each scenario under each method.")]
-Scenarios = Annotated[list[str] | None, Option(metavar="NAME", help="Only these.")]
+Scenarios = Annotated[list[str] | None, Option("--scenario", metavar="NAME", help="Only these.")]
+Methods = Annotated[list[str] | None, Option("--method", metavar="NAME", help="Only these.")]
 NullTrials = Annotated[int, Option(help="Trials of each null scenario that choose the threshold.")]
 
 
-@contextmanager
-def _running(
+def _typed(
+    context: Context,
     seed: Seed = 0,
     draws: Precision = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     device: Device = "auto",
-) -> Iterator[dict[str, Any]]:
-    """The flags that `simulate`, `calibrate` and `search` share, as their arguments."""
-    with nullcontext() if scheduler is None else _executor(scheduler) as executor:
-        yield dict(seed=seed, draws=draws, workers=workers, device=device, executor=executor)  # noqa: C408
+) -> dict[str, Any]:
+    """The arguments of `simulate`, `calibrate` or `search`, which all have these flags."""
+    executor = None if scheduler is None else _executor(context, scheduler)
+    return arguments(context, "scheduler", "vary") | {"executor": executor}
 
 
-_runs_trials = adding(inspect.signature(_running).parameters.values())
+_runs_trials = adding(inspect.signature(_typed).parameters.values())
 
 
 def init(
@@ -106,14 +106,12 @@ def simulate(
     study: StudyName,
     out: Folder,
     trials: Trials = 1000,
-    scenario: Scenarios = None,
-    method: Annotated[list[str] | None, Option(metavar="NAME", help="Only these.")] = None,
+    scenarios: Scenarios = None,
+    methods: Methods = None,
     **shared: Any,
 ) -> None:
     """Simulate a study. The same command resumes a run, and more --trials extend it."""
-    with _running(**shared) as options:
-        options |= {"out": out, "trials": trials}
-        print(fkjax.simulate(study, scenarios=scenario or None, methods=method or None, **options))
+    print(fkjax.simulate(**_typed(**shared)))
     print(f"\nSee {out / 'report.html'}, summary.csv and trials.csv.")
 
 
@@ -127,9 +125,7 @@ def calibrate(
     **shared: Any,
 ) -> None:
     """Confirm the type I error on fresh trials, after finding a posterior test's threshold."""
-    with _running(**shared) as options:
-        options |= {"out": out, "trials": trials}
-        print(fkjax.calibrate(study, method=method, type1=type1, **options))
+    print(fkjax.calibrate(**_typed(**shared)))
     print(f"\nThe study to use is {out / 'study.toml'}. See report.html beside it.")
 
 
@@ -146,7 +142,7 @@ def search(
         ),
     ] = None,
     power: Annotated[float | None, Option(help="Find the smallest design with this power.")] = None,
-    scenario: Scenarios = None,
+    scenarios: Scenarios = None,
     type1: Type1 = None,
     trials: Trials = 500,
     null_trials: NullTrials = 4000,
@@ -156,11 +152,7 @@ def search(
     grid = dict(map(_axis, vary or ()))
     if len(grid) < len(vary or ()):
         raise InputError("--vary names a setting twice. List its values together: alpha=0.05,0.1")
-    aims: dict[str, Any] = {"power": power, "type1": type1, "null_trials": null_trials}
-    with _running(**shared) as options:
-        options |= {"out": out, "trials": trials}
-        options["scenarios"] = scenario or None
-        print(found := fkjax.search(study, method=method, grid=grid or None, **aims, **options))
+    print(found := fkjax.search(grid=grid or None, **_typed(**shared)))
     if found.smallest is not None:
         print(f"Its study is {out / 'study.toml'}.")
     print(f"\nSee {out / 'search.csv'}, and each design's study file beside it.")
@@ -217,15 +209,12 @@ def _axis(text: str) -> tuple[str, list[Any]]:
     return name.strip().replace("-", "_"), parsed
 
 
-@contextmanager
-def _executor(scheduler: str) -> Iterator[Executor]:
+def _executor(context: Context, scheduler: str) -> Executor:
     try:
         from distributed import Client
     except ImportError:
         raise InputError("--scheduler needs Dask: pip install 'fkjax[dask]'") from None
     try:
-        client = Client(scheduler, timeout=10)
+        return context.with_resource(Client(scheduler, timeout=10)).get_executor(pure=False)
     except (OSError, ValueError):
         raise InputError(f"no Dask scheduler answers at {scheduler}.") from None
-    with client:
-        yield client.get_executor(pure=False)
