@@ -87,29 +87,21 @@ def settled_batch(
 ) -> Batch:
     size = cell.pool or batch_size(world, cell)
     numbers, active = first + np.arange(size), np.isin(np.arange(size), places)
+
+    def simulate(active: Any, thorough: bool, memory: Memory | None = None) -> Batch:
+        ahead = partial(compile_ahead, partial(programs_of, world, cell, thorough))
+        world.kept((Step, compiled_alike(world, cell), thorough), ahead)
+        return jax.device_get(simulate_batch(world, cell, numbers, active, thorough, memory))
+
     with jax.enable_x64(True):
-        batch = _simulate(world, cell, numbers, active, False, memory)
+        batch = simulate(active, thorough=False, memory=memory)
         short = np.array([row["ess"] < row["needed"] for row in batch.rows]) & batch.reached
         if (slow := short.any(axis=0)).any():
-            again = _simulate(world, cell, numbers, slow, True)
+            again = simulate(slow, thorough=True)
             pair = (each._replace(sweeps=None) for each in (again, batch))
             mended = jax.tree.map(lambda a, b: np.where(slow, a.T, b.T).T, *pair)
             batch = mended._replace(sweeps=batch.sweeps + again.sweeps)
     return batch
-
-
-def _simulate(
-    world: World,
-    cell: Cell,
-    numbers: Any,
-    active: Any,
-    thorough: bool,
-    memory: Memory | None = None,
-) -> Batch:
-    run = partial(simulate_batch, world, cell, thorough=thorough)
-    prepare(world, cell)
-    compile_ahead(world, (compiled_alike(world, cell), thorough), run, numbers, active)
-    return jax.device_get(run(numbers, active, memory=memory))
 
 
 def simulate_batch(

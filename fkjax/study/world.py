@@ -43,8 +43,6 @@ OUTSIDE_PATIENTS, _FEW_OUTSIDE = 10_000, 2048
 _PLAN = "[outcome]"  # the scenario with no effect, for which boundaries are planned
 _ALIKE = 1.25  # a ratio of patients' variances that is too small to raise a boundary
 
-_evaluate, _draw = jax.jit(Truth.__call__), jax.jit(Copula.draw)
-
 
 class World:
     def __init__(self, study: Study) -> None:
@@ -207,8 +205,7 @@ class World:
         bits = OUTSIDE_PATIENTS.bit_length()
         points = stats.qmc.Sobol(len(self.names), scramble=False).random_base2(bits)
         scores = special.ndtri(points[:OUTSIDE_PATIENTS] + 0.5 ** (bits + 1))
-        with jax.enable_x64(True):
-            return np.asarray(jax.jit(type(self.source).draw)(self.source, scores))
+        return np.asarray(on_host(type(self.source).draw)(self.source, scores))
 
     def with_study(self, study: Study) -> "World":
         """The same world, for a study that differs only in its methods."""
@@ -270,8 +267,7 @@ class World:
         if not (prior := self.prior(scenario)):
             return None
         scores = np.random.default_rng(0).normal(size=(count, len(prior.mixing)))
-        with jax.enable_x64(True):
-            return np.asarray(_draw(prior, scores))
+        return on_host(Copula.draw)(prior, scores)
 
     def evaluate(
         self, scenario: str, x: np.ndarray, arm: float = 0, drawn: Any = None
@@ -288,9 +284,8 @@ class World:
         place = list(self.study.scenarios).index(scenario)
         drawn = self.parameters(scenario, len(x)) if drawn is None else np.tile(drawn, (len(x), 1))
         try:
-            with jax.enable_x64(True):
-                arms = np.full(len(x), arm, float)
-                return np.asarray(_evaluate(self.truth, place, self.source, x, arms, drawn))
+            arms = np.full(len(x), arm, float)
+            return on_host(Truth.__call__)(self.truth, place, self.source, x, arms, drawn)
         except (TypeError, ValueError, KeyError, AttributeError) as error:
             raise InputError(
                 "a scenario's function failed. It gets a mapping from biomarker names to arrays, "
