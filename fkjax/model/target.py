@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from fkjax.errors import InputError
 from fkjax.model.basis import Basis
 from fkjax.model.prior import StructurePrior
 
@@ -80,9 +81,9 @@ def initial_variance(target: Target) -> Float[Array, ""]:
     return (target.noise_rate + gram[-1, -1] / 2) / (target.noise_shape + count / 2)
 
 
-def require_float64(array: Array) -> None:
-    if not jax.config.jax_enable_x64 or array.dtype != jnp.float64:  # type: ignore[attr-defined]
-        raise TypeError(
-            "fkjax's kernels need float64. Call numpyro.enable_x64() first, or build the arrays "
-            "and run inside `with jax.enable_x64(True):`, outside any jit."
+def require_float64(*arrays: Array) -> None:
+    if not jax.config.jax_enable_x64 or any(x.dtype != jnp.float64 for x in arrays):  # type: ignore[attr-defined]
+        raise InputError(
+            "fkjax's kernels need float64. Call numpyro.enable_x64() at the start of the program, "
+            "or build the arrays and run inside `with jax.enable_x64(True):`, outside any jit."
         )

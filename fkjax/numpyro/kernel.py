@@ -12,11 +12,12 @@ from numpyro.util import identity, is_prng_key
 
 from fkjax.errors import InputError, require_among
 from fkjax.kernels.state import MOVE_NAMES, MoveCounts
+from fkjax.model.target import require_float64
 from fkjax.numpyro import corrected, exact, standard
 from fkjax.numpyro.block import Block
 from fkjax.numpyro.conditional import Call, Conditional
 from fkjax.numpyro.corrected import Region
-from fkjax.numpyro.terms import Terms, block_of, require_x64, standard_model
+from fkjax.numpyro.terms import Terms, block_of, standard_model
 
 
 class FreeKnotState(NamedTuple):
@@ -67,7 +68,7 @@ class FreeKnotKernel(MCMCKernel):
         model_args: Any = (),
         model_kwargs: Any = None,
     ) -> FreeKnotState:
-        require_x64()
+        require_float64()
         call = Call(self.model, model_args, model_kwargs or {})
 
         def start(key: Array, given: Mapping[str, Any]) -> FreeKnotState:
@@ -79,7 +80,7 @@ class FreeKnotKernel(MCMCKernel):
         return (start if is_prng_key(rng_key) else jax.vmap(start))(rng_key, init_params or {})
 
     def sample(self, state: FreeKnotState, model_args: Any, model_kwargs: Any) -> FreeKnotState:
-        require_x64()
+        require_float64()
         call = Call(self.model, model_args, model_kwargs or {})
 
         def advance(state: FreeKnotState) -> FreeKnotState:

@@ -19,6 +19,7 @@ from fkjax.errors import FkjaxWarning, InputError
 from fkjax.families.family import family_named
 from fkjax.model.basis import design_matrix
 from fkjax.model.spec import Model, layout_of, stated_of, with_exact_names
+from fkjax.model.target import require_float64
 from fkjax.numpyro import columns
 from fkjax.numpyro.block import Block, build_block, evaluate
 from fkjax.numpyro.labels import labelled
@@ -68,7 +69,7 @@ class Terms:
         intercept: bool = True,
         **roles: Any,
     ) -> None:
-        require_x64()
+        require_float64()
         if not isinstance(model, Model):
             raise InputError(f"model should be a fkjax.Model, not {model!r:.60}.")
         if model.likelihood:
@@ -108,7 +109,7 @@ class Terms:
         The rows are the trial's, or those of `at`, which needs the treatment column too. With
         `by_patient`, the trial's patients have one each, in the order of `patient`.
         """
-        require_x64()
+        require_float64()
         self._block.check()
         sampler, design = self._block.sampler, self._block.design
         layout, target = sampler.layout, sampler.target
@@ -163,9 +164,8 @@ class Terms:
         """
         if isinstance(mcmc, Mapping):
             raise InputError("give the MCMC itself, which has its model and its data.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FkjaxWarning)  # ArviZ is what will show convergence
-            fit = fit_of(self.posterior(mcmc))
+        with warnings.catch_warnings(action="ignore", category=FkjaxWarning):
+            fit = fit_of(self.posterior(mcmc))  # whose convergence ArviZ will show
         return labelled(self._block, fit.data, fit.curves, mcmc, pointwise)
 
     def __repr__(self) -> str:
@@ -211,14 +211,6 @@ def standard_model(terms: Terms, at: Any = None) -> None:
         raise InputError("the standard model needs its intercept. Drop intercept=False.")
     observed = block.patients if at is None else None
     block.likelihood.observe(predictor, block.sampler.target, block.noise_site, observed)
-
-
-def require_x64() -> None:
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        raise InputError(
-            "fkjax.numpyro needs float64. Call numpyro.enable_x64() at the start of the program, "
-            "or work inside `with jax.enable_x64(True):`, outside any jit."
-        )
 
 
 def _declare(site: str, prior: Any, infer: Any) -> Any:

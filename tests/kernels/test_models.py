@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from fkjax.errors import InputError
 from fkjax.families.family import GAUSSIAN
 from fkjax.kernels.sampler import Schedule, build_sampler, initial_state
 from fkjax.model.spec import Model, layout_of, prior_of
@@ -81,7 +82,7 @@ def test_large_models_give_finite_draws_that_find_the_signal(variables, settings
 def test_float32_data_are_refused(x64):
     patients = chains.patients_of(CUTOFF, cases.trial("weak"))
     patients = patients._replace(x=patients.x.astype(np.float32))
-    with jax.enable_x64(x64), pytest.raises(TypeError, match=r"float64.*jax\.enable_x64"):
+    with jax.enable_x64(x64), pytest.raises(InputError, match=r"float64.*jax\.enable_x64"):
         GAUSSIAN.likelihood.target(layout_of(CUTOFF), prior_of(CUTOFF), patients)
 
 
@@ -98,5 +99,5 @@ def test_kernels_refuse_to_run_outside_float64():
         lambda: sampler.run(key, state, Schedule()),
     ]
     for call in calls:
-        with jax.enable_x64(False), pytest.raises(TypeError, match=r"float64.*jax\.enable_x64"):
+        with jax.enable_x64(False), pytest.raises(InputError, match=r"float64.*jax\.enable_x64"):
             call()
