@@ -65,9 +65,10 @@ def listed(values: object, style: str = "g") -> str:
     return ", ".join(x if isinstance(x, str) else f"{x:{style}}" for x in several)
 
 
-def warn(message: str) -> None:
-    """Warn from the first line that is the user's own."""
+def warn(*messages: str) -> None:
+    """Warn of each, from the first line that is the user's own."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FkjaxWarning, stacklevel=level)
+    for message in messages:
+        warnings.warn(message, FkjaxWarning, stacklevel=level)

@@ -55,8 +55,7 @@ def screener_of(analysis: Posterior | PathLike) -> Screener:
 
 
 def screened(screener: Screener, table: Table) -> pd.DataFrame:
-    for step in table.steps:
-        warn(step)
+    warn(*table.steps)
     if isinstance(screener, Posterior):
         found = _findings(screener, table)
     else:

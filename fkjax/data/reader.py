@@ -125,8 +125,7 @@ def checked_data(table: Table, model: Model, request: Request) -> Data:
     ]
     cautions += notes_of(Kind.VALUES, later)
     unequal = notes_of(Kind.ARMS, follow_up_cautions(data, analysed))
-    for note in data.notes:
-        warn(note.text)
+    warn(*(note.text for note in data.notes))
     data = data.cautioned(cautions)
     if read.missing.any():
         data, analysed = _with_missing(read._replace(data=data), table, model, request)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from pydantic import InstanceOf
 
 from fkjax.data.flow import Flow
 from fkjax.data.outcomes import reader_of
@@ -24,7 +25,7 @@ from fkjax.tables.options import Selection
 from fkjax.tables.patients import read_patients
 from fkjax.tables.table import Table
 from fkjax.trial.efficacy.base import EfficacyTest
-from fkjax.trial.inputs import Analyst, Snapshot
+from fkjax.trial.inputs import Analyst, Snapshot, complete
 from fkjax.wording.direction import Direction
 from fkjax.wording.efficacy import Words, words_for
 from fkjax.wording.families import Wording, wording_of
@@ -39,7 +40,7 @@ class Coding:
     levels: Mapping[str, Levels] = field(default_factory=dict)  # of the binary biomarkers
     columns: Mapping[str, str] = field(default_factory=dict)  # where not the biomarker's name
     lower_is_better: bool = False
-    family: Family = GAUSSIAN
+    family: InstanceOf[Family] = GAUSSIAN
     strata: tuple[str, ...] = ()
     event: str = ""  # what counts as one, as in "died = 1"
     factors: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # their levels
@@ -259,7 +260,7 @@ class Data:
         """These `patients`, with outcomes that rest on those of them who are used."""
         if patients.visits is None:
             return patients
-        found = on_host(Analyst.completed)(self.coding.analyst(model), padded(patients))
+        found = on_host(complete)(self.coding.analyst(model), padded(patients))
         return found.take(slice(len(self.x)))
 
     def snapshot(self, before: Patients | None = None, now: Patients | None = None) -> Snapshot:
@@ -291,6 +292,5 @@ class Data:
 
     def cautioned(self, cautions: Sequence[Note]) -> "Data":
         """Warn of each caution, and keep it among the notes."""
-        for caution in cautions:
-            warn(caution.text)
+        warn(*(caution.text for caution in cautions))
         return replace(self, notes=(*self.notes, *cautions))

@@ -109,8 +109,7 @@ class Formula:
         tokens = _TOKEN.finditer(as_formula(self.text, self.biomarkers, dict(self.levels)))
         source = " ".join(map(self._translate, tokens)).strip()
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(source, mode="eval")
         except (RecursionError, MemoryError):
             raise self._too_deep() from None

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pydantic import TypeAdapter
 
 from fkjax.data.record import Coding
 from fkjax.errors import InputError, require_format, warn
@@ -41,8 +42,7 @@ class Eligibility(NamedTuple):
         if self.rule is None:
             raise InputError("this look's decision was withheld. Run it again with more draws.")
         x = self.coding.read(table, self.biomarkers, self.biomarkers)
-        for note in table.notes:
-            warn(note)
+        warn(*table.notes)
         holds = self.holds(x)
         return pd.arrays.BooleanArray(holds == 1, np.isnan(holds))
 
@@ -112,18 +112,14 @@ def read_eligibility(path: PathLike) -> Eligibility:
     if not (path := Path(path).expanduser()).is_file():
         raise InputError(f"there is no file {path}. `interim` writes {FILE_NAME} in its folder.")
     try:
-        stored = json.loads(path.read_bytes())
+        stored = {"numbers": {}} | json.loads(path.read_bytes())
         if stored["kind"] != _KIND:
             raise ValueError
         require_format(path, stored["format"], FORMAT)
-        parts: dict[str, Any] = {name: dict(stored[name]) for name in ("columns", "blank_as")}
+        parts = {part: stored[part] for part in _BY_NAME + _BY_COLUMN}
         parts["levels"] = {name: Levels(*pair) for name, pair in stored["levels"].items()}
-        for part in ("factors", "missing_codes"):
-            parts[part] = {name: tuple(each) for name, each in stored[part].items()}
-        parts["numbers"] = {name: x and tuple(x) for name, x in stored.get("numbers", {}).items()}
-        found = Eligibility(
-            stored["eligible"], tuple(stored["biomarkers"]), Coding("", "", **parts)
-        )
+        coding = TypeAdapter(Coding).validate_python(parts | {"outcome": "", "treatment": ""})
+        found = Eligibility(stored["eligible"], tuple(stored["biomarkers"]), coding)
         if found.rule is not None:
             found.holds(np.zeros((1, len(found.biomarkers))))
     except InputError:

@@ -47,10 +47,8 @@ def read_trial(data: Any, model: Model, request: Request) -> tuple[Data, Data, A
     else:
         trial, patient = rows if request.rows_are_patients else visits.doubted(rows, kept), None
     trial = replace(trial, notes=(*trial.notes, *check_data(rows, model, kept)))
-    for note in (
-        for_any_likelihood(trial.notes) if request.family.likelihood.quadratic else trial.notes
-    ):
-        warn(note.text)
+    notes = for_any_likelihood(trial.notes) if request.family.likelihood.quadratic else trial.notes
+    warn(*(note.text for note in notes))
     return trial, rows, patient
 
 

@@ -134,8 +134,7 @@ class Fit:
         x, arm = coding.read(table, self.model.biomarkers, needed), np.ones(len(table))
         if outcome:
             arm = coding.read_arms(table)
-        for note in table.notes:
-            warn(note)
+        warn(*table.notes)
         if missing := np.sum(np.isnan(x).any(axis=1) | np.isnan(arm)):
             lacking = "missing values" + " or new levels" * bool(self.model.factors)
             warn(f"{missing:,} of the rows of {table.name} have {lacking}, and get no result.")

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import xarray as xr
+from pydantic import TypeAdapter
 
 from fkjax.data.flow import Flow
 from fkjax.data.record import Coding, Data
@@ -29,8 +30,6 @@ from fkjax.posterior.datatree import groups
 from fkjax.posterior.draws import Curves, Draws
 from fkjax.posterior.record import Fit
 from fkjax.runtime.machine import versions
-from fkjax.tables.levels import Levels
-from fkjax.wording.naming import Naming
 
 FORMAT = 4  # `docs/development.md` says what the earlier ones lack
 FILE_NAME = "analysis.nc"
@@ -178,19 +177,10 @@ def restore(stored: Stored) -> Fit:
 
 
 def _coding(stored: dict[str, Any]) -> Coding:
-    restored: dict[str, Any] = {
-        "arms": Levels(**stored["arms"]),
-        "levels": {name: Levels(**each) for name, each in stored["levels"].items()},
-        **{part: tuple(stored.get(part, ())) for part in ("strata", "earlier")},
-        "family": family_named(stored.get("family", "gaussian")),
-    }
-    for part in ("factors", "imputed", "missing_codes"):
-        restored[part] = {name: tuple(each) for name, each in stored.get(part, {}).items()}
-    restored["numbers"] = {name: x and tuple(x) for name, x in stored.get("numbers", {}).items()}
-    restored["naming"] = Naming(**stored.get("naming", {}))
+    family = family_named(stored.get("family", "gaussian"))
     # Before format 4, only a direction that is not the family's own is known to have been stated.
-    earlier = {"direction_stated": stored["lower_is_better"] != restored["family"].lower_is_better}
-    return Coding(**earlier | stored | restored)
+    earlier = {"direction_stated": stored["lower_is_better"] != family.lower_is_better}
+    return TypeAdapter(Coding).validate_python(earlier | stored | {"family": family})
 
 
 def basis_group(basis: Basis) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
@@ -18,10 +19,8 @@ def environment() -> dict[str, str]:
         # Code compiled for one processor can crash another that shares the home folder.
         kind = hashlib.sha256(processor_features().encode()).hexdigest()[:12]
         place = Path(platformdirs.user_cache_dir("fkjax"), "compiled", kind)
-        try:
+        with suppress(OSError):
             place.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            return {}
         if os.access(place, os.W_OK):
             settings["JAX_COMPILATION_CACHE_DIR"] = str(place)
             settings["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(_MOST_BYTES)

@@ -67,8 +67,7 @@ def read_pilot(study: Study) -> tuple[Resampler, dict[str, tuple[str, ...]], Nam
         raise InputError(f"the pilot cohort's outcome {own[0]!r} is constant, or has no event.")
     if study.outcome.pilot_event and any(each.effect != "0" for each in study.scenarios.values()):
         _check_shape(study.outcome.shape, *x[:, -2:].T)
-    for note in (*table.steps, *table.notes, *cautions):
-        warn(note)
+    warn(*table.steps, *table.notes, *cautions)
     arrays: Any = x, np.sort(x.T, axis=1)
     naming = file_naming(table, {name: name for name in biomarkers}, own[0] if own else None)
     return Resampler(*arrays), dict(book.factors), naming

@@ -34,13 +34,6 @@ class Analyst(NamedTuple):
         prior, likelihood = prior_of(model, family.likelihood.scales), family.likelihood
         return cls(family, layout_of(model), prior, sign, likelihood_for(likelihood, model))
 
-    def completed(self, patients: Patients) -> Patients:
-        """With outcomes that stand for all who are due, from their visits and their variables."""
-        basis, slots = place_knots(self.layout, patients.x, patients.used), bends(self.layout)
-        known = covariates(self.layout, basis, patients)
-        plain = np.append(np.ones(len(known) - len(slots), bool), ~slots)
-        return self.family.contrast.completed(patients, known, plain)
-
     def target(self, patients: Patients) -> Target:
         return self.likelihood.target(self.layout, self.prior, patients)
 
@@ -49,6 +42,14 @@ class Analyst(NamedTuple):
 
     def smoothed(self, patients: Patients, target: Target | None = None) -> Smoothed:
         return self.likelihood.smooth(self.layout, target or self.target(patients), patients)
+
+
+def complete(analyst: Analyst, patients: Patients) -> Patients:
+    """With outcomes that stand for all who are due, from their visits and their variables."""
+    layout, slots = analyst.layout, bends(analyst.layout)
+    known = covariates(layout, place_knots(layout, patients.x, patients.used), patients)
+    plain = np.append(np.ones(len(known) - len(slots), bool), ~slots)
+    return analyst.family.contrast.completed(patients, known, plain)
 
 
 class Rules(NamedTuple):

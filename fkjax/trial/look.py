@@ -22,7 +22,7 @@ from fkjax.trial.design import is_capped, rules_at
 from fkjax.trial.efficacy.base import EfficacyTest, StageData, StagePlan, Tested
 from fkjax.trial.enrichment import Criterion, population_weights
 from fkjax.trial.forecast import ForecastPlan, Outlook, forecast
-from fkjax.trial.inputs import Analyst, Rules, Snapshot
+from fkjax.trial.inputs import Analyst, Rules, Snapshot, complete
 from fkjax.trial.subspace import Benefit, Rows
 
 # Given a step and what all trials share, gives a function of each trial's own. All are named.
@@ -154,11 +154,7 @@ def completed(analyst: Analyst, patients: Snapshot, run: Run) -> Snapshot:
     """As a look is to be given them. Those who are not yet due have no part in it."""
     if patients.now.visits is None:
         return patients
-    return patients._replace(now=run(_completed, analyst=analyst)(patients=patients.now))
-
-
-def _completed(analyst: Analyst, patients: Patients) -> Patients:
-    return analyst.completed(patients)
+    return patients._replace(now=run(complete, analyst=analyst)(patients=patients.now))
 
 
 def _test(plan: Plan, data: StageData, batch: Run | None) -> Tested:

@@ -64,8 +64,7 @@ def simulate(
             with store.outputs.rewritten() as new:
                 write_tables(simulation, new)
                 write_text(new / "report.html", simulation_report(workspace.path, simulation))
-    for caution in cautions_of(simulation):
-        warn(caution)
+    warn(*cautions_of(simulation))
     return simulation
 
 
@@ -109,8 +108,7 @@ def calibrate(
         result = Calibration(found, method, target, efficacy, errors, simulation, hard, threshold)
         if out is not None:
             _write_calibration(outputs, result)
-    for caution in cautions_of(simulation):
-        warn(caution)
+    warn(*cautions_of(simulation))
     return result
 
 

@@ -97,6 +97,14 @@ class Reader:
         """Caution where another column shows a misreading. The last two are as in `Outcomes`."""
         return iter(())
 
+    def _check_prior(self, model: Model, size: float, what: str) -> Iterator[Note]:
+        if self.family.likelihood.prior_too_tight(model, size):
+            yield Note(
+                Kind.PRIOR_SCALE,
+                f"A coefficient variance of {model.coef_variance:g} is far too tight for {what}. "
+                "It can hide an effect, or show one where there is none. Leave it out.",
+            )
+
     def _refuse_events(self, *allowed: str) -> None:
         for name, value in self.events._asdict().items():
             if value is not None and name not in allowed:
@@ -122,13 +130,8 @@ class AmountReader(Reader):
                 "rough differences in means and their probabilities are not exact. For a logistic "
                 "model, use --family binary (family='binary').",
             )
-        if self.family.likelihood.prior_too_tight(model, size := np.sqrt(np.mean(outcome**2))):
-            yield Note(
-                Kind.PRIOR_SCALE,
-                f"A coefficient variance of {model.coef_variance:g} is far too tight for {name!r}, "
-                f"whose values are about {size:.3g} in size. It can hide an effect, or show one "
-                "where there is none. Leave it out to scale the prior to the data.",
-            )
+        size = np.sqrt(np.mean(outcome**2))
+        yield from self._check_prior(model, size, f"{name!r}, which is about {size:.3g} in size")
 
     def check_beside(self, table: Table, meaning: str, origin: str) -> Iterator[Note]:
         name, timed = self.column, _TIME.fullmatch(self.column) is not None
@@ -178,14 +181,8 @@ class EventReader(Reader):
     def check(self, patients: Patients, model: Model) -> Iterator[Note]:
         for value, what in ((1, "events"), (0, "patients without the event")):
             yield from check_events(self.column, patients.arm, patients.outcome == value, what)
-        if self.family.likelihood.prior_too_tight(
-            model, abs(level := self.level(patients.outcome))
-        ):
-            yield Note(
-                Kind.PRIOR_SCALE,
-                f"A coefficient variance of {model.coef_variance:g} is far too tight for log odds "
-                f"of {level:.2g}. It can hide an effect, or show one where there is none.",
-            )
+        level = self.level(patients.outcome)
+        yield from self._check_prior(model, abs(level), f"log odds of {level:.2g}")
 
 
 def labelled(happened: Any, used: Any, level: Any) -> np.ndarray:

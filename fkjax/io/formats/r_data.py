@@ -36,8 +36,8 @@ def read_r_data(
 ) -> Source:
     """Of several data frames, the one named by `choice`, or that has most of the `columns`."""
     rdata = require("rdata", name)
-    with reading(name, "R data"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of text in another encoding, which is kept as it is
+    # The library warns of text in another encoding, which is kept as it is.
+    with reading(name, "R data"), warnings.catch_warnings(action="ignore"):
         content = _unpacked(data, limits.MAX_UNPACKED_BYTES + 1)
         limits.check_bytes(f"{name}, unpacked,", len(content), limits.MAX_UNPACKED_BYTES)
         extension = ".rda" if content.startswith(_WORKSPACE) else ".rds"
