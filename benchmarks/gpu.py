@@ -33,11 +33,12 @@ def cases() -> dict[str, tuple[World, Cell]]:
 def useful_share(study: World, cell: Cell, memory: float) -> float:
     """Of the sweeps that the lanes compute. Any device counts the same."""
     cell = replace(cell, pool=(pool := pool_size(study, cell, memory, _TRIALS)))
-    useful, computed = sum(
-        settled_batch(study, cell, first, np.arange(min(pool, _TRIALS - first))).sweeps
+    batches = (
+        settled_batch(study, cell, first, np.arange(min(pool, _TRIALS - first)))
         for first in range(0, _TRIALS, pool)
     )
-    return float(useful / computed)
+    useful, computed = zip(*(look for batch in batches for look in batch.sweeps), strict=True)
+    return float(np.sum(useful) / np.sum(computed))
 
 
 def trials_a_second(device: str, trials: int = 10 * _TRIALS) -> float:

@@ -5,6 +5,7 @@ import inspect
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -17,6 +18,9 @@ class InputError(ValueError):
 
 class FkjaxWarning(UserWarning):
     """A result was computed, but the user should know something before trusting it."""
+
+
+without_warnings = partial(warnings.catch_warnings, action="ignore", category=FkjaxWarning)
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:

@@ -35,7 +35,7 @@ Methods = Annotated[list[str] | None, Option("--method", metavar="NAME", help="O
 NullTrials = Annotated[int, Option(help="Trials of each null scenario that choose the threshold.")]
 
 
-def _typed(
+def _prepared(
     context: Context,
     seed: Seed = 0,
     draws: Precision = None,
@@ -43,12 +43,12 @@ def _typed(
     scheduler: Scheduler = None,
     device: Device = "auto",
 ) -> dict[str, Any]:
-    """The arguments of `simulate`, `calibrate` or `search`, which all have these flags."""
+    """The flags that were typed, as a verb's arguments, with any scheduler connected."""
     executor = None if scheduler is None else _executor(context, scheduler)
     return arguments(context, "scheduler", "vary") | {"executor": executor}
 
 
-_runs_trials = adding(inspect.signature(_typed).parameters.values())
+_runs_trials = adding(inspect.signature(_prepared).parameters.values())
 
 
 def init(
@@ -111,7 +111,7 @@ def simulate(
     **shared: Any,
 ) -> None:
     """Simulate a study. The same command resumes a run, and more --trials extend it."""
-    print(fkjax.simulate(**_typed(**shared)))
+    print(fkjax.simulate(**_prepared(**shared)))
     print(f"\nSee {out / 'report.html'}, summary.csv and trials.csv.")
 
 
@@ -125,7 +125,7 @@ def calibrate(
     **shared: Any,
 ) -> None:
     """Confirm the type I error on fresh trials, after finding a posterior test's threshold."""
-    print(fkjax.calibrate(**_typed(**shared)))
+    print(fkjax.calibrate(**_prepared(**shared)))
     print(f"\nThe study to use is {out / 'study.toml'}. See report.html beside it.")
 
 
@@ -152,7 +152,7 @@ def search(
     grid = dict(map(_axis, vary or ()))
     if len(grid) < len(vary or ()):
         raise InputError("--vary names a setting twice. List its values together: alpha=0.05,0.1")
-    print(found := fkjax.search(grid=grid or None, **_typed(**shared)))
+    print(found := fkjax.search(grid=grid or None, **_prepared(**shared)))
     if found.smallest is not None:
         print(f"Its study is {out / 'study.toml'}.")
     print(f"\nSee {out / 'search.csv'}, and each design's study file beside it.")

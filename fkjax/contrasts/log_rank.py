@@ -59,7 +59,7 @@ class LogRank(Contrast):
         prognosis = log_hazards(covariates, blind)[0]
 
         def residuals(inside: Array) -> Array:
-            own = sets.arrange(inside)
+            own = inside[sets.order]
             among = sets._replace(used=sets.used & own, event=sets.event & own)
             expected = among.expected(prognosis, patients.stratum, patients.outcome.time)
             return jnp.where(inside & patients.used, patients.outcome.event - expected, 0)
@@ -100,9 +100,9 @@ class Totals(NamedTuple):
 def _totals(members: Members, patients: Patients, hazards: Array, ratios: Array) -> Totals:
     """Patients stand from the longest time to the shortest, so each risk set is a run of them."""
     sets = partial_likelihood(patients)
-    inside = sets.arrange(members.T) & sets.used[:, None]
+    inside = members.T[sets.order] & sets.used[:, None]
     powers = hazards[:, None, None] ** np.arange(3)[:, None] * (patients.arm == _ARMS).T[:, None]
-    given = sets, inside, sets.arrange(powers), ratios
+    given = sets, inside, powers[sets.order], ratios
     return lax.platform_dependent(*given, cpu=_in_turn, default=_at_once)
 
 

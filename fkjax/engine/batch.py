@@ -67,7 +67,7 @@ class Batch(NamedTuple):
     accuracy: Accuracy | None
     adjusted: Adjusted
     trials: Trials
-    sweeps: Any  # the useful ones, and all that the lanes computed
+    sweeps: Any  # by look: each trial's useful ones, and all that the lanes computed
     drawn: Any = None  # the scenario's parameters
 
 
@@ -87,21 +87,29 @@ def settled_batch(
 ) -> Batch:
     size = cell.pool or batch_size(world, cell)
     numbers, active = first + np.arange(size), np.isin(np.arange(size), places)
-
-    def simulate(active: Any, thorough: bool, memory: Memory | None = None) -> Batch:
-        ahead = partial(compile_ahead, partial(programs_of, world, cell, thorough))
-        world.kept((Step, compiled_alike(world, cell), thorough), ahead)
-        return jax.device_get(simulate_batch(world, cell, numbers, active, thorough, memory))
-
     with jax.enable_x64(True):
-        batch = simulate(active, thorough=False, memory=memory)
+        batch = _simulate(world, cell, numbers, active, False, memory)
         short = np.array([row["ess"] < row["needed"] for row in batch.rows]) & batch.reached
         if (slow := short.any(axis=0)).any():
-            again = simulate(slow, thorough=True)
+            again = _simulate(world, cell, numbers, slow, True)
             pair = (each._replace(sweeps=None) for each in (again, batch))
             mended = jax.tree.map(lambda a, b: np.where(slow, a.T, b.T).T, *pair)
             batch = mended._replace(sweeps=batch.sweeps + again.sweeps)
     return batch
+
+
+def _simulate(
+    world: World,
+    cell: Cell,
+    numbers: Any,
+    active: Any,
+    thorough: bool,
+    memory: Memory | None = None,
+) -> Batch:
+    run = partial(simulate_batch, world, cell, thorough=thorough)
+    prepare(world, cell)
+    compile_ahead(world, (compiled_alike(world, cell), thorough), run, numbers, active)
+    return jax.device_get(run(numbers, active, memory=memory))
 
 
 def simulate_batch(
@@ -130,8 +138,7 @@ def simulate_batch(
     analysis = looked_up("analysis", model.analysis, draws.ANALYSES)
     measured = Accuracy.empty(count) if cell.scored else None
     adjusted: Any = Adjusted(*np.full((3, count), np.nan))
-    rows, moments, reached = [], [], []
-    sweeps: Any = np.zeros(2, int)
+    rows, moments, reached, sweeps = [], [], [], []
     for number in range(len(design.looks)):
         plan = Plan.of(analyst, test, number, _ENDINGS * cell.scored).simulated(number)
         with recalling(None if number else memory):
@@ -155,9 +162,8 @@ def simulate_batch(
         rows.append(row := row | {name: getattr(finding.sampling, name) for name in SAMPLED})
         moments.append(trials.now)
         reached.append(lanes.active)
-        going_on, ended, adjusted, sweeps = _tally(
-            lanes.active, row, (finding.adjusted, adjusted), (finding.sampling.lane_sweeps, sweeps)
-        )
+        sweeps.append((row["sweeps"], finding.sampling.lane_sweeps))
+        going_on, ended, adjusted = _tally(lanes.active, row, finding.adjusted, adjusted)
         if measured is not None and truths.accuracy:
             measured = accuracy.of_claim(truths.accuracy, ended, row, measured)
         elif measured is not None:
@@ -255,14 +261,11 @@ def _stream(cell: Cell) -> np.ndarray:
 
 
 @program
-def _tally(
-    active: Mask, row: Row, estimates: tuple[Adjusted, Adjusted], sweeps: tuple[Array, Array]
-) -> tuple[Mask, Mask, Adjusted, Array]:
-    """Who goes on and who has ended, with the totals. Each pair has this look's and the rest."""
+def _tally(active: Mask, row: Row, new: Adjusted, old: Adjusted) -> tuple[Mask, Mask, Adjusted]:
+    """Who goes on and who has ended, and each trial's estimate from the look that ended it."""
     going_on = active & (row["action"] <= Action.ENRICH)
     ended = active & ~going_on & (row["action"] != Action.FAILED)
-    adjusted = jax.tree.map(partial(jnp.where, ended), *estimates)
-    return going_on, ended, adjusted, sweeps[1] + jnp.array([jnp.sum(row["sweeps"]), sweeps[0]])
+    return going_on, ended, jax.tree.map(partial(jnp.where, ended), new, old)
 
 
 def _open(world: World, cell: Cell, numbers: Any) -> Trials:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from fkjax.clocks.calendar import Calendar
 from fkjax.kernels import variates
 from fkjax.study.population import Source
-from fkjax.trial.enrichment import Criterion
+from fkjax.trial.enrichment import Criterion, admits
 
 _CANDIDATES = 128  # screened at once
 _MOST_SCREENED = 2000  # for each place in the trial, before the search is given up
@@ -79,7 +79,7 @@ def enrol(
         candidates = source.draw(variates.normal(scores))
         waits = jnp.cumsum(-jnp.log(variates.uniform(gaps))) / calendar.rate
         arrival = calendar.ramped(calendar.at_full_rate(clock) + waits)
-        admitted = criterion.admits(candidates[:, columns])
+        admitted = admits(criterion, candidates[:, columns])
         ahead = filled + jnp.cumsum(admitted) - admitted
         place = jnp.where(admitted, ahead, capacity)
         entry = entry.at[place].set(arrival, mode="drop")

@@ -67,7 +67,7 @@ def claim_row(
 
 
 def forecast_row(outlook: Outlook) -> Row:
-    return {name: getattr(outlook.forecast, name) for name in FORECAST}
+    return {name: getattr(outlook.choices, name)[outlook.taken] for name in FORECAST}
 
 
 def _interval(draws: Float[Array, " draws"]) -> Float[Array, " 2"]:

@@ -20,9 +20,9 @@ from fkjax.model.patients import Patients, Visits, with_main
 from fkjax.runtime.compiler import program
 from fkjax.study.population import Copula, Source
 from fkjax.trial.design import Design, calendar_of, most_patients, treated_share
-from fkjax.trial.enrichment import Criterion
+from fkjax.trial.enrichment import Criterion, admits
 from fkjax.trial.inputs import Snapshot
-from fkjax.trial.look import TrialState, admits
+from fkjax.trial.look import TrialState
 
 _LOTS, _CANDIDATES, _CHAINS = range(3)  # the random streams of one trial
 

@@ -45,7 +45,7 @@ def read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, list[str]]:
     """The text of `data`, and a note if its encoding had to be assumed."""
-    known = [*_MARKED, *([codec_named(encoding)] if encoding else _USUAL)]
+    known = [*_MARKED, *([_known(encoding)] if encoding else _USUAL)]
     found = from_bytes(data, threshold=math.inf, cp_isolation=known, preemptive_behaviour=False)
     # Its ranking can put cp1252 before valid UTF-8, which is no accident.
     texts = sorted(found, key=lambda each: (each.encoding != "utf_8", each.encoding != "cp1252"))
@@ -68,7 +68,7 @@ def assumed(name: str) -> str:
     )
 
 
-def codec_named(encoding: str) -> str:
+def _known(encoding: str) -> str:
     try:
         return codecs.lookup(encoding).name
     except (LookupError, ValueError):

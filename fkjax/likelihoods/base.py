@@ -128,7 +128,7 @@ class Likelihood:
 
         if seen is not None:
             density = self.density(seen)
-            numpyro.factor("outcome", density.log_density(density.arrange(predictor)))
+            numpyro.factor("outcome", density.log_density(predictor[density.order]))
 
     # The predictors of these three, and the parameters, are by chain and draw.
 
@@ -196,9 +196,7 @@ class _Independent(NamedTuple):
     outcome: Any
     used: Bool[Array, " n"]
     worth: Any = None  # of each outcome, if they were completed
-
-    def arrange(self, values: Array) -> Array:
-        return values
+    order: Any = ()
 
     def log_density(self, predictor: Float[Array, "n *draws"]) -> Float[Array, "*draws"]:
         total = self.likelihood.total(predictor, self.outcome, self.used)

@@ -41,9 +41,6 @@ class Partial(NamedTuple):
         """The last of the events at each time."""
         return self.event & (self.end == np.arange(len(self.end)) + 1)
 
-    def arrange(self, values: Array) -> Array:
-        return values[self.order]
-
     def log_density(self, predictor: Float[Array, "n *draws"]) -> Float[Array, "*draws"]:
         columns = predictor.reshape(len(predictor), -1)
         columns = jnp.where(self.used[:, None], columns, -jnp.inf)
@@ -64,7 +61,7 @@ class Partial(NamedTuple):
 
     def expected(self, predictor: Array, stratum: Any, time: Array) -> Float[Array, " n"]:
         """Each patient's events up to a time, by Breslow's baseline. In the patients' own order."""
-        hazards = self._hazards(self.arrange(predictor))
+        hazards = self._hazards(predictor[self.order])
         jumps = jnp.where(self.event, 1 / self._sums(hazards[:, None])[:, 0], 0)
         totals, origin = jnp.append(0.0, jnp.cumsum(jumps)), _origin(stratum, self.span, len(time))
         last, first = (

@@ -19,9 +19,7 @@ class Joint(NamedTuple):
     y: Array
     weights: Array  # 0 for padding, and truth values if the rest are equal
     held: Any = None  # the free parameters, wherever none are given
-
-    def arrange(self, values: Array) -> Array:
-        return values
+    order: Any = ()
 
     def log_density(self, predictor: Float[Array, "n *draws"], free: Any = None) -> Array:
         """With the prior of the parameters. Any draws are in the last axis of both."""

@@ -25,8 +25,9 @@ _BLOCK = 128  # draws whose predictors are held at once
 class Density(Protocol):
     """The likelihood of one data set. It may keep the patients in an order of its own."""
 
-    def arrange(self, values: Float[Array, "n *more"]) -> Array:
-        """From the patients' own order, into that which the other methods take."""
+    @property
+    def order(self) -> Any:
+        """The index that puts the patients in that order. An empty tuple leaves them alone."""
 
     def log_density(self, predictor: Float[Array, "n *draws"]) -> Float[Array, "*draws"]: ...
 
@@ -54,7 +55,7 @@ class Correction(NamedTuple):
     @classmethod
     def of(cls, density: Density, design: Array, offset: Array) -> "Correction":
         """For a design in the patients' own order."""
-        return cls(density, density.arrange(design.T).T, offset)
+        return cls(density, design.T[density.order].T, offset)
 
     def log_density(self, point: Float[Array, "*draws size"]) -> Float[Array, "*draws"]:
         design, offset = self.design.T.astype(point.dtype), self.offset.astype(point.dtype)
@@ -127,7 +128,7 @@ class Correction(NamedTuple):
 
 def slopes_of(density: Density, predictor: Float[Array, " n"]) -> Float[Array, " n"]:
     """Of the log likelihood, in the patients' own order."""
-    return jax.grad(lambda each: density.log_density(density.arrange(each)))(predictor)
+    return jax.grad(lambda each: density.log_density(each[density.order]))(predictor)
 
 
 def total_less_logs(terms: Float[Array, "n *draws"], factors: Float[Array, "n *draws"]) -> Array:

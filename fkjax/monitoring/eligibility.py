@@ -112,7 +112,7 @@ def read_eligibility(path: PathLike) -> Eligibility:
     if not (path := Path(path).expanduser()).is_file():
         raise InputError(f"there is no file {path}. `interim` writes {FILE_NAME} in its folder.")
     try:
-        stored = {"numbers": {}} | json.loads(path.read_bytes())
+        stored = {"numbers": {}} | json.loads(path.read_bytes())  # which format 1 lacks
         if stored["kind"] != _KIND:
             raise ValueError
         require_format(path, stored["format"], FORMAT)

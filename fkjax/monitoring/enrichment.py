@@ -15,14 +15,14 @@ from fkjax.monitoring.look import Look
 from fkjax.runtime.compiler import on_host
 from fkjax.trial.efficacy.base import EfficacyTest
 from fkjax.trial.efficacy.menu import formula_of, with_shuffled
-from fkjax.trial.enrichment import Criterion
+from fkjax.trial.enrichment import Criterion, admits
 from fkjax.trial.subgroups import Formulas
 
 _CLEAR = 3.0  # standard errors
 
 
 def admitted(criterion: Criterion, x: np.ndarray) -> np.ndarray:
-    return np.asarray(on_host(Criterion.admits)(criterion, pad_rows(x)))[: len(x)]
+    return np.asarray(on_host(admits)(criterion, pad_rows(x)))[: len(x)]
 
 
 def formula_text(criterion: Criterion, test: EfficacyTest) -> str | None:

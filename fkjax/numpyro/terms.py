@@ -1,6 +1,5 @@
 """The building block that puts a model's terms into a numpyro model."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from numpyro.primitives import apply_stack
 from fkjax.analyses.posterior import Posterior, fit_of
 from fkjax.data.reader import Request
 from fkjax.data.record import Data
-from fkjax.errors import FkjaxWarning, InputError
+from fkjax.errors import InputError, without_warnings
 from fkjax.families.family import family_named
 from fkjax.model.basis import design_matrix
 from fkjax.model.spec import Model, layout_of, stated_of, with_exact_names
@@ -147,7 +146,7 @@ class Terms:
                 "this family's likelihood needs its noise, dispersion or cutpoints. Observe a "
                 "Normal, NegativeBinomial2 or OrderedLogistic site instead."
             )
-        return correction.density.log_density(correction.density.arrange(predictor))
+        return correction.density.log_density(predictor[correction.density.order])
 
     def posterior(self, mcmc: Any) -> Posterior:
         """What `fkjax.fit` returns, from a finished `MCMC` or its samples grouped by chain.
@@ -164,8 +163,8 @@ class Terms:
         """
         if isinstance(mcmc, Mapping):
             raise InputError("give the MCMC itself, which has its model and its data.")
-        with warnings.catch_warnings(action="ignore", category=FkjaxWarning):
-            fit = fit_of(self.posterior(mcmc))  # whose convergence ArviZ will show
+        with without_warnings():  # ArviZ is what will show convergence
+            fit = fit_of(self.posterior(mcmc))
         return labelled(self._block, fit.data, fit.curves, mcmc, pointwise)
 
     def __repr__(self) -> str:

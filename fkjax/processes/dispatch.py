@@ -67,22 +67,21 @@ def _stream(
 def _submitter(world: World, jobs: int, on: Hardware) -> Iterator[tuple[Submit, int]]:
     """A function that submits a job, and the number of jobs to keep submitted."""
     workers = on.workers or _REMOTE_QUEUE
-    if executor := on.executor:
+    if on.executor:
         packed = world.pack(with_outside=False)
-        yield lambda job: executor.submit(run_packed, os.getpid(), packed, job), workers
+        yield _submit_to(on.executor, run_packed, os.getpid(), packed), workers
     elif on.gpu:
         idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for device in hardware.gpus()[:workers]:
             idle.put(device)
         with futures.ThreadPoolExecutor(workers) as threads:
-            yield lambda job: threads.submit(_run_on_device, world, idle, job), workers
+            yield _submit_to(threads, _run_on_device, world, idle), workers
     elif min(workers, jobs) == 1:
         yield partial(_run_here, world), 1
     else:
         with _processes(min(workers, jobs)) as pool:
-            sender, packed = os.getpid(), world.pack(with_outside=True)
-            submit = _deaf_to_ctrl_c()(pool.submit)
-            yield lambda job: submit(run_packed, sender, packed, job), 2 * workers
+            submit = _submit_to(pool, run_packed, os.getpid(), world.pack(with_outside=True))
+            yield _deaf_to_ctrl_c()(submit), 2 * workers
 
 
 @contextmanager
@@ -112,6 +111,10 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _submit_to(executor: futures.Executor, run: Callable[..., Any], *shared: Any) -> Submit:
+    return lambda job: executor.submit(run, *shared, job)
 
 
 def _run_here(world: World, job: Job) -> "futures.Future[list[Record]]":

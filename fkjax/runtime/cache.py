@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
@@ -19,8 +18,10 @@ def environment() -> dict[str, str]:
         # Code compiled for one processor can crash another that shares the home folder.
         kind = hashlib.sha256(processor_features().encode()).hexdigest()[:12]
         place = Path(platformdirs.user_cache_dir("fkjax"), "compiled", kind)
-        with suppress(OSError):
+        try:
             place.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            return {}
         if os.access(place, os.W_OK):
             settings["JAX_COMPILATION_CACHE_DIR"] = str(place)
             settings["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(_MOST_BYTES)

@@ -3,11 +3,12 @@
 import hashlib
 import inspect
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache, partial, wraps
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +44,7 @@ class Step(NamedTuple):
 _Plan = dict[str, Step]
 _claim: ContextVar[Claim | None] = ContextVar("claim", default=None)
 _plan: ContextVar[_Plan | None] = ContextVar("plan", default=None)
+_compiled: WeakKeyDictionary[Any, set[Hashable]] = WeakKeyDictionary()
 
 
 def once(compute: Callable[[], Any], shape: tuple[int, ...], dtype: Any = float) -> Array:
@@ -136,12 +138,12 @@ def planned(run: Callable[..., Any], *args: Any) -> dict[str, Step]:
     return plan
 
 
-def compile_ahead(programs: Callable[[], dict[str, Step]]) -> None:
-    """Compile those that no other process is compiling, the dearest first, and then take the rest
-    from the cache. A process that shares no work compiles each as it is called."""
-    if (claim := _claim.get()) is None:
+def compile_ahead(owner: Any, key: Hashable, run: Callable[..., Any], *args: Any) -> None:
+    """Once for each `owner` and `key`: compile those programs of `run` that no other process is
+    compiling, the dearest first, and then take the rest from the cache."""
+    if (claim := _claim.get()) is None or key in _compiled.setdefault(owner, set()):
         return
-    plan = programs()
+    plan = planned(run, *args)
     waiting = sorted(plan, key=lambda name: not plan[name].hot)
     for wait in (False, True):
         for name in list(waiting):
@@ -149,6 +151,7 @@ def compile_ahead(programs: Callable[[], dict[str, Step]]) -> None:
                 if held or wait:
                     plan[name].compile()
                     waiting.remove(name)
+    _compiled[owner].add(key)
 
 
 def _name(function: Callable[..., Any], args: Any) -> str:

@@ -34,7 +34,7 @@ from fkjax.study.columns import DataColumns
 from fkjax.study.noise import NamedNoise, Noise
 from fkjax.study.population import Biomarker, Population, stated_levels
 from fkjax.tables.options import MAX_VISITS, EventColumns
-from fkjax.trial.design import ADAPTIVE, Design, efficacy_test
+from fkjax.trial.design import ADAPTIVE, Design, require_suited
 from fkjax.trial.efficacy.members import foreign_settings
 from fkjax.wording.direction import Direction
 
@@ -295,9 +295,7 @@ class Study(Settings):
                     )
                     raise InputError(f"methods.{label}: {name!r} is {fault}.")
             with within(f"methods.{label}.design"):
-                design, family = design_of(self, label), family_of(self)
-                efficacy_test(design).require_suited(family)
-                family.clock.require_suited(design, family.name)
+                require_suited(design := design_of(self, label), family_of(self))
                 kind = "binary or categorical biomarker in strata"
                 require_among(kind, design.strata, binary + factors)
         self._require("data.columns", self.data.columns)

@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import date
 from inspect import Parameter
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from fkjax.errors import InputError
 from fkjax.settings import Caption, Flag, Integer, Label, Labels, Names, Settings
@@ -46,12 +46,6 @@ def _sources(value: Any) -> Any:
 
 def _or_blank(value: Any) -> Any:
     return tuple("" if x is None else x for x in several("" if value is None else value))
-
-
-def _mark(decimal: Any) -> Any:
-    if decimal not in (None, ".", ","):
-        raise InputError(f"the decimal mark (decimal= / --decimal) is '.' or ',', not {decimal!r}.")
-    return decimal
 
 
 def _pairs(flag: str, texts: list[str]) -> dict[str, list[str]]:
@@ -96,9 +90,9 @@ class Selection(Settings):
         Typed("TEXT", "A sheet, by name or number from 1, or a frame in .RData."),
     ] = None
     encoding: Annotated[str | None, Typed("TEXT", "The text encoding, such as cp1250.")] = None
-    decimal: Annotated[
-        Any, AfterValidator(_mark), Typed("MARK", "The decimal mark: '.' or ','.")
-    ] = None
+    decimal: Annotated[Literal[".", ","] | None, Typed("MARK", "The decimal mark: '.' or ','.")] = (
+        None
+    )
     id: Annotated[Names, Typed("COL", "Names the patient, whose rows are joined.", "--id")] = ()
     where: Annotated[
         dict[Label, Annotated[Values, BeforeValidator(_or_blank)]],

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from fkjax.clocks.calendar import Calendar
 from fkjax.errors import InputError, require_among
+from fkjax.families.family import Family
 from fkjax.settings import (
     Caption,
     Flag,
@@ -260,6 +261,11 @@ def check_look(design: Design, look: Any) -> None:
     last = len(design.looks)
     if not (is_integer(look) and 1 <= look <= last):
         raise InputError(f"look should be an integer from 1 to {last}, not {look!r}.")
+
+
+def require_suited(design: Design, family: Family) -> None:
+    efficacy_test(design).require_suited(family)
+    family.clock.require_suited(design, family.name)
 
 
 def rules_at(design: Design, look: int, skipped: tuple[int, ...] = ()) -> Rules:

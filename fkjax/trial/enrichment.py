@@ -30,22 +30,23 @@ class Criterion(NamedTuple):
         """On a subgroup of any menu, and otherwise on the subspace of that posterior."""
         return self._replace(menu=menu, benefit=None if menu else benefit)
 
-    def admits(self, x: Float[Array, "n biomarkers"]) -> Bool[Array, " n"]:
-        if self.stated is not None:
-            return self.stated.each[0].at(x) > 0
-        if self.menu is not None:
-            return self.menu.members(x, self.subgroup)
-        if (benefit := self.benefit) is None:
-            return jnp.ones(len(x), bool)
-        # Real looks may differ in their last columns, which mark imputed values and bear on no
-        # effect.
-        columns = len(benefit.layout.biomarkers)
-        own = jnp.pad(x, ((0, 0), (0, max(columns - x.shape[1], 0))))[:, :columns]
 
-        def members() -> Array:
-            return is_member(benefit.probability(benefit.rows(own), self.margin), self.alpha)
+def admits(criterion: Criterion, x: Float[Array, "n biomarkers"]) -> Bool[Array, " n"]:
+    if criterion.stated is not None:
+        return criterion.stated.each[0].at(x) > 0
+    if criterion.menu is not None:
+        return criterion.menu.members(x, criterion.subgroup)
+    if (benefit := criterion.benefit) is None:
+        return jnp.ones(len(x), bool)
+    # Real looks may differ in their last columns, which mark imputed values and bear on no
+    # effect.
+    columns = len(benefit.layout.biomarkers)
+    own = jnp.pad(x, ((0, 0), (0, max(columns - x.shape[1], 0))))[:, :columns]
 
-        return lax.cond(self.everyone, lambda: jnp.ones(len(x), bool), members)
+    def members() -> Array:
+        return is_member(benefit.probability(benefit.rows(own), criterion.margin), criterion.alpha)
+
+    return lax.cond(criterion.everyone, lambda: jnp.ones(len(x), bool), members)
 
 
 def population_weights(

@@ -103,11 +103,6 @@ class Outlook(NamedTuple):
     taken: Int[Array, ""]
     sizes: Int[Array, " looks"]  # under that choice
 
-    @property
-    def forecast(self) -> Forecast:
-        """Of one trial."""
-        return jax.tree.map(lambda each: each[self.taken], self.choices)  # type: ignore[no-any-return]
-
 
 class Groups(NamedTuple):
     """The subgroups of a menu, or else everyone and the subspace."""

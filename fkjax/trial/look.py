@@ -20,7 +20,7 @@ from fkjax.trial.adjustment import Adjusted, adjust
 from fkjax.trial.decision import Action, Stakes, Verdict, decide
 from fkjax.trial.design import is_capped, rules_at
 from fkjax.trial.efficacy.base import EfficacyTest, StageData, StagePlan, Tested
-from fkjax.trial.enrichment import Criterion, population_weights
+from fkjax.trial.enrichment import Criterion, admits, population_weights
 from fkjax.trial.forecast import ForecastPlan, Outlook, forecast
 from fkjax.trial.inputs import Analyst, Rules, Snapshot, complete
 from fkjax.trial.subspace import Benefit, Rows
@@ -198,10 +198,6 @@ def weights_of(state: TrialState, patients: Snapshot, run: Run) -> Float[Array, 
     eligible = [run(admits)(criterion=each, x=patients.now.x) for each in state.criteria]
     pasts = [(each.enrolled, each.prevalence) for each in state.criteria]
     return run(population_weights)(pasts=pasts, eligible=eligible, weights=patients.weights)
-
-
-def admits(criterion: Criterion, x: Array) -> Array:
-    return criterion.admits(x)
 
 
 def _prepare(

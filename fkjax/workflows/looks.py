@@ -1,7 +1,6 @@
 """Monitoring a real trial with the rules that it was simulated under."""
 
 import json
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from fkjax.data.doubts import overruled, overruling, past_the_claim, require_tru
 from fkjax.data.missing import too_many
 from fkjax.data.reader import Request, checked_data
 from fkjax.data.record import Coding, Data
-from fkjax.errors import FkjaxWarning, InputError, listed
+from fkjax.errors import InputError, listed, without_warnings
 from fkjax.io.files import PathLike, write_text
 from fkjax.io.folders import Outputs
 from fkjax.io.locks import locked
@@ -206,7 +205,7 @@ def _cautions(
 def _test_of(study: Study, method: str) -> EfficacyTest:
     """Only a menu needs the study's population."""
     test = efficacy_test(design_of(study, method))
-    with warnings.catch_warnings(action="ignore", category=FkjaxWarning):  # about a pilot cohort
+    with without_warnings():  # of a pilot cohort, and not of this look
         return planned_test(test, lambda: World(study).candidates(method))
 
 
@@ -268,7 +267,7 @@ def _against_population(
     study: Study, model: Model, data: Data, pending: PendingLook
 ) -> tuple[Note, ...]:
     try:
-        with warnings.catch_warnings(action="ignore", category=FkjaxWarning):  # about a pilot
+        with without_warnings():  # of a pilot cohort, and not of this look
             source, levels, _ = source_of(study)
     except InputError as error:
         return (

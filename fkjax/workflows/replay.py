@@ -126,10 +126,10 @@ class Replay:
         return columns
 
     def posterior(self, look: int | None = None, *, draws: int = 1000, seed: int = 0) -> Posterior:
-        """The posterior at a look, sampled afresh and in full from its `data`, as by `interim`."""
+        """The posterior at a look, sampled afresh and in full. Its biomarkers are as in `data`."""
         study, method, data = self.study, self._cell.method, self.data(look)
         model, request = study.methods[method].model, request_of(study, method, Reading(), None)
-        # These rows need none of the choosing and joining that the real trial's files do.
+        # The study's choices of rows, joins and codes are for real files, so they are cleared.
         request = request.replace(**dict(Selection(rows_are_patients=True)), due_by=None)
         if request.family.completes:
             earlier = [name for name in (*request.earlier, *study.outcome.visits) if name in data]

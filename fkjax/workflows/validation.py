@@ -1,7 +1,6 @@
 """Showing that this installation gives right answers."""
 
 import sys
-import warnings
 from contextlib import redirect_stderr
 from dataclasses import replace
 from functools import partial
@@ -9,7 +8,7 @@ from io import StringIO
 
 import jax
 
-from fkjax.errors import FkjaxWarning
+from fkjax.errors import without_warnings
 from fkjax.io.files import PathLike, make_folder, write_frame, write_text
 from fkjax.io.folders import Outputs
 from fkjax.processes.hardware import choose_hardware, gpus
@@ -37,8 +36,8 @@ def validate(
     place, outcomes = (gpus() if hardware.gpu else jax.local_devices(backend="cpu"))[0], []
     run = partial(simulate, device=device, workers=hardware.workers)
     for check in all_checks(run, pooled=bool(hardware.gpu)):
-        with warnings.catch_warnings(), redirect_stderr(StringIO()), jax.default_device(place):
-            warnings.simplefilter("ignore", FkjaxWarning)  # of data that are hard on purpose
+        # The data are hard on purpose.
+        with without_warnings(), redirect_stderr(StringIO()), jax.default_device(place):
             outcomes.append(outcome := attempt(check))
         verdict = "passed" if outcome.passed else "FAILED"
         print(f"{verdict}  {check.name} ({outcome.seconds:.0f} s)", file=sys.stderr, flush=True)

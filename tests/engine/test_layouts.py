@@ -89,7 +89,7 @@ def test_stopped_trials_take_no_lanes():
     world, cell = World(RANDOMISED), Cell("sharp", "cutoff", 0, None, pool=TRIALS)
     batch = settled_batch(world, cell, 0, np.arange(TRIALS))
     assert 0 < batch.reached[1].sum() < TRIALS / 4
-    useful, computed = batch.sweeps
+    useful, computed = np.sum([(own.sum(), whole) for own, whole in batch.sweeps], axis=0)
     assert useful == sum(row["sweeps"].sum() for row in batch.rows)
     assert useful <= computed < 1.5 * useful  # sampling them all at every look would triple it
 

@@ -61,7 +61,7 @@ def test_the_partial_likelihood_is_efrons(x64, stratified):
     @jax.jit
     def evaluate(patients):
         likelihood = partial_likelihood(patients)
-        rows = likelihood.arrange(jax.numpy.asarray(design))
+        rows = jax.numpy.asarray(design)[likelihood.order]
         return likelihood.log_density(rows @ coef), likelihood.quadratic(rows.T, rows @ coef, 0)
 
     density, (information, slope) = evaluate(patients)

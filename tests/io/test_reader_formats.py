@@ -125,7 +125,8 @@ def test_sas_special_missing_values_and_code_page(tmp_path):
     pyreadstat.write_xport(pd.DataFrame({"y": [1, nan], "site": ["Zurich", "Bern"]}), path)
     data = path.read_bytes().replace(b"." + bytes(7), b"A" + bytes(7))
     path.write_bytes(data.replace(b"Zurich", "Zürich".encode("cp1252")))
-    for table in (read_table(path), read_table(path, encoding="latin-1")):
+    for encoding in (None, "latin-1", "LATIN-9"):  # Python does not know the last name
+        table = read_table(path, encoding=encoding)
         assert_array_equal(table.numbers("y"), [1, nan])
         assert table.labels("site").tolist() == ["Zürich", "Bern"]
     path.write_bytes(data + data[240:])

@@ -102,7 +102,8 @@ class Reader:
             yield Note(
                 Kind.PRIOR_SCALE,
                 f"A coefficient variance of {model.coef_variance:g} is far too tight for {what}. "
-                "It can hide an effect, or show one where there is none. Leave it out.",
+                "It can hide an effect, or show one where there is none. Leave it out to scale the "
+                "prior to the data.",
             )
 
     def _refuse_events(self, *allowed: str) -> None:
@@ -131,7 +132,8 @@ class AmountReader(Reader):
                 "model, use --family binary (family='binary').",
             )
         size = np.sqrt(np.mean(outcome**2))
-        yield from self._check_prior(model, size, f"{name!r}, which is about {size:.3g} in size")
+        what = f"{name!r}, whose values are about {size:.3g} in size"
+        yield from self._check_prior(model, size, what)
 
     def check_beside(self, table: Table, meaning: str, origin: str) -> Iterator[Note]:
         name, timed = self.column, _TIME.fullmatch(self.column) is not None

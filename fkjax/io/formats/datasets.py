@@ -1,5 +1,6 @@
 """Formats that store typed columns: SAS, Stata, SPSS and Parquet."""
 
+import codecs
 import io
 import os
 import re
@@ -10,7 +11,7 @@ from typing import Any
 from fkjax.errors import InputError
 from fkjax.io import cells, limits
 from fkjax.io.formats.source import Source, reading, require
-from fkjax.io.text import assumed, codec_named
+from fkjax.io.text import assumed
 
 _KINDS = {
     "xport": "a SAS transport file",
@@ -65,7 +66,10 @@ def read_dataset(data: bytes, name: str, kind: str, encoding: str | None) -> Sou
 
 def _iconv_name(encoding: str) -> str:
     """Python's own spellings, such as euc_jp, mean nothing to the library."""
-    name = codec_named(encoding).upper().replace("_", "-")
+    try:
+        name = codecs.lookup(encoding).name.upper().replace("_", "-")
+    except LookupError:
+        return encoding
     spellings = {"SHIFT-JIS": "SHIFT_JIS", "MAC-ROMAN": "MACINTOSH", "UTF-8-SIG": "UTF-8"}
     return spellings.get(name) or re.sub(r"^ISO(?=\d)", "ISO-", name)
 
