@@ -128,6 +128,6 @@ def _unlabelled(block: Block) -> Data:
     data = Data(block.coding, x, arm, outcome, np.arange(len(x)), x[:0], strata=stratum)
     if block.patient is not None:
         return replace(data, visits=len(block.patient))
-    for note in (data := doubted(data)).notes:
-        warn(note.text)
+    data = doubted(data)
+    warn(*(note.text for note in data.notes))
     return data
